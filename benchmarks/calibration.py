@@ -15,6 +15,7 @@ import numpy as np
 import pandas as pd
 
 from oprisk_lib.aggregation import Model, Unit
+from oprisk_lib.aggregation.coarse_fft import CoarseCapital, exact_quantile
 from oprisk_lib.distributions import GeneralisedPareto, Lognormal, NegativeBinomial, Truncated
 from oprisk_lib.fitting import (
     fit_frequency,
@@ -29,10 +30,9 @@ from oprisk_lib.fitting.settings import FitTests, FrequencySettings, SeveritySet
 from oprisk_lib.fitting.units import UnitOfMeasure
 from oprisk_lib.losses.groups import Group
 from oprisk_lib.losses.synthetic import SMALL_BANK
-from oprisk_lib.validation.fitted import Fitted, Laws, Sizes
-from oprisk_lib.validation.gauge import Gauge, exact_quantile
-from oprisk_lib.validation.interval import capital_interval
-from oprisk_lib.validation.settings import SensitivitySettings
+from oprisk_lib.model.calibration import Fitted, Laws, Sizes
+from oprisk_lib.model.interval import capital_interval
+from oprisk_lib.model.study import SensitivitySettings
 from oprisk_lib.workers import Workers
 
 SEED, LEVEL, MONTHS, THRESHOLD = 20_260, 0.999, 96, 100.0
@@ -59,7 +59,7 @@ def history(family, losses, rng):
 
 def judge_interval(laws, truth):
     model = Model((Fitted(Model(()), {}, {}).unit_from(laws),))
-    gauge = Gauge(model, LEVEL, exact_quantile(model, LEVEL))
+    gauge = CoarseCapital(model, LEVEL, exact_quantile(model, LEVEL))
     settings = SensitivitySettings(seed=laws.unit.fit_tests.seed + 1)
     found = capital_interval(Fitted(model, {"unit": laws}, {}), gauge, settings, checked=False)
     return {

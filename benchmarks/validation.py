@@ -11,9 +11,9 @@ from collections import Counter
 
 from oprisk_lib.aggregation import Unit
 from oprisk_lib.distributions import NegativeBinomial
-from oprisk_lib.runs.plan import make_plan
-from oprisk_lib.runs.study import Study
-from oprisk_lib.validation import backtests, counts, coverage, sizes
+from oprisk_lib.model.plan import make_plan
+from oprisk_lib.model.study import Study
+from oprisk_lib.validation import assumptions, backtests
 from oprisk_lib.validation.histories import FAULTS, SIZES, draw_history
 
 STUDY = Study.model_validate({"data": {"file": "synthetic"}})
@@ -25,12 +25,12 @@ def raised(seed: int, fault: str, weekly: float) -> list[str]:
     data, law = make_plan(STUDY, history, None).whole, NegativeBinomial(10, 10 / (10 + weekly))
     found = []
     if not fault.startswith("backtest"):
-        checks = counts.check_counts(Unit("", law, SIZES, 52), data, LEVEL, price_all=False)
-        found += [c.assumption.id for c in checks + sizes.check_sizes(data) if c.failed]
+        checks = assumptions.check_counts(Unit("", law, SIZES, 52), data, LEVEL, price_all=False)
+        found += [c.assumption.id for c in checks + assumptions.check_sizes(data) if c.failed]
     if not fault or fault.startswith("backtest"):
         backtest = backtests.backtest([backtests.Subject(data, (law, SIZES))], history)
-        tests = coverage.coverage(backtest, LEVEL, SIGNIFICANCE)
-        for finding in coverage.findings(backtest, tests, SIGNIFICANCE):
+        tests = backtests.coverage(backtest, LEVEL, SIGNIFICANCE)
+        for finding in backtests.findings(backtest, tests, SIGNIFICANCE):
             found += [finding.id] + ["serious"] * (finding.level == "serious")
     return found
 

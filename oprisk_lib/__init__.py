@@ -7,11 +7,14 @@ from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
 from oprisk_lib.errors import InputError
+from oprisk_lib.released import moves
 
 if TYPE_CHECKING:
     from oprisk_lib.fitting import fit_frequency, fit_severity
 
 __all__ = ["InputError", "fit_frequency", "fit_severity"]
+
+moves.install()
 
 
 def __getattr__(name: str) -> Any:

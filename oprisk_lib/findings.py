@@ -4,7 +4,7 @@ from collections.abc import Iterable
 from dataclasses import dataclass, replace
 from typing import Literal, get_args
 
-from oprisk_lib.cards import Card, Shown
+from oprisk_lib.representation import Card, Shown
 
 Level = Literal["serious", "warning", "note"]
 

@@ -10,10 +10,10 @@ from scipy import stats
 from oprisk_lib.aggregation import Model, Unit, fft
 from oprisk_lib.distributions import Lognormal, NegativeBinomial, Poisson
 from oprisk_lib.losses.counts import PERIODS_PER_YEAR
+from oprisk_lib.model.plan import make_plan
+from oprisk_lib.model.study import Study
 from oprisk_lib.report.tables import validation as tables
-from oprisk_lib.runs.plan import make_plan
-from oprisk_lib.runs.study import Study
-from oprisk_lib.validation import counts, sizes
+from oprisk_lib.validation import assumptions
 from oprisk_lib.validation.histories import draw_history
 
 SEVERITY = Lognormal(0, 1)
@@ -29,7 +29,7 @@ BASE = measured(draw_history(0))
 
 def on_counts(data, price_all=True):
     unit = Unit("unit", Poisson(data.counts.mean()), SEVERITY, PERIODS_PER_YEAR[data.period])
-    return counts.check_counts(unit, data, 0.999, price_all)
+    return assumptions.check_counts(unit, data, 0.999, price_all)
 
 
 def given(observed, period="week", price_all=True):
@@ -37,7 +37,7 @@ def given(observed, period="week", price_all=True):
 
 
 def every_check(data):
-    return on_counts(data, price_all=False) + sizes.check_sizes(data)
+    return on_counts(data, price_all=False) + assumptions.check_sizes(data)
 
 
 def capital(law):
@@ -53,14 +53,14 @@ def test_p_values_are_uniform_on_sound_histories(weekly, period):
         p_values = [check.p_value for check in column if not check.obstacle]
         assert len(p_values) >= 25
         assert stats.kstest(p_values, "uniform").pvalue > 0.001, name
-    alarms = [finding for own in checks for finding in counts.findings("unit", own)]
+    alarms = [finding for own in checks for finding in assumptions.findings("unit", own)]
     assert len(alarms) <= stats.binom.isf(0.001, 5 * len(checks), 0.01)
 
 
 @pytest.mark.parametrize("fault", IDS)
 def test_each_fault_raises_its_finding(fault):
     for seed in range(2):
-        found = counts.findings("unit", every_check(measured(draw_history(seed, fault, 10))))
+        found = assumptions.findings("unit", every_check(measured(draw_history(seed, fault, 10))))
         assert fault in [finding.id for finding in found]
 
 
@@ -98,7 +98,7 @@ def test_seasons_are_priced_as_a_poisson_year_and_a_short_month_is_no_season():
 
 def test_rank_tests_match_scipy_and_the_textbook_partial_correlation():
     data = measured(draw_history(1, "size-trend", 20))
-    trend, busy = sizes.check_sizes(data)
+    trend, busy = assumptions.check_sizes(data)
     days = (data.losses["date"] - pd.Timestamp(data.counted_from)).dt.days.to_numpy()
     assert (trend.statistic, trend.p_value) == pytest.approx(stats.spearmanr(days, data.amounts))
     assert trend.move == pytest.approx(2**0.5 - 1, abs=0.12)  # Three standard errors.
@@ -114,13 +114,15 @@ def test_a_steady_trend_in_both_counts_and_sizes_is_no_dependence_between_them()
     events["amount"] *= 3 ** ((events["date"] - events["date"].min()).dt.days / 2922)
     weeks = (events["date"] - pd.Timestamp(history.start)).dt.days // 7
     assert stats.spearmanr(events["amount"], np.bincount(weeks)[weeks]).pvalue < 1e-6
-    trend, busy = sizes.check_sizes(measured(history))
+    trend, busy = assumptions.check_sizes(measured(history))
     assert (trend.failed, busy.failed) == (True, False)
 
 
 def test_false_alarms_are_counted_over_the_tests_that_could_be_made():
-    passed, failed = (counts.Check(counts.TREND, 0, 0.5, verdict) for verdict in (False, True))
-    impossible = counts.Check(counts.SEASONS, obstacle="it needs more")
+    passed, failed = (
+        assumptions.Check(assumptions.TREND, 0, 0.5, verdict) for verdict in (False, True)
+    )
+    impossible = assumptions.Check(assumptions.SEASONS, obstacle="it needs more")
     every = {str(n): [failed if n < 3 else passed, impossible] for n in range(200)}
     text = tables.false_alarms(every, dict.fromkeys(every, 0.01))
     assert text.startswith("Of 200 tests, 3 failed.")

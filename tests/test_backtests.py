@@ -21,13 +21,13 @@ from oprisk_lib.distributions import (
     Truncated,
 )
 from oprisk_lib.distributions.families import Gamma
+from oprisk_lib.files import strict_json
 from oprisk_lib.formats import Money
+from oprisk_lib.model.plan import make_plan
+from oprisk_lib.model.study import Study
 from oprisk_lib.report.figures import backtests as figures
 from oprisk_lib.report.tables import validation as tables
-from oprisk_lib.runs.files import strict_json
-from oprisk_lib.runs.plan import make_plan
-from oprisk_lib.runs.study import Study
-from oprisk_lib.validation import coverage
+from oprisk_lib.validation import backtests
 from oprisk_lib.validation.backtests import (
     Backtest,
     Subject,
@@ -55,8 +55,8 @@ def run(history, *laws, **frequency):
 
 
 def found(result):
-    tests = coverage.coverage(result, 0.999, 0.01)
-    return {finding.id: finding for finding in coverage.findings(result, tests, 0.01)}
+    tests = backtests.coverage(result, 0.999, 0.01)
+    return {finding.id: finding for finding in backtests.findings(result, tests, 0.01)}
 
 
 def with_amounts(history, amounts):
@@ -210,7 +210,7 @@ def test_a_short_or_coarse_history_says_why_it_has_no_test():
     assert "counts by the year" in run(HISTORY, period="year").obstacles["quarter"]
     assert "under 20 earlier losses" in run(draw_history(0, weekly=0.09, years=4)).obstacles["year"]
     for result in (short, yearly):
-        content = coverage.published(result, coverage.coverage(result, 0.999, 0.01))
+        content = backtests.published(result, backtests.coverage(result, 0.999, 0.01))
         assert json.loads(strict_json(content))["not_tested"] == result.obstacles
 
 
@@ -224,7 +224,7 @@ def test_origins_end_with_the_last_complete_quarter():
 def test_coverage_is_the_exact_binomial_test():
     percentiles = [0.2] * 14 + [0.7] * 8 + [0.96] * 3 + [0.995]
     rows = pd.DataFrame({"horizon": "quarter", "percentile": percentiles, "q50": 1.0})
-    tests = coverage.coverage(Backtest(rows, {}, {}, {}), 0.999, 0.01)
+    tests = backtests.coverage(Backtest(rows, {}, {}, {}), 0.999, 0.01)
     assert tests["exceeded"].tolist() == [12, 4, 4, 1, 0]
     for row in tests.itertuples():
         many, few = (

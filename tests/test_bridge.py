@@ -10,9 +10,8 @@ import pytest
 from scipy import optimize, stats
 
 from oprisk_lib.aggregation import Model, fft, total
-from oprisk_lib.capital.bridge import Bridge, Position, bridges
-from oprisk_lib.capital.crossing import Footing, shared_units
-from oprisk_lib.capital.steps import Adjustments
+from oprisk_lib.capital.adjustments import Adjustments
+from oprisk_lib.capital.bridge import Bridge, Footing, Position, bridges, shared_units
 
 LEVEL = 0.999
 

@@ -13,8 +13,7 @@ from oprisk_lib.aggregation import Dependence, Model, Unit, fft, monte_carlo, si
 from oprisk_lib.aggregation.settings import SimulationSettings
 from oprisk_lib.capital import CapitalSettings, risk_measures
 from oprisk_lib.capital.contributions import unit_shares
-from oprisk_lib.capital.cover import Ramp, Ramped
-from oprisk_lib.cards import LONGEST_LINE, Card
+from oprisk_lib.capital.policies import Ramp, Ramped
 from oprisk_lib.distributions import (
     Empirical,
     EmpiricalCounts,
@@ -30,9 +29,10 @@ from oprisk_lib.fitting import search_tails, select, severity_candidates
 from oprisk_lib.fitting.settings import FitTests, FrequencySettings, SeveritySettings
 from oprisk_lib.fitting.units import External, UnitOfMeasure
 from oprisk_lib.losses.groups import Group
+from oprisk_lib.model.interval import Interval
+from oprisk_lib.representation import LONGEST_LINE, Card
 from oprisk_lib.validation.backtests import Subject, backtest
 from oprisk_lib.validation.histories import draw_history
-from oprisk_lib.validation.interval import Interval
 from oprisk_lib.validation.stresses import Stretched
 
 HOSTILE = '<script>alert("$x$")</script> & \x1b[31m'

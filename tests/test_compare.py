@@ -7,7 +7,7 @@ import nbformat
 import numpy as np
 import pytest
 
-from oprisk_lib.runs.compare import Comparison
+from oprisk_lib.audit.compare import Comparison
 
 FINDING = {"id": "few-losses", "level": "warning", "message": "It rests on 120 losses."}
 RESULTS = {"capital": {"car": 5.0, "mean": None}, "amounts": [1.0, 2.0], "findings": [FINDING]}

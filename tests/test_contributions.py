@@ -11,13 +11,13 @@ from oprisk_lib import InputError
 from oprisk_lib.aggregation import Dependence, Model, Unit
 from oprisk_lib.aggregation.settings import DependenceSettings, SimulationSettings
 from oprisk_lib.capital import CapitalSettings, cell_measures, risk_measures
-from oprisk_lib.capital.checks import check_capital_settings
 from oprisk_lib.capital.contributions import to_cells, unit_shares
 from oprisk_lib.capital.settings import AllocationSettings
 from oprisk_lib.distributions import Binomial, Lognormal, Poisson
 from oprisk_lib.distributions.families import Gamma, Lomax
 from oprisk_lib.losses import DataSettings, load_losses
-from oprisk_lib.validation.steps import share_findings
+from oprisk_lib.model.plan import check_capital_settings
+from oprisk_lib.validation.capital import share_findings
 
 ONCE, SETTINGS = Binomial(1, 1.0), CapitalSettings(level=0.99)
 SHAPES = np.array([1.0, 3, 6])

@@ -28,7 +28,7 @@ from oprisk_lib.aggregation import (
 )
 from oprisk_lib.aggregation.marginal import Marginal
 from oprisk_lib.aggregation.settings import DependenceSettings, SimulationSettings
-from oprisk_lib.capital import CapitalSettings, diversification, levels, risk_measures
+from oprisk_lib.capital import CapitalSettings, diversification, measures, risk_measures
 from oprisk_lib.cli.models import capital
 from oprisk_lib.distributions import (
     Binomial,
@@ -38,12 +38,12 @@ from oprisk_lib.distributions import (
     Poisson,
 )
 from oprisk_lib.distributions.families import Gamma, Lomax
+from oprisk_lib.files import read_yaml, write_yaml
 from oprisk_lib.formats import Money
-from oprisk_lib.runs.files import read_yaml, write_yaml
-from oprisk_lib.runs.study import load_study
+from oprisk_lib.model.study import load_study
 from oprisk_lib.schema import validate
-from oprisk_lib.validation import engines
-from oprisk_lib.validation.diversification import correlation_findings, method_findings
+from oprisk_lib.validation import capital as engines
+from oprisk_lib.validation.capital import correlation_findings, method_findings
 from oprisk_lib.workers import Workers
 
 ONCE, SURE = Binomial(1, 1.0), 0.9999  # One loss a year; the confidence of every interval here.
@@ -375,7 +375,7 @@ def test_infinite_means_are_superadditive():
 
 def test_levels_have_the_exponential_laws_ratios():
     model = Model((Unit("a", ONCE, Gamma(shape=1, scale=3)), Unit("b", ONCE, Lomax(0.5, 1))))
-    table = levels.by_unit(model, [0.9, 0.99]).set_index("unit")
+    table = measures.by_unit(model, [0.9, 0.99]).set_index("unit")
     assert table.loc["a", "expected_share"].tolist() == pytest.approx(1 / np.log([10, 100]), 1e-4)
     assert table.loc["a", "unexpected_loss"].tolist() == pytest.approx(
         3 * np.log([10, 100]) - 3, 1e-3

@@ -13,24 +13,24 @@ from rich.console import Console
 from typer.testing import CliRunner
 
 from oprisk_lib.aggregation import Model, total
+from oprisk_lib.audit.compare import Comparison
+from oprisk_lib.audit.diff import compare, diff_runs
+from oprisk_lib.audit.loss_changes import loss_changes
+from oprisk_lib.audit.verify import _steadied, verify
 from oprisk_lib.cli import app
 from oprisk_lib.cli.changes import print_changes
 from oprisk_lib.errors import InputError
+from oprisk_lib.files import read_yaml, write_yaml
 from oprisk_lib.losses import LossHistory
+from oprisk_lib.model.study import load_study
 from oprisk_lib.report import display
 from oprisk_lib.report.sentences.movement import headline
 from oprisk_lib.runs import chapters
-from oprisk_lib.runs.compare import Comparison
-from oprisk_lib.runs.diff import compare, diff_runs
 from oprisk_lib.runs.digest import hash_folder, run_digest
-from oprisk_lib.runs.files import read_yaml, write_yaml
 from oprisk_lib.runs.inputs import check_inputs, copy_inputs
-from oprisk_lib.runs.loss_changes import loss_changes
 from oprisk_lib.runs.previous import check_previous
 from oprisk_lib.runs.snapshot import Snapshot
 from oprisk_lib.runs.stored import open_run
-from oprisk_lib.runs.study import load_study
-from oprisk_lib.runs.verify import _steadied, verify
 
 ROOT = Path(__file__).parents[1]
 EXTRACT = "inputs/previous-run"

@@ -5,9 +5,10 @@ from pathlib import Path
 from typing import get_args
 
 from oprisk_lib.aggregation import Model
-from oprisk_lib.losses.settings import DataSettings, Dialect
-from oprisk_lib.runs.files import read_yaml
-from oprisk_lib.runs.study import Study, load_study
+from oprisk_lib.files import read_yaml
+from oprisk_lib.losses.settings import DataSettings
+from oprisk_lib.model.study import Study, load_study
+from oprisk_lib.reading.dialect import Dialect
 
 ROOT = Path(__file__).parents[1]
 

@@ -11,14 +11,14 @@ import pytest
 from oprisk_lib.errors import InputError
 from oprisk_lib.findings import Finding
 from oprisk_lib.losses import load_losses
+from oprisk_lib.model.study import load_study
 from oprisk_lib.runs.digest import hash_folder
-from oprisk_lib.runs.fingerprint import WatchedStudy, changed_sections, fingerprint
+from oprisk_lib.runs.draft import note_latest
+from oprisk_lib.runs.handover import WatchedStudy, changed_sections, fingerprint
 from oprisk_lib.runs.inputs import copy_inputs
-from oprisk_lib.runs.latest import note_latest
 from oprisk_lib.runs.manifest import Environment, write_manifest
 from oprisk_lib.runs.pipeline import note_environment
 from oprisk_lib.runs.run import Run
-from oprisk_lib.runs.study import load_study
 
 STUDY = "data: {file: losses.csv}\n"
 

@@ -31,23 +31,21 @@ from oprisk_lib.formats import Money
 from oprisk_lib.losses import DataSettings, load_losses
 from oprisk_lib.losses.describe import by_year
 from oprisk_lib.losses.groups import Group
-from oprisk_lib.report.tables import articles as article_tables
-from oprisk_lib.runs.plan import make_plan
-from oprisk_lib.runs.study import Study
+from oprisk_lib.model.plan import make_plan
+from oprisk_lib.model.study import Study
+from oprisk_lib.report.tables import appendix as article_tables
 from oprisk_lib.validation import (
+    assumptions,
     backtests,
+    capital,
     choices,
-    counts,
-    coverage,
-    data,
-    engines,
-    laws,
+    fits,
     outcomes,
     rivals,
-    sizes,
     sources,
     units,
 )
+from oprisk_lib.validation import history as data
 from oprisk_lib.validation.articles import REQUIREMENTS
 from oprisk_lib.validation.histories import draw_history
 
@@ -114,7 +112,7 @@ def severity_ids(amounts, tests=TESTS, **given):
         amounts, 0, search_tails(amounts, settings, tests), settings, tests
     )
     selection = select(candidates, settings.force, settings.reason)
-    return ids(laws.severity_findings("unit", selection, tests, Money()))
+    return ids(fits.severity_findings("unit", selection, tests, Money()))
 
 
 def test_severity_findings(rng):
@@ -131,16 +129,16 @@ def test_severity_findings(rng):
 def test_frequency_findings(rng):
     def found(observed):
         selection = select(frequency_candidates(observed, FrequencySettings(), TESTS))
-        return ids(laws.frequency_findings("unit", selection, "week"))
+        return ids(fits.frequency_findings("unit", selection, "week"))
 
     assert found(rng.poisson(4, 200)) == set()
     assert found(rng.poisson(4, 10)) == {"few-periods"}
     assert found(rng.choice([0, 60], 200)) == {"empirical-frequency"}
     sound = select(frequency_candidates(rng.poisson(4, 200), FrequencySettings(), TESTS))
     on_ridge = replace(sound, fit=replace(sound.fit, flaw=Flaw.ON_RIDGE))
-    assert ids(laws.frequency_findings("unit", on_ridge, "week")) == {"ill-identified-frequency"}
-    assert laws.ground_up_findings("unit", 1) == []
-    (scaled,) = laws.ground_up_findings("unit", 58)
+    assert ids(fits.frequency_findings("unit", on_ridge, "week")) == {"ill-identified-frequency"}
+    assert fits.ground_up_findings("unit", 1) == []
+    (scaled,) = fits.ground_up_findings("unit", 58)
     assert (scaled.id, "98.3% of all losses" in scaled.message) == ("ground-up", True)
 
 
@@ -148,9 +146,9 @@ def test_engines_agree_unless_they_are_given_different_models():
     exact = [fft.estimate(MODEL, level) for level in CAPITAL.levels]
 
     def found(model, years, headline="fft"):
-        comparisons = engines.reconcile(MODEL, exact, monte_carlo.simulate(model, years, 1))
+        comparisons = capital.reconcile(MODEL, exact, monte_carlo.simulate(model, years, 1))
         return ids(
-            engines.engine_findings(comparisons, SimulationSettings(headline=headline), MONEY)
+            capital.engine_findings(comparisons, SimulationSettings(headline=headline), MONEY)
         )
 
     assert found(MODEL, 500_000) == set()
@@ -232,8 +230,8 @@ def test_cell_allocated_less_than_its_expected_loss_is_named():
 
 def test_rounded_amounts_are_found(rng):
     amounts = rng.lognormal(7, 1, 1000)
-    assert laws.rounding_findings("unit", amounts.round(2)) == []
-    assert ids(laws.rounding_findings("unit", amounts.round(-2))) == {"repeated-amounts"}
+    assert fits.rounding_findings("unit", amounts.round(2)) == []
+    assert ids(fits.rounding_findings("unit", amounts.round(-2))) == {"repeated-amounts"}
 
 
 def study_with(**sections):
@@ -338,15 +336,17 @@ def test_a_well_specified_history_raises_no_serious_finding(seed, weekly, truth)
     measures, empirical = (risk_measures(one, CAPITAL) for one in (model, raw))
     years = outcomes.against_years(model, by_year(history))
     backtest = backtests.backtest([backtests.Subject(unit, (frequency.law, severity.law))], history)
-    checks = counts.check_counts(model.units[0], unit, 0.999, False) + sizes.check_sizes(unit)
+    checks = assumptions.check_counts(model.units[0], unit, 0.999, False) + assumptions.check_sizes(
+        unit
+    )
     found = [
         *data.findings(history),
-        *laws.severity_findings("unit", severity, TESTS, Money()),
-        *laws.frequency_findings("unit", frequency, unit.period),
+        *fits.severity_findings("unit", severity, TESTS, Money()),
+        *fits.frequency_findings("unit", frequency, unit.period),
         *outcomes.empirical_findings(outcomes.against_empirical(measures, empirical)),
         *outcomes.year_findings(years, measures, CAPITAL, MONEY),
-        *coverage.findings(backtest, coverage.coverage(backtest, 0.999, 0.01), 0.01),
-        *counts.findings("unit", checks),
+        *backtests.findings(backtest, backtests.coverage(backtest, 0.999, 0.01), 0.01),
+        *assumptions.findings("unit", checks),
     ]
     assert type(severity.law) is type(truth)
     assert [finding for finding in found if finding.level == "serious"] == []

@@ -16,7 +16,7 @@ from oprisk_lib.fitting.settings import FitTests, FrequencySettings, SeveritySet
 from oprisk_lib.fitting.severity import fit_between
 from oprisk_lib.report.tables import fits as tables
 from oprisk_lib.schema import validate
-from oprisk_lib.validation.laws import frequency_findings
+from oprisk_lib.validation.fits import frequency_findings
 
 QUICK = {"significance": 0.05, "replicates": 19}
 ALL = {"statistics": list(DISTANCES)}

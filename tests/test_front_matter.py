@@ -17,6 +17,7 @@ from oprisk_lib.formats import ALL_LOSSES, Money
 from oprisk_lib.losses import load_losses
 from oprisk_lib.losses.describe import CELL
 from oprisk_lib.losses.taxonomy import UNASSIGNED
+from oprisk_lib.model.study import Study
 from oprisk_lib.report import display
 from oprisk_lib.report.documents.page import Cover
 from oprisk_lib.report.documents.render import write_report
@@ -26,9 +27,9 @@ from oprisk_lib.report.tables import appendix, limits
 from oprisk_lib.report.tables.limits import Premise
 from oprisk_lib.runs.digest import CIRCUMSTANCES
 from oprisk_lib.runs.run import Run
-from oprisk_lib.runs.study import Study
 from oprisk_lib.schema import validate
-from oprisk_lib.validation import cases, trust
+from oprisk_lib.validation import cases
+from oprisk_lib.validation import sensitivity as trust
 
 ROOT = Path(__file__).parents[1]
 EUR = Money("EUR")

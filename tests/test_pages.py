@@ -16,13 +16,14 @@ from oprisk_lib.fitting import Fit
 from oprisk_lib.formats import Money
 from oprisk_lib.losses.describe import cell_title
 from oprisk_lib.losses.taxonomy import BUSINESS_LINES, EVENT_TYPES, UNASSIGNED
-from oprisk_lib.report.figures import capital, dependence, movement, sensitivity, style, units
+from oprisk_lib.report.figures import capital, sensitivity, style
+from oprisk_lib.report.figures import tails as units
 from oprisk_lib.report.grid import Grid
 from oprisk_lib.report.sentences import sensitivity as sensitivity_sentences
 from oprisk_lib.report.tables import aggregation, data, fits
 from oprisk_lib.report.tables import sensitivity as sensitivity_tables
 from oprisk_lib.validation.cases import LARGEST, LAW
-from oprisk_lib.validation.trust import LEVEL, NUMERICAL, PARAMETERS, Range
+from oprisk_lib.validation.sensitivity import LEVEL, NUMERICAL, PARAMETERS, Range
 
 EUROS = Money("EUR")
 CELLS = [(line, kind) for line in BUSINESS_LINES for kind in EVENT_TYPES]
@@ -100,7 +101,7 @@ def tornado():
 
 def waterfall():
     steps = [{"title": "Size of losses", "change": 3e6}, {"title": "Insurance", "change": -1e6}]
-    return movement.waterfall({"before": 4e7, "after": 4.2e7, "steps": steps}, "Capital", EUROS)
+    return capital.waterfall({"before": 4e7, "after": 4.2e7, "steps": steps}, "Capital", EUROS)
 
 
 def test_kinds_of_bar_differ_in_grey():
@@ -111,7 +112,7 @@ def test_kinds_of_bar_differ_in_grey():
 
 def correlations():
     matrix = np.corrcoef(np.random.default_rng(0).normal(size=(len(NAMES), 30)))
-    return dependence.correlations(SimpleNamespace(names=NAMES, matrix=matrix))
+    return capital.correlations(SimpleNamespace(names=NAMES, matrix=matrix))
 
 
 def tails():

@@ -9,20 +9,22 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from oprisk_lib.capital.basel import BETAS, basic_indicator, standardised
-from oprisk_lib.capital.basel_three import (
+from oprisk_lib.capital.basel import (
+    BETAS,
     BaselThree,
+    basic_indicator,
     business_indicator,
     complete_years,
     indicator_component,
     loss_multiplier,
+    standardised,
 )
 from oprisk_lib.capital.regulatory import obstacles
 from oprisk_lib.errors import InputError
 from oprisk_lib.losses import LossHistory
 from oprisk_lib.losses.income import RegulatorySettings, read_income
 from oprisk_lib.losses.income_labels import ITEMS
-from oprisk_lib.losses.synthetic_income import synthetic_income
+from oprisk_lib.losses.synthetic import synthetic_income
 from oprisk_lib.report import display
 from oprisk_lib.runs.run import Run
 from oprisk_lib.validation.regulatory import regulatory_findings

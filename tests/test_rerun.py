@@ -18,11 +18,11 @@ import nbformat
 import pytest
 from rich.console import Console
 
+from oprisk_lib.audit.verify import verify
 from oprisk_lib.report import display
 from oprisk_lib.runs import execution, pipeline
 from oprisk_lib.runs.digest import hash_folder, run_digest
 from oprisk_lib.runs.stored import open_run
-from oprisk_lib.runs.verify import verify
 
 pytestmark = pytest.mark.xdist_group("rerun")
 

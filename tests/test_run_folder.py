@@ -17,11 +17,11 @@ import pytest
 from rich.console import Console
 
 from oprisk_lib.errors import RunError
+from oprisk_lib.model.study import load_study
 from oprisk_lib.runs import chapters, execution
 from oprisk_lib.runs.folder import PRODUCTS, building, default_folder
 from oprisk_lib.runs.inputs import copy_inputs
 from oprisk_lib.runs.pipeline import run_study
-from oprisk_lib.runs.study import load_study
 
 STUDY = Path(__file__).parents[1] / "data" / "study.yml"
 

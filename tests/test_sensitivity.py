@@ -9,6 +9,7 @@ import pytest
 from scipy import stats
 
 from oprisk_lib.aggregation import Model, Unit, fft, total
+from oprisk_lib.aggregation.coarse_fft import CoarseCapital, exact_quantile
 from oprisk_lib.aggregation.dependence import Dependence
 from oprisk_lib.distributions import (
     Empirical,
@@ -23,19 +24,17 @@ from oprisk_lib.distributions import (
 )
 from oprisk_lib.errors import InputError, RunError
 from oprisk_lib.fitting import fit_severity
-from oprisk_lib.fitting.bootstrap import Bootstrap
-from oprisk_lib.fitting.refit import refit_severity
+from oprisk_lib.fitting.refit import Bootstrap, refit_severity
 from oprisk_lib.fitting.settings import FitTests, FrequencySettings, SeveritySettings
 from oprisk_lib.fitting.units import External, UnitOfMeasure
 from oprisk_lib.formats import Money
 from oprisk_lib.losses.counts import count_losses
 from oprisk_lib.losses.groups import Group
+from oprisk_lib.model.calibration import Fitted, Laws, Sizes
+from oprisk_lib.model.interval import Interval, capital_interval, centred_percentiles
+from oprisk_lib.model.study import SensitivitySettings
 from oprisk_lib.schema import validate
-from oprisk_lib.validation import cases, rivals, stresses, trust
-from oprisk_lib.validation.fitted import Fitted, Laws, Sizes
-from oprisk_lib.validation.gauge import Gauge, exact_quantile
-from oprisk_lib.validation.interval import Interval, capital_interval, centred_percentiles
-from oprisk_lib.validation.settings import SensitivitySettings
+from oprisk_lib.validation import cases, rivals, sensitivity, stresses
 
 START, END, LEVEL, MONEY = dt.date(2015, 1, 1), dt.date(2019, 12, 31), 0.999, Money("EUR")
 FEW = SensitivitySettings(replicates=39)
@@ -59,7 +58,7 @@ def laws_of(amounts, family="lognormal", threshold=0.0, name="a", law=None, **se
 def challenger(*every, scores=None, extra=()):
     fitted = Fitted(Model(()), {laws.unit.name: laws for laws in every}, scores or {}, "severity")
     model = Model((*map(fitted.unit_from, every), *extra), Dependence("sum"))
-    gauge = Gauge(model, LEVEL, total.estimate(model, LEVEL, 1e-3).var.value)
+    gauge = CoarseCapital(model, LEVEL, total.estimate(model, LEVEL, 1e-3).var.value)
     return cases.Challenger(replace(fitted, model=model), gauge, START, END, MONEY)
 
 
@@ -140,7 +139,7 @@ def test_a_failed_replicate_widens_the_interval_and_is_reported():
     figures[98:101] = np.nan
     assert centred_percentiles(figures, 100, 0.9) == (7, 193, 1)
 
-    class Failing(Gauge):
+    class Failing(CoarseCapital):
         def __call__(self, variant):
             raise RunError("No grid.")
 
@@ -154,7 +153,7 @@ def test_gauge_follows_the_full_engines_under_each_dependence(method):
     units = Unit("a", Poisson(30), Lognormal(7, 2.0)), Unit("b", Poisson(300), Lognormal(7, 1.4))
     matrix = np.array([[1, 0.4], [0.4, 1]])
     model = Model(units, Dependence.of(method, "ab", matrix, years=400_000))
-    gauge = Gauge(model, LEVEL, total.estimate(model, LEVEL).var.value)
+    gauge = CoarseCapital(model, LEVEL, total.estimate(model, LEVEL).var.value)
     assert gauge(model) == pytest.approx(gauge.car)
     for sigma in (1.7, 2.4):
         variant = model.changing(units[0], severity=Lognormal(7, sigma))
@@ -293,7 +292,7 @@ def test_a_stress_on_counts_with_no_rate_holds_no_change_of_law(counts):
 def test_findings(change, without, raised):
     interval = replace(Interval(0.9, 8, 13, 1, np.ones(199), [], 199, 0, 0.001), **change)
     found = [cases.Case(cases.LARGEST, cases.without_largest(1), without)]
-    assert {f.id: f.level for f in trust.findings(10, interval, found, MONEY)} == raised
+    assert {f.id: f.level for f in sensitivity.findings(10, interval, found, MONEY)} == raised
 
 
 def test_too_few_replicates_are_refused():

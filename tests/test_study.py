@@ -5,8 +5,8 @@ from pathlib import Path
 import pytest
 
 from oprisk_lib import InputError
-from oprisk_lib.runs.files import read_yaml, write_yaml
-from oprisk_lib.runs.study import load_study
+from oprisk_lib.files import read_yaml, write_yaml
+from oprisk_lib.model.study import load_study
 
 MINIMAL = "data: {file: losses.csv}\n"
 

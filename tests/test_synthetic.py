@@ -11,8 +11,8 @@ from oprisk_lib.fitting import frequency_candidates, search_tails, select, sever
 from oprisk_lib.losses import describe, load_losses
 from oprisk_lib.losses.counts import count_losses
 from oprisk_lib.losses.synthetic import PAPER_BANK
+from oprisk_lib.model.study import load_study
 from oprisk_lib.runs.example import write_example
-from oprisk_lib.runs.study import load_study
 
 DATA = Path(__file__).parents[1] / "data"
 

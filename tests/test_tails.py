@@ -6,13 +6,19 @@ from scipy import stats
 
 from oprisk_lib.aggregation import Model, Unit, fft
 from oprisk_lib.distributions import GeneralisedPareto, Poisson, severity_from_spec
-from oprisk_lib.fitting import peaks, search_tails, select, severity_candidates, threshold_table
-from oprisk_lib.fitting.joining import agreement
+from oprisk_lib.fitting import (
+    search_tails,
+    select,
+    severity_candidates,
+    threshold_table,
+    thresholds,
+)
 from oprisk_lib.fitting.settings import FitTests, SeveritySettings
+from oprisk_lib.fitting.splice import agreement
 from oprisk_lib.formats import Money, change
 from oprisk_lib.report.figures.tails import peaks_over_threshold
 from oprisk_lib.report.tables.fits import candidate_thresholds
-from oprisk_lib.validation.laws import severity_findings
+from oprisk_lib.validation.fits import severity_findings
 
 TESTS = FitTests(replicates=99)
 MONTEIRO = {"cascade": ["empirical_body"], "tails": ["lognormal"], "tail_threshold": 20_000}
@@ -148,11 +154,11 @@ def test_table_of_thresholds_has_monteiros_lines(rng):
 
 def test_peaks_of_a_pareto_law_have_their_closed_forms():
     amounts = stats.pareto(4, scale=10).isf((np.arange(20_000) + 0.5) / 20_000)
-    excess, hill = peaks.mean_excess(amounts), peaks.hill(amounts)
+    excess, hill = thresholds.mean_excess(amounts), thresholds.hill(amounts)
     for curve, truth in (
         (excess, excess.thresholds / 3),
         (hill, 0.25),
-        (shape := peaks.shape_stability(amounts, 4), 0.25),
+        (shape := thresholds.shape_stability(amounts, 4), 0.25),
     ):
         many = curve.counts >= 1000
         assert (curve.values / truth)[many] == pytest.approx(1, rel=0.01)
@@ -160,10 +166,10 @@ def test_peaks_of_a_pareto_law_have_their_closed_forms():
     assert shape.high[0] - shape.values[0] == pytest.approx(1.96 * 1.25 / 100, rel=0.01)
 
 
-@pytest.mark.parametrize("measure", [peaks.mean_excess, peaks.hill])
+@pytest.mark.parametrize("measure", [thresholds.mean_excess, thresholds.hill])
 def test_bands_cover_95_times_in_100(measure, rng):
     samples = rng.exponential(0.5, (1000, 1000))
-    curves = [measure(np.exp(row) if measure is peaks.hill else row, 2) for row in samples]
+    curves = [measure(np.exp(row) if measure is thresholds.hill else row, 2) for row in samples]
     covered = sum(curve.low[0] <= 0.5 <= curve.high[0] for curve in curves)
     assert stats.binomtest(int(covered), 1000, 0.95).pvalue > 0.001
 

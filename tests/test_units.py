@@ -22,8 +22,8 @@ from oprisk_lib.losses.cells import cells_named
 from oprisk_lib.losses.external import load_external
 from oprisk_lib.losses.groups import Group, merge_sparse
 from oprisk_lib.losses.taxonomy import BUSINESS_LINES, EVENT_TYPES
-from oprisk_lib.runs.plan import make_plan
-from oprisk_lib.runs.study import load_study
+from oprisk_lib.model.plan import make_plan
+from oprisk_lib.model.study import load_study
 from oprisk_lib.validation import sources
 from oprisk_lib.validation import units as checks
 

@@ -17,14 +17,14 @@ from pypdf import PdfReader
 from rich.console import Console
 from typer.testing import CliRunner
 
+from oprisk_lib.audit.verify import verify
 from oprisk_lib.cli import app
 from oprisk_lib.errors import InputError
+from oprisk_lib.files import read_yaml, write_yaml
 from oprisk_lib.losses import load_losses, window
+from oprisk_lib.model.study import load_study
 from oprisk_lib.runs import chapters, digest, execution, pipeline, results
-from oprisk_lib.runs.files import read_yaml, write_yaml
 from oprisk_lib.runs.stored import open_run
-from oprisk_lib.runs.study import load_study
-from oprisk_lib.runs.verify import verify
 
 pytestmark = pytest.mark.xdist_group("verify")
 needs_links = pytest.mark.skipif(sys.platform == "win32", reason="makes links and pipes")

@@ -15,9 +15,9 @@ from oprisk_lib.aggregation.settings import (
     Method,
     SimulationSettings,
 )
-from oprisk_lib.cards import Card, Shown
 from oprisk_lib.distributions import Array
 from oprisk_lib.errors import InputError
+from oprisk_lib.representation import Card, Shown
 
 FORMULAS = ("sum", "square_root")
 COPULAS = ("gaussian", "student_t")

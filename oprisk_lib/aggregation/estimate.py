@@ -5,8 +5,8 @@ from dataclasses import dataclass
 from typing import NamedTuple
 
 from oprisk_lib import formats
-from oprisk_lib.cards import Card, Shown
 from oprisk_lib.errors import InputError
+from oprisk_lib.representation import Card, Shown
 
 
 class Band(NamedTuple):

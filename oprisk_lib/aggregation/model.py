@@ -10,11 +10,11 @@ from pydantic import Field
 from oprisk_lib import formats
 from oprisk_lib.aggregation.dependence import Dependence
 from oprisk_lib.aggregation.settings import DependenceSpec, Name
-from oprisk_lib.cards import Card, Shown
 from oprisk_lib.distributions import Frequency, Severity, frequency_from_spec, severity_from_spec
 from oprisk_lib.distributions.parameters import Positive
 from oprisk_lib.distributions.wording import outline
 from oprisk_lib.errors import InputError
+from oprisk_lib.representation import Card, Shown
 from oprisk_lib.schema import Section, suggest, validate
 
 MODEL_FORMAT = 1

@@ -15,8 +15,8 @@ from oprisk_lib.aggregation.estimate import Band, Estimate, check_level
 from oprisk_lib.aggregation.model import Model
 from oprisk_lib.aggregation.sampler import Sampler
 from oprisk_lib.aggregation.settings import MOST_YEARS, SimulationSettings
-from oprisk_lib.cards import Card, Shown
 from oprisk_lib.distributions import Array
+from oprisk_lib.representation import Card, Shown
 from oprisk_lib.workers import Workers
 
 LOSSES_PER_BLOCK = 2e8  # A tenth of a second, so that Ctrl-C is heard promptly.

@@ -1,17 +1,33 @@
-"""Basel II's two formulas on gross income."""
+"""The Basel formulas: Basel II's two on gross income, and Basel III's standardised approach.
 
+The last is in the Basel Framework, OPE25. CRR3 takes its business indicator component (BIC).
+"""
+
+import datetime as dt
 import math
 from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field
+
+import pandas as pd
 
 from oprisk_lib.errors import InputError
 from oprisk_lib.formats import plural
-from oprisk_lib.losses.income import INCOME_YEARS
+from oprisk_lib.losses import LossHistory
+from oprisk_lib.losses.income import INCOME_YEARS, Income, RegulatorySettings
+from oprisk_lib.losses.income_labels import ITEMS
 from oprisk_lib.losses.taxonomy import BUSINESS_LINES
 
 ALPHA = 0.15
 BETAS = dict(zip(BUSINESS_LINES, (0.18, 0.18, 0.12, 0.15, 0.18, 0.15, 0.12, 0.12), strict=True))
 # Proposed in 2001 as the least share of the standardised charge that a model could give.
 MODEL_FLOOR = 0.75
+
+ASSET_CAP = 0.0225
+# Where each bucket starts and ends, in euros, and its marginal coefficient.
+BUCKETS = ((0.0, 1e9, 0.12), (1e9, 30e9, 0.15), (30e9, math.inf, 0.18))
+LOSS_FACTOR = 15
+LOSS_YEARS, FEWEST_LOSS_YEARS = 10, 5
+ASSETS_PER_CAPITAL = 12.5
 
 
 def basic_indicator(gross_incomes: Sequence[float]) -> float:
@@ -55,3 +71,120 @@ def require_three_years(figures: Sequence[float], name: str) -> None:
         raise InputError(f"Give three years of {name}, not {plural(len(figures), 'year')}.")
     if not all(map(math.isfinite, figures)):
         raise InputError(f"A year of {name} is not a finite number. Give all three.")
+
+
+@dataclass(frozen=True)
+class BusinessIndicator:
+    ildc: float
+    sc: float
+    fc: float
+    is_capped: bool
+
+    @property
+    def total(self) -> float:
+        return self.ildc + self.sc + self.fc
+
+
+def business_indicator(items: pd.DataFrame) -> BusinessIndicator:
+    """From the rows of `Income.items`.
+
+    Absolute values are taken year by year. The minimum and the maxima compare three-year means.
+    """
+    for name, title in ITEMS.items():
+        require_three_years(items.loc[name].tolist(), title.lower())
+    mean = items.abs().mean(axis=1)
+    net_interest = (items.loc["interest_income"] - items.loc["interest_expense"]).abs().mean()
+    cap = ASSET_CAP * mean["interest_earning_assets"]
+    other = max(mean["other_operating_income"], mean["other_operating_expense"])
+    return BusinessIndicator(
+        ildc=float(min(net_interest, cap) + mean["dividend_income"]),
+        sc=float(other + max(mean["fee_income"], mean["fee_expense"])),
+        fc=float(mean["trading_book"] + mean["banking_book"]),
+        is_capped=bool(cap < net_interest),
+    )
+
+
+def indicator_component(indicator: float, euro_rate: float = 1.0) -> float:
+    """BIC, for a business indicator in a currency of which `euro_rate` buy one euro."""
+    return sum(
+        coefficient * max(min(indicator, end * euro_rate) - start * euro_rate, 0.0)
+        for start, end, coefficient in BUCKETS
+    )
+
+
+def loss_multiplier(loss_component: float, component: float) -> float:
+    """ILM = ln(e - 1 + (LC / BIC)^0.8)."""
+    return math.log(math.e - 1 + (loss_component / component) ** 0.8)
+
+
+def complete_years(history: LossHistory, year_end: int = 12) -> list[int]:
+    """The last ten financial years wholly inside the window, by the year in which they end."""
+    day = dt.timedelta(days=1)
+    before, after = history.start - day, history.end + day
+    first, beyond = (date.year + (date.month > year_end) for date in (before, after))
+    return list(range(first + 1, beyond))[-LOSS_YEARS:]
+
+
+def yearly_losses(history: LossHistory, threshold: float, year_end: int = 12) -> pd.DataFrame:
+    """The `events` and their nominal `total` from `threshold` up, in each complete year."""
+    kept = history.events[history.events["nominal"] >= threshold]
+    years = kept["date"].dt.year + (kept["date"].dt.month > year_end)
+    sums = kept.groupby(years)["nominal"].agg(events="size", total="sum")
+    return sums.reindex(complete_years(history, year_end), fill_value=0)
+
+
+@dataclass(frozen=True, eq=False)
+class BaselThree:
+    """`threshold` is in the losses' currency. `losses` is the result of `yearly_losses`."""
+
+    indicator: BusinessIndicator
+    euro_rate: float
+    threshold: float
+    losses: pd.DataFrame = field(repr=False)
+    multiplier_allowed: bool
+
+    @classmethod
+    def of(cls, income: Income, history: LossHistory, settings: RegulatorySettings) -> "BaselThree":
+        assert income.euro_rate is not None
+        # Rounded so that a loss at the threshold is not lost to the last bit of a product.
+        threshold = float(f"{settings.loss_threshold * income.euro_rate:.12g}")
+        losses = yearly_losses(history, threshold, income.year_end)
+        indicator = business_indicator(income.items)
+        return cls(indicator, income.euro_rate, threshold, losses, settings.loss_multiplier)
+
+    @property
+    def bucket(self) -> int:
+        return 1 + sum(self.indicator.total > end * self.euro_rate for _, end, _ in BUCKETS)
+
+    @property
+    def bic(self) -> float:
+        return indicator_component(self.indicator.total, self.euro_rate)
+
+    @property
+    def lc(self) -> float:
+        """NaN without a complete year."""
+        return LOSS_FACTOR * float(self.losses["total"].mean())
+
+    @property
+    def formula_ilm(self) -> float:
+        """The multiplier by the formula, whether or not it applies."""
+        return loss_multiplier(self.lc, self.bic) if self.bic else math.nan
+
+    @property
+    def why_one(self) -> str | None:
+        """Why the multiplier is set to 1, if it is."""
+        if not self.multiplier_allowed:
+            return "the study takes the national choice to leave losses out"
+        if self.bucket == 1:
+            return "the business indicator is in the first bucket"
+        if len(self.losses) < FEWEST_LOSS_YEARS:
+            return "there are fewer than five complete years of losses"
+        return None
+
+    @property
+    def ilm(self) -> float:
+        return 1.0 if self.why_one else self.formula_ilm
+
+    @property
+    def capital(self) -> float:
+        return self.bic * self.ilm

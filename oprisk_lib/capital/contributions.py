@@ -16,8 +16,8 @@ from oprisk_lib.aggregation.marginal import Marginal
 from oprisk_lib.capital.allocation import allocate, allocate_within_units, apportion
 from oprisk_lib.capital.measures import CapitalSettings, RiskMeasures, risk_measures
 from oprisk_lib.capital.settings import AllocationMethod
-from oprisk_lib.cards import Card, Shown
 from oprisk_lib.distributions import Array
+from oprisk_lib.representation import Card, Shown
 from oprisk_lib.workers import Workers
 
 METHOD_TITLES: dict[str, str] = {

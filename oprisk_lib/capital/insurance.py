@@ -6,8 +6,8 @@ import numpy as np
 
 from oprisk_lib.aggregation import Band, Model, total
 from oprisk_lib.aggregation.settings import SimulationSettings
-from oprisk_lib.capital.cover import Cover, Ramped, per_loss, recovered
-from oprisk_lib.capital.steps import Adjustments
+from oprisk_lib.capital.adjustments import Adjustments
+from oprisk_lib.capital.policies import Cover, Ramped, per_loss, recovered
 from oprisk_lib.workers import Workers
 
 

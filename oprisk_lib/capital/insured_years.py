@@ -18,7 +18,7 @@ from oprisk_lib.aggregation import Band, Model, formulas, monte_carlo
 from oprisk_lib.aggregation.copula import CountSteps, Scores
 from oprisk_lib.aggregation.sampler import Sampler
 from oprisk_lib.aggregation.settings import SimulationSettings
-from oprisk_lib.capital.cover import Cover, Ramped, per_loss, recovered
+from oprisk_lib.capital.policies import Cover, Ramped, per_loss, recovered
 from oprisk_lib.distributions import Array
 from oprisk_lib.workers import Workers
 

@@ -5,7 +5,7 @@ from collections.abc import Mapping
 from typing import Any, NamedTuple
 
 from oprisk_lib import formats
-from oprisk_lib.capital.basel_three import ASSETS_PER_CAPITAL, BaselThree
+from oprisk_lib.capital.basel import ASSETS_PER_CAPITAL, BaselThree
 from oprisk_lib.formats import Money
 from oprisk_lib.losses.income import Income
 

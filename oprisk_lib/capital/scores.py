@@ -14,7 +14,7 @@ from oprisk_lib.distributions import Affine
 from oprisk_lib.errors import InputError
 from oprisk_lib.losses.cells import Cell
 from oprisk_lib.losses.describe import cell_title
-from oprisk_lib.losses.settings import Text
+from oprisk_lib.reading.dialect import Text
 from oprisk_lib.schema import Section
 
 

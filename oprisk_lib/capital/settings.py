@@ -5,7 +5,7 @@ from typing import Literal, Self
 
 from pydantic import Field, model_validator
 
-from oprisk_lib.losses.settings import Text, Texts
+from oprisk_lib.reading.dialect import Text, Texts
 from oprisk_lib.schema import Section
 
 AllocationMethod = Literal["stand_alone", "matched_shortfall", "euler"]

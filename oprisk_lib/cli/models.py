@@ -46,7 +46,7 @@ def capital(
     from oprisk_lib.aggregation import Model, total
     from oprisk_lib.aggregation.estimate import check_level
     from oprisk_lib.aggregation.settings import SimulationSettings
-    from oprisk_lib.runs.files import read_yaml
+    from oprisk_lib.files import read_yaml
     from oprisk_lib.runs.progress import Step
     from oprisk_lib.schema import validate
     from oprisk_lib.workers import Workers

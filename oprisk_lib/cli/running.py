@@ -36,11 +36,11 @@ def run(
     ] = None,
 ) -> None:
     """Make the capital report, in HTML and PDF."""
+    from oprisk_lib.model.study import load_study
     from oprisk_lib.runs import chapters
+    from oprisk_lib.runs.draft import note_latest
     from oprisk_lib.runs.folder import default_folder
-    from oprisk_lib.runs.latest import note_latest
     from oprisk_lib.runs.pipeline import run_study
-    from oprisk_lib.runs.study import load_study
 
     out, given = out or default_folder(source.stem), settings or []
     study = load_study(source, [*given, *["report.docx=true"] * docx])
@@ -69,8 +69,8 @@ def _earlier_run(
     start: str | None,
     reuse: Path | None,
 ) -> "EarlierRun | None":
+    from oprisk_lib.runs.draft import read_latest
     from oprisk_lib.runs.folder import reports_folder
-    from oprisk_lib.runs.latest import read_latest
     from oprisk_lib.runs.resume import EarlierRun, chapter_called, newest_run
 
     start = chapter_called(start, notebooks) if start else None

@@ -21,9 +21,9 @@ from oprisk_lib.errors import InputError
 def check(source: Source, settings: Settings = None, as_json: Json = False) -> None:
     """Show how the loss file is read, without running anything."""
     from oprisk_lib.losses import load_losses
+    from oprisk_lib.losses.counts import counting_period, require_enough
+    from oprisk_lib.model.study import load_study
     from oprisk_lib.runs.inputs import check_choices
-    from oprisk_lib.runs.study import load_study
-    from oprisk_lib.validation.data import counting_period, require_enough
 
     study = load_study(source, settings or ())
     history, units = load_losses(study.data), dict[str, int]()
@@ -57,11 +57,11 @@ def init(
     out: Folder,
 ) -> None:
     """Write a commented study for a loss file, and beside it the notebooks to edit."""
+    from oprisk_lib.files import write_new_files
+    from oprisk_lib.model.study import is_study
     from oprisk_lib.runs.chapters import find_chapters
-    from oprisk_lib.runs.files import write_new_files
     from oprisk_lib.runs.folder import NOTEBOOKS, STUDY, check_unsealed, is_run
     from oprisk_lib.runs.starter import starter_study
-    from oprisk_lib.runs.study import is_study
 
     if is_run(out):
         raise InputError(f"{out} is a run, which is never changed. Give --out another folder.")

@@ -35,6 +35,6 @@ def print_pairs(pairs: Iterable[tuple[str, str]]) -> None:
 
 
 def print_json(content: dict[str, Any]) -> None:
-    from oprisk_lib.runs.files import strict_json
+    from oprisk_lib.files import strict_json
 
     sys.stdout.write(strict_json(content))

@@ -9,8 +9,8 @@ from numpy.typing import ArrayLike, NDArray
 from scipy.special import expit
 
 from oprisk_lib import formats
-from oprisk_lib.cards import Card, Shown
 from oprisk_lib.distributions.wording import in_brief
+from oprisk_lib.representation import Card, Shown
 
 Array = NDArray[np.floating]
 

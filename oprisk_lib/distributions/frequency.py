@@ -11,10 +11,10 @@ from pydantic import Field
 from scipy import special
 
 from oprisk_lib import formats
-from oprisk_lib.cards import Card, Shown
 from oprisk_lib.distributions.base import Array
 from oprisk_lib.distributions.parameters import NonNegative, Positive, Probability
 from oprisk_lib.distributions.wording import in_brief
+from oprisk_lib.representation import Card, Shown
 
 Counts = NDArray[np.int64]
 Complex = NDArray[np.complex128]

@@ -7,8 +7,8 @@ from typing import Any, Generic, TypeVar
 import numpy as np
 
 from oprisk_lib import formats
-from oprisk_lib.cards import Card, Shown
 from oprisk_lib.distributions import Frequency, Severity, Truncated
+from oprisk_lib.representation import Card, Shown
 
 Law = TypeVar("Law", Severity, Frequency)
 

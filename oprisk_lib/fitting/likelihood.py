@@ -1,5 +1,6 @@
 """The truncated likelihood of a severity family, in the coordinates that a fit searches."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import cached_property
 from itertools import product
@@ -7,7 +8,7 @@ from typing import Any, get_type_hints
 
 import numpy as np
 from numpy.typing import NDArray
-from scipy.special import logit
+from scipy.special import expit, logit
 
 from oprisk_lib.distributions import (
     FAMILIES,
@@ -20,11 +21,13 @@ from oprisk_lib.distributions import (
     truncate,
 )
 from oprisk_lib.distributions.parameters import LOG_SCALE, SHAPE, WEIGHT, Coordinate
-from oprisk_lib.fitting.least_squares import Misfit, quantile_misfit
 from oprisk_lib.fitting.newton import Objective
 
 # A mixture's likelihood grows without limit as a component closes on one amount.
 COMPONENT_SPREAD = replace(SHAPE, low=np.log(0.01))
+
+# Maps a law with a row of parameters for each of some samples, and their numbers, to its misfits.
+Misfit = Callable[[Severity, NDArray[np.intp]], Array]
 
 
 @dataclass(frozen=True)
@@ -192,3 +195,27 @@ def _condense(samples: Array, bins: int) -> tuple[Array, Array]:
     spread = np.sqrt(np.maximum(second / np.maximum(members, 1) - mean**2, 0))
     nodes = samples[:, :1] * np.exp(np.hstack([mean - spread, mean + spread]))
     return np.clip(nodes, samples[:, :1], samples[:, -1:]), np.tile(members / (2 * size), 2)
+
+
+def quantile_misfit(samples: Array, bins: int) -> Misfit:
+    """The mean squared gap for each row of sorted `samples`, the i-th of n at (i - 1/2) / n.
+
+    It is divided by twice the variance of the logs, to bend about as a mean log-likelihood does.
+    A long sample is averaged over bins of rank. They are even in log odds, against which log
+    quantiles are nearly straight, and hold single losses at both ends.
+    """
+    logs, size = np.log(samples), samples.shape[1]
+    log_odds, firsts = logit((np.arange(size) + 0.5) / size), np.arange(size)
+    if size > bins:
+        edges = np.linspace(log_odds[0], log_odds[-1], bins, endpoint=False)
+        firsts = np.unique(np.searchsorted(log_odds, edges))
+    members = np.diff(firsts, append=size)
+    survival = expit(-np.add.reduceat(log_odds, firsts) / members)
+    targets = np.add.reduceat(logs, firsts, axis=1) / members
+    weights = members / (2 * size * logs.var(axis=1, keepdims=True))
+
+    def misfit(law: Severity, rows: NDArray[np.intp]) -> Array:
+        gaps = np.log(law.isf(survival)) - targets[rows, None]
+        return np.sum(gaps**2 * weights[rows, None], axis=-1)
+
+    return misfit

@@ -13,10 +13,10 @@ from oprisk_lib.distributions import Array, Lognormal, Severity
 from oprisk_lib.distributions.families import LogLogistic
 from oprisk_lib.errors import InputError
 from oprisk_lib.findings import Finding
-from oprisk_lib.losses.records import read_records
-from oprisk_lib.losses.settings import Dialect, Text
-from oprisk_lib.losses.table import matches
-from oprisk_lib.losses.totals import TOTAL_WORD
+from oprisk_lib.reading.dialect import Dialect, Text
+from oprisk_lib.reading.records import read_records
+from oprisk_lib.reading.table import matches
+from oprisk_lib.reading.totals import TOTAL_WORD
 from oprisk_lib.schema import Section
 
 ScenarioFamily = Literal["lognormal", "loglogistic"]

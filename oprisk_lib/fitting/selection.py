@@ -6,12 +6,12 @@ from typing import Generic
 import numpy as np
 
 from oprisk_lib import formats
-from oprisk_lib.cards import Card, Shown
 from oprisk_lib.distributions import FAMILIES, FREQUENCIES, Severity
 from oprisk_lib.errors import InputError
 from oprisk_lib.fitting.fit import Fit, Law
 from oprisk_lib.fitting.goodness import LARGEST, Outcome
 from oprisk_lib.fitting.settings import LEAST_SQUARES
+from oprisk_lib.representation import Card, Shown
 
 INFINITE_MEAN = "infinite mean"
 

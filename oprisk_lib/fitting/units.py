@@ -8,13 +8,13 @@ import numpy as np
 import pandas as pd
 
 from oprisk_lib import formats
-from oprisk_lib.cards import Card, Shown
 from oprisk_lib.distributions import Array, Counts, Severity
 from oprisk_lib.errors import concerning
 from oprisk_lib.fitting.candidates import Tails, search_tails, severity_candidates
 from oprisk_lib.fitting.selection import Selection, select
 from oprisk_lib.fitting.settings import FitTests, FrequencySettings, SeveritySettings
 from oprisk_lib.losses.groups import Group
+from oprisk_lib.representation import Card, Shown
 from oprisk_lib.workers import Workers
 
 _TAIL_CHOICES = {"tails", "tail_threshold", "fewest_tail_losses", "tail_form"}

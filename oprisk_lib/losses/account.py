@@ -1,6 +1,5 @@
 """The record kept while losses are read: where each row went, and what a validator should know."""
 
-from collections.abc import Sequence
 from dataclasses import dataclass, field
 
 import numpy as np
@@ -9,8 +8,7 @@ import pandas as pd
 from oprisk_lib.errors import InputError
 from oprisk_lib.findings import Finding, Level
 from oprisk_lib.formats import Money, listing, plural
-from oprisk_lib.losses.table import Column, Table, respell
-from oprisk_lib.losses.text import quote, tidy
+from oprisk_lib.reading.bad_rows import BAD_ROW_TYPES
 
 # The ledger's steps in their order, each with what to look at if it leaves no loss.
 STEPS = {
@@ -33,8 +31,6 @@ STEPS = {
     "indexing": ("Indexing to the reference month", ""),
     "under_indexed_threshold": ("Under the indexed threshold", "data.threshold"),
 }
-_BAD_ROW_TYPES = {"file": "str", "line": "int64", "column": "str", "value": "str", "problem": "str"}
-_BAD_ROWS_SHOWN = 50
 
 
 @dataclass
@@ -82,7 +78,7 @@ class Account:
         return pd.DataFrame([first, *steps, last], columns=["step", "rows", "amount"])
 
     def bad_rows(self) -> pd.DataFrame:
-        none = pd.DataFrame(columns=list(_BAD_ROW_TYPES)).astype(_BAD_ROW_TYPES)
+        none = pd.DataFrame(columns=list(BAD_ROW_TYPES)).astype(BAD_ROW_TYPES)
         return pd.concat([none, *self.problems], ignore_index=True)
 
     def nothing_left(self) -> InputError:
@@ -93,57 +89,3 @@ class Account:
             f"No loss is left of the {plural(self.rows_read, 'row')} read ({went}). "
             f"Check {keys or 'data.file'}."
         )
-
-
-class Problems:
-    """The unreadable cells of one table, gathered so that they can be listed together."""
-
-    def __init__(self, table: Table) -> None:
-        self.table = table
-        self._found: list[tuple[np.ndarray, Column | None, str]] = []
-        self.rows = np.zeros(len(table), dtype=bool)
-        self.add(table.misshapen > 0, None, "a separator too many or too few")
-
-    def add(self, where: np.ndarray, column: Column | None, problem: str) -> None:
-        # The cells of a misshapen row are out of place: their faults would only mislead.
-        where = where & (self.table.misshapen == 0) if column else where
-        if where.any():
-            self._found.append((where, column, problem))
-            self.rows |= where
-
-    def frames(self, among: np.ndarray) -> list[pd.DataFrame]:
-        frames = [
-            self._frame(np.flatnonzero(where & among), column, problem)
-            for where, column, problem in self._found
-            if (where & among).any()
-        ]
-        return [pd.concat(frames).sort_values("line", kind="stable")] if frames else []
-
-    def _frame(self, rows: np.ndarray, column: Column | None, problem: str) -> pd.DataFrame:
-        # A misshapen row is not quoted, as it would show columns that the study does not use.
-        if column:
-            values = respell(column.text.iloc[rows].str.slice(0, 80), tidy).to_numpy()
-        else:
-            values = np.char.add(self.table.misshapen[rows].astype(str), " fields")
-        cells_by_name = {
-            "file": self.table.name,
-            "line": self.table.lines[rows],
-            "column": column.name if column else "",
-            "value": values,
-            "problem": problem,
-        }
-        return pd.DataFrame(cells_by_name).astype(_BAD_ROW_TYPES)
-
-
-def list_unreadable(frames: Sequence[pd.DataFrame], remedy: str) -> str:
-    """Every unreadable row, as far as a terminal can bear."""
-    bad = pd.concat(frames)
-    lines = [
-        f"  {file}, line {line}{f', column {quote(column)}' if column else ''}: "
-        f"{quote(value)}: {problem}"
-        for file, line, column, value, problem in bad.head(_BAD_ROWS_SHOWN).to_numpy()
-    ]
-    if len(bad) > len(lines):
-        lines.append(f"  and {len(bad) - len(lines):,} more")
-    rows = len(bad[["file", "line"]].drop_duplicates())
-    return "\n".join([f"{plural(rows, 'row')} cannot be read:", *lines, remedy])

@@ -10,7 +10,7 @@ from numpy.typing import NDArray
 from oprisk_lib.errors import InputError
 from oprisk_lib.losses.describe import CELL
 from oprisk_lib.losses.taxonomy import TAXONOMIES
-from oprisk_lib.losses.text import caseless
+from oprisk_lib.reading.text import caseless
 from oprisk_lib.schema import suggest
 
 Cell = tuple[str, str]

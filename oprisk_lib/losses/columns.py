@@ -5,15 +5,14 @@ from collections.abc import Callable, Sequence
 from oprisk_lib.errors import InputError
 from oprisk_lib.findings import Finding
 from oprisk_lib.formats import listing
-from oprisk_lib.losses.currency_codes import CODES, currency_code, currency_in_heading
-from oprisk_lib.losses.date_parts import whole_date
-from oprisk_lib.losses.dates import date_kind
-from oprisk_lib.losses.headings import could_be_money, money_role, names_insurance, says
-from oprisk_lib.losses.numbers import looks_like_number
 from oprisk_lib.losses.settings import DataSettings
-from oprisk_lib.losses.table import Column, OpenQuestionError, Table
 from oprisk_lib.losses.taxonomy import TAXONOMIES, UNASSIGNED
-from oprisk_lib.losses.text import quote
+from oprisk_lib.reading.currency_codes import CODES, currency_code, currency_in_heading
+from oprisk_lib.reading.dates import date_kind, whole_date
+from oprisk_lib.reading.headings import could_be_money, money_role, names_insurance, says
+from oprisk_lib.reading.numbers import looks_like_number
+from oprisk_lib.reading.table import Column, OpenQuestionError, Table
+from oprisk_lib.reading.text import quote
 from oprisk_lib.schema import Section
 
 MONEY_ROLES = ("amount", "gross", "recovery", "insurance_recovery", "provision")

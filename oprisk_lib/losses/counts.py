@@ -5,11 +5,16 @@ import datetime as dt
 import numpy as np
 import pandas as pd
 
+from oprisk_lib import formats
 from oprisk_lib.distributions import Counts
+from oprisk_lib.errors import InputError
+from oprisk_lib.losses import LossHistory
 
 PERIODS_PER_YEAR = {"day": 365, "week": 52, "month": 12, "quarter": 4, "year": 1}
 
 _STARTS = {"day": "D", "week": "7D", "month": "MS", "quarter": "QS", "year": "YS"}
+FEWEST_LOSSES = 20
+FEWEST_PERIODS = 3
 
 
 def period_edges(start: dt.date, end: dt.date, period: str) -> pd.DatetimeIndex:
@@ -35,3 +40,41 @@ def count_every_loss(dates: pd.Series, start: dt.date, end: dt.date, period: str
 def _between(dates: pd.Series, edges: pd.DatetimeIndex) -> Counts:
     days = np.sort(dates.to_numpy("datetime64[D]"))
     return np.diff(np.searchsorted(days, edges.to_numpy().astype("datetime64[D]")))
+
+
+def counting_period(history: LossHistory, wanted: str | None) -> str:
+    """The study's period; by default the week, or the finest period that the dates allow."""
+    finest = history.finest_period
+    if wanted is None:
+        return "week" if finest == "day" else finest
+    if PERIODS_PER_YEAR[wanted] > PERIODS_PER_YEAR[finest]:
+        raise InputError(
+            f"The losses are dated only to the {finest}, so they cannot be counted by {wanted}. "
+            f"Set frequency.period to {finest}."
+        )
+    return wanted
+
+
+def require_enough(history: LossHistory, period: str) -> None:
+    """Refuse a history that no law can be fitted to."""
+    amounts = history.events["amount"]
+    if len(amounts) < FEWEST_LOSSES:
+        raise InputError(
+            f"Too few losses to fit: {len(amounts)} remain, and a model needs at least "
+            f"{FEWEST_LOSSES}. Add losses, lower data.threshold or widen data.start and data.end."
+        )
+    nominal = history.events["nominal"]
+    if nominal.min() == nominal.max():
+        raise InputError(
+            f"Every loss has the same amount, {nominal.iloc[0]:,.2f}, so there is no severity "
+            "to fit. Check that data.columns.amount names the column of losses."
+        )
+    counts = count_losses(history.events["date"], history.start, history.end, period)
+    if len(counts) < FEWEST_PERIODS or not counts.any():
+        raise InputError(
+            f"The window from {history.start} to {history.end} holds "
+            f"{formats.plural(len(counts), 'complete ' + period)} with "
+            f"{formats.plural(counts.sum(), 'loss')}, and a frequency needs at least "
+            f"{FEWEST_PERIODS} periods and a loss. Choose a shorter frequency.period, or widen "
+            "data.start and data.end."
+        )

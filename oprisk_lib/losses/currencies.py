@@ -7,20 +7,21 @@ import pandas as pd
 
 from oprisk_lib.errors import InputError
 from oprisk_lib.formats import listing, plural
-from oprisk_lib.losses.account import Account, Problems
+from oprisk_lib.losses.account import Account
 from oprisk_lib.losses.columns import DATE_TESTS, Casting, holds_currencies, holds_numbers
-from oprisk_lib.losses.currency_codes import (
+from oprisk_lib.losses.settings import DataSettings, Rates
+from oprisk_lib.losses.side_tables import SideTable
+from oprisk_lib.reading.bad_rows import Problems
+from oprisk_lib.reading.currency_codes import (
     NUMERIC_CODES,
     SHARED_SIGNS,
     currency_code,
     currency_in_heading,
 )
-from oprisk_lib.losses.headings import says
-from oprisk_lib.losses.numbers import Numbers
-from oprisk_lib.losses.settings import DataSettings, Rates
-from oprisk_lib.losses.side_tables import SideTable
-from oprisk_lib.losses.table import Column, OpenQuestionError, respell
-from oprisk_lib.losses.text import quote, words
+from oprisk_lib.reading.headings import says
+from oprisk_lib.reading.numbers import Numbers
+from oprisk_lib.reading.table import Column, OpenQuestionError, respell
+from oprisk_lib.reading.text import quote, words
 
 _OLDEST_RATE = np.timedelta64(31, "D")
 

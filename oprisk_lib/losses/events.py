@@ -6,9 +6,9 @@ import pandas as pd
 from oprisk_lib.formats import listing, plural
 from oprisk_lib.losses.account import Account
 from oprisk_lib.losses.settings import DataSettings
-from oprisk_lib.losses.table import OpenQuestionError
 from oprisk_lib.losses.taxonomy import TAXONOMIES, UNASSIGNED
-from oprisk_lib.losses.text import quote
+from oprisk_lib.reading.table import OpenQuestionError
+from oprisk_lib.reading.text import quote
 
 _CANCELLED = 1e-13  # What floating point leaves of postings that cancel, relative to their size.
 _MANY_POSTINGS = 20

@@ -7,9 +7,9 @@ from oprisk_lib.formats import listing
 from oprisk_lib.losses.account import Account
 from oprisk_lib.losses.columns import Casting
 from oprisk_lib.losses.settings import DataSettings
-from oprisk_lib.losses.table import Column
 from oprisk_lib.losses.taxonomy import TAXONOMIES
-from oprisk_lib.losses.text import caseless, quote
+from oprisk_lib.reading.table import Column
+from oprisk_lib.reading.text import caseless, quote
 
 _YES = (
     *("true", "yes", "y", "1", "x", "si", "sí", "s", "sim", "oui", "ja", "j"),

@@ -9,14 +9,14 @@ from pydantic import Field
 from oprisk_lib.errors import InputError
 from oprisk_lib.losses.cells import Cell, cells_named
 from oprisk_lib.losses.describe import cell_title
-from oprisk_lib.losses.settings import Text, Texts
 from oprisk_lib.losses.taxonomy import UNASSIGNED
+from oprisk_lib.reading.dialect import Text, Texts
 from oprisk_lib.schema import Section
 
 REST = "All other losses"
 
 
-class Override(Section):
+class UnitOverride(Section):
     """One unit's own choices. The three sections take the keys of the study's."""
 
     severity: dict[str, Any] = Field({})
@@ -48,7 +48,7 @@ class UnitSettings(Section):
     groups: dict[Text, Texts] = Field({})
     fewest_losses: int = Field(100, ge=10)
     sparse: Literal["merge", "pivot"] = "merge"
-    overrides: dict[Text, Override] = Field({})
+    overrides: dict[Text, UnitOverride] = Field({})
 
     @property
     def sorted_by(self) -> str:

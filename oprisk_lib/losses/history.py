@@ -4,15 +4,14 @@ import datetime as dt
 import json
 from dataclasses import asdict, dataclass, fields
 from pathlib import Path
-from typing import Any, Literal, Self
+from typing import Any, Self
 
 import pandas as pd
 
 from oprisk_lib import formats
-from oprisk_lib.cards import Card, Shown
 from oprisk_lib.findings import Finding
-
-Period = Literal["day", "month", "quarter", "year"]
+from oprisk_lib.reading.dates import Period
+from oprisk_lib.representation import Card, Shown
 
 _TABLES = ("events", "ledger", "bad_rows")
 

@@ -15,7 +15,6 @@ from pydantic import Field, field_validator
 from oprisk_lib.errors import InputError
 from oprisk_lib.findings import Finding
 from oprisk_lib.formats import in_full, listing
-from oprisk_lib.losses.files import read_table
 from oprisk_lib.losses.income_labels import (
     GROSS_INCOME,
     IGNORE,
@@ -28,12 +27,13 @@ from oprisk_lib.losses.income_labels import (
     year_of,
 )
 from oprisk_lib.losses.income_layout import Entry, Meaning, Sheet, read_sheet
-from oprisk_lib.losses.records import require_currency
-from oprisk_lib.losses.settings import Dialect, Text
-from oprisk_lib.losses.table import OpenQuestionError, Source, Table
 from oprisk_lib.losses.taxonomy import BUSINESS_LINES, UNASSIGNED
-from oprisk_lib.losses.text import quote
-from oprisk_lib.losses.totals import TOTAL_WORD
+from oprisk_lib.reading.dialect import Dialect, Text
+from oprisk_lib.reading.files import read_table
+from oprisk_lib.reading.records import require_currency
+from oprisk_lib.reading.table import OpenQuestionError, Source, Table
+from oprisk_lib.reading.text import quote
+from oprisk_lib.reading.totals import TOTAL_WORD
 from oprisk_lib.schema import suggest
 
 INCOME_YEARS = 3

@@ -5,9 +5,9 @@ import datetime as dt
 import re
 from functools import cache, lru_cache
 
-from oprisk_lib.losses.currency_codes import CODES, currency_in_heading
 from oprisk_lib.losses.taxonomy import TAXONOMIES
-from oprisk_lib.losses.text import words
+from oprisk_lib.reading.currency_codes import CODES, currency_in_heading
+from oprisk_lib.reading.text import words
 
 GROSS_INCOME = "gross_income"
 IGNORE = "ignore"

@@ -11,8 +11,6 @@ from dataclasses import dataclass
 import numpy as np
 
 from oprisk_lib.errors import InputError
-from oprisk_lib.losses.account import Problems, list_unreadable
-from oprisk_lib.losses.headings import says
 from oprisk_lib.losses.income_labels import (
     GROSS_INCOME,
     IGNORE,
@@ -24,11 +22,13 @@ from oprisk_lib.losses.income_labels import (
     scales_in,
     year_of,
 )
-from oprisk_lib.losses.layout import footnotes, repeated_headers
-from oprisk_lib.losses.numbers import read_numbers
-from oprisk_lib.losses.records import is_remark
-from oprisk_lib.losses.table import Column, Table
-from oprisk_lib.losses.text import quote, tidy
+from oprisk_lib.reading.bad_rows import Problems, list_unreadable
+from oprisk_lib.reading.headings import says
+from oprisk_lib.reading.layout import footnotes, repeated_headers
+from oprisk_lib.reading.numbers import read_numbers
+from oprisk_lib.reading.records import is_remark
+from oprisk_lib.reading.table import Column, Table
+from oprisk_lib.reading.text import quote, tidy
 
 _NO_YEAR = "not a year such as 2018, FY2018 or 31/12/2018"
 

@@ -8,12 +8,12 @@ from oprisk_lib.errors import InputError
 from oprisk_lib.formats import listing
 from oprisk_lib.losses.account import Account
 from oprisk_lib.losses.columns import DATE_TESTS, holds_numbers
-from oprisk_lib.losses.dates import PERIODS
-from oprisk_lib.losses.headings import says
 from oprisk_lib.losses.settings import PriceIndex
 from oprisk_lib.losses.side_tables import SideTable
-from oprisk_lib.losses.table import Column
 from oprisk_lib.losses.window import Window
+from oprisk_lib.reading.dates import PERIODS
+from oprisk_lib.reading.headings import says
+from oprisk_lib.reading.table import Column
 
 _LONGEST_GAP = {1: 3, 3: 1, 12: 1}  # Missing values in a row that are bridged, by months a value.
 # Ratios between consecutive values. No price level moves as the first pair; few as the second.

@@ -6,7 +6,6 @@ from oprisk_lib.findings import worst_first
 from oprisk_lib.formats import Money, listing, plural, share
 from oprisk_lib.losses.account import Account
 from oprisk_lib.losses.currencies import convert
-from oprisk_lib.losses.dates import PERIODS
 from oprisk_lib.losses.events import net_losses, number_events
 from oprisk_lib.losses.history import LossHistory
 from oprisk_lib.losses.inflation import read_indexation
@@ -25,6 +24,7 @@ from oprisk_lib.losses.window import (
     settle_window,
     within_stated_window,
 )
+from oprisk_lib.reading.dates import PERIODS
 
 _ROUNDING = 1e-11  # A loss this close to the threshold, relatively, is equal to it.
 

@@ -8,8 +8,7 @@ import pandas as pd
 
 from oprisk_lib.errors import InputError
 from oprisk_lib.formats import in_full, plural, share
-from oprisk_lib.losses import limits
-from oprisk_lib.losses.account import Account, Problems, list_unreadable
+from oprisk_lib.losses.account import Account
 from oprisk_lib.losses.columns import (
     MONEY_ROLES,
     Casting,
@@ -18,18 +17,19 @@ from oprisk_lib.losses.columns import (
     named_columns,
 )
 from oprisk_lib.losses.currencies import row_currencies
-from oprisk_lib.losses.dates import read_dates
-from oprisk_lib.losses.files import read_tables
 from oprisk_lib.losses.filters import Filters, category_mappings
-from oprisk_lib.losses.layout import footnotes, repeated_headers
-from oprisk_lib.losses.movements import refuse_misleading_signs
-from oprisk_lib.losses.netting import Netting
-from oprisk_lib.losses.numbers import read_numbers
+from oprisk_lib.losses.netting import Netting, refuse_misleading_signs
 from oprisk_lib.losses.quality import check_table, check_whole_events
 from oprisk_lib.losses.settings import DataSettings
-from oprisk_lib.losses.table import OpenQuestionError, Source, Table, matches, respell
 from oprisk_lib.losses.taxonomy import TAXONOMIES
-from oprisk_lib.losses.totals import total_rows
+from oprisk_lib.reading import limits
+from oprisk_lib.reading.bad_rows import Problems, list_unreadable
+from oprisk_lib.reading.dates import read_dates
+from oprisk_lib.reading.files import read_tables
+from oprisk_lib.reading.layout import footnotes, repeated_headers
+from oprisk_lib.reading.numbers import read_numbers
+from oprisk_lib.reading.table import OpenQuestionError, Source, Table, matches, respell
+from oprisk_lib.reading.totals import total_rows
 
 _NO_ID = (
     r"(?i:[-–—−?0]+|tb[acd]|unknown|pending|new|no id|s/n|s[ie][nm] id|pendi?ente|desconocido"

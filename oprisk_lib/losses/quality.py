@@ -8,11 +8,11 @@ from oprisk_lib.formats import listing, plural, share
 from oprisk_lib.losses.account import Account
 from oprisk_lib.losses.columns import Casting
 from oprisk_lib.losses.filters import category_mappings
-from oprisk_lib.losses.headings import money_role, says
 from oprisk_lib.losses.settings import DataSettings
-from oprisk_lib.losses.table import Table
 from oprisk_lib.losses.taxonomy import TAXONOMIES, UNASSIGNED
-from oprisk_lib.losses.text import caseless, quote
+from oprisk_lib.reading.headings import money_role, says
+from oprisk_lib.reading.table import Table
+from oprisk_lib.reading.text import caseless, quote
 
 NO_LOSS = 1e-15  # An amount this far under the largest stands for "no loss".
 _SPREADSHEET_ROWS = (65_536, 1_048_576)

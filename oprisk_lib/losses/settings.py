@@ -1,6 +1,5 @@
 """The `data:` section of a study: where the losses are and how to read them."""
 
-import codecs
 import datetime as dt
 import re
 from pathlib import Path
@@ -8,22 +7,12 @@ from typing import Annotated, Any, Literal, Self
 
 from pydantic import BeforeValidator, Field, field_validator, model_validator
 
+from oprisk_lib.reading.dialect import Dialect, Text, Texts, as_text
 from oprisk_lib.schema import Section, as_day
 
 
-def _as_text(value: Any) -> Any:
-    """YAML reads a column called 2019 as a number, and the country NO as false."""
-    if isinstance(value, bool):
-        return str(value).lower()
-    return str(value) if isinstance(value, int | float | dt.date) else value
-
-
 def _as_column(value: Any) -> Any:
-    return False if value is False or value == "false" else _as_text(value)
-
-
-def _as_list(value: Any) -> Any:
-    return value if isinstance(value, list | tuple) else [value]
+    return False if value is False or value == "false" else as_text(value)
 
 
 def _as_month(value: Any) -> Any:
@@ -35,47 +24,8 @@ def _as_month(value: Any) -> Any:
     return f"{found[1]}-{int(found[2]):02}"
 
 
-Text = Annotated[str, BeforeValidator(_as_text)]
-Texts = Annotated[list[Text], BeforeValidator(_as_list), Field(min_length=1)]
 Month = Annotated[str, BeforeValidator(_as_month)]
 OptionalColumn = Annotated[str | Literal[False] | None, BeforeValidator(_as_column)]
-
-
-class Dialect(Section):
-    """How a table is written. Each key is needed only where the file does not settle it."""
-
-    sheet: Texts | None = Field(
-        default=None,
-        description="Sheet of a workbook, by name or position from 1; or a list of sheets.",
-    )
-    encoding: Text | None = Field(
-        default=None, description="Encoding of a text file, such as cp1250."
-    )
-    separator: Literal[",", ";", "tab", "|"] | None = Field(
-        default=None, description="What separates the fields of a text file."
-    )
-    header_line: int | None = Field(
-        default=None, ge=1, description="Line, or row of the sheet, that holds the column names."
-    )
-    dayfirst: bool | None = Field(
-        default=None, description="True if 03/04/2021 is 3 April, false if it is 4 March."
-    )
-    decimal: Literal[".", ","] | None = Field(default=None, description="The decimal mark.")
-
-    @field_validator("separator", mode="before")
-    @classmethod
-    def _name_the_tab(cls, value: Any) -> Any:
-        return "tab" if value in ("\t", r"\t") else value
-
-    @field_validator("encoding")
-    @classmethod
-    def _known_encoding(cls, name: str | None) -> str | None:
-        if name is not None:
-            try:
-                "".encode(codecs.lookup(name).name)
-            except (LookupError, UnicodeError):
-                raise ValueError("not a known encoding; try utf-8, utf-16 or cp1252") from None
-        return name
 
 
 class LossColumns(Section):

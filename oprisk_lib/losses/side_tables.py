@@ -5,17 +5,18 @@ from collections.abc import Sequence
 import numpy as np
 
 from oprisk_lib.errors import InputError
-from oprisk_lib.losses.account import Account, Problems, list_unreadable
+from oprisk_lib.losses.account import Account
 from oprisk_lib.losses.columns import Casting, holds_numbers, named_columns
-from oprisk_lib.losses.dates import Dates, read_dates
-from oprisk_lib.losses.files import read_table
-from oprisk_lib.losses.headings import says
-from oprisk_lib.losses.layout import footnotes, repeated_headers
-from oprisk_lib.losses.numbers import read_numbers
 from oprisk_lib.losses.settings import PriceIndex, Rates
-from oprisk_lib.losses.table import Column, Source, Table, matches
-from oprisk_lib.losses.text import DASHES
-from oprisk_lib.losses.totals import TOTAL_WORD
+from oprisk_lib.reading.bad_rows import Problems, list_unreadable
+from oprisk_lib.reading.dates import Dates, read_dates
+from oprisk_lib.reading.files import read_table
+from oprisk_lib.reading.headings import says
+from oprisk_lib.reading.layout import footnotes, repeated_headers
+from oprisk_lib.reading.numbers import read_numbers
+from oprisk_lib.reading.table import Column, Source, Table, matches
+from oprisk_lib.reading.text import DASHES
+from oprisk_lib.reading.totals import TOTAL_WORD
 
 _NOT_PUBLISHED = {*DASHES, ".", "..", "...", ":"}
 

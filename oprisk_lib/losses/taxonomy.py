@@ -5,7 +5,7 @@ from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
 from functools import cached_property
 
-from oprisk_lib.losses.text import BLANKS, DASHES, caseless, tidy, words
+from oprisk_lib.reading.text import BLANKS, DASHES, caseless, tidy, words
 
 UNASSIGNED = "Unassigned"
 CORPORATE_ITEMS = "Corporate Items"

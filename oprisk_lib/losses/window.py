@@ -10,9 +10,9 @@ import pandas as pd
 from oprisk_lib.errors import InputError
 from oprisk_lib.findings import Finding
 from oprisk_lib.losses.account import Account
-from oprisk_lib.losses.dates import PERIODS
 from oprisk_lib.losses.quality import places, report_exclusion
 from oprisk_lib.losses.settings import DataSettings
+from oprisk_lib.reading.dates import PERIODS
 
 _EXPECTED_IN_GAP = 3  # An end is widened over a gap that would hold no more losses than this,
 _NEGLIGIBLE_GAP = 0.002  # or that is under this share of the window.

@@ -13,10 +13,10 @@ import pandas as pd
 from IPython.display import display
 
 from oprisk_lib import formats
-from oprisk_lib.cards import as_html
 from oprisk_lib.findings import Finding, worst_first
 from oprisk_lib.formats import Format
 from oprisk_lib.report.alt_text import describe
+from oprisk_lib.representation import as_html
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure

@@ -7,10 +7,10 @@ from pathlib import Path
 from typing import Any
 
 from oprisk_lib.errors import InputError, RunError
+from oprisk_lib.files import read_yaml
 from oprisk_lib.formats import listing
-from oprisk_lib.runs.files import read_yaml
+from oprisk_lib.model.study import is_study
 from oprisk_lib.runs.folder import NOTEBOOKS, is_run
-from oprisk_lib.runs.study import is_study
 
 PACKAGE = Path(__file__).resolve().parents[1]
 CHAPTER_FILES = "[0-9][0-9]*_*.ipynb"

@@ -6,8 +6,8 @@ from collections.abc import Iterator, Mapping
 from pathlib import Path
 from typing import Any
 
+from oprisk_lib.files import read_yaml
 from oprisk_lib.runs.chapters import PACKAGE, cell_contents
-from oprisk_lib.runs.files import read_yaml
 from oprisk_lib.runs.folder import INPUTS, NOTEBOOKS, RESULTS, STUDY
 
 # Keys of a study's sections that say where, when and into what it was run. Only the last can

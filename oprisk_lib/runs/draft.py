@@ -1,14 +1,17 @@
 """Where a notebook works when it is run by hand: in a draft, never in a finished run."""
 
+import os
 import shutil
 import tempfile
+from collections.abc import Iterable
 from dataclasses import dataclass
 from pathlib import Path
 
 from oprisk_lib.errors import InputError
+from oprisk_lib.files import read_yaml, strict_json
 from oprisk_lib.formats import listing
+from oprisk_lib.model.study import Study, load_study
 from oprisk_lib.runs.digest import hash_content, hash_file, hash_folder, hash_library
-from oprisk_lib.runs.files import read_yaml
 from oprisk_lib.runs.folder import (
     BASES,
     HANDOVER,
@@ -21,11 +24,21 @@ from oprisk_lib.runs.folder import (
     is_sealed,
     reports_folder,
 )
-from oprisk_lib.runs.latest import LATEST, Latest, read_latest, relative_path
-from oprisk_lib.runs.study import Study, load_study
+from oprisk_lib.schema import Section, validate
 
 # Beside the notebooks: where `oprisk init` puts it, then where the checkout has the example.
 _USUAL_STUDIES = (STUDY, f"data/{STUDY}")
+
+LATEST = ".latest-run.json"
+
+
+class Latest(Section):
+    """`source` and `settings` are as given to `oprisk run`, in the folder `started_in`."""
+
+    run: Path
+    source: Path
+    started_in: Path
+    settings: list[str]
 
 
 @dataclass(frozen=True)
@@ -142,3 +155,25 @@ def _on_the_day_of(run: Path, study: Study) -> Study:
 
 def _shown(path: Path) -> str:
     return relative_path(path, Path())
+
+
+def note_latest(notebooks: Path, run: Path, source: Path, settings: Iterable[str]) -> None:
+    """Paths are relative to the notebooks, so that a project can be moved whole."""
+    paths = {"run": run, "source": source, "started_in": Path()}
+    note = {name: relative_path(path, notebooks) for name, path in paths.items()}
+    content = strict_json(note | {"settings": list(settings)})
+    (notebooks / LATEST).write_text(content, encoding="utf-8")
+
+
+def read_latest(notebooks: Path) -> Latest | None:
+    if not (path := notebooks / LATEST).is_file():
+        return None
+    note = validate(Latest, read_yaml(path, "note of the latest run"), str(path))
+    paths = {name: (notebooks / value).resolve() for name, value in note if isinstance(value, Path)}
+    return note.model_copy(update=paths)
+
+
+def relative_path(path: Path, folder: Path) -> str:
+    """Absolute if the two are on different drives."""
+    path, folder = path.resolve(), folder.resolve()
+    return Path(os.path.relpath(path, folder) if path.drive == folder.drive else path).as_posix()

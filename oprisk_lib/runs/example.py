@@ -2,6 +2,7 @@
 
 from pathlib import Path
 
+from oprisk_lib.files import write_new_files
 from oprisk_lib.losses.synthetic import (
     END,
     PAPER_BANK,
@@ -9,9 +10,8 @@ from oprisk_lib.losses.synthetic import (
     START,
     generate,
     generate_external,
+    synthetic_income,
 )
-from oprisk_lib.losses.synthetic_income import synthetic_income
-from oprisk_lib.runs.files import write_new_files
 from oprisk_lib.runs.folder import check_unsealed
 
 SEED = 1

@@ -3,16 +3,15 @@
 import shutil
 from pathlib import Path
 
-from oprisk_lib.capital.checks import check_capital_settings
+from oprisk_lib.files import write_yaml
 from oprisk_lib.losses import LossHistory, load_losses
+from oprisk_lib.losses.counts import counting_period, require_enough
 from oprisk_lib.losses.external import load_external
 from oprisk_lib.losses.income import read_income
-from oprisk_lib.runs.files import write_yaml
+from oprisk_lib.model.plan import Plan, check_capital_settings, make_plan
+from oprisk_lib.model.study import Study, is_study
 from oprisk_lib.runs.folder import INPUTS, PREVIOUS, STUDY
-from oprisk_lib.runs.plan import Plan, make_plan
 from oprisk_lib.runs.previous import check_previous, copy_previous
-from oprisk_lib.runs.study import Study, is_study
-from oprisk_lib.validation.data import counting_period, require_enough
 from oprisk_lib.workers import connect
 
 

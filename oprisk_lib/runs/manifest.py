@@ -10,11 +10,11 @@ from typing import Any
 from numpy.lib.introspect import opt_func_info
 from pydantic import ConfigDict, Field
 
+from oprisk_lib.files import strict_json
+from oprisk_lib.model.study import Study
 from oprisk_lib.runs.chapters import read_notebook
 from oprisk_lib.runs.digest import hash_chapters, hash_folder, hash_library
-from oprisk_lib.runs.files import strict_json
 from oprisk_lib.runs.folder import MANIFEST
-from oprisk_lib.runs.study import Study
 from oprisk_lib.schema import Section
 
 RUN_FORMAT = 1

@@ -12,15 +12,15 @@ from rich.console import Console
 
 from oprisk_lib import formats
 from oprisk_lib.errors import RunError
+from oprisk_lib.files import strict_json, write_yaml
 from oprisk_lib.losses import LossHistory
 from oprisk_lib.losses.external import load_external
 from oprisk_lib.losses.window import stop_the_clock
+from oprisk_lib.model.study import Study, load_study
 from oprisk_lib.report.documents.page import Cover
 from oprisk_lib.report.documents.render import write_report
 from oprisk_lib.runs import chapters, execution, manifest, results
 from oprisk_lib.runs.digest import hash_folder, run_digest
-from oprisk_lib.runs.files import strict_json, write_yaml
-from oprisk_lib.runs.fingerprint import fingerprint
 from oprisk_lib.runs.folder import (
     ENVIRONMENT,
     MODEL,
@@ -30,12 +30,12 @@ from oprisk_lib.runs.folder import (
     building,
     check_free,
 )
+from oprisk_lib.runs.handover import fingerprint
 from oprisk_lib.runs.inputs import check_inputs, copy_inputs
 from oprisk_lib.runs.kernels import Kernels
 from oprisk_lib.runs.progress import Step
 from oprisk_lib.runs.resume import Bookkeeper, EarlierRun
 from oprisk_lib.runs.run import Run
-from oprisk_lib.runs.study import Study, load_study
 
 Executed = dict[str, NotebookNode]
 

@@ -4,10 +4,10 @@ import shutil
 from pathlib import Path
 
 from oprisk_lib.errors import concerning
+from oprisk_lib.model.study import Study
 from oprisk_lib.runs.folder import HANDOVER, MANIFEST, MODEL, RESULTS, STUDY
 from oprisk_lib.runs.snapshot import Snapshot
 from oprisk_lib.runs.stored import StoredRun
-from oprisk_lib.runs.study import Study
 
 _READ = (STUDY, RESULTS, MODEL, f"{HANDOVER}/simulation.json")
 _HISTORIES = (f"{HANDOVER}/losses/", f"{HANDOVER}/external/")

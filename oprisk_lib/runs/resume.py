@@ -11,11 +11,10 @@ from nbformat import NotebookNode
 from pydantic import Field
 
 from oprisk_lib.errors import InputError
+from oprisk_lib.files import read_yaml, strict_json
 from oprisk_lib.formats import listing
 from oprisk_lib.runs.chapters import CLOSING, cell_contents, chapter_name, read_notebook
 from oprisk_lib.runs.digest import hash_content, hash_file, hash_folder
-from oprisk_lib.runs.files import read_yaml, strict_json
-from oprisk_lib.runs.fingerprint import Fingerprint, changed_sections
 from oprisk_lib.runs.folder import (
     BASES,
     ENVIRONMENT,
@@ -27,6 +26,7 @@ from oprisk_lib.runs.folder import (
     STUDY,
     is_sealed,
 )
+from oprisk_lib.runs.handover import Fingerprint, changed_sections
 from oprisk_lib.runs.manifest import Environment
 from oprisk_lib.runs.stored import open_run
 from oprisk_lib.schema import Section, suggest, validate

@@ -15,24 +15,23 @@ import pandas as pd
 
 from oprisk_lib.aggregation import Model
 from oprisk_lib.capital import cell_measures
-from oprisk_lib.cards import Card, Shown
 from oprisk_lib.errors import InputError
 from oprisk_lib.findings import Finding, worst_first
 from oprisk_lib.fitting.units import UnitOfMeasure
 from oprisk_lib.formats import Money, listing
 from oprisk_lib.losses import LossHistory
 from oprisk_lib.losses.cells import Cell
+from oprisk_lib.losses.counts import counting_period
 from oprisk_lib.losses.describe import CELL, all_cells
+from oprisk_lib.model.plan import Plan, make_plan
+from oprisk_lib.model.study import Study
+from oprisk_lib.representation import Card, Shown
 from oprisk_lib.runs.chapters import find_chapters
 from oprisk_lib.runs.draft import find_workplace
-from oprisk_lib.runs.fingerprint import WatchedStudy, fingerprint
 from oprisk_lib.runs.folder import ENVIRONMENT, PROGRESS, is_run
-from oprisk_lib.runs.handover import HISTORIES, Handover
+from oprisk_lib.runs.handover import HISTORIES, Handover, WatchedStudy, fingerprint
 from oprisk_lib.runs.manifest import Environment, this_environment
-from oprisk_lib.runs.plan import Plan, make_plan
 from oprisk_lib.runs.progress import post
-from oprisk_lib.runs.study import Study
-from oprisk_lib.validation.data import counting_period
 from oprisk_lib.workers import Workers
 
 

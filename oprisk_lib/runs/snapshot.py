@@ -8,18 +8,17 @@ from pathlib import Path
 from typing import Any
 
 from oprisk_lib.aggregation import Model
-from oprisk_lib.capital.bridge import Position
-from oprisk_lib.capital.crossing import Footing
-from oprisk_lib.capital.steps import Adjustments
+from oprisk_lib.capital.adjustments import Adjustments
+from oprisk_lib.capital.bridge import Footing, Position
 from oprisk_lib.errors import InputError, concerning
 from oprisk_lib.findings import Finding
 from oprisk_lib.losses import LossHistory
 from oprisk_lib.losses.cells import Cell
+from oprisk_lib.model.plan import Plan, make_plan
+from oprisk_lib.model.study import Study
 from oprisk_lib.runs.digest import CIRCUMSTANCES, hash_file, run_digest
-from oprisk_lib.runs.plan import Plan, make_plan
 from oprisk_lib.runs.run import Run
 from oprisk_lib.runs.stored import StoredRun
-from oprisk_lib.runs.study import Study
 
 
 @dataclass(frozen=True, eq=False)

@@ -10,9 +10,9 @@ from oprisk_lib.formats import in_full, plural
 from oprisk_lib.losses import DataSettings, LossHistory
 from oprisk_lib.losses.account import Account
 from oprisk_lib.losses.load import load_with_account
-from oprisk_lib.losses.table import OpenQuestionError
-from oprisk_lib.runs.latest import relative_path
-from oprisk_lib.runs.study import ReportSettings
+from oprisk_lib.model.study import ReportSettings
+from oprisk_lib.reading.table import OpenQuestionError
+from oprisk_lib.runs.draft import relative_path
 from oprisk_lib.schema import validate
 
 Tree = dict[str, Any]

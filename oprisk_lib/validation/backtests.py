@@ -1,4 +1,4 @@
-"""Forecasts from a rolling origin, each made from the losses before it and set against the next."""
+"""Forecasts from a rolling origin, and exact tests of how often they were exceeded."""
 
 from collections import Counter
 from collections.abc import Iterable, Mapping, Sequence
@@ -8,11 +8,11 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+from scipy.special import bdtr, bdtrc
 
 from oprisk_lib import formats
 from oprisk_lib.aggregation import Model, Unit, fft, lattice
 from oprisk_lib.capital.basis import model_unit, with_moments
-from oprisk_lib.cards import Card, Shown
 from oprisk_lib.distributions import (
     Affine,
     Array,
@@ -24,13 +24,14 @@ from oprisk_lib.distributions import (
     Truncated,
 )
 from oprisk_lib.errors import InputError, RunError
-from oprisk_lib.fitting.refit import refit_frequency, refit_severity
-from oprisk_lib.fitting.restart import joint_of
+from oprisk_lib.findings import Finding
+from oprisk_lib.fitting.refit import joint_of, refit_frequency, refit_severity
 from oprisk_lib.fitting.units import UnitOfMeasure, tail_pools
+from oprisk_lib.formats import listing, plural
 from oprisk_lib.losses import LossHistory
-from oprisk_lib.losses.counts import PERIODS_PER_YEAR, period_edges
-from oprisk_lib.validation.counts import unit_periods
-from oprisk_lib.validation.data import FEWEST_LOSSES, FEWEST_PERIODS
+from oprisk_lib.losses.counts import FEWEST_LOSSES, FEWEST_PERIODS, PERIODS_PER_YEAR, period_edges
+from oprisk_lib.representation import Card, Shown
+from oprisk_lib.validation.assumptions import unit_periods
 from oprisk_lib.workers import Workers
 
 MONTHS = {"quarter": 3, "year": 12}
@@ -48,6 +49,14 @@ NO_FIT = "a law that could not be refitted"
 
 Laws = tuple[Frequency, Severity] | Unit
 Job = tuple[pd.Timestamp, list[str]]  # An origin, and the horizons forecast from it.
+
+LEVELS = (0.5, 0.9, 0.95, 0.99)
+WRONG_BY = 5  # The factor on the rate of exceedance against which power is stated.
+BEYOND_DOUBT = 1e-5  # Far out, as forecasts ignore the error in their own parameters.
+TEST_COLUMNS = [
+    *("horizon", "level", "forecasts", "expected", "exceeded"),
+    *("p_many", "p_few", "fails_from", "power"),
+]
 
 
 @dataclass(frozen=True, eq=False)
@@ -279,3 +288,85 @@ def _at_origin(views: list[_View], job: Job) -> list[dict[str, Any]]:
                 row["omissions"] += ["a forecast beyond what can be computed"]
         rows.append(row)
     return rows
+
+
+def at_least(times: int, trials: int, chance: float) -> float:
+    """The binomial chance of so many successes or more."""
+    return float(bdtrc(times - 1, trials, chance)) if times <= trials else 0.0
+
+
+def coverage(backtest: Backtest, capital_level: float, significance: float) -> pd.DataFrame:
+    """For each horizon and level, the exceedances and the chances of as many, and of as few.
+
+    The test `fails_from` that many. `power` is the chance of it at `WRONG_BY` times the rate.
+    """
+    rows = []
+    for horizon, forecasts in backtest.by_horizon().items():
+        size = len(forecasts)
+        for level in sorted({*LEVELS, capital_level}):
+            seen, rate = int((forecasts["percentile"] > level).sum()), 1 - level
+            fails = next(k for k in range(1, size + 2) if at_least(k, size, rate) <= significance)
+            power = at_least(fails, size, WRONG_BY * rate) if WRONG_BY * rate < 1 else np.nan
+            chances = at_least(seen, size, rate), float(bdtr(seen, size, rate))
+            limit = fails if fails <= size else np.nan
+            rows.append((horizon, level, size, size * rate, seen, *chances, limit, power))
+    return pd.DataFrame(rows, columns=TEST_COLUMNS)
+
+
+def findings(backtest: Backtest, tests: pd.DataFrame, significance: float) -> list[Finding]:
+    """`tests` is the result of `coverage`."""
+    if backtest.forecasts.empty:
+        return [
+            Finding(
+                "no-backtest",
+                "warning",
+                f"The model has not been tested out of sample, as {backtest.obstacles['year']}.",
+                "Rely on the tests of fit and the sensitivity chapter until the history allows it.",
+            )
+        ]
+    found = []
+    if len(failed := tests[tests["p_many"] <= significance].sort_values("p_many", kind="stable")):
+        found.append(
+            Finding(
+                "backtest-failed",
+                "serious" if failed["p_many"].min() <= BEYOND_DOUBT else "warning",
+                f"Out of sample, losses exceeded the forecasts too often: "
+                f"{_evidence(failed, 'p_many')}.",
+                "Look at those periods for a rising trend, a tail that is too light, or losses "
+                "that come together.",
+            )
+        )
+    # A total of zero exceeds nothing, so few exceedances are no fault where it is the median.
+    positive = backtest.forecasts.groupby("horizon")["q50"].min() > 0
+    medians = tests[(tests["level"] == 0.5) & tests["horizon"].map(positive)]
+    if len(low := medians[medians["p_few"] <= significance]):
+        found.append(
+            Finding(
+                "backtest-overstates",
+                "warning",
+                f"Out of sample, the forecasts were too high: {_evidence(low, 'p_few')}.",
+                "Look for a falling trend, for recent losses not yet recorded, or for a tail "
+                "that is too heavy.",
+            )
+        )
+    return found
+
+
+def published(backtest: Backtest, tests: pd.DataFrame) -> dict[str, Any]:
+    """The backtest as results.json has it."""
+    rows = backtest.forecasts.sort_values(["horizon", "origin"]).to_dict("records")
+    return {
+        "forecasts": [row | {"origin": row["origin"].date().isoformat()} for row in rows],
+        "coverage": tests.to_dict("records"),
+        "not_tested": backtest.obstacles,
+    }
+
+
+def _evidence(tests: pd.DataFrame, p_value: str) -> str:
+    cases = (
+        f"{row['exceeded']} of {plural(row['forecasts'], row['horizon'])} exceeded the "
+        f"{formats.level(row['level'])} quantile, against {formats.number(row['expected'], 2)} "
+        f"expected (p-value {formats.p_value(row[p_value])})"
+        for row in tests.to_dict("records")
+    )
+    return listing(cases, 2)

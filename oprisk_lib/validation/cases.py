@@ -10,17 +10,15 @@ import numpy as np
 import pandas as pd
 
 from oprisk_lib import formats
+from oprisk_lib.aggregation.coarse_fft import CoarseCapital
 from oprisk_lib.distributions import Array, Severity, Splice, severity_from_spec
 from oprisk_lib.errors import InputError, RunError
-from oprisk_lib.fitting.joining import share_of_amounts, split
-from oprisk_lib.fitting.refit import refit_frequency, refit_severity
-from oprisk_lib.fitting.restart import joint_of
+from oprisk_lib.fitting.refit import joint_of, refit_frequency, refit_severity
+from oprisk_lib.fitting.splice import share_of_amounts, split
 from oprisk_lib.fitting.units import TailPool, UnitOfMeasure
 from oprisk_lib.formats import Money
-from oprisk_lib.losses.counts import count_losses
-from oprisk_lib.validation.data import FEWEST_PERIODS
-from oprisk_lib.validation.fitted import Fitted, Laws, Sizes
-from oprisk_lib.validation.gauge import Gauge
+from oprisk_lib.losses.counts import FEWEST_PERIODS, count_losses
+from oprisk_lib.model.calibration import Fitted, Laws, Sizes
 from oprisk_lib.validation.rivals import not_rejected
 
 LAW, LARGEST, WINDOW = "Severity law", "Largest losses", "Window"
@@ -51,7 +49,7 @@ class Challenger:
     """Refits each law in the form that was selected. `start` and `end` are the data's window."""
 
     fitted: Fitted
-    gauge: Gauge
+    gauge: CoarseCapital
     start: dt.date
     end: dt.date
     money: Money

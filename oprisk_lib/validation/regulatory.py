@@ -3,8 +3,8 @@
 from collections.abc import Iterator, Mapping
 
 from oprisk_lib import formats
-from oprisk_lib.capital.basel import BETAS
-from oprisk_lib.capital.basel_three import (
+from oprisk_lib.capital.basel import (
+    BETAS,
     FEWEST_LOSS_YEARS,
     LOSS_YEARS,
     BaselThree,

@@ -12,13 +12,13 @@ from numpy.typing import ArrayLike
 
 from oprisk_lib import formats
 from oprisk_lib.aggregation import Unit
+from oprisk_lib.aggregation.coarse_fft import CoarseCapital
 from oprisk_lib.capital.basis import has_rate
 from oprisk_lib.capital.scores import adjust_unit
 from oprisk_lib.distributions import Array, Severity
 from oprisk_lib.distributions.base import integrate
+from oprisk_lib.model.calibration import Fitted
 from oprisk_lib.validation.cases import Case, measured
-from oprisk_lib.validation.fitted import Fitted
-from oprisk_lib.validation.gauge import Gauge
 
 RATE, SIZE, SPREAD = "Number of losses", "Size of losses", "Weight of the tail"
 FARTHEST = 1e-12
@@ -73,7 +73,11 @@ class Stretched(Severity):
 
 
 def stress_grid(
-    fitted: Fitted, gauge: Gauge, rates: Iterable[float], driver: str, changes: Iterable[float]
+    fitted: Fitted,
+    gauge: CoarseCapital,
+    rates: Iterable[float],
+    driver: str,
+    changes: Iterable[float],
 ) -> pd.DataFrame:
     """A `Case` for each change in the rate, down, and in the `driver`, across.
 

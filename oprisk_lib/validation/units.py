@@ -6,7 +6,7 @@ from oprisk_lib.formats import Money, day, headed, listing, plural
 from oprisk_lib.losses import LossHistory
 from oprisk_lib.losses.cells import in_cells
 from oprisk_lib.losses.groups import UnitSettings
-from oprisk_lib.validation.data import THIN_HISTORY, YEARS_WANTED
+from oprisk_lib.validation.history import THIN_HISTORY, YEARS_WANTED
 
 FAR_APART = 2.0
 

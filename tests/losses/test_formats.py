@@ -11,7 +11,7 @@ import pytest
 import xlsxwriter
 import xlwt
 
-from oprisk_lib.losses import limits
+from oprisk_lib.reading import limits
 
 CLEAN = "date,amount,event type\n2021-01-15,100.5,Dégâts\n2021-02-20,2000,ET2\n2021-03-25,30,ET2\n"
 LOSSES = [

@@ -8,8 +8,8 @@ import random
 import pytest
 
 from oprisk_lib.errors import InputError
-from oprisk_lib.losses.table import OpenQuestionError
 from oprisk_lib.losses.taxonomy import BUSINESS_LINES
+from oprisk_lib.reading.table import OpenQuestionError
 
 HEADINGS = [
     ("Date", "Loss", "Business line", "Comment"),

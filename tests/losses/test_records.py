@@ -6,8 +6,8 @@ from pydantic import AliasChoices, Field, model_validator
 
 from oprisk_lib.errors import InputError
 from oprisk_lib.fitting.scenarios import ScenarioSettings, read_scenarios, reading_findings
-from oprisk_lib.losses.records import read_records
-from oprisk_lib.losses.settings import Dialect
+from oprisk_lib.reading.dialect import Dialect
+from oprisk_lib.reading.records import read_records
 from oprisk_lib.schema import Section
 
 

@@ -10,11 +10,11 @@ from nbconvert.filters import strip_ansi
 from nbformat import NotebookNode
 
 from oprisk_lib import formats
-from oprisk_lib.cards import as_html
 from oprisk_lib.errors import RunError
 from oprisk_lib.report.display import TABLE_VALUES
 from oprisk_lib.report.documents import pandoc
 from oprisk_lib.report.documents.markup import cleaned, element, parse, text_of
+from oprisk_lib.representation import as_html
 
 # Markdown as JupyterLab reads it, and TeX formulas, with every way of passing raw markup off.
 MARKDOWN = (

@@ -31,7 +31,7 @@ _FOOTER_LINK = (
     'Type="http://schemas.openxmlformats.org/officeDocument/2006/relationships/footer"/>'
 )
 _FOOTER_TYPE = (
-    '<Override PartName="/word/footer1.xml" '
+    '<UnitOverride PartName="/word/footer1.xml" '
     'ContentType="application/vnd.openxmlformats-officedocument.wordprocessingml.footer+xml"/>'
 )
 _STYLE = re.compile(r'<w:style [^>]*w:styleId="([^"]+)".*?</w:style>', re.DOTALL)

@@ -1,6 +1,7 @@
-"""Figures about the annual loss and its allocation."""
+"""Figures about capital: the annual loss, its allocation, and what it is compared with."""
 
-from typing import TYPE_CHECKING
+from collections.abc import Mapping
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
@@ -8,8 +9,10 @@ from matplotlib.figure import Figure
 
 from oprisk_lib import formats
 from oprisk_lib.aggregation import Estimate, Model, fft
+from oprisk_lib.aggregation.correlation import Correlations
 from oprisk_lib.capital import RiskMeasures
 from oprisk_lib.capital.measures import MEASURE_TITLES
+from oprisk_lib.capital.regulatory import APPROACHES
 from oprisk_lib.formats import Money
 from oprisk_lib.report.figures import style
 from oprisk_lib.report.grid import Grid
@@ -18,6 +21,9 @@ if TYPE_CHECKING:
     from oprisk_lib.aggregation.monte_carlo import Simulated
 
 MARKED = ("car", "risk_appetite", "expected_loss", "expected_shortfall")
+
+MOST_WRITTEN = 14
+CLEARLY_NEGATIVE = 0.05
 
 
 def annual_loss(
@@ -141,4 +147,94 @@ def heat_map(grid: Grid, capital: pd.Series) -> Figure:
     axes.set(xlabel="", ylabel="")
     style.footnote(figure, grid.key)
     axes.tick_params(length=0, labeltop=True, labelbottom=False, rotation=0)
+    return figure
+
+
+def correlations(used: Correlations) -> Figure:
+    """The lower triangle. Columns go by the rows' numbers, and few enough have their values."""
+    size = len(used.names)
+    few = size <= MOST_WRITTEN
+    figure, axes = style.new_figure(0.7 + 0.26 * size if few else min(1.8 + 0.11 * size, 8))
+    shown = np.where(np.tri(size, dtype=bool), used.matrix, np.nan)
+    mesh = axes.pcolormesh(shown, cmap="RdBu", vmin=-1, vmax=1, rasterized=size > 30)
+    middles, numbers = np.arange(size) + 0.5, np.arange(1, size + 1)
+    labels = [f"{style.wrapped(name, 60, 1)}  {n}" for n, name in enumerate(used.names, start=1)]
+    every = -(-size // 20)
+    axes.set_xticks(middles[::every], numbers[::every])
+    axes.set_yticks(middles, labels, size=7 if few else 6)
+    axes.invert_yaxis()
+    axes.tick_params(length=0)
+    axes.spines[:].set_visible(False)
+    if few:
+        for row, column in zip(*np.tril_indices(size), strict=True):
+            value = used.matrix[row, column]
+            colour = "white" if abs(value) > 0.6 else "black"
+            text = formats.fixed(round(value, 2))
+            axes.text(column + 0.5, row + 0.5, text, ha="center", va="center", size=6, color=colour)
+    else:
+        # In grey, red and blue look alike.
+        rows, columns = np.nonzero(shown < -CLEARLY_NEGATIVE)
+        axes.plot(columns + 0.5, rows + 0.5, "_", color="black", ms=min(130 / size, 4), mew=0.5)
+        figure.colorbar(
+            mesh,
+            location="bottom",
+            shrink=0.7,
+            aspect=40,
+            pad=0.01,
+            label=f"Correlation; a dash marks those under {formats.fixed(-CLEARLY_NEGATIVE)}",
+            ticks=[-1, -0.5, 0, 0.5, 1],
+        )
+    return figure
+
+
+def comparison(capital: Mapping[str, float], model: float, title: str, money: Money) -> Figure:
+    names = [name for name in APPROACHES if name in capital]
+    figure, axes = style.new_figure(1.2 + 0.3 * len(names))
+    current = [name for name in names if APPROACHES[name].is_current]
+    past = [name for name in names if name not in current]
+    groups = (
+        ("Internal estimate", style.STRIPED, {title: model}),
+        ("Current rules", style.DARK, {APPROACHES[name].title: capital[name] for name in current}),
+        ("Not in force", style.LIGHT, {APPROACHES[name].title: capital[name] for name in past}),
+    )
+    for label, look, values in groups:
+        if values:
+            bars = axes.barh(list(values), list(values.values()), 0.6, label=label, **look)
+            backing = {"facecolor": "white", "edgecolor": "none", "pad": 0.5}
+            axes.bar_label(bars, list(map(money, values.values())), padding=4, size=7, bbox=backing)
+    axes.axvline(model, color=style.RED, linestyle=":", zorder=0)
+    axes.invert_yaxis()
+    axes.margins(x=0.16)
+    axes.tick_params(axis="y", length=0)
+    style.amount_axis(axes.xaxis, style.in_money("Capital", money))
+    style.legend(figure, axes)
+    return figure
+
+
+def waterfall(bridge: dict[str, Any], title: str, money: Money) -> Figure:
+    """The steps that are not zero. The axis starts at zero, so that no move looks larger."""
+    steps = [step for step in bridge["steps"] if step["change"]]
+    sizes = np.array([step["change"] for step in steps])
+    levels = bridge["before"] + np.cumsum([0, *sizes])
+    heights, places = [bridge["before"], *sizes, bridge["after"]], np.arange(len(steps) + 2)
+    bottoms = np.array([0, *levels[:-1], 0])
+    looks = [
+        style.DARK,
+        *(style.STRIPED if size > 0 else style.LIGHT for size in sizes),
+        style.DARK,
+    ]
+    figure, axes = style.new_figure(2.9)
+    for place, height, bottom, look in zip(places, heights, bottoms, looks, strict=True):
+        axes.bar(place, height, 0.6, bottom, **look)
+    axes.hlines(levels, places[:-1] - 0.3, places[1:] + 0.3, color=style.GREY, linewidth=0.5)
+
+    tops = np.maximum(bottoms, bottoms + heights)
+    for place, height, top in zip(places, heights, tops, strict=True):
+        text = "+" * bool(0 < place <= len(steps) and height > 0) + formats.amount(height)
+        axes.annotate(text, (place, top), (0, 3), textcoords="offset points", ha="center", size=7)
+    labels = ["Previous run", *(step["title"] for step in steps), "This run"]
+    axes.set_xticks(places, [style.wrapped(label, 11, 3) for label in labels])
+    axes.tick_params(axis="x", length=0)
+    axes.set_ylim(min(levels.min(), 0), 1.1 * tops.max() or 1)
+    style.amount_axis(axes.yaxis, style.in_money(title, money))
     return figure

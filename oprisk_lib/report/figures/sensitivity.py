@@ -9,10 +9,10 @@ from matplotlib.ticker import MaxNLocator
 
 from oprisk_lib import formats
 from oprisk_lib.formats import Money
+from oprisk_lib.model.interval import Interval
 from oprisk_lib.report.figures import style
 from oprisk_lib.validation.cases import LAW
-from oprisk_lib.validation.interval import Interval
-from oprisk_lib.validation.trust import DEPENDENCE, NUMERICAL, OF_DATA, PARAMETERS, Range
+from oprisk_lib.validation.sensitivity import DEPENDENCE, NUMERICAL, OF_DATA, PARAMETERS, Range
 
 REACH = 3.0  # Powers of ten drawn on either side of capital.
 _KINDS = {

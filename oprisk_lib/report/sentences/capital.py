@@ -6,10 +6,10 @@ from oprisk_lib import formats
 from oprisk_lib.aggregation.correlation import Correlations
 from oprisk_lib.aggregation.settings import Basis
 from oprisk_lib.capital import RiskMeasures
+from oprisk_lib.capital.adjustments import Adjustments
 from oprisk_lib.capital.contributions import METHOD_TITLES, UnitShares
 from oprisk_lib.capital.insurance import Relief
 from oprisk_lib.capital.settings import AllocationMethod
-from oprisk_lib.capital.steps import Adjustments
 from oprisk_lib.formats import Money
 
 _ESTIMATORS = {"pearson": "Pearson's coefficient", "kendall": "Kendall's τ, as sin(πτ/2),"}

@@ -9,8 +9,8 @@ import pandas as pd
 from oprisk_lib import formats
 from oprisk_lib.aggregation import Model
 from oprisk_lib.capital import CapitalSettings, RiskMeasures
+from oprisk_lib.capital.adjustments import Adjustments
 from oprisk_lib.capital.measures import MEASURE_TITLES
-from oprisk_lib.capital.steps import Adjustments
 from oprisk_lib.formats import Money
 from oprisk_lib.losses import LossHistory
 from oprisk_lib.losses.cells import in_cells
@@ -18,7 +18,8 @@ from oprisk_lib.losses.describe import by_year, cell_title
 from oprisk_lib.losses.taxonomy import UNASSIGNED
 from oprisk_lib.report.display import Table
 from oprisk_lib.report.sentences.plain_findings import clipped
-from oprisk_lib.validation import cases, trust
+from oprisk_lib.validation import cases
+from oprisk_lib.validation.sensitivity import DEPENDENCE, PARAMETERS, Range
 
 LONGEST_LABEL = 45  # Basel's longest has 42 characters.
 
@@ -26,7 +27,7 @@ Row = tuple[str, float, str]
 
 # Stresses and confidence levels are left out, as they move capital by as much as is asked.
 _DOUBTS = {
-    trust.DEPENDENCE: "how far bad years strike everywhere at once",
+    DEPENDENCE: "how far bad years strike everywhere at once",
     cases.LARGEST: "a few very large losses",
     cases.COLLECTION: "the amount from which losses are counted",
     cases.TAIL: "where large losses are taken to begin",
@@ -135,9 +136,9 @@ def span(low: float, high: float, money: Money) -> str:
 def doubts(sensitivity: Mapping[str, Any], money: Money) -> str:
     """The interval, the range over laws, and any other doubt that is wider than both."""
     interval = sensitivity["interval"]
-    ranges = {row["driver"]: trust.Range(**row) for row in sensitivity["ranges"]}
+    ranges = {row["driver"]: Range(**row) for row in sensitivity["ranges"]}
     confidence, laws = formats.level(interval["confidence"]), ranges.get(cases.LAW)
-    chance = ranges[trust.PARAMETERS]
+    chance = ranges[PARAMETERS]
     if math.isinf(chance.high):
         text = "Chance in the record of losses leaves the figure with no upper limit."
     elif chance.ratio == 1:
@@ -156,7 +157,7 @@ def doubts(sensitivity: Mapping[str, Any], money: Money) -> str:
             " No rival model that was accepted gives another figure, so the risk of a wrong model "
             "could not be measured."
         )
-    ranked = (ranges[name] for name in (trust.PARAMETERS, cases.LAW, *_DOUBTS) if name in ranges)
+    ranked = (ranges[name] for name in (PARAMETERS, cases.LAW, *_DOUBTS) if name in ranges)
     if (widest := max(ranked, key=lambda one: one.ratio)).driver in _DOUBTS:
         figures = span(widest.low, widest.high, money)
         text += f" It depends most on {_DOUBTS[widest.driver]}, running {figures}."

@@ -6,14 +6,14 @@ import numpy as np
 import pandas as pd
 
 from oprisk_lib import formats
+from oprisk_lib.capital.adjustments import Adjustments
 from oprisk_lib.capital.contributions import METHOD_TITLES, UnitShares
 from oprisk_lib.capital.settings import AllocationMethod
-from oprisk_lib.capital.steps import Adjustments
 from oprisk_lib.formats import Money, sentence_case
 from oprisk_lib.report.display import Table
 
 if TYPE_CHECKING:
-    from oprisk_lib.capital.cover import Cover
+    from oprisk_lib.capital.policies import Cover
 
 _RATIOS = {"expected_share": "EL/CaR", "unexpected_share": "UL/CaR"}
 

@@ -1,7 +1,7 @@
-"""Tables of what a run was made from: its settings, its files, and how they reach the model."""
+"""The appendix's tables: the settings, the reconciliation, and the regulation's points."""
 
 import textwrap
-from collections.abc import Collection, Iterator, Mapping
+from collections.abc import Collection, Iterable, Iterator, Mapping
 from pathlib import Path
 from typing import Any
 
@@ -9,10 +9,12 @@ import pandas as pd
 from pydantic import BaseModel
 
 from oprisk_lib import formats
+from oprisk_lib.findings import Finding
 from oprisk_lib.fitting.units import UnitOfMeasure
 from oprisk_lib.formats import Money
 from oprisk_lib.losses import LossHistory
 from oprisk_lib.report.display import Table
+from oprisk_lib.validation.articles import Requirement
 
 LONGEST_VALUE = 800  # A row cannot break across pages, so a longer value takes several.
 NOT_SET = "not set"
@@ -118,3 +120,23 @@ def _written(value: Any, nested: bool = False) -> str:
         case float():
             return str(value).removesuffix(".0")
     return str(value)
+
+
+def checked(
+    requirements: Iterable[Requirement], findings: list[Finding], remarks: Mapping[str, str]
+) -> Table:
+    """`remarks` lead the outcome of a point such as "29(g)", or of each point of an article."""
+    rows, serious = list[tuple[str, ...]](), list[int]()
+    for one in (one for one in requirements if one.check):
+        raised, remark = one.raised(findings), remarks.get(one.label, remarks.get(f"{one.article}"))
+        listed = (f"{level.capitalize()}: {', '.join(ids)}." for level, ids in raised.items())
+        outcome = " ".join(filter(None, [remark, *listed])) or "No finding."
+        serious += [len(rows)] * ("serious" in raised)
+        rows.append((one.label, f"{one.asks}.", one.check, outcome))
+    frame = pd.DataFrame(rows, columns=["Article", "What it asks", "What is checked", "This run"])
+    return Table(frame, note="Findings are named as in the register.", strong=serious)
+
+
+def unchecked(requirements: Iterable[Requirement]) -> Table:
+    rows = [(one.label, f"{one.asks}.") for one in requirements if not one.check]
+    return Table(pd.DataFrame(rows, columns=["Article", "What it asks"]))

@@ -15,7 +15,7 @@ from oprisk_lib.report.display import Table
 from oprisk_lib.report.tables.data import MOST_ROWS, year_labels
 
 if TYPE_CHECKING:  # The engines load the compiler, which most chapters do not need.
-    from oprisk_lib.validation.engines import Comparison
+    from oprisk_lib.validation.capital import Comparison
 
 _TITLES = MEASURE_TITLES | {
     "car_by_shortfall": "Capital by shortfall",

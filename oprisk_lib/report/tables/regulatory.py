@@ -7,8 +7,7 @@ from dataclasses import replace
 import pandas as pd
 
 from oprisk_lib import formats
-from oprisk_lib.capital.basel import BETAS, yearly_charges
-from oprisk_lib.capital.basel_three import ASSETS_PER_CAPITAL, BaselThree
+from oprisk_lib.capital.basel import ASSETS_PER_CAPITAL, BETAS, BaselThree, yearly_charges
 from oprisk_lib.capital.regulatory import APPROACHES, span
 from oprisk_lib.formats import Money
 from oprisk_lib.losses.income import Income

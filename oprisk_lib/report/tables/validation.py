@@ -8,9 +8,8 @@ import pandas as pd
 from oprisk_lib import formats
 from oprisk_lib.formats import Format, Money, listing, plural
 from oprisk_lib.report.display import Table
-from oprisk_lib.validation.backtests import Backtest
-from oprisk_lib.validation.counts import Check
-from oprisk_lib.validation.coverage import WRONG_BY, at_least
+from oprisk_lib.validation.assumptions import Check
+from oprisk_lib.validation.backtests import WRONG_BY, Backtest, at_least
 
 
 def checks(own: list[Check]) -> Table:

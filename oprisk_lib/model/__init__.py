@@ -1,0 +1,1 @@
+"""A study's choices, its units, and the one way from their losses to capital."""

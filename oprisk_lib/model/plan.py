@@ -1,0 +1,296 @@
+"""What a study models: its units of measure, and where its scenarios and scores belong."""
+
+import datetime as dt
+from collections.abc import Iterable
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from oprisk_lib.aggregation import Dependence
+from oprisk_lib.aggregation.correlation import Resolver, given_matrix
+from oprisk_lib.aggregation.settings import DependenceSettings, SimulationSettings
+from oprisk_lib.capital.policies import covers
+from oprisk_lib.capital.scenarios import Placed
+from oprisk_lib.capital.scores import cell_factors
+from oprisk_lib.capital.settings import AllocationSettings, InsuranceSettings
+from oprisk_lib.errors import InputError
+from oprisk_lib.fitting.units import UnitOfMeasure
+from oprisk_lib.formats import ALL_LOSSES, listing, plural
+from oprisk_lib.losses import LossHistory
+from oprisk_lib.losses.cells import Cell, cells_named, in_cells
+from oprisk_lib.losses.describe import CELL, all_cells, cell_title
+from oprisk_lib.losses.groups import Group, merge_sparse, sort_cells
+from oprisk_lib.model import scenarios
+from oprisk_lib.model.study import Study
+from oprisk_lib.model.units import define_unit
+from oprisk_lib.reading.text import caseless
+from oprisk_lib.representation import Card, Shown
+from oprisk_lib.schema import suggest
+
+FEWEST_TO_FIT = 10
+
+
+@dataclass(frozen=True, eq=False)
+class Plan(Shown):
+    """`units` have losses, the costliest first; `whole` is all losses as one unit.
+
+    `unpivoted` gives the reason why each sparse group that was to have a pivot scenario has none.
+    """
+
+    study: Study
+    history: LossHistory
+    whole: UnitOfMeasure
+    units: dict[str, UnitOfMeasure]
+    scenarios: list[Placed]
+    unpivoted: dict[str, str]
+
+    def brief(self) -> str:
+        units, scenarios = plural(len(self.units), "unit"), plural(len(self.scenarios), "scenario")
+        return f"Plan of {units} and {scenarios}"
+
+    def card(self) -> Card:
+        fitted = self.fitted
+        rows = [
+            {
+                "Unit": name,
+                "Losses": f"{len(unit.losses):,}",
+                "Laws": "fitted" if name in fitted else "from a scenario",
+            }
+            for name, unit in self.units.items()
+        ]
+        return Card(self.brief(), {}, rows)
+
+    @property
+    def fitted(self) -> dict[str, UnitOfMeasure]:
+        """The units whose laws are fitted to their losses, as no scenario stands in for them."""
+        replaced = {placed.part for placed in self.scenarios if placed.stands_in}
+        return {name: unit for name, unit in self.units.items() if name not in replaced}
+
+    @property
+    def bottom_up(self) -> bool:
+        return self.study.approach == "bottom_up"
+
+    @property
+    def detailed(self) -> list[str]:
+        """The fitted units that the report shows in full."""
+        return list(self.fitted)[: self.study.report.detailed_units]
+
+    @property
+    def uses_external(self) -> bool:
+        """Whether external losses reach the model: in a fitted law, or through a pivot."""
+        blended = any(unit.external and unit.external.weight for unit in self.fitted.values())
+        return blended or any(placed.pivot for placed in self.scenarios)
+
+    @property
+    def common_window(self) -> tuple[dt.date, dt.date]:
+        """The days on which every unit's losses are counted, so that units can be compared."""
+        return max(unit.counted_from for unit in self.units.values()), self.history.end
+
+    @cached_property
+    def cells(self) -> dict[str, list[Cell]]:
+        """For each part of the model, its cells that have losses or a scenario."""
+        cells = {
+            name: list(map(tuple, unit.losses[CELL].drop_duplicates().to_numpy()))
+            for name, unit in self.units.items()
+        }
+        for placed in self.scenarios:
+            if not placed.stands_in and placed.cell not in cells.setdefault(placed.part, []):
+                cells[placed.part].append(placed.cell)
+        return cells
+
+    def cells_of(self, name: str, where: str) -> list[Cell]:
+        """The cells of a unit, a business line or an event type."""
+        if part := _among(name, self.cells):
+            return self.cells[part]
+        known = [*all_cells(self.history.events), *(placed.cell for placed in self.scenarios)]
+        return cells_named(name, list(dict.fromkeys(known)), where)
+
+    def parts_named(self, names: Iterable[str], where: str) -> list[str]:
+        """The parts that `names` are, or that their cells make up."""
+        parts, cells = set(), set[Cell]()
+        for name in names:
+            if part := _among(name, self.cells):
+                parts.add(part)
+                continue
+            try:
+                named = set(self.cells_of(name, where))
+            except InputError:
+                named = set()
+            if not any(named & set(own) for own in self.cells.values()):
+                raise InputError(
+                    f"{where} names '{name}', which is no unit of this model. "
+                    + suggest(name, self.cells)
+                )
+            cells |= named
+        for part, own in self.cells.items():
+            left = [cell for cell in own if cell not in cells]
+            if not left:
+                parts.add(part)
+            elif len(left) < len(own) and part not in parts:
+                raise InputError(
+                    f"{where} names only a part of the unit '{part}', which also holds "
+                    f"{listing(map(cell_title, left), 3)}. Name the whole unit, or give those "
+                    "cells a unit of their own with approach: bottom_up and units.groups."
+                )
+        return [part for part in self.cells if part in parts]
+
+    @cached_property
+    def factors(self) -> dict[Cell, float]:
+        """The business-environment factor of each cell that has a score."""
+        if not (settings := self.study.environment):
+            return {}
+        return cell_factors(settings, lambda name: self.cells_of(name, "environment.scores"))
+
+    @cached_property
+    def unit_factors(self) -> dict[str, float]:
+        """For each unit of the model, the mean of its cells' factors over its losses."""
+        by_count = self.study.environment and self.study.environment.adjusts == "frequency"
+        factors = {one.unit.name: self.factors.get(one.cell, 1.0) for one in self.scenarios}
+        for name, unit in self.units.items():
+            weights = unit.losses.groupby(CELL)["amount"].agg("size" if by_count else "sum")
+            changes = [self.factors.get(cell, 1.0) - 1 for cell in weights.index]
+            factors[name] = 1 + float(np.average(changes, weights=weights))
+        return factors
+
+
+def make_plan(study: Study, history: LossHistory, external: LossHistory | None) -> Plan:
+    """Raises `InputError` for whatever in the study does not match its data."""
+    cells = list(all_cells(history.events))
+    whole = define_unit(Group(ALL_LOSSES, tuple(cells)), study, history, None)
+    located = scenarios.locate_scenarios(study, history)
+    if study.approach == "top_down":
+        if external:  # Every external loss bears on the one unit, whatever its labels.
+            everywhere = tuple(dict.fromkeys([*cells, *all_cells(external.events)]))
+            whole = define_unit(Group(ALL_LOSSES, everywhere), study, history, external)
+        units = {ALL_LOSSES: whole}
+        plan = Plan(study, history, whole, units, scenarios.place(located, units, history), {})
+    else:
+        plan = _bottom_up(study, history, external, whole, located)
+    for unit in [whole, *plan.fitted.values()]:
+        _require_enough(unit)
+    _ = plan.factors  # So that a score for an unknown name is refused now.
+    return plan
+
+
+def _bottom_up(
+    study: Study,
+    history: LossHistory,
+    external: LossHistory | None,
+    whole: UnitOfMeasure,
+    located: list[scenarios.Located],
+) -> Plan:
+    settings = study.units
+    groups = sort_cells(whole.group.cells, settings)
+    for group in groups:
+        if group.name in settings.groups and not in_cells(history.events, group.cells).any():
+            raise InputError(
+                f"units.groups.{group.name} holds no losses. Remove it; a scenario for its cells "
+                "will form a unit of its own."
+            )
+    defined = (define_unit(group, study, history, external) for group in groups)
+    alone = {unit.name: unit for unit in defined if len(unit.losses)}
+    replaced = scenarios.replaced_by_scenarios(located, alone)
+    sparse = [
+        unit
+        for name, unit in alone.items()
+        if name not in replaced
+        and (len(unit.losses) < settings.fewest_losses or not unit.counts.any())
+    ]
+    pivots, unpivoted = list[scenarios.Located](), dict[str, str]()
+    if settings.sparse == "pivot":
+        pivots, unpivoted = scenarios.pivot_scenarios(sparse, alone, study)
+        replaced |= {one.scenario.name for one in pivots}
+
+    def size(group: Group) -> int:
+        members = [alone[name] for name in group.merged or [group.name]]
+        counted = any(unit.counts.any() for unit in members)
+        return sum(len(unit.losses) for unit in members) * counted
+
+    rest = [unit.group for name, unit in alone.items() if name not in replaced]
+    final = [alone[name].group for name in alone if name in replaced]
+    final += merge_sparse(rest, size, settings.fewest_losses)
+    overrides = {}
+    for given, override in settings.overrides.items():
+        name = _among(given, [ALL_LOSSES]) or _override_target(given, final, whole)
+        if name in overrides:
+            raise InputError(f"units.overrides names the unit '{name}' twice. Join the two.")
+        if name in replaced:
+            raise InputError(
+                f"units.overrides names '{given}', whose laws come from a scenario and are not "
+                "fitted. Remove the override, or change the scenario."
+            )
+        overrides[name] = override
+    units = [define_unit(g, study, history, external, overrides.get(g.name)) for g in final]
+    named = {unit.name: unit for unit in sorted(units, key=lambda unit: -unit.amounts.sum())}
+    if len(named) < len(units) or ALL_LOSSES in named:
+        raise InputError(
+            f"Two units would share a name, among: {listing([ALL_LOSSES, *named], 60)}. "
+            "Rename the group in units.groups."
+        )
+    placed = scenarios.place([*pivots, *located], named, history)
+    whole = define_unit(whole.group, study, history, None, overrides.get(ALL_LOSSES))
+    return Plan(study, history, whole, named, placed, unpivoted)
+
+
+def _override_target(given: str, groups: list[Group], whole: UnitOfMeasure) -> str:
+    """The unit of that name, or the one that consists of just those cells."""
+    names = [group.name for group in groups]
+    if name := _among(given, names):
+        return name
+    try:
+        cells = cells_named(given, whole.group.cells, "")
+    except InputError:
+        cells = []
+    wanted = in_cells(whole.losses, cells)
+    for group in groups:
+        members = in_cells(whole.losses, group.cells)
+        if (members == wanted).all():
+            return group.name
+        if _among(given, group.merged) or (wanted.any() and members[wanted].all()):
+            raise InputError(
+                f"units.overrides names '{given}', which is only a part of the unit "
+                f"'{group.name}'. UnitOverride that unit, or change units.groups or "
+                "units.fewest_losses."
+            )
+    raise InputError(f"units.overrides names '{given}', which is no unit. {suggest(given, names)}")
+
+
+def _among(name: str, names: Iterable[str]) -> str | None:
+    return next((other for other in names if caseless(other) == caseless(name)), None)
+
+
+def _require_enough(unit: UnitOfMeasure) -> None:
+    nominal = unit.losses["nominal"]
+    if len(nominal) < FEWEST_TO_FIT or nominal.nunique() == 1 or not unit.counts.any():
+        raise InputError(
+            f"The unit '{unit.name}' cannot be fitted: it has {plural(len(nominal), 'loss')} of "
+            f"{plural(nominal.nunique(), 'different amount')}, and {unit.counts.sum():,} in the "
+            f"periods counted from {unit.counted_from}. Group it with others in units.groups, "
+            "lower its threshold or give an earlier frequency.start."
+        )
+
+
+def check_capital_settings(
+    parts: Iterable[str],
+    dependence: DependenceSettings,
+    allocation: AllocationSettings,
+    insurance: InsuranceSettings | None,
+    simulation: SimulationSettings,
+    named: Resolver | None = None,
+) -> None:
+    """`named` turns what a user wrote into parts; without it, only their own names will do."""
+    names = list(parts)
+    if insurance:
+        covers(insurance, names, named)
+    if len(names) == 1:
+        if allocation.method != "stand_alone":
+            raise InputError(
+                f"allocation.method {allocation.method} shares capital among units, and this model "
+                "has only one. Use stand_alone, or a bottom-up study with several units."
+            )
+        return
+    if not isinstance(dependence.correlation, str):
+        given_matrix(dependence.correlation, names, named)
+    if Dependence(dependence.method).is_formula:
+        simulation.check_room(len(names))

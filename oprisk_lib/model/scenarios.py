@@ -1,0 +1,147 @@
+"""Finding the unit that each scenario adds to or stands in for."""
+
+from dataclasses import dataclass
+
+from oprisk_lib.capital.scenarios import Placed
+from oprisk_lib.errors import InputError
+from oprisk_lib.fitting.scenarios import Scenario, ScenarioSettings, by_pivot, read_scenarios
+from oprisk_lib.fitting.units import UnitOfMeasure
+from oprisk_lib.formats import listing
+from oprisk_lib.losses import LossHistory
+from oprisk_lib.losses.cells import ANY, Cell, cells_named, in_cells
+from oprisk_lib.losses.counts import PERIODS_PER_YEAR
+from oprisk_lib.losses.describe import CELL, all_cells, cell_title, years_covered
+from oprisk_lib.losses.taxonomy import UNASSIGNED
+from oprisk_lib.model.study import Study
+
+Units = dict[str, UnitOfMeasure]
+
+
+@dataclass(frozen=True)
+class Located:
+    """A scenario, the `cell` it is booked to, and the cells of the loss file that it is about."""
+
+    scenario: Scenario
+    cell: Cell
+    reach: tuple[Cell, ...]
+    pivot: str | None = None
+
+
+def locate_scenarios(study: Study, history: LossHistory) -> list[Located]:
+    cells, located = list(all_cells(history.events)), []
+    labelled = [(history.events[axis] != UNASSIGNED).any() for axis in CELL]
+    for scenario in read_scenarios(study.scenarios, history.currency) if study.scenarios else []:
+        if scenario.use == "instead" and study.approach == "top_down":
+            raise InputError(
+                f"The scenario '{scenario.name}' is to be used instead of a unit's losses, but a "
+                "top-down model has only one unit. Use it on_top, or set approach: bottom_up."
+            )
+        given = scenario.business_line, scenario.event_type
+        patterns, where = (
+            (f"{given[0]} / {ANY}", f"{ANY} / {given[1]}"),
+            f"The scenario '{scenario.name}'",
+        )
+        line, event_type = (
+            cells_named(patterns[axis], cells, where)[0][axis] if given[axis] else UNASSIGNED
+            for axis in (0, 1)
+        )
+        axes = [axis for axis in (0, 1) if given[axis] and labelled[axis]]
+        reach = (c for c in cells if all(c[axis] == (line, event_type)[axis] for axis in axes))
+        located.append(Located(scenario, (line, event_type), tuple(reach)))
+    return located
+
+
+def replaced_by_scenarios(located: list[Located], units: Units) -> set[str]:
+    """The `units` whose losses give way to a scenario. It must be about all of a unit's losses."""
+    replaced = set()
+    for one in (one for one in located if one.scenario.use == "instead"):
+        touched = [name for name, unit in units.items() if in_cells(unit.losses, one.reach).any()]
+        if len(touched) > 1 or not all(in_cells(units[n].losses, one.reach).all() for n in touched):
+            raise InputError(
+                f"The scenario '{one.scenario.name}' is to be used instead of a unit's losses, but "
+                f"{cell_title(one.cell)} is not one whole unit: it overlaps {listing(touched, 4)}. "
+                "Give it a unit in units.groups, or use it on_top."
+            )
+        replaced |= set(touched)
+    return replaced
+
+
+def pivot_scenarios(
+    sparse: list[UnitOfMeasure], units: Units, study: Study
+) -> tuple[list[Located], dict[str, str]]:
+    """A scenario for each `sparse` unit that has enough external losses; for the rest, why not."""
+    if not study.external:
+        raise InputError("units.sparse: pivot needs external losses. Add the external section.")
+    settings, fewest = study.scenarios or ScenarioSettings(), study.external.fewest_losses
+    outside = {
+        name: unit.external.amounts
+        for name, unit in units.items()
+        if unit.external and len(unit.external.amounts) >= fewest
+    }
+    dense = [
+        units[name] for name in outside if len(units[name].losses) >= study.units.fewest_losses
+    ]
+    if not dense:
+        raise InputError(
+            f"No unit can be the pivot, as none has both {study.units.fewest_losses:,} losses of "
+            f"its own and {fewest:,} external ones. Lower units.fewest_losses or "
+            "external.fewest_losses, or set units.sparse: merge."
+        )
+    pivot = max(dense, key=lambda unit: len(unit.losses))
+    located, reasons = [], {}
+    for unit in sparse:
+        if unit.name not in outside:
+            reasons[unit.name] = f"under {fewest:,} external losses"
+            continue
+        samples = pivot.amounts, outside[pivot.name], outside[unit.name]
+        median, worst = by_pivot(*samples, settings.worst_case_level).tolist()
+        if worst <= median:
+            reasons[unit.name] = "an implied worst case under the typical loss"
+            continue
+        scenario = Scenario(
+            name=unit.name, typical_loss=median, worst_case=worst, use="instead", typical="median"
+        )
+        cell = unit.losses.groupby(CELL)["amount"].sum().idxmax()
+        located.append(Located(settings.complete(scenario), cell, unit.group.cells, pivot.name))
+    return located, reasons
+
+
+def place(located: list[Located], units: Units, history: LossHistory) -> list[Placed]:
+    """A scenario joins the one unit that it is about; failing that, others of its cell."""
+    placed: list[Placed] = []
+    for one in sorted(located, key=lambda one: one.scenario.use != "instead"):
+        scenario, instead = one.scenario, one.scenario.use == "instead"
+        owners = [
+            unit
+            for unit in units.values()
+            if (
+                in_cells(unit.losses, one.reach).any()
+                if instead
+                else set(one.reach) & set(unit.group.cells)
+            )
+        ]
+        owner = next(iter(units.values())) if len(units) == 1 and not instead else None
+        owner = owners[0] if len(owners) == 1 else owner
+        if owner:
+            part = owner.name
+        else:
+            part = "Scenarios" + f": {cell_title(one.cell)}" * (one.cell != (UNASSIGNED,) * 2)
+        first = all(other.part != part for other in placed)
+        rate = scenario.frequency
+        if rate is None and owner and first:
+            rate = _observed_rate(owner, history)
+        if rate is None:
+            raise InputError(
+                f"The scenario '{scenario.name}' has no frequency, and there are no losses of its "
+                "own to take one from. Give its losses a year."
+            )
+        leads = first and (instead or not owner)
+        stands_in = instead and owner is not None
+        placed.append(Placed(scenario, one.cell, part, rate, leads, stands_in, one.pivot))
+    return placed
+
+
+def _observed_rate(unit: UnitOfMeasure, history: LossHistory) -> float:
+    """Losses a year in the frequency's window; in the whole window if that has none."""
+    recent = float(unit.counts.mean()) * PERIODS_PER_YEAR[unit.period]
+    return recent or len(unit.losses) / years_covered(history)

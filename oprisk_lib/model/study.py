@@ -1,0 +1,158 @@
+"""The study file: a run's inputs and choices."""
+
+import datetime as dt
+from collections.abc import Callable, Iterable
+from pathlib import Path, PurePath
+from typing import Annotated, Any, Literal, Self
+
+from pydantic import BaseModel, Field, field_validator, model_validator
+
+from oprisk_lib.aggregation.settings import DependenceSettings, SimulationSettings
+from oprisk_lib.capital import CapitalSettings
+from oprisk_lib.capital.scores import EnvironmentSettings
+from oprisk_lib.capital.settings import AllocationSettings, InsuranceSettings
+from oprisk_lib.errors import InputError
+from oprisk_lib.files import check_format, parse_value, read_yaml
+from oprisk_lib.fitting.scenarios import ScenarioSettings
+from oprisk_lib.fitting.settings import FitTests, FrequencySettings, SeveritySettings
+from oprisk_lib.losses import DataSettings
+from oprisk_lib.losses.external import ExternalSettings
+from oprisk_lib.losses.groups import UnitSettings
+from oprisk_lib.losses.income import RegulatorySettings
+from oprisk_lib.reading.dialect import Text
+from oprisk_lib.schema import Section, as_day, validate
+
+STUDY_FORMAT = 1
+STUDY_SUFFIXES = (".yml", ".yaml", ".json")
+
+Change = Annotated[float, Field(gt=-1, le=10)]
+FEWEST_BEYOND = 2
+
+
+class CellSettings(Section):
+    """González (2020) asks for 1,000 losses before she would model a group alone."""
+
+    fewest_losses: int = Field(1000, ge=1)
+
+
+class ReportSettings(Section):
+    title: Text = "Operational risk capital"
+    entity: Text | None = None
+    date: dt.date | None = None
+    docx: bool = False
+    detailed_units: int = Field(2, ge=1)
+
+    _day = field_validator("date", mode="before")(as_day)
+
+
+class SensitivitySettings(Section):
+    """How far the model is challenged. The bootstrap has its own seed."""
+
+    confidence: float = Field(0.9, ge=0.5, lt=1)
+    replicates: int = Field(199, ge=1, le=100_000)
+    seed: int = Field(1, ge=0)
+    stresses: list[Change] = Field([-0.2, -0.1, 0.1, 0.2], min_length=1, max_length=6)
+    tail_stresses: list[Change] = Field([-0.1, -0.05, 0.05, 0.1], min_length=1, max_length=6)
+
+    @model_validator(mode="after")
+    def _reaches_the_ends(self) -> Self:
+        if self.replicates < (fewest := round(2 * FEWEST_BEYOND / (1 - self.confidence)) - 1):
+            raise ValueError(
+                f"{self.replicates} replicates cannot place the ends of an interval with "
+                f"confidence {self.confidence:g}. Use at least {fewest}."
+            )
+        return self
+
+
+class Study(Section):
+    format: int = STUDY_FORMAT
+    approach: Literal["top_down", "bottom_up"] = "top_down"
+    report: ReportSettings = ReportSettings()
+    previous_run: Path | None = None
+    data: DataSettings
+    external: ExternalSettings | None = None
+    scenarios: ScenarioSettings | None = None
+    environment: EnvironmentSettings | None = None
+    cells: CellSettings = CellSettings()
+    units: UnitSettings = UnitSettings()
+    severity: SeveritySettings = SeveritySettings()
+    frequency: FrequencySettings = FrequencySettings()
+    fit_tests: FitTests = FitTests()
+    capital: CapitalSettings = CapitalSettings()
+    dependence: DependenceSettings = DependenceSettings()
+    allocation: AllocationSettings = AllocationSettings()
+    insurance: InsuranceSettings | None = None
+    regulatory: RegulatorySettings | None = None
+    sensitivity: SensitivitySettings = SensitivitySettings()
+    simulation: SimulationSettings = SimulationSettings()
+
+    @field_validator("format")
+    @classmethod
+    def _known_format(cls, number: int) -> int:
+        if number != STUDY_FORMAT:
+            raise ValueError(
+                f"this version of oprisk reads format {STUDY_FORMAT}, not {number}. Upgrade oprisk."
+            )
+        return number
+
+    def with_paths(self, change: Callable[[Path], Path]) -> "Study":
+        """This study with `change` applied to every file that it names."""
+        return _map_paths(self, change)
+
+    def spec(self) -> dict[str, Any]:
+        """In JSON's types, with the forward slashes that every system reads in a path."""
+        return _map_paths(self, PurePath.as_posix).model_dump(mode="json")
+
+
+def load_study(source: Path, settings: Iterable[str] = (), base: Path = Path()) -> Study:
+    """Read a study, or make the default one for a loss file, and apply KEY=VALUE `settings`.
+
+    Paths are relative to the study file; with a bare loss file, to `base`.
+    """
+    content: Any = {"data": {"file": str(source)}}
+    if is_study(source):
+        content, base = read_yaml(source, "study"), source.parent
+        if not isinstance(content, dict):
+            raise InputError(
+                f"The study {source} holds no 'key: value' lines. Begin one with: oprisk init"
+            )
+        check_format(content, STUDY_FORMAT, f"The study {source}")
+    # A heading with nothing under it, as when its keys are commented out, means the defaults.
+    content = {
+        key: value
+        for key, value in content.items()
+        if value is not None or key not in Study.model_fields
+    }
+    study = validate(Study, apply_settings(content, settings))
+    return study.with_paths(lambda path: base / path.expanduser())
+
+
+def is_study(source: Path) -> bool:
+    return source.suffix.lower() in STUDY_SUFFIXES
+
+
+def apply_settings(content: dict[str, Any], settings: Iterable[str]) -> dict[str, Any]:
+    for setting in settings:
+        key, equals, text = setting.partition("=")
+        *parents, name = key.strip().split(".")
+        if not equals or not name:
+            raise InputError(f"--set {setting} is not KEY=VALUE. Write it as data.threshold=1000.")
+        section = content
+        for parent in parents:
+            if section.get(parent) is None:
+                section[parent] = {}
+            section = section[parent]
+            if not isinstance(section, dict):
+                raise InputError(f"--set {key}: {parent} is a value, and has no keys under it.")
+        section[name] = parse_value(text)
+    return content
+
+
+def _map_paths(value: Any, change: Callable[[Any], object]) -> Any:
+    if isinstance(value, PurePath):
+        return change(value)
+    if isinstance(value, list):
+        return [_map_paths(member, change) for member in value]
+    if isinstance(value, BaseModel):
+        return value.model_copy(update={name: _map_paths(field, change) for name, field in value})
+    return value

@@ -1,0 +1,81 @@
+"""Applying a study's choices, and a unit's own, to a group of cells."""
+
+import datetime as dt
+from typing import Any, TypeVar
+
+import numpy as np
+
+from oprisk_lib.errors import InputError
+from oprisk_lib.fitting.settings import FrequencySettings
+from oprisk_lib.fitting.units import External, UnitOfMeasure
+from oprisk_lib.losses import LossHistory
+from oprisk_lib.losses.cells import in_cells
+from oprisk_lib.losses.counts import FEWEST_PERIODS, count_losses, counting_period
+from oprisk_lib.losses.external import amounts_like
+from oprisk_lib.losses.groups import Group, UnitOverride
+from oprisk_lib.model.study import Study
+from oprisk_lib.schema import Section, validate
+
+S = TypeVar("S", bound=Section)
+
+
+def define_unit(
+    group: Group,
+    study: Study,
+    history: LossHistory,
+    external: LossHistory | None,
+    own: UnitOverride | None = None,
+) -> UnitOfMeasure:
+    """The group's losses under the study's choices, or its `own`."""
+    own, where = own or UnitOverride(), f"units.overrides.{group.name}." * bool(own)
+    threshold = history.threshold if own.threshold is None else own.threshold
+    if threshold < history.threshold:
+        raise InputError(
+            f"{where}threshold is {threshold:,.10g}, but the losses are complete only from "
+            f"{history.threshold:,.10g} in reference money. Give at least that."
+        )
+    events = history.events
+    losses = events[in_cells(events, group.cells) & (events["amount"] >= threshold)]
+    frequency = _overridden(study.frequency, own.frequency, f"{where}frequency")
+    period = counting_period(history, frequency.period)
+    start = counting_start(history, frequency, f"{where}frequency")
+    counts = count_losses(losses["date"], start, history.end, period).to_numpy()
+    if len(counts) < FEWEST_PERIODS:
+        raise InputError(
+            f"From {start} to {history.end} there are under {FEWEST_PERIODS} complete {period}s. "
+            f"Give an earlier {where}frequency.start or a shorter {where}frequency.period."
+        )
+    others = None
+    if external and study.external:
+        amounts, limit = (
+            amounts_like(external, group.cells, history),
+            max(external.threshold, threshold),
+        )
+        amounts = amounts[amounts >= limit]
+        weight = study.external.weight if own.external_weight is None else own.external_weight
+        enough = len(amounts) >= study.external.fewest_losses and np.ptp(amounts) > 0
+        others = External(amounts, limit, weight if enough else 0.0)
+    elif own.external_weight is not None:
+        raise InputError(f"{where}external_weight needs external losses. Add the external section.")
+    severity = _overridden(study.severity, own.severity, f"{where}severity")
+    tests = _overridden(study.fit_tests, own.fit_tests, f"{where}fit_tests")
+    return UnitOfMeasure(
+        group, losses, threshold, severity, frequency, tests, period, start, counts, others
+    )
+
+
+def counting_start(history: LossHistory, settings: FrequencySettings, where: str) -> dt.date:
+    """The first day of the frequency's window."""
+    start = settings.start or history.start
+    if not history.start <= start <= history.end:
+        raise InputError(
+            f"{where}.start is {start}, outside the data's window from {history.start} to "
+            f"{history.end}. Give a day within it."
+        )
+    return start
+
+
+def _overridden(base: S, changes: dict[str, Any], where: str) -> S:
+    # The reason for one forced law is no reason for another.
+    inherited = base.model_dump(exclude={"reason"} if "force" in changes else None)
+    return validate(type(base), inherited | changes, where) if changes else base

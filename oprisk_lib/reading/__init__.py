@@ -1,0 +1,1 @@
+"""Any file as a clean table: encodings, sheets, headers, numbers and dates."""

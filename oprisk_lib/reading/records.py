@@ -1,0 +1,199 @@
+"""A small table with one record a row, whose columns are the fields of a `Section`."""
+
+import re
+from collections.abc import Iterator, Mapping
+from dataclasses import replace
+from decimal import Decimal
+from pathlib import Path
+from typing import Any, Literal, get_args, get_origin
+
+import numpy as np
+from pydantic import AliasChoices, ValidationError
+from pydantic.fields import FieldInfo
+
+from oprisk_lib.errors import InputError
+from oprisk_lib.findings import Finding
+from oprisk_lib.formats import listing
+from oprisk_lib.reading.bad_rows import Problems, list_unreadable
+from oprisk_lib.reading.currency_codes import SHARED_SIGNS, currency_in_heading
+from oprisk_lib.reading.dialect import Dialect
+from oprisk_lib.reading.files import read_table
+from oprisk_lib.reading.layout import footnotes, repeated_headers
+from oprisk_lib.reading.numbers import read_numbers
+from oprisk_lib.reading.table import Column, Source, Table, matches
+from oprisk_lib.reading.text import quote, tidy, words
+from oprisk_lib.schema import S, Section, suggest
+
+_REMARKS = re.compile(
+    r"(notes?|comments?|remarks?|descriptions?|sources?|owner|rationale|references?|unnamed)\d*"
+)
+# Any other lone cell at the foot may be a record that was left unfinished.
+_FOOTNOTE = r"(?i:(?:[*#]|notes?\b|sources?\b|generated|exported|end of|\D*:).*|.* .*\.)"
+
+
+def read_records(
+    file: Path, dialect: Dialect, key: str, row: type[S], currency: str | None = None
+) -> tuple[list[S], list[Finding]]:
+    """One `row` for each row of the table, and any doubt about how the file was read.
+
+    The study's section `key` describes it. An empty cell takes its field's default. Amounts
+    marked in a currency other than `currency`, or in several, are refused.
+    """
+    fields = {
+        _letters(spelling): name
+        for name, field in row.model_fields.items()
+        for spelling in (name, *_aliases(field))
+    }
+    named = [form for name in row.model_fields for form in (name, name.replace("_", " "))]
+    named += [alias for field in row.model_fields.values() for alias in _aliases(field)]
+    table = read_table(
+        Source(file, key, dialect),
+        named,
+        lambda sheet: sum(_heading(column) in fields for column in sheet.columns),
+    )
+    columns = _match_columns(table, fields, row)
+    lone_text = [matches(column.text, _FOOTNOTE) for column in table.columns]
+    data = ~repeated_headers(table) & ~(footnotes(table) & np.any(lone_text, axis=0))
+    if not data.any():
+        raise InputError(f"{table.name} has column names but no records. Add them.")
+    cells = _read_cells(table, columns, row, data, currency)
+
+    keys = {name: [*_aliases(row.model_fields[name]), name][0] for name in columns}
+    by_key = {keys[name]: column for name, column in columns.items()}
+    records, faults = [], []
+    for position in np.flatnonzero(data).tolist():
+        filled = {keys[name]: values[position] for name, values in cells.items()}
+        content = {name: value for name, value in filled.items() if value is not None}
+        try:
+            records.append(row.model_validate(content))
+        except ValidationError as error:
+            faults += [_explain(table, position, by_key, fault) for fault in error.errors()]
+    if faults:
+        raise InputError("\n".join(dict.fromkeys(faults)))
+    return records, table.findings
+
+
+def require_currency(table: Table, marked: set[str], currency: str | None) -> None:
+    """Refuse a table whose headings and cells are `marked` in more than the one `currency`."""
+    found = (marked | {currency or ""}) - {""}
+    found -= {sign for sign, codes in SHARED_SIGNS.items() if found & set(codes)}
+    if len(found) > 1:
+        wanted = f"{currency}, the currency of the losses" if currency else "one currency"
+        raise InputError(
+            f"{table.name} has amounts in {listing(sorted(marked - {''}))}. State them in {wanted}."
+        )
+
+
+def is_remark(heading: str) -> bool:
+    """Whether a column is for people to read, as notes and comments are."""
+    return _REMARKS.fullmatch(_letters(heading)) is not None
+
+
+def _letters(text: str) -> str:
+    return words(text).replace(" ", "")
+
+
+def _heading(column: Column) -> str:
+    """The column's name without its currency: 'Worst case (EUR)' gives 'worstcase'."""
+    code = currency_in_heading(column.name).lower()
+    return "".join(word for word in words(column.name).split() if word != code)
+
+
+def _aliases(field: FieldInfo) -> list[str]:
+    alias = field.validation_alias
+    choices = alias.choices if isinstance(alias, AliasChoices) else [alias]
+    return [choice for choice in choices if isinstance(choice, str)]
+
+
+def _kinds(annotation: object) -> Iterator[object]:
+    """The types, and the literal values, that a field accepts."""
+    if get_origin(annotation) is Literal:
+        yield from get_args(annotation)
+    elif members := get_args(annotation):
+        for member in members:
+            yield from _kinds(member)
+    else:
+        yield annotation
+
+
+def _match_columns(
+    table: Table, fields: Mapping[str, str], row: type[Section]
+) -> dict[str, Column]:
+    columns: dict[str, Column] = {}
+    for column in table.columns:
+        name = fields.get(_heading(column))
+        if name in columns:
+            raise InputError(
+                f"{table.name} gives {name} twice, in columns {quote(columns[name].name)} and "
+                f"{quote(column.name)}. Keep one."
+            )
+        if name:
+            columns[name] = column
+        elif not is_remark(column.name):
+            nearest = suggest(words(column.name).replace(" ", "_"), row.model_fields)
+            raise InputError(f"{table.name} has an unknown column {quote(column.name)}. {nearest}")
+    for name, field in row.model_fields.items():
+        if field.is_required() and name not in columns:
+            raise InputError(f"{table.name} has no column '{name}'. Add it. {table.column_names()}")
+    return columns
+
+
+def _read_cells(
+    table: Table,
+    columns: Mapping[str, Column],
+    row: type[Section],
+    data: np.ndarray,
+    currency: str | None,
+) -> dict[str, list[Any]]:
+    """Each field's values, with None for an empty cell."""
+    kinds = {name: list(_kinds(row.model_fields[name].annotation)) for name in columns}
+    cells = {name: _texts(column, kinds[name]) for name, column in columns.items()}
+    numeric = [name for name in columns if int in kinds[name] or float in kinds[name]]
+    bare = [
+        replace(columns[name], text=columns[name].text.str.removesuffix("%").str.strip())
+        for name in numeric
+    ]
+    problems, marked = Problems(table), set[str]()
+    in_place = data & (table.misshapen == 0)
+    for name, numbers in zip(numeric, read_numbers(table, bare, in_place), strict=True):
+        column = columns[name]
+        percent = matches(column.text, ".*%")
+        read = ~np.isnan(numbers.values) & ~column.dash
+        if not any(kind is str or isinstance(kind, str) for kind in kinds[name]):
+            problems.add(~read & ~column.blank & ~column.dash, column, "not a number")
+        if "%" in column.name:
+            problems.add(read & ~percent, column, "move the % from the heading to the cells")
+        marked |= {currency_in_heading(column.name), *numbers.currency[data]}
+        for position in np.flatnonzero(read).tolist():
+            value = float(numbers.values[position])
+            # In floating point, 99.9 / 100 is not 0.999.
+            cells[name][position] = (
+                float(Decimal(repr(value)) / 100) if percent[position] else value
+            )
+    if frames := problems.frames(data):
+        raise InputError(list_unreadable(frames, f"Correct them in {table.source.key}.file."))
+    require_currency(table, marked, currency)
+    return cells
+
+
+def _texts(column: Column, kinds: list[object]) -> list[Any]:
+    choices = {_letters(kind): kind for kind in kinds if isinstance(kind, str)}
+    return [
+        choices.get(_letters(text), None if empty else tidy(text))
+        for text, empty in zip(column.text, column.blank | column.dash, strict=True)
+    ]
+
+
+def _explain(
+    table: Table, position: int, columns: Mapping[str, Column], fault: Mapping[str, Any]
+) -> str:
+    column = columns.get(fault["loc"][0]) if fault["loc"] else None
+    place = f"{table.name}, line {table.lines[position]}"
+    if column:
+        place += f", column {quote(column.name)}"
+    if fault["type"] == "missing":
+        return f"{place}: the cell is empty. Fill it in."
+    if fault["type"] == "value_error":
+        return f"{place}: {fault['ctx']['error']}"
+    written = f"it is {quote(column.text.iat[position])}. " if column else ""
+    return f"{place}: {written}{fault['msg'].replace('Input', 'It', 1)}."

@@ -1,0 +1,89 @@
+"""Rows that add up others. A loss must never be taken for one."""
+
+import re
+
+import numpy as np
+
+from oprisk_lib.findings import Finding
+from oprisk_lib.formats import in_full
+from oprisk_lib.reading.headings import says
+from oprisk_lib.reading.numbers import Numbers, looks_like_number
+from oprisk_lib.reading.table import Column, Table, matches
+from oprisk_lib.reading.text import DASHES, quote
+
+_WORD = (
+    r"(?:grand |gran |sub[- ]?|sous[- ])?(?:total(?:s|es)?|totaux|totais)"
+    r"(?:[ _](?:g[eé]n[eé]ral|geral))?|sum|suma|soma|somme|Σ|∑|(?:zwischen|end)?summe"
+    r"|(?:ins)?gesamt(?:ergebnis|betrag|summe|verlust|schaden)?"
+)
+TOTAL_WORD = rf"(?i:[*= ]*(?:{_WORD})[*=: ]*)"
+_PHRASE = rf"{TOTAL_WORD}|(?i:(?:.* )?(?:{_WORD})(?:[ :].*)?)"
+_MISTYPED_DATE = r"[0-9]+[-/. ]\w+[-/. ][0-9]+.*|[0-9]{8}"
+
+
+def total_rows(
+    table: Table, date: Column, amounts: Numbers, undated: np.ndarray, data: np.ndarray
+) -> np.ndarray:
+    """The totals among `data`. A label must stand in the date's place, or the sum bear it out."""
+    totals = np.zeros(len(table), dtype=bool)
+    if data.sum() < 2:
+        return totals
+    last = np.flatnonzero(data)[-1]
+    values = np.nan_to_num(amounts.values)
+    declared, phrase, word = totals.copy(), totals.copy(), totals.copy()
+    declared[data & undated] = matches(date.text[data & undated], _PHRASE)
+    # A mistyped date shows that its row is a loss, whatever the description says.
+    dateless = data & undated
+    dateless[dateless] = declared[dateless] | ~matches(date.text[dateless], _MISTYPED_DATE)
+    suspects = dateless.copy()
+    suspects[last] |= not undated[last] and data.sum() > 2
+    for column in table.columns:
+        phrase[suspects] |= matches(column.text[suspects], _PHRASE)
+        word[suspects] |= matches(column.text[suspects], TOTAL_WORD)
+    labelled = word | (phrase & dateless)
+
+    running = np.cumsum(values * (data & ~labelled))
+    rows = np.flatnonzero(labelled)
+    rounding = 0.005 * np.sqrt(len(table)) + 0.005
+    # A row can be a subtotal, a running total, or the total wherever it stands.
+    for expected in (np.diff(running[rows], prepend=0), running[rows], running[-1]):
+        totals[rows] |= np.isclose(values[rows], expected, rtol=1e-9, atol=rounding)
+    totals &= ~amounts.column.blank
+    totals |= amounts.column.blank & (declared | (word & dateless))
+
+    if dateless[last] and not labelled[last] and data.sum() > 2 and _only_figures(table, last):
+        totals[last] = abs(2 * values[last] - running[-1]) <= rounding
+    if totals[last] and not (labelled[last] and dateless[last]):
+        message = (
+            f"Line {table.lines[last]} of {table.name} was left out as a total: its amount, "
+            f"{in_full(values[last])}, is the sum of rows above it."
+        )
+        advice = "If it is a loss, give it a date and no label such as 'Total'."
+        table.findings.append(Finding("total-row-inferred", "note", message, advice))
+
+    differs = declared & ~totals
+    if dateless[last] and not totals[last]:
+        differs[last] |= word[last] or _opens_as_total(table, last)
+    if differs.any():
+        row = np.flatnonzero(differs)[-1]
+        message = (
+            f"The total on line {table.lines[row]} of {table.name} is "
+            f"{quote(amounts.column.text.iat[row])}, but the readable rows above it add up to "
+            f"{in_full(running[row])}."
+        )
+        advice = "Check that the export is complete."
+        table.findings.append(Finding("total-row-differs", "warning", message, advice))
+    return totals | differs
+
+
+def _only_figures(table: Table, row: int) -> bool:
+    return all(looks_like_number(cell) for cell in table.row(row) if cell not in {"", *DASHES})
+
+
+def _opens_as_total(table: Table, row: int) -> bool:
+    """As 'Total losses' or 'Total 2021' do, but not 'Total outage'."""
+    first = next(cell for cell in table.row(row) if cell)
+    found = re.fullmatch(rf"(?is)(?:{_WORD})\b(.*)", first)
+    if not found:
+        return False
+    return says(found[1], "bare loss", "amount") or not re.match(r"\s*[^\W\d]{4}", found[1])
