@@ -2,9 +2,10 @@
 
     nice python benchmarks/calibration.py [HISTORIES] [SELECTED]
 
-Draws HISTORIES (60) synthetic histories from each known truth and fits the true form of law.
-Prints how often the 90% interval holds the true capital, and how often each test rejects the true
-law. Then, on SELECTED (20) further histories of each small truth, the cascade chooses the laws.
+Draws HISTORIES (60) synthetic histories from each known truth and fits the true form of
+distribution. Prints how often the 90% interval holds the true capital, and how often each test
+rejects the true distribution. Then, on SELECTED (20) further histories of each small truth, the
+cascade chooses the distributions.
 """
 
 import datetime as dt
@@ -30,7 +31,7 @@ from oprisk_lib.fitting.settings import FitTests, FrequencySettings, SeveritySet
 from oprisk_lib.fitting.units import UnitOfMeasure
 from oprisk_lib.losses.groups import Group
 from oprisk_lib.losses.synthetic import SMALL_BANK
-from oprisk_lib.model.calibration import Fitted, Laws, Sizes
+from oprisk_lib.model.calibration import Assembly, Calibration, ChosenSeverity, UnitFit
 from oprisk_lib.model.interval import capital_interval
 from oprisk_lib.model.study import SensitivitySettings
 from oprisk_lib.workers import Workers
@@ -58,10 +59,10 @@ def history(family, losses, rng):
 
 
 def judge_interval(laws, truth):
-    model = Model((Fitted(Model(()), {}, {}).unit_from(laws),))
+    model = Model((Assembly().unit_from(laws),))
     gauge = CoarseCapital(model, LEVEL, exact_quantile(model, LEVEL))
     settings = SensitivitySettings(seed=laws.unit.fit_tests.seed + 1)
-    found = capital_interval(Fitted(model, {"unit": laws}, {}), gauge, settings, checked=False)
+    found = capital_interval(Calibration(model, {"unit": laws}), gauge, settings, checked=False)
     return {
         "covered": found.low <= truth <= found.high,
         "truth above": truth > found.high,
@@ -74,7 +75,7 @@ def judge_interval(laws, truth):
 def with_true_form(family, unit, truth):
     sizes = fit_severity(unit.amounts, family, THRESHOLD)
     counts = fit_frequency(unit.counts, "negative_binomial")
-    laws = Laws(unit, counts.distribution, Sizes(sizes.distribution, family))
+    laws = UnitFit(unit, counts.distribution, ChosenSeverity(sizes.distribution, family))
     outcomes = {
         "severity": judge_severity(sizes, unit.amounts, unit.fit_tests),
         "counts": judge_frequency(counts, unit.counts, unit.fit_tests),
@@ -92,7 +93,9 @@ def with_cascade(family, unit, truth):
     tails = search_tails(unit.amounts, *choices)
     chosen = select(severity_candidates(unit.amounts, THRESHOLD, tails, *choices))
     counts = select_frequency(unit.counts, unit.frequency, unit.fit_tests).law
-    return judge_interval(Laws(unit, counts, Sizes(chosen.law, chosen.chosen.name)), truth)
+    return judge_interval(
+        UnitFit(unit, counts, ChosenSeverity(chosen.law, chosen.chosen.name)), truth
+    )
 
 
 def rate(events):
@@ -126,8 +129,8 @@ def study(method, truths, histories, stream):
 if __name__ == "__main__":
     known, selected = [*map(int, sys.argv[1:]), *(60, 20)[len(sys.argv) - 1 :]]
     if known:
-        print("The true form of law")
+        print("The true form of distribution")
         study(with_true_form, SMALL + LARGE, known, 0)
     if selected:
-        print("The laws that the cascade selects")
+        print("The distributions that the cascade selects")
         study(with_cascade, SMALL, selected, 1)

@@ -11,6 +11,7 @@ from collections import Counter
 
 from oprisk_lib.aggregation import Unit
 from oprisk_lib.distributions import NegativeBinomial
+from oprisk_lib.model.calibration import ChosenSeverity, UnitFit
 from oprisk_lib.model.plan import make_plan
 from oprisk_lib.model.study import Study
 from oprisk_lib.validation import assumptions, backtests
@@ -28,7 +29,8 @@ def raised(seed: int, fault: str, weekly: float) -> list[str]:
         checks = assumptions.check_counts(Unit("", law, SIZES, 52), data, LEVEL, price_all=False)
         found += [c.assumption.id for c in checks + assumptions.check_sizes(data) if c.failed]
     if not fault or fault.startswith("backtest"):
-        backtest = backtests.backtest([backtests.Subject(data, (law, SIZES))], history)
+        fit = UnitFit(data, law, ChosenSeverity(SIZES, "lognormal"))
+        backtest = backtests.backtest([backtests.Subject(data, fit)], history)
         tests = backtests.coverage(backtest, LEVEL, SIGNIFICANCE)
         for finding in backtests.findings(backtest, tests, SIGNIFICANCE):
             found += [finding.id] + ["serious"] * (finding.level == "serious")

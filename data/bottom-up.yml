@@ -1,5 +1,6 @@
 # The same synthetic bank, bottom-up. Its external losses, scenarios, scores, policies and income
 # are synthetic too.
+format: 2
 approach: bottom_up
 
 report:

@@ -1,5 +1,6 @@
 # A synthetic bank: every loss and index value was drawn by `oprisk example`.
 # Weekly counts are negative binomial, and amounts a mixture of two lognormals.
+format: 2
 approach: top_down
 
 report:

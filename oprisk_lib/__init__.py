@@ -11,13 +11,29 @@ from oprisk_lib.released import moves
 
 if TYPE_CHECKING:
     from oprisk_lib.fitting import fit_frequency, fit_severity
+    from oprisk_lib.lda import LDA, FittedModel, read_losses
+    from oprisk_lib.runs.run import Run
 
-__all__ = ["InputError", "fit_frequency", "fit_severity"]
+__all__ = [
+    "LDA",
+    "FittedModel",
+    "InputError",
+    "Run",
+    "fit_frequency",
+    "fit_severity",
+    "read_losses",
+]
+
+_HOMES = {"fit_frequency": "fitting", "fit_severity": "fitting", "Run": "runs.run"}
 
 moves.install()
 
 
 def __getattr__(name: str) -> Any:
     if name in __all__:
-        return getattr(import_module("oprisk_lib.fitting"), name)
+        return getattr(import_module(f"oprisk_lib.{_HOMES.get(name, 'lda')}"), name)
     raise AttributeError(f"module 'oprisk_lib' has no attribute '{name}'")
+
+
+def __dir__() -> list[str]:
+    return __all__

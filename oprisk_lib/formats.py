@@ -4,6 +4,7 @@ import datetime as dt
 import math
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass
+from functools import partial
 
 Format = Callable[[float], str]
 
@@ -141,6 +142,17 @@ def headed(unit: str, text: str) -> str:
 
 
 @dataclass(frozen=True)
+class Amounts:
+    """The kind of a column of money. It is printed in multiples of `scale`, such as thousands."""
+
+    scale: int
+    write: Format
+
+    def __call__(self, value: float) -> str:
+        return self.write(value / self.scale)
+
+
+@dataclass(frozen=True)
 class Money:
     """Writes amounts in a currency, where that is known."""
 
@@ -162,14 +174,13 @@ class Money:
         """One scale for amounts up to `largest` that are compared or added, and its name."""
         thousands = min(max((_power(largest) - 4) // 3, 0), 3)
         size = 1000**thousands
-        write = like(largest / size, 5)
-        return lambda value: write(value / size), SCALE_NAMES[thousands] + self.unit
+        return Amounts(size, like(largest / size, 5)), SCALE_NAMES[thousands] + self.unit
 
     def estimates(self, typical: float, digits: int = 3) -> tuple[Format, str]:
         """The scale that suits a `typical` estimate, and its name. Each keeps only `digits`."""
         thousands = sum(_power(typical) >= start for start in (4, 6, 10))
         size = 1000**thousands
-        return lambda value: number(value / size, digits), SCALE_NAMES[thousands] + self.unit
+        return Amounts(size, partial(number, digits=digits)), SCALE_NAMES[thousands] + self.unit
 
     def _sign(self, value: float) -> str:
         known = self.currency and math.isfinite(value)

@@ -1,4 +1,4 @@
-"""How a law, fit, model or result shows itself at the prompt and in a notebook's cell."""
+"""How a distribution, fit, model or result shows itself at the prompt and in a notebook's cell."""
 
 import re
 from abc import ABC, abstractmethod

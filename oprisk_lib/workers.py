@@ -15,6 +15,11 @@ Result = TypeVar("Result")
 
 MOST_QUEUED = 1024
 
+# A threaded BLAS adds up in an order that depends on its thread count.
+ONE_BLAS_THREAD = dict.fromkeys(
+    ("OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS", "OMP_NUM_THREADS", "VECLIB_MAXIMUM_THREADS"), "1"
+)
+
 
 @dataclass(frozen=True)
 class Workers:

@@ -23,6 +23,7 @@ from oprisk_lib.distributions import (
 from oprisk_lib.distributions.families import Gamma
 from oprisk_lib.files import strict_json
 from oprisk_lib.formats import Money
+from oprisk_lib.losses.groups import Group
 from oprisk_lib.model.plan import make_plan
 from oprisk_lib.model.study import Study
 from oprisk_lib.report.figures import backtests as figures
@@ -31,7 +32,7 @@ from oprisk_lib.validation import backtests
 from oprisk_lib.validation.backtests import (
     Backtest,
     Subject,
-    _View,
+    _refitted,
     backtest,
     origins,
     place,
@@ -45,9 +46,14 @@ HISTORY = draw_history(0, years=4)
 AMOUNTS = ["total", "q05", "q50", "q95", "q99"]
 
 
-def subject(history, counts=COUNTS, sizes=SIZES, **frequency):
-    study = Study(data={"file": "none"}, frequency=frequency)
-    return Subject(make_plan(study, history, None).whole, (counts, sizes))
+def subject(history, counts=COUNTS, sizes=SIZES, name="unit", shared=False, **frequency):
+    study = Study(data={"file": "none"}, frequency=frequency, severity={"shared_tail": shared})
+    unit = replace(make_plan(study, history, None).whole, group=Group(name, ()))
+    return subjects_of({name: unit}, Model((Unit(name, counts, sizes),)), {name: counts})[0]
+
+
+def severity_in_2013(*subjects):
+    return _refitted(subjects, pd.Timestamp("2013"))[0].own.law
 
 
 def run(history, *laws, **frequency):
@@ -136,11 +142,11 @@ def test_a_stretched_year_widens_the_forecast_of_a_year_alone(plain):
 
 
 def test_units_join_as_their_data_allow_and_a_scenario_is_not_refitted(plain):
-    late = subject(HISTORY, Poisson(1), period="month", start="2013").data
+    late = subject(HISTORY, Poisson(1), name="late", period="month", start="2013").data
     scenario = Unit("scenario", Poisson(260), SIZES)
-    whole = subject(HISTORY).data
+    whole = subject(HISTORY, name="whole").data
     model = Model((Unit("whole", COUNTS, SIZES), Unit("late", Poisson(1), SIZES), scenario))
-    data = {"whole": whole, "late": late, "scenario": whole}
+    data = {"whole": whole, "late": late, "scenario": subject(HISTORY).data}
     result = backtest(subjects_of(data, model, {"whole": COUNTS, "late": Poisson(1)}), HISTORY)
     rows, alone = result.forecasts, plain.forecasts
     joined = rows["origin"] >= "2014"
@@ -159,13 +165,14 @@ def test_a_shared_tail_is_refitted_to_the_pooled_past():
     events = HISTORY.events
     heavy = with_amounts(HISTORY, events["amount"] * np.where(events["amount"] > joint, 5, 1))
     late = with_amounts(HISTORY, events["amount"] * np.where(events["date"] >= "2014-10", 5, 1))
-    own = subject(HISTORY, sizes=law)
+    own = subject(HISTORY, sizes=law, shared=True)
 
-    def top(other):
-        pooled = replace(own, sharing=[own.data, subject(other).data])
-        return backtest([pooled], HISTORY).forecasts["q95"].to_numpy()
+    def top(*others):
+        pool = [own, *(subject(one, sizes=law, name="other", shared=True) for one in others)]
+        fits = (_refitted(pool, origin)[0] for origin in origins(HISTORY)["quarter"])
+        return np.array([fit.own.law.isf(0.001) for fit in fits])
 
-    alone = backtest([own], HISTORY).forecasts["q95"].to_numpy()
+    alone = top()
     assert top(late) == pytest.approx(alone, rel=1e-3)  # The same past, twice over.
     assert (top(heavy) > 1.5 * alone).all()
 
@@ -173,13 +180,13 @@ def test_a_shared_tail_is_refitted_to_the_pooled_past():
 def test_a_tail_with_no_body_is_refitted_above_its_joint_and_to_its_pool():
     joint, amounts = 2e4, HISTORY.events["amount"]
     law = GeneralisedPareto(0.3, 1e4, joint)
-    own = subject(with_amounts(HISTORY, joint + amounts), sizes=law)
-    other = subject(with_amounts(HISTORY, 5 * amounts))
-    for sharing in ([], [own.data, other.data]):
-        pool = pd.concat(unit.losses for unit in sharing or [own.data])
+    own = subject(with_amounts(HISTORY, joint + amounts), sizes=law, shared=True)
+    other = subject(with_amounts(HISTORY, 5 * amounts), name="other", shared=True)
+    for sharing in ([own], [own, other]):
+        pool = pd.concat(one.data.losses for one in sharing)
         known = pool["amount"][(pool["date"] < "2013") & (pool["amount"] > joint)]
         shape, _, scale = stats.genpareto.fit(known, 0.3, floc=joint, scale=1e4)
-        _, sizes = _View(replace(own, sharing=sharing)).refit(pd.Timestamp("2013"))
+        sizes = severity_in_2013(*sharing)
         chances = [0.9, 0.1, 0.001]
         wanted = stats.genpareto.isf(chances, shape, joint, scale)
         assert sizes.isf(chances) == pytest.approx(wanted, rel=1e-3)
@@ -187,14 +194,13 @@ def test_a_tail_with_no_body_is_refitted_above_its_joint_and_to_its_pool():
 
 def test_a_pareto_law_keeps_its_joint_only_if_it_is_a_shared_tail():
     joint, amounts = 2e4, HISTORY.events["amount"]
-    own = subject(with_amounts(HISTORY, joint + amounts), sizes=Pareto(2, joint))
-    other = subject(with_amounts(HISTORY, 5 * amounts))
-    shares = replace(own.data, severity=own.data.severity.model_copy(update={"shared_tail": True}))
-    for one in (own, replace(own, data=shares, sharing=[shares, other.data])):
-        pool = pd.concat(unit.losses for unit in one.sharing or [one.data])
+    history, law = with_amounts(HISTORY, joint + amounts), Pareto(2, joint)
+    other = subject(with_amounts(HISTORY, 5 * amounts), name="other", shared=True)
+    for units in ([subject(history, sizes=law)], [subject(history, sizes=law, shared=True), other]):
+        pool = pd.concat(one.data.losses for one in units)
         known = pool["amount"][(pool["date"] < "2013") & (pool["amount"] > joint)]
-        scale = joint if one.sharing else known.min()
-        _, sizes = _View(one).refit(pd.Timestamp("2013"))
+        scale = joint if len(units) > 1 else known.min()
+        sizes = severity_in_2013(*units)
         hill = 1 / np.log(known / scale).mean()
         assert (sizes.shape, sizes.scale) == pytest.approx((hill, scale), rel=1e-5)
 

@@ -1,4 +1,4 @@
-"""What a quant sees of a law, a fit, a model or a result, at the prompt and in a cell."""
+"""What a quant sees of a distribution, a fit, a model or a result, at the prompt and in a cell."""
 
 from dataclasses import replace
 from functools import cache

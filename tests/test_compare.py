@@ -103,8 +103,12 @@ def notebook(**tables):
 
 
 def test_tables_are_matched_by_caption_row_and_heading():
-    stored = notebook(Fits=[["Law", "AIC"], ["Gamma", 1.0], ["Lomax", 2.0]], Old=[["x"], [1.0]])
-    rerun = notebook(Fits=[["Law", "BIC", "AIC"], ["Lomax", 0.0, 2.5], ["Gamma", 0.0, 1.0]])
+    stored = notebook(
+        Fits=[["Distribution", "AIC"], ["Gamma", 1.0], ["Lomax", 2.0]], Old=[["x"], [1.0]]
+    )
+    rerun = notebook(
+        Fits=[["Distribution", "BIC", "AIC"], ["Lomax", 0.0, 2.5], ["Gamma", 0.0, 1.0]]
+    )
     same, other = Comparison(), Comparison(same_code=False)
     for comparison in (same, other):
         comparison.tables("n", stored, rerun)

@@ -1,4 +1,4 @@
-"""Each law against scipy's own implementation, or against plain integration."""
+"""Each distribution against scipy's own implementation, or against plain integration."""
 
 import numpy as np
 import pytest
@@ -9,7 +9,7 @@ from oprisk_lib.distributions import frequency_from_spec, severity_from_spec
 
 
 class LogOf:
-    """The law of an amount whose logarithm follows one of scipy's."""
+    """The distribution of an amount whose logarithm follows one of scipy's."""
 
     def __init__(self, law):
         self.law = law
@@ -39,7 +39,7 @@ TWINS = {
     ),
     "exponential": lambda a, b, s: ({"scale": s}, stats.expon(scale=s)),
     "pareto": lambda a, b, s: ({"shape": a, "scale": s}, stats.pareto(a, scale=s)),
-    # So far from zero that scipy's law is positive too.
+    # So far from zero that scipy's distribution is positive too.
     "gumbel": lambda a, b, s: (
         {"location": (4 + a) * s, "scale": s},
         stats.gumbel_r((4 + a) * s, s),

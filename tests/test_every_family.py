@@ -41,7 +41,7 @@ def draw(law, size):
 
 
 def area(function, low, high):
-    """Over the log of the amount, in which no law has a spike."""
+    """Over the log of the amount, in which no distribution has a spike."""
     ends = np.log([low, high])
     return integrate.quad(lambda y: np.exp(y) * function(np.exp(y)), *ends, epsabs=0)[0]
 
@@ -49,7 +49,8 @@ def area(function, low, high):
 @each_place
 def test_quantiles_invert_the_survival_function(family, place):
     law, q = example(family, place), np.array([0.999, 0.9, 0.5, 0.1, 1e-3, 1e-5, 1e-12, 1e-30])
-    # Floating point cannot tell amounts apart near a law's upper end, nor beyond its own range.
+    # Floating point cannot tell amounts apart near a distribution's upper end, nor beyond its own
+    # range.
     x = law.isf(q)
     q = q[(x > 1e-250) & (x < min(1e250, (1 - 1e-4) * law.isf(0.0)))]
     assert len(q) >= 3
@@ -68,7 +69,9 @@ def test_density_integrates_to_the_survival_function(family, place):
 def test_partial_mean_is_the_integral_of_the_density(family, place):
     law = example(family, place)
     low, high, far, further = law.isf([0.7, 0.01, 1e-15, 1e-30])
-    shape = np.log(further / far) / np.log(1e15)  # Of the Pareto law that the tail has come to.
+    shape = np.log(further / far) / np.log(
+        1e15
+    )  # Of the Pareto distribution that the tail has come to.
     if shape > 1 or further > 1e250:
         assert law.mean() == law.mean_above(high) == np.inf
         return
@@ -112,7 +115,7 @@ def test_study_can_name_it_as_a_law_a_body_and_a_tail_and_the_tables_show_it(fam
         tables.tests(candidates),
         tables.cascade(selection),
     ):
-        assert table.frame["Law"].iloc[0].lower() == FAMILIES[family].title.lower()
+        assert table.frame["Distribution"].iloc[0].lower() == FAMILIES[family].title.lower()
     again = refit_severity(selection.law, sample, START)
     assert again.isf(0.01) == pytest.approx(selection.law.isf(0.01), rel=1e-4)
 

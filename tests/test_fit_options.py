@@ -148,7 +148,7 @@ def test_every_statistic_rejects_a_true_law_as_often_as_its_level(
 
 def test_cap_judges_a_misfit_as_a_sample_of_the_capped_size_would():
     def p_values(size):
-        """Of losses that lie exactly on the quantiles of a wrong law."""
+        """Of losses that lie exactly on the quantiles of a wrong distribution."""
         sample = stats.gamma(1.5).ppf((np.arange(size) + 0.5) / size)
         tests = FitTests(effective_size=60, replicates=999, **ALL)
         outcomes = judge_severity(fit_severity(sample, "exponential"), sample, tests)
@@ -218,7 +218,7 @@ def test_counting_starts_on_the_first_day_of_a_year_or_month(start, month):
         (SeveritySettings, {"least_squares": ["gamma"], "cascade": ["mixture"]}, "Add 'single'"),
         (SeveritySettings, {"shared_tail": True, "basis": "ground_up"}, "shared_tail is for a"),
         (SeveritySettings, {"tail_form": "shifted", "cascade": ["single"]}, "Add 'splice'"),
-        (SeveritySettings, {"shared_tail": True, "tails": []}, "no law is left"),
+        (SeveritySettings, {"shared_tail": True, "tails": []}, "no distribution is left"),
     ],
 )
 def test_impossible_choice_is_refused_by_name(section, content, message):

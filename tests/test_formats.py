@@ -96,5 +96,5 @@ def test_a_list_is_cut_only_if_that_shortens_it_and_keeps_its_names_apart(words,
 
 
 def test_only_a_unit_among_several_heads_its_sentence():
-    assert formats.headed("Retail", "the law fits.") == "Retail: the law fits."
-    assert formats.headed(formats.ALL_LOSSES, "the law fits.") == "The law fits."
+    assert formats.headed("Retail", "the distribution fits.") == "Retail: the distribution fits."
+    assert formats.headed(formats.ALL_LOSSES, "the distribution fits.") == "The distribution fits."

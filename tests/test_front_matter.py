@@ -193,7 +193,7 @@ def test_findings_that_are_named_exist_and_the_serious_have_plain_words():
     serious = set(re.findall(r'"([a-z]+(?:-[a-z]+)+)",\s+"serious"', code))
     assert len(serious) > 15
     assert serious - set(PLAIN_WORDS) == set()
-    jargon = "quantile|severity|frequency|tail|law|p-value|copula|parameter|_"
+    jargon = "quantile|severity|frequency|tail|distribution|p-value|copula|parameter|_"
     assert [text for text in PLAIN_WORDS.values() if re.search(jargon, text)] == []
 
 

@@ -1,4 +1,4 @@
-"""The compiled sampler against a plain NumPy one, the analytic laws and the FFT."""
+"""The compiled sampler against a plain NumPy one, the analytic distributions and the FFT."""
 
 import numpy as np
 import pytest
@@ -74,7 +74,7 @@ def test_single_losses_exceed_each_quantile_as_often_as_they_should(law):
     losses = Sampler.of(law).sums(np.ones(size, np.int64), np.random.default_rng(0))
     for q in (0.9, 0.5, 1 / 32, 1e-3, 1e-4, 2e-5):
         x = law.isf(q)
-        # The table cell that straddles a jump of an empirical law is spread over the jump.
+        # The table cell that straddles a jump of an empirical distribution is spread over the jump.
         one_cell = min(q / sampler.RATIO, 1) / kernel.CELLS
         slack = one_cell if law in (LAWS["empirical"], LAWS["splice"]) else 0
         share, expected = np.mean(losses > x * (1 + 1e-9)), law.sf(x)

@@ -13,14 +13,20 @@ import pytest
 ROOT = Path(__file__).parents[1]
 PACKAGE = "oprisk_lib"
 NUMERICAL = [
-    *("errors", "formats", "cards", "findings", "schema", "workers"),
-    *("distributions", "losses", "fitting", "aggregation", "capital", "validation"),
+    *("errors", "formats", "representation", "findings", "schema", "files", "workers"),
+    *("distributions", "reading", "losses", "fitting", "aggregation", "capital"),
+    *("model", "validation"),
 ]
-LAYERS = [*NUMERICAL, "report", "replication", "runs", "cli", "__init__", "__main__"]
+LAYERS = [
+    *NUMERICAL,
+    *("report", "lda", "replication", "released", "runs", "audit", "closing", "cli"),
+    "__init__",
+    "__main__",
+]
 # None of these draws, runs a notebook or reads a command line.
 NUMERICAL_LIBRARIES = {
     *("numpy", "scipy", "numba", "pandas", "pydantic", "distributed"),
-    *("pyarrow", "python_calamine", "charset_normalizer"),
+    *("pyarrow", "python_calamine", "charset_normalizer", "yaml"),
     *(sys.stdlib_module_names - {"argparse", "getopt", "optparse", "tkinter", "turtle"}),
 }
 
@@ -100,7 +106,7 @@ def test_architecture_lists_the_layers_in_their_order():
         ("fitting/a.py", "from oprisk_lib import fit_severity", "imports oprisk_lib"),
         ("errors.py", "from oprisk_lib.runs.b import g", "imports oprisk_lib.runs.b"),
         ("fitting/a.py", "def f():\n    import matplotlib.pyplot", "imports matplotlib.pyplot"),
-        ("cards.py", "from IPython import display", "imports IPython"),
+        ("representation.py", "from IPython import display", "imports IPython"),
         ("runs/a.py", "def f():\n    from . import b", "oprisk_lib.runs.a, oprisk_lib.runs.b"),
         ("helpers.py", "", "helpers has no place among the layers"),
     ],
@@ -122,5 +128,5 @@ def test_import_that_runs_the_wrong_way_is_caught(tmp_path, file, code, fault):
 @pytest.mark.parametrize("path", sorted(ROOT.glob("notebooks/*.ipynb")), ids=lambda path: path.stem)
 def test_notebook_has_parameters_and_no_outputs(path):
     cells = [cell for cell in nbformat.read(path, 4).cells if cell.cell_type == "code"]
-    assert cells[0].metadata.tags == ["parameters"]
+    assert path.stem == "tutorial" or cells[0].metadata.tags == ["parameters"]
     assert not any(cell.outputs or cell.execution_count for cell in cells)

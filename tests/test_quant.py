@@ -39,7 +39,7 @@ def day(oprisk, write_losses, tmp_path_factory):
     project, amounts = home / "my {bank} é", np.random.default_rng(1).lognormal(8, 1.5, 600)
     assert oprisk("init", write_losses(home / "l.csv", amounts), "--out", project).returncode == 0
     severity = nbformat.read(project / "notebooks/02_severity.ipynb", 4)
-    severity.cells[0].source += "\n\nThe policy prefers simple laws."
+    severity.cells[0].source += "\n\nThe policy prefers simple distributions."
     nbformat.write(severity, project / "notebooks/02_severity.ipynb")
     cells = [nbformat.v4.new_markdown_cell("# Our stress"), nbformat.v4.new_code_cell(STRESS)]
     nbformat.write(nbformat.v4.new_notebook(cells=cells), project / "notebooks/12_stress.ipynb")
@@ -60,7 +60,7 @@ def day(oprisk, write_losses, tmp_path_factory):
 def test_edited_and_added_chapters_are_printed_and_recorded(day):
     text = " ".join(page.extract_text() for page in PdfReader(day.first / "report.pdf").pages)
     text, results = " ".join(text.split()), read(day.first / "results.json")
-    assert "The policy prefers simple laws." in text
+    assert "The policy prefers simple distributions." in text
     assert text.rindex("Twice the capital is") < text.rindex("Appendix A")
     assert results["doubled"] == 2 * results["capital"]["car"]
     assert read(day.first / "manifest.json")["notebooks"] == {

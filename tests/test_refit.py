@@ -1,4 +1,4 @@
-"""Fitting the form of a selected law to other data."""
+"""Fitting the form of a selected distribution to other data."""
 
 import numpy as np
 import pytest
@@ -11,9 +11,13 @@ from oprisk_lib.distributions import (
     NegativeBinomial,
     Splice,
 )
-from oprisk_lib.fitting.refit import refit_frequency, refit_severity
+from oprisk_lib.fitting.refit import Estimator
 
 AMOUNTS = np.random.default_rng(0).lognormal(7, 1.5, 500)
+
+
+def refit_severity(law, amounts, threshold):
+    return Estimator().severities(law, np.sort(amounts), threshold)[0]
 
 
 def test_a_lognormal_gets_the_moments_of_the_new_logs():
@@ -31,5 +35,5 @@ def test_a_splice_keeps_its_joint_and_takes_the_new_share():
 
 
 def test_counts_keep_their_family():
-    law = refit_frequency(NegativeBinomial(1, 0.5), [0, 9, 1, 14, 2, 4])
+    (law,) = Estimator().frequencies(NegativeBinomial(1, 0.5), [0, 9, 1, 14, 2, 4])
     assert (law.family, law.mean()) == ("negative_binomial", pytest.approx(5))

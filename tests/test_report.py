@@ -199,7 +199,7 @@ def test_workbook_holds_each_table_as_numbers(example):
 
 
 def test_bottom_up_example_uses_every_source_and_adds_up(report, oprisk):
-    """With fewer laws and years than the study's own, to be quick."""
+    """With fewer distributions and years than the study's own, to be quick."""
     run = report(
         STUDY.with_name("bottom-up.yml"),
         "severity={families: [lognormal], tails: [lognormal], cascade: [single, empirical_body]}",

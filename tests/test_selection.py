@@ -68,7 +68,7 @@ def test_bootstrap_p_values_match_scipy(rng):
 
 
 def assert_uniform(p_values):
-    """A true law's p-values are uniform; this check itself fails one time in a thousand."""
+    """A true model's p-values are uniform; this check itself fails one time in a thousand."""
     assert stats.kstest(p_values, "uniform").pvalue > 0.001
 
 
@@ -162,7 +162,9 @@ def test_infinite_mean_is_shown_but_selected_only_by_force(rng):
     forced = cascade(amounts, **choices, force="lomax", reason="a stress")
     assert forced.law.mean() == np.inf
     assert forced.verdicts["lomax"] == "Forced by the study, though: infinite mean"
-    with pytest.raises(InputError, match=r"No law can be selected.\n  Lomax: infinite mean"):
+    with pytest.raises(
+        InputError, match=r"No distribution can be selected.\n  Lomax: infinite mean"
+    ):
         cascade(amounts, families=["lomax"], cascade=["single"])
 
 

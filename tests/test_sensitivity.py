@@ -24,13 +24,13 @@ from oprisk_lib.distributions import (
 )
 from oprisk_lib.errors import InputError, RunError
 from oprisk_lib.fitting import fit_severity
-from oprisk_lib.fitting.refit import Bootstrap, refit_severity
+from oprisk_lib.fitting.refit import Bootstrap, Estimator
 from oprisk_lib.fitting.settings import FitTests, FrequencySettings, SeveritySettings
 from oprisk_lib.fitting.units import External, UnitOfMeasure
 from oprisk_lib.formats import Money
 from oprisk_lib.losses.counts import count_losses
 from oprisk_lib.losses.groups import Group
-from oprisk_lib.model.calibration import Fitted, Laws, Sizes
+from oprisk_lib.model.calibration import Assembly, Calibration, ChosenSeverity, UnitFit
 from oprisk_lib.model.interval import Interval, capital_interval, centred_percentiles
 from oprisk_lib.model.study import SensitivitySettings
 from oprisk_lib.schema import validate
@@ -52,14 +52,15 @@ def laws_of(amounts, family="lognormal", threshold=0.0, name="a", law=None, **se
     losses = losses.assign(amount=amounts)
     unit = UnitOfMeasure(Group(name, ()), losses, threshold, *choices, counts, None)
     law = law or fit_severity(amounts, family, threshold).distribution
-    return Laws(unit, Poisson(counts.mean()), Sizes(law, family))
+    return UnitFit(unit, Poisson(counts.mean()), ChosenSeverity(law, family))
 
 
 def challenger(*every, scores=None, extra=()):
-    fitted = Fitted(Model(()), {laws.unit.name: laws for laws in every}, scores or {}, "severity")
-    model = Model((*map(fitted.unit_from, every), *extra), Dependence("sum"))
+    assembly = Assembly(scores or {}, "severity")
+    model = Model((*map(assembly.unit_from, every), *extra), Dependence("sum"))
+    fitted = Calibration(model, {fit.unit.name: fit for fit in every}, assembly)
     gauge = CoarseCapital(model, LEVEL, total.estimate(model, LEVEL, 1e-3).var.value)
-    return cases.Challenger(replace(fitted, model=model), gauge, START, END, MONEY)
+    return cases.Challenger(fitted, gauge, START, END, MONEY)
 
 
 def plainly(amounts, years):
@@ -216,7 +217,7 @@ def test_basis_blend_score_and_scenario_stay_in_place():
     )
     outside = drawn(Truncated(Lognormal(9, 2), 2e4), 200)
     unit = replace(laws.unit, external=External(outside, 2e4, 0.3))
-    external = Sizes(fit_severity(outside, "lognormal", 2e4).distribution, "lognormal")
+    external = ChosenSeverity(fit_severity(outside, "lognormal", 2e4).distribution, "lognormal")
     scenario = Unit("flood", Poisson(0.1), Lognormal(13, 1), adds_to="a")
     one = challenger(
         replace(laws, unit=unit, external=external), scores={"a": 1.1}, extra=[scenario]
@@ -230,7 +231,7 @@ def test_basis_blend_score_and_scenario_stay_in_place():
 
 def test_a_refit_by_least_squares_stays_one():
     amounts = drawn(Pareto(1.5, 1.0), 200)
-    law = refit_severity(Lognormal(0, 1), amounts, 0, least_squares=True)
+    (law,) = Estimator().severities(Lognormal(0, 1), amounts, 0, least_squares=True)
     line = stats.linregress(stats.norm.ppf((np.arange(200) + 0.5) / 200), np.log(amounts))
     assert (law.mu, law.sigma) == pytest.approx((line.intercept, line.slope), rel=2e-3)
 

@@ -84,7 +84,7 @@ def test_study_saved_by_a_windows_editor(study, encoding):
         (MINIMAL + "severity: {families: [lognorm]}", "Did you mean 'lognormal'"),
         (MINIMAL + "severity: {force: gamma}", "needs a 'reason'"),
         (MINIMAL + "severity: {force: gama, reason: x}", "Did you mean 'gamma'"),
-        (MINIMAL + "frequency: {families: []}", "no law is left"),
+        (MINIMAL + "frequency: {families: []}", "no distribution is left"),
         (MINIMAL + "fit_tests: {replicates: 20}", "Use at least 100"),
         ("a: &a [*a]", "repeats"),
         ("a: " + "[" * 60 + "]" * 60, "nests"),

@@ -35,7 +35,9 @@ def selected(amounts, threshold=0, pooled=None, **choices):
     tails = pooled or search_tails(amounts, settings, TESTS)
     candidates = severity_candidates(amounts, threshold, tails, settings, TESTS)
     selection = select(candidates, settings.force, settings.reason)
-    for candidate in (c for c in candidates if c.fit):  # Chapters hand laws on in this form.
+    for candidate in (
+        c for c in candidates if c.fit
+    ):  # Chapters hand distributions on in this form.
         law = candidate.fit.distribution
         assert severity_from_spec(law.spec()).mean() == pytest.approx(law.mean())
     return selection, {f.id: f for f in severity_findings("U", selection, TESTS, Money())}
@@ -92,7 +94,7 @@ def test_smoothed_laws_stay_between_the_two_thresholds(rng):
 
 @pytest.fixture(scope="module")
 def shared():
-    """Selects a unit's law under a tail that was fitted above 100 to 1,000 pooled losses."""
+    """Selects a unit's severity under a tail that was fitted above 100 to 1,000 pooled losses."""
     choices = {"shared_tail": True, "tails": ["gpd"], "tail_threshold": 100}
     pooled = np.append(
         np.arange(1, 99), stats.genpareto(0.3, 100, 50).isf(np.arange(1, 1001) / 1001)

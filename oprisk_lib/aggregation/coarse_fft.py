@@ -65,7 +65,7 @@ class Grid:
         raise RunError("No grid holds the quantile.")
 
     def _compound(self, variant: Model, step: float) -> Array:
-        """As the FFT engine's, but on knots that need not be found afresh for each law."""
+        """As the FFT engine's, but on knots that need not be found afresh for each distribution."""
         edges, damping = step * np.arange(self.points + 1), _tilt(self.points)
         transform = np.ones(self.points // 2 + 1, complex)
         for unit, own in zip(variant.units, self.knots, strict=True):
@@ -73,13 +73,12 @@ class Grid:
             shift = rfft(damping * -np.diff(areas / step, prepend=0))
             transform *= unit.frequency.pgf(shift, unit.periods_per_year)
         if not np.isfinite(transform).all():
-            raise RunError("The law cannot be put on a grid.")
+            raise RunError("The distribution cannot be put on a grid.")
         return irfft(transform, self.points) / damping
 
 
 class CoarseCapital:
-    """Gives the `model` its capital `car`, and a variant of its laws the same multiple of that
-    as the FFT finds between the two.
+    """The capital of a variant of `model`: its own `car`, times the ratio that the FFT finds.
 
     A copula has no FFT. Its capital is taken to keep its place, on the log scale, between that of
     independent units and the sum of quantiles, or to move with the nearer if it lies outside.

@@ -63,7 +63,7 @@ class Scores:
         return stdtrit(self.degrees, levels) if self.degrees else ndtri(levels)
 
     def count_steps(self, unit: Unit) -> "CountSteps":
-        """The law of the unit's annual count comes from its generating function, by the FFT."""
+        """The chances of the unit's annual count come from its generating function, by the FFT."""
         law, periods, mean = unit.frequency, unit.periods_per_year, unit.losses_per_year
         variance = law.variance() * periods
         reach = 12 * np.sqrt(variance) + 30 * (1 + variance / mean) if mean else 1

@@ -73,7 +73,8 @@ def discretise(severity: Severity, step: float, points: int) -> Array:
         if not abs(on_grid - mean) <= 1e-6 * mean:
             raise RunError(
                 f"The severity has mean {mean:.8g} but {on_grid:.8g} on the grid, so the result "
-                "would be wrong. Use the Monte Carlo engine, and check the law's parameters."
+                "would be wrong. Use the Monte Carlo engine, and check the distribution's "
+                "parameters."
             )
     return -np.diff(areas / step, prepend=0)
 

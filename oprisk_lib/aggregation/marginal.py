@@ -1,4 +1,4 @@
-"""The whole law of an annual loss as a table, from FFT grids of several sizes."""
+"""The whole distribution of an annual loss as a table, from FFT grids of several sizes."""
 
 from dataclasses import dataclass, field
 

@@ -1,4 +1,4 @@
-"""Remembering what was computed for a part or a law, as most models share all but one."""
+"""Remembering what was computed for a part or a distribution, as most models share all but one."""
 
 import hashlib
 import pickle
@@ -20,7 +20,7 @@ _of_laws: dict[tuple[int, Callable], Any] = {}
 
 
 def once(function: Callable[[Severity], Result], law: Severity) -> Result:
-    """`function(law)`, kept while the law lives. The result must not refer to the law."""
+    """`function(law)`, kept while `law` lives. The result must not refer to it."""
     key = id(law), function
     if key not in _of_laws:
         _of_laws[key] = function(law)
@@ -34,8 +34,8 @@ def knots(law: Severity) -> Array:
 
 
 def recall(function: Callable[..., Result], part: Model, *arguments: Any) -> Result:
-    """`function(part, *arguments)`. Laws can hold arrays, so they are known by their bytes."""
-    part.expected_loss()  # A law fills its own caches on first use, which changes its bytes.
+    """`function(part, *arguments)`. A model can hold arrays, so it is known by its bytes."""
+    part.expected_loss()  # It fills the caches of its distributions, which changes its bytes.
     key = hashlib.blake2b(pickle.dumps((function, part, arguments))).digest()
     with _lock:
         result = _kept.pop(key, None)

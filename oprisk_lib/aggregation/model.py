@@ -187,8 +187,8 @@ def _unit(spec: _UnitSpec, index: int) -> Unit:
     frequency = frequency_from_spec(counts, f"{where}.frequency")
     if not (frequency.divisible or periods.is_integer()):
         raise InputError(
-            f"{where}.frequency.periods_per_year is {periods:g}, but the {frequency.title} law "
-            "has no part periods. Give a whole number."
+            f"{where}.frequency.periods_per_year is {periods:g}, but the {frequency.title} "
+            "distribution has no part periods. Give a whole number."
         )
     severity = severity_from_spec(spec.severity, f"{where}.severity")
     name = spec.name or f"unit {index + 1}"

@@ -39,7 +39,7 @@ class Simulation(Shown):
         return Simulation(self.totals[:years], self.infinite_mean)
 
     def estimate(self, level: float, confidence: float = 0.95) -> Estimate:
-        """The quantile's interval is from order statistics and holds for any law.
+        """The quantile's interval is from order statistics and holds for any distribution.
 
         Those of the two means are normal approximations, too narrow if the variance is infinite.
         """

@@ -1,9 +1,9 @@
-"""Drawing sums of losses quickly, from any severity law.
+"""Drawing sums of losses quickly, from any severity distribution.
 
 Losses are sorted into strata by survival probability: from 1 to 1/32, from there to 1/1024, and so
-on. Each stratum has a table of equally likely cells whose means are the law's own, so the tables
-get finer as the tail gets longer. The one loss in a million beyond the last table is drawn by
-exact inversion.
+on. Each stratum has a table of equally likely cells whose means are the distribution's own, so the
+tables get finer as the tail gets longer. The one loss in a million beyond the last table is drawn
+by exact inversion.
 """
 
 from dataclasses import dataclass

@@ -21,6 +21,7 @@ _PROSE_KEYS = (".message", ".advice")
 # With its sign and scale, as `formats` writes them.
 _NUMBER = re.compile(r"−?\d+(?:[.,]\d+)*(?:e−?\d+)?(?:%|(?:m|bn|tn)\b)?")
 _MEMBER = re.compile(r"\[[^]]*\](?=\.)")
+_LAW = re.compile(r"\b([Ll])aw(?=s?\b)")
 _ABSENT: Any = object()
 # A ratio less one has the absolute error that its terms have relatively, however small it is.
 _SMALLEST_SCALE = 1.0
@@ -75,6 +76,9 @@ class Comparison:
         elif _is_number(stored) and _is_number(rerun):
             self._numbers(file, at, stored, rerun)
         elif type(stored) is not type(rerun) or stored != rerun:
+            is_text = isinstance(stored, str) and not self.same_code
+            if is_text and _in_todays_words(stored) == _in_todays_words(rerun):
+                return
             if not self.same_code and at.endswith(_PROSE_KEYS) and _reworded(stored, rerun):
                 self.not_compared.append(f"{file}: the wording of {at}")
             else:
@@ -87,7 +91,10 @@ class Comparison:
         except (KeyError, TypeError):
             self.differences.append(Difference(file, "has a table that cannot be read"))
         else:
-            self._exhibit(file, theirs, _tables(rerun) if rerun else {}, [])
+            ours = _tables(rerun) if rerun else {}
+            if not self.same_code:
+                theirs, ours = _in_todays_words(theirs), _in_todays_words(ours)
+            self._exhibit(file, theirs, ours, [])
 
     def columns(self, file: str, stored: Path, rerun: Path) -> None:
         """Two Parquet files, whose bytes can differ with the package that wrote them."""
@@ -138,6 +145,15 @@ class Comparison:
 
 def _is_number(value: object) -> bool:
     return type(value) in (int, float)
+
+
+def _in_todays_words(content: Any) -> Any:
+    """Texts, and the keys of mappings. Runs of format 1 call a distribution a "law"."""
+    if isinstance(content, dict):
+        return {_in_todays_words(key): _in_todays_words(value) for key, value in content.items()}
+    if not isinstance(content, str):
+        return content
+    return _LAW.sub(lambda found: "Distribution" if found[1] == "L" else "distribution", content)
 
 
 def _reworded(stored: object, rerun: object) -> bool:

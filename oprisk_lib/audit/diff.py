@@ -10,15 +10,14 @@ from oprisk_lib.audit.loss_changes import loss_changes
 from oprisk_lib.capital.bridge import Position, bridges, shared_units
 from oprisk_lib.findings import Finding, worst_first
 from oprisk_lib.formats import level, listing, month, plural
-from oprisk_lib.losses import LossHistory
+from oprisk_lib.model.results import data_results
 from oprisk_lib.runs.snapshot import Snapshot, flattened
 from oprisk_lib.runs.stored import open_run
 from oprisk_lib.workers import Workers
 
 Rows = list[dict[str, Any]]
 
-_FACTS = ("events", "total", "start", "end", "threshold", "currency", "reference_month", "excluded")
-LONGEST_LIST = 8  # An empirical law has a list as long as the losses.
+LONGEST_LIST = 8  # An empirical distribution has a list as long as the losses.
 
 
 def diff_runs(first: Path, second: Path) -> dict[str, Any]:
@@ -51,12 +50,7 @@ def compare(before: Snapshot, after: Snapshot, workers: Workers | None = None) -
 def _overview(run: Snapshot) -> dict[str, Any]:
     adjustments = run.position.adjustments
     capital = {"car": adjustments.car, "adjusted_car": adjustments.adjusted_car}
-    return {"digest": run.digest, "level": run.position.level} | capital | _data(run.history)
-
-
-def _data(history: LossHistory) -> dict[str, Any]:
-    summary = history.summary()
-    return {key: summary[key] for key in _FACTS}
+    return {"digest": run.digest, "level": run.position.level} | capital | data_results(run.history)
 
 
 def _changed(old: dict[str, Any], new: dict[str, Any], label: str) -> Rows:

@@ -148,6 +148,8 @@ def _changed_notebooks(stored: dict[str, NotebookNode], installed: list[Path]) -
         cells = cell_contents(notebook)
         if name not in ours:
             changed[name] = "is in the run, but not installed"
+        elif cells != ours[name] and chapters.is_earlier_standard(name, notebook):
+            changed[name] = f"is {chapters.EARLIER}"
         elif cells != ours[name]:
             steps = SequenceMatcher(None, cells, ours[name], autojunk=False).get_opcodes()
             spans = (range(start, end) for kind, start, end, *_ in steps if kind != "equal")

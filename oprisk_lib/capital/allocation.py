@@ -37,7 +37,7 @@ def cell_measures(
     counted_from: dt.date | None = None,
     scenarios: Sequence[Placed] = (),
 ) -> pd.DataFrame:
-    """Each cell's stand-alone measures under its own empirical laws; zero if it has no losses.
+    """Each cell's stand-alone measures on its own observed losses; zero if it has none.
 
     All losses give amounts, but only those from `counted_from` on are counted. A scenario on
     top of the history counts in its own cell.
@@ -111,7 +111,7 @@ def _unexpected(table: pd.DataFrame) -> pd.Series:
 
 
 def rank_by_expected_loss(allocation: pd.DataFrame, stand_alone: pd.DataFrame) -> pd.DataFrame:
-    """The cells with losses, costliest first, with their `share`, which is finite for any law.
+    """The cells with losses, costliest first, with their `share`, which is always finite.
 
     It is their share of the allocated expected loss, or of the observed if that is infinite.
     """

@@ -1,4 +1,4 @@
-"""From laws fitted above the threshold to a unit that is simulated."""
+"""From distributions fitted above the threshold to a unit that is simulated."""
 
 from dataclasses import replace
 
@@ -23,19 +23,19 @@ def build_unit(
 ) -> Unit:
     """Either the recorded losses with their own frequency, or all losses with it scaled up.
 
-    The two halves change together, so a conditional law never meets a scaled frequency.
+    The two halves change together, so a conditional distribution never meets a scaled frequency.
     """
     if basis == "ground_up" and threshold > 0:
         if not isinstance(severity, Truncated):
             raise InputError(
                 f"{name}: the severity says nothing of losses under the threshold. Force a single "
-                "law or the mixture, or set severity.basis to above_threshold."
+                "distribution or the mixture, or set severity.basis to above_threshold."
             )
         scaled = frequency.before_thinning(float(np.exp(severity.log_mass)))
         if scaled is None:
             raise InputError(
-                f"{name}: the {frequency.title} law of counts cannot be scaled up to losses of "
-                "every size. Set frequency.force to poisson or negative_binomial, or "
+                f"{name}: the {frequency.title} distribution of counts cannot be scaled up to "
+                "losses of every size. Set frequency.force to poisson or negative_binomial, or "
                 "severity.basis to above_threshold."
             )
         frequency, severity = scaled, severity.law
@@ -45,7 +45,7 @@ def build_unit(
 def model_unit(
     unit: UnitOfMeasure, frequency: Frequency, severity: Severity, recorded: bool = False
 ) -> Unit:
-    """The laws on the unit's own basis and year; or, if `recorded`, above its threshold."""
+    """The unit on its own basis and year; or, if `recorded`, above its threshold."""
     basis = "above_threshold" if recorded else unit.severity.basis
     built = build_unit(unit.name, frequency, severity, unit.period, basis, unit.threshold)
     if unit.frequency.year == "independent_periods":
@@ -59,24 +59,24 @@ def model_unit(
 
 
 def has_rate(law: Frequency, factor: float) -> bool:
-    """Whether the law keeps its form at `factor` times its rate."""
+    """Whether the distribution keeps its form at `factor` times its rate."""
     if isinstance(law, Multiplied):
         return has_rate(law.law, factor)
     return factor == 1 or law.before_thinning(1 / factor) is not None
 
 
 def require_rate(unit: Unit, factor: float, setting: str) -> None:
-    """Another law in its place could move capital by more than the factor does, and either way."""
+    """Another family in its place could move capital by more than the factor does, either way."""
     if not has_rate(unit.frequency, factor):
         raise InputError(
-            f"{unit.name}: {setting} multiplies the rate of losses by {factor:.4g}, which its law "
-            "of counts cannot do. Set frequency.force to poisson or negative_binomial, or leave "
-            "that setting out."
+            f"{unit.name}: {setting} multiplies the rate of losses by {factor:.4g}, which its "
+            "distribution of counts cannot do. Set frequency.force to poisson or "
+            "negative_binomial, or leave that setting out."
         )
 
 
 def with_rate(law: Frequency, factor: float) -> Frequency:
-    """The law at `factor` times its rate; if it has none, one with the moments that would give."""
+    """The frequency at `factor` times its rate; if it has none, one with those moments."""
     if isinstance(law, Multiplied):
         return Multiplied(with_rate(law.law, factor), law.factor)
     mean, excess = factor * law.mean(), factor**2 * (law.variance() - law.mean())

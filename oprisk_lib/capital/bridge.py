@@ -35,7 +35,7 @@ SAME_FIGURE = 1e-6  # What reading a model back, or another processor, can do to
 
 @dataclass(frozen=True)
 class Footing:
-    """What a unit's laws are about: the losses of its `cells` and of no `others`.
+    """What a unit's distributions are about: the losses of its `cells` and of no `others`.
 
     `scope` stands for the threshold and basis, which say which of those losses count.
     """
@@ -93,7 +93,8 @@ def bridges(
 ) -> tuple[Bridge, Bridge]:
     """For capital at risk, and for the adjusted capital.
 
-    A step for laws that covers no unit is left out, as a zero would say that nothing changed.
+    A step for distributions that covers no unit is left out, as a zero would say that nothing
+    changed.
     """
     after = replace(after, model=with_laws_of(before.model, after.model))
     capital = _Capital([before, after], workers)
@@ -158,7 +159,7 @@ def shared_units(old: Footings, new: Footings) -> list[str]:
 
 
 def with_laws_of(first: Model, second: Model) -> Model:
-    """`second`, in which a law that `first` has too is the same object, as `identity` needs."""
+    """`second`, with a distribution that `first` has too as the same object, for `identity`."""
     earlier, units = {unit.name: unit for unit in first.units}, []
     for unit in second.units:
         twin = earlier.get(unit.name, unit)

@@ -169,7 +169,7 @@ def _formula_slopes(model: Model, quantiles: Array) -> Array:
 
 
 def _by_transform(model: Model, car: float) -> Array:
-    """E[S_i | S = car] for independent parts: x f_i(x) convolved with the law of the others."""
+    """E[S_i | S = car] for independent parts: x f_i(x) convolved with the others' density."""
     parts = list(model.parts().values())
     if not car:
         return np.zeros(len(parts))

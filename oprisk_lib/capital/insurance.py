@@ -67,7 +67,7 @@ def _on_the_bad_year(model: Model, policies: list[Cover], car: float, level: flo
 
 
 def _net_laws_suffice(model: Model, policies: list[Cover]) -> bool:
-    """The FFT takes any law of net losses, as long as no loss is covered from its first penny."""
+    """The FFT takes any net severity, as long as no loss is covered from its first penny."""
     if model.dependence.is_copula and not model.is_independent:
         return False
     return all(

@@ -121,7 +121,7 @@ def per_loss(policies: list[Cover], part: int) -> tuple[dict[int, Ramp], Ramp]:
 
 @dataclass(frozen=True)
 class Ramped(Severity):
-    """The law of `ramp(X)`, for the engines alone: it is neither fitted nor written to a file."""
+    """The severity `ramp(X)`, for the engines alone: it is neither fitted nor written to a file."""
 
     law: Severity
     ramp: Ramp

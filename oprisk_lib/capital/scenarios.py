@@ -12,8 +12,8 @@ from oprisk_lib.losses.cells import Cell
 class Placed:
     """A scenario in its `part` of the model, with `rate` losses a year.
 
-    It `leads` a part that has no fitted laws, and `stands_in` if it replaces recorded losses.
-    `pivot` names the unit through which it was derived from external losses, if it was.
+    It `leads` a part that has no fitted distributions, and `stands_in` if it replaces recorded
+    losses. `pivot` names the unit through which it was derived from external losses, if it was.
     """
 
     scenario: Scenario

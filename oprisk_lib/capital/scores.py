@@ -78,7 +78,7 @@ def adjust_unit(unit: Unit, factor: float, adjusts: str) -> Unit:
 
 
 def score_unit(unit: Unit, factor: float, adjusts: str) -> Unit:
-    """As `adjust_unit`, for the model itself, whose law of counts must keep its form."""
+    """As `adjust_unit`, for the model itself, whose distribution of counts must keep its form."""
     if adjusts == "frequency":
         require_rate(unit, factor, "environment.adjusts: frequency")
     return adjust_unit(unit, factor, adjusts)

@@ -1,12 +1,23 @@
-"""The subcommand that makes a report."""
+"""The subcommands that fit a model, with a report or without."""
 
+import os
+import sys
+from collections.abc import Iterator
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 
 from oprisk_lib import formats
-from oprisk_lib.cli.terminal import Settings, Source, messages, print_pairs, printable
+from oprisk_lib.cli.terminal import (
+    Json,
+    Settings,
+    Source,
+    messages,
+    print_json,
+    print_pairs,
+    printable,
+)
 
 if TYPE_CHECKING:
     from oprisk_lib.runs.resume import EarlierRun
@@ -36,16 +47,19 @@ def run(
     ] = None,
 ) -> None:
     """Make the capital report, in HTML and PDF."""
-    from oprisk_lib.model.study import load_study
+    from oprisk_lib.model.study import is_study, load_study
     from oprisk_lib.runs import chapters
     from oprisk_lib.runs.draft import note_latest
     from oprisk_lib.runs.folder import default_folder
     from oprisk_lib.runs.pipeline import run_study
 
     out, given = out or default_folder(source.stem), settings or []
-    study = load_study(source, [*given, *["report.docx=true"] * docx])
     own = notebooks or chapters.own_folder(source)
     chosen = chapters.chapters_in(own) if own else chapters.find_chapters()
+    if not is_study(source) and chapters.are_of_format_1(chosen):
+        given = ["format=1", *given]
+    study = load_study(source, [*given, *["report.docx=true"] * docx])
+    _tell_format(source, given)
     _tell(f"Using the notebooks in {own}" if own else "Using the standard notebooks")
     for stray in sorted(set(own.glob("*.ipynb") if own else ()) - set(chosen)):
         _tell(f"  Not a chapter: {stray.name}. A chapter is named like 12_stress.ipynb.")
@@ -59,6 +73,54 @@ def run(
             note_latest(editable, out, source, given)
         except OSError as error:
             _tell(f"The notebooks in {editable} cannot be told of this run: {error.strerror}.")
+
+
+def fit(source: Source, settings: Settings = None, as_json: Json = False) -> None:
+    """Fit the model, and give capital, its interval and the findings on the fit, with no report."""
+    from oprisk_lib.workers import ONE_BLAS_THREAD
+
+    if "numpy" not in sys.modules:  # As in a chapter's kernel, so that the last digits agree too.
+        os.environ.update(ONE_BLAS_THREAD)
+    from oprisk_lib.lda import LDA
+    from oprisk_lib.model.study import load_study
+    from oprisk_lib.runs.progress import Step
+
+    study = load_study(source, settings or ())
+    _tell_format(source, settings or [])
+    with Step(f"Fitting {source.name}", messages()):
+        lda = LDA.from_study(study)
+        lda._plan.check_all()
+        fitted = lda.fit()
+        results = fitted.results()
+    if as_json:
+        return print_json(results)
+    print(printable(f"{fitted}\n"))
+    money, interval = formats.Money(results["data"]["currency"]), fitted.interval()
+    ends = f"{money(interval.low)} to {money(interval.high)}"
+    others = ("risk_appetite", "expected_loss", "unexpected_loss", "expected_shortfall")
+    print_pairs(
+        [
+            *_capital_lines(results),
+            (f"{formats.level(interval.confidence)} interval", f"{ends}, if the form is right"),
+            *(
+                (key.replace("_", " ").capitalize(), money(results["capital"][key]))
+                for key in others
+            ),
+        ]
+    )
+    for one in results["findings"]:
+        print(printable(f"\n{one['level'].capitalize()}: {one['message']} {one['advice']}"))
+    return None
+
+
+def _tell_format(source: Path, settings: list[str]) -> None:
+    from oprisk_lib.model.study import STUDY_FORMAT, is_study
+
+    if not is_study(source) and not any(one.split("=")[0].strip() == "format" for one in settings):
+        _tell(
+            f"With no study, the defaults are those of format {STUDY_FORMAT}. For the earlier "
+            "method, add --set format=1."
+        )
 
 
 def _earlier_run(
@@ -85,22 +147,28 @@ def _earlier_run(
 
 
 def _print_outcome(results: dict[str, Any], out: Path) -> None:
-    capital, money = results["capital"], formats.Money(results["data"]["currency"])
     levels = [finding["level"] for finding in results["findings"]]
     tally = ", ".join(f"{level} {levels.count(level)}" for level in dict.fromkeys(levels))
-    adjusted = [("Adjusted capital", money(capital["adjusted_car"]))]
+    overrides = [one for one in results["findings"] if one["id"] == "model-override"]
     print_pairs(
         [
-            (f"Capital at risk ({formats.level(capital['level'])})", money(capital["car"])),
-            *(adjusted if capital["adjusted_car"] != capital["car"] else []),
+            *_capital_lines(results),
+            *(("Override", one["message"]) for one in overrides),
             ("Findings", tally or "none"),
             ("Report", formats.listing(map(str, sorted(out.glob("report.*"))), 3)),
         ]
     )
 
 
+def _capital_lines(results: dict[str, Any]) -> Iterator[tuple[str, str]]:
+    capital, money = results["capital"], formats.Money(results["data"]["currency"])
+    yield f"Capital at risk ({formats.level(capital['level'])})", money(capital["car"])
+    if capital["adjusted_car"] != capital["car"]:
+        yield "Adjusted capital", money(capital["adjusted_car"])
+
+
 def _tell(text: str) -> None:
     messages().print(printable(text))
 
 
-COMMANDS = [run]
+COMMANDS = [run, fit]

@@ -85,7 +85,8 @@ def init(
 def example(
     out: Folder,
     paper_scale: Annotated[
-        bool, typer.Option("--paper-scale", help="About 456,000 losses, from González's laws.")
+        bool,
+        typer.Option("--paper-scale", help="About 456,000 losses, from González's distributions."),
     ] = False,
 ) -> None:
     """Write a synthetic bank: a study and its inputs."""

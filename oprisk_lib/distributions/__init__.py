@@ -1,4 +1,4 @@
-"""Severity and frequency laws. Truncation, mixture and splice wrap any severity."""
+"""Severity and frequency distributions. Truncation, mixture and splice wrap any severity."""
 
 from oprisk_lib.distributions.adjusted import Affine, Blend
 from oprisk_lib.distributions.base import Array, Severity

@@ -1,4 +1,4 @@
-"""Severity laws that restate another: rescaled, shifted, or blended with external losses."""
+"""Severities that restate another: rescaled, shifted, or blended with external losses."""
 
 from dataclasses import dataclass
 from functools import cached_property
@@ -13,7 +13,7 @@ from oprisk_lib.distributions.composite import Mixture
 
 @dataclass(frozen=True)
 class Affine(Severity):
-    """The law of shift + factor X, for a positive factor and a shift of zero or more."""
+    """The distribution of shift + factor X, for a positive factor and a shift of zero or more."""
 
     law: Severity
     factor: float = 1.0
@@ -55,9 +55,10 @@ class Affine(Severity):
 
 @dataclass(frozen=True)
 class Blend(Severity):
-    """A loss above `threshold` comes from the `external` law with probability `weight`.
+    """A loss above `threshold` comes from the `external` distribution with probability `weight`.
 
-    The external law starts at the threshold. The chance of passing it stays the internal law's.
+    The external distribution starts at the threshold. The chance of passing it stays the internal
+    distribution's.
     """
 
     internal: Severity
@@ -67,7 +68,7 @@ class Blend(Severity):
 
     @cached_property
     def share_above(self) -> float:
-        """The share of losses on which the external law has a say."""
+        """The share of losses on which the external distribution has a say."""
         return float(self.internal.sf(self.threshold))
 
     @cached_property

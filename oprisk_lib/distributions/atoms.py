@@ -54,7 +54,7 @@ def merged(amounts: Array) -> Atoms:
 
 
 def with_merged_body(law: Severity) -> Severity:
-    """The same law, but for a splice whose body is many observed losses."""
+    """The same distribution, but for a splice whose body is many observed losses."""
     if not isinstance(law, Splice):
         return law
     body, tail = law.components

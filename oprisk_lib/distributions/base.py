@@ -1,4 +1,4 @@
-"""What every severity law offers, and the quadrature that the engines build on."""
+"""What every severity distribution offers, and the quadrature that the engines build on."""
 
 from abc import abstractmethod
 from collections.abc import Callable
@@ -14,16 +14,17 @@ from oprisk_lib.representation import Card, Shown
 
 Array = NDArray[np.floating]
 
-# Survival probabilities from 1 - 1e-13 to 1e-30, so close that no law bends much between two.
+# Survival probabilities from 1 - 1e-13 to 1e-30, so close that no distribution bends much between
+# two.
 KNOT_PROBABILITIES = expit(np.arange(30.0, -69.0, -0.025))
 
 
 class Severity(Shown):
-    """The law of one loss. Survival comes first, because capital lives in the far tail."""
+    """The distribution of one loss. Survival comes first, because capital lives in the far tail."""
 
     @abstractmethod
     def logpdf(self, x: ArrayLike) -> Array:
-        """Log density; for a law with atoms, the log probability of `x`."""
+        """Log density; for a distribution with atoms, the log probability of `x`."""
 
     @abstractmethod
     def logsf(self, x: ArrayLike) -> Array:
@@ -39,7 +40,7 @@ class Severity(Shown):
 
     @abstractmethod
     def spec(self) -> dict[str, Any]:
-        """The law as a model file writes it."""
+        """The distribution as a model file writes it."""
 
     def knots(self) -> Array:
         """Amounts between which the survival function is smooth and nearly straight."""
@@ -68,7 +69,7 @@ class Severity(Shown):
             f"{formats.level(level)} quantile": formats.amount(float(self.ppf(level)))
             for level in (0.5, 0.9, 0.99, 0.999)
         }
-        facts = {"Law": self.brief(), "Mean": formats.amount(self.mean())}
+        facts = {"Distribution": self.brief(), "Mean": formats.amount(self.mean())}
         return Card("Severity: the size of one loss", facts | quantiles)
 
 

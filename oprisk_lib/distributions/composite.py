@@ -1,4 +1,4 @@
-"""Severity laws made from other laws or from the losses themselves."""
+"""Severity distributions made from other distributions or from the losses themselves."""
 
 from dataclasses import dataclass
 from functools import cached_property, reduce
@@ -14,14 +14,14 @@ _TINY, _HUGE = np.finfo(float).tiny, np.finfo(float).max
 
 
 def truncate(law: Severity, threshold: float = 0.0, upper: float = np.inf) -> Severity:
-    """`law` given threshold <= X <= upper; the law itself where that changes nothing."""
+    """`law` given threshold <= X <= upper; the distribution itself where that changes nothing."""
     start = law.start if isinstance(law, Family) else 0.0
     return law if threshold <= start and upper == np.inf else Truncated(law, threshold, upper)
 
 
 @dataclass(frozen=True)
 class Truncated(Severity):
-    """A continuous law given threshold <= X <= upper."""
+    """A continuous distribution given threshold <= X <= upper."""
 
     law: Severity
     threshold: float
@@ -29,14 +29,14 @@ class Truncated(Severity):
 
     @cached_property
     def log_mass(self) -> Array:
-        """Log of the probability that the untruncated law gives to the range."""
+        """Log of the probability that the untruncated distribution gives to the range."""
         return self._log_mass_above(self.threshold)
 
     def _log_mass_above(self, x: ArrayLike) -> Array:
         above = self.law.logsf(x)
         if self.upper == np.inf:
             return above
-        with np.errstate(invalid="ignore"):  # Both are -inf beyond a law's end point.
+        with np.errstate(invalid="ignore"):  # Both are -inf beyond a distribution's end point.
             return above + log1mexp(np.fmin(self.law.logsf(self.upper) - above, 0))
 
     def logpdf(self, x: ArrayLike) -> Array:
@@ -122,7 +122,7 @@ class Mixture(Severity):
 
 
 class Splice(Mixture):
-    """A body that ends where a tail begins: a mixture of two laws that do not overlap."""
+    """A body that ends where a tail begins: a mixture of two distributions that do not overlap."""
 
     def __init__(self, body: Severity, tail: Severity, tail_weight: float) -> None:
         super().__init__((1 - tail_weight, tail_weight), (body, tail))

@@ -1,4 +1,4 @@
-"""Parametric severity laws. A class added here can be fitted, simulated and named in a study.
+"""Parametric severities. A class added here can be fitted, simulated and named in a study.
 
 Parameters may be arrays that broadcast against the amounts, which lets a fit try many at once.
 """
@@ -27,17 +27,17 @@ FAMILIES: dict[str, type["Family"]] = {}
 # Where a quantile would overflow, this stands for it: beyond any grid, yet safe to add up.
 BEYOND_RANGE = 1e290
 
-# Zero and infinity are proper values at the ends of a law's support.
+# Zero and infinity are proper values at the ends of a distribution's support.
 _at_limits = np.errstate(divide="ignore", over="ignore")
 
 
 class Family(Severity):
-    """A law given by four formulas, which see only arrays of amounts or probabilities."""
+    """A distribution given by four formulas, which see only arrays of amounts or probabilities."""
 
     family: ClassVar[str]
     title: ClassVar[str]
     by_default: ClassVar[bool]  # Whether a study that names no families tries it.
-    # The parameter that is the law's least amount, if any. A fit sets it to the threshold.
+    # The parameter that is the distribution's least amount, if any. A fit sets it to the threshold.
     starts_at: ClassVar[str | None] = None
 
     def __init_subclass__(cls, family: str, title: str, by_default: bool = False) -> None:
@@ -56,7 +56,7 @@ class Family(Severity):
 
     @property
     def start(self) -> float:
-        """The least amount that the law gives."""
+        """The least amount that the distribution gives."""
         return getattr(self, self.starts_at) if self.starts_at else 0.0
 
     @_at_limits
@@ -317,13 +317,13 @@ class Exponential(Family, family="exponential", title="exponential"):
 
 @dataclass(frozen=True)
 class Gumbel(Family, family="gumbel", title="Gumbel"):
-    """The law with P(X <= x) = exp(-exp(-(x - location) / scale)), given that X is positive."""
+    """P(X <= x) = exp(-exp(-(x - location) / scale)), given that X is positive."""
 
     location: Location
     scale: Scale
 
     def _log_above(self, x: Any) -> Array:
-        """log P(X > x) without that condition. Far out, the law is exponential."""
+        """log P(X > x) without that condition. Far out, the distribution is exponential."""
         z = (x - self.location) / self.scale
         return np.where(z > 36, -z, log1mexp(-np.exp(-z)))
 

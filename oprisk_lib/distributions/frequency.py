@@ -1,4 +1,4 @@
-"""Laws of the number of losses in one period. A year is the sum of independent periods."""
+"""Distributions of the number of losses in one period. A year is the sum of independent periods."""
 
 from abc import abstractmethod
 from dataclasses import asdict, dataclass
@@ -23,7 +23,7 @@ FREQUENCIES: dict[str, type["Frequency"]] = {}
 
 
 class Frequency(Shown):
-    """`periods` must be whole unless the law is `divisible`."""
+    """`periods` must be whole unless the distribution is `divisible`."""
 
     family: ClassVar[str]
     title: ClassVar[str]
@@ -59,7 +59,7 @@ class Frequency(Shown):
         """`size` totals of `periods` periods each."""
 
     def before_thinning(self, share: float) -> "Frequency | None":
-        """The law that leaves this one when each loss is kept with probability `share`, if any."""
+        """The frequency that leaves this one when each loss is kept with chance `share`, if any."""
         return None
 
     def spec(self) -> dict[str, Any]:
@@ -70,7 +70,7 @@ class Frequency(Shown):
 
     def card(self) -> Card:
         moments = {"Mean": formats.number(self.mean()), "Variance": formats.number(self.variance())}
-        return Card("Frequency: the losses in one period", {"Law": self.brief()} | moments)
+        return Card("Frequency: the losses in one period", {"Distribution": self.brief()} | moments)
 
 
 @dataclass(frozen=True)

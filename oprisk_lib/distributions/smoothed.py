@@ -1,4 +1,4 @@
-"""The empirical law with its steps smoothed away."""
+"""The empirical distribution with its steps smoothed away."""
 
 from typing import Any
 

@@ -1,4 +1,4 @@
-"""Laws from their form in a model file."""
+"""Distributions from their form in a model file."""
 
 import math
 from collections.abc import Iterable
@@ -66,7 +66,7 @@ class _MultipliedSpec(Section):
 
 
 def severity_from_spec(spec: dict[str, Any], where: str = "severity") -> Severity:
-    """The inverse of `Severity.spec`. `where` locates the law in error messages."""
+    """The inverse of `Severity.spec`. `where` locates the distribution in error messages."""
     composites = ["mixture", "splice", "empirical", "smoothed", "affine", "blend"]
     family, rest = _split_family(spec, [*FAMILIES, *composites], where)
     if family == "affine":
@@ -107,7 +107,7 @@ def _split_family(spec: dict[str, Any], known: Iterable[str], where: str) -> tup
     rest = dict(spec)
     family = rest.pop("family", None)
     if family not in list(known):
-        problem = "is missing" if family is None else f"'{family}' is not a known law"
+        problem = "is missing" if family is None else f"'{family}' is not a known distribution"
         raise InputError(f"{where}.family {problem}. {suggest(family, known)}")
     return family, rest
 
@@ -155,7 +155,7 @@ def _smoothed(spec: _SmoothedSpec, where: str) -> Smoothed:
     if min(spec.amounts) < spec.threshold or max(spec.amounts) > spec.upper:
         raise InputError(
             f"{where}.amounts run from {min(spec.amounts):g} to {max(spec.amounts):g}, outside "
-            f"the law's range of {spec.threshold:g} to {spec.upper:g}. Widen that range."
+            f"the distribution's range of {spec.threshold:g} to {spec.upper:g}. Widen that range."
         )
     return Smoothed(spec.amounts, spec.threshold, spec.upper)
 
@@ -166,7 +166,7 @@ def _blend(spec: _BlendSpec, where: str) -> Blend:
     if (start := float(external.isf(1.0))) < spec.threshold * (1 - 1e-9):
         raise InputError(
             f"{where}.external starts at {start:g}, under the blend's threshold of "
-            f"{spec.threshold:g}. Give the external law a 'threshold' at the same amount."
+            f"{spec.threshold:g}. Give the external distribution a 'threshold' at the same amount."
         )
     return Blend(internal, external, spec.threshold, spec.weight)
 

@@ -1,4 +1,4 @@
-"""A law in a few words, from its form in a model file."""
+"""A distribution in a few words, from its form in a model file."""
 
 from typing import Any
 

@@ -1,4 +1,4 @@
-"""Fitting, testing and selecting severity and frequency laws."""
+"""Fitting, testing and selecting severity and frequency distributions."""
 
 from oprisk_lib.fitting.candidates import (
     frequency_candidates,

@@ -49,13 +49,15 @@ def severity_candidates(
     settings: SeveritySettings,
     tests: FitTests,
     workers: Workers | None = None,
+    names: list[str] | None = None,
 ) -> list[Candidate[Severity]]:
-    """Candidates in the cascade's order, for `amounts` that all reach `threshold`.
+    """Those of these `names`, or all in the cascade's order, for `amounts` from `threshold` up.
 
     With `settings.shared_tail`, the `tails` are those found on the losses of several units.
     """
     assess = partial(_severity_candidate, np.sort(amounts), threshold, tails, settings, tests)
-    candidates = (workers or Workers()).map(assess, list(settings.stages.items()))
+    stages = [(name, settings.stages[name]) for name in names or settings.stages]
+    candidates = (workers or Workers()).map(assess, stages)
     if settings.basis == "ground_up" and threshold > 0:
         return [_needing_ground_up_form(candidate) for candidate in candidates]
     return candidates
@@ -64,7 +66,7 @@ def severity_candidates(
 def frequency_candidates(
     counts: Counts, settings: FrequencySettings, tests: FitTests
 ) -> list[Candidate[Frequency]]:
-    """The parametric laws as one stage, then the empirical law."""
+    """The parametric distributions as one stage, then the empirical distribution."""
     candidates = []
     for name in sorted(settings.candidates, key=lambda name: name == "empirical"):
         fit = fit_frequency(counts, name)
@@ -78,8 +80,13 @@ def frequency_candidates(
 def select_frequency(
     counts: Counts, settings: FrequencySettings, tests: FitTests
 ) -> Selection[Frequency]:
-    """Fit and test every law of counts, and choose by the study's rule unless it forces one."""
-    candidates = frequency_candidates(counts, settings, tests)
+    """Fit and test every frequency, and choose by the study's rule unless it forces one."""
+    return choose_frequency(frequency_candidates(counts, settings, tests), counts, settings)
+
+
+def choose_frequency(
+    candidates: list[Candidate[Frequency]], counts: Counts, settings: FrequencySettings
+) -> Selection[Frequency]:
     if settings.rule == "tests":
         return select(candidates, settings.force, settings.reason)
     if len(counts) < 2:

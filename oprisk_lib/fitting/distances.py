@@ -1,4 +1,4 @@
-"""Distances between sorted losses and a law, from the law's log survival at each loss.
+"""Distances between sorted losses and a distribution, from its log survival at each loss.
 
 Each takes one sample in a row, or many. Probabilities that round to 0 or 1 are held inside, so
 that every distance stays finite.
@@ -62,6 +62,6 @@ def distances(logsf: Array, statistics: Iterable[str] = ("ks", "ad")) -> Array:
 
 
 def probability_pairs(sample: Array, law: Severity, points: int = 200) -> tuple[Array, Array]:
-    """The law's distribution function and the sorted sample's, at evenly spaced ranks."""
+    """The distribution's distribution function and the sorted sample's, at evenly spaced ranks."""
     ranks = np.linspace(0, len(sample) - 1, min(points, len(sample))).round().astype(int)
     return law.cdf(sample[ranks]), (ranks + 0.5) / len(sample)

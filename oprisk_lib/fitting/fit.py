@@ -1,4 +1,4 @@
-"""The result of fitting a law."""
+"""The result of fitting a distribution."""
 
 from dataclasses import dataclass, field
 from enum import Enum
@@ -25,7 +25,7 @@ class Flaw(Enum):
 
     @property
     def fatal(self) -> bool:
-        """Whether the law itself is unusable, and not merely its parameters ill-determined."""
+        """Whether the fit itself is unusable, and not merely its parameters ill-determined."""
         return self not in (Flaw.ON_BOUND, Flaw.ON_RIDGE)
 
 
@@ -33,9 +33,9 @@ class Flaw(Enum):
 class Fit(Shown, Generic[Law]):
     """A fit to `size` observations.
 
-    A severity's `distribution` is conditional on the threshold. `estimates` and
-    `standard_errors` cover the fitted parameters only; an error is NaN where there is none.
-    `loglik` is NaN unless the fit maximised it, as for an empirical law or by least squares.
+    A severity's `distribution` is conditional on the threshold. `estimates` and `standard_errors`
+    cover the fitted parameters only; an error is NaN where there is none. `loglik` is NaN unless
+    the fit maximised it, as for an empirical distribution or by least squares.
     """
 
     distribution: Law
@@ -72,7 +72,7 @@ class Fit(Shown, Generic[Law]):
         return "; ".join(filter(None, terms))
 
     def card(self) -> Card:
-        facts = {"Law": self.distribution.brief(), "The fit": self._state}
+        facts = {"Distribution": self.distribution.brief(), "The fit": self._state}
         if np.isfinite(self.loglik):
             figures = {"Log-likelihood": self.loglik, "AIC": self.aic, "BIC": self.bic}
             facts |= {name: formats.fixed(figure, 1) for name, figure in figures.items()}

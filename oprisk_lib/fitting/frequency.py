@@ -1,4 +1,4 @@
-"""Fitting a law of counts by maximum likelihood."""
+"""Fitting a distribution of counts by maximum likelihood."""
 
 from collections.abc import Callable
 
@@ -26,14 +26,16 @@ LARGEST, POISSON_LIMIT = 1e3, 1e7
 
 
 def fit_frequency(counts: ArrayLike, family: str) -> Fit[Frequency]:
-    """Fit a law to the numbers of losses in equal periods, those with none included.
+    """Fit a distribution to the numbers of losses in equal periods, those with none included.
 
     `family` is "poisson", "negative_binomial", "binomial", "geometric" or "empirical". A binomial
     has no fit to overdispersed counts, nor a negative binomial to underdispersed ones: the result
     is then their Poisson limit, and its `flaw` says so.
     """
     if family not in FREQUENCIES:
-        raise InputError(f"'{family}' is not a known count law. {suggest(family, FREQUENCIES)}")
+        raise InputError(
+            f"'{family}' is not a known count distribution. {suggest(family, FREQUENCIES)}"
+        )
     sample = _sample(counts)
     if family == "empirical":
         return Fit(EmpiricalCounts(sample.tolist()), np.nan, len(sample))

@@ -48,10 +48,11 @@ def judge_severity(fit: ParametricFit, sample: Array, tests: FitTests) -> dict[s
 
 
 def _spread_logsf(fit: ParametricFit, sample: Array) -> Array:
-    """Log survival, with equal amounts, and any on a limit of the law, taken to be rounded.
+    """Log survival, with equal amounts, and any on a limit of the fit, taken to be rounded.
 
     They are spread evenly over the probability within half the gap to the nearest other amount.
-    Rounding then costs a true law nothing, while a spike among other amounts stays a spike.
+    Rounding then costs a true distribution nothing, while a spike among other amounts stays a
+    spike.
     """
     law, limits = fit.distribution, fit.likelihood
     values, repeats = np.unique(sample, return_counts=True)
@@ -72,11 +73,12 @@ def _spread(above: Array, step: Array, repeats: Counts) -> Array:
 
 
 def largest_losses(law: Severity, sample: Array) -> Outcome:
-    """Whether the 1st, 3rd, 10th and 30th largest losses are of a size that the law makes likely.
+    """Whether the 1st, 3rd, 10th and 30th largest losses are of a size that the fit makes likely.
 
     The survival probability at the k-th largest of n losses is Beta(k, n + 1 - k). The test is
-    two-sided, with Bonferroni's correction. The statistic is the number of losses that the law
-    expects beyond the most surprising of them, over that loss's rank: under 1 is too light a tail.
+    two-sided, with Bonferroni's correction. The statistic is the number of losses that the
+    distribution expects beyond the most surprising of them, over that loss's rank: under 1 is too
+    light a tail.
     """
     size = len(sample)
     ranks = np.array([rank for rank in RANKS if rank <= max(size / 10, 1)])
@@ -89,7 +91,7 @@ def largest_losses(law: Severity, sample: Array) -> Outcome:
 
 
 def judge_frequency(fit: Fit[Frequency], counts: Counts, tests: FitTests) -> dict[str, Outcome]:
-    """Anderson-Darling for counts, and the counts' variance over the law's."""
+    """Anderson-Darling for counts, and the counts' variance over the distribution's."""
     law = fit.distribution
 
     def replicates(rng: np.random.Generator, number: int) -> Array:
@@ -123,7 +125,7 @@ Replicates = Callable[[np.random.Generator, int], Array]
 def p_value_among(null: Array, observed: Array) -> Array:
     """The share of replicates that are as extreme as `observed`, which counts as one of them.
 
-    A replicate that cannot be measured counts against the law, never for it.
+    A replicate that cannot be measured counts against the distribution, never for it.
     """
     return (1 + np.sum(null >= observed * (1 - 1e-9), axis=0)) / (1 + len(null))
 
@@ -140,7 +142,7 @@ def _p_values(observed: Array, replicates: Replicates, tests: FitTests) -> list[
 
 
 def _severity_replicates(fit: ParametricFit, size: int, statistics: list[str]) -> Replicates:
-    """Draw samples from the fitted law, refit each as it was fitted, and measure it."""
+    """Draw samples from the fitted distribution, refit each as it was fitted, and measure it."""
     likelihood, log_odds = fit.likelihood, np.linspace(-20, 20, 4001)
     quantiles = fit.distribution.isf(expit(-log_odds)) / likelihood.typical
     log_quantiles = np.log(np.clip(quantiles, 1e-100, 1e100))

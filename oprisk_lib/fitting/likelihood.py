@@ -26,7 +26,8 @@ from oprisk_lib.fitting.newton import Objective
 # A mixture's likelihood grows without limit as a component closes on one amount.
 COMPONENT_SPREAD = replace(SHAPE, low=np.log(0.01))
 
-# Maps a law with a row of parameters for each of some samples, and their numbers, to its misfits.
+# Maps a distribution with a row of parameters for each of some samples, and their numbers, to its
+# misfits.
 Misfit = Callable[[Severity, NDArray[np.intp]], Array]
 
 
@@ -46,7 +47,7 @@ class Likelihood:
 
     @property
     def starts_at_smallest(self) -> bool:
-        """With no threshold for its scale, a Pareto law takes the smallest loss."""
+        """With no threshold for its scale, a Pareto distribution takes the smallest loss."""
         return self.family == Pareto.family and self.threshold == 0
 
     @cached_property
@@ -87,7 +88,7 @@ class Likelihood:
         return np.array(list(product(*(c.starts for c in self.coordinates.values()))), float)
 
     def in_standard_order(self, points: Array) -> Array:
-        """The same laws, each by the one point that is reported for it."""
+        """The same distributions, each by the one point that is reported for it."""
         return points
 
     def collapsed(self, point: Array, size: int) -> bool:
@@ -100,7 +101,7 @@ class Likelihood:
         return self.penalised(lambda law, rows: misfit(law, rows % len(samples)))
 
     def penalised(self, misfit: Misfit) -> Objective:
-        """The `misfit` at each point, and infinity where the law cannot be used."""
+        """The `misfit` at each point, and infinity where the distribution cannot be used."""
 
         def mean_loss(points: Array, rows: NDArray[np.intp]) -> Array:
             law = self.law(points)
@@ -128,7 +129,7 @@ class MixtureLikelihood(Likelihood):
         return Mixture((weight, 1 - weight), (Lognormal(mu_1, sigma_1), Lognormal(mu_2, sigma_2)))
 
     def starts(self, amounts: Array) -> Array:
-        """Small losses against large at several splits, and a narrow law inside a wide one."""
+        """Small losses against large at several splits, and a narrow component in a wide one."""
         logs = np.log(amounts / self.typical)
         spread = logs.std()
 
@@ -176,7 +177,7 @@ def _condense(samples: Array, bins: int) -> tuple[Array, Array]:
     """Weighted amounts that stand for each sorted row in a likelihood.
 
     Each bin becomes two amounts with its logs' mean and variance, which is exact for a lognormal
-    and right to third order in the bin's width for any smooth law. Bins are narrow both in
+    and right to third order in the bin's width for any smooth distribution. Bins are narrow both in
     amount and in rank.
     """
     count, size = samples.shape

@@ -1,7 +1,8 @@
 """Newton's method for many small bounded problems at once.
 
-A bootstrap refits one law hundreds of times. scipy's optimisers take one problem a call, and spend
-far longer on the call than on the likelihood; here each step is one array operation for them all.
+A bootstrap refits one distribution hundreds of times. scipy's optimisers take one problem a call,
+and spend far longer on the call than on the likelihood; here each step is one array operation for
+them all.
 """
 
 from collections.abc import Callable

@@ -1,16 +1,16 @@
-"""The form of a law that was selected, fitted to other data."""
+"""The form of a distribution that was selected, fitted to other losses or to samples of itself."""
 
 from dataclasses import dataclass, field
-from typing import Any
 
 import numpy as np
-from numpy.typing import ArrayLike, NDArray
+from numpy.typing import NDArray
 from scipy.optimize import brentq
 from scipy.special import expit
 
 from oprisk_lib.distributions import (
     Affine,
     Array,
+    Counts,
     Empirical,
     EmpiricalCounts,
     Family,
@@ -43,115 +43,18 @@ NODE_GAP = 0.25  # In log odds.
 MOST_DRAWN = 100  # A larger sample is drawn as a count at each node.
 
 
-def refit_frequency(law: Frequency, counts: ArrayLike) -> Frequency:
-    """A law that these counts cannot have gives way to its Poisson limit."""
-    return fit_frequency(counts, law.family).distribution
+class Estimator:
+    """Fits a distribution's form to the losses that it is given.
 
-
-def refit_severity(
-    law: Severity,
-    amounts: ArrayLike,
-    threshold: float,
-    tail: Severity | None = None,
-    least_squares: bool = False,
-) -> Severity:
-    """For the `amounts` from `threshold` up. Raises `InputError` if they allow no such fit.
-
-    A splice keeps its joint and weighs its tail by count. A `tail` fitted elsewhere is used as is,
-    and sets the joint.
+    Each method gives a list, of one distribution here and of many where the losses are drawn.
+    It raises `InputError` if the losses allow no such fit.
     """
-    sample = np.sort(np.asarray(amounts, float))
-    sample = sample[sample >= threshold]
-    if not isinstance(law, Splice):
-        return _refit(law, sample, threshold, np.inf, least_squares)
-    body, own_tail = law.components
-    joint = max(joint_of(tail or own_tail), threshold)
-    lower, upper = split(sample, joint)
-    tail = tail or _refit(own_tail, upper, joint, np.inf)
-    if not len(lower):
-        return tail
-    return Splice(_refit(body, lower, threshold, joint), tail, max(len(upper), 0.5) / len(sample))
 
+    draws = False
 
-def _refit(
-    law: Severity, sample: Array, threshold: float, upper: float, least_squares: bool = False
-) -> Severity:
-    """From the law's own parameters; from the usual starts if that search does not settle."""
-    if isinstance(law, Affine):  # Monteiro's tail, which is fitted to whole amounts.
-        return Affine(_refit(law.law, sample, 0.0, upper), shift=threshold)
-    family = law.spec()["family"]
-    if family in OBSERVED and len(sample):
-        return fit_observed(sample, family, threshold, upper).distribution
-    if len(sample) < FEWEST_TO_REFIT or sample[0] == sample[-1]:
-        raise InputError(f"The losses left ({len(sample)}) are too few, or too alike, for a fit.")
-    likelihood = likelihood_of(family, sample, threshold, upper, least_squares)
-    objective = likelihood.objective(sample[None], BINS)
-    (point,), (settled,) = search_from(law, likelihood, objective, 1, len(sample))
-    if settled:
-        return likelihood.law(point)
-    fit = fit_between(sample, family, threshold, upper, least_squares)
-    if fit.flaw and fit.flaw.fatal:
-        raise InputError(f"The new fit {fit.flaw.value}.")
-    return fit.distribution
-
-
-def point_of(law: Severity, likelihood: Likelihood) -> Array:
-    """The coordinates of a parametric law, or the nearest that lie within the bounds."""
-    bare = law.law if isinstance(law, Truncated) else law
-    values = bare.spec()
-    if isinstance(bare, Mixture):
-        numbered = enumerate(values["components"], start=1)
-        values = {f"{name} {i}": value for i, part in numbered for name, value in part.items()}
-
-    def solve(name: str) -> float:
-        kind = likelihood.coordinates[name]
-
-        def gap(place: float) -> float:
-            return kind.natural(place, likelihood.typical) - values[name]
-
-        if gap(kind.low) >= 0:
-            return kind.low
-        return brentq(gap, kind.low, kind.high) if gap(kind.high) > 0 else kind.high
-
-    return np.array(list(map(solve, likelihood.coordinates)), float)
-
-
-def search_from(
-    law: Severity, likelihood: Likelihood, objective: newton.Objective, count: int, size: int
-) -> tuple[Array, NDArray[np.bool_]]:
-    """The best point for each of `count` samples of `size` losses, and whether it has settled."""
-    starts = np.tile(point_of(law, likelihood), (count, 1))
-    tolerance = CLOSE / size if count > 1 else 1e-13  # A lone fit can afford every digit.
-    minima = newton.minimise(objective, starts, *likelihood.bounds, tolerance, STEPS)
-    sound = [not likelihood.collapsed(point, size) for point in minima.points]
-    return minima.points, (size * minima.gains <= SETTLED) & sound
-
-
-def joint_of(tail: Severity) -> float:
-    """The amount above which a tail was fitted, to the last digit."""
-    if isinstance(tail, Affine):
-        return tail.shift
-    return tail.start if isinstance(tail, Family) else tail.spec()["threshold"]
-
-
-@dataclass
-class Bootstrap:
-    """Each method gives `count` laws. The `unsettled` of its `fits` keep the best point found."""
-
-    count: int
-    rng: np.random.Generator
-    fits: int = field(default=0, init=False)
-    unsettled: int = field(default=0, init=False)
-
-    def frequencies(self, law: Frequency, periods: int) -> list[Frequency]:
-        def refit(counts: Any) -> Frequency:
-            if not counts.any():
-                return Poisson(0.0)
-            if isinstance(law, EmpiricalCounts):
-                return EmpiricalCounts(counts.tolist())
-            return ESTIMATORS[law.family](counts)[0]
-
-        return [refit(law.sample(self.rng, periods)) for _ in range(self.count)]
+    def frequencies(self, law: Frequency, counts: Counts) -> list[Frequency]:
+        """A family that these counts cannot have gives way to its Poisson limit."""
+        return [fit_frequency(counts, law.family).distribution]
 
     def severities(
         self,
@@ -162,25 +65,81 @@ class Bootstrap:
         least_squares: bool = False,
         by_amount: bool = False,
     ) -> list[Severity]:
-        """For a `law` that was fitted to the sorted `sample`.
+        """For a sorted `sample` from `threshold` up.
 
-        A splice keeps its joint, and takes `tails` if they were fitted to pooled losses. Its
-        weight is drawn as a count, or `by_amount` from the losses resampled.
+        A splice keeps its joint, unless it is given `tails` that were fitted elsewhere. Its tail
+        is weighted by count, or `by_amount`.
         """
         if not isinstance(law, Splice):
             return tails or self._piece(law, sample, threshold, np.inf, least_squares)
-        (body, tail), size = law.components, len(sample)
-        joint = joint_of(tail)
+        body, tail = law.components
+        joint = max(joint_of(tails[0] if tails else tail), threshold)
         lower, upper = split(sample, joint)
+        if not len(lower):
+            return tails or self._piece(tail, upper, joint, np.inf)
         bodies = self._piece(body, lower, threshold, joint)
         tails = tails or self._piece(tail, upper, joint, np.inf)
-        if by_amount and len(upper):
+        weights = self._weights(law, sample, joint, by_amount and len(upper) > 0)
+        return list(map(_joined, bodies, tails, weights))
+
+    def tails(
+        self, tail: Severity, sample: Array, threshold: float, size: float = 1
+    ) -> list[Severity]:
+        """Above the tail's joint, or above the one that gives it `size` times as many losses."""
+        joint = max(joint_of(tail), threshold)
+        if size != 1:
+            under = len(sample) - round(size * len(split(sample, joint)[1]))
+            joint = float(sample[under - 1 : under + 1].mean())
+        return self._piece(tail, split(sample, joint)[1], joint, np.inf)
+
+    def _piece(
+        self,
+        law: Severity,
+        sample: Array,
+        threshold: float,
+        upper: float,
+        least_squares: bool = False,
+    ) -> list[Severity]:
+        return [_refit(law, sample, threshold, upper, least_squares)]
+
+    def _weights(self, law: Splice, sample: Array, joint: float, by_amount: bool) -> list[float]:
+        if by_amount:
+            return [share_of_amounts(sample, joint)]
+        return [max(len(split(sample, joint)[1]), 0.5) / len(sample)]
+
+
+@dataclass
+class Bootstrap(Estimator):
+    """Fits it to `count` samples drawn from the distribution itself, each as large as that given.
+
+    The `unsettled` of its `fits` keep the best point found.
+    """
+
+    count: int
+    rng: np.random.Generator
+    fits: int = field(default=0, init=False)
+    unsettled: int = field(default=0, init=False)
+
+    draws = True
+
+    def frequencies(self, law: Frequency, counts: Counts) -> list[Frequency]:
+        def refit(drawn: Counts) -> Frequency:
+            if not drawn.any():
+                return Poisson(0.0)
+            if isinstance(law, EmpiricalCounts):
+                return EmpiricalCounts(drawn.tolist())
+            return ESTIMATORS[law.family](drawn)[0]
+
+        return [refit(law.sample(self.rng, len(counts))) for _ in range(self.count)]
+
+    def _weights(self, law: Splice, sample: Array, joint: float, by_amount: bool) -> list[float]:
+        size = len(sample)
+        if by_amount:
             resamples = (self.rng.choice(sample, size) for _ in range(self.count))
             weights = np.array([share_of_amounts(amounts, joint) for amounts in resamples])
         else:
             weights = self.rng.binomial(size, law.weights[1], self.count) / size
-        weights = np.clip(weights, 0.5 / size, 1 - 0.5 / size)
-        return list(map(Splice, bodies, tails, weights.tolist()))
+        return np.clip(weights, 0.5 / size, 1 - 0.5 / size).tolist()
 
     def _piece(
         self,
@@ -243,6 +202,71 @@ class Bootstrap:
         return [Atoms(atoms.amounts, row / size) for row in repeats]
 
 
+def _refit(
+    law: Severity, sample: Array, threshold: float, upper: float, least_squares: bool = False
+) -> Severity:
+    """From the old parameters; from the usual starts if that search does not settle."""
+    if isinstance(law, Affine):  # Monteiro's tail, which is fitted to whole amounts.
+        return Affine(_refit(law.law, sample, 0.0, upper), shift=threshold)
+    family = law.spec()["family"]
+    if family in OBSERVED and len(sample):
+        return fit_observed(sample, family, threshold, upper).distribution
+    if len(sample) < FEWEST_TO_REFIT or sample[0] == sample[-1]:
+        raise InputError(f"The losses left ({len(sample)}) are too few, or too alike, for a fit.")
+    likelihood = likelihood_of(family, sample, threshold, upper, least_squares)
+    objective = likelihood.objective(sample[None], BINS)
+    (point,), (settled,) = search_from(law, likelihood, objective, 1, len(sample))
+    if settled:
+        return likelihood.law(point)
+    fit = fit_between(sample, family, threshold, upper, least_squares)
+    if fit.flaw and fit.flaw.fatal:
+        raise InputError(f"The new fit {fit.flaw.value}.")
+    return fit.distribution
+
+
+def point_of(law: Severity, likelihood: Likelihood) -> Array:
+    """The coordinates of a parametric distribution, or the nearest that lie within the bounds."""
+    bare = law.law if isinstance(law, Truncated) else law
+    values = bare.spec()
+    if isinstance(bare, Mixture):
+        numbered = enumerate(values["components"], start=1)
+        values = {f"{name} {i}": value for i, part in numbered for name, value in part.items()}
+
+    def solve(name: str) -> float:
+        kind = likelihood.coordinates[name]
+
+        def gap(place: float) -> float:
+            return kind.natural(place, likelihood.typical) - values[name]
+
+        if gap(kind.low) >= 0:
+            return kind.low
+        return brentq(gap, kind.low, kind.high) if gap(kind.high) > 0 else kind.high
+
+    return np.array(list(map(solve, likelihood.coordinates)), float)
+
+
+def search_from(
+    law: Severity, likelihood: Likelihood, objective: newton.Objective, count: int, size: int
+) -> tuple[Array, NDArray[np.bool_]]:
+    """The best point for each of `count` samples of `size` losses, and whether it has settled."""
+    starts = np.tile(point_of(law, likelihood), (count, 1))
+    tolerance = CLOSE / size if count > 1 else 1e-13  # A lone fit can afford every digit.
+    minima = newton.minimise(objective, starts, *likelihood.bounds, tolerance, STEPS)
+    sound = [not likelihood.collapsed(point, size) for point in minima.points]
+    return minima.points, (size * minima.gains <= SETTLED) & sound
+
+
+def joint_of(tail: Severity) -> float:
+    """The amount above which a tail was fitted, to the last digit."""
+    if isinstance(tail, Affine):
+        return tail.shift
+    return tail.start if isinstance(tail, Family) else tail.spec()["threshold"]
+
+
 def _inside(amounts: Array, likelihood: Likelihood) -> Array:
     """A quantile that underflows or overflows has no density."""
     return np.clip(amounts, 1e-100 * likelihood.typical, 1e100 * likelihood.typical)
+
+
+def _joined(body: Severity, tail: Severity, weight: float) -> Severity:
+    return Splice(body, tail, weight) if 0 < weight < 1 else tail if weight else body

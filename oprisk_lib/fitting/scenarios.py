@@ -1,6 +1,5 @@
-"""A severity law from a typical loss and a worst case (Jöhnemark 2012, sections 2.6 and 4.3)."""
+"""A severity from a typical loss and a worst case (Jöhnemark 2012, sections 2.6 and 4.3)."""
 
-from pathlib import Path
 from typing import Literal, Self
 
 import numpy as np
@@ -13,7 +12,7 @@ from oprisk_lib.distributions import Array, Lognormal, Severity
 from oprisk_lib.distributions.families import LogLogistic
 from oprisk_lib.errors import InputError
 from oprisk_lib.findings import Finding
-from oprisk_lib.reading.dialect import Dialect, Text
+from oprisk_lib.reading.dialect import Dialect, TableFile, Text
 from oprisk_lib.reading.records import read_records
 from oprisk_lib.reading.table import matches
 from oprisk_lib.reading.totals import TOTAL_WORD
@@ -59,7 +58,7 @@ class Scenario(Section):
 class ScenarioSettings(Dialect):
     """With no `typical`, a lognormal's typical loss is its mode and a log-logistic's its median."""
 
-    file: Path | None = None
+    file: TableFile | None = None
     table: list[Scenario] = Field([])
     family: ScenarioFamily = "lognormal"
     typical: Typical | None = None
@@ -101,7 +100,7 @@ def _read_file(
 
 
 def calibrate(scenario: Scenario) -> Severity:
-    """The law with a completed scenario's typical loss, and its worst case as a quantile."""
+    """The severity with a completed scenario's typical loss, and its worst case as a quantile."""
     assert scenario.worst_case_level
     typical, spread = scenario.typical_loss, np.log(scenario.worst_case / scenario.typical_loss)
     if scenario.family == "lognormal":

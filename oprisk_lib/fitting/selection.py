@@ -1,4 +1,4 @@
-"""A fitted and tested law, and the cascade that chooses among such laws."""
+"""A fitted and tested distribution, and the cascade that chooses among such distributions."""
 
 from dataclasses import dataclass, field
 from typing import Generic
@@ -74,7 +74,7 @@ class Selection(Shown, Generic[Law]):
         )
 
     def card(self) -> Card:
-        facts = {"Law": self.law.brief()}
+        facts = {"Distribution": self.law.brief()}
         facts |= {"Reason": self.forced_because} if self.forced_because else {}
         rows = [
             {
@@ -134,7 +134,8 @@ def select(
     yielding = {c.name for c in passed if any(_yields(c, rival) for rival in passed)}
     best = None
     for candidate in (c for c in passed if c.name not in yielding):
-        # Two names for one law differ by rounding alone, and the first listed keeps its place.
+        # Two names for one distribution differ by rounding alone, and the first listed keeps its
+        # place.
         if best is None or (candidate.stage == best.stage and _bic(candidate) < _bic(best) - 0.01):
             best = candidate
     chosen = next((c for c in candidates if c.name == force), best)
@@ -142,8 +143,9 @@ def select(
         shown = [chosen] if chosen else candidates
         listed = "".join(f"  {c.title}: {'; '.join(c.objections)}\n" for c in shown)
         raise InputError(
-            f"No law can be selected.\n{listed}Force one that has a fit and give a reason, or let "
-            "the study use the empirical law (which needs severity.basis: above_threshold)."
+            f"No distribution can be selected.\n{listed}Force one that has a fit and give a "
+            "reason, or let the study use the empirical distribution (which needs severity.basis: "
+            "above_threshold)."
         )
 
     def verdict(candidate: Candidate[Law]) -> str:
@@ -158,7 +160,7 @@ def select(
         if candidate.name in yielding and candidate.fit and candidate.fit.flaw:
             return f"Passes, but the fit {candidate.fit.flaw.value}"
         if candidate.stage != best.stage:
-            return "Not needed: an earlier stage has a law that fits"
+            return "Not needed: an earlier stage has a distribution that fits"
         if np.isnan(_bic(best)):
             return "Passes, but it is listed later"
         return (

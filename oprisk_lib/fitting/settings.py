@@ -1,4 +1,4 @@
-"""The study's choices for fitting, testing and selecting laws."""
+"""The study's choices for fitting, testing and selecting distributions."""
 
 import datetime as dt
 from typing import Annotated, Any, Literal, Self
@@ -12,12 +12,12 @@ from oprisk_lib.schema import Section, as_day, suggest
 Stage = Literal["single", "splice", "mixture", "empirical_body", "empirical"]
 Period = Literal["day", "week", "month", "quarter", "year"]
 
-OBSERVED = ("empirical", "smoothed")  # The laws that are the losses themselves.
+OBSERVED = ("empirical", "smoothed")  # The distributions that are the losses themselves.
 LEAST_SQUARES = "_least_squares"  # Ends the name of a candidate that is fitted so.
 RULE_FAMILIES = ("poisson", "negative_binomial")
 
 
-def _one_of(known: Any, kind: str = "law") -> AfterValidator:
+def _one_of(known: Any, kind: str = "distribution") -> AfterValidator:
     def check(name: str) -> str:
         if name not in known:
             raise ValueError(f"'{name}' is not a known {kind}. {suggest(name, known)}")
@@ -61,7 +61,7 @@ class _Choice(Section):
     @model_validator(mode="after")
     def _force_is_explained(self) -> Self:
         if not self.candidates:
-            raise ValueError("no law is left to fit. Name at least one.")
+            raise ValueError("no distribution is left to fit. Name at least one.")
         if self.force is not None and self.force not in self.candidates:
             choices = suggest(self.force, self.candidates)
             raise ValueError(f"force names '{self.force}', which is not a candidate. {choices}")
@@ -88,7 +88,7 @@ class SeveritySettings(_Choice):
 
     @property
     def observed(self) -> str:
-        """The name of the study's empirical law."""
+        """The name of the study's empirical distribution."""
         return "smoothed" if self.smooth else "empirical"
 
     @property
@@ -111,7 +111,9 @@ class SeveritySettings(_Choice):
     @model_validator(mode="after")
     def _options_can_apply(self) -> Self:
         if self.least_squares and "single" not in self.cascade:
-            raise ValueError("least_squares fits single laws. Add 'single' to the cascade.")
+            raise ValueError(
+                "least_squares fits single distributions. Add 'single' to the cascade."
+            )
         options = {
             "shared_tail": self.shared_tail,
             "tail_weight: amount": self.tail_weight == "amount",

@@ -1,4 +1,4 @@
-"""Fitting a severity law by maximum likelihood, conditional on the threshold."""
+"""Fitting a severity distribution by maximum likelihood, conditional on the threshold."""
 
 from dataclasses import dataclass, field
 
@@ -27,14 +27,16 @@ class ParametricFit(Fit[Severity]):
 
 
 def fit_severity(amounts: ArrayLike, family: str, threshold: float = 0) -> Fit[Severity]:
-    """Fit a law to the `amounts` at or above `threshold`, conditional on reaching it.
+    """Fit a distribution to the `amounts` at or above `threshold`, conditional on reaching it.
 
-    `family` is a law of a model file, "mixture" (two lognormals), "empirical" or "smoothed". The
-    two Pareto laws start at the threshold; every other starts at zero and is truncated there.
-    Look at the result's `flaw` before trusting its parameters.
+    `family` is a distribution of a model file, "mixture" (two lognormals), "empirical" or
+    "smoothed". The two Pareto distributions start at the threshold; every other starts at zero and
+    is truncated there. Look at the result's `flaw` before trusting its parameters.
     """
     if family not in (known := [*FAMILIES, "mixture", *OBSERVED]):
-        raise InputError(f"'{family}' is not a known severity law. {suggest(family, known)}")
+        raise InputError(
+            f"'{family}' is not a known severity distribution. {suggest(family, known)}"
+        )
     sample = _sample(amounts, threshold)
     return (fit_observed if family in OBSERVED else fit_between)(sample, family, threshold)
 
@@ -42,7 +44,7 @@ def fit_severity(amounts: ArrayLike, family: str, threshold: float = 0) -> Fit[S
 def fit_observed(
     sample: Array, family: str, threshold: float, upper: float = np.inf
 ) -> Fit[Severity]:
-    """The losses themselves as a law, "empirical" or "smoothed"."""
+    """The losses themselves as a distribution, "empirical" or "smoothed"."""
     law = Smoothed(sample, threshold, upper) if family == "smoothed" else Empirical(sample)
     return Fit(law, np.nan, len(sample))
 
@@ -112,8 +114,8 @@ def _sample(amounts: ArrayLike, threshold: float) -> Array:
         )
     if threshold == 0 and (empty := np.sum(amounts <= 0)):
         raise InputError(
-            f"Amounts are zero or negative: {empty:,} of {len(amounts):,}. No severity law allows "
-            "that. Remove them, or give a positive threshold."
+            f"Amounts are zero or negative: {empty:,} of {len(amounts):,}. No severity "
+            "distribution allows that. Remove them, or give a positive threshold."
         )
     sample = np.sort(amounts[amounts >= threshold])
     if len(sample) < FEWEST_AMOUNTS:

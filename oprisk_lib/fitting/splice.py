@@ -1,4 +1,4 @@
-"""Body-and-tail laws, joined at the lowest threshold above which the tail fits."""
+"""Body-and-tail distributions, joined at the lowest threshold above which the tail fits."""
 
 from dataclasses import dataclass, field
 
@@ -20,7 +20,7 @@ BENCHMARK_SHARE = 0.05
 
 @dataclass(frozen=True)
 class Piece:
-    """One law fitted to, and tested on, the losses of a range."""
+    """One distribution fitted to, and tested on, the losses of a range."""
 
     fit: ParametricFit
     tests: dict[str, Outcome]
@@ -115,7 +115,8 @@ def tail_benchmark(
 ) -> Candidate[Severity] | None:
     """The textbook peaks-over-threshold model, in which small losses have no say in the tail.
 
-    It is a yardstick for the law selected and never a candidate. None if the tail is too thin.
+    It is a yardstick for the distribution selected and never a candidate. None if the tail is too
+    thin.
     """
     sample = np.sort(amounts)
     threshold = _under_largest(sample, round(BENCHMARK_SHARE * len(sample)))
@@ -175,7 +176,7 @@ def join(
     tail_losses: Array,
     settings: SeveritySettings,
 ) -> SpliceFit:
-    """The law of a unit's sorted `sample`, which has no `body` if every loss is in the tail.
+    """The severity of a unit's sorted `sample`, which has no `body` if every loss is in the tail.
 
     `tail` was fitted to `tail_losses`, which are those of several units if it is shared.
     """
@@ -208,7 +209,7 @@ def join(
         estimates |= {f"{role} {name}": value for name, value in fit.estimates.items()}
         errors |= {f"{role} {name}": value for name, value in fit.standard_errors.items()}
     flaws = [fit.flaw for fit in reversed(parts.values()) if fit.flaw]
-    loglik = np.nan  # Unless the law maximises the likelihood of the unit's own losses.
+    loglik = np.nan  # Unless the distribution maximises the likelihood of the unit's own losses.
     if body and not (settings.shared_tail or sound_means):
         of_split = xlogy(body.size, 1 - weight) + xlogy(tail.size, weight)
         loglik = float(body.loglik + tail.loglik + of_split)

@@ -38,8 +38,8 @@ def threshold_table(
 ) -> list[ThresholdRow]:
     """A row for each tail family and each percentile that leaves enough losses. Nothing is tested.
 
-    The laws take the study's form of body, weight and tail. The collection `threshold` matters
-    only to a smoothed body, which stays above it.
+    The distributions take the study's form of body, weight and tail. The collection `threshold`
+    matters only to a smoothed body, which stays above it.
     """
     sample, rows = np.sort(np.asarray(amounts, float)), []
     own = settings.model_copy(update={"shared_tail": False})
@@ -94,7 +94,7 @@ def hill(amounts: ArrayLike, points: int = 150) -> Curve:
 
 
 def shape_stability(amounts: ArrayLike, points: int = 20) -> Curve:
-    """The generalised Pareto's fitted shape, which is level where that law holds.
+    """The generalised Pareto's fitted shape, which is level where that distribution holds.
 
     There is no value where the fit failed, and no band where it has no standard error.
     """

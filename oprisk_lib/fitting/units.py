@@ -102,12 +102,23 @@ def tail_pools(units: Iterable[UnitOfMeasure]) -> list[TailPool]:
 def select_external(
     unit: UnitOfMeasure, own_tails: Tails, workers: Workers | None = None
 ) -> Selection[Severity]:
-    """A law for the unit's external losses, by the cascade and choices that serve for its own.
+    """A distribution for the unit's external losses, by the cascade that serves for its own."""
+    assert unit.external
+    amounts, threshold = unit.external.amounts, unit.external.threshold
+    settings, tests = external_settings(unit, own_tails), unit.fit_tests
+    tails = own_tails if settings.shared_tail else search_tails(amounts, settings, tests, workers)
+    candidates = severity_candidates(amounts, threshold, tails, settings, tests, workers)
+    with concerning(f"{unit.name}, external losses"):
+        return select(candidates, settings.force, settings.reason)
+
+
+def external_settings(unit: UnitOfMeasure, own_tails: Tails) -> SeveritySettings:
+    """The unit's choices for severity, as they apply to its external losses.
 
     A tail that is shared, or fixed, is kept if it begins above the external threshold.
     """
     assert unit.external
-    amounts, threshold, settings = unit.external.amounts, unit.external.threshold, unit.severity
+    threshold, settings = unit.external.threshold, unit.severity
     starts = [
         tail.threshold
         for tried in own_tails.values()
@@ -117,8 +128,4 @@ def select_external(
     shared = settings.shared_tail and min(starts, default=0) > threshold
     fixed = settings.tail_threshold if (settings.tail_threshold or 0) > threshold else None
     changes = {"basis": "above_threshold", "shared_tail": shared, "tail_threshold": fixed}
-    settings, tests = settings.model_copy(update=changes), unit.fit_tests
-    tails = own_tails if shared else search_tails(amounts, settings, tests, workers)
-    candidates = severity_candidates(amounts, threshold, tails, settings, tests, workers)
-    with concerning(f"{unit.name}, external losses"):
-        return select(candidates, settings.force, settings.reason)
+    return settings.model_copy(update=changes)

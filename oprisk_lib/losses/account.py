@@ -64,8 +64,8 @@ class Account:
             raise self.nothing_left()
         return kept
 
-    def find(self, id: str, level: Level, message: str, advice: str) -> None:
-        self.findings.append(Finding(id, level, message, advice))
+    def find(self, id: str, message: str, level: Level | None = None, advice: str = "") -> None:
+        self.findings.append(Finding.of(id, message, level, advice=advice))
 
     def excluded(self) -> dict[str, int]:
         rows = {step: -self.changes[step][0] for step in STEPS if step in self.changes}

@@ -223,13 +223,11 @@ def _cast_date(casting: Casting, settings: DataSettings) -> None:
     ]
     if empty and not on_basis and "date" not in casting.stated:
         casting.table.findings.append(
-            Finding(
+            Finding.of(
                 "date-column-empty",
-                "warning",
                 f"{casting.table.name}: {quote(empty[0].name)} is empty, so the losses are dated "
                 f"by {quote(casting.cast['date'].name)}.",
-                f"Export the {basis} dates, or confirm this choice in the setting "
-                "data.columns.date.",
+                basis=basis,
             )
         )
 

@@ -56,7 +56,7 @@ def counting_period(history: LossHistory, wanted: str | None) -> str:
 
 
 def require_enough(history: LossHistory, period: str) -> None:
-    """Refuse a history that no law can be fitted to."""
+    """Refuse a history that no distribution can be fitted to."""
     amounts = history.events["amount"]
     if len(amounts) < FEWEST_LOSSES:
         raise InputError(

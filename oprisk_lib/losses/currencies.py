@@ -107,9 +107,7 @@ def convert(
     if foreign and len(unmarked):
         account.find(
             "currency-assumed",
-            "warning",
             f"No currency is shown in {listing(unmarked.unique())}; {reporting} was assumed.",
-            "If that is wrong, add a currency column.",
         )
     rates = np.ones(len(postings))
     for code in foreign:

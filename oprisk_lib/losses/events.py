@@ -32,11 +32,8 @@ def _check_shared_ids(counts: np.ndarray, ids: pd.Index, account: Account) -> No
     if counts.max() >= max(_MANY_POSTINGS, 0.01 * counts.sum()):
         account.find(
             "event-of-many-postings",
-            "warning",
             f"Event {quote(ids[counts.argmax()])} has {counts.max():,} postings, which were added "
             "up as one loss.",
-            "If the id is a stand-in, clear it; if the column holds no event ids, set "
-            "data.columns.event_id to false.",
         )
 
 
@@ -60,9 +57,7 @@ def _check_ids_across_tables(
         )
     account.find(
         "events-across-files",
-        "note",
         f"{cause} ({len(ids):,} in all). The postings of each were added up as one loss.",
-        "Check that the files do not overlap or number their events independently.",
     )
 
 
@@ -99,9 +94,7 @@ def _cells(postings: pd.DataFrame, account: Account) -> pd.DataFrame:
         ids = postings["event_id"][postings["event"].isin(split.index[split])].unique()
         account.find(
             "events-across-cells",
-            "warning",
             f"The postings of {plural(len(ids), 'event')} differ in business line or event type, "
             f"as in {listing(map(quote, ids[:5]))}. Each went to the cell of its largest posting.",
-            "Check that the event id names one event; if not, set data.columns.event_id to false.",
         )
     return labels.first()

@@ -68,8 +68,7 @@ class Filters:
                 if kind == "include":
                     held = listing(map(quote, dict.fromkeys(self.seen[name])), 15)
                     raise InputError(f"{cause}, which holds {held}. Correct data.include.")
-                advice = "Check the spelling in the setting data.exclude."
-                account.find("filter-matches-nothing", "warning", f"{cause}.", advice)
+                account.find("filter-matches-nothing", f"{cause}.")
 
 
 def _holds(column: Column, meaning: dict[str, str], wanted: set[str]) -> np.ndarray:

@@ -27,7 +27,7 @@ class UnitOverride(Section):
 
     @property
     def choices(self) -> list[str]:
-        """Each as "key to value", but for reasons, which are printed with the law they force."""
+        """Each as "key to value", but for reasons, which are printed with what they force."""
         flat: dict[str, Any] = {}
         for name, value in self.model_dump(exclude_none=True).items():
             inner = value if isinstance(value, dict) else {"": value}

@@ -90,7 +90,7 @@ class LossHistory(Shown):
         return cls(**facts)
 
     def _facts(self) -> dict[str, Any]:
-        names = [field.name for field in fields(self) if field.name not in _TABLES]
+        names = [field.name for field in fields(LossHistory) if field.name not in _TABLES]
         return {name: getattr(self, name) for name in names} | {
             "start": self.start.isoformat(),
             "end": self.end.isoformat(),

@@ -5,7 +5,6 @@ import re
 from collections import defaultdict
 from collections.abc import Sequence
 from dataclasses import dataclass, field
-from pathlib import Path
 from typing import Literal
 
 import numpy as np
@@ -28,7 +27,7 @@ from oprisk_lib.losses.income_labels import (
 )
 from oprisk_lib.losses.income_layout import Entry, Meaning, Sheet, read_sheet
 from oprisk_lib.losses.taxonomy import BUSINESS_LINES, UNASSIGNED
-from oprisk_lib.reading.dialect import Dialect, Text
+from oprisk_lib.reading.dialect import Dialect, TableFile, Text
 from oprisk_lib.reading.files import read_table
 from oprisk_lib.reading.records import require_currency
 from oprisk_lib.reading.table import OpenQuestionError, Source, Table
@@ -46,7 +45,7 @@ Grouped = dict[str, list[Entry]]
 
 
 class RegulatorySettings(Dialect):
-    file: Path = Field(description="Table of at least three years of income figures.")
+    file: TableFile = Field(description="Table of at least three years of income figures.")
     scale: Literal["units", "thousands", "millions", "billions"] | None = Field(
         default=None, description="The scale of its amounts, unless its headings say so."
     )

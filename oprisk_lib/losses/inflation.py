@@ -5,6 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from oprisk_lib.errors import InputError
+from oprisk_lib.findings import catalogue
 from oprisk_lib.formats import listing
 from oprisk_lib.losses.account import Account
 from oprisk_lib.losses.columns import DATE_TESTS, holds_numbers
@@ -122,10 +123,8 @@ def _levels(series: _Series, wanted: np.ndarray, account: Account) -> np.ndarray
     if len(missing):
         account.find(
             "price-index-interpolated",
-            "note",
             f"The price index has no value for {listing(map(series.label, missing), 12)}; it was "
             "interpolated between its neighbours at a constant rate of inflation.",
-            "Add the published value if there is one.",
         )
     _check_moves(series, wanted, account)
     levels = np.exp(np.interp(wanted, periods, np.log(series.levels)))
@@ -147,8 +146,7 @@ def _check_moves(series: _Series, wanted: np.ndarray, account: Account) -> None:
             )
         return None
 
-    advice = "Check that data.price_index gives price levels on one base, not rates of inflation."
     if message := leap(*_IMPOSSIBLE_MOVE):
-        raise InputError(f"{message} {advice}")
+        raise InputError(f"{message} {catalogue()['price-index-leaps'].advice}")
     if message := leap(*_SUSPECT_MOVE[series.months]):
-        account.find("price-index-leaps", "warning", message, advice)
+        account.find("price-index-leaps", message)

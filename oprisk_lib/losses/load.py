@@ -84,10 +84,9 @@ def _positive(losses: pd.DataFrame, account: Account) -> pd.DataFrame:
         )
         account.find(
             "non-positive-losses",
-            "warning" if negative.mean() > 0.05 else "note",
             f"Of {plural(len(losses), 'event')}, {kinds} after recoveries, and so left out "
             f"({places(losses[zero | negative])}).",
-            "If negative rows reverse other rows, link them by the setting data.columns.event_id.",
+            "warning" if negative.mean() > 0.05 else "note",
         )
     losses = account.drop(losses, zero | negative, "non_positive")
     largest = losses["amount"].max()
@@ -96,12 +95,11 @@ def _positive(losses: pd.DataFrame, account: Account) -> pd.DataFrame:
         typical = losses["amount"][tiny].median()
         account.find(
             "placeholder-amounts",
-            "serious" if typical >= 0.01 else "note",
             f"The model leaves out {plural(int(tiny.sum()), 'amount')} such as "
             f"{account.money(typical, 3)}, which it takes to stand for no loss: that is over "
             f"fifteen orders of magnitude under the largest, {account.money(largest)} "
             f"({places(losses[losses['amount'] == largest])}).",
-            "Check that these are not losses, and that the largest is one.",
+            "serious" if typical >= 0.01 else "note",
         )
     return account.drop(losses, tiny, "placeholder_amount")
 
@@ -114,12 +112,9 @@ def _from_stated_threshold(
         weight = 1 - kept["amount"].sum() / losses["amount"].sum()
         account.find(
             "losses-under-threshold",
-            "warning",
             f"The threshold of {account.money.exact(threshold)} leaves out {under:,} of "
             f"{plural(len(losses), 'loss')}, {share(under / len(losses))} by number and "
             f"{share(weight)} by amount.",
-            "If losses are recorded completely from a lower amount, lower the setting "
-            "data.threshold to it.",
         )
     return kept
 
@@ -131,11 +126,9 @@ def _from_indexed_threshold(
     if under := len(losses) - len(kept):
         account.find(
             "threshold-indexed",
-            "note",
             f"Restated for inflation, the threshold is {account.money.exact(threshold)} at its "
             f"highest over the window. That leaves out {under:,} of {plural(len(losses), 'loss')} "
             f"({share(under / len(losses))}).",
-            "Nothing needs doing: one threshold in real terms keeps the years comparable.",
         )
     return kept
 

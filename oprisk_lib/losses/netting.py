@@ -73,7 +73,6 @@ class Netting:
                 "recoveries-of-both-signs",
                 "Recoveries with the opposite sign to the rest were added to their loss: "
                 f"{self.table.examples(self.cast['recovery'], adding)}.",
-                "If they are not reversals, give all recoveries one sign.",
             )
         if "gross" in self.numbers:
             return self._from_gross(self.gross)
@@ -126,7 +125,6 @@ class Netting:
         self._warn(
             "recoveries-include-insurance",
             f"{quote(whole)} was taken to include {quote(part)}, which was therefore added back.",
-            "If it does not, set data.columns.insurance_recovery to false.",
         )
         return recovery - self.insurance
 
@@ -181,7 +179,6 @@ class Netting:
         self._warn(
             "net-may-deduct-insurance",
             f"Losses are modelled before insurance, but {doubt}.",
-            "Give the gross loss, insurance and other recoveries in columns of their own.",
         )
 
     def _from_both(self) -> Parts:
@@ -238,11 +235,10 @@ class Netting:
                 f"In {plural(int(differs.sum()), 'row')}, {quote(net.name)} is not "
                 f"{quote(gross.name)} less recoveries: {self.table.examples(net, differs)}. "
                 f"The losses follow {quote(self.cast[min(self.chosen)].name)}, as the study asks.",
-                "Reconcile the columns in the source system.",
             )
 
-    def _warn(self, id: str, message: str, advice: str) -> None:
-        self.table.findings.append(Finding(id, "warning", f"{self.table.name}: {message}", advice))
+    def _warn(self, id: str, message: str) -> None:
+        self.table.findings.append(Finding.of(id, f"{self.table.name}: {message}"))
 
 
 def refuse_misleading_signs(casting: Casting, amounts: np.ndarray, linked: np.ndarray) -> None:

@@ -25,6 +25,7 @@ from oprisk_lib.losses.taxonomy import TAXONOMIES
 from oprisk_lib.reading import limits
 from oprisk_lib.reading.bad_rows import Problems, list_unreadable
 from oprisk_lib.reading.dates import read_dates
+from oprisk_lib.reading.dialect import InMemory
 from oprisk_lib.reading.files import read_tables
 from oprisk_lib.reading.layout import footnotes, repeated_headers
 from oprisk_lib.reading.numbers import read_numbers
@@ -135,7 +136,11 @@ def _event_ids(casting: Casting, problems: Problems) -> pd.Series:
 
 def _refuse_copies(settings: DataSettings) -> None:
     for first, second in combinations(settings.files, 2):
-        if filecmp.cmp(first, second, shallow=False):
+        if isinstance(first, InMemory) and isinstance(second, InMemory):
+            is_copy = first.frame.equals(second.frame)
+        else:
+            is_copy = first.is_file() and second.is_file() and filecmp.cmp(first, second, False)
+        if is_copy:
             raise InputError(
                 f"{first.name} and {second.name} are the same, so every loss would count twice. "
                 "Remove one from data.file."
@@ -157,9 +162,8 @@ def _settle_bad_rows(settings: DataSettings, account: Account, postings: pd.Data
         portion = -rows / (len(postings) - rows)
         account.find(
             "bad-rows-excluded",
-            "serious" if portion > 0.05 else "warning",
             f"The model leaves out {plural(-rows, 'row')} that cannot be read, {share(portion)} of "
             f"those wanted. The amounts in them that can be read add up to {in_full(-amount)} as "
             "written in the file.",
-            "Correct the rows that the report lists: capital leaves their losses out.",
+            "serious" if portion > 0.05 else "warning",
         )

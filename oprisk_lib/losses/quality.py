@@ -32,23 +32,19 @@ def check_table(casting: Casting, settings: DataSettings) -> None:
     amount = casting.loss_column().name
     if table.lines[-1] in _SPREADSHEET_ROWS:
         message = f"{table.name} ends on line {table.lines[-1]:,}, where a spreadsheet runs out."
-        advice = "Check that the export was not cut short."
-        table.findings.append(Finding("spreadsheet-row-limit", "warning", message, advice))
+        table.findings.append(Finding.of("spreadsheet-row-limit", message))
     if not {"amount", "gross"} & casting.stated and money_role(amount) is None:
         message = f"{quote(amount)} was taken as the loss: {table.name} has no other likely column."
-        advice = "Confirm it in the setting data.columns.amount."
-        table.findings.append(Finding("amount-column-inferred", "note", message, advice))
+        table.findings.append(Finding.of("amount-column-inferred", message))
     if says(amount, "multiple"):
         message = (
             f"Column {quote(amount)} of {table.name} seems to be in thousands or millions. It was "
             "read as written, so the threshold and every result are in that unit."
         )
-        advice = "Check that all files use this unit, and read the report's amounts in it."
-        table.findings.append(Finding("amounts-in-multiples", "warning", message, advice))
+        table.findings.append(Finding.of("amounts-in-multiples", message))
     if not {"amount", "recovery"} & set(cast) and settings.columns.recovery is None:
         message = f"{table.name} shows no recoveries, so the losses in {quote(amount)} stay gross."
-        advice = "If a column holds recoveries, name it in the setting data.columns.recovery."
-        table.findings.append(Finding("no-recoveries", "note", message, advice))
+        table.findings.append(Finding.of("no-recoveries", message))
 
 
 def check_whole_events(table: Table, ids: pd.Series, kept: np.ndarray, lost: np.ndarray) -> None:
@@ -58,17 +54,11 @@ def check_whole_events(table: Table, ids: pd.Series, kept: np.ndarray, lost: np.
             f"Only some postings are modelled for {plural(len(split), 'event')} of {table.name}, "
             f"as {listing(map(quote, split[:5]))}: the others are filtered out or unreadable."
         )
-        advice = "Check that the rest of each event is meant to count as a loss."
-        table.findings.append(Finding("events-in-part", "warning", message, advice))
+        table.findings.append(Finding.of("events-in-part", message))
 
 
 def report_exclusion(
-    rows: pd.DataFrame,
-    where: np.ndarray | pd.Series,
-    account: Account,
-    id: str,
-    kind: str,
-    advice: str,
+    rows: pd.DataFrame, where: np.ndarray | pd.Series, account: Account, id: str, kind: str
 ) -> None:
     """Rows left out for their `kind` of date. It is serious if they carry weight."""
     if not where.any():
@@ -80,10 +70,9 @@ def report_exclusion(
     total += "" if account.money.currency else " as written in the file"
     account.find(
         id,
-        "serious" if max(weight, where.mean()) > 0.05 else "warning",
         f"The model leaves out {plural(len(excluded), 'row')} with a {kind} date ({dates}), for "
         f"{total}, or {share(weight)} of the amount ({places(excluded)}).",
-        advice,
+        "serious" if max(weight, where.mean()) > 0.05 else "warning",
     )
 
 
@@ -102,13 +91,12 @@ def check_duplicates(postings: pd.DataFrame, account: Account) -> None:
     has_id = (repeats["event_id"] != "").any()
     account.find(
         "duplicate-rows",
-        "warning" if has_id or across_tables or portion > 0.01 else "note",
         f"The same date, amount and {'event id' if has_id else 'cell'} as in an earlier row recur "
         f"in {plural(len(repeats), 'row')} ({share(portion)}), for "
         f"{account.money(repeats['amount'].sum())} in all ({places(repeats)}). The model keeps "
         "every row."
         + (f" Of these, {across_tables:,} repeat a row of another file." if across_tables else ""),
-        "Remove those that were exported twice: they raise capital.",
+        "warning" if has_id or across_tables or portion > 0.01 else "note",
     )
 
 
@@ -122,11 +110,9 @@ def check_truncation(amounts: np.ndarray, threshold: float, account: Account) ->
     if is_sharp and (amounts < 2 * floor).mean() > 0.02:
         account.find(
             "looks-truncated",
-            "warning",
             f"The threshold is {account.money.exact(threshold)}, but the smallest losses crowd at "
             f"{account.money.exact(floor)} and none is lower. The file looks truncated: losses "
             "seem to have been collected from a higher threshold, which a fit must allow for.",
-            "Set data.threshold to the amount from which losses were collected.",
         )
 
 
@@ -142,16 +128,12 @@ def check_labels(events: pd.DataFrame, settings: DataSettings, account: Account)
         if own:
             account.find(
                 f"own-{role.replace('_', '-')}s",
-                "note",
                 f"{noun.capitalize()}s that are not Basel's were kept as they are, for "
                 f"{plural(int(counts[own].sum()), 'loss')}: {listing(map(quote, own), 10)}.",
-                f"To report them under Basel's names, map them in the setting data.{role}s.",
             )
         if UNASSIGNED in counts and len(counts) > 1:
             account.find(
                 f"unassigned-{role.replace('_', '-')}",
-                "note",
                 f"No {noun} is given for {plural(int(counts[UNASSIGNED]), 'loss')}. They are "
                 f"modelled, and their capital is shown under {UNASSIGNED}.",
-                "Assign them in the source system.",
             )

@@ -7,7 +7,7 @@ from typing import Annotated, Any, Literal, Self
 
 from pydantic import BeforeValidator, Field, field_validator, model_validator
 
-from oprisk_lib.reading.dialect import Dialect, Text, Texts, as_text
+from oprisk_lib.reading.dialect import Dialect, TableFile, Text, Texts, as_text
 from oprisk_lib.schema import Section, as_day
 
 
@@ -62,7 +62,7 @@ class IndexColumns(Section):
 
 
 class PriceIndex(Dialect):
-    file: Path = Field(description="Table of a monthly, quarterly or yearly price index.")
+    file: TableFile = Field(description="Table of a monthly, quarterly or yearly price index.")
     reference: Month | None = Field(
         default=None,
         description="Month whose money all losses are stated in; the window's last if unset.",
@@ -81,7 +81,7 @@ class RateColumns(Section):
 
 
 class Rates(Dialect):
-    file: Path = Field(description="Table of exchange rates.")
+    file: TableFile = Field(description="Table of exchange rates.")
     quote: Literal["direct", "indirect"] | None = Field(
         default=None,
         description="direct: reporting currency for one foreign unit; indirect: the inverse.",
@@ -92,7 +92,7 @@ class Rates(Dialect):
 
 
 class DataSettings(Dialect):
-    file: Path | Annotated[list[Path], Field(min_length=1)] = Field(
+    file: TableFile | Annotated[list[TableFile], Field(min_length=1)] = Field(
         description="The loss file, or a list of files that form one history."
     )
     columns: LossColumns = Field(

@@ -41,7 +41,7 @@ _LINES = (
 
 @dataclass(frozen=True)
 class Bank:
-    """Losses of every size a week, and their law in the money of the last month."""
+    """Losses of every size a week, and their distribution in the money of the last month."""
 
     weekly_count: NegativeBinomial
     severity: Mixture
@@ -97,7 +97,8 @@ _EXTERNAL_MU = np.array([9.0, 8.8, 8.0, 8.4, 8.0, 8.2, 8.4, 8.0])  # For each bu
 def generate(bank: Bank, seed: int) -> tuple[pd.DataFrame, pd.DataFrame]:
     """The bank's loss export in nominal money, and the monthly price index.
 
-    Net of recoveries and indexed to the last month, the losses follow the bank's laws exactly.
+    Net of recoveries and indexed to the last month, the losses follow the bank's distributions
+    exactly.
     """
     rng = np.random.default_rng(seed)
     months = pd.date_range(START, END, freq="MS")

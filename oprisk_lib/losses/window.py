@@ -62,15 +62,11 @@ def drop_impossible_dates(
     if settings.end and settings.end > present:
         account.find(
             "window-ends-in-future",
-            "warning",
             f"The window ends on {settings.end}, which has not yet come. Time that was not "
             "observed lowers the frequency.",
-            "Set data.end to the date of the export.",
         )
-    advice = "Correct the dates: capital leaves these losses out."
-    report_exclusion(postings, placeholder, account, "placeholder-dates", "placeholder", advice)
-    advice += " If they are right, set data.as_of to the date of the export."
-    report_exclusion(postings, future, account, "future-dates", "future", advice)
+    report_exclusion(postings, placeholder, account, "placeholder-dates", "placeholder")
+    report_exclusion(postings, future, account, "future-dates", "future")
     postings = account.drop(postings, placeholder, "placeholder_date")
     return account.drop(postings, future[~placeholder], "future_date")
 
@@ -108,10 +104,9 @@ def dating_period(postings: pd.DataFrame, account: Account) -> int:
     if len(coarse) < len(postings):
         account.find(
             "coarse-dates",
-            "warning",
             f"Some rows are dated only to the {PERIODS[months]} ({len(coarse):,}: "
             f"{places(coarse)}), so no loss can be counted by a shorter period.",
-            "Give these rows their full dates.",
+            "warning",
         )
     # A spreadsheet turns "Jan 2019" into its first day, and ledgers close on the last.
     days = [stamp.date() for stamp in postings["date"].unique()]
@@ -120,10 +115,10 @@ def dating_period(postings: pd.DataFrame, account: Account) -> int:
             if all(day == _period_bounds(day, size)[side] for day in days):
                 account.find(
                     "coarse-dates",
-                    "note",
                     f"Every date is the {edge} day of a {PERIODS[size]}, and is taken to stand for "
                     f"the whole {PERIODS[size]}.",
-                    "Export the days themselves to count losses by a shorter period.",
+                    "note",
+                    advice="Export the days themselves to count losses by a shorter period.",
                 )
                 return size
     return months
@@ -142,8 +137,7 @@ def settle_window(
         stray[: _strays_at_start(days, months)] = True
     if settings.end is None:
         stray[len(days) - _strays_at_start(-days[~stray][::-1], months) :] = True
-    advice = "Correct the dates, or set data.start and data.end to take them in."
-    report_exclusion(losses, stray, account, "stray-dates", "far-off", advice)
+    report_exclusion(losses, stray, account, "stray-dates", "far-off")
     losses = account.drop(losses, stray, "stray_date")
 
     first = settings.start or _period_bounds(losses["date"].iloc[0].date(), months)[0]
@@ -156,11 +150,8 @@ def settle_window(
     if inferred := [key for key in ("start", "end") if getattr(settings, key) is None]:
         account.find(
             "window-inferred",
-            "note",
             f"The study does not state the {' or '.join(inferred)} of the observation window. "
             f"From the dates of the losses it was taken as {window.start} to {window.end}.",
-            "State the window in the settings data.start and data.end, as its length sets the "
-            "frequency.",
         )
     _check_coverage(_day_numbers(losses), window, months, account)
     return losses, window
@@ -203,12 +194,10 @@ def _check_coverage(days: np.ndarray, window: Window, months: int, account: Acco
     at = int(steps.argmax())
     spacing = max(31 * months, min(np.median(steps), 366))
     empty = max(steps[at] - spacing, 0) / length
-    advice = "Check that the export is complete, and set data.start and data.end to the time in "
-    advice += "which all losses were recorded."
     if empty > 0.03 and len(days) * (1 - empty) ** len(days) < _SLIM_CHANCE:
         first, last = np.array([edges[at] + 1, edges[at + 1] - 1], dtype="M8[D]")
         message = f"There is no loss from {first} to {last}, which chance cannot explain."
-        account.find("gap-in-history", "warning", message, advice)
+        account.find("gap-in-history", message)
         return
     tenth = length // 10
     for side, held in (("first", days < start + tenth), ("last", days > end - tenth)):
@@ -217,4 +206,4 @@ def _check_coverage(days: np.ndarray, window: Window, months: int, account: Acco
                 f"The {side} tenth of the window holds only {held.sum():,} of {len(days):,} "
                 "losses, which lowers the frequency."
             )
-            account.find(f"thin-{side}-years", "warning", message, advice)
+            account.find(f"thin-{side}-years", message)

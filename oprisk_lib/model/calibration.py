@@ -1,28 +1,30 @@
-"""A study's model together with the fits behind it, so that it can be built again from others."""
+"""From the distributions fitted to each unit to the model that is aggregated.
+
+The study's model and every variant of it are put together here, by the same steps.
+"""
 
 import json
-from collections.abc import Mapping
-from dataclasses import dataclass, replace
-from functools import cached_property
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from dataclasses import dataclass, field, replace
 from typing import Any
+
+import numpy as np
 
 from oprisk_lib.aggregation import Model, Unit
 from oprisk_lib.capital.basis import model_unit
-from oprisk_lib.capital.scores import adjust_unit
-from oprisk_lib.distributions import (
-    Blend,
-    Frequency,
-    Severity,
-    Splice,
-    frequency_from_spec,
-    severity_from_spec,
-)
+from oprisk_lib.capital.scenarios import Placed
+from oprisk_lib.capital.scores import adjust_unit, score_unit
+from oprisk_lib.distributions import Blend, Frequency, Severity, Splice
 from oprisk_lib.fitting.settings import LEAST_SQUARES
-from oprisk_lib.fitting.units import UnitOfMeasure, tail_pools
+from oprisk_lib.fitting.units import UnitOfMeasure
+from oprisk_lib.model.overrides import Scaling
+
+WITH_EXTERNAL = "With external losses"
+WITH_OVERRIDES = "With the overrides"
 
 
 @dataclass(frozen=True, eq=False)
-class Sizes:
+class ChosenSeverity:
     """A severity, and the name of the candidate that it was fitted as."""
 
     law: Severity
@@ -37,7 +39,12 @@ class Sizes:
         """A unit whose every loss is above a shared joint has a tail and no body."""
         if isinstance(self.law, Splice):
             return self.law.components[1]
-        return self.law if "+" in self.candidate else None
+        if "+" not in self.candidate:
+            return None
+        # Weighted by amount, a tail can come to nothing. The body that is left has an upper end.
+        spec = self.law.spec()
+        is_body = "amounts" in spec or np.isfinite(spec.get("upper", np.inf))
+        return None if is_body else self.law
 
     @property
     def tail_key(self) -> str:
@@ -46,68 +53,71 @@ class Sizes:
 
 
 @dataclass(frozen=True, eq=False)
-class Laws:
+class UnitFit:
     """What was fitted to a unit's losses above its threshold, and to its external losses."""
 
     unit: UnitOfMeasure
     frequency: Frequency
-    own: Sizes
-    external: Sizes | None = None
+    own: ChosenSeverity
+    external: ChosenSeverity | None = None
 
-    def having(self, own: Severity, external: Severity | None = None, **more: Any) -> "Laws":
+    def having(self, own: Severity, external: Severity | None = None, **more: Any) -> "UnitFit":
         """The same candidates with other parameters."""
-        outside = Sizes(external, self.external.candidate) if external and self.external else None
-        sizes = Sizes(own, self.own.candidate)
-        return replace(self, own=sizes, external=outside or self.external, **more)
+        outside = self.external
+        if outside and external:
+            outside = replace(outside, law=external)
+        return replace(self, own=replace(self.own, law=own), external=outside, **more)
 
 
 @dataclass(frozen=True, eq=False)
-class Fitted:
-    """`scores` has each unit's business-environment factor, on what the study `adjusts`."""
+class Assembly:
+    """What is laid on the fits: scores, on what the study `adjusts`, and then overrides."""
+
+    scores: Mapping[str, float] = field(default_factory=dict)
+    adjusts: str = "capital"
+    scalings: Sequence[Scaling] = ()
+
+    def unit_from(self, fit: UnitFit) -> Unit:
+        """The unit after every step. Counts with no rate to scale are approximated, not refused."""
+        built = _blended(model_unit(fit.unit, fit.frequency, fit.own.law), fit)
+        return self.scaled(adjust_unit(built, self.scores.get(built.name, 1.0), self.adjusts))
+
+    def scaled(self, unit: Unit, strict: bool = False) -> Unit:
+        for scaling in self.scalings:
+            unit = scaling.apply(unit, strict)
+        return unit
+
+    def stages(self, fits: Mapping[str, UnitFit], scenarios: Sequence[Placed]) -> dict[str, Model]:
+        """The model as each source of information is added, with its units still independent."""
+        units = [model_unit(fit.unit, fit.frequency, fit.own.law) for fit in fits.values()]
+        stand_ins = [one.unit for one in scenarios if one.stands_in]
+        title = "Internal losses" + (", and scenarios in their place" if stand_ins else "")
+        stages = {title: [*units, *stand_ins]}
+
+        def add(title: str, step: Callable[[Unit], Unit], more: Iterable[Unit] = ()) -> None:
+            stages[title] = [*map(step, list(stages.values())[-1]), *more]
+
+        if any(fit.external for fit in fits.values()):
+            stages[WITH_EXTERNAL] = [*map(_blended, units, fits.values()), *stand_ins]
+        if on_top := [one.unit for one in scenarios if not one.stands_in]:
+            add("With scenarios on top", lambda unit: unit, on_top)
+        if self.adjusts != "capital":
+            add(
+                f"With scores on {self.adjusts}",
+                lambda unit: score_unit(unit, self.scores[unit.name], self.adjusts),
+            )
+        if self.scalings:
+            add(WITH_OVERRIDES, lambda unit: self.scaled(unit, strict=True))
+        return {title: Model(tuple(members)) for title, members in stages.items()}
+
+
+@dataclass(frozen=True, eq=False)
+class Calibration:
+    """A model together with the fits behind it, so that it can be built again from other fits."""
 
     model: Model
-    laws: dict[str, Laws]
-    scores: Mapping[str, float]
-    adjusts: str = "capital"
-
-    @classmethod
-    def of(
-        cls,
-        model: Model,
-        units: Mapping[str, UnitOfMeasure],
-        severities: Mapping[str, Any],
-        frequencies: Mapping[str, Any],
-        scores: Mapping[str, float],
-        adjusts: str,
-    ) -> "Fitted":
-        """From what the severity and frequency chapters saved for each unit."""
-        laws = {}
-        for name, unit in units.items():
-            saved = severities[name]
-            own, outside = Sizes(severity_from_spec(saved["law"]), saved["candidate"]), None
-            if saved["external"]:
-                outside = Sizes(severity_from_spec(saved["external"]), saved["external_candidate"])
-            laws[name] = Laws(unit, frequency_from_spec(frequencies[name]["law"]), own, outside)
-        return cls(model, laws, scores, adjusts)
-
-    @cached_property
-    def shared_tails(self) -> dict[str, tuple[Severity, list[str]]]:
-        """By its key, each shared tail and the units whose pooled losses it was fitted to."""
-        shared = {}
-        for pool in tail_pools(laws.unit for laws in self.laws.values()):
-            names = [unit.name for unit in pool.units if unit.severity.shared_tail]
-            for sizes in (self.laws[name].own for name in names):
-                if sizes.tail:
-                    shared[sizes.tail_key] = sizes.tail, names
-        return shared
-
-    def unit_from(self, laws: Laws) -> Unit:
-        """On the study's basis, blended with external losses and scored, as the model's own."""
-        built, outside = model_unit(laws.unit, laws.frequency, laws.own.law), laws.unit.external
-        if laws.external and outside:
-            blend = Blend(built.severity, laws.external.law, outside.threshold, outside.weight)
-            built = replace(built, severity=blend)
-        return adjust_unit(built, self.scores.get(built.name, 1.0), self.adjusts)
+    fits: dict[str, UnitFit]
+    assembly: Assembly = field(default_factory=Assembly)
 
     def having(self, changed: Mapping[str, Unit]) -> Model:
         """The model with these in place of the fitted units of the same names."""
@@ -116,5 +126,12 @@ class Fitted:
         )
         return replace(self.model, units=tuple(units))
 
-    def rebuilt(self, changed: Mapping[str, Laws]) -> Model:
-        return self.having({name: self.unit_from(laws) for name, laws in changed.items()})
+    def rebuilt(self, changed: Mapping[str, UnitFit]) -> Model:
+        return self.having({name: self.assembly.unit_from(fit) for name, fit in changed.items()})
+
+
+def _blended(unit: Unit, fit: UnitFit) -> Unit:
+    if not (fit.external and (outside := fit.unit.external)):
+        return unit
+    blend = Blend(unit.severity, fit.external.law, outside.threshold, outside.weight)
+    return replace(unit, severity=blend)

@@ -7,12 +7,11 @@ import numpy as np
 
 from oprisk_lib import formats
 from oprisk_lib.aggregation.coarse_fft import CoarseCapital
-from oprisk_lib.distributions import Array, Severity
+from oprisk_lib.distributions import Array
 from oprisk_lib.errors import InputError, RunError
-from oprisk_lib.fitting.refit import Bootstrap, joint_of
-from oprisk_lib.fitting.splice import split
-from oprisk_lib.fitting.units import TailPool
-from oprisk_lib.model.calibration import Fitted, Laws, Sizes
+from oprisk_lib.fitting.refit import Bootstrap
+from oprisk_lib.model.calibration import Calibration
+from oprisk_lib.model.refit import refit
 from oprisk_lib.model.study import SensitivitySettings
 from oprisk_lib.representation import Card, Shown
 
@@ -67,15 +66,21 @@ class Interval(Shown):
 
 
 def capital_interval(
-    fitted: Fitted, gauge: CoarseCapital, settings: SensitivitySettings, checked: bool = True
+    fitted: Calibration, gauge: CoarseCapital, settings: SensitivitySettings, checked: bool = True
 ) -> Interval:
-    """Refit every law to samples drawn from it, and compute capital from each set of fits."""
+    """Refit each distribution to samples of itself, and compute capital from each set of fits."""
     bootstrap = Bootstrap(settings.replicates, np.random.default_rng(settings.seed))
-    replicates = _replicates(fitted, bootstrap)
+    drawn = refit(fitted.fits, {name: fit.unit for name, fit in fitted.fits.items()}, bootstrap)
+    if drawn.faults:
+        name, reason = next(iter(drawn.faults.items()))
+        raise InputError(f"The bootstrap cannot refit {name}. {reason}")
+    replicates = [
+        {name: own[i] for name, own in drawn.fits.items()} for i in range(bootstrap.count)
+    ]
     figures, reasons = np.full(len(replicates), np.nan), []
-    for index, laws in enumerate(replicates):
+    for index, fits in enumerate(replicates):
         try:
-            figures[index] = gauge(fitted.rebuilt(laws))
+            figures[index] = gauge(fitted.rebuilt(fits))
         except (InputError, RunError) as error:
             reasons.append(str(error))
     low, high, centring = centred_percentiles(figures, gauge.car, settings.confidence)
@@ -109,26 +114,3 @@ def centred_percentiles(
     if rank < 1:
         return 0.0, np.inf, centring
     return centring * float(known[rank - 1]), centring * float(known[-rank]), centring
-
-
-def _replicates(fitted: Fitted, bootstrap: Bootstrap) -> list[dict[str, Laws]]:
-    tails = {}
-    for key, (tail, names) in fitted.shared_tails.items():
-        pooled = np.sort(TailPool("", [fitted.laws[name].unit for name in names]).amounts)
-        tails[key] = bootstrap.severities(tail, split(pooled, joint_of(tail))[1], joint_of(tail))
-
-    def draw(sizes: Sizes, amounts: Array, threshold: float, weight: str) -> list[Severity]:
-        how = tails.get(sizes.tail_key), sizes.least_squares, weight == "amount"
-        return bootstrap.severities(sizes.law, np.sort(amounts), threshold, *how)
-
-    replicates: list[dict[str, Laws]] = [{} for _ in range(bootstrap.count)]
-    for name, laws in fitted.laws.items():
-        unit, weight = laws.unit, laws.unit.severity.tail_weight
-        counts = bootstrap.frequencies(laws.frequency, len(unit.counts))
-        own, outside = draw(laws.own, unit.amounts, unit.threshold, weight), None
-        if laws.external and unit.external:
-            outside = draw(laws.external, unit.external.amounts, unit.external.threshold, weight)
-        for index, replicate in enumerate(replicates):
-            external = outside[index] if outside else None
-            replicate[name] = laws.having(own[index], external, frequency=counts[index])
-    return replicates

@@ -2,14 +2,17 @@
 
 import datetime as dt
 from collections.abc import Iterable
-from dataclasses import dataclass
+from dataclasses import dataclass, field, replace
 from functools import cached_property
+from itertools import chain
 
 import numpy as np
+import pandas as pd
 
 from oprisk_lib.aggregation import Dependence
 from oprisk_lib.aggregation.correlation import Resolver, given_matrix
 from oprisk_lib.aggregation.settings import DependenceSettings, SimulationSettings
+from oprisk_lib.capital import cell_measures
 from oprisk_lib.capital.policies import covers
 from oprisk_lib.capital.scenarios import Placed
 from oprisk_lib.capital.scores import cell_factors
@@ -19,14 +22,18 @@ from oprisk_lib.fitting.units import UnitOfMeasure
 from oprisk_lib.formats import ALL_LOSSES, listing, plural
 from oprisk_lib.losses import LossHistory
 from oprisk_lib.losses.cells import Cell, cells_named, in_cells
+from oprisk_lib.losses.counts import counting_period, require_enough
 from oprisk_lib.losses.describe import CELL, all_cells, cell_title
-from oprisk_lib.losses.groups import Group, merge_sparse, sort_cells
+from oprisk_lib.losses.external import load_external
+from oprisk_lib.losses.groups import Group, UnitOverride, merge_sparse, sort_cells
+from oprisk_lib.losses.income import read_income
 from oprisk_lib.model import scenarios
 from oprisk_lib.model.study import Study
 from oprisk_lib.model.units import define_unit
 from oprisk_lib.reading.text import caseless
 from oprisk_lib.representation import Card, Shown
 from oprisk_lib.schema import suggest
+from oprisk_lib.workers import Workers
 
 FEWEST_TO_FIT = 10
 
@@ -44,6 +51,8 @@ class Plan(Shown):
     units: dict[str, UnitOfMeasure]
     scenarios: list[Placed]
     unpivoted: dict[str, str]
+    external: LossHistory | None = None
+    overrides: dict[str, UnitOverride] = field(default_factory=dict)
 
     def brief(self) -> str:
         units, scenarios = plural(len(self.units), "unit"), plural(len(self.scenarios), "scenario")
@@ -55,7 +64,7 @@ class Plan(Shown):
             {
                 "Unit": name,
                 "Losses": f"{len(unit.losses):,}",
-                "Laws": "fitted" if name in fitted else "from a scenario",
+                "Distributions": "fitted" if name in fitted else "from a scenario",
             }
             for name, unit in self.units.items()
         ]
@@ -63,7 +72,7 @@ class Plan(Shown):
 
     @property
     def fitted(self) -> dict[str, UnitOfMeasure]:
-        """The units whose laws are fitted to their losses, as no scenario stands in for them."""
+        """The units that are fitted to their losses, as no scenario stands in for them."""
         replaced = {placed.part for placed in self.scenarios if placed.stands_in}
         return {name: unit for name, unit in self.units.items() if name not in replaced}
 
@@ -78,7 +87,7 @@ class Plan(Shown):
 
     @property
     def uses_external(self) -> bool:
-        """Whether external losses reach the model: in a fitted law, or through a pivot."""
+        """Whether external losses reach the model: in a fitted distribution, or through a pivot."""
         blended = any(unit.external and unit.external.weight for unit in self.fitted.values())
         return blended or any(placed.pivot for placed in self.scenarios)
 
@@ -86,6 +95,65 @@ class Plan(Shown):
     def common_window(self) -> tuple[dt.date, dt.date]:
         """The days on which every unit's losses are counted, so that units can be compared."""
         return max(unit.counted_from for unit in self.units.values()), self.history.end
+
+    @property
+    def period(self) -> str:
+        """The study's counting period, which a unit may override."""
+        return counting_period(self.history, self.study.frequency.period)
+
+    @property
+    def counted_from(self) -> dt.date:
+        return self.study.frequency.start or self.history.start
+
+    def on(self, history: LossHistory) -> "Plan":
+        """The same units, scenarios and choices, with other losses in them."""
+        if len({history.currency, self.history.currency} - {None}) > 1:
+            raise InputError(
+                f"The model is in {self.history.currency}, and these losses in {history.currency}. "
+                f"Read them with currency={self.history.currency!r} and a rate of exchange."
+            )
+        outside = _external_of(self.study, history)
+        everywhere = tuple(dict.fromkeys([*self.whole.group.cells, *all_cells(history.events)]))
+
+        def again(group: Group, external: LossHistory | None) -> UnitOfMeasure:
+            return define_unit(group, self.study, history, external, self.overrides.get(group.name))
+
+        whole = again(Group(ALL_LOSSES, everywhere), None if self.bottom_up else outside)
+        units = {ALL_LOSSES: whole}
+        if self.bottom_up:
+            units = {name: again(unit.group, outside) for name, unit in self.units.items()}
+            taken = [cell for unit in units.values() for cell in unit.group.cells]
+            strays = history.events[~in_cells(history.events, taken)][CELL].drop_duplicates()
+            empty = [name for name, unit in units.items() if unit.losses.empty]
+            if len(strays) or empty:
+                cells = listing(map(cell_title, strays.to_numpy()), 3)
+                raise InputError(
+                    (f"No unit holds the losses of {cells}. " if cells else "")
+                    + (f"There are no losses for {listing(empty, 3)}. " if empty else "")
+                    + "To form the units again, refit with reselect=True."
+                )
+        return replace(self, history=history, whole=whole, units=units, external=outside)
+
+    def measure_cells(self, workers: Workers) -> pd.DataFrame:
+        """What each cell would need by itself, by which a unit's capital is shared among them."""
+        view = self.history, self.period, self.study.capital, workers
+        return cell_measures(*view, self.counted_from, self.scenarios)
+
+    @property
+    def capital_factors(self) -> pd.Series | None:
+        """Each cell's business-environment factor, if the scores adjust capital."""
+        if not self.study.environment or self.study.environment.adjusts != "capital":
+            return None
+        cells = [*all_cells(self.history.events), *chain(*self.cells.values())]
+        return pd.Series({cell: self.factors.get(cell, 1.0) for cell in cells}).rename_axis(CELL)
+
+    def check_all(self) -> None:
+        """Refuse, before any fit, the choices for capital and the income table if they are bad."""
+        study = self.study
+        choices = study.dependence, study.allocation, study.insurance, study.simulation
+        check_capital_settings(self.cells, *choices, self.parts_named)
+        if study.regulatory:
+            read_income(study.regulatory, self.history.currency)
 
     @cached_property
     def cells(self) -> dict[str, list[Cell]]:
@@ -154,6 +222,17 @@ class Plan(Shown):
         return factors
 
 
+def plan_for(study: Study, history: LossHistory) -> Plan:
+    """As `make_plan`, with the external losses that the study names."""
+    return make_plan(study, history, _external_of(study, history))
+
+
+def _external_of(study: Study, history: LossHistory) -> LossHistory | None:
+    """They are read in the money of `history`, which is first checked to be enough for a model."""
+    require_enough(history, counting_period(history, study.frequency.period))
+    return load_external(study.external, study.data, history) if study.external else None
+
+
 def make_plan(study: Study, history: LossHistory, external: LossHistory | None) -> Plan:
     """Raises `InputError` for whatever in the study does not match its data."""
     cells = list(all_cells(history.events))
@@ -164,7 +243,9 @@ def make_plan(study: Study, history: LossHistory, external: LossHistory | None) 
             everywhere = tuple(dict.fromkeys([*cells, *all_cells(external.events)]))
             whole = define_unit(Group(ALL_LOSSES, everywhere), study, history, external)
         units = {ALL_LOSSES: whole}
-        plan = Plan(study, history, whole, units, scenarios.place(located, units, history), {})
+        plan = Plan(
+            study, history, whole, units, scenarios.place(located, units, history), {}, external
+        )
     else:
         plan = _bottom_up(study, history, external, whole, located)
     for unit in [whole, *plan.fitted.values()]:
@@ -217,8 +298,8 @@ def _bottom_up(
             raise InputError(f"units.overrides names the unit '{name}' twice. Join the two.")
         if name in replaced:
             raise InputError(
-                f"units.overrides names '{given}', whose laws come from a scenario and are not "
-                "fitted. Remove the override, or change the scenario."
+                f"units.overrides names '{given}', whose distributions come from a scenario and "
+                "are not fitted. Remove the override, or change the scenario."
             )
         overrides[name] = override
     units = [define_unit(g, study, history, external, overrides.get(g.name)) for g in final]
@@ -230,7 +311,7 @@ def _bottom_up(
         )
     placed = scenarios.place([*pivots, *located], named, history)
     whole = define_unit(whole.group, study, history, None, overrides.get(ALL_LOSSES))
-    return Plan(study, history, whole, named, placed, unpivoted)
+    return Plan(study, history, whole, named, placed, unpivoted, external, overrides)
 
 
 def _override_target(given: str, groups: list[Group], whole: UnitOfMeasure) -> str:

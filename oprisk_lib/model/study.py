@@ -22,7 +22,7 @@ from oprisk_lib.losses.income import RegulatorySettings
 from oprisk_lib.reading.dialect import Text
 from oprisk_lib.schema import Section, as_day, validate
 
-STUDY_FORMAT = 1
+STUDY_FORMAT = 2
 STUDY_SUFFIXES = (".yml", ".yaml", ".json")
 
 Change = Annotated[float, Field(gt=-1, le=10)]
@@ -65,7 +65,7 @@ class SensitivitySettings(Section):
 
 
 class Study(Section):
-    format: int = STUDY_FORMAT
+    format: int = 1  # A file that states none was written before there was another.
     approach: Literal["top_down", "bottom_up"] = "top_down"
     report: ReportSettings = ReportSettings()
     previous_run: Path | None = None
@@ -89,9 +89,10 @@ class Study(Section):
     @field_validator("format")
     @classmethod
     def _known_format(cls, number: int) -> int:
-        if number != STUDY_FORMAT:
+        if not 1 <= number <= STUDY_FORMAT:
             raise ValueError(
-                f"this version of oprisk reads format {STUDY_FORMAT}, not {number}. Upgrade oprisk."
+                f"this version of oprisk reads formats 1 to {STUDY_FORMAT}, not {number}. Choose "
+                "one of those, or upgrade oprisk."
             )
         return number
 
@@ -105,11 +106,11 @@ class Study(Section):
 
 
 def load_study(source: Path, settings: Iterable[str] = (), base: Path = Path()) -> Study:
-    """Read a study, or make the default one for a loss file, and apply KEY=VALUE `settings`.
+    """Read a study, or make one of the newest format for a loss file. Apply KEY=VALUE `settings`.
 
     Paths are relative to the study file; with a bare loss file, to `base`.
     """
-    content: Any = {"data": {"file": str(source)}}
+    content: Any = {"format": STUDY_FORMAT, "data": {"file": str(source)}}
     if is_study(source):
         content, base = read_yaml(source, "study"), source.parent
         if not isinstance(content, dict):

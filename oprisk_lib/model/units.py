@@ -76,6 +76,6 @@ def counting_start(history: LossHistory, settings: FrequencySettings, where: str
 
 
 def _overridden(base: S, changes: dict[str, Any], where: str) -> S:
-    # The reason for one forced law is no reason for another.
+    # The reason for one forced distribution is no reason for another.
     inherited = base.model_dump(exclude={"reason"} if "force" in changes else None)
     return validate(type(base), inherited | changes, where) if changes else base

@@ -190,13 +190,11 @@ def _check_half_converted(
     as_dates = as_dates & ~np.isnat(days)
     if min(as_dates.sum(), as_text.sum()) >= 3 and early[as_dates].all() > early[as_text].any():
         table.findings.append(
-            Finding(
+            Finding.of(
                 "dates-half-converted",
-                "serious",
                 f"In column {quote(column.name)} of {table.name}, the dates up to the 12th of a "
                 "month are written one way and all later ones another. A spreadsheet has probably "
                 f"swapped day and month in the former: {table.examples(column, as_dates)}.",
-                "Export the dates again from the source system, as 2021-04-03.",
             )
         )
 

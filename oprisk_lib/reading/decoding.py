@@ -41,13 +41,11 @@ def to_utf8(raw: bytes, source: Source) -> tuple[bytes, str, list[Finding]]:
         encoding, text = guess, raw.decode(guess)
         if guess != "cp1252":
             findings.append(
-                Finding(
+                Finding.of(
                     "encoding-inferred",
-                    "note",
                     f"{source.name} does not state its encoding and was read as {guess}. If that "
                     "is wrong, labels are misspelt; dates and digits are not affected.",
-                    "Check the labels, and name the encoding in the setting "
-                    f"{source.key}.encoding.",
+                    section=source.key,
                 )
             )
     return text.lstrip("\ufeff").rstrip("\x1a").encode(), encoding or "utf-8", findings

@@ -2,9 +2,17 @@
 
 import codecs
 import datetime as dt
+from pathlib import Path
 from typing import Annotated, Any, Literal
 
-from pydantic import BeforeValidator, Field, field_validator
+import pandas as pd
+from pydantic import (
+    BeforeValidator,
+    Field,
+    ValidatorFunctionWrapHandler,
+    WrapValidator,
+    field_validator,
+)
 
 from oprisk_lib.schema import Section
 
@@ -22,6 +30,27 @@ def _as_list(value: Any) -> Any:
 
 Text = Annotated[str, BeforeValidator(as_text)]
 Texts = Annotated[list[Text], BeforeValidator(_as_list), Field(min_length=1)]
+
+
+class InMemory(type(Path())):  # type: ignore[misc]
+    """Stands where a setting names a file, for a table that is a DataFrame."""
+
+    frame: pd.DataFrame
+
+
+def _file_or_frame(value: Any, as_file: ValidatorFunctionWrapHandler) -> Any:
+    if isinstance(value, InMemory):
+        return value
+    if not isinstance(value, pd.DataFrame | pd.Series):
+        return as_file(value)
+    file = InMemory("the DataFrame")
+    file.frame = (
+        value.to_frame(value.name or "amount") if isinstance(value, pd.Series) else value.copy()
+    )
+    return file
+
+
+TableFile = Annotated[Path, WrapValidator(_file_or_frame)]
 
 
 class Dialect(Section):

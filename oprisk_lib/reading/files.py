@@ -1,6 +1,7 @@
 """The one way in for every table: losses, price index and exchange rates."""
 
 from collections.abc import Callable, Collection
+from decimal import Decimal
 
 import numpy as np
 import pandas as pd
@@ -13,6 +14,7 @@ from oprisk_lib.formats import listing, plural
 from oprisk_lib.reading import limits
 from oprisk_lib.reading.decoding import not_a_table
 from oprisk_lib.reading.delimited import read_delimited
+from oprisk_lib.reading.dialect import InMemory
 from oprisk_lib.reading.headings import says
 from oprisk_lib.reading.table import OpenQuestionError, Source, Table, make_columns
 from oprisk_lib.reading.text import quote
@@ -54,6 +56,8 @@ def read_table(source: Source, named: Collection[str], merit: Callable[[Table], 
 
 
 def _read(source: Source, named: Collection[str], merit: Callable[[Table], int]) -> list[Table]:
+    if isinstance(source.path, InMemory):
+        return [_read_frame(source, source.path.frame)]
     if not source.path.is_file():
         cause = "is not a file" if source.path.exists() else "does not exist"
         raise InputError(f"{source.path} {cause}. Check {source.key}.file.")
@@ -92,8 +96,7 @@ def _choose_sheet(sheets: dict[str, Table], source: Source, merit: Callable[[Tab
     chosen = sheets[best[0]]
     if others := [name for name in sheets if name != best[0] and merits[name] > 0]:
         message = f"{chosen.name} was read, and not {listing(map(quote, others), 20)}."
-        advice = f"If that is wrong, name the right one in the setting {source.key}.sheet."
-        chosen.findings.append(Finding("other-sheets", "note", message, advice))
+        chosen.findings.append(Finding.of("other-sheets", message, section=source.key))
     return chosen
 
 
@@ -116,6 +119,34 @@ def _read_parquet(source: Source) -> Table:
     rows = np.arange(1, data.num_rows + 1)
     columns = make_columns(data.column_names, cells, typed)
     return Table(source, source.name, columns, rows, np.zeros_like(rows), [("Format", "Parquet")])
+
+
+def _read_frame(source: Source, frame: pd.DataFrame) -> Table:
+    """An index that has a name, or holds dates, is read as a column. Rows count from 1."""
+    limits.enforce_shape(source.name, *frame.shape)
+    if isinstance(frame.index, pd.DatetimeIndex | pd.PeriodIndex):
+        frame = frame.rename_axis(frame.index.name or "date")
+    if named := [name for name in frame.index.names if name and name not in frame.columns]:
+        frame = frame.reset_index(named)
+    names = [" ".join(map(str, n)) if isinstance(n, tuple) else str(n) for n in frame.columns]
+    read = [_frame_text(column.reset_index(drop=True)) for _, column in frame.items()]
+    columns = make_columns(names, [text for text, _ in read], [typed for _, typed in read])
+    rows = np.arange(1, len(frame) + 1)
+    return Table(source, source.name, columns, rows, np.zeros_like(rows), [("Format", "DataFrame")])
+
+
+def _frame_text(column: pd.Series) -> tuple[pd.Series, np.ndarray | bool]:
+    """The cells as text, and which of them were numbers. A time keeps its local date."""
+    if isinstance(column.dtype, pd.DatetimeTZDtype):
+        column = column.dt.tz_localize(None)
+    if column.dtype.kind == "M":
+        return column.dt.strftime("%Y-%m-%d").astype("str").fillna(""), False
+    if column.dtype.kind == "f":
+        text = pa.array(column, from_pandas=True).cast(pa.large_string()).fill_null("")
+        return pd.Series(text, dtype="str"), True
+    cells = column.astype(object)
+    typed = np.array([isinstance(cell, float | np.floating | Decimal) for cell in cells], bool)
+    return cells.map(str).where(cells.notna(), "").astype("str"), typed
 
 
 def _parquet_text(field: pa.Field, column: pa.ChunkedArray) -> pd.Series:

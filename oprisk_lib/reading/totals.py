@@ -58,8 +58,7 @@ def total_rows(
             f"Line {table.lines[last]} of {table.name} was left out as a total: its amount, "
             f"{in_full(values[last])}, is the sum of rows above it."
         )
-        advice = "If it is a loss, give it a date and no label such as 'Total'."
-        table.findings.append(Finding("total-row-inferred", "note", message, advice))
+        table.findings.append(Finding.of("total-row-inferred", message))
 
     differs = declared & ~totals
     if dateless[last] and not totals[last]:
@@ -71,8 +70,7 @@ def total_rows(
             f"{quote(amounts.column.text.iat[row])}, but the readable rows above it add up to "
             f"{in_full(running[row])}."
         )
-        advice = "Check that the export is complete."
-        table.findings.append(Finding("total-row-differs", "warning", message, advice))
+        table.findings.append(Finding.of("total-row-differs", message))
     return totals | differs
 
 

@@ -62,16 +62,16 @@ MODULES = {
     "validation.data": "validation.history losses.counts",
     "validation.diversification": "validation.capital",
     "validation.engines": "validation.capital",
-    "validation.fitted": "model.calibration",
+    "validation.fitted": "model.calibration released.notebooks",
     "validation.gauge": "aggregation.coarse_fft",
     "validation.interval": "model.interval",
     "validation.laws": "validation.fits",
     "validation.settings": "model.study",
     "validation.sizes": "validation.assumptions",
     "validation.steps": "validation.capital",
-    "validation.trust": "validation.sensitivity",
+    "validation.trust": "validation.sensitivity released.notebooks",
 }
-NAMES = {"Gauge": "CoarseCapital"}
+NAMES = {"Gauge": "CoarseCapital", "Laws": "UnitFit", "Sizes": "ChosenSeverity"}
 
 
 class MovedModules:
@@ -93,4 +93,4 @@ class MovedModules:
 
 
 def install() -> None:
-    sys.meta_path.append(MovedModules())  # type: ignore[arg-type]
+    sys.meta_path.append(MovedModules())

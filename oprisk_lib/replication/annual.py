@@ -69,7 +69,7 @@ def nudged(build: Callable[..., Model], printed: Mapping[str, str]) -> list[Mode
 
 
 def moments(law: Severity) -> tuple[float, float, float, float]:
-    """Mean, standard deviation, skewness and excess kurtosis, of a law that has all four."""
+    """Mean, standard deviation, skewness and excess kurtosis, where all four exist."""
     mean = law.mean()
     second, third, fourth = (_raw_moment(law, order) for order in (2, 3, 4))
     variance = second - mean**2

@@ -62,7 +62,7 @@ def _spaced(values: Sequence[float]) -> list[str]:
 
 
 def scatter_of_differences(scores: Array) -> Figure:
-    """Differences in standard errors, beside the normal law that chance alone would give."""
+    """Differences in standard errors, beside the normal curve that chance alone would give."""
     figure, axes = new_figure(2.2)
     edges = np.arange(-FURTHEST, FURTHEST + 0.25, 0.5)
     piled = np.clip(scores, -FURTHEST, FURTHEST)

@@ -7,10 +7,9 @@ import math
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, field, replace
 from numbers import Integral, Real
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, TypeAlias
 
 import pandas as pd
-from IPython.display import display
 
 from oprisk_lib import formats
 from oprisk_lib.findings import Finding, worst_first
@@ -20,6 +19,8 @@ from oprisk_lib.representation import as_html
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
+
+    Exhibit: TypeAlias = "Table | pd.DataFrame | pd.Series | Figure"
 
 TABLE_VALUES = "oprisk_table"  # The key of an output's metadata that holds the workbook's rows.
 MOST_ALIKE = 2
@@ -45,19 +46,68 @@ class Table:
     strong: Iterable[int] = ()
     blank: bool = False
 
+    @property
+    def columns(self) -> list[dict[str, Any]]:
+        """Each column's `kind`, and the `scale` that it is printed in, for a writer to go by."""
+
+        def column(name: Any, dtype: Any) -> dict[str, Any]:
+            write = self.formats.get(name)
+            if isinstance(write, formats.Amounts):
+                return {"kind": "amount", "scale": write.scale}
+            return {"kind": "number" if write or dtype.kind in "iuf" else "text", "scale": 1}
+
+        return [column(name, dtype) for name, dtype in self.frame.dtypes.items()]
+
     def _repr_mimebundle_(self, **_: object) -> Bundle:
         return bundle(self)
 
 
-def say(text: str) -> None:
-    """A paragraph of plain text, for a sentence that is built from results."""
-    display(_paragraph(text), raw=True)
+class ResultFrame(pd.DataFrame):
+    """A DataFrame of plain numbers that also knows how the report prints it.
+
+    The printed form has titles, scales and totals. A frame that is derived from this one, or
+    changed in place, is printed like any other DataFrame.
+    """
+
+    _metadata = ["_printed", "_as_made"]  # noqa: RUF012
+
+    def __init__(self, printed: Table, numbers: pd.DataFrame | None = None) -> None:
+        numbers = printed.frame.reset_index(drop=True) if numbers is None else numbers
+        super().__init__(numbers.copy())
+        self._printed, self._as_made = printed, numbers
+
+    @property
+    def _constructor(self) -> type[pd.DataFrame]:
+        return pd.DataFrame
+
+    def __reduce__(self) -> Any:
+        return pd.DataFrame, (pd.DataFrame(self),)
 
 
-def show(exhibit: "Table | pd.DataFrame | pd.Series | Figure", caption: str) -> None:
-    """A table or a matplotlib figure, which the report will number."""
-    data, metadata = bundle(exhibit, caption)
-    display(data, metadata=metadata, raw=True)
+def display(data: dict[str, str], **options: Any) -> None:
+    from IPython import display as shell  # It is slow to load, and a script has no need of it.
+
+    shell.display(data, **options)
+
+
+def say(*sentences: str) -> None:
+    """Print a paragraph of plain text. Empty sentences are left out, as is an empty paragraph."""
+    if text := " ".join(filter(None, sentences)):
+        display(_paragraph(text), raw=True)
+
+
+def show(exhibit: "Exhibit | list[Figure] | None", caption: str, unit: str | None = None) -> None:
+    """Print a table or a matplotlib figure, which the report will number.
+
+    The `caption` follows the name of the `unit` that it is about, if the model has several. None
+    stands for an exhibit that does not apply to the study, and prints nothing. A list holds the
+    pages of one figure.
+    """
+    caption = formats.headed(unit, caption) if unit else caption
+    pages = [] if exhibit is None else exhibit if isinstance(exhibit, list) else [exhibit]
+    for number, page in enumerate(pages):
+        data, metadata = bundle(page, f"{caption}, continued" if number else caption)
+        display(data, metadata=metadata, raw=True)
 
 
 def show_findings(findings: Iterable[Finding], caption: str) -> None:
@@ -80,8 +130,10 @@ def show_findings(findings: Iterable[Finding], caption: str) -> None:
     return show(Table(frame, note=note), caption)
 
 
-def annex(table: Table, caption: str) -> None:
-    """A table too long to print, which goes to the workbook alone."""
+def annex(table: Table | pd.DataFrame | None, caption: str) -> None:
+    """Put a table that is too long to print in the workbook alone. None adds nothing."""
+    if table is None:
+        return
     data, metadata = bundle(table, formats.sentence_case(caption))
     if metadata:
         metadata[TABLE_VALUES] |= {"annex": True, "html": data["text/html"]}
@@ -89,14 +141,16 @@ def annex(table: Table, caption: str) -> None:
     display(data, metadata=metadata, raw=True)
 
 
-def bundle(exhibit: "Table | pd.DataFrame | pd.Series | Figure", caption: str = "") -> Bundle:
+def bundle(exhibit: "Exhibit", caption: str = "") -> Bundle:
     """With no caption, the report gives the exhibit the heading that it stands under."""
-    if isinstance(exhibit, pd.DataFrame | pd.Series):
+    if isinstance(exhibit, ResultFrame) and exhibit.equals(exhibit._as_made):
+        exhibit = exhibit._printed
+    elif isinstance(exhibit, pd.DataFrame | pd.Series):
         exhibit = Table(_with_labels(exhibit))
     if isinstance(exhibit, Table) and exhibit.frame.columns.empty:
         return _paragraph(f"{caption or 'Table'}: there is nothing to show."), {}
     if isinstance(exhibit, Table):
-        values = _values(exhibit.frame, caption)
+        values = _values(exhibit.frame, caption) | {"columns": exhibit.columns}
         page, metadata = _table_html(exhibit, caption), {TABLE_VALUES: values}
     elif hasattr(exhibit, "savefig"):
         page, metadata = _figure_html(exhibit, caption), {}
@@ -133,10 +187,8 @@ def _label(name: Any) -> str:
 
 def _table_html(table: Table, caption: str) -> str:
     frame = table.frame.astype(object).fillna("") if table.blank else table.frame
-    sides = [
-        "right" if name in table.formats or kind.kind in "iuf" else "left"
-        for name, kind in frame.dtypes.items()
-    ]
+    kinds = replace(table, frame=frame).columns
+    sides = ["left" if column["kind"] == "text" else "right" for column in kinds]
 
     def line(tag: str, texts: Iterable[str], strong: bool = False) -> str:
         contents = (f"<b>{as_html(text)}</b>" if strong else as_html(text) for text in texts)

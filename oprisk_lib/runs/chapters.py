@@ -1,5 +1,6 @@
 """Which notebooks are a report's chapters, and the order in which they run and print."""
 
+import hashlib
 import json
 from collections import Counter
 from collections.abc import Iterable, Mapping
@@ -10,11 +11,13 @@ from oprisk_lib.errors import InputError, RunError
 from oprisk_lib.files import read_yaml
 from oprisk_lib.formats import listing
 from oprisk_lib.model.study import is_study
+from oprisk_lib.released.editions import FORMAT_1
 from oprisk_lib.runs.folder import NOTEBOOKS, is_run
 
 PACKAGE = Path(__file__).resolve().parents[1]
 CHAPTER_FILES = "[0-9][0-9]*_*.ipynb"
 SUMMARY = "summary"
+EARLIER = "an earlier standard version"
 REQUIRED = ("eda", "severity", "frequency", "simulation", "validation", "allocation", SUMMARY)
 CLOSING = ("limits", "appendix", SUMMARY)  # They speak of all the others, and so run last.
 
@@ -87,13 +90,25 @@ def read_notebook(path: Path) -> dict[str, Any]:
 
 
 def edits(notebooks: Mapping[str, Any]) -> dict[str, str]:
-    """Each file that is `edited`, `added` or `removed`, against the standard chapters."""
+    """Each file that is `edited`, `added`, `removed` or `EARLIER`, against the standard ones."""
     standard = {path.name: cell_contents(read_notebook(path)) for path in find_chapters()}
     changes = dict.fromkeys(standard.keys() - notebooks.keys(), "removed")
     for name, notebook in notebooks.items():
         if cell_contents(notebook) != standard.get(name):
-            changes[name] = "edited" if name in standard else "added"
+            change = "edited" if name in standard else "added"
+            changes[name] = EARLIER if is_earlier_standard(name, notebook) else change
     return dict(sorted(changes.items()))
+
+
+def is_earlier_standard(name: str, notebook: Mapping[str, Any]) -> bool:
+    content = json.dumps(cell_contents(notebook)).encode()
+    return FORMAT_1.get(name) == hashlib.sha256(content).hexdigest()
+
+
+def are_of_format_1(notebooks: Iterable[Path]) -> bool:
+    """Edited or not, the chapters of format 1 fit their distributions without `Run.adopt`."""
+    severity = next(path for path in notebooks if chapter_name(path) == "severity")
+    return not any("adopt(" in source for _, source, _ in cell_contents(read_notebook(severity)))
 
 
 def cell_contents(notebook: Mapping[str, Any]) -> list[tuple[str, str, str]]:

@@ -45,10 +45,10 @@ def run_digest(folder: Path, files: Mapping[str, str]) -> str:
 
 
 def hash_library() -> str:
-    """Of the source and templates, with one kind of line ending."""
+    """Of the source, catalogue and templates, with one kind of line ending."""
     sources = {
         path.relative_to(PACKAGE).as_posix(): path.read_text(encoding="utf-8")
-        for pattern in ("**/*.py", "**/templates/[!.]*")
+        for pattern in ("**/*.py", "**/*.toml", "**/templates/[!.]*")
         for path in PACKAGE.glob(pattern)
         if path.is_file() and not any(map(_is_aside, path.relative_to(PACKAGE).parts))
     }

@@ -20,6 +20,7 @@ EXTERNAL_LOSSES, EXTERNAL_THRESHOLD = 3000, 20_000
 STUDY = """\
 # A synthetic bank: every loss and index value was drawn by `oprisk example{flag}`.
 # {truth}
+format: 2
 approach: top_down
 
 report:
@@ -50,6 +51,7 @@ simulation:
 BOTTOM_UP = """\
 # The same synthetic bank, bottom-up. Its external losses, scenarios, scores, policies and income
 # are synthetic too.
+format: 2
 approach: bottom_up
 
 {inputs}
@@ -100,7 +102,7 @@ def write_example(folder: Path, paper_scale: bool = False) -> Path:
     losses, prices = generate(bank, SEED)
     study = STUDY.format(
         flag=" --paper-scale" * paper_scale,
-        truth="Its laws are those that González (2020) fitted."
+        truth="Its distributions are those that González (2020) fitted."
         if paper_scale
         else "Weekly counts are negative binomial, and amounts a mixture of two lognormals.",
         entity="Paper-Scale Bank" if paper_scale else "Example Bank",

@@ -15,6 +15,8 @@ from oprisk_lib.runs.folder import BASES, HANDOVER, MANIFEST, is_running
 
 HISTORIES = {"losses": ("data",), "external": ("data", "external")}  # With the sections they read.
 
+FITS, OVERRIDES = "model/fits", "model/overrides"  # The run's one fitted model.
+
 Fingerprint = dict[str, str]
 
 COVER = "cover"  # The keys of `report` that no standard chapter computes with.
@@ -23,7 +25,7 @@ _SECTIONS = frozenset(Study.model_fields)
 
 
 class Handover:
-    """An item is a chapter's JSON file, or the folder of a loss history.
+    """An item is a chapter's JSON file, the folder of a loss history, or a part of the model.
 
     Its basis has a hash of each section of the study, and of each item, that was read to make it.
     """
@@ -33,6 +35,21 @@ class Handover:
         self._taken, self._given = dict[str, str](), set[str]()
         for part in (HANDOVER, BASES):
             (folder / part).mkdir(parents=True, exist_ok=True)
+
+    @property
+    def is_running(self) -> bool:
+        return is_running(self._folder)
+
+    def has(self, item: str) -> bool:
+        return self.path(item).exists()
+
+    def may_give(self, item: str) -> bool:
+        """Whether writing the item would replace no other chapter's in a run."""
+        return not (self.is_running and self.has(item)) or item in self._given
+
+    def rest_on(self, item: str) -> None:
+        """Let what is saved from now on depend on the item as it stands, be it absent."""
+        self._taken[item] = self._hash(item)
 
     def path(self, item: str) -> Path:
         return self._folder / HANDOVER / (item if item in HISTORIES else f"{item}.json")
@@ -48,7 +65,7 @@ class Handover:
                 f"The {_maker(item)} chapter has left no results yet. "
                 + (
                     "Number the notebook that needs them so that it comes after that chapter."
-                    if is_running(self._folder)
+                    if self.is_running
                     else "Make a run with `oprisk run STUDY`, or `make report` for the example, "
                     "and start this notebook again. Or run the chapters before it, in order."
                 )
@@ -58,7 +75,7 @@ class Handover:
                 f"{reason} "
                 + (
                     "Let each notebook save under a name of its own."
-                    if is_running(self._folder)
+                    if self.is_running
                     else "Run the chapters again from that one, or make a new run with "
                     "`oprisk run STUDY`."
                 )
@@ -73,13 +90,14 @@ class Handover:
 
     def give(self, item: str) -> Path:
         """Where to write the item. In a run, another chapter's may be amended, but not replaced."""
-        is_known = item in self._taken or item in self._given
-        if is_running(self._folder) and self.path(item).exists() and not is_known:
+        if not self.may_give(item) and item not in self._taken:
             raise InputError(
                 f"An earlier notebook has saved its results as '{item}' too. Save these under "
                 "another name, or take a stray copy of a chapter out of the notebooks' folder."
             )
         self._given.add(item)
+        for part in (HANDOVER, BASES):
+            (self._folder / part / item).parent.mkdir(exist_ok=True)
         return self.path(item)
 
     def note_basis(self, item: str, sections: Iterable[str]) -> None:
@@ -104,6 +122,8 @@ class Handover:
             return f"{results}: the study or its files have changed under {listing(sections, 5)}."
         for other, known in basis["items"].items():
             if self._hash(other) != known:
+                if other == OVERRIDES:
+                    return f"{results}: the model's overrides have changed since."
                 return f"{results}: those of the {_maker(other)} chapter have changed since."
         return None
 
@@ -117,7 +137,7 @@ class Handover:
 
 
 def _maker(item: str) -> str:
-    return "eda" if item in HISTORIES else item
+    return "eda" if item in HISTORIES else "severity" if item == FITS else item
 
 
 def fingerprint(study: Study) -> Fingerprint:

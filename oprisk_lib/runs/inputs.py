@@ -5,10 +5,7 @@ from pathlib import Path
 
 from oprisk_lib.files import write_yaml
 from oprisk_lib.losses import LossHistory, load_losses
-from oprisk_lib.losses.counts import counting_period, require_enough
-from oprisk_lib.losses.external import load_external
-from oprisk_lib.losses.income import read_income
-from oprisk_lib.model.plan import Plan, check_capital_settings, make_plan
+from oprisk_lib.model.plan import Plan, plan_for
 from oprisk_lib.model.study import Study, is_study
 from oprisk_lib.runs.folder import INPUTS, PREVIOUS, STUDY
 from oprisk_lib.runs.previous import check_previous, copy_previous
@@ -17,7 +14,6 @@ from oprisk_lib.workers import connect
 
 def check_inputs(study: Study) -> LossHistory:
     history = load_losses(study.data)
-    require_enough(history, counting_period(history, study.frequency.period))
     check_choices(study, history)
     if study.simulation.scheduler:
         connect(study.simulation.scheduler).close()
@@ -26,12 +22,8 @@ def check_inputs(study: Study) -> LossHistory:
 
 def check_choices(study: Study, history: LossHistory) -> Plan:
     """Read the study's other files, and match every name in it to the losses."""
-    external = load_external(study.external, study.data, history) if study.external else None
-    plan = make_plan(study, history, external)
-    choices = study.dependence, study.allocation, study.insurance, study.simulation
-    check_capital_settings(plan.cells, *choices, plan.parts_named)
-    if study.regulatory:
-        read_income(study.regulatory, history.currency)
+    plan = plan_for(study, history)
+    plan.check_all()
     check_previous(study)
     return plan
 

@@ -13,15 +13,13 @@ from jupyter_client import AsyncKernelManager
 from jupyter_client.kernelspec import KernelSpec, KernelSpecManager
 from jupyter_core.utils import run_sync
 
+from oprisk_lib.workers import ONE_BLAS_THREAD
+
 LONGEST_SOCKET_FOLDER = 90
 
-# A threaded BLAS adds up in an order that depends on its thread count. The rest keeps a chapter
-# that loops over a set, or opens a file or reads a time without saying how, the same everywhere.
-KERNEL_ENVIRONMENT = {
-    "OPENBLAS_NUM_THREADS": "1",
-    "MKL_NUM_THREADS": "1",
-    "OMP_NUM_THREADS": "1",
-    "VECLIB_MAXIMUM_THREADS": "1",
+# So that a chapter which loops over a set, or opens a file or reads a time without saying how, is
+# the same everywhere.
+KERNEL_ENVIRONMENT = ONE_BLAS_THREAD | {
     "PYTHONHASHSEED": "0",
     "PYTHONUTF8": "1",
     "TZ": "UTC",

@@ -17,6 +17,7 @@ from oprisk_lib.losses import LossHistory
 from oprisk_lib.losses.external import load_external
 from oprisk_lib.losses.window import stop_the_clock
 from oprisk_lib.model.study import Study, load_study
+from oprisk_lib.released.editions import HOW_TO_UPGRADE
 from oprisk_lib.report.documents.page import Cover
 from oprisk_lib.report.documents.render import write_report
 from oprisk_lib.runs import chapters, execution, manifest, results
@@ -92,8 +93,11 @@ def _held_still(notebooks: list[Path]) -> Iterator[list[Path]]:
 
 def _environment(notebooks: list[Path], console: Console) -> manifest.Environment:
     edits = chapters.edits({path.name: chapters.read_notebook(path) for path in notebooks})
-    for name, change in edits.items():
-        console.print(f"  Not standard: {name} is {change}")
+    if earlier := [name for name, change in edits.items() if change == chapters.EARLIER]:
+        names = formats.listing(earlier, 2)
+        console.print(f"  Untouched, but {chapters.EARLIER}: {names}. {HOW_TO_UPGRADE}")
+    for name in (name for name in edits if name not in earlier):
+        console.print(f"  Not standard: {name} is {edits[name]}")
     return manifest.this_environment(notebooks).model_copy(update={"notebooks": edits})
 
 
@@ -141,7 +145,7 @@ def write_figures(folder: Path) -> dict[str, Any]:
     """Write results.json and model.yml from what the chapters saved, and return the former."""
     run = _run_in(folder)
     content = results.gather(run)
-    write_yaml(folder / MODEL, run.load("simulation").get("model") or run.model.spec())
+    write_yaml(folder / MODEL, run.load("simulation")["model"])
     (folder / RESULTS).write_text(strict_json(content), encoding="utf-8", newline="\n")
     return content
 

@@ -3,34 +3,17 @@
 from dataclasses import asdict
 from typing import Any
 
-from oprisk_lib.capital import RiskMeasures
 from oprisk_lib.errors import InputError
+from oprisk_lib.model.results import headline_results
+from oprisk_lib.released.notebooks import require_one_model
 from oprisk_lib.runs.run import Run
-
-RESULTS_FORMAT = 1
 
 
 def gather(run: Run) -> dict[str, Any]:
-    data, simulation = run.history.summary(), run.load("simulation")
-    kept = (
-        "events",
-        "total",
-        "start",
-        "end",
-        "threshold",
-        "currency",
-        "reference_month",
-        "excluded",
-    )
-    levels = run.study.capital.model_dump(include={"level", "appetite_level"})
-    figures = {
-        "format": RESULTS_FORMAT,
-        "data": {key: data[key] for key in kept},
-        "capital": RiskMeasures(**simulation["measures"]).as_dict()
-        | levels
-        | {key: simulation[key] for key in ("engine", "adjusted_car", "steps")},
+    simulation = run.load("simulation")
+    require_one_model(simulation["model"]["units"], run.model.spec()["units"], "model")
+    figures = headline_results(run.history, run.study, simulation) | {
         "engines": simulation["engines"],
-        "units": run.model.spec()["units"],
         "validation": run.load("validation")["measures"],
         "allocation": run.load("allocation")["cells"],
     }

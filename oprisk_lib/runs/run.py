@@ -7,39 +7,57 @@ import sys
 from collections.abc import Iterable
 from dataclasses import asdict
 from functools import cached_property
-from itertools import chain
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from oprisk_lib.aggregation import Model
-from oprisk_lib.capital import cell_measures
 from oprisk_lib.errors import InputError
-from oprisk_lib.findings import Finding, worst_first
+from oprisk_lib.findings import Finding, catalogue, worst_first
 from oprisk_lib.fitting.units import UnitOfMeasure
 from oprisk_lib.formats import Money, listing
+from oprisk_lib.lda import LDA, FittedModel
+from oprisk_lib.lda.result import Findings, Result
+from oprisk_lib.lda.selections import Selections
 from oprisk_lib.losses import LossHistory
 from oprisk_lib.losses.cells import Cell
-from oprisk_lib.losses.counts import counting_period
-from oprisk_lib.losses.describe import CELL, all_cells
+from oprisk_lib.model.overrides import Override
 from oprisk_lib.model.plan import Plan, make_plan
 from oprisk_lib.model.study import Study
+from oprisk_lib.model.workings import Workings
+from oprisk_lib.released.notebooks import handed_on, require_adopted
+from oprisk_lib.report import say
 from oprisk_lib.representation import Card, Shown
+from oprisk_lib.runs.adoption import Adoption, require_same_choices, require_same_losses
 from oprisk_lib.runs.chapters import find_chapters
 from oprisk_lib.runs.draft import find_workplace
 from oprisk_lib.runs.folder import ENVIRONMENT, PROGRESS, is_run
-from oprisk_lib.runs.handover import HISTORIES, Handover, WatchedStudy, fingerprint
+from oprisk_lib.runs.handover import HISTORIES, OVERRIDES, Handover, WatchedStudy, fingerprint
 from oprisk_lib.runs.manifest import Environment, this_environment
 from oprisk_lib.runs.progress import post
 from oprisk_lib.workers import Workers
 
+# They take the fitted model as it is, overrides and all. So none may change once they have run.
+_FIGURES = ("simulation", "validation", "allocation", "sensitivity", "regulatory", "movement")
+_FITTING = ("severity", "frequency")
+
 
 class Run(Shown):
-    """Each chapter saves its results under its own name, and later chapters load them.
+    """A run as a chapter sees it: the study, the one fitted model, and the results so far.
 
-    Without arguments it works on the latest run. A finished run is never written to: its results
-    are copied to a draft.
+    Parameters
+    ----------
+    study_file, run_folder
+        A chapter's two parameters. Without them it is the run that is executing the notebook, or
+        else the latest run. A finished run is never written to: its results are copied to a draft.
+
+    Examples
+    --------
+    In a chapter of its own, such as 03b_overlay.ipynb::
+
+        run = Run()
+        run.adopt(run.fitted.scaled(severity=2, reason="Overlay"))
     """
 
     def __init__(self, study_file: str = "", run_folder: str = "") -> None:
@@ -50,6 +68,8 @@ class Run(Shown):
         self.study: Study = WatchedStudy.of(place.study, self._read)
         self.folder = place.folder
         self._handover = Handover(self.folder, fingerprint(place.study))
+        self._adoption = Adoption(self._handover)
+        self._handed_on: tuple[Override, ...] | None = None
 
     def brief(self) -> str:
         return f"Run in {self.folder}"
@@ -57,21 +77,116 @@ class Run(Shown):
     def card(self) -> Card:
         return Card(self.brief(), {"Results of": ", ".join(self.chapters) or "no chapter yet"})
 
-    def save(self, chapter: str, results: dict[str, Any], findings: Iterable[Finding] = ()) -> None:
-        """Call it last. Infinite and undefined numbers are kept as they are."""
+    @cached_property
+    def lda(self) -> LDA:
+        """The study's choices, on the losses that the first chapter handed on."""
+        return LDA._of(self.plan, self.workers)
+
+    @property
+    def fitted(self) -> FittedModel:
+        """The model that was last adopted, with its overrides."""
+        return self._adoption.take(lambda: self.plan, self.workers)
+
+    def adopt(self, model: FittedModel | LDA) -> None:
+        """Make this the model that every later chapter uses, and print any new override.
+
+        Parameters
+        ----------
+        model
+            `run.fitted` with overrides, or a new fit of `run.lda`. In the first chapter it is an
+            `LDA`, which hands on its losses.
+
+        Raises
+        ------
+        InputError
+            If the run's figures would then come from two models: its losses or choices are not
+            the run's, or capital has already been computed from another.
+        """
+        if isinstance(model, LDA):
+            require_same_choices(model.study, self.study)
+            if not self._handover.may_give("losses"):
+                raise InputError(
+                    "The first chapter has handed on its losses. Adopt a fitted model here, as in "
+                    "run.adopt(run.fitted.scaled(...))."
+                )
+            self.save_history(model._plan.history)
+            if external := model._plan.external:
+                self.save_history(external, "external")
+        elif isinstance(model, FittedModel):
+            self._require_ours(model._work)
+            for override in self._adoption.give(model, self._read):
+                say(override.describe())
+            self._handed_on = model.overrides
+            if not self._handover.is_running and self.fitted.overrides:
+                print(f"In force in this draft: {self.fitted.describe_overrides()}")
+        else:
+            raise InputError(
+                f"run.adopt takes a fitted model, not {type(model).__name__}. Give it one such as "
+                'run.fitted.scaled(severity=2, reason="...").'
+            )
+
+    def save(
+        self, chapter: str, results: dict[str, Any] | Result, findings: Iterable[Finding] = ()
+    ) -> None:
+        """Hand a chapter's results on. Call it last.
+
+        Parameters
+        ----------
+        chapter
+            The name that `load` will take.
+        results
+            Numbers, texts, and lists and dicts of them. What is under the key "published" joins
+            `results.json`. A standard chapter gives a result of the adopted model.
+        findings
+            They join the run's register.
+        """
         if chapter in HISTORIES or not re.fullmatch(r"\w[\w -]*", chapter):
             raise InputError(
                 f"Results cannot be saved as '{chapter}'. Choose a name of letters and digits, "
                 f"other than {' or '.join(HISTORIES)}."
             )
+        if isinstance(results, Result):
+            self._require_adopted(results)
+            findings = [*results.findings(), *findings]
+            results = results._record()
+        elif chapter in (*_FITTING, *_FIGURES) and self._adoption.exists:
+            plain = json.loads(json.dumps(results, default=_as_plain))
+            require_adopted(chapter, plain, self.fitted._work, not self._handover.has(chapter))
+        if chapter in _FIGURES and self._adoption.exists:
+            self._handover.rest_on(OVERRIDES)
         found = results.get("findings", []) + [asdict(finding) for finding in findings]
         content = json.dumps(results | {"findings": found}, default=_as_plain)
         self._handover.give(chapter).write_text(content, encoding="utf-8")
         self._handover.note_basis(chapter, self._read)
 
     def load(self, chapter: str) -> dict[str, Any]:
-        """Results that the study or an earlier chapter has outdated are refused."""
+        """What a chapter saved, unless the study or an earlier chapter has changed since."""
+        saved = self._saved(chapter)
+        if chapter in _FITTING and self._adoption.exists:
+            saved |= handed_on(chapter, self.fitted._work)
+        return saved
+
+    def _saved(self, chapter: str) -> dict[str, Any]:
         return json.loads(self._handover.take(chapter).read_bytes())
+
+    def _require_ours(self, work: Workings) -> None:
+        require_same_choices(work.study, self.study)
+        require_same_losses(work, self.history)
+
+    def _require_adopted(self, result: Result) -> None:
+        self._require_ours(result._work)
+        adopted = self.fitted.overrides if self._handed_on is None else self._handed_on
+        shown = result._work.overrides
+        if isinstance(result, Selections):  # Scaling comes after the fits, and changes none.
+            adopted, shown = (
+                tuple(o for o in both if o.kind == "forcing") for both in (adopted, shown)
+            )
+        if shown != adopted:
+            raise InputError(
+                "This run's figures would come from two models: this chapter shows the results of "
+                "one, and another is adopted. Make the override in the cell that first names the "
+                "model, and give that model to run.adopt before the simulation chapter saves."
+            )
 
     @property
     def chapters(self) -> list[str]:
@@ -88,7 +203,7 @@ class Run(Shown):
         """What the chapters so far have saved for results.json."""
         published, owners = dict[str, Any](), dict[str, str]()
         for chapter in self.chapters:
-            for key, value in self.load(chapter).get("published", {}).items():
+            for key, value in self._saved(chapter).get("published", {}).items():
                 if owners.setdefault(key, chapter) != chapter:
                     raise InputError(
                         f"The {owners[key]} and {chapter} chapters both publish '{key}'. Publish "
@@ -97,10 +212,16 @@ class Run(Shown):
                 published[key] = value
         return published
 
-    def findings(self) -> list[Finding]:
+    def findings(self) -> Findings:
         """The findings of every chapter so far, worst first."""
-        found = (Finding(**item) for name in self.chapters for item in self.load(name)["findings"])
-        return worst_first(found)
+        found = []
+        for name in self.chapters:
+            own = [Finding(**item) for item in self._saved(name)["findings"]]
+            if name in _FITTING and self._handover.has(OVERRIDES):  # Another may since be forced.
+                own = [one for one in own if one.id not in catalogue()]
+                own += getattr(self.fitted, name).findings()
+            found += own
+        return Findings(worst_first(found))
 
     def save_history(self, history: LossHistory, name: str = "losses") -> None:
         """The bank's own `losses`, or the `external` ones."""
@@ -133,36 +254,32 @@ class Run(Shown):
 
     @property
     def period(self) -> str:
-        """The study's counting period, which a unit may override."""
-        return counting_period(self.history, self.study.frequency.period)
+        return self.plan.period
 
     @property
     def counted_from(self) -> dt.date:
-        return self.study.frequency.start or self.history.start
+        return self.plan.counted_from
 
     def measure_cells(self) -> pd.DataFrame:
-        """What each cell would need by itself, by which a unit's capital is shared among them."""
-        view = self.history, self.period, self.study.capital, self.workers("measuring cells")
-        return cell_measures(*view, self.counted_from, self.plan.scenarios)
+        return self.plan.measure_cells(self.workers("measuring cells"))
 
     @property
     def capital_factors(self) -> pd.Series | None:
-        """Each cell's business-environment factor, if the scores adjust capital."""
-        if not self.study.environment or self.study.environment.adjusts != "capital":
-            return None
-        cells = [*all_cells(self.history.events), *chain(*self.cells.values())]
-        factors = {cell: self.plan.factors.get(cell, 1.0) for cell in cells}
-        return pd.Series(factors).rename_axis(CELL)
+        return self.plan.capital_factors
 
-    @cached_property
+    @property
     def stages(self) -> dict[str, Model]:
         """The model as each source of information is added, with its units still independent."""
+        return dict(self.fitted._work.stages if self._adoption.exists else self._saved_stages)
+
+    @cached_property
+    def _saved_stages(self) -> dict[str, Model]:
         stages = self.load("frequency")["stages"]
         return {title: Model.from_spec(spec) for title, spec in stages.items()}
 
     @property
     def model(self) -> Model:
-        """The last stage. The simulation chapter saves it with its dependence."""
+        """The last stage. `fitted.model` has the dependence too."""
         return list(self.stages.values())[-1]
 
     @cached_property

@@ -10,7 +10,7 @@ from oprisk_lib.formats import in_full, plural
 from oprisk_lib.losses import DataSettings, LossHistory
 from oprisk_lib.losses.account import Account
 from oprisk_lib.losses.load import load_with_account
-from oprisk_lib.model.study import ReportSettings
+from oprisk_lib.model.study import STUDY_FORMAT, ReportSettings
 from oprisk_lib.reading.table import OpenQuestionError
 from oprisk_lib.runs.draft import relative_path
 from oprisk_lib.schema import validate
@@ -33,7 +33,14 @@ def starter_study(losses: Path, folder: Path) -> str:
     lines = _comment(f"A study of {losses.name}. Paths are relative to this file.")
     if history:
         lines += _what_was_found(history)
-    lines += ["", "approach: top_down", "", "report:", *_comment("For the cover.", "  ")]
+    lines += [
+        "",
+        f"format: {STUDY_FORMAT}",
+        "approach: top_down",
+        "",
+        "report:",
+        *_comment("For the cover.", "  "),
+    ]
     lines += [f"  title: {ReportSettings().title}", "  # entity: The bank's name"]
     lines += ["  # date: The reporting date, if it is not the end of the window"]
     lines += ["", "data:", f"  file: {_yaml(relative_path(losses, folder))}"]

@@ -12,12 +12,12 @@ from oprisk_lib.errors import InputError
 from oprisk_lib.files import check_format, read_yaml
 from oprisk_lib.formats import listing
 from oprisk_lib.losses import LossHistory
+from oprisk_lib.model.results import RESULTS_FORMAT
 from oprisk_lib.model.study import STUDY_FORMAT, Study, load_study
 from oprisk_lib.runs.chapters import CHAPTER_FILES
 from oprisk_lib.runs.digest import hash_file
 from oprisk_lib.runs.folder import HANDOVER, MANIFEST, MODEL, NOTEBOOKS, PRODUCTS, RESULTS, STUDY
 from oprisk_lib.runs.manifest import RUN_FORMAT, Manifest
-from oprisk_lib.runs.results import RESULTS_FORMAT
 from oprisk_lib.schema import validate
 
 if TYPE_CHECKING:

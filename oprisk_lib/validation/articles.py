@@ -3,12 +3,12 @@
 from collections.abc import Iterable
 from dataclasses import dataclass
 
-from oprisk_lib.findings import Finding, worst_first
+from oprisk_lib.findings import Finding, catalogue, worst_first
 
 
 @dataclass(frozen=True)
 class Requirement:
-    """A paraphrase of what some `points` of an article ask, and the findings that bear on it.
+    """A paraphrase of what some `points` of an article ask, and how it is checked.
 
     With no `points`, the check is on the article's subject. With no `check`, there is none.
     """
@@ -17,17 +17,21 @@ class Requirement:
     points: str
     asks: str
     check: str = ""
-    ids: str = ""
 
     @property
     def label(self) -> str:
         return f"{self.article}" + ", ".join(f"({point})" for point in self.points)
 
+    @property
+    def ids(self) -> list[str]:
+        """Those of the findings that bear on it, from the catalogue."""
+        return [name for name, entry in catalogue().items() if self.label in entry.articles]
+
     def raised(self, findings: Iterable[Finding]) -> dict[str, list[str]]:
         """The ids of this run's findings on it, under the worst level that each reached."""
         worst: dict[str, str] = {}
         for finding in worst_first(findings):
-            if finding.id in self.ids.split():
+            if finding.id in self.ids:
                 worst.setdefault(finding.id, finding.level)
         levels = dict.fromkeys(worst.values())
         return {level: [name for name in worst if worst[name] == level] for level in levels}
@@ -40,43 +44,36 @@ REQUIREMENTS = (
         "b",
         "Losses are not net of insurance",
         "No loss is reduced by insurance. A net column that may hide it is flagged.",
-        "net-may-deduct-insurance recoveries-include-insurance",
     ),
     Requirement(
         29,
         "c",
         "A longer history than the minimum where losses are rare",
         "Five years of data, and each unit's number of losses. Rare units are held to no more.",
-        "short-history few-losses thin-unit frequency-window gap-in-history",
     ),
     Requirement(
         29,
         "d",
         "Losses are dated by discovery or accounting",
         "The study's choice of date. What a lone date column holds is not known.",
-        "dated-by-occurrence",
     ),
     Requirement(
         29,
         "e",
         "The modelling threshold does not harm accuracy",
         "Losses under a threshold are counted, and a file cut off higher is flagged.",
-        "losses-under-threshold unit-threshold looks-truncated ground-up",
     ),
     Requirement(
         29,
         "f",
         "Every loss above the threshold is used",
         "Each row read is accounted for. Losses missing from the file cannot be seen.",
-        "rows-left-out bad-rows-excluded stray-dates placeholder-dates future-dates "
-        "events-in-part scenario-replaces-history",
     ),
     Requirement(
         29,
         "g",
         "Adjustment for inflation",
         "Indexing, if the study gives a price index, and a test for a trend in sizes.",
-        "size-trend price-index-interpolated price-index-leaps",
     ),
     Requirement(30, "a", "Categories reflect the nature and complexity of the business"),
     Requirement(
@@ -84,68 +81,55 @@ REQUIREMENTS = (
         "b",
         "Categories rest on homogeneous, independent and stationary data",
         "Tests of independence and stationarity in each unit. Homogeneity is not tested.",
-        "serial-correlation trend seasonality size-trend count-size-dependence units-merged",
     ),
     Requirement(
         30,
         "c",
         "The granularity is realistic and does not make the result less prudent",
         "In a bottom-up study, capital is set beside that of one unit for all losses.",
-        "approaches-disagree",
     ),
     Requirement(30, "d", "The granularity is reviewed regularly"),
     Requirement(
         31,
         "a",
-        "A specified, traceable process selects the laws",
-        "A fixed cascade with a verdict on each law. Departures from it are reported.",
-        "forced-severity forced-frequency unit-override candidates-narrowed selection-changed "
-        "fit-tests-changed frequency-rule-rejected",
+        "A specified, traceable process selects the distributions",
+        "A fixed cascade with a verdict on each distribution. Departures from it are reported.",
     ),
     Requirement(
         31,
         "bc",
         "Exploration, sound estimation, and diagnostics that favour the tail and heed its weight",
         "Plots, maximum likelihood, bootstrap tests of fit and a test of the largest losses.",
-        "ill-identified-severity ill-identified-frequency repeated-amounts few-periods "
-        "capped-sample-size empirical-frequency dominant-loss",
     ),
     Requirement(
         31,
         "d",
-        "A dispersed tail has a sub-exponential law, not an empirical curve",
+        "A dispersed tail has a sub-exponential distribution, not an empirical curve",
         "An empirical tail is flagged. A fitted one is tested, but may be of any class.",
-        "empirical-severity",
     ),
     Requirement(
         31,
         "e",
-        "Care where the body and the tail have separate laws",
-        "For such a law, its threshold, and the size, weight and form of its tail.",
-        "fixed-tail-threshold thin-tail tail-weight-by-amount shifted-tail "
-        "shared-tail-contradicted shared-tail-unreached",
+        "Care where the body and the tail have separate distributions",
+        "For such a distribution, its threshold, and the size, weight and form of its tail.",
     ),
     Requirement(
         31,
         "",
         "Further checks on this subject",
-        "Rival laws, the empirical measures, the years observed and the backtests.",
-        "model-choice below-empirical unit-below-empirical appetite-exceeded years-below-model "
-        "backtest-failed backtest-overstates no-backtest",
+        "Rival distributions, the empirical measures, the years observed and the backtests.",
     ),
     Requirement(
         32,
         "abcf",
         "Risk measures are precise and stable, and their numerical error is measured",
         "Error bands, reconciled engines, a bootstrap interval, and the effect of one loss.",
-        "engines-disagree numerical-error wide-interval interval-unsound one-loss-moves-capital",
     ),
     Requirement(
         32,
         "de",
         "A simulation has enough steps for the tail and the confidence level",
         "The number of simulated years beyond capital, and the width of its interval.",
-        "few-simulated-years numerical-error",
     ),
     Requirement(32, "g", "The risk measure is monotonic: more risk gives more capital"),
     Requirement(
@@ -153,15 +137,12 @@ REQUIREMENTS = (
         "",
         "Further checks on this subject",
         "A finite mean, the confidence level, and capital against the worst year.",
-        "infinite-mean infinite-mean-rival scenario-infinite-mean low-level "
-        "capital-under-worst-year capital-far-beyond-experience",
     ),
     Requirement(
         33,
         "ac",
         "Expected loss comes from the same model, and bounds the offset",
         "The amount taken off is the model's own expected loss.",
-        "unexpected-loss-only",
     ),
     Requirement(
         33,
@@ -175,14 +156,12 @@ REQUIREMENTS = (
         "abh",
         "Dependence is considered in every form, rests on data and judgement, and is prudent",
         "Capital under five structures, and the evidence for the correlations.",
-        "diversified-capital correlation-thin correlation-repaired correlation-given superadditive",
     ),
     Requirement(
         34,
         "c",
         "Losses within a category are independent",
         "Tests of serial correlation, and of counts against sizes.",
-        "serial-correlation count-size-dependence",
     ),
     Requirement(34, "de", "Dependent losses in a category are joined, or else modelled as such"),
     Requirement(
@@ -190,14 +169,12 @@ REQUIREMENTS = (
         "fg",
         "Tail events may coincide, and the structure is not Gaussian or like it",
         "The structure behind the headline figure.",
-        "gaussian-copula weak-tail-dependence",
     ),
     Requirement(
         35,
         "ad",
         "Capital is allocated soundly, by risk and in keeping with the model",
         "The cells add up, and each covers its expected loss. Legal entities are not modelled.",
-        "negative-unexpected-loss appetite-under-expected-loss allocation-undefined",
     ),
     Requirement(35, "b", "The allocation reflects differences in risk management and control"),
     Requirement(35, "c", "Nothing impedes the transfer of own funds within the group"),

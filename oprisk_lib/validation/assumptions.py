@@ -39,7 +39,6 @@ class Assumption:
     name: str
     fault: str
     measure: str
-    advice: str
 
 
 SERIAL = Assumption(
@@ -47,36 +46,30 @@ SERIAL = Assumption(
     name="Serial correlation",
     fault=f"the counts show serial correlation within {MOST_LAGS} periods",
     measure="correlation between one period's count and the next",
-    advice="Set frequency.period to a longer one, or start the window after the change.",
 )
 TREND = Assumption(
     id="trend",
     name="Trend in counts",
     fault="the counts show a trend",
     measure="correlation of the count with time",
-    advice="Check that collection has not changed, and set frequency.start after any change.",
 )
 SEASONS = Assumption(
     id="seasonality",
     name="Seasonality",
     fault="the counts follow the seasons",
     measure="multiple correlation of the count with the time of year",
-    advice="Look for bookings at closing dates, and keep the window to whole years.",
 )
 SIZE_TREND = Assumption(
     id="size-trend",
     name="Trend in sizes",
     fault="the sizes of the losses show a trend",
     measure="rank correlation of a loss's size with its date",
-    advice="Check the price index, and whether the threshold or the business has changed.",
 )
 COUNT_AND_SIZE = Assumption(
     id="count-size-dependence",
     name="Counts against sizes",
     fault="the sizes of the losses depend on how many there are",
     measure="rank correlation of a loss's size with its period's count, net of time",
-    advice="If it is positive, bad years are understated. Join the losses of one cause by "
-    "the setting data.columns.event_id, or model the kinds of loss apart.",
 )
 
 
@@ -178,9 +171,8 @@ def unit_periods(data: UnitOfMeasure) -> pd.DatetimeIndex:
 
 def findings(unit: str, checks: list[Check]) -> list[Finding]:
     return [
-        Finding(
+        Finding.of(
             check.assumption.id,
-            "warning" if check.material else "note",
             formats.headed(
                 unit,
                 f"{check.assumption.fault}, which the model does not allow for (the "
@@ -189,8 +181,8 @@ def findings(unit: str, checks: list[Check]) -> list[Finding]:
                 + f" Its capital would move by {formats.change(check.move)} {check.remedy}."
                 * bool(np.isfinite(check.move)),
             ),
-            check.assumption.advice,
-            unit,
+            "warning" if check.material else "note",
+            unit=unit,
         )
         for check in checks
         if check.failed

@@ -2,8 +2,8 @@
 
 from collections import Counter
 from collections.abc import Iterable, Mapping, Sequence
-from dataclasses import dataclass
-from functools import cached_property, partial
+from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -14,22 +14,16 @@ from oprisk_lib import formats
 from oprisk_lib.aggregation import Model, Unit, fft, lattice
 from oprisk_lib.capital.basis import model_unit, with_moments
 from oprisk_lib.distributions import (
-    Affine,
-    Array,
-    Family,
     Frequency,
-    Pareto,
-    Severity,
-    Splice,
-    Truncated,
 )
-from oprisk_lib.errors import InputError, RunError
+from oprisk_lib.errors import RunError
 from oprisk_lib.findings import Finding
-from oprisk_lib.fitting.refit import joint_of, refit_frequency, refit_severity
-from oprisk_lib.fitting.units import UnitOfMeasure, tail_pools
+from oprisk_lib.fitting.units import UnitOfMeasure
 from oprisk_lib.formats import listing, plural
 from oprisk_lib.losses import LossHistory
 from oprisk_lib.losses.counts import FEWEST_LOSSES, FEWEST_PERIODS, PERIODS_PER_YEAR, period_edges
+from oprisk_lib.model.calibration import Assembly, ChosenSeverity, UnitFit
+from oprisk_lib.model.refit import refit
 from oprisk_lib.representation import Card, Shown
 from oprisk_lib.validation.assumptions import unit_periods
 from oprisk_lib.workers import Workers
@@ -45,9 +39,8 @@ MOST_BLUR = 0.1  # The grid's rounding of a total, over the forecast's interquar
 FEW_LOSSES = f"under {FEWEST_LOSSES} earlier losses"
 FEW_COUNTS = "too short a record of counts"
 BY_YEAR = "counts by the year alone"
-NO_FIT = "a law that could not be refitted"
+NO_FIT = "a distribution that could not be refitted"
 
-Laws = tuple[Frequency, Severity] | Unit
 Job = tuple[pd.Timestamp, list[str]]  # An origin, and the horizons forecast from it.
 
 LEVELS = (0.5, 0.9, 0.95, 0.99)
@@ -61,14 +54,21 @@ TEST_COLUMNS = [
 
 @dataclass(frozen=True, eq=False)
 class Subject:
-    """A unit's losses with the laws selected for them, or with the scenario that stands in.
-
-    `sharing` are the units to whose pooled losses its tail is fitted, if it shares one.
-    """
+    """A unit's losses, with what was fitted to them or with the scenario that stands in."""
 
     data: UnitOfMeasure
-    laws: Laws
-    sharing: Sequence[UnitOfMeasure] = ()
+    source: UnitFit | Unit
+
+    def between(self, start: pd.Timestamp, end: pd.Timestamp) -> float:
+        """The amount lost from `start` to the day before `end`."""
+        dates = self.data.losses["date"]
+        return float(self.data.amounts[(dates >= start) & (dates < end)].sum())
+
+    def before(self, origin: pd.Timestamp) -> UnitOfMeasure:
+        """The unit as it was known on the eve of `origin`."""
+        losses, counts = self.data.losses, self.data.counts
+        complete = unit_periods(self.data)[1:] <= origin
+        return replace(self.data, losses=losses[losses["date"] < origin], counts=counts[complete])
 
 
 @dataclass(frozen=True, eq=False)
@@ -109,17 +109,21 @@ class Backtest(Shown):
 def subjects_of(
     units: Mapping[str, UnitOfMeasure], recorded: Model, counts: Mapping[str, Frequency]
 ) -> list[Subject]:
-    """`counts` has each fitted unit's law for one period; a scenario stands in for any other."""
-    pools = [pool.units for pool in tail_pools(units[name] for name in counts)]
-    sharing = {unit.name: pool for pool in pools if len(pool) > 1 for unit in pool}
-    return [
-        Subject(
-            units[one.name],
-            (counts[one.name], one.severity) if one.name in counts else one,
-            sharing.get(one.name, ()),
-        )
-        for one in recorded.units
-    ]
+    """`counts` has each fitted unit's frequency for one period; a scenario stands in for any other.
+
+    Forecasts are of the bank's own losses, by maximum likelihood, with a tail weighted by count.
+    """
+
+    def subject(one: Unit) -> Subject:
+        unit = units[one.name]
+        if one.name not in counts:
+            return Subject(unit, one)
+        by_count = unit.severity.model_copy(update={"tail_weight": "count"})
+        unit = replace(unit, severity=by_count, external=None)
+        form = ChosenSeverity(one.severity, "body+tail" if by_count.shared_tail else "")
+        return Subject(unit, UnitFit(unit, counts[one.name], form))
+
+    return list(map(subject, recorded.units))
 
 
 def origins(history: LossHistory) -> dict[str, list[pd.Timestamp]]:
@@ -135,14 +139,21 @@ def origins(history: LossHistory) -> dict[str, list[pd.Timestamp]]:
 
 
 def backtest(
-    subjects: Sequence[Subject], history: LossHistory, workers: Workers | None = None
+    subjects: Sequence[Subject],
+    history: LossHistory,
+    workers: Workers | None = None,
+    assembly: Assembly | None = None,
 ) -> Backtest:
-    """Refit at each origin, and place the total that followed in the forecast of it."""
+    """Refit at each origin, and place the total that followed in the forecast of it.
+
+    Of the `assembly`, only the overrides apply.
+    """
     starts = origins(history)
     days = sorted({day for own in starts.values() for day in own})
     jobs = [(day, [horizon for horizon in MONTHS if day in starts[horizon]]) for day in days]
-    views = [_View(subject) for subject in subjects]
-    results = (workers or Workers()).map(partial(_at_origin, views), jobs)
+    results = (workers or Workers()).map(
+        partial(_at_origin, subjects, assembly or Assembly()), jobs
+    )
     rows = [row for own in results for row in own]
     made = [row for row in rows if "percentile" in row]
     obstacles = {}
@@ -191,94 +202,61 @@ def _either(reasons: Iterable[str]) -> str:
     return ", or ".join(sorted(set(reasons)))
 
 
-def _is_bare_tail(law: Severity, unit: UnitOfMeasure) -> bool:
-    """A unit whose every loss is above the joint has a tail, and no body."""
-    if isinstance(law, Pareto) and not unit.severity.shared_tail:
-        return False  # It starts at the smallest loss, which is no joint.
-    if isinstance(law, Truncated):
-        return law.threshold > unit.threshold
-    return isinstance(law, Family | Affine) and joint_of(law) > unit.threshold
+def _refitted(subjects: Sequence[Subject], origin: pd.Timestamp) -> list[UnitFit | Unit | str]:
+    """For each subject, what would have been fitted on the eve of `origin`, or why nothing."""
+    fits = {one.data.name: one.source for one in subjects if isinstance(one.source, UnitFit)}
+    past = {one.data.name: one.before(origin) for one in subjects if one.data.name in fits}
+    result = refit(fits, past)
 
-
-class _View:
-    """A subject's losses and counts, arranged so that any date can cut them."""
-
-    def __init__(self, subject: Subject) -> None:
-        self.data, self.laws, self.sharing = subject.data, subject.laws, subject.sharing
-        self.dates, self.amounts = self.data.losses["date"].to_numpy(), self.data.amounts
-        self.period_ends = unit_periods(self.data)[1:]
-
-    def between(self, start: pd.Timestamp, end: pd.Timestamp) -> Array:
-        return self.amounts[(self.dates >= start.to_numpy()) & (self.dates < end.to_numpy())]
-
-    def refit(self, origin: pd.Timestamp) -> Laws | str:
-        """The laws as they would have been fitted on the eve of `origin`, or why there are none."""
-        if isinstance(self.laws, Unit):
-            return self.laws if origin.date() >= self.data.counted_from else FEW_COUNTS
-        amounts = self.amounts[self.dates < origin.to_numpy()]
-        counts = self.data.counts[self.period_ends <= origin]
-        fewest = max(PERIODS_PER_YEAR[self.data.period], FEWEST_PERIODS)
-        if len(amounts) < FEWEST_LOSSES:
+    def outcome(subject: Subject) -> UnitFit | Unit | str:
+        if isinstance(subject.source, Unit):
+            return subject.source if origin.date() >= subject.data.counted_from else FEW_COUNTS
+        unit = past[subject.data.name]
+        if len(unit.losses) < FEWEST_LOSSES:
             return FEW_LOSSES
-        if len(counts) < fewest or not counts.any():
+        fewest = max(PERIODS_PER_YEAR[unit.period], FEWEST_PERIODS)
+        if len(unit.counts) < fewest or not unit.counts.any():
             return FEW_COUNTS
-        (frequency, law), tail = self.laws, None
-        try:
-            if self.sharing and isinstance(law, Splice):
-                tail = self._refit_tail(law.components[1], origin)
-            if _is_bare_tail(law, self.data):
-                sizes = self._refit_tail(law, origin)
-            else:
-                sizes = refit_severity(law, amounts, self.data.threshold, tail)
-        except InputError:
-            return NO_FIT
-        return refit_frequency(frequency, counts), sizes
+        return NO_FIT if unit.name in result.faults else result.fits[unit.name][0]
 
-    def _refit_tail(self, tail: Severity, origin: pd.Timestamp) -> Severity:
-        pooled, joint = self.pooled, joint_of(tail)
-        known = pooled["amount"][(pooled["date"] < origin) & (pooled["amount"] > joint)]
-        return refit_severity(tail, known, joint)
-
-    @cached_property
-    def pooled(self) -> pd.DataFrame:
-        return pd.concat(unit.losses[["date", "amount"]] for unit in self.sharing or [self.data])
-
-    def ahead(self, laws: Laws, horizon: str, days: int) -> list[Unit]:
-        """Units whose year is the horizon. Days and weeks are matched to its exact length."""
-        if isinstance(laws, Unit):
-            periods = laws.periods_per_year * MONTHS[horizon] / 12
-            return [Unit(laws.name, laws.frequency, laws.severity, periods)]
-        if horizon == "year" and self.data.frequency.year != "independent_periods":
-            return [model_unit(self.data, *laws, recorded=True)]
-        (frequency, severity), name, period = laws, self.data.name, self.data.period
-        calendar = PERIODS_PER_YEAR[period] * MONTHS[horizon] / 12
-        periods = {"day": days, "week": days / 7}.get(period, calendar)
-        whole, part = divmod(periods, 1)
-        if frequency.divisible or not part:
-            return [Unit(name, frequency, severity, periods)]
-        rest = with_moments(part * frequency.mean(), part * frequency.variance())
-        return [Unit(name, frequency, severity, whole), Unit(name, rest, severity)]
+    return list(map(outcome, subjects))
 
 
-def _at_origin(views: list[_View], job: Job) -> list[dict[str, Any]]:
+def _ahead(source: UnitFit | Unit, horizon: str, days: int) -> list[Unit]:
+    """Units whose year is the horizon. Days and weeks are matched to its exact length."""
+    if isinstance(source, Unit):
+        return [replace(source, periods_per_year=source.periods_per_year * MONTHS[horizon] / 12)]
+    unit, frequency, severity = source.unit, source.frequency, source.own.law
+    if horizon == "year" and unit.frequency.year != "independent_periods":
+        return [model_unit(unit, frequency, severity, recorded=True)]
+    calendar = PERIODS_PER_YEAR[unit.period] * MONTHS[horizon] / 12
+    periods = {"day": days, "week": days / 7}.get(unit.period, calendar)
+    whole, part = divmod(periods, 1)
+    if frequency.divisible or not part:
+        return [Unit(unit.name, frequency, severity, periods)]
+    rest = with_moments(part * frequency.mean(), part * frequency.variance())
+    return [Unit(unit.name, frequency, severity, whole), Unit(unit.name, rest, severity)]
+
+
+def _at_origin(subjects: Sequence[Subject], assembly: Assembly, job: Job) -> list[dict[str, Any]]:
     """A unit with no forecast is left out of the outcome too. The past alone decides that."""
     origin, horizons = job
-    refitted, rows = [view.refit(origin) for view in views], []
+    refitted, rows = _refitted(subjects, origin), []
     for horizon in horizons:
         end = origin + pd.DateOffset(months=MONTHS[horizon])
         row: dict[str, Any] = {"horizon": horizon, "origin": origin, "omissions": []}
         row |= {"units": 0, "total": 0.0, "left_out": 0.0}
-        units, any_refitted = [], False
-        for view, laws in zip(views, refitted, strict=True):
-            lost = float(view.between(origin, end).sum())
-            if horizon == "quarter" and view.data.period == "year" and isinstance(view.laws, tuple):
-                laws = BY_YEAR
-            if isinstance(laws, str):
-                row["omissions"].append(laws)
+        units, any_refitted = list[Unit](), False
+        for subject, source in zip(subjects, refitted, strict=True):
+            lost, is_fitted = subject.between(origin, end), isinstance(subject.source, UnitFit)
+            if horizon == "quarter" and subject.data.period == "year" and is_fitted:
+                source = BY_YEAR
+            if isinstance(source, str):
+                row["omissions"].append(source)
                 row["left_out"] += lost
             else:
-                units += view.ahead(laws, horizon, (end - origin).days)
-                any_refitted |= isinstance(laws, tuple)
+                units += map(assembly.scaled, _ahead(source, horizon, (end - origin).days))
+                any_refitted |= is_fitted
                 row["units"] += 1
                 row["total"] += lost
         if any_refitted:
@@ -317,23 +295,19 @@ def findings(backtest: Backtest, tests: pd.DataFrame, significance: float) -> li
     """`tests` is the result of `coverage`."""
     if backtest.forecasts.empty:
         return [
-            Finding(
+            Finding.of(
                 "no-backtest",
-                "warning",
                 f"The model has not been tested out of sample, as {backtest.obstacles['year']}.",
-                "Rely on the tests of fit and the sensitivity chapter until the history allows it.",
             )
         ]
     found = []
     if len(failed := tests[tests["p_many"] <= significance].sort_values("p_many", kind="stable")):
         found.append(
-            Finding(
+            Finding.of(
                 "backtest-failed",
-                "serious" if failed["p_many"].min() <= BEYOND_DOUBT else "warning",
                 f"Out of sample, losses exceeded the forecasts too often: "
                 f"{_evidence(failed, 'p_many')}.",
-                "Look at those periods for a rising trend, a tail that is too light, or losses "
-                "that come together.",
+                "serious" if failed["p_many"].min() <= BEYOND_DOUBT else "warning",
             )
         )
     # A total of zero exceeds nothing, so few exceedances are no fault where it is the median.
@@ -341,12 +315,9 @@ def findings(backtest: Backtest, tests: pd.DataFrame, significance: float) -> li
     medians = tests[(tests["level"] == 0.5) & tests["horizon"].map(positive)]
     if len(low := medians[medians["p_few"] <= significance]):
         found.append(
-            Finding(
+            Finding.of(
                 "backtest-overstates",
-                "warning",
                 f"Out of sample, the forecasts were too high: {_evidence(low, 'p_few')}.",
-                "Look for a falling trend, for recent losses not yet recorded, or for a tail "
-                "that is too heavy.",
             )
         )
     return found

@@ -2,15 +2,14 @@
 
 from dataclasses import dataclass
 from functools import partial
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
 
 from oprisk_lib import formats
-from oprisk_lib.aggregation import Band, Dependence, Estimate, Model, panjer, single_loss, total
+from oprisk_lib.aggregation import Band, Dependence, Estimate, Model, single_loss, total
 from oprisk_lib.aggregation.correlation import FEWEST_QUARTERS, Correlations
-from oprisk_lib.aggregation.monte_carlo import Simulated
 from oprisk_lib.aggregation.settings import SimulationSettings
 from oprisk_lib.capital.adjustments import Adjustments
 from oprisk_lib.capital.contributions import METHOD_TITLES, UnitShares
@@ -19,6 +18,9 @@ from oprisk_lib.capital.measures import MEASURE_TITLES
 from oprisk_lib.capital.settings import AllocationMethod
 from oprisk_lib.findings import Finding, Level
 from oprisk_lib.formats import Money
+
+if TYPE_CHECKING:  # The engines load the compiler, which a fit does not need.
+    from oprisk_lib.aggregation.monte_carlo import Simulated
 
 # Several figures are compared, and a 95% interval would raise a false alarm in one run in six.
 ALARM_CONFIDENCE = 0.999
@@ -48,8 +50,10 @@ class Comparison:
         return names | self.figure._asdict() | {"agrees": self.agrees}
 
 
-def reconcile(model: Model, exact: list[Estimate], simulation: Simulated) -> list[Comparison]:
+def reconcile(model: Model, exact: list[Estimate], simulation: "Simulated") -> list[Comparison]:
     """Set each engine beside `exact`, the FFT's estimates at the capital and appetite levels."""
+    from oprisk_lib.aggregation import panjer
+
     rows = []
     for measure, estimate in zip(("car", "risk_appetite"), exact, strict=True):
         level = estimate.level
@@ -104,13 +108,10 @@ def engine_findings(
             for row in apart
         )
         found.append(
-            Finding(
+            Finding.of(
                 "engines-disagree",
-                "serious",
                 "These figures differ from the FFT's by more than the stated errors allow: "
                 f"{formats.listing(gaps)}.",
-                "Change the setting simulation.seed and rerun. If they still differ, use neither "
-                "figure.",
             )
         )
     interval = WIDE_INTERVAL if settings.headline == "monte_carlo" else np.inf
@@ -118,13 +119,10 @@ def engine_findings(
         capital = next(row.figure for row in comparisons if row.engine == engine)
         if capital.precision > limit:
             found.append(
-                Finding(
+                Finding.of(
                     "numerical-error",
-                    "warning",
                     f"The {engine} engine places capital only between {money(capital.low)} and "
                     f"{money(capital.high)}.",
-                    "Compare the other engines. To narrow Monte Carlo's range, raise the setting "
-                    "simulation.years.",
                 )
             )
     return found
@@ -140,46 +138,39 @@ def method_findings(methods: pd.DataFrame, precision: float | None, money: Money
         understated = above["car"].iloc[0] > (1 + MATERIAL_GAP) * headline["car"]
         figures = (f"{row.title} ({money(row.car)})" for row in above.itertuples())
         found.append(
-            Finding(
+            Finding.of(
                 "superadditive",
-                "serious" if understated and headline["method"] == "sum" else "warning",
                 f"The sum of the units' quantiles, {money(summed['car'])}, is no upper bound here. "
                 f"These are higher: {formats.listing(figures, most=3)}. Very heavy tails and "
                 "very rare losses do this.",
-                "Do not call the sum prudent. Review the heaviest tails, and consider the highest "
-                "of the figures.",
+                "serious" if understated and headline["method"] == "sum" else "warning",
             )
         )
     if headline["method"] != "sum" and headline["car"] < summed["low"]:
         found.append(
-            Finding(
+            Finding.of(
                 "diversified-capital",
-                "warning",
                 f"Capital ({headline['title']}) is {formats.share(headline['diversification'])} "
                 f"under the sum of the units' quantiles, {money(summed['car'])}. A few years of "
                 "data cannot confirm how units move together in so rare a year.",
-                "Defend the dependence on business grounds, or set dependence.method to sum.",
             )
         )
     if headline["method"] == "gaussian":
         found.append(
-            Finding(
+            Finding.of(
                 "gaussian-copula",
-                "warning",
                 "Capital rests on a Gaussian copula, under which extreme years do not tend to "
                 "coincide. Article 34 of Regulation (EU) 2018/959 rules out such a structure.",
-                "Set dependence.method to student_t with few degrees of freedom, or to sum.",
             )
         )
     wide = headline["high"] - headline["low"] > 2 * (precision or WIDE_INTERVAL) * headline["car"]
     if headline["years"] and wide:
         found.append(
-            Finding(
+            Finding.of(
                 "numerical-error",
-                "warning",
                 f"The copula's simulation places capital only between {money(headline['low'])} "
                 f"and {money(headline['high'])}.",
-                "Raise the setting simulation.years.",
+                advice="Raise the setting simulation.years.",
             )
         )
     return found
@@ -193,22 +184,20 @@ def correlation_findings(used: Correlations, dependence: Dependence) -> list[Fin
     origin = "estimated" if used.estimator else "given"
     if used.repair:
         found.append(
-            Finding(
+            Finding.of(
                 "correlation-repaired",
-                level if used.estimator else "warning",
                 f"The correlations {origin} cannot all hold at once. The nearest consistent set is "
                 "used, which moves one by as much as "
                 f"{formats.number(used.repair, 2)}.{effect}",
-                "If the move is large, set dependence.correlation to one number, or merge units.",
+                level if used.estimator else "warning",
             )
         )
     if doubts := _doubts(used):
         found.append(
-            Finding(
+            Finding.of(
                 "correlation-thin",
-                level,
                 f"The data say little about the correlations: {'; and '.join(doubts)}.{effect}",
-                "Set dependence.correlation to a prudent figure, or rely on the sum of quantiles.",
+                level,
             )
         )
     return found
@@ -243,12 +232,10 @@ def step_findings(adjustments: Adjustments, relief: Relief | None, money: Money)
     found, most = [], adjustments.cap * adjustments.gross
     if relief and relief.amount.value > most:
         found.append(
-            Finding(
+            Finding.of(
                 "insurance-capped",
-                "note",
                 f"The policies would lower capital by {money(relief.amount.value)}, but relief is "
                 f"capped at {formats.level(adjustments.cap)} of it, which is {money(most)}.",
-                "More cover would not lower the capital reported here.",
             )
         )
     if (
@@ -256,12 +243,11 @@ def step_findings(adjustments: Adjustments, relief: Relief | None, money: Money)
         and min(relief.amount.high, most) - relief.amount.low > WIDE_INTERVAL * adjustments.car
     ):
         found.append(
-            Finding(
+            Finding.of(
                 "numerical-error",
-                "warning",
                 f"Insurance relief is placed only between {money(relief.amount.low)} and "
                 f"{money(relief.amount.high)}, before the cap.",
-                "Raise the setting simulation.years.",
+                advice="Raise the setting simulation.years.",
             )
         )
     if adjustments.provided is not None:
@@ -279,11 +265,8 @@ def _on_provisions(adjustments: Adjustments, mean: float, money: Money) -> Findi
             f"The adjusted capital leaves out the expected loss of {money(mean)}. It is enough "
             "only if provisions or prices cover that amount every year."
         )
-    return Finding(
-        "unexpected-loss-only",
-        "warning" if mean < adjustments.net else "serious",
-        text,
-        "Show that the expected loss is provided for, or set capital.basis to total.",
+    return Finding.of(
+        "unexpected-loss-only", text, "warning" if mean < adjustments.net else "serious"
     )
 
 
@@ -291,11 +274,9 @@ def share_findings(shares: UnitShares, method: AllocationMethod) -> list[Finding
     if shares.usable(method) == method:
         return []
     return [
-        Finding(
+        Finding.of(
             "allocation-undefined",
-            "warning",
             f"The allocation asked for ({METHOD_TITLES[method]}) has no answer for this model, so "
             "capital is shared by stand-alone shares.",
-            "Set allocation.method to one that the table of units shows a figure for.",
         )
     ]

@@ -1,4 +1,4 @@
-"""Capital when the model is refitted to other data, or given other laws."""
+"""Capital when the model is refitted to other data, or given other distributions."""
 
 import datetime as dt
 from collections.abc import Callable, Mapping
@@ -11,21 +11,20 @@ import pandas as pd
 
 from oprisk_lib import formats
 from oprisk_lib.aggregation.coarse_fft import CoarseCapital
-from oprisk_lib.distributions import Array, Severity, Splice, severity_from_spec
+from oprisk_lib.distributions import Array, severity_from_spec
 from oprisk_lib.errors import InputError, RunError
-from oprisk_lib.fitting.refit import joint_of, refit_frequency, refit_severity
-from oprisk_lib.fitting.splice import share_of_amounts, split
-from oprisk_lib.fitting.units import TailPool, UnitOfMeasure
+from oprisk_lib.fitting.units import UnitOfMeasure
 from oprisk_lib.formats import Money
-from oprisk_lib.losses.counts import FEWEST_PERIODS, count_losses
-from oprisk_lib.model.calibration import Fitted, Laws, Sizes
+from oprisk_lib.losses.counts import count_losses
+from oprisk_lib.model.calibration import Calibration
+from oprisk_lib.model.refit import refit
 from oprisk_lib.validation.rivals import not_rejected
 
 LAW, LARGEST, WINDOW = "Severity law", "Largest losses", "Window"
 COLLECTION, TAIL = "Collection threshold", "Tail threshold"
 REMOVED, PERCENTILES, FIRST_YEARS = (1, 3, 5), (25, 50), (1, 2)
 DOUBLED = "The largest loss doubled"
-NO_TAIL = "No law selected has a separate tail."
+NO_TAIL = "No distribution selected has a separate tail."
 
 Change = Callable[[UnitOfMeasure], UnitOfMeasure]
 
@@ -40,23 +39,28 @@ class Case:
     note: str = ""
 
 
+def driver_title(driver: str) -> str:
+    """results.json keeps the name that a release gave the choice of severity."""
+    return "Severity distribution" if driver == LAW else driver
+
+
 def without_largest(count: int) -> str:
     return "Without the largest " + ("loss" if count == 1 else f"{count} losses")
 
 
 @dataclass(frozen=True, eq=False)
 class Challenger:
-    """Refits each law in the form that was selected. `start` and `end` are the data's window."""
+    """Refits the model in the form that was selected. `start` and `end` are the data's window."""
 
-    fitted: Fitted
+    fitted: Calibration
     gauge: CoarseCapital
     start: dt.date
     end: dt.date
     money: Money
 
     def largest_losses(self) -> list[Case]:
-        """The largest of all the losses that laws are fitted to, whichever unit they are in."""
-        units = [laws.unit for laws in self.fitted.laws.values()]
+        """The largest of all the fitted units' losses, whichever unit they are in."""
+        units = [fit.unit for fit in self.fitted.fits.values()]
         ranked = [
             (unit.amounts[place], unit.name, place)
             for unit in units
@@ -88,7 +92,7 @@ class Challenger:
             raised = replace(unit, threshold=threshold, external=outside)
             return self._holding(raised, unit.losses[unit.amounts >= threshold])
 
-        every = [laws.unit.amounts for laws in self.fitted.laws.values()]
+        every = [fit.unit.amounts for fit in self.fitted.fits.values()]
         amounts = np.percentile(np.concatenate(every), PERCENTILES).tolist() if every else []
         titles = {
             f"Raised to {self.money(amount)}, the {percentile}th percentile": amount
@@ -98,7 +102,7 @@ class Challenger:
 
     def tail_thresholds(self) -> list[Case]:
         """Upwards only: the search keeps the lowest that fits, so the tests rejected any lower."""
-        if not any(laws.own.tail for laws in self.fitted.laws.values()):
+        if not any(fit.own.tail for fit in self.fitted.fits.values()):
             return [Case(TAIL, "Raised", np.nan, NO_TAIL)]
         sizes = {"Raised past a quarter of the tail": 0.75, "Raised past half of the tail": 0.5}
         return [self._refitted(TAIL, title, lambda unit: unit, x) for title, x in sizes.items()]
@@ -130,11 +134,11 @@ class Challenger:
     def rival_laws(
         self, rivals: Mapping[str, list[dict[str, Any]]], tables: Mapping[str, pd.DataFrame]
     ) -> list[Case]:
-        """Every unit at once under the law, of those not rejected, that gives it least or most."""
+        """Every unit at once under its lowest, and its highest, severity of those not rejected."""
         cases = []
         for word, end in (("lowest", 0), ("highest", -1)):
             laws = {n: rivals[n][not_rejected(table).index[end]] for n, table in tables.items()}
-            title = f"Every unit under its {word} law"
+            title = f"Every unit under its {word} distribution"
             if len(laws) == 1:
                 title = f"The {word}: " + next(iter(laws.values()))["title"]
             cases.append(self._under_laws(title, laws))
@@ -142,7 +146,7 @@ class Challenger:
 
     def _under_laws(self, title: str, rivals: Mapping[str, dict[str, Any]]) -> Case:
         changed = {
-            name: self.fitted.laws[name].having(severity_from_spec(rival["spec"]))
+            name: self.fitted.fits[name].having(severity_from_spec(rival["spec"]))
             for name, rival in rivals.items()
             if not rival["chosen"]
         }
@@ -155,30 +159,19 @@ class Challenger:
         return replace(unit, losses=losses, counts=counts.to_numpy())
 
     def _refitted(self, driver: str, title: str, change: Change, tail_size: float = 1) -> Case:
-        """A unit that cannot be refitted keeps its laws, and the case says so."""
-        units = {name: change(laws.unit) for name, laws in self.fitted.laws.items()}
-        touched = {name for name, laws in self.fitted.laws.items() if units[name] is not laws.unit}
+        """A unit that cannot be refitted keeps its distributions, and the case says so."""
+        fits = self.fitted.fits
+        units = {name: change(fit.unit) for name, fit in fits.items()}
+        touched = {name: unit for name, unit in units.items() if unit is not fits[name].unit}
         if tail_size != 1:
-            touched = {name for name, laws in self.fitted.laws.items() if laws.own.tail}
-        tails, faults, built = {}, dict[str, str](), {}
-        for key, (tail, names) in self.fitted.shared_tails.items():
-            if not touched.intersection(names):
-                continue
-            users = [name for name in names if self.fitted.laws[name].own.tail_key == key]
-            pool = [units[name] for name in names]
-            lowest = max(unit.threshold for unit in pool)
+            touched = {name: fit.unit for name, fit in fits.items() if fit.own.tail}
+        result, built = refit(fits, touched, tail_size=tail_size), {}
+        faults = dict(result.faults)
+        for name, (fit,) in result.fits.items():
             try:
-                tails[key] = _tail(tail, TailPool("", pool).amounts, lowest, tail_size)
-                touched.update(users)
+                built[name] = self.fitted.assembly.unit_from(fit)
             except InputError as error:
-                faults |= dict.fromkeys(users, str(error))
-        for name, unit in units.items():
-            if name in touched and name not in faults:
-                try:
-                    laws = _refit(self.fitted.laws[name], unit, tails, tail_size)
-                    built[name] = self.fitted.unit_from(laws)
-                except InputError as error:
-                    faults[name] = str(error).removeprefix(f"{name}: ")
+                faults[name] = str(error).removeprefix(f"{name}: ")
         first, reason = next(iter(faults.items()), ("", "No fitted unit is affected."))
         if not built:
             return Case(driver, title, np.nan, f"{first}: " * (len(faults) > 1) + reason)
@@ -192,48 +185,6 @@ def measured(driver: str, title: str, compute: Callable[[], float], note: str = 
         return Case(driver, title, compute(), note)
     except (InputError, RunError) as error:
         return Case(driver, title, np.nan, str(error))
-
-
-def _refit(laws: Laws, unit: UnitOfMeasure, tails: dict[str, Severity], tail_size: float) -> Laws:
-    if len(unit.counts) < FEWEST_PERIODS:
-        raise InputError(f"Under {FEWEST_PERIODS} complete {unit.period}s would be left.")
-    if not unit.counts.any():
-        raise InputError("No loss would be left to count.")
-
-    def sizes(old: Sizes, amounts: Array, threshold: float, factor: float) -> Severity:
-        tail = tails.get(old.tail_key)
-        if old.tail and not tail:
-            tail = _tail(old.tail, amounts, threshold, factor)
-        if tail and not isinstance(old.law, Splice):
-            if (amounts <= joint_of(tail)).any():
-                raise InputError("Its law has no body for the losses under the new joint.")
-            return tail
-        law = refit_severity(old.law, amounts, threshold, tail, old.least_squares)
-        if isinstance(law, Splice) and unit.severity.tail_weight == "amount":
-            body, tail = law.components
-            weight = share_of_amounts(amounts, joint_of(tail))
-            if amounts.max() > joint_of(tail):
-                return Splice(body, tail, weight) if 0 < weight < 1 else tail if weight else body
-        return law
-
-    own, external = sizes(laws.own, unit.amounts, unit.threshold, tail_size), None
-    outside = unit.external
-    if laws.external and outside:
-        shared = tails.get(laws.external.tail_key)
-        if shared or outside is not laws.unit.external:
-            external = sizes(laws.external, outside.amounts, outside.threshold, 1)
-    return laws.having(
-        own, external, unit=unit, frequency=refit_frequency(laws.frequency, unit.counts)
-    )
-
-
-def _tail(tail: Severity, amounts: Array, threshold: float, size: float) -> Severity:
-    """Refitted above its joint, or above the one that gives it `size` times as many losses."""
-    sample, joint = np.sort(amounts), max(joint_of(tail), threshold)
-    if size != 1:
-        under = len(sample) - round(size * len(split(sample, joint)[1]))
-        joint = float(sample[under - 1 : under + 1].mean())
-    return refit_severity(tail, split(sample, joint)[1], joint)
 
 
 def _moved(day: dt.date, years: int) -> dt.date:

@@ -1,9 +1,9 @@
 """Findings on a study's choices that weaken its result, where no other check reports them.
 
-A unit's own choices are reported by `units.override_findings`, and a forced law by `laws`.
+A unit's own choices are reported by `units.override_findings`, and a forced one by `fits`.
 """
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 
 import numpy as np
 
@@ -17,6 +17,8 @@ from oprisk_lib.fitting.settings import FitTests, FrequencySettings, SeveritySet
 from oprisk_lib.formats import Money, listing, plural
 from oprisk_lib.losses import DataSettings, LossHistory
 from oprisk_lib.losses.external import ExternalSettings
+from oprisk_lib.model.overrides import Override, Scaling
+from oprisk_lib.model.plan import Plan
 from oprisk_lib.schema import Section
 
 USUAL_LEVEL = 0.999
@@ -30,6 +32,30 @@ _SETTINGS = {
     "statistics": "the distances tested are",
     "fewest_tail_losses": "the least number of losses in a tail is",
 }
+
+
+def study_findings(plan: Plan) -> list[Finding]:
+    study, most_losses = plan.study, max(len(unit.losses) for unit in plan.units.values())
+    return [
+        *data_findings(study.data, plan.history, study.external),
+        *law_findings(study.severity, study.frequency, Money(plan.history.currency)),
+        *strictness_findings(study.fit_tests, study.severity, most_losses),
+        *capital_findings(study.capital, study.simulation),
+        *dependence_findings(study.dependence, len(plan.cells)),
+    ]
+
+
+def override_findings(overrides: Iterable[Override]) -> list[Finding]:
+    """A forced distribution is reported with its unit's fit, as a study's is."""
+    return [
+        Finding.of(
+            "model-override",
+            one.describe(),
+            "serious" if min(one.severity, one.frequency) < 1 else "warning",
+        )
+        for one in overrides
+        if isinstance(one, Scaling)
+    ]
 
 
 def data_findings(
@@ -46,31 +72,26 @@ def data_findings(
         if history.excluded.get(step)
     ]:
         found.append(
-            Finding(
+            Finding.of(
                 "rows-left-out",
-                "warning",
                 f"The study leaves out part of the loss file: {listing(left)}. Capital does not "
                 "reflect those losses; the data chapter gives their amount.",
-                "Have the exclusions approved, and check that no large loss is among them.",
             )
         )
     if settings.date_basis == "occurrence":
         found.append(
-            Finding(
+            Finding.of(
                 "dated-by-occurrence",
-                "warning",
                 "Losses are dated by their occurrence. Those not yet discovered are missing from "
                 "the latest periods, which lowers the frequency.",
-                "Set data.date_basis to accounting or detection.",
             )
         )
     if external and external.scale != 1:
         found.append(
-            Finding(
+            Finding.of(
                 "external-scaled",
-                "warning" if external.scale < 1 else "note",
                 f"The study multiplies every external loss by {external.scale:g}.",
-                "Keep the evidence for that factor, above all for a reduction.",
+                "warning" if external.scale < 1 else "note",
             )
         )
     return found
@@ -81,11 +102,11 @@ def law_findings(
 ) -> list[Finding]:
     found, usual = [], SeveritySettings()
     lists: dict[str, tuple[Sequence[str], Sequence[str], Callable[[str], str]]] = {
-        "as a severity law": (usual.families, severity.families, title_of),
+        "as a severity distribution": (usual.families, severity.families, title_of),
         "as a body": (usual.bodies, severity.bodies, title_of),
         "as a tail": (usual.tails, severity.tails, title_of),
         "as a stage of the cascade": (usual.cascade, severity.cascade, _stage),
-        "as a law of counts": (FrequencySettings().families, frequency.families, title_of),
+        "as a distribution of counts": (FrequencySettings().families, frequency.families, title_of),
     }
     if dropped := [
         f"{listing(missing, 4)} {role}"
@@ -93,40 +114,36 @@ def law_findings(
         if (missing := [title(name) for name in default if name not in given])
     ]:
         found.append(
-            Finding(
+            Finding.of(
                 "candidates-narrowed",
-                "warning",
-                f"The study tries fewer laws than the default. It omits {'; '.join(dropped)}. A "
-                "law that is not fitted can neither be selected nor show its capital as a rival.",
-                "Run once with the default lists, and compare the capital.",
+                "The study tries fewer distributions than the default. It omits "
+                f"{'; '.join(dropped)}. A distribution that is not fitted can neither be selected "
+                "nor show its capital as a rival.",
             )
         )
     if severity.tail_threshold:
         found.append(
-            Finding(
+            Finding.of(
                 "fixed-tail-threshold",
-                "warning",
                 f"The study fixes the start of the tail at {money.exact(severity.tail_threshold)}, "
                 "in place of the search. A tail's shape, and so capital, can turn on that choice.",
-                "Justify that threshold by the capital at other thresholds.",
             )
         )
     stages = list(dict.fromkeys(severity.cascade))
     methods = {
         f"the cascade runs in the order {listing(map(_stage, stages))}": stages
         != sorted(stages, key=usual.cascade.index),
-        "laws fitted by least squares are candidates": severity.least_squares,
-        "the empirical law is smoothed": severity.smooth,
+        "distributions fitted by least squares are candidates": severity.least_squares,
+        "the empirical distribution is smoothed": severity.smooth,
         "units share a tail": severity.shared_tail,
-        "the ratio of variance to mean chooses the law of counts": frequency.rule != "tests",
+        "the ratio of variance to mean chooses the distribution of counts": frequency.rule
+        != "tests",
     }
     if changed := [text for text, used in methods.items() if used]:
         found.append(
-            Finding(
+            Finding.of(
                 "selection-changed",
-                "note",
-                f"The laws are not chosen in the default way: {'; '.join(changed)}.",
-                "Record why, and compare the capital with that of the default method.",
+                f"The distributions are not chosen in the default way: {'; '.join(changed)}.",
             )
         )
     return found
@@ -153,12 +170,11 @@ def strictness_findings(tests: FitTests, severity: SeveritySettings, most: int) 
         return []
     weakened = any(changes.values())
     return [
-        Finding(
+        Finding.of(
             "fit-tests-changed",
-            "warning" if weakened else "note",
             f"The study changes how fits are judged: {'; '.join(changes)}."
-            + " A law can now pass on weaker evidence." * weakened,
-            "Check that the same laws are selected under the defaults.",
+            + " A distribution can now pass on weaker evidence." * weakened,
+            "warning" if weakened else "note",
         )
     ]
 
@@ -167,25 +183,22 @@ def capital_findings(capital: CapitalSettings, simulation: SimulationSettings) -
     found = []
     if capital.level < USUAL_LEVEL:
         found.append(
-            Finding(
+            Finding.of(
                 "low-level",
-                "warning",
                 f"Capital is set at {formats.level(capital.level)}, under the usual "
                 f"{formats.level(USUAL_LEVEL)}. By the model, it is exceeded once in "
                 f"{formats.number(round(1 / (1 - capital.level)))} years.",
-                "State the level wherever the figure is quoted.",
             )
         )
     beyond = round(simulation.years * (1 - capital.level), 6)
     if beyond < FEWEST_YEARS_BEYOND and not simulation.precision:
         found.append(
-            Finding(
+            Finding.of(
                 "few-simulated-years",
-                "warning" if simulation.headline == "monte_carlo" else "note",
                 f"Of the {simulation.years:,} years simulated, only about "
                 f"{formats.number(beyond, 2)} lie beyond capital. The simulation is then a rough "
                 "estimate of it, and a weak check on the FFT.",
-                "Raise the setting simulation.years for the final run.",
+                "warning" if simulation.headline == "monte_carlo" else "note",
             )
         )
     return found
@@ -204,29 +217,29 @@ def dependence_findings(dependence: DependenceSettings, parts: int) -> list[Find
     }.get(dependence.method)
     if structure:
         found.append(
-            Finding(
+            Finding.of(
                 "weak-tail-dependence",
-                "warning",
                 f"Capital rests on {structure}. It makes little or no allowance for units having "
                 "their extreme years together.",
-                "Set dependence.method to student_t with few degrees of freedom, or to sum.",
             )
         )
     if dependence.method != "independent" and not isinstance(dependence.correlation, str):
         found.append(
-            Finding(
+            Finding.of(
                 "correlation-given",
-                "note",
                 f"The correlations between the {parts} units are set by the study, and not "
                 "estimated from the losses.",
-                "Keep the evidence for them, and compare them with the estimates.",
             )
         )
     return found
 
 
 def _stage(name: str) -> str:
-    words = {"single": "single law", "splice": "body and tail", "empirical": "empirical law"}
+    words = {
+        "single": "single distribution",
+        "splice": "body and tail",
+        "empirical": "empirical distribution",
+    }
     return words.get(name, name.replace("_", " "))
 
 

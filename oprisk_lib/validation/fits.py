@@ -1,4 +1,4 @@
-"""What a validator should know about the laws selected."""
+"""What a validator should know about the distributions selected."""
 
 import numpy as np
 
@@ -29,73 +29,62 @@ def severity_findings(
         reach = "much above" if selection.chosen.name == "smoothed" else "above"
         cause = "the study asks for it" if selection.forced_because else "every fit was rejected"
         found.append(
-            Finding(
+            Finding.of(
                 "empirical-severity",
-                "serious",
                 formats.headed(
                     unit,
-                    f"the severity is the {selection.chosen.title} law, as {cause}. It cannot "
-                    f"produce a loss {reach} the largest seen, so capital is probably understated.",
+                    f"the severity is the {selection.chosen.title} distribution, as {cause}. It "
+                    f"cannot produce a loss {reach} the largest seen, so capital is probably "
+                    "understated.",
                 ),
-                "Look for rounded, capped or mixed amounts, or force a law with a fitted tail.",
             )
         )
     if np.isinf(law.mean()):
         found.append(
-            Finding(
+            Finding.of(
                 "infinite-mean",
-                "serious",
                 formats.headed(
                     unit,
                     "the severity has an infinite mean. Expected loss and expected shortfall are "
                     "infinite, unexpected loss is undefined, and capital is extremely sensitive to "
                     "the tail's shape.",
                 ),
-                "Justify the law, or choose one with a finite mean.",
             )
         )
     elif rivals := [c.title for c in selection.candidates if c.objections == [INFINITE_MEAN]]:
         found.append(
-            Finding(
+            Finding.of(
                 "infinite-mean-rival",
-                "warning",
                 formats.headed(
                     unit,
-                    "some laws pass every test but have an infinite mean, and were set aside for "
-                    f"that alone: {formats.listing(rivals)}. The data do not rule out a far "
-                    "heavier tail than the one selected.",
+                    "some distributions pass every test but have an infinite mean, and were set "
+                    f"aside for that alone: {formats.listing(rivals)}. The data do not rule out a "
+                    "far heavier tail than the one selected.",
                 ),
-                "Read the capital under these laws in the sensitivity chapter as a stress.",
             )
         )
     if isinstance(selection.fit, SpliceFit):
         found += _splice_findings(unit, selection.fit, tests, money)
     elif any(isinstance(c.fit, SpliceFit) and c.fit.sound_means for c in selection.candidates):
         found.append(
-            Finding(
+            Finding.of(
                 "tail-option-unused",
-                "note",
                 formats.headed(
                     unit,
                     "the study's choices for the weight and form of a tail have no effect, as the "
-                    f"law selected ({selection.chosen.title}) is not a body and a tail.",
+                    f"distribution selected ({selection.chosen.title}) is not a body and a tail.",
                 ),
-                "To apply them, force a law that has a tail, such as an empirical body with a "
-                "lognormal tail.",
             )
         )
     if size > tests.effective_size:
         found.append(
-            Finding(
+            Finding.of(
                 "capped-sample-size",
-                "note",
                 formats.headed(
                     unit,
-                    f"the {size:,} losses are tested as if they were "
-                    f"{tests.effective_size:,}, so a law that passes is close to the data but need "
-                    "not be exact.",
+                    f"the {size:,} losses are tested as if they were {tests.effective_size:,}, so "
+                    "a distribution that passes is close to the data but need not be exact.",
                 ),
-                "For a stricter test, raise the setting fit_tests.effective_size.",
             )
         )
     return found
@@ -109,14 +98,12 @@ def _splice_findings(unit: str, fit: SpliceFit, tests: FitTests, money: Money) -
     )
     if fit.tail_size < THIN_TAIL:
         found.append(
-            Finding(
+            Finding.of(
                 "thin-tail",
-                "warning",
                 formats.headed(
                     unit,
-                    f"the tail law is fitted to only {fit.tail_size} losses.",
+                    f"the tail distribution is fitted to only {fit.tail_size} losses.",
                 ),
-                "Try other values of the setting severity.tail_threshold, and compare the capital.",
             )
         )
 
@@ -127,9 +114,8 @@ def _splice_findings(unit: str, fit: SpliceFit, tests: FitTests, money: Money) -
 
     if "tail_weight" in fit.sound_means:
         found.append(
-            Finding(
+            Finding.of(
                 "tail-weight-by-amount",
-                "serious",
                 formats.headed(
                     unit,
                     "the tail's share of the money is used as the chance that a loss is in the "
@@ -137,22 +123,19 @@ def _splice_findings(unit: str, fit: SpliceFit, tests: FitTests, money: Money) -
                     f"to a tail that held {formats.share(fit.own_tail_size / fit.size)} of them. "
                     + effect("tail_weight"),
                 ),
-                "Set severity.tail_weight to count, except to reproduce Monteiro's method.",
             )
         )
     if "tail_form" in fit.sound_means:
         found.append(
-            Finding(
+            Finding.of(
                 "shifted-tail",
-                "serious",
                 formats.headed(
                     unit,
-                    "the tail law is fitted to whole amounts, and the threshold of "
+                    "the tail distribution is fitted to whole amounts, and the threshold of "
                     f"{money(fit.estimates['tail threshold'])} is then added to each loss, so it "
                     "counts twice. The tests of fit are of the truncated tail, not of this one. "
                     + effect("tail_form"),
                 ),
-                "Set severity.tail_form to truncated, except to reproduce Monteiro's method.",
             )
         )
     return found
@@ -161,31 +144,28 @@ def _splice_findings(unit: str, fit: SpliceFit, tests: FitTests, money: Money) -
 def _shared_tail_findings(unit: str, losses: int, own: Agreement, tests: FitTests) -> list[Finding]:
     if not losses:
         return [
-            Finding(
+            Finding.of(
                 "shared-tail-unreached",
-                "warning",
                 formats.headed(
                     unit,
                     "no loss of its own reaches the shared tail, which is given the weight of "
                     "half a loss. The unit's capital rests on that convention.",
                 ),
-                "Check against a scenario that the unit can have losses of that size.",
             )
         ]
     if own.p_value > tests.significance:
         return []
     size, error = ("larger", "understated") if own.heavier else ("smaller", "overstated")
     return [
-        Finding(
+        Finding.of(
             "shared-tail-contradicted",
-            "serious" if own.heavier else "warning",
             formats.headed(
                 unit,
                 f"its own losses in the shared tail ({losses:,} of them) are {size} than that tail "
                 f"makes likely (p-value {formats.p_value(own.p_value)}), so its capital is "
                 f"probably {error}.",
             ),
-            "To give the unit a tail of its own, set severity.shared_tail to false.",
+            "serious" if own.heavier else "warning",
         )
     ]
 
@@ -195,16 +175,14 @@ def rounding_findings(unit: str, amounts: Array) -> list[Finding]:
     if repeated < MANY_REPEATS:
         return []
     return [
-        Finding(
+        Finding.of(
             "repeated-amounts",
-            "warning",
             formats.headed(
                 unit,
                 f"{repeated:.0%} of the losses repeat another's amount, so amounts are rounded "
                 "or standard. The tests allow for rounding but the fits take amounts as exact, and "
-                "coarse rounding can reject a sound law.",
+                "coarse rounding can reject a sound distribution.",
             ),
-            "Use unrounded amounts if there are any, or raise the setting data.threshold.",
         )
     ]
 
@@ -213,44 +191,37 @@ def frequency_findings(unit: str, selection: Selection[Frequency], period: str) 
     found = _selection_findings(unit, "frequency", selection)
     if selection.chosen.name == "empirical" and not selection.forced_because:
         found.append(
-            Finding(
+            Finding.of(
                 "empirical-frequency",
-                "warning",
                 formats.headed(
                     unit,
-                    f"no fitted law of counts passed, so each {period}'s count is drawn from "
-                    f"those observed and cannot exceed the busiest {period} seen.",
+                    f"no fitted distribution of counts passed, so each {period}'s count is drawn "
+                    f"from those observed and cannot exceed the busiest {period} seen.",
                 ),
-                "Look for batch bookings, seasons or a trend, or count by another period (the "
-                "setting frequency.period).",
             )
         )
     if selection.ruled_because and selection.chosen.objections:
         found.append(
-            Finding(
+            Finding.of(
                 "frequency-rule-rejected",
-                "warning",
                 formats.headed(
                     unit,
-                    f"the rule takes the {selection.chosen.title} law, as "
+                    f"the rule takes the {selection.chosen.title} distribution, as "
                     f"{selection.ruled_because}. It would otherwise be rejected "
                     f"({'; '.join(selection.chosen.objections)}).",
                 ),
-                "Set frequency.rule to tests, and compare the capital.",
             )
         )
     if selection.fit.size < FEW_PERIODS:
         found.append(
-            Finding(
+            Finding.of(
                 "few-periods",
-                "warning",
                 formats.headed(
                     unit,
                     "the frequency is fitted to only "
-                    f"{formats.plural(selection.fit.size, period)}, too few to tell one law of "
-                    "counts from another.",
+                    f"{formats.plural(selection.fit.size, period)}, too few to tell one "
+                    "distribution of counts from another.",
                 ),
-                "If the dates allow it, set frequency.period to a shorter one.",
             )
         )
     return found
@@ -261,17 +232,15 @@ def ground_up_findings(unit: str, factor: float) -> list[Finding]:
     if factor == 1:
         return []
     return [
-        Finding(
+        Finding.of(
             "ground-up",
-            "serious" if factor > 10 else "warning" if factor > 2 else "note",
             formats.headed(
                 unit,
-                f"the model includes the losses under the threshold, which were never "
-                f"observed. The fitted law puts {1 - 1 / factor:.1%} of all losses there, so the "
+                "the model includes the losses under the threshold, which were never observed. "
+                f"The fitted distribution puts {1 - 1 / factor:.1%} of all losses there, so the "
                 f"frequency is multiplied by {formats.number(factor, 3)}.",
             ),
-            "Set severity.basis to above_threshold, which needs no such extrapolation, and compare "
-            "the capital.",
+            "serious" if factor > 10 else "warning" if factor > 2 else "note",
         )
     ]
 
@@ -281,30 +250,28 @@ def _selection_findings(unit: str, subject: str, selection: Selection[Law]) -> l
     if selection.forced_because:
         faults = "; ".join(chosen.objections)
         found.append(
-            Finding(
+            Finding.of(
                 f"forced-{subject}",
-                "serious" if faults else "warning",
                 formats.headed(
                     unit,
-                    f"the study forces the {subject} law ({chosen.title}), for this reason: "
-                    f"“{selection.forced_because}”."
+                    f"the study forces the {subject} distribution ({chosen.title}), for this "
+                    f"reason: “{selection.forced_because}”."
                     + f" It would otherwise be rejected ({faults})."
                     * bool(faults),
                 ),
-                "Have the override and its reason approved.",
+                "serious" if faults else "warning",
             )
         )
     if flaw:
         found.append(
-            Finding(
+            Finding.of(
                 f"ill-identified-{subject}",
-                "serious" if flaw.fatal else "warning",
                 formats.headed(
                     unit,
                     f"the selected {subject} fit ({chosen.title}) {flaw.value}. Its "
                     "parameters mean little one by one.",
                 ),
-                "Judge it by its plots and by the capital under rival laws.",
+                "serious" if flaw.fatal else "warning",
             )
         )
     return found

@@ -17,38 +17,35 @@ def findings(history: LossHistory) -> list[Finding]:
     if years < YEARS_WANTED - 0.01:
         span = "only one year" if 0.95 <= years < 1.05 else f"only {years:.1f} years"
         found.append(
-            Finding(
+            Finding.of(
                 "short-history",
-                "serious" if years < 3 else "warning",
                 f"The data cover {span} ({formats.day(history.start)} to "
                 f"{formats.day(history.end)}), against the {YEARS_WANTED} years that a loss "
                 "distribution model is expected to rest on. Rare large losses and the variation "
                 "from year to year are barely observed.",
-                "Treat the capital as provisional, and extend the history.",
+                "serious" if years < 3 else "warning",
             )
         )
     if len(amounts) < THIN_HISTORY:
         found.append(
-            Finding(
+            Finding.of(
                 "few-losses",
-                "serious" if len(amounts) < THIN_HISTORY / 4 else "warning",
                 f"The model rests on {len(amounts)} losses. With so few, the tests of fit "
                 "reject almost nothing and the tail is mostly assumption.",
-                "Compare the capital under the rival laws, and add losses if there are any.",
+                "serious" if len(amounts) < THIN_HISTORY / 4 else "warning",
             )
         )
     largest = history.events.loc[amounts.idxmax()]
     weight = largest["amount"] / amounts.sum()
     if weight >= 0.2:
         found.append(
-            Finding(
+            Finding.of(
                 "dominant-loss",
-                "serious" if weight >= 0.5 else "warning",
                 f"One loss dominates: the largest, {money(largest['amount'])} on "
                 f"{formats.day(largest['date'])}, is {weight:.0%} of the total and "
                 f"{formats.number(largest['amount'] / amounts.nlargest(2).iloc[1], 2)} times the "
                 "next. The fitted tail, the capital and its allocation all lean on it.",
-                "Confirm its amount and date, and judge whether such a loss can recur.",
+                "serious" if weight >= 0.5 else "warning",
             )
         )
     return found

@@ -42,13 +42,11 @@ def empirical_findings(comparison: pd.DataFrame) -> list[Finding]:
         f"{MEASURE_TITLES[name].lower()} by {formats.share(gap)}" for name, gap in gaps.items()
     )
     return [
-        Finding(
+        Finding.of(
             "below-empirical",
-            level,
             "The validation fails, as the model falls short of its empirical counterpart: "
             f"{formats.listing(named)}.",
-            "A sound model can fail by chance after a few large losses. Check the tail plot, "
-            "and do not tune the model to pass.",
+            level,
         )
     ]
 
@@ -77,13 +75,11 @@ def units_against_empirical(
 def unit_findings(by_unit: pd.DataFrame, money: Money) -> list[Finding]:
     short = by_unit[by_unit["car"] < (1 - MATERIAL_GAP) * by_unit["empirical_car"]]
     return [
-        Finding(
+        Finding.of(
             "unit-below-empirical",
-            "warning",
             f"{name}: its capital of {money(row['car'])} is under the "
             f"{money(row['empirical_car'])} that its own losses give when drawn again.",
-            "Look for large losses that its law, or the scenario in its place, does not reach.",
-            str(name),
+            unit=str(name),
         )
         for name, row in short.iterrows()
     ]
@@ -103,21 +99,17 @@ def year_findings(
     worst = f"the worst year observed ({money(totals.max())} in {totals.idxmax()})"
     if totals.max() > measures.car:
         found.append(
-            Finding(
+            Finding.of(
                 "capital-under-worst-year",
-                "serious",
                 f"Capital of {money(measures.car)} would not have covered {worst}.",
-                "The tail is too light, or that year is not comparable. Review its largest losses.",
             )
         )
     elif measures.car > FAR_BEYOND * totals.max() and years["complete"].any():
         found.append(
-            Finding(
+            Finding.of(
                 "capital-far-beyond-experience",
-                "warning",
                 f"Capital is {formats.number(measures.car / totals.max(), 2)} times {worst}, so "
                 "it comes from the form of the tail and hardly from the data.",
-                "Ask whether the entity could lose so much, and compare the rival laws.",
             )
         )
     complete = years[years["complete"]]
@@ -125,23 +117,19 @@ def year_findings(
     chance = bdtrc(above - 1, len(complete), 1 - settings.appetite_level) if above else 1.0
     if chance < 0.05 and above > 1:
         found.append(
-            Finding(
+            Finding.of(
                 "appetite-exceeded",
-                "warning",
                 f"{above} of {len(complete)} complete years exceed the risk appetite. Under the "
                 f"model, so many have a chance of {formats.share(chance)}.",
-                "Look for a trend, or for years in which losses cluster.",
             )
         )
     if len(complete) and complete["percentile"].max() ** len(complete) < 0.01:
         found.append(
-            Finding(
+            Finding.of(
                 "years-below-model",
-                "warning",
                 f"No complete year rose above the model's "
                 f"{formats.share(complete['percentile'].max())} quantile, which has a chance "
                 "under 1% if the model is right. It overstates an ordinary year.",
-                "Compare the fitted and observed mean loss. The tail may be too heavy.",
             )
         )
     return found
@@ -151,25 +139,17 @@ def allocation_findings(allocation: pd.DataFrame) -> list[Finding]:
     """The cells that get less capital, or less appetite, than a finite expected loss."""
     finite = allocation[np.isfinite(allocation["expected_loss"])]
     ranked = finite.sort_values("expected_loss", ascending=False)
-    kinds: list[tuple[str, Level, str, str]] = [
-        (
-            "negative-unexpected-loss",
-            "warning",
-            "car",
-            "capital, leaving a negative unexpected loss",
-        ),
-        ("appetite-under-expected-loss", "note", "risk_appetite", "risk appetite"),
+    kinds = [
+        ("negative-unexpected-loss", "car", "capital, leaving a negative unexpected loss"),
+        ("appetite-under-expected-loss", "risk_appetite", "risk appetite"),
     ]
     return [
-        Finding(
+        Finding.of(
             name,
-            level,
             f"In {formats.plural(len(cells), 'cell')} the expected loss exceeds the allocated "
             f"{what}: {formats.listing(map(cell_title, cells), most=4)}. This can happen when rare "
             "losses dominate the mean, or as each measure is shared out by its own proportions.",
-            "Do not set such a cell's limits from this allocation alone; compare it with the "
-            "allocation by expected shortfall.",
         )
-        for name, level, column, what in kinds
+        for name, column, what in kinds
         if len(cells := ranked.index[ranked[column] < ranked["expected_loss"]])
     ]

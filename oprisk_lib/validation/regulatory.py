@@ -45,22 +45,17 @@ def _on_gaps(income: Income) -> Iterator[Finding]:
     reasons = obstacles(income)
     for reason in dict.fromkeys(reasons.values()):
         names = [name for name in reasons if reasons[name] == reason and name != "floor"]
-        yield Finding(
+        yield Finding.of(
             "formula-not-computed",
-            "note",
             f"There is no figure for the {formats.listing(APPROACHES[n].title for n in names)}: "
             f"{reason}.",
-            "Supply what is missing, if the figure is wanted. Write 0 for an item that is nil; a "
-            "rate for the euro goes in the setting regulatory.euro_rate.",
         )
     outside = [line for line in income.lines.index if line not in BETAS]
     if outside and "standardised" not in reasons:
-        yield Finding(
+        yield Finding.of(
             "income-outside-lines",
-            "note",
             f"Gross income under {formats.listing(outside)} is in none of Basel's eight lines. It "
             "is charged at 18%, or credited at 12% where negative.",
-            "Map it to the eight lines, in the table or in the setting regulatory.labels.",
         )
 
 
@@ -73,23 +68,18 @@ def _on_scale(
         name, size = "a business indicator", current.indicator.total
     low, high = LOSSES_TO_INCOME
     if size > 0 and not low <= yearly / size <= high:
-        yield Finding(
+        yield Finding.of(
             "income-scale",
-            "warning",
             f"Losses average {money(yearly)} a year against {name} of {money(size)}. The two may "
             "be on different scales, or for different entities.",
-            "Check the setting regulatory.scale, and that the loss file is in units of the same "
-            "currency.",
         )
     interest, assets = income.items.loc[["interest_income", "interest_earning_assets"]].mean(axis=1)
     low, high = INTEREST_TO_ASSETS
     if current and interest > 0 and not low * assets <= interest <= high * assets:
-        yield Finding(
+        yield Finding.of(
             "assets-scale",
-            "warning",
             f"Interest income of {money(interest)} a year is implausible on interest-earning "
             f"assets of {money(assets)}, which cap the business indicator's interest.",
-            "State the assets on the same scale as the other figures.",
         )
 
 
@@ -97,13 +87,10 @@ def _on_years(income: Income, history: LossHistory) -> Iterator[Finding]:
     years, end = complete_years(history, income.year_end), history.end
     last = years[-1] if years else end.year + (end.month > income.year_end) - 1
     if income.years[-1] != last:
-        yield Finding(
+        yield Finding.of(
             "income-years",
-            "warning",
             f"The income figures are for {span(income.years)}, but the last financial year to end "
             f"by the close of the loss window, {formats.day(end)}, is {last}.",
-            "Compare figures of one date: update the table, or set regulatory.last_year or "
-            "data.end.",
         )
 
 
@@ -116,12 +103,11 @@ def _on_loss_component(
         effect = "The multiplier is set to 1." if too_few else "Five or more serve in transition."
         if too_few and current.formula_ilm > 1:
             effect += f" By the formula it would be {formats.fixed(current.formula_ilm, 3)}."
-        yield Finding(
+        yield Finding.of(
             "loss-component-years",
-            "warning" if too_few else "note",
             f"Basel III's loss component asks for ten years of losses, and the window has "
             f"{formats.plural(years, 'complete year')}. {effect}",
-            "Lengthen the window if the data allow.",
+            "warning" if too_few else "note",
         )
     if current.why_one:
         return
@@ -129,27 +115,21 @@ def _on_loss_component(
     deflator = (history.events["nominal"] / history.events["amount"]).max()
     collected = max(history.nominal_threshold, history.threshold * deflator)
     if collected > current.threshold * (1 + 1e-9):
-        yield Finding(
+        yield Finding.of(
             "loss-component-threshold",
-            "warning",
             f"Basel III counts losses from {money(current.threshold)}, but the history is complete "
             f"only from {money(collected)}. The loss component and the capital are understated.",
-            "Supply the smaller losses and lower the setting data.threshold.",
         )
     if left_out := sum(history.excluded.get(step, 0) for step in ("filtered", "bad_row")):
-        yield Finding(
+        yield Finding.of(
             "loss-component-exclusions",
-            "warning",
             f"Basel III's loss component omits {formats.plural(left_out, 'row')} that the study "
             "filters out or cannot read.",
-            "Check that the losses cover the same entity as the income figures.",
         )
-    yield Finding(
+    yield Finding.of(
         "loss-component-insurance",
-        "note",
         "Basel III's loss component is net of insurance recoveries, and these losses are before "
         f"them. The multiplier of {formats.fixed(current.ilm, 3)} is too high if there were any.",
-        "Allow for this when comparing with a figure reported to the supervisor.",
     )
 
 
@@ -157,18 +137,14 @@ def _on_model(
     capital: Mapping[str, float], model: float, level: float, money: Money
 ) -> Iterator[Finding]:
     if level != REGULATORY_LEVEL:
-        yield Finding(
+        yield Finding.of(
             "regulatory-level",
-            "note",
             f"The model's figure is at {formats.level(level)}, not at the 99.9% that Basel II set "
             "for internal models.",
-            "Set capital.level to 0.999 for a like comparison with the formulas.",
         )
     if model < capital.get("floor", 0):
-        yield Finding(
+        yield Finding.of(
             "under-floor",
-            "note",
             f"The model's {money(model)} is under {money(capital['floor'])}, the floor of 75% of "
             "the Basel II standardised figure that was proposed in 2001.",
-            "The floor is not in force, but be ready to explain why the model asks for less.",
         )

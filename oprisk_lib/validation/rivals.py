@@ -17,6 +17,7 @@ from oprisk_lib.fitting import Candidate, Selection
 from oprisk_lib.fitting.splice import BENCHMARK_SHARE
 from oprisk_lib.fitting.units import UnitOfMeasure
 from oprisk_lib.formats import Money, headed
+from oprisk_lib.model.calibration import Assembly
 from oprisk_lib.workers import Workers
 
 WIDE_CHOICE = 2.0
@@ -58,24 +59,30 @@ def rival_capital(
     recorded: Frequency,
     level: float,
     workers: Workers | None = None,
+    assembly: Assembly | None = None,
 ) -> pd.DataFrame:
     """Each rival with the unit's stand-alone `car` and `expected_loss` were it the severity.
 
-    `recorded` is the law of counts above the threshold. A rival that has no figure gets NaN, and
-    its verdict says why.
+    `recorded` is the distribution of counts above the threshold. A rival that has no figure gets
+    NaN, and its verdict says why. Of the `assembly`, only the overrides apply.
     """
-    measure = partial(_with_capital, unit, recorded, level)
+    measure = partial(_with_capital, unit, recorded, level, assembly)
     return pd.DataFrame((workers or Workers()).map(measure, rivals))
 
 
 def _with_capital(
-    unit: UnitOfMeasure, recorded: Frequency, level: float, rival: dict[str, Any]
+    unit: UnitOfMeasure,
+    recorded: Frequency,
+    level: float,
+    assembly: Assembly | None,
+    rival: dict[str, Any],
 ) -> dict[str, Any]:
     row: dict[str, Any] = rival | {"car": np.nan, "expected_loss": np.nan}
     if spec := row.pop("spec"):
         try:
             law = spec if isinstance(spec, Severity) else severity_from_spec(spec)
             other = model_unit(unit, recorded, with_merged_body(law))
+            other = assembly.scaled(other) if assembly else other
             estimate = fft.estimate(Model((other,)), level, TOLERANCE)
             row |= {"car": estimate.var.value, "expected_loss": estimate.expected_loss.value}
         except InputError:
@@ -86,15 +93,19 @@ def _with_capital(
 
 
 def capital_under(
-    unit: UnitOfMeasure, laws: list[Severity], recorded: Frequency, level: float
+    unit: UnitOfMeasure,
+    laws: list[Severity],
+    recorded: Frequency,
+    level: float,
+    assembly: Assembly | None = None,
 ) -> list[float]:
     """The unit's stand-alone capital with each of `laws`; NaN where there is none."""
     rivals = ({"spec": law, "verdict": ""} for law in laws)
-    return [_with_capital(unit, recorded, level, rival)["car"] for rival in rivals]
+    return [_with_capital(unit, recorded, level, assembly, rival)["car"] for rival in rivals]
 
 
 def not_rejected(rivals: pd.DataFrame) -> pd.DataFrame:
-    """The law selected and those that pass every test, by rising capital."""
+    """The distribution selected and those that pass every test, by rising capital."""
     return rivals[rivals["plausible"] | rivals["chosen"]].dropna(subset="car").sort_values("car")
 
 
@@ -110,16 +121,14 @@ def findings(unit: str, rivals: pd.DataFrame, money: Money) -> list[Finding]:
         f", and a {row.title} gives {money(row.car, 3)}" for row in benchmark.itertuples()
     )
     return [
-        Finding(
+        Finding.of(
             "model-choice",
-            "warning",
             headed(
                 unit,
-                f"the data do not settle the tail. By the FFT, the laws not rejected "
+                f"the data do not settle the tail. By the FFT, the distributions not rejected "
                 f"give capital from {money(least['car'], 3)} ({least['title']}) to "
                 f"{money(most['car'], 3)} ({most['title']}). The one selected gives "
                 f"{money(selected, 3)}{beside}.",
             ),
-            "Read the figure as one point in that range, and defend the law on business grounds.",
         )
     ]

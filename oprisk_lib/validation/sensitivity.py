@@ -2,14 +2,12 @@
 
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 
 from oprisk_lib import formats
 from oprisk_lib.aggregation import Model, total
 from oprisk_lib.aggregation.coarse_fft import TOLERANCE
-from oprisk_lib.capital.measures import MEASURE_TITLES
 from oprisk_lib.findings import Finding
 from oprisk_lib.formats import Money
 from oprisk_lib.model.interval import Interval
@@ -38,16 +36,6 @@ class Range:
         return self.high / self.low if self.low else np.inf if self.high else 1.0
 
 
-def numerical_range(model: Model, simulation: Mapping[str, Any], level: float) -> Range:
-    """The band of the engine that gave the headline, from what the simulation chapter saved."""
-    if model.dependence.is_copula:
-        band = next(row for row in simulation["published"]["levels"] if row["level"] == level)
-    else:
-        wanted = MEASURE_TITLES["car"], "FFT" if simulation["engine"] == "fft" else "Monte Carlo"
-        band = next(r for r in simulation["engines"] if (r["measure"], r["engine"]) == wanted)
-    return Range(NUMERICAL, band["low"], band["high"])
-
-
 def level_cases(
     model: Model, levels: Iterable[float], known: Iterable[Mapping[str, float]]
 ) -> list[Case]:
@@ -64,14 +52,6 @@ def level_cases(
     return list(map(case, levels))
 
 
-def dependence_cases(published: Mapping[str, Any]) -> list[Case]:
-    """Capital under each method, as the simulation chapter computed it."""
-    return [
-        Case(DEPENDENCE, row["title"], row["car"])
-        for row in published.get("dependence", {}).get("methods", [])
-    ]
-
-
 def ranges(car: float, numerical: Range, interval: Interval, cases: Iterable[Case]) -> list[Range]:
     """One for each driver that has a figure, the widest first."""
     figures: dict[str, list[float]] = {}
@@ -84,7 +64,11 @@ def ranges(car: float, numerical: Range, interval: Interval, cases: Iterable[Cas
 
 
 def findings(car: float, interval: Interval, cases: Iterable[Case], money: Money) -> list[Finding]:
-    return [*_width(car, interval, money), *_soundness(interval), *_one_loss(car, cases, money)]
+    return [*interval_findings(car, interval, money), *_one_loss(car, cases, money)]
+
+
+def interval_findings(car: float, interval: Interval, money: Money) -> list[Finding]:
+    return [*_width(car, interval, money), *_soundness(interval)]
 
 
 def _width(car: float, interval: Interval, money: Money) -> list[Finding]:
@@ -92,13 +76,12 @@ def _width(car: float, interval: Interval, money: Money) -> list[Finding]:
     if not ratio > WIDE:
         return []
     return [
-        Finding(
+        Finding.of(
             "wide-interval",
+            "The losses barely determine capital. Even if the distributions have the right form, "
+            f"its {formats.level(interval.confidence)} interval runs from {money(interval.low)} "
+            f"to {money(interval.high)}, around {money(car)}.",
             "serious" if ratio > VERY_WIDE else "warning",
-            f"The losses barely determine capital. Even if the laws have the right form, its "
-            f"{formats.level(interval.confidence)} interval runs from {money(interval.low)} to "
-            f"{money(interval.high)}, around {money(car)}.",
-            "Quote the interval with the figure. Add years or external losses, or merge units.",
         )
     ]
 
@@ -114,11 +97,8 @@ def _soundness(interval: Interval) -> list[Finding]:
     if not faults:
         return []
     return [
-        Finding(
-            "interval-unsound",
-            "warning",
-            "The interval for capital is itself in doubt. " + " ".join(faults),
-            "Read it as a rough guide, and prefer laws with fewer parameters.",
+        Finding.of(
+            "interval-unsound", "The interval for capital is itself in doubt. " + " ".join(faults)
         )
     ]
 
@@ -130,11 +110,8 @@ def _one_loss(car: float, cases: Iterable[Case], money: Money) -> list[Finding]:
         return []
     evidence = "; ".join(f"{case.title.lower()}, {money(case.car)}" for case in moved)
     return [
-        Finding(
+        Finding.of(
             "one-loss-moves-capital",
-            "warning",
             f"Capital of {money(car)} hangs on one loss. Refitted, it is: {evidence}.",
-            "Check that loss's amount and classification, and expect the next large loss to move "
-            "capital as much.",
         )
     ]

@@ -10,10 +10,10 @@ from oprisk_lib.capital.scenarios import Placed
 from oprisk_lib.findings import Finding, about
 from oprisk_lib.fitting.units import UnitOfMeasure
 from oprisk_lib.formats import Money, listing, plural
+from oprisk_lib.model.calibration import WITH_EXTERNAL
 
 RARE_SCENARIO = 10  # Times the chance that capital is exceeded.
 MATERIAL_FALL = 0.02
-WITH_EXTERNAL = "With external losses"
 
 
 def external_findings(units: list[UnitOfMeasure], fewest: int) -> list[Finding]:
@@ -22,25 +22,22 @@ def external_findings(units: list[UnitOfMeasure], fewest: int) -> list[Finding]:
     offered = [(unit, unit.external) for unit in units if unit.external]
     if without := [unit.name for unit, external in offered if len(external.amounts) < fewest]:
         found.append(
-            Finding(
+            Finding.of(
                 "external-unused",
-                "warning" if len(without) == len(offered) else "note",
                 f"There are under {fewest:,} external losses for {listing(without, 4)}, where the "
                 "model rests on the bank's own losses alone.",
-                "Check the external file's labels and threshold, or add scenarios.",
+                "warning" if len(without) == len(offered) else "note",
             )
         )
     for unit, external in offered:
         if external.weight and (own := np.sum(unit.amounts >= external.threshold)) < 5:
-            thin = Finding(
+            thin = Finding.of(
                 "external-overlap",
-                "warning",
                 formats.headed(
                     unit.name,
                     f"the external threshold is reached by {own or 'none'} of the bank's own "
                     "losses. How often the external sizes apply is therefore extrapolated.",
                 ),
-                "Use external losses collected from a lower threshold, or a scenario.",
             )
             found += about(unit.name, [thin])
     return found
@@ -54,13 +51,11 @@ def scenario_findings(
         scenario, law, here = placed.scenario, placed.unit.severity, list[Finding]()
         if np.isinf(law.mean()):
             here.append(
-                Finding(
+                Finding.of(
                     "scenario-infinite-mean",
-                    "serious",
                     f"{scenario.name}: the worst case is "
                     f"{formats.number(scenario.worst_case / scenario.typical_loss, 3)} times the "
-                    "typical loss, which gives a log-logistic law an infinite mean.",
-                    "Review the two amounts, or use the lognormal.",
+                    "typical loss, which gives a log-logistic distribution an infinite mean.",
                 )
             )
         if placed.stands_in:
@@ -68,9 +63,8 @@ def scenario_findings(
             unlikely = len(amounts) * float(law.sf(amounts.max())) < 0.01
             source = f"external losses and {placed.pivot}" if placed.pivot else "the study"
             here.append(
-                Finding(
+                Finding.of(
                     "scenario-replaces-history",
-                    "serious" if unlikely else "note" if placed.pivot else "warning",
                     formats.headed(
                         placed.part,
                         f"a scenario from {source} stands in for its "
@@ -79,22 +73,20 @@ def scenario_findings(
                         + ", which the scenario makes very unlikely" * unlikely
                         + ".",
                     ),
-                    "Have the business confirm the typical loss and the worst case.",
+                    "serious" if unlikely else "note" if placed.pivot else "warning",
                 )
             )
         rate = sum(other.rate for other in scenarios if other.part == placed.part)
         if placed.leads and rate < RARE_SCENARIO * (1 - level):
             here.append(
-                Finding(
+                Finding.of(
                     "scenario-too-rare",
-                    "warning",
                     formats.headed(
                         placed.part,
                         f"it has a loss once in {formats.number(1 / rate, 3)} years, so "
                         f"its own {formats.level(level)} quantile says little or nothing of its "
                         "worst case. A sum of quantiles can miss such risks.",
                     ),
-                    "Compare capital under independence, or name a cell that is in a larger unit.",
                 )
             )
         found += about(scenario.name, here)
@@ -106,14 +98,13 @@ def score_findings(scores: pd.DataFrame, adjusts: str) -> list[Finding]:
     capped = scores.index[scores["asks"] != scores["applied"]]
     least, most = (formats.change(change) for change in scores["applied"].agg(["min", "max"]))
     return [
-        Finding(
+        Finding.of(
             "environment-scores",
-            "warning" if len(capped) or (scores["applied"] < 0).any() else "note",
             f"Business-environment scores change the {adjusts} of the scored cells by "
             + (least if least == most else f"{least} to {most}")
             + "."
             + f" The cap holds back the scores of {listing(capped)}." * bool(len(capped)),
-            "Scores are judgement. Keep the evidence for each, above all for a reduction.",
+            "warning" if len(capped) or (scores["applied"] < 0).any() else "note",
         )
     ]
 
@@ -124,11 +115,9 @@ def stage_findings(staged: Mapping[str, float], money: Money) -> list[Finding]:
     if not later or later[0][0] != WITH_EXTERNAL or later[0][1] >= (1 - MATERIAL_FALL) * before:
         return []
     return [
-        Finding(
+        Finding.of(
             "external-lowers-capital",
-            "warning",
             f"The external losses lower capital from {money(before)} to {money(later[0][1])}, as "
             "their tail is lighter than that fitted to the bank's own.",
-            "Show that those banks are comparable, or give their losses no weight in those units.",
         )
     ]

@@ -1,4 +1,4 @@
-"""Capital when the fitted laws are stressed: more losses, larger ones, or a heavier tail."""
+"""Capital when the model is stressed: more losses, larger ones, or a heavier tail."""
 
 import operator
 from collections.abc import Iterable
@@ -17,7 +17,7 @@ from oprisk_lib.capital.basis import has_rate
 from oprisk_lib.capital.scores import adjust_unit
 from oprisk_lib.distributions import Array, Severity
 from oprisk_lib.distributions.base import integrate
-from oprisk_lib.model.calibration import Fitted
+from oprisk_lib.model.calibration import Calibration
 from oprisk_lib.validation.cases import Case, measured
 
 RATE, SIZE, SPREAD = "Number of losses", "Size of losses", "Weight of the tail"
@@ -66,14 +66,14 @@ class Stretched(Severity):
         return float(x * self.sf(x) + area + end * self.sf(end) * shape / (1 - shape))
 
     def spec(self) -> dict[str, Any]:
-        raise NotImplementedError("A stressed law is no part of a model file.")
+        raise NotImplementedError("A stressed distribution is no part of a model file.")
 
     def brief(self) -> str:
         return f"{self.law.brief()}, to the power {self.power:g} above {self.pivot:g}"
 
 
 def stress_grid(
-    fitted: Fitted,
+    fitted: Calibration,
     gauge: CoarseCapital,
     rates: Iterable[float],
     driver: str,
@@ -83,20 +83,22 @@ def stress_grid(
 
     Every fitted unit is stressed at once, and scenarios are not.
     """
-    units = [unit for unit in fitted.model.units if unit.name in fitted.laws and not unit.adds_to]
+    units = [unit for unit in fitted.model.units if unit.name in fitted.fits and not unit.adds_to]
     rates, columns = sorted({0.0, *rates}), {}
 
     def stressed(unit: Unit, change: float) -> Unit:
         if driver == SIZE or not change:
             return adjust_unit(unit, 1 + change, "severity")
-        pivot = float(np.median(fitted.laws[unit.name].unit.amounts))
+        pivot = float(np.median(fitted.fits[unit.name].unit.amounts))
+        for scaling in fitted.assembly.scalings:
+            pivot *= scaling.severity if scaling.covers(unit.name) else 1
         return replace(unit, severity=Stretched(unit.severity, pivot, 1 + change))
 
     def capital(changed: Iterable[Unit]) -> float:
         return gauge(fitted.having({unit.name: unit for unit in changed}))
 
     def at_rate(sized: list[Unit], factor: float) -> float:
-        """Counts with no rate to scale give way to another law, whose own effect is taken out."""
+        """Counts with no rate to scale give way to another family, whose effect is taken out."""
         busier = [adjust_unit(unit, factor, "frequency") for unit in sized]
         recast = [
             old if has_rate(old.frequency, factor) else adjust_unit(new, 1 / factor, "frequency")

@@ -6,9 +6,19 @@ from oprisk_lib.formats import Money, day, headed, listing, plural
 from oprisk_lib.losses import LossHistory
 from oprisk_lib.losses.cells import in_cells
 from oprisk_lib.losses.groups import UnitSettings
+from oprisk_lib.model.plan import Plan
 from oprisk_lib.validation.history import THIN_HISTORY, YEARS_WANTED
+from oprisk_lib.validation.history import findings as history_findings
 
 FAR_APART = 2.0
+
+
+def plan_findings(plan: Plan) -> list[Finding]:
+    """All that is known before any fit: on the losses, the external ones and the units."""
+    found = history_findings(plan.history) + (plan.external.findings if plan.external else [])
+    if plan.bottom_up:
+        found += unit_findings(list(plan.fitted.values()), plan.study.units)
+    return found + override_findings(plan.study.units, plan.bottom_up)
 
 
 def unit_findings(units: list[UnitOfMeasure], settings: UnitSettings) -> list[Finding]:
@@ -18,28 +28,25 @@ def unit_findings(units: list[UnitOfMeasure], settings: UnitSettings) -> list[Fi
         groups = [name for unit in merged for name in unit.group.merged]
         named = [name for name in groups if name in settings.groups]
         found.append(
-            Finding(
+            Finding.of(
                 "units-merged",
-                "warning" if named or len(units) == 1 else "note",
                 f"{plural(len(groups), 'group')} had under {settings.fewest_losses:,} losses, or "
                 f"none in the periods counted, and went into {listing(u.name for u in merged)}."
                 + f" Among them are groups that the study names: {listing(named)}."
                 * bool(named),
-                "Check that the losses pooled are alike, or choose the units in the setting "
-                "units.groups.",
+                "warning" if named or len(units) == 1 else "note",
             )
         )
     for unit in units:
         if (size := len(unit.losses)) < THIN_HISTORY:
-            thin = Finding(
+            thin = Finding.of(
                 "thin-unit",
-                "serious" if size < THIN_HISTORY / 4 else "warning",
                 headed(
                     unit.name,
-                    f"the laws rest on {size} losses. With so few, the tests of fit "
+                    f"the distributions rest on {size} losses. With so few, the tests of fit "
                     "reject almost nothing and the tail is mostly assumption.",
                 ),
-                "Raise the setting units.fewest_losses, share a tail, or add external losses.",
+                "serious" if size < THIN_HISTORY / 4 else "warning",
             )
             found += about(unit.name, [thin])
     return found
@@ -50,16 +57,13 @@ def override_findings(settings: UnitSettings, bottom_up: bool) -> list[Finding]:
         if settings == UnitSettings():
             return []
         message = "The study defines units of measure, which have no effect in a top-down model."
-        return [
-            Finding("units-unused", "warning", message, "To use them, set approach to bottom_up.")
-        ]
+        return [Finding.of("units-unused", message)]
     return [
-        Finding(
+        Finding.of(
             "unit-override",
-            "warning",
             f"{name}: the study departs from its general choices for this unit.",
-            f"Have the override approved. It sets {listing(override.choices, 12)}.",
-            name,
+            unit=name,
+            choices=listing(override.choices, 12),
         )
         for name, override in settings.overrides.items()
         if override.choices
@@ -67,51 +71,45 @@ def override_findings(settings: UnitSettings, bottom_up: bool) -> list[Finding]:
 
 
 def window_findings(unit: UnitOfMeasure, history: LossHistory, money: Money) -> list[Finding]:
-    """Where the unit's laws rest on less than all its losses, or on a year that is not a sum."""
+    """Where the unit's fits rest on less than all its losses, or on a year that is not a sum."""
     found, events = [], history.events
     if unit.threshold > history.threshold:
         under = events["amount"][in_cells(events, unit.group.cells)].drop(unit.losses.index)
         found.append(
-            Finding(
+            Finding.of(
                 "unit-threshold",
-                "warning",
                 headed(
                     unit.name,
                     f"its own threshold of {money.exact(unit.threshold)} leaves "
                     f"{plural(len(under), 'recorded loss')}, of {money(under.sum())} in all, out "
                     "of the fit.",
                 ),
-                "To cover them, set severity.basis to ground_up. Otherwise show that they are "
-                "immaterial.",
             )
         )
     if unit.counted_from > history.start:
         years = ((history.end - unit.counted_from).days + 1) / 365.25
         found.append(
-            Finding(
+            Finding.of(
                 "frequency-window",
-                "warning" if years < YEARS_WANTED - 0.01 else "note",
                 headed(
                     unit.name,
                     f"losses are counted over the {years:.1f} years from {day(unit.counted_from)}, "
                     f"while their sizes are taken from {day(history.start)} on.",
                 ),
-                "Say why the earlier counts no longer apply, while the earlier sizes do.",
+                "warning" if years < YEARS_WANTED - 0.01 else "note",
             )
         )
     if unit.frequency.year != "independent_periods" and unit.period != "year":
         what = "rate" if unit.frequency.year == "scaled_period" else "count"
         found.append(
-            Finding(
+            Finding.of(
                 "scaled-period",
-                "warning",
                 headed(
                     unit.name,
                     f"one {unit.period}'s {what} is stretched over the whole year, so a "
                     f"busy {unit.period} makes a busy year. Against a sum of independent "
                     f"{unit.period}s, that widens any overdispersed count and raises capital.",
                 ),
-                "Set frequency.year to independent_periods, except to reproduce Monteiro's method.",
             )
         )
     return about(unit.name, found)
@@ -123,12 +121,11 @@ def approach_findings(top_down: float, independent: float, money: Money) -> list
     if most <= FAR_APART * least:
         return []
     return [
-        Finding(
+        Finding.of(
             "approaches-disagree",
-            "serious" if most > FAR_APART**2 * least else "warning",
             f"On the same history, the top-down model gives {money(top_down)} and independent "
             f"units give {money(independent)}. Dependence explains none of that gap: it lies in "
-            "the laws, whose tails the data do not settle.",
-            "Find the units that make the difference, and compare their rival laws.",
+            "the distributions, whose tails the data do not settle.",
+            "serious" if most > FAR_APART**2 * least else "warning",
         )
     ]

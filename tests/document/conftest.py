@@ -115,7 +115,7 @@ def stress(tmp_path_factory):
     notebooks = [
         chapter("# Summary", lambda: show(measures, "Risk measures")),
         chapter(f"# Units of {LONG} and {LONG}", "## Every unit", units, wide_tables),
-        chapter("# Method", FORMULAS, plot, "| Law | Weight |\n|-|-|\n| $x^2$ | 12.5% |"),
+        chapter("# Method", FORMULAS, plot, "| Distribution | Weight |\n|-|-|\n| $x^2$ | 12.5% |"),
         chapter("# Lengths", tables_of_many_lengths),
         chapter("# Appendix: approval", "## Signatures", form),
     ]

@@ -111,14 +111,14 @@ def test_markdown_table_and_pasted_image_are_numbered(make_chapter, tmp_path):
     matplotlib.image.imsave(picture, np.eye(900), format="png")
     notebooks = own(
         make_chapter,
-        "# Mine\n\n| Law | Weight |\n|---|---|\n| Gamma | 0.5 |\n\nTable: My weights",
+        "# Mine\n\n| Distribution | Weight |\n|---|---|\n| Gamma | 0.5 |\n\nTable: My weights",
         "Before ![image.png](attachment:image.png) after.\n\n![Our process](attachment:image.png)",
     )
     content = base64.b64encode(picture.getvalue()).decode()
     notebooks[1].cells[1].attachments = {"image.png": {"image/png": content}}
     write_report(tmp_path, COVER, notebooks)
     assert printed_lines((tmp_path / "report.html").read_text("utf-8"))[4:] == [
-        *("Table 1. My weights.", "Law Weight", "Gamma 0.5", "Before after."),
+        *("Table 1. My weights.", "Distribution Weight", "Gamma 0.5", "Before after."),
         *("Figure 1. Mine.", "Figure 2. Our process."),
     ]
     assert sum(len(page.images) for page in PdfReader(tmp_path / "report.pdf").pages) > 0

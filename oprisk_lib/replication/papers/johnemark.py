@@ -2,7 +2,7 @@
 
 LEVEL = 0.999
 
-# Each law's family, its parameters under our names, and its quantile.
+# Each distribution's family, its parameters under our names, and its quantile.
 TABLE_4_2 = {
     "lognormal": ("lognormal", {"mu": "7.68737", "sigma": "2.24207"}, "2.23e6"),
     "Weibull": ("weibull", {"scale": "6704.08", "shape": "0.421686"}, "6.56e5"),

@@ -42,17 +42,17 @@ def _sheets(document: str, notebooks: list[NotebookNode]) -> Iterator[tuple[str,
     cells = (cell for notebook in notebooks for cell in notebook.cells)
     marks = (output.get("metadata", {}) for cell in cells for output in cell.get("outputs", []))
     kept = [mark[TABLE_VALUES] for mark in marks if TABLE_VALUES in mark]
-    printed = (values["rows"] for values in kept if not values.get("annex"))
+    printed = (values for values in kept if not values.get("annex"))
     chapter = ""
     for tag in printed_part(document).select("h1, table"):
         if tag.name == "h1":
             chapter = text_of(tag)
         else:
-            rows = next(printed) if tag.has_attr("data-values") else None
-            yield name_of(tag), chapter, sheet_of(tag, rows)
+            stored = next(printed) if tag.has_attr("data-values") else None
+            yield name_of(tag), chapter, sheet_of(tag, stored)
     for number, annex in enumerate((values for values in kept if values.get("annex")), start=1):
         table = parse(annex["html"]).select("table")[0]
-        yield f"Annex {number}", "Not printed", sheet_of(table, annex["rows"])
+        yield f"Annex {number}", "Not printed", sheet_of(table, annex)
 
 
 def _write_contents(

@@ -1,4 +1,4 @@
-"""Figures that set fitted laws against the data."""
+"""Figures that set fitted distributions against the data."""
 
 from typing import Any
 
@@ -15,7 +15,7 @@ from oprisk_lib.report.figures.data import count_histogram
 
 
 def _leading(selection: Selection[Severity]) -> dict[str, Severity]:
-    """The law selected, and the lowest BIC of each parametric stage."""
+    """The distribution selected, and the lowest BIC of each parametric stage."""
     laws = {f"{sentence_case(selection.chosen.title)} (selected)": selection.law}
     fitted = [(c.fit, c) for c in selection.candidates if c.fit and np.isfinite(c.fit.bic)]
     stages = set()
@@ -39,7 +39,7 @@ def density(amounts: ArrayLike, selection: Selection[Severity], money: Money) ->
     heights, edges = np.histogram(logs, bins, density=True)
     axes.stairs(heights, edges, fill=True, color=style.FILL, label="Observed")
     for (title, law), line in zip(_leading(selection).items(), style.LINES, strict=False):
-        # Differences of the distribution function serve laws with atoms too.
+        # Differences of the distribution function serve distributions with atoms too.
         limits = 10**edges * np.append(1 - 1e-9, np.ones(bins))
         shares = np.diff(law.cdf(limits)) / np.diff(edges)
         axes.plot((edges[1:] + edges[:-1]) / 2, shares, label=title, **line)
@@ -69,7 +69,7 @@ def tail(amounts: ArrayLike, selection: Selection[Severity], money: Money) -> Fi
 
 
 def _panels(selection: Selection[Severity]) -> tuple[Figure, list[tuple[Any, Severity, str]]]:
-    """A figure with titled axes for each fitted candidate, beside its law and its colour."""
+    """A figure with titled axes for each fitted candidate, beside its severity and its colour."""
     fitted = [(c, c.fit) for c in selection.candidates if c.fit]
     columns = min(len(fitted), 5)
     rows = -(-len(fitted) // columns)
@@ -103,7 +103,7 @@ def quantiles(amounts: ArrayLike, selection: Selection[Severity], money: Money) 
         _against_diagonal(axes, expected, logs[ranks], limits, colour)
         style.log_axis(axes.xaxis, most=2)
         style.log_axis(axes.yaxis, most=3)
-    figure.supxlabel(style.in_money("The law's quantile", money) + ", log scale", size=8)
+    figure.supxlabel(style.in_money("The distribution's quantile", money) + ", log scale", size=8)
     figure.supylabel(style.in_money("Observed loss", money) + ", log scale", size=8)
     return figure
 
@@ -116,7 +116,7 @@ def probabilities(amounts: ArrayLike, selection: Selection[Severity]) -> Figure:
         _against_diagonal(axes, *probability_pairs(sample, law, 100), (0, 1), colour)
         axes.set_xticks(*ticks)
         axes.set_yticks(*ticks)
-    figure.supxlabel("The law's share of losses up to each amount", size=8)
+    figure.supxlabel("The distribution's share of losses up to each amount", size=8)
     figure.supylabel("Observed share", size=8)
     return figure
 

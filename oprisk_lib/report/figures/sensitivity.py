@@ -11,7 +11,7 @@ from oprisk_lib import formats
 from oprisk_lib.formats import Money
 from oprisk_lib.model.interval import Interval
 from oprisk_lib.report.figures import style
-from oprisk_lib.validation.cases import LAW
+from oprisk_lib.validation.cases import LAW, driver_title
 from oprisk_lib.validation.sensitivity import DEPENDENCE, NUMERICAL, OF_DATA, PARAMETERS, Range
 
 REACH = 3.0  # Powers of ten drawn on either side of capital.
@@ -40,7 +40,7 @@ def replicates(interval: Interval, car: float, money: Money) -> Figure:
 
 def tornado(ranges: Sequence[Range], car: float, money: Money) -> Figure:
     """A bar that runs out of reach is cut short, and keeps its true label."""
-    # With no rival law, a bar of no length would pass for no doubt.
+    # With no rival distribution, a bar of no length would pass for no doubt.
     ranges = [one for one in ranges if one.driver != LAW or one.ratio > 1]
     figure, axes = style.new_figure(1.1 + 0.24 * len(ranges))
     named = set()
@@ -53,7 +53,7 @@ def tornado(ranges: Sequence[Range], car: float, money: Money) -> Figure:
             where = {"textcoords": "offset points", "ha": side, "va": "center", "size": 7}
             axes.annotate(formats.amount(amount, 3), (place, row), (gap, 0), **where)
     axes.axvline(np.log10(car), color="black", linewidth=0.6)
-    axes.set_yticks(range(len(ranges)), [one.driver for one in ranges])
+    axes.set_yticks(range(len(ranges)), [driver_title(one.driver) for one in ranges])
     axes.tick_params(axis="y", length=0)
     axes.invert_yaxis()
     axes.use_sticky_edges = False

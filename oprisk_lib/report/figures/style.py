@@ -14,6 +14,7 @@ from matplotlib.ticker import FuncFormatter, MaxNLocator
 
 from oprisk_lib import formats
 from oprisk_lib.formats import Money
+from oprisk_lib.report.display import bundle
 
 WIDTH = 6.7  # Inches: the PDF's text width.
 NAVY, FILL, GREY = "#1f4e79", "#b9cde3", "#5a6472"
@@ -53,12 +54,19 @@ STYLE: dict[Any, Any] = {
 }
 
 
+class Plot(Figure):
+    """A figure that shows itself in a cell, although pyplot does not know of it."""
+
+    def _repr_html_(self) -> str:
+        return bundle(self)[0]["text/html"]
+
+
 def new_figure(
     height: float, rows: int = 1, columns: int = 1, **sharing: Any
 ) -> tuple[Figure, Any]:
     """A figure of the page's width and its axes. The style stays set for a quant's own plots."""
     matplotlib.rcParams.update(STYLE)
-    figure = Figure((WIDTH, height), layout="constrained")
+    figure = Plot((WIDTH, height), layout="constrained")
     return figure, figure.subplots(rows, columns, **sharing)
 
 

@@ -88,7 +88,7 @@ def tails(
 
 def _panel(axes: Axes, unit: UnitOfMeasure, law: Severity, blend: Severity | None) -> None:
     start, top, floor = unit.amounts.min(), unit.amounts.max(), 0.5 / len(unit.amounts)
-    curves = {"Selected law": law}
+    curves = {"Selected distribution": law}
     if blend and unit.external:
         outside, start = unit.external.amounts, unit.external.threshold or start
         reach = max(float(law.sf(start)), 1e-12)
@@ -100,7 +100,7 @@ def _panel(axes: Axes, unit: UnitOfMeasure, law: Severity, blend: Severity | Non
             style.RINGS | {"marker": "x", "color": style.GREEN},
         )
         top, floor = max(top, outside.max()), min(floor, reach * 0.5 / len(outside))
-        curves = {"Blended law": blend, "Own law": law}
+        curves = {"Blended distribution": blend, "Own distribution": law}
     _dots(axes, unit.amounts, 1, "Own losses", style.RINGS)
     grid = np.linspace(np.log10(start), np.log10(top) + 0.2, 120)
     for (label, curve), line in zip(curves.items(), style.LINES, strict=False):

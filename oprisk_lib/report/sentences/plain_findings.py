@@ -8,78 +8,12 @@ from dataclasses import dataclass
 import pandas as pd
 
 from oprisk_lib import formats
-from oprisk_lib.findings import Finding, worst_first
+from oprisk_lib.findings import Finding, catalogue, worst_first
 from oprisk_lib.report.display import Table
 
 MOST_ROWS, MOST_LINES, LINE = 7, 11, 100  # A line of the table holds so many small letters.
-QUOTED = ""  # The finding's own first sentence is plain, and has the figures.
 
-# Within a level, findings are told in this order. A warning that is not here is only counted.
-PLAIN_WORDS = {
-    "engines-disagree": "Two ways of computing the figure disagree, so it may be wrong.",
-    "capital-under-worst-year": QUOTED,
-    "short-history": QUOTED,
-    "few-losses": QUOTED,
-    "dominant-loss": QUOTED,
-    "losses-under-threshold": QUOTED,
-    "bad-rows-excluded": QUOTED,
-    "dates-half-converted": "Day and month seem to be swapped in some of the dates of losses.",
-    "placeholder-amounts": "Some losses were left out, as implausibly small beside the largest.",
-    "placeholder-dates": "Some losses were left out, as their dates are not real ones.",
-    "future-dates": "Some losses were left out, as they are dated in the future.",
-    "stray-dates": "Some losses were left out, as their dates lie far from all others.",
-    "rows-left-out": "Part of the loss file was left out by choice, and is not in the figure.",
-    "amounts-in-multiples": "The amounts may be in thousands or millions, and so may the figure.",
-    "spreadsheet-row-limit": "The loss file may have been cut short by a spreadsheet.",
-    "gap-in-history": "The record has a long stretch with no losses, so some may be missing.",
-    "low-level": "The figure is set to be exceeded more often than is usual for capital.",
-    "infinite-mean": "The model allows losses so large that it has no average yearly loss.",
-    "scenario-infinite-mean": "A scenario is so extreme that the model has no average yearly loss.",
-    "empirical-severity": "The model allows no loss much above those seen, so the figure is "
-    "probably too low.",
-    "backtest-failed": "Tried on the past, the model forecast too little too often.",
-    "below-empirical": "On at least one measure the model gives less than the past losses alone.",
-    "appetite-exceeded": "Past years exceeded the risk appetite more often than the model allows.",
-    "wide-interval": "The losses on record leave the figure very uncertain.",
-    "model-choice": "Models that all fit the losses give very different figures.",
-    "approaches-disagree": "Modelling the business as a whole and in parts gives very different "
-    "figures.",
-    "infinite-mean-rival": "The losses on record do not rule out far larger extremes than the "
-    "model allows.",
-    "one-loss-moves-capital": "A single loss moves the figure a long way, as the next large one "
-    "may.",
-    "superadditive": "Adding up the parts of the business may understate the risk of the whole.",
-    "diversified-capital": "The figure takes credit for bad years not striking everywhere at once.",
-    "gaussian-copula": "The model makes little allowance for extreme years striking everywhere.",
-    "weak-tail-dependence": "The model makes little allowance for extreme years striking "
-    "everywhere.",
-    "forced-severity": "The model of the size of losses was imposed, and not chosen by the tests.",
-    "forced-frequency": "The model of the number of losses was imposed, and not chosen by the "
-    "tests.",
-    "candidates-narrowed": "Fewer models than usual were tried, so the doubt may be understated.",
-    "fit-tests-changed": "The tests were changed, so that a model can pass on weaker evidence.",
-    "tail-weight-by-amount": "A chosen option makes large losses more frequent than on record.",
-    "shifted-tail": "A chosen option makes large losses larger than on record.",
-    "shared-tail-contradicted": "A model of large losses that is shared does not fit every part.",
-    "scenario-replaces-history": "A scenario is used in place of losses that really happened.",
-    "ground-up": "The model adds many small losses that were never recorded.",
-    "unexpected-loss-only": "Adjusted capital leaves out the expected loss where it can, which "
-    "must then be covered otherwise.",
-    "thin-unit": "Too few losses are on record to say much about the large ones.",
-    "thin-tail": "The model of large losses rests on few of them.",
-    "external-lowers-capital": "Other banks' losses lower the figure.",
-    "no-backtest": "The model could not be tried on losses that it had not seen.",
-    "backtest-overstates": "Tried on the past, the model forecast too much too often.",
-    "capital-far-beyond-experience": "The figure is far above any year on record.",
-    "trend": "The number of losses has changed over time, which the model ignores.",
-    "size-trend": "The size of losses has changed over time, which the model ignores.",
-    "serial-correlation": "Busy and quiet spells persist, which the model ignores.",
-    "seasonality": "Losses follow the seasons, which the model ignores.",
-    "count-size-dependence": "Busy spells bring larger losses, which the model ignores.",
-    "unit-below-empirical": "For a part of the business the model gives less than its past losses.",
-    "ill-identified-severity": "The record does not pin down the model of the size of losses.",
-    "ill-identified-frequency": "The record does not pin down the model of the number of losses.",
-}
+PLAIN_WORDS = {name: kind.summary for name, kind in catalogue().items() if kind.summary is not None}
 
 
 @dataclass(frozen=True)

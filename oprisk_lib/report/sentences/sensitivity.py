@@ -50,21 +50,21 @@ def headline(found: Interval, ranges: Sequence[Range], money: Money) -> str:
         return interval(found, money)
     laws = next((one for one in doubts if one.driver == LAW), None)
     others = (
-        "The doubt over the severity law could not be measured, as no rival that is not rejected "
-        "gives another figure. Of the rest,"
+        "The doubt over the severity distribution could not be measured, as no rival that is not "
+        "rejected gives another figure. Of the rest,"
     )
     if laws:
         span = _between(laws.low, laws.high, money)
-        others = f"Under the severity laws not rejected it runs {span}, and"
+        others = f"Under the severity distributions not rejected it runs {span}, and"
     widest = doubts[0] if doubts else Range(PARAMETERS, found.low, found.high)
-    name = {PARAMETERS: "the fit of the parameters", LAW: "the choice of law"}.get(
+    name = {PARAMETERS: "the fit of the parameters", LAW: "the choice of distribution"}.get(
         widest.driver, f"the {widest.driver.lower()}, {_between(widest.low, widest.high, money)}"
     )
     return f"{interval(found, money)} {others} the largest source of doubt is {name}."
 
 
 def set_aside(rivals: Collection[pd.DataFrame]) -> str:
-    """What the range over laws leaves out. Each of `rivals` is from `rivals.rival_capital`."""
+    """What the range over severities leaves out. Each of `rivals` is from `rival_capital`."""
     factors = [
         car / selected
         for table in rivals
@@ -75,8 +75,8 @@ def set_aside(rivals: Collection[pd.DataFrame]) -> str:
         return ""
     whose = "a unit's " * (len(rivals) > 1)
     return (
-        "Laws that pass every test but have an infinite mean count as rejected; they give up to "
-        f"{formats.number(max(factors), 2)} times {whose}capital."
+        "Distributions that pass every test but have an infinite mean count as rejected; they "
+        f"give up to {formats.number(max(factors), 2)} times {whose}capital."
     )
 
 

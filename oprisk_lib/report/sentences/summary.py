@@ -134,7 +134,7 @@ def span(low: float, high: float, money: Money) -> str:
 
 
 def doubts(sensitivity: Mapping[str, Any], money: Money) -> str:
-    """The interval, the range over laws, and any other doubt that is wider than both."""
+    """The interval, the range over distributions, and any other doubt that is wider than both."""
     interval = sensitivity["interval"]
     ranges = {row["driver"]: Range(**row) for row in sensitivity["ranges"]}
     confidence, laws = formats.level(interval["confidence"]), ranges.get(cases.LAW)

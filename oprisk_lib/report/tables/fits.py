@@ -1,4 +1,4 @@
-"""Tables about fitted laws."""
+"""Tables about fitted distributions."""
 
 from collections.abc import Iterable, Mapping, Sequence
 
@@ -16,7 +16,7 @@ from oprisk_lib.formats import Format, Money, sentence_case
 from oprisk_lib.report.display import Table
 
 STAGES = {
-    "single": "Single law",
+    "single": "Single distribution",
     "splice": "Body and tail",
     "mixture": "Mixture",
     "empirical_body": "Empirical body",
@@ -90,19 +90,19 @@ def every_estimate(selections: Mapping[str, Selection]) -> Table:
         if c.fit and c.fit.flaw not in _NO_FIT
         for name, value in c.fit.estimates.items()
     ]
-    columns = ["Unit", "Law", "Parameter", "Estimate", "Standard error"]
+    columns = ["Unit", "Distribution", "Parameter", "Estimate", "Standard error"]
     return Table(pd.DataFrame(rows, columns=columns))
 
 
 def estimates(candidates: Iterable[Candidate], money: Money | None = None) -> Table:
-    """`money` is given for laws of amounts."""
+    """`money` is given for distributions of amounts."""
     rows = []
     for candidate in candidates:
         if (fit := candidate.fit) and fit.estimates:
             limit = fit.flaw in _NO_FIT
             rows.append(
                 {
-                    "Law": sentence_case(candidate.title),
+                    "Distribution": sentence_case(candidate.title),
                     "Estimates (standard errors)": formats.MISSING if limit else parameters(fit),
                     "Caution": FLAWS[fit.flaw] if fit.flaw else "",
                 }
@@ -110,7 +110,14 @@ def estimates(candidates: Iterable[Candidate], money: Money | None = None) -> Ta
             )
     frame = pd.DataFrame(
         rows,
-        columns=["Law", "Estimates (standard errors)", "Caution", "Log-likelihood", "AIC", "BIC"],
+        columns=[
+            "Distribution",
+            "Estimates (standard errors)",
+            "Caution",
+            "Log-likelihood",
+            "AIC",
+            "BIC",
+        ],
     )
     if not frame["Caution"].any():
         frame = frame.drop(columns="Caution")
@@ -144,10 +151,11 @@ def tests(candidates: Iterable[Candidate]) -> Table:
         for part, outcomes in parts.items():
             if outcomes:
                 rows.append(
-                    {"Law": sentence_case(candidate.title) + part} | _test_columns(outcomes)
+                    {"Distribution": sentence_case(candidate.title) + part}
+                    | _test_columns(outcomes)
                 )
     note = "Where no replicate fits as badly, a bootstrap p-value is only an upper limit."
-    frame = pd.DataFrame(rows or [{"Law": "No law could be tested"}])
+    frame = pd.DataFrame(rows or [{"Distribution": "No distribution could be tested"}])
     return Table(frame, _TEST_FORMATS, note + _key(frame))
 
 
@@ -194,9 +202,9 @@ def candidate_thresholds(
 
 
 def outcome(selection: Selection) -> str:
-    """A sentence that names the law selected, and the study's reason if it was forced."""
+    """A sentence that names the distribution selected, and the study's reason if it was forced."""
     title = selection.chosen.title
-    law = f"the {title}" + " law" * (selection.chosen.stage != "mixture")
+    law = f"the {title}" + " distribution" * (selection.chosen.stage != "mixture")
     if "+" in selection.chosen.name:
         law = "the splice of {} and {}".format(*map(_with_article, title.split(", ")))
     if selection.forced_because:
@@ -214,7 +222,7 @@ def cascade(selection: Selection) -> Table:
         (STAGES[c.stage], sentence_case(c.title), selection.verdicts[c.name]) for c in candidates
     ]
     chosen = [place for place, candidate in enumerate(candidates) if candidate is selection.chosen]
-    return Table(pd.DataFrame(rows, columns=["Stage", "Law", "Verdict"]), strong=chosen)
+    return Table(pd.DataFrame(rows, columns=["Stage", "Distribution", "Verdict"]), strong=chosen)
 
 
 def annual_counts(units: Iterable[Unit], factors: dict[str, float]) -> Table:

@@ -29,7 +29,7 @@ class Premise:
 
 
 def units(model: Model, severities: Laws, frequencies: Laws, is_scored: bool) -> Table:
-    """A unit that has no entry among the fitted laws is a scenario."""
+    """A unit that has no entry among the fitted distributions is a scenario."""
 
     def title(laws: Laws, name: str) -> str:
         return formats.sentence_case(laws[name]["title"]) if name in laws else "From a scenario"
@@ -63,8 +63,11 @@ def fits_passed(severities: Laws) -> str:
     chosen = [law for unit in severities.values() for law in unit["rivals"] if law["chosen"]]
     passed = sum(law["plausible"] for law in chosen)
     if len(chosen) == 1:
-        return f"The law selected {'passes' if passed else 'does not pass'} every test."
-    return f"The law selected passes every test in {formats.part_of(passed, len(chosen), 'unit')}."
+        return f"The distribution selected {'passes' if passed else 'does not pass'} every test."
+    return (
+        "The distribution selected passes every test in "
+        f"{formats.part_of(passed, len(chosen), 'unit')}."
+    )
 
 
 def tested(text: str, checks: Iterable[Mapping[str, Any]], ids: str) -> Premise:

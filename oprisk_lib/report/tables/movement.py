@@ -82,7 +82,7 @@ def details(changes: Changes, most: int, elsewhere: str) -> dict[str, Table]:
         "The largest losses of each kind": losses and _largest(losses, money),
         "Settings that differ": values(changes["settings"], "key"),
         "Units whose model differs": _units(changes["units"], money),
-        "Laws replaced": _laws(changes["units"]),
+        "Distributions replaced": _laws(changes["units"]),
         "Findings that differ": _findings(changes["findings"]),
         "The largest moves in allocated capital": _allocation(changes["allocation"] or [], money),
     }

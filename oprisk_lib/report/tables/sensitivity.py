@@ -9,7 +9,7 @@ from oprisk_lib import formats
 from oprisk_lib.capital.measures import MEASURE_TITLES
 from oprisk_lib.formats import Format, Money, sentence_case
 from oprisk_lib.report.display import Table
-from oprisk_lib.validation.cases import LAW, NO_TAIL, Case
+from oprisk_lib.validation.cases import LAW, NO_TAIL, Case, driver_title
 from oprisk_lib.validation.rivals import not_rejected
 from oprisk_lib.validation.sensitivity import DEPENDENCE, NUMERICAL, PARAMETERS, Range
 
@@ -24,7 +24,7 @@ _REMEDIES = {
 def cases(found: Iterable[Case], car: float, money: Money) -> Table:
     frame = pd.DataFrame(
         {
-            "What changes": case.driver,
+            "What changes": driver_title(case.driver),
             "Case": case.title,
             "Capital": case.car,
             "Change": _change(case.car, car),
@@ -60,7 +60,9 @@ def sources(ranges: Iterable[Range], car: float, money: Money) -> Table:
         note = " A dash marks a doubt that could not be measured."
     rows = [
         {
-            "Source": f"Model choice: {driver.lower()}" if driver in (LAW, DEPENDENCE) else driver,
+            "Source": f"Model choice: {driver_title(driver).lower()}"
+            if driver in (LAW, DEPENDENCE)
+            else driver,
             "From": one.low,
             "To": one.high,
             "Down": _change(one.low, car),
@@ -114,9 +116,9 @@ def ranges(rivals: Mapping[str, pd.DataFrame], money: Money) -> Table:
                 "Unit": name,
                 "Selected": table.loc[table["chosen"], "car"].iloc[0],
                 "Lowest": least["car"],
-                "Law of the lowest": sentence_case(least["title"]),
+                "Distribution of the lowest": sentence_case(least["title"]),
                 "Highest": most["car"],
-                "Law of the highest": sentence_case(most["title"]),
+                "Distribution of the highest": sentence_case(most["title"]),
             }
         )
     frame = pd.DataFrame(rows)

@@ -28,7 +28,7 @@ def definition(units: Units, fitted: Units, money: Money) -> Table:
             "Losses": len(unit.losses),
             "Total": unit.amounts.sum(),
             "Largest": unit.amounts.max(),
-            "Laws from": "its losses" if name in fitted else "a scenario",
+            "Distributions from": "its losses" if name in fitted else "a scenario",
         }
         for name, unit in units.items()
     ]
@@ -46,7 +46,8 @@ def _law(name: str, selection: Selection) -> dict[str, object]:
     outcomes = [*selection.chosen.tests.values(), *selection.chosen.body_tests.values()]
     return {
         "Unit": name,
-        "Law": sentence_case(selection.chosen.title) + " (forced)" * bool(selection.forced_because),
+        "Distribution": sentence_case(selection.chosen.title)
+        + " (forced)" * bool(selection.forced_because),
         "Estimates": parameters(selection.fit, errors=False) or formats.MISSING,
         "Lowest p": min((outcome.p_value for outcome in outcomes), default=np.nan),
     }
@@ -59,7 +60,9 @@ def severities(selections: Mapping[str, Selection[Severity]], units: Units, mone
         for name, selection in selections.items()
     ]
     writers = dict.fromkeys(["Fitted mean", "Observed mean"], lambda x: formats.number(x, 3))
-    note = f"Amounts in {money.unit}. The lowest p-value is among the selected law's tests."
+    note = (
+        f"Amounts in {money.unit}. The lowest p-value is among the selected distribution's tests."
+    )
     return Table(pd.DataFrame(rows), writers | {"Lowest p": formats.p_value}, note)
 
 
@@ -78,7 +81,7 @@ def every_candidate(selections: Mapping[str, Selection]) -> Table:
     rows = []
     for name, selection in selections.items():
         for candidate in selection.candidates:
-            row: dict[str, object] = {"Unit": name, "Law": sentence_case(candidate.title)}
+            row: dict[str, object] = {"Unit": name, "Distribution": sentence_case(candidate.title)}
             row["Verdict"] = selection.verdicts[candidate.name]
             if fit := candidate.fit:
                 row |= {"Log-likelihood": fit.loglik, "BIC": fit.bic}
@@ -104,7 +107,7 @@ def external(
                 "Unit": name,
                 "Own losses": int(np.sum(unit.amounts >= unit.external.threshold)),
                 "External losses": len(unit.external.amounts),
-                "External law": sentence_case(laws[name].chosen.title)
+                "External distribution": sentence_case(laws[name].chosen.title)
                 if name in laws
                 else "Not used",
                 "Weight": unit.external.weight,
@@ -117,7 +120,7 @@ def external(
     writers = dict.fromkeys(["Mean before", "Mean after"], write)
     note = (
         f"Amounts in {scale}. Losses are counted from the external threshold up, and the means "
-        "are of the whole law."
+        "are of the whole distribution."
     )
     return Table(frame, writers | {"Weight": formats.level}, note)
 
@@ -147,7 +150,7 @@ def scenario_laws(placed: list[Placed], money: Money) -> Table:
     for one in placed:
         spec = one.unit.severity.spec()
         law = sentence_case(title_of(spec.pop("family")))
-        rows.append({"Scenario": one.scenario.name, "Law": law} | parameter_columns(spec))
+        rows.append({"Scenario": one.scenario.name, "Distribution": law} | parameter_columns(spec))
     frame = pd.DataFrame(rows)
     frame["Expected loss a year"] = [one.unit.expected_loss() for one in placed]
     return Table(frame, note=f"Amounts in {money.unit}.")

@@ -1,0 +1,137 @@
+"""The model as adopted, what it assumes, and the register of findings."""
+
+from collections.abc import Iterable
+from typing import Any
+
+import pandas as pd
+
+from oprisk_lib import formats
+from oprisk_lib.capital.contributions import METHOD_TITLES
+from oprisk_lib.closing.assumptions import assumptions_of
+from oprisk_lib.fitting import Selection
+from oprisk_lib.losses.describe import by_year, years_covered
+from oprisk_lib.report.display import ResultFrame
+from oprisk_lib.report.sentences import plain_findings
+from oprisk_lib.report.sentences.summary import adjusted_rows, key_figures
+from oprisk_lib.report.tables import fits as fit_tables
+from oprisk_lib.report.tables import limits as tables
+from oprisk_lib.runs.run import Run
+
+
+class Limits:
+    """`findings` are those of every chapter so far, the worst first."""
+
+    def __init__(self, run: Run) -> None:
+        self._run, self._work, self._money = run, run.fitted._work, run.money
+        self.findings, self._published = run.findings(), run.published
+
+    def describe_model(self) -> str:
+        plan, money = self._work.plan, self._money
+        sources = {
+            "external losses": plan.uses_external,
+            "scenarios": plan.scenarios,
+            "business-environment scores": plan.study.environment,
+        }
+        used = [source for source, is_used in sources.items() if is_used]
+        text = (
+            "Capital is estimated by the loss distribution approach, "
+            f"{plan.study.approach.replace('_', '-')}, from "
+            f"{formats.listing(['internal losses', *used]) if used else 'internal losses alone'}. "
+            f"The model expects {formats.number(self._work.model.losses_per_year, 3)} losses a "
+            "year."
+        )
+        if "top_down" in self._published:
+            top_down, bottom_up, *_ = self._published["top_down"]
+            replaced = ""
+            if plan.fitted != plan.units:
+                replaced = ", with scenarios in place of some or all of it"
+            text += (
+                f" On the internal history{replaced}, the units give {money(bottom_up['car'])}, "
+                f"and a top-down model of the same losses gives {money(top_down['car'])}."
+            )
+        return text
+
+    def model(self) -> pd.DataFrame:
+        work, plan, history = self._work, self._work.plan, self._work.plan.history
+        adopted = {
+            "Measure": f"The {formats.level(work.level)} quantile of one year's total loss",
+            "Losses": f"{len(history.events):,}, from {formats.day(history.start)} to "
+            f"{formats.day(history.end)}, net of recoveries but not of insurance",
+            "Threshold": "No threshold",
+            "Prices": "Of each loss's own date",
+        }
+        if history.threshold:
+            adopted["Threshold"] = f"Losses count from {self._money.exact(history.threshold)} up"
+            if any(one.severity.basis == "ground_up" for one in plan.fitted.values()):
+                adopted["Threshold"] += "; the model adds the losses under it"
+        if history.reference_month:
+            adopted["Prices"] = f"Of {formats.month(history.reference_month)}"
+        for unit in plan.fitted.values() if len(plan.units) == 1 else ():
+            adopted["Severity"] = _in_words(work.fits.severity(unit))
+            adopted[f"Count in a {unit.period}"] = _in_words(work.fits.frequency(unit))
+        for number, override in enumerate(work.overrides, start=1):
+            adopted[f"Override {number}"] = override.describe()
+        if len(work.parts) > 1:
+            method = METHOD_TITLES[self._published["unit_allocation"]["method"]]
+            adopted["Dependence"] = (
+                f"{len(work.parts)} units, joined by {work.model.dependence.phrase}"
+            )
+            adopted["Allocation to units"] = formats.sentence_case(method)
+        adopted["Computation"] = "Fast Fourier transform" if work.engine == "fft" else "Monte Carlo"
+        return pd.DataFrame(adopted.items(), columns=["Aspect", "As adopted"])
+
+    def units(self) -> pd.DataFrame | None:
+        work = self._work
+        if len(work.model.units) == 1:
+            return None
+        severities, frequencies = (
+            {name: {"title": select(unit).chosen.title} for name, unit in work.plan.fitted.items()}
+            for select in (work.fits.severity, work.fits.frequency)
+        )
+        is_scored = work.assembly.adjusts == "frequency"
+        return ResultFrame(tables.units(work.model, severities, frequencies, is_scored))
+
+    def capital(self) -> pd.DataFrame:
+        work = self._work
+        rows = [("Capital at risk", work.measures.car, "The model's figure")]
+        return ResultFrame(key_figures(rows + adjusted_rows(work.adjustments), self._money))
+
+    def assumptions(self, more: Iterable[tables.Premise] = ()) -> pd.DataFrame:
+        """Those that this run rests on, and any `more` of the bank's own."""
+        return ResultFrame(tables.premises([*assumptions_of(self._run), *more], self.findings))
+
+    def describe_horizon(self) -> str:
+        history = self._work.plan.history
+        horizon, years = 1 / (1 - self._work.level), years_covered(history)
+        if horizon <= years:
+            return ""
+        return (
+            f"Capital is the loss of one year in {formats.count(horizon)}, and the history covers "
+            f"{years:.1f} years. Its worst calendar year cost "
+            f"{self._money(by_year(history)['total'].max())}. No test on so short a history can "
+            "confirm capital: that far out, the figure comes from the form of the distributions."
+        )
+
+    def describe_currency(self) -> str:
+        if self._money.currency:
+            return ""
+        return (
+            "Neither the loss file nor the study states a currency. Amounts are in the file's own "
+            "unit."
+        )
+
+    def describe_findings(self) -> str:
+        return f"This run has {plain_findings.tally(self.findings)}." if self.findings else ""
+
+    def register(self) -> pd.DataFrame | None:
+        """Every finding in a row of its own. The printed register joins those of many units."""
+        is_wanted = len(self._work.parts) > 1 and self.findings
+        return ResultFrame(tables.register(self.findings)) if is_wanted else None
+
+    def sign_off(self, roles: Iterable[str], meaning: str) -> pd.DataFrame:
+        return ResultFrame(tables.sign_off(roles, meaning))
+
+
+def _in_words(selection: Selection[Any]) -> str:
+    title = formats.sentence_case(selection.chosen.title)
+    return ": ".join(filter(None, [title, fit_tables.parameters(selection.fit, errors=False)]))

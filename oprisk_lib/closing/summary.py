@@ -1,0 +1,104 @@
+"""The one page for a reader with no statistics."""
+
+import pandas as pd
+
+from oprisk_lib import formats
+from oprisk_lib.losses.describe import CELL
+from oprisk_lib.report.display import ResultFrame
+from oprisk_lib.report.sentences import plain_findings
+from oprisk_lib.report.sentences import summary as words
+from oprisk_lib.runs.run import Run
+
+
+class Summary:
+    """Each sentence has a bounded length, so that the page holds them all."""
+
+    def __init__(self, run: Run) -> None:
+        self._run, self._work, self._money = run, run.fitted._work, run.money
+        self._findings, self._published = run.findings(), run.published
+        self._serious = sum(finding.level == "serious" for finding in self._findings)
+
+    def describe_capital(self) -> str:
+        work, money = self._work, self._money
+        # The square-root formula is the quantile of no distribution.
+        how_often = "about" if work.model.dependence.method == "square_root" else "at most"
+        unit = "" if money.currency else f", in {money.unit},"
+        text = [
+            f"Capital at risk is {money(work.measures.car)}{unit} at the "
+            f"{formats.level(work.level)} confidence level. That is the value at risk, or the "
+            "cushion needed for a very bad year of losses from failed processes, people or "
+            f"systems, or from outside events: by this model, they exceed it {how_often} "
+            f"{words.one_year_in(work.level)}. It is an internal estimate for the coming year, and "
+            "not a regulatory requirement."
+        ]
+        if taken := words.steps_taken(work.adjustments):
+            text.append(f"It is the headline figure, and is before {taken}.")
+        if "movement" in self._published:
+            text.append(words.change(self._published["movement"], money))
+        if self._serious:
+            which = "findings" if self._serious > 1 else "finding"
+            text.append(f"Do not rely on it before reading the serious {which} below.")
+        return " ".join(text)
+
+    def key_figures(self) -> pd.DataFrame:
+        work = self._work
+        rows = words.measure_rows(work.measures, work.study.capital)
+        rows[1:1] = words.adjusted_rows(work.adjustments)
+        rows.append(words.worst_year_row(work.plan.history))
+        if "regulatory" in self._published:
+            rows += words.regulatory_rows(self._published["regulatory"]["capital"])
+        return ResultFrame(words.key_figures(rows, self._money))
+
+    def describe_basis(self) -> str:
+        work, history = self._work, self._work.plan.history
+        others = {
+            "scenarios": work.plan.scenarios,
+            "scores of controls": work.study.environment and work.adjustments.scored is None,
+            "other banks' losses": work.plan.uses_external,
+            "an override": work.overrides,
+        }
+        used = formats.listing(source for source, is_used in others.items() if is_used)
+        return (
+            f"The figure comes from {words.kind_of_model(work.model)}. It rests on "
+            f"{len(history.events):,} losses from {formats.day(history.start)} to "
+            f"{formats.day(history.end)}{f', and on {used}' if used else ''}."
+        )
+
+    def describe_doubts(self) -> str:
+        published, text = (
+            self._published,
+            ["How uncertain it is has not been measured in this run."],
+        )
+        if "sensitivity" in published:
+            text = [words.doubts(published["sensitivity"], self._money)]
+        if any(finding.id == "infinite-mean-rival" for finding in self._findings):
+            text.append(
+                "More extreme models fit too, but were set aside and are in none of these figures."
+            )
+        if "top_down" in published:
+            whole = self._money(published["top_down"][0]["car"], 3)
+            text.append(f"As one whole and not in parts, the recorded losses alone give {whole}.")
+        return " ".join(text)
+
+    def describe_concentration(self) -> str:
+        cells = pd.DataFrame(self._run.load("allocation")["cells"]).set_index(CELL)["car"]
+        assert cells.sum() == self._work.measures.car
+        return words.concentration(cells, self._work.plan.history)
+
+    def describe_findings(self) -> str:
+        findings, worst = self._findings, plain_findings.digest(self._findings)
+        text = [f"The checks raised {plain_findings.tally(findings)}."]
+        if findings:
+            text += [
+                "A serious finding puts the figure in doubt."
+                if self._serious
+                else "None is serious.",
+                "The chapter “Assumptions and limits” has the full register, with what to do.",
+            ]
+        if worst.told and worst.rest:
+            text.append(f"It includes the {plain_findings.tally(worst.rest)} not shown here.")
+        return " ".join(text)
+
+    def main_findings(self) -> pd.DataFrame | None:
+        worst = plain_findings.digest(self._findings)
+        return ResultFrame(worst.table) if worst.told else None

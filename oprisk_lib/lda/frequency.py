@@ -1,0 +1,167 @@
+"""The frequency of each unit, and the scenarios and scores that complete the model."""
+
+from collections.abc import Iterator
+from typing import TYPE_CHECKING
+
+import pandas as pd
+
+from oprisk_lib import formats
+from oprisk_lib.capital.scores import score_table
+from oprisk_lib.distributions import Frequency
+from oprisk_lib.findings import Finding, about
+from oprisk_lib.fitting import Selection
+from oprisk_lib.fitting.scenarios import reading_findings
+from oprisk_lib.fitting.units import UnitOfMeasure
+from oprisk_lib.lda.selections import Selections
+from oprisk_lib.report import figures
+from oprisk_lib.report.display import ResultFrame
+from oprisk_lib.report.tables import fits as tables
+from oprisk_lib.report.tables import units as unit_tables
+from oprisk_lib.validation.fits import frequency_findings, ground_up_findings
+from oprisk_lib.validation.sources import scenario_findings, score_findings
+from oprisk_lib.validation.units import window_findings
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+    from oprisk_lib.aggregation import Unit
+
+
+class FrequencyFit(Selections):
+    """The number of losses. A method's `unit` can be left out if the model has only one.
+
+    Examples
+    --------
+    >>> from oprisk_lib import LDA, read_losses
+    >>> frequency = LDA(read_losses("data/synthetic-losses.csv", threshold=10_000)).fit().frequency
+    >>> list(frequency.candidates().columns)
+    ['loglik', 'aic', 'bic', 'mean', 'selected']
+    """
+
+    _subject = "Frequency"
+
+    def _select(self, unit: UnitOfMeasure) -> Selection[Frequency]:
+        return self._work.fits.frequency(unit)
+
+    def distribution(self, unit: str | None = None) -> Frequency:
+        """The one selected, of the count in one period: `logpmf`, `sf`, `mean()`, `variance()`."""
+        return self._selection(unit).law
+
+    def candidates(self, unit: str | None = None) -> pd.DataFrame:
+        """Each candidate's log-likelihood, AIC and BIC. `parameters` has their estimates."""
+        return ResultFrame(tables.estimates(self._selection(unit).candidates), self._ranks(unit))
+
+    def period(self, unit: str | None = None) -> str:
+        """The period by which the unit's losses are counted, such as "week"."""
+        return self._unit(unit).period
+
+    def plot_counts(self, unit: str | None = None) -> "Figure":
+        """The candidates over a histogram of the counts."""
+        own = self._unit(unit)
+        return figures.fits.counts(own.counts, self._selection(unit), own.period)
+
+    def by_unit(self) -> pd.DataFrame | None:
+        """Each unit's choice and the dispersion of its counts, then the top-down comparison."""
+        if not self._work.plan.bottom_up:
+            return None
+        return ResultFrame(unit_tables.frequencies(self._selections, self._units))
+
+    def annual_counts(self) -> pd.DataFrame | None:
+        """The mean and standard deviation of each fitted unit's count in a year."""
+        units = self._on_basis
+        return ResultFrame(tables.annual_counts(units, self._factors)) if units else None
+
+    def scenarios(self) -> pd.DataFrame | None:
+        """Each scenario's rate, typical loss and worst case, and the unit that it belongs to."""
+        placed = self._work.plan.scenarios
+        return ResultFrame(unit_tables.scenarios(placed, self._money)) if placed else None
+
+    def scenario_distributions(self) -> pd.DataFrame | None:
+        """The severity that each scenario implies."""
+        placed = self._work.plan.scenarios
+        return ResultFrame(unit_tables.scenario_laws(placed, self._money)) if placed else None
+
+    def scores(self) -> pd.DataFrame | None:
+        """Each business-environment score, the change that it `asks` for, and that `applied`."""
+        if not (scoring := self._work.study.environment):
+            return None
+        return ResultFrame(unit_tables.scores(score_table(scoring)), score_table(scoring))
+
+    def describe_counts(self, unit: str | None = None) -> str:
+        own = self._unit(unit)
+        counts, period = own.counts, own.period
+        earlier = int((own.losses["date"].dt.date < own.counted_from).sum())
+        busy = formats.part_of((counts > 0).sum(), len(counts), f"complete {period}")
+        text = (
+            f"there are losses in {busy}. The mean count is {formats.number(counts.mean(), 3)} and "
+            f"the variance {formats.number(counts.var(), 3)}."
+        )
+        omitted = {
+            f"before {formats.day(own.counted_from)}": earlier,
+            f"in incomplete {period}s": len(own.losses) - earlier - counts.sum(),
+        }
+        if left := [f"{formats.plural(n, 'loss')} {when}" for when, n in omitted.items() if n]:
+            text += f" The counts leave out {formats.listing(left)}, used for the severity only."
+        return formats.headed(own.name, text)
+
+    def describe_rule(self) -> str:
+        units = self._work.plan.fitted.values()
+        if not (ruled := [unit for unit in units if unit.frequency.rule == "variance_to_mean"]):
+            return ""
+        return (
+            f"For {formats.listing((unit.name for unit in ruled), 3)}, the rule of Monteiro (2022) "
+            "decides instead: the negative binomial where the counts' variance is over "
+            f"{ruled[0].frequency.critical_ratio:g} times their mean, and otherwise the Poisson."
+        )
+
+    def describe_year(self) -> str:
+        units = self._work.plan.fitted.values()
+        if not units:
+            return "A scenario stands in for every unit, and gives its yearly rate."
+        if ground_up := [name for name, factor in self._factors.items() if factor != 1]:
+            text = f"The losses under the threshold are added for {formats.listing(ground_up, 3)}."
+        elif any(unit.threshold for unit in units):
+            text = "This study models the losses from the threshold up, so the factor is 1."
+        else:
+            text = "There is no threshold here, so the frequency needs no scaling for one."
+        if any(unit.period == "week" for unit in units):
+            text += " A year is taken as 52 weeks, which is 0.3% shorter than the calendar's."
+        return text
+
+    def describe_pivot(self) -> str:
+        if not (derived := [one for one in self._work.plan.scenarios if one.pivot]):
+            return ""
+        scenarios = formats.plural(len(derived), "scenario")
+        return f"The pivot is {derived[0].pivot}, and gives {scenarios}."
+
+    def describe_scores(self) -> str:
+        if not (scoring := self._work.study.environment):
+            return ""
+        return (
+            f"Scores run from {scoring.best:g} (best) to {scoring.worst:g} (worst) and adjust the "
+            f"{scoring.adjusts}. A point is worth {formats.level(scoring.per_point)}, and the cap "
+            f"is {formats.level(scoring.cap)} either way."
+        )
+
+    @property
+    def _on_basis(self) -> "list[Unit]":
+        first, *_ = self._work.stages.values()
+        return list(first.units[: len(self._work.plan.fitted)])
+
+    @property
+    def _factors(self) -> dict[str, float]:
+        """The number of losses that each unit models for each one recorded."""
+        pairs = zip(self._on_basis, self._work.recorded.units, strict=False)
+        return {unit.name: unit.losses_per_year / seen.losses_per_year for unit, seen in pairs}
+
+    def _findings(self) -> Iterator[Finding]:
+        plan, money, factors = self._work.plan, self._money, self._factors
+        for name, unit in plan.fitted.items():
+            found = frequency_findings(name, self._selection(name), unit.period)
+            yield from about(name, found + ground_up_findings(name, factors[name]))
+            yield from window_findings(unit, plan.history, money)
+        if plan.scenarios:
+            yield from scenario_findings(plan.scenarios, plan.units, self._work.level, money)
+            yield from reading_findings(plan.study.scenarios)
+        if scoring := plan.study.environment:
+            yield from score_findings(score_table(scoring), scoring.adjusts)

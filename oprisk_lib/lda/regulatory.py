@@ -1,0 +1,187 @@
+"""The Basel formulas on the bank's income, beside the model's capital."""
+
+from functools import cached_property
+from typing import TYPE_CHECKING, Any
+
+import pandas as pd
+
+from oprisk_lib import formats
+from oprisk_lib.capital import regulatory
+from oprisk_lib.capital.basel import BETAS, MODEL_FLOOR, BaselThree, basic_indicator, standardised
+from oprisk_lib.errors import InputError
+from oprisk_lib.findings import Finding
+from oprisk_lib.lda.result import Result
+from oprisk_lib.losses.income import Income, RegulatorySettings, read_income
+from oprisk_lib.report import figures
+from oprisk_lib.report.display import ResultFrame
+from oprisk_lib.report.tables import regulatory as tables
+from oprisk_lib.representation import Card
+from oprisk_lib.validation.regulatory import regulatory_findings
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+
+class Regulatory(Result):
+    """The regulatory formulas, for comparison only. It is false if the study gives no income.
+
+    Examples
+    --------
+    >>> from oprisk_lib import LDA, read_losses
+    >>> losses = read_losses("data/synthetic-losses.csv", threshold=10_000, currency="EUR")
+    >>> fitted = LDA(losses, regulatory={"file": "data/synthetic-income.csv"}).fit()
+    >>> fitted.regulatory().comparison().index.tolist()
+    ['model', 'basic_indicator', 'standardised', 'floor', 'basel_three', 'crr3']
+    """
+
+    def __bool__(self) -> bool:
+        return self._work.study.regulatory is not None
+
+    def comparison(self) -> pd.DataFrame:
+        """The `capital` of the model, after its adjustments, and of each formula that has one."""
+        figures = pd.Series({"model": self._model} | self._capital)
+        printed = tables.comparison(self._capital, self._model, self._title, self._money)
+        return ResultFrame(printed, figures.rename_axis("approach").to_frame("capital"))
+
+    def plot_comparison(self) -> "Figure | None":
+        """The same as bars."""
+        if not self._capital:
+            return None
+        return figures.capital.comparison(self._capital, self._model, self._title, self._money)
+
+    def gross_income(self) -> pd.DataFrame | None:
+        """Each year's gross income, by business line where the table has them."""
+        income = self._income
+        is_given = income.gross.notna().any() or len(income.lines)
+        return ResultFrame(tables.gross_income(income, self._money)) if is_given else None
+
+    def indicator_items(self) -> pd.DataFrame | None:
+        """The items of the business indicator, by year."""
+        items = self._income.items
+        is_given = items.notna().any().any()
+        return ResultFrame(tables.items(self._income, self._money), items) if is_given else None
+
+    def basel_three(self) -> pd.DataFrame | None:
+        """The steps from the business indicator to capital under Basel III."""
+        return ResultFrame(tables.steps(self._current, self._money)) if self._current else None
+
+    def loss_component(self) -> pd.DataFrame | None:
+        """The number and total of each year's losses that Basel III counts."""
+        current = self._current
+        if not (current and len(current.losses)):
+            return None
+        return ResultFrame(tables.losses(current, self._money), current.losses)
+
+    @property
+    def loss_threshold(self) -> str:
+        """For a caption: the amount from which Basel III counts losses."""
+        return self._money(self._current.threshold) if self._current else ""
+
+    def describe_years(self) -> str:
+        return f"The formulas use the financial years {regulatory.span(self._income.years)}."
+
+    def describe_basic_indicator(self) -> str:
+        if reason := self._absent.get("basic_indicator"):
+            return f"The basic indicator approach gives no figure: {reason}."
+        positive = formats.plural(int((self._income.gross > 0).sum()), "year")
+        return (
+            f"The basic indicator approach gives {self._money(self._capital['basic_indicator'])}, "
+            f"from {positive} of positive gross income."
+        )
+
+    def describe_standardised(self) -> str:
+        if reason := self._absent.get("standardised"):
+            return f"The standardised approach gives no figure: {reason}."
+        text = f"The standardised approach gives {self._money(self._capital['standardised'])}."
+        if unlisted := [line for line in BETAS if line not in self._income.by_line]:
+            names = formats.listing(unlisted, 8)
+            text += f" Lines that are not in the table are taken to earn nothing: {names}."
+        return text
+
+    def describe_basel_three(self) -> str:
+        if not (current := self._current):
+            return f"Basel III and CRR3 give no figure: {self._absent['basel_three']}."
+        text = []
+        if self._money.currency != "EUR":
+            text.append(f"The limits in euros are converted at {current.euro_rate:g} to the euro.")
+        if current.why_one:
+            text.append(f"The multiplier is set to 1, as {current.why_one}.")
+            if current.formula_ilm > 0:
+                text.append(f"By the formula it would be {formats.fixed(current.formula_ilm, 3)}.")
+        return " ".join(text)
+
+    def describe(self) -> str:
+        text, car = regulatory.headline(self._capital, self._model, self._money), self._car
+        if self._model != car:
+            text += (
+                " This chapter takes its adjusted capital; its capital at risk is "
+                f"{self._money(car)}."
+            )
+        return text
+
+    def brief(self) -> str:
+        return "Regulatory formulas" if self else "No regulatory formulas: no income is given"
+
+    def card(self) -> Card:
+        capital = self._capital if self else {}
+        titles = {regulatory.APPROACHES[name].title: figure for name, figure in capital.items()}
+        return Card(self.brief(), {title: self._money(one) for title, one in titles.items()})
+
+    @property
+    def _settings(self) -> RegulatorySettings:
+        if not (settings := self._work.study.regulatory):
+            raise InputError(
+                "The formulas need the bank's income. Name a table in regulatory.file."
+            )
+        return settings
+
+    @cached_property
+    def _income(self) -> Income:
+        return read_income(self._settings, self._money.currency)
+
+    @property
+    def _absent(self) -> dict[str, str]:
+        return regulatory.obstacles(self._income)
+
+    @cached_property
+    def _current(self) -> BaselThree | None:
+        if "basel_three" in self._absent:
+            return None
+        return BaselThree.of(self._income, self._work.plan.history, self._settings)
+
+    @cached_property
+    def _capital(self) -> dict[str, float]:
+        capital = {}
+        if "basic_indicator" not in self._absent:
+            capital["basic_indicator"] = basic_indicator(self._income.gross.tolist())
+        if "standardised" not in self._absent:
+            capital["standardised"] = standardised(self._income.by_line)
+            capital["floor"] = MODEL_FLOOR * capital["standardised"]
+        if self._current:
+            capital |= {"basel_three": self._current.capital, "crr3": self._current.bic}
+        return capital
+
+    @property
+    def _car(self) -> float:
+        return self._work.measures.car
+
+    @property
+    def _model(self) -> float:
+        return self._work.adjustments.adjusted_car
+
+    @property
+    def _title(self) -> str:
+        adjusted = ", adjusted" if self._model != self._car else ""
+        return f"This model at {formats.level(self._work.level)}{adjusted}"
+
+    def _findings(self) -> list[Finding]:
+        if not self:
+            return []
+        inputs = self._income, self._work.plan.history, self._current
+        return regulatory_findings(*inputs, self._capital, self._model, self._work.level)
+
+    def _record(self) -> dict[str, Any]:
+        if not self:
+            return {}
+        figures = regulatory.published(self._income, self._capital, self._current, self._model)
+        return {"published": {"regulatory": figures}}

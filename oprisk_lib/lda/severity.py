@@ -1,0 +1,221 @@
+"""The severity of each unit: its candidates, the choice among them, and their plots."""
+
+from collections.abc import Iterator
+from functools import cached_property
+from typing import TYPE_CHECKING, Any
+
+import pandas as pd
+
+from oprisk_lib import formats
+from oprisk_lib.distributions import Blend, Severity
+from oprisk_lib.findings import Finding, about
+from oprisk_lib.fitting import Selection
+from oprisk_lib.fitting.distances import DISTANCES
+from oprisk_lib.fitting.selection import title_of
+from oprisk_lib.fitting.units import UnitOfMeasure
+from oprisk_lib.formats import headed
+from oprisk_lib.lda.selections import Selections
+from oprisk_lib.model.fits import EXTERNAL, uses_external
+from oprisk_lib.report import figures
+from oprisk_lib.report.display import ResultFrame
+from oprisk_lib.report.tables import fits as tables
+from oprisk_lib.report.tables import units as unit_tables
+from oprisk_lib.validation.fits import rounding_findings, severity_findings
+from oprisk_lib.validation.sources import external_findings
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+
+class SeverityFit(Selections):
+    """The size of one loss. A method's `unit` can be left out if the model has only one.
+
+    These are the distributions as fitted to the bank's own losses, before external losses, scores
+    and scaling.
+
+    Examples
+    --------
+    >>> from oprisk_lib import LDA, read_losses
+    >>> severity = LDA(read_losses("data/synthetic-losses.csv", threshold=10_000)).fit().severity
+    >>> int(severity.verdicts()["selected"].sum())
+    1
+    >>> type(severity.plot_tail()).__mro__[1].__name__
+    'Figure'
+    """
+
+    _subject = "Severity"
+
+    def _select(self, unit: UnitOfMeasure) -> Selection[Severity]:
+        return self._work.fits.severity(unit)
+
+    def distribution(self, unit: str | None = None) -> Severity:
+        """The one selected, conditional on the threshold: `sf`, `ppf`, `mean()` and so on."""
+        return self._work.fits.chosen(self._unit(unit)).own.law
+
+    def candidates(self, unit: str | None = None) -> pd.DataFrame:
+        """Each candidate's log-likelihood, AIC and BIC. `parameters` has their estimates."""
+        selection = self._selection(unit)
+        return ResultFrame(tables.estimates(selection.candidates, self._money), self._ranks(unit))
+
+    def by_unit(self) -> pd.DataFrame | None:
+        """Each unit's choice with its fitted and observed mean, then the top-down comparison."""
+        if not self._work.plan.bottom_up:
+            return None
+        return ResultFrame(unit_tables.severities(self._selections, self._units, self._money))
+
+    @property
+    def detailed_tails(self) -> dict[str, str]:
+        """A title for each tail that the report shows in full, and a unit that has it."""
+        pools = self._work.fits.pools
+        shown = (p for p in pools if len(p.units) > 1 or p.units[0].name in self.detailed_units)
+        return {pool.title: pool.units[0].name for pool in shown}
+
+    def thresholds(self, unit: str | None = None) -> dict[str, pd.DataFrame]:
+        """For each family of tail, the thresholds that were tried, up to the first that fits."""
+        tails = self._work.fits.tails(self._unit(unit).name)
+        return {
+            title_of(family): ResultFrame(tables.thresholds(tried, self._money))
+            for family, tried in tails.items()
+            if tried
+        }
+
+    def plot_peaks_over_threshold(self, unit: str | None = None) -> "Figure | None":
+        """The mean excess, Hill's estimate and the fitted shape, as the threshold rises."""
+        fits, name = self._work.fits, self._unit(unit).name
+        tails = fits.tails(name)
+        if not (tried := tails.get("gpd") or next(filter(None, tails.values()), None)):
+            return None
+        amounts = fits.pool_of(name).amounts
+        return figures.tails.peaks_over_threshold(amounts, self._money, tried[-1].threshold)
+
+    def plot_density(self, unit: str | None = None) -> "Figure":
+        """The selected distribution and its leading rivals, over a histogram of the losses."""
+        return figures.fits.density(self._unit(unit).amounts, self._selection(unit), self._money)
+
+    def plot_tail(self, unit: str | None = None) -> "Figure":
+        """The same distributions against the largest losses, on log scales."""
+        return figures.fits.tail(self._unit(unit).amounts, self._selection(unit), self._money)
+
+    def plot_pp(self, unit: str | None = None) -> "Figure":
+        """A probability plot of each candidate."""
+        return figures.fits.probabilities(self._unit(unit).amounts, self._selection(unit))
+
+    def plot_qq(self, unit: str | None = None) -> "Figure":
+        """A quantile plot of each candidate."""
+        return figures.fits.quantiles(self._unit(unit).amounts, self._selection(unit), self._money)
+
+    def plot_unit_tails(self) -> "list[Figure]":
+        """A log-log tail plot for each unit of a bottom-up model, a page at a time."""
+        plan = self._work.plan
+        if not (plan.bottom_up and plan.fitted):
+            return []
+        return list(figures.tails.tails(plan.fitted, self._own, self._money))
+
+    def external(self) -> pd.DataFrame | None:
+        """Each unit's external losses, their weight, and the mean loss before and after."""
+        units = self._work.plan.fitted
+        if not (self._work.study.external and units):
+            return None
+        laws = self._external, self._own, self._blended
+        return ResultFrame(unit_tables.external(units, *laws, self._money))
+
+    def external_candidates(self) -> pd.DataFrame | None:
+        """Every candidate for each unit's external losses, with its tests and verdict."""
+        return ResultFrame(unit_tables.every_candidate(self._external)) if self._external else None
+
+    def external_parameters(self) -> pd.DataFrame | None:
+        """The estimates of those candidates."""
+        return ResultFrame(tables.every_estimate(self._external)) if self._external else None
+
+    def plot_external(self) -> "list[Figure]":
+        """Each unit's own, external and blended tail, a page at a time."""
+        if not self._blended:
+            return []
+        units = self._work.plan.fitted
+        return list(figures.tails.tails(units, self._own, self._money, self._blended))
+
+    def describe_scope(self) -> str:
+        plan = self._work.plan
+        if not plan.fitted:
+            return (
+                "A scenario stands in for every unit, so distributions are fitted for the top-down "
+                "comparison only."
+            )
+        if not plan.bottom_up:
+            return ""
+        return (
+            f"Distributions are fitted for {formats.plural(len(plan.fitted), 'unit')}, and for all "
+            "losses together as a top-down comparison. The working is shown in brief for each, and "
+            f"in full for {formats.listing(plan.detailed)}."
+        )
+
+    def describe_tests(self) -> str:
+        tests = self._work.study.fit_tests
+        return (
+            f"A distribution is rejected if any p-value is {formats.level(tests.significance)} or "
+            f"less. The bootstrap uses {tests.replicates:,} replicates, and five times as many "
+            "where the verdict is close. As a very large sample rejects every distribution, one of "
+            f"more than {tests.effective_size:,} losses is judged as if it had that many: its "
+            "distances are measured on all losses and compared with bootstrap samples of that "
+            "size, with AD scaled down in proportion."
+        )
+
+    def describe_further_tests(self) -> str:
+        units = self._work.plan.fitted.values()
+        more = {name for unit in units for name in unit.fit_tests.statistics} - {"ks", "ad"}
+        names = formats.listing(sorted(DISTANCES[name].name for name in more))
+        return f"Also in use: {names}." if more else ""
+
+    def describe_tail(self, unit: str | None = None) -> str:
+        own, fits, text = self._unit(unit), self._work.fits, []
+        pool = fits.pool_of(own.name)
+        if len(pool.units) > 1:
+            names = formats.listing((one.name for one in pool.units), 4)
+            text.append(
+                f"One tail is fitted to the pooled losses of {names}. Each gives it its own weight."
+            )
+        if fixed := own.severity.tail_threshold:
+            amount = self._money.exact(fixed)
+            text.append(headed(pool.title, f"the study fixes the threshold at {amount}."))
+        if not any(fits.tails(own.name).values()):
+            reason = "no tail is fitted: the study names none, or losses are too few."
+            text.append(headed(pool.title, reason))
+        return " ".join(text)
+
+    def describe(self, unit: str | None = None) -> str:
+        fitted, observed = self._selection(unit).law.mean(), self._unit(unit).amounts.mean()
+        return (
+            f"{super().describe(unit)} Its mean loss is {self._money(fitted)}, against "
+            f"{self._money(observed)} observed."
+        )
+
+    @cached_property
+    def _external(self) -> dict[str, Selection[Severity]]:
+        units = filter(uses_external, self._work.plan.fitted.values())
+        return {unit.name: self._work.fits.severity(unit, EXTERNAL) for unit in units}
+
+    @property
+    def _own(self) -> dict[str, Severity]:
+        return {name: fit.own.law for name, fit in self._work.unit_fits.items()}
+
+    @property
+    def _blended(self) -> dict[str, Any]:
+        return {
+            name: Blend(fit.own.law, fit.external.law, outside.threshold, outside.weight)
+            for name, fit in self._work.unit_fits.items()
+            if fit.external and (outside := fit.unit.external)
+        }
+
+    def _findings(self) -> Iterator[Finding]:
+        plan, money = self._work.plan, self._money
+        for name, selection in self._external.items():
+            source = f"{name}, external losses"
+            title = source if plan.bottom_up else "External losses"
+            tests = plan.fitted[name].fit_tests
+            yield from about(source, severity_findings(title, selection, tests, money))
+        if plan.study.external and plan.fitted:
+            fewest = plan.study.external.fewest_losses
+            yield from external_findings(list(plan.fitted.values()), fewest)
+        for name, unit in plan.fitted.items():
+            found = severity_findings(name, self._selection(name), unit.fit_tests, money)
+            yield from about(name, found + rounding_findings(name, unit.amounts))

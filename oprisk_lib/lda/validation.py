@@ -1,0 +1,290 @@
+"""The model against its own data, against losses that it has not seen, and its assumptions."""
+
+from collections.abc import Iterator
+from dataclasses import replace
+from functools import cached_property
+from typing import TYPE_CHECKING, Any
+
+import pandas as pd
+
+from oprisk_lib import formats
+from oprisk_lib.aggregation import Model, Unit
+from oprisk_lib.capital import RiskMeasures, empirical_unit, risk_measures
+from oprisk_lib.findings import Finding
+from oprisk_lib.lda.result import Result
+from oprisk_lib.losses.describe import by_year
+from oprisk_lib.report import figures
+from oprisk_lib.report.display import ResultFrame
+from oprisk_lib.report.tables import capital as tables
+from oprisk_lib.report.tables import units as unit_tables
+from oprisk_lib.report.tables import validation as test_tables
+from oprisk_lib.representation import Card
+from oprisk_lib.validation import assumptions, backtests, choices, outcomes
+from oprisk_lib.validation.assumptions import Check
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+
+class Backtest(Result):
+    """Forecasts of each quarter and year, from a refit to the losses before it.
+
+    Examples
+    --------
+    >>> from oprisk_lib import LDA, read_losses
+    >>> backtest = LDA(read_losses("data/synthetic-losses.csv", threshold=10_000)).fit().backtest()
+    >>> len(backtest.forecasts().loc["year"])
+    6
+    """
+
+    def forecasts(self) -> pd.DataFrame | None:
+        """Each forecast's quantiles, the `total` that followed, and its `percentile`."""
+        if not self._is_tested:
+            return None
+        numbers = self._outcome.forecasts.set_index(["horizon", "origin"]).sort_index()
+        return ResultFrame(test_tables.forecasts(self._outcome, self._money), numbers)
+
+    def plot_forecasts(self) -> "Figure | None":
+        """The forecasts over time, and the totals that followed."""
+        return figures.backtests.forecasts(self._outcome, self._money) if self._is_tested else None
+
+    def coverage(self) -> pd.DataFrame | None:
+        """How often each quantile was exceeded, with the exact test of that and its power."""
+        if not self._is_tested:
+            return None
+        printed = test_tables.coverage(self._coverage, self._significance)
+        return ResultFrame(printed, self._coverage.set_index(["horizon", "level"]))
+
+    def describe(self) -> str:
+        plan, text = self._work.plan, test_tables.scope(self._outcome)
+        stand_ins = [name for name in plan.units if name not in plan.fitted]
+        if self._is_tested and stand_ins:
+            names = formats.listing(stand_ins, 3)
+            text += f" The scenarios that stand in for {names} are not refitted."
+        if self._is_tested and self._work.assembly.scalings:
+            text += " Every forecast is scaled as the overrides scale the model."
+        return text
+
+    def describe_coverage(self) -> str:
+        return test_tables.verdict(self._coverage, self._significance) if self._is_tested else ""
+
+    def describe_power(self) -> str:
+        return test_tables.power(self._coverage, self._work.level) if self._is_tested else ""
+
+    def brief(self) -> str:
+        return self._outcome.brief()
+
+    def card(self) -> Card:
+        return self._outcome.card()
+
+    @cached_property
+    def _outcome(self) -> backtests.Backtest:
+        work = self._work
+        counts = {name: fit.frequency for name, fit in work.unit_fits.items()}
+        subjects = backtests.subjects_of(work.plan.units, work.recorded, counts)
+        history, workers = work.plan.history, work.workers("origins")
+        return backtests.backtest(subjects, history, workers, work.assembly)
+
+    @cached_property
+    def _coverage(self) -> pd.DataFrame:
+        return backtests.coverage(self._outcome, self._work.level, self._significance)
+
+    @property
+    def _is_tested(self) -> bool:
+        return not self._outcome.forecasts.empty
+
+    @property
+    def _significance(self) -> float:
+        return self._work.study.fit_tests.significance
+
+    def _findings(self) -> list[Finding]:
+        return backtests.findings(self._outcome, self._coverage, self._significance)
+
+    def _record(self) -> dict[str, Any]:
+        return backtests.published(self._outcome, self._coverage)
+
+
+class Validation(Result):
+    """Checks of the model of the recorded losses, with its overrides and its units independent.
+
+    Examples
+    --------
+    >>> from oprisk_lib import LDA, read_losses
+    >>> fitted = LDA(read_losses("data/synthetic-losses.csv", threshold=10_000)).fit()
+    >>> list(fitted.validation().against_empirical().columns)
+    ['parametric', 'empirical', 'difference', 'passes']
+    """
+
+    @cached_property
+    def backtest(self) -> Backtest:
+        return Backtest(self._work)
+
+    def against_empirical(self) -> pd.DataFrame:
+        """Each measure beside that of the observed counts and amounts, drawn again."""
+        return ResultFrame(tables.validation(self._comparison, self._money), self._comparison)
+
+    def units_against_empirical(self) -> pd.DataFrame | None:
+        """The same for the capital and expected loss of each unit of a bottom-up model."""
+        if (table := self._by_unit) is None:
+            return None
+        return ResultFrame(unit_tables.validation(table, self._money), table)
+
+    def years(self) -> pd.DataFrame:
+        """Each year's total loss, and its `percentile` in the model if the year is complete."""
+        printed = tables.observed_years(self._years, self._marks, self._money)
+        return ResultFrame(printed, self._years.rename_axis("year"))
+
+    def plot_years(self) -> "Figure":
+        """The years observed against the risk measures."""
+        return figures.capital.observed_years(
+            self._years, self._marks, self._empirical, self._money
+        )
+
+    def assumptions(self, unit: str | None = None) -> pd.DataFrame:
+        """A unit's five tests, and how far capital would `move` if each fault were allowed for."""
+        name = self._name(unit)
+        numbers = pd.DataFrame(assumptions.published({name: self._checks[name]}))
+        numbers = numbers.drop(columns="unit").set_index("test")
+        return ResultFrame(test_tables.checks(self._checks[name]), numbers)
+
+    def other_units(self) -> pd.DataFrame | None:
+        """The p-values of the same tests, for the units that the report does not show in full."""
+        others = {
+            name: own for name, own in self._checks.items() if name not in self.detailed_units
+        }
+        return ResultFrame(test_tables.unit_checks(others)) if others else None
+
+    def describe_model(self) -> str:
+        plan = self._work.plan
+        if self._is_headline:
+            return ""
+        independent = ", with independent units" if len(self._model.units) > 1 else ""
+        text = (
+            "The data can test only the distributions that describe them. So the model here is "
+            f"that of the recorded losses alone{independent}, and its capital is "
+            f"{self._money(self._measures.car)}."
+        )
+        if plan.fitted != plan.units:
+            text += " It keeps the scenarios that stand in for a unit's losses."
+        return text + (" It keeps the overrides." if self._work.assembly.scalings else "")
+
+    def describe_empirical(self) -> str:
+        passes = self._comparison["passes"]
+        return f"The model passes on {formats.part_of(passes.sum(), len(passes), 'measure')}."
+
+    def describe_years(self) -> str:
+        years, marks, complete = self._years, self._marks, self._years[self._years["complete"]]
+        text = "The window holds no complete calendar year, so this test can say almost nothing."
+        if len(complete):
+            above = (complete["total"] > marks.risk_appetite).sum()
+            level = max(self._work.study.capital.appetite_level, self._model.chance_of_no_loss())
+            text = (
+                f"Of {formats.plural(len(complete), 'complete calendar year')}, {above or 'none'} "
+                "exceeded the risk appetite, where the model expects "
+                f"{formats.number(len(complete) * (1 - level), 2)}."
+            )
+        span = "year" if years.loc[years["total"].idxmax(), "complete"] else "part year"
+        multiple = formats.number(marks.car / years["total"].max(), 3)
+        text += (
+            f" The study's capital of {self._money(marks.car)} is {multiple} times the worst "
+            f"{span}."
+        )
+        if marks != self._work.measures:
+            text += " The other measures here are those of this chapter's model."
+        return text
+
+    def describe_assumptions(self) -> str:
+        units = self._work.plan.fitted
+        levels = {name: unit.fit_tests.significance for name, unit in units.items()}
+        return test_tables.false_alarms(self._checks, levels)
+
+    def brief(self) -> str:
+        return f"Validation of {formats.plural(len(self._model.units), 'unit')}"
+
+    def card(self) -> Card:
+        facts = {
+            "Against the empirical measures": self.describe_empirical(),
+            "Against the years observed": self.describe_years(),
+            "Assumptions": self.describe_assumptions(),
+        }
+        return Card(self.brief(), facts)
+
+    @cached_property
+    def _model(self) -> Model:
+        return Model(tuple(map(self._work.assembly.scaled, self._work.recorded.units)))
+
+    @cached_property
+    def _is_headline(self) -> bool:
+        return len(self._model.units) == 1 and self._model.spec() == self._work.independent.spec()
+
+    @cached_property
+    def _measures(self) -> RiskMeasures:
+        work = self._work
+        return (
+            work.measures if self._is_headline else risk_measures(self._model, work.study.capital)
+        )
+
+    @property
+    def _marks(self) -> RiskMeasures:
+        """The capital that is held, with the other measures of the recorded losses' model."""
+        return replace(self._measures, car=self._work.measures.car)
+
+    @cached_property
+    def _observed(self) -> dict[str, Unit]:
+        return {
+            name: empirical_unit(name, unit.amounts, unit.counts, unit.period)
+            for name, unit in self._work.plan.units.items()
+            if unit.counts.any()
+        }
+
+    @cached_property
+    def _empirical(self) -> RiskMeasures:
+        return risk_measures(Model(tuple(self._observed.values())), self._work.study.capital)
+
+    @cached_property
+    def _comparison(self) -> pd.DataFrame:
+        return outcomes.against_empirical(self._measures, self._empirical)
+
+    @cached_property
+    def _by_unit(self) -> pd.DataFrame | None:
+        work = self._work
+        if not work.plan.bottom_up:
+            return None
+        how = work.level, work.workers("units")
+        return outcomes.units_against_empirical(self._model, self._observed, *how)
+
+    @cached_property
+    def _years(self) -> pd.DataFrame:
+        plan = self._work.plan
+        losses = pd.concat(unit.losses for unit in plan.units.values())
+        counted = losses[losses["date"] >= pd.Timestamp(plan.counted_from)]
+        years = by_year(replace(plan.history, events=counted, start=plan.counted_from))
+        return outcomes.against_years(self._model, years)
+
+    @cached_property
+    def _checks(self) -> dict[str, list[Check]]:
+        work, (history, *_) = self._work, self._work.stages.values()
+        own = {unit.name: work.assembly.scaled(unit) for unit in history.units}
+        return {
+            name: assumptions.check_counts(own[name], unit, work.level, name in self.detailed_units)
+            + assumptions.check_sizes(unit)
+            for name, unit in work.plan.fitted.items()
+        }
+
+    def _findings(self) -> Iterator[Finding]:
+        yield from outcomes.empirical_findings(self._comparison)
+        if self._by_unit is not None:
+            yield from outcomes.unit_findings(self._by_unit, self._money)
+        capital = self._work.study.capital
+        yield from outcomes.year_findings(self._years, self._marks, capital, self._money)
+        yield from self.backtest.findings()
+        for name, checks in self._checks.items():
+            yield from assumptions.findings(name, checks)
+        yield from choices.study_findings(self._work.plan)
+
+    def _record(self) -> dict[str, Any]:
+        tests = assumptions.published(self._checks)
+        return {
+            "measures": self._comparison.to_dict("index"),
+            "published": {"backtest": self.backtest._record(), "assumptions": tests},
+        }

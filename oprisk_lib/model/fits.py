@@ -1,0 +1,211 @@
+"""Each unit's candidate distributions, fitted and tested when they are first needed, and once."""
+
+from collections.abc import Callable, Iterable
+from dataclasses import dataclass, field, replace
+from itertools import groupby
+from typing import Any
+
+from oprisk_lib.distributions import Frequency, Severity, frequency_from_spec, severity_from_spec
+from oprisk_lib.errors import InputError, concerning
+from oprisk_lib.fitting import Candidate, Fit, Selection, select
+from oprisk_lib.fitting.candidates import (
+    Tails,
+    choose_frequency,
+    frequency_candidates,
+    search_tails,
+    severity_candidates,
+)
+from oprisk_lib.fitting.fit import Flaw
+from oprisk_lib.fitting.goodness import Outcome
+from oprisk_lib.fitting.settings import SeveritySettings
+from oprisk_lib.fitting.splice import Agreement, SpliceFit
+from oprisk_lib.fitting.units import TailPool, UnitOfMeasure, external_settings, tail_pools
+from oprisk_lib.model.calibration import ChosenSeverity, UnitFit
+from oprisk_lib.model.plan import Plan
+from oprisk_lib.workers import Workers
+
+SEVERITY, EXTERNAL, FREQUENCY = "severity", "external", "frequency"
+
+Candidates = dict[str, Candidate[Any]]
+
+
+@dataclass(eq=False)
+class Fits:
+    """The work that all models of one plan share, whatever each of them overrides.
+
+    Each method takes a unit with the choices in force. `known` has the candidates so far, by
+    part and unit. After a refit, `kept` has the distributions that stand in for a selection.
+    """
+
+    plan: Plan
+    workers: Callable[[str], Workers]
+    known: dict[tuple[str, str], Candidates] = field(default_factory=dict)
+    kept: dict[tuple[str, str], Candidate[Any]] = field(default_factory=dict)
+    _tails: dict[str, Tails] = field(default_factory=dict)
+
+    @property
+    def pools(self) -> list[TailPool]:
+        """The losses that tails are fitted to. The top-down comparison shares none."""
+        whole = [self.plan.whole] if self.plan.bottom_up else []
+        return tail_pools(self.plan.fitted.values()) + tail_pools(whole)
+
+    def pool_of(self, name: str) -> TailPool:
+        return next(pool for pool in self.pools if name in (unit.name for unit in pool.units))
+
+    def tails(self, name: str) -> Tails:
+        """For each family of tail, the thresholds tried for the unit."""
+        pool = self.pool_of(name)
+        if pool.title not in self._tails:
+            self._tails[pool.title] = pool.search(
+                self.workers(f"{pool.title}: searching for a tail")
+            )
+        return self._tails[pool.title]
+
+    def chosen(self, unit: UnitOfMeasure) -> UnitFit:
+        """The unit's distributions, with no more candidates fitted than choosing them needs."""
+        counts = frequency_from_spec(self.frequency(unit).law.spec())
+        external = self._chosen(unit, EXTERNAL) if uses_external(unit) else None
+        return UnitFit(unit, counts, self._chosen(unit, SEVERITY), external)
+
+    def severity(self, unit: UnitOfMeasure, part: str = SEVERITY) -> Selection[Severity]:
+        """Every candidate for the unit's own losses, or for its `EXTERNAL` ones."""
+        settings = unit.severity
+        if kept := self._kept(unit, part, settings.force, settings.reason):
+            return kept
+        with concerning(_subject(unit, part)):
+            candidates = self._assess(unit, part, self._settings(unit, part).candidates)
+            return select(candidates, settings.force, settings.reason)
+
+    def frequency(self, unit: UnitOfMeasure) -> Selection[Frequency]:
+        settings = unit.frequency
+        if kept := self._kept(unit, FREQUENCY, settings.force, settings.reason):
+            return kept
+        known = self.known.setdefault((FREQUENCY, unit.name), {})
+        with concerning(unit.name):
+            if known.keys() != set(settings.candidates):
+                known.clear()
+                found = frequency_candidates(unit.counts, settings, unit.fit_tests)
+                known.update((candidate.name, candidate) for candidate in found)
+            return choose_frequency(list(known.values()), unit.counts, settings)
+
+    def keep(self, old: "Fits", was: UnitOfMeasure, new: UnitFit) -> None:
+        """Let a refit's distributions stand for the candidates that the `old` fits chose."""
+        unit = new.unit
+        laws: dict[str, Any] = {SEVERITY: new.own, EXTERNAL: new.external}
+        parts = {part: (one.candidate, one.law) for part, one in laws.items() if one}
+        parts[FREQUENCY] = old.frequency(was).chosen.name, new.frequency
+        sizes = {SEVERITY: len(unit.losses), FREQUENCY: len(unit.counts)}
+        sizes[EXTERNAL] = len(unit.external.amounts) if unit.external else 0
+        for part, (name, law) in parts.items():
+            stage = "single" if part == FREQUENCY else old._settings(was, part).stages[name]
+            fit = Fit(law, float("nan"), sizes[part])
+            self.kept[part, unit.name] = Candidate(name, stage, fit, [])
+
+    def spec(self) -> list[dict[str, Any]]:
+        """The candidates so far, in JSON's types."""
+        return [
+            {"part": part, "unit": unit, "candidate": _spec_of(known[name])}
+            for (part, unit), known in sorted(self.known.items())
+            for name in (known if part == FREQUENCY else sorted(known))
+        ]
+
+    def restore(self, spec: Iterable[dict[str, Any]]) -> None:
+        for entry in spec:
+            try:
+                candidate = _candidate_from(entry["candidate"], entry["part"])
+            except InputError:  # A wild fit is beyond a model file's range, and is made again.
+                continue
+            self.known.setdefault((entry["part"], entry["unit"]), {})[candidate.name] = candidate
+
+    def _kept(
+        self, unit: UnitOfMeasure, part: str, force: str | None, reason: str | None
+    ) -> Selection[Any] | None:
+        kept = self.kept.get((part, unit.name))
+        return select([kept], force, reason) if kept and force in (None, kept.name) else None
+
+    def _chosen(self, unit: UnitOfMeasure, part: str) -> ChosenSeverity:
+        settings = unit.severity
+        selection = self._kept(unit, part, settings.force, settings.reason)
+        selection = selection or self._first_sound(unit, part) or self.severity(unit, part)
+        # As a model file has it, so that a stored model gives the same figures to the last bit.
+        return ChosenSeverity(severity_from_spec(selection.law.spec()), selection.chosen.name)
+
+    def _first_sound(self, unit: UnitOfMeasure, part: str) -> Selection[Severity] | None:
+        """Stage by stage. Only a fit with a flaw can yield to one of a later stage."""
+        settings, so_far = self._settings(unit, part), list[Candidate[Severity]]()
+        if settings.force:
+            (forced,) = self._assess(unit, part, [settings.force])
+            return select([forced], settings.force) if forced.fit else None
+        for _, names in groupby(settings.stages, settings.stages.get):
+            so_far += self._assess(unit, part, list(names))
+            if any(not one.objections for one in so_far) and not (best := select(so_far)).fit.flaw:
+                return best
+        return None
+
+    def _assess(
+        self, unit: UnitOfMeasure, part: str, names: list[str]
+    ) -> list[Candidate[Severity]]:
+        known = self.known.setdefault((part, unit.name), {})
+        if missing := [name for name in names if name not in known]:
+            workers = self.workers(f"{_subject(unit, part)}: fitting and testing distributions")
+            data = unit.external if part == EXTERNAL and unit.external else unit
+            settings, tails = self._settings(unit, part), Tails()
+            if any("+" in name for name in missing):
+                is_own = part == SEVERITY or settings.shared_tail
+                tails = self.tails(unit.name) if is_own else self._external_tails(unit, settings)
+            choices = settings, unit.fit_tests, workers, missing
+            found = severity_candidates(data.amounts, data.threshold, tails, *choices)
+            known.update(zip(missing, found, strict=True))
+        return [known[name] for name in names]
+
+    def _settings(self, unit: UnitOfMeasure, part: str) -> SeveritySettings:
+        if part == SEVERITY:
+            return unit.severity
+        return external_settings(unit, self.tails(unit.name) if unit.severity.shared_tail else {})
+
+    def _external_tails(self, unit: UnitOfMeasure, settings: SeveritySettings) -> Tails:
+        assert unit.external
+        if (title := _subject(unit, EXTERNAL)) not in self._tails:
+            workers = self.workers(f"{title}: searching for a tail")
+            found = search_tails(unit.external.amounts, settings, unit.fit_tests, workers)
+            self._tails[title] = found
+        return self._tails[title]
+
+
+def uses_external(unit: UnitOfMeasure) -> bool:
+    return bool(unit.external and unit.external.weight)
+
+
+def _subject(unit: UnitOfMeasure, part: str) -> str:
+    return f"{unit.name}, external losses" if part == EXTERNAL else unit.name
+
+
+def _spec_of(candidate: Candidate[Any]) -> dict[str, Any]:
+    """All but where the search ended, which only the tests of fit need."""
+    spec = vars(candidate) | {
+        part: {name: vars(outcome) for name, outcome in getattr(candidate, part).items()}
+        for part in ("tests", "body_tests")
+    }
+    if fit := candidate.fit:
+        kind = SpliceFit if isinstance(fit, SpliceFit) else Fit
+        spec["fit"] = {name: getattr(fit, name) for name in kind.__dataclass_fields__}
+        spec["fit"] |= {"distribution": fit.distribution.spec(), "flaw": fit.flaw and fit.flaw.name}
+        if isinstance(fit, SpliceFit) and fit.agreement:
+            spec["fit"]["agreement"] = vars(fit.agreement)
+    return spec
+
+
+def _candidate_from(spec: dict[str, Any], part: str) -> Candidate[Any]:
+    outcomes: dict[str, Any] = {
+        key: {name: Outcome(**outcome) for name, outcome in spec[key].items()}
+        for key in ("tests", "body_tests")
+    }
+    candidate: Candidate[Any] = Candidate(**spec | outcomes)
+    if not (fit := spec["fit"]):
+        return candidate
+    from_spec = frequency_from_spec if part == FREQUENCY else severity_from_spec
+    fit = fit | {"distribution": from_spec(fit["distribution"])}
+    fit["flaw"] = fit["flaw"] and Flaw[fit["flaw"]]
+    if fit.get("agreement"):
+        fit["agreement"] = Agreement(**fit["agreement"])
+    return replace(candidate, fit=(SpliceFit if "tail_size" in fit else Fit)(**fit))

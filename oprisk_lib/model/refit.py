@@ -1,0 +1,103 @@
+"""The one refit: the distributions that were chosen, in the same form, on other losses.
+
+A backtest gives it the past, a sensitivity case gives it changed losses, and the bootstrap gives
+it an estimator that draws its own.
+"""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from itertools import repeat
+
+import numpy as np
+
+from oprisk_lib.distributions import Array, Severity, Splice
+from oprisk_lib.errors import InputError
+from oprisk_lib.fitting.refit import Estimator, joint_of
+from oprisk_lib.fitting.units import TailPool, UnitOfMeasure, tail_pools
+from oprisk_lib.losses.counts import FEWEST_PERIODS
+from oprisk_lib.model.calibration import ChosenSeverity, UnitFit
+
+SharedTails = dict[str, list[Severity]]  # By the key of the tail that they replace.
+
+
+@dataclass(frozen=True)
+class Refitted:
+    """Each unit's new fits, one for each sample, and the reason for each unit that has none."""
+
+    fits: dict[str, list[UnitFit]]
+    faults: dict[str, str]
+
+
+def refit(
+    fits: Mapping[str, UnitFit],
+    units: Mapping[str, UnitOfMeasure],
+    estimator: Estimator | None = None,
+    tail_size: float = 1,
+) -> Refitted:
+    """Refit `units`, which hold the new losses, and any other unit that shares a tail with one.
+
+    A tail keeps its joint, unless it is to hold `tail_size` times as many losses.
+    """
+    estimator = estimator or Estimator()
+    data = {name: units.get(name, fit.unit) for name, fit in fits.items()}
+    wanted, shared, result = set(units), SharedTails(), Refitted({}, {})
+    for pool in tail_pools(data.values()):
+        names = [unit.name for unit in pool.units if unit.severity.shared_tail]
+        if units.keys().isdisjoint(names):
+            continue
+        for key, tail in {fits[name].own.tail_key: fits[name].own.tail for name in names}.items():
+            users = [name for name in names if fits[name].own.tail_key == key]
+            try:
+                if tail:
+                    shared[key] = _pooled_tail(tail, pool, estimator, tail_size)
+                    wanted.update(users)
+            except InputError as error:
+                result.faults.update(dict.fromkeys(users, str(error)))
+    for name, unit in data.items():
+        if name in wanted and name not in result.faults:
+            try:
+                result.fits[name] = _refit_unit(fits[name], unit, shared, estimator, tail_size)
+            except InputError as error:
+                result.faults[name] = str(error)
+    return result
+
+
+def _pooled_tail(
+    tail: Severity, pool: TailPool, estimator: Estimator, size: float
+) -> list[Severity]:
+    lowest = max(unit.threshold for unit in pool.units)
+    return estimator.tails(tail, np.sort(pool.amounts), lowest, size)
+
+
+def _refit_unit(
+    old: UnitFit, unit: UnitOfMeasure, shared: SharedTails, estimator: Estimator, tail_size: float
+) -> list[UnitFit]:
+    if len(unit.counts) < FEWEST_PERIODS:
+        raise InputError(f"Under {FEWEST_PERIODS} complete {unit.period}s would be left.")
+    if not unit.counts.any():
+        raise InputError("No loss would be left to count.")
+
+    def sizes(
+        form: ChosenSeverity, amounts: Array, threshold: float, size: float
+    ) -> list[Severity]:
+        sample, tails = np.sort(amounts), shared.get(form.tail_key)
+        has_body = isinstance(form.law, Splice)
+        if form.tail and not tails and (size != 1 or not has_body):
+            tails = estimator.tails(form.tail, sample, threshold, size)
+        if tails and not has_body and (sample <= joint_of(tails[0])).any():
+            raise InputError("Its distribution has no body for the losses under the new joint.")
+        by_amount = unit.severity.tail_weight == "amount"
+        return estimator.severities(
+            form.law, sample, threshold, tails, form.least_squares, by_amount
+        )
+
+    counts = estimator.frequencies(old.frequency, unit.counts)
+    own, external = sizes(old.own, unit.amounts, unit.threshold, tail_size), None
+    if old.external and (outside := unit.external):
+        is_new = estimator.draws or outside is not old.unit.external
+        if is_new or old.external.tail_key in shared:
+            external = sizes(old.external, outside.amounts, outside.threshold, 1)
+    return [
+        old.having(severity, theirs, unit=unit, frequency=frequency)
+        for frequency, severity, theirs in zip(counts, own, external or repeat(None), strict=False)
+    ]
