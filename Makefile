@@ -14,7 +14,7 @@ report: $(READY)
 test: $(READY)
 	$(BIN)/pytest -q -n 2 --dist loadgroup
 	rm -rf $(TRIAL) && mkdir -p $(TRIAL)/notebooks
-	cp data/* $(TRIAL) && cp notebooks/[0-9]*.ipynb $(TRIAL)/notebooks
+	cp data/* $(TRIAL) && cp notebooks/*.ipynb $(TRIAL)/notebooks
 	$(BIN)/pytest -q --nbval-lax --nbval-current-env -W default $(TRIAL)/notebooks/*.ipynb
 	rm -rf $(TRIAL)
 

@@ -12,6 +12,7 @@ from oprisk_lib.released import moves
 if TYPE_CHECKING:
     from oprisk_lib.fitting import fit_frequency, fit_severity
     from oprisk_lib.lda import LDA, FittedModel, read_losses
+    from oprisk_lib.losses.synthetic import example_table
     from oprisk_lib.runs.run import Run
 
 __all__ = [
@@ -19,12 +20,18 @@ __all__ = [
     "FittedModel",
     "InputError",
     "Run",
+    "example_table",
     "fit_frequency",
     "fit_severity",
     "read_losses",
 ]
 
-_HOMES = {"fit_frequency": "fitting", "fit_severity": "fitting", "Run": "runs.run"}
+_HOMES = {
+    "example_table": "losses.synthetic",
+    "fit_frequency": "fitting",
+    "fit_severity": "fitting",
+    "Run": "runs.run",
+}
 
 moves.install()
 

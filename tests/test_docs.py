@@ -1,6 +1,7 @@
 """The manual's examples run, and its reference is complete."""
 
 import re
+import runpy
 from pathlib import Path
 from typing import get_args
 
@@ -34,11 +35,9 @@ def test_every_study_key_is_documented():
         assert name == "data" or all(f"`{key}`" in MANUAL for key in keys), name
 
 
-def test_every_finding_on_the_model_is_documented():
-    code = "".join(path.read_text("utf-8") for path in ROOT.glob("oprisk_lib/validation/*.py"))
-    names = re.findall(r'Finding\(\s+"([a-z-]+)"', code)
-    assert len(names) > 15
-    assert [name for name in names if f"`{name}`" not in MANUAL] == []
+def test_the_page_of_findings_is_that_of_the_catalogue():
+    updated = runpy.run_path(ROOT / "docs" / "update_findings.py")["updated"]
+    assert page("findings.md") == updated(page("findings.md"))
 
 
 def test_examples_work(tmp_path):

@@ -16,7 +16,7 @@ from oprisk_lib.capital.basis import model_unit
 from oprisk_lib.capital.scores import EnvironmentSettings, score_table
 from oprisk_lib.distributions import Lognormal, Poisson
 from oprisk_lib.distributions.families import LogLogistic, Weibull
-from oprisk_lib.findings import Finding
+from oprisk_lib.findings import Finding, catalogue
 from oprisk_lib.fitting import (
     frequency_candidates,
     search_tails,
@@ -29,6 +29,7 @@ from oprisk_lib.fitting.settings import FitTests, FrequencySettings, SeveritySet
 from oprisk_lib.fitting.units import External, UnitOfMeasure
 from oprisk_lib.formats import Money
 from oprisk_lib.losses import DataSettings, load_losses
+from oprisk_lib.losses.counts import counting_period, require_enough
 from oprisk_lib.losses.describe import by_year
 from oprisk_lib.losses.groups import Group
 from oprisk_lib.model.plan import make_plan
@@ -97,11 +98,11 @@ def test_history_that_cannot_be_fitted_gets_its_own_message(history, rng):
         (rng.lognormal(5, 1, 50), 2, "year", "shorter frequency.period"),
     ):
         with pytest.raises(InputError, match=message):
-            data.require_enough(history(amounts, years), period)
+            require_enough(history(amounts, years), period)
     by_quarter = replace(history(rng.lognormal(5, 1, 50)), finest_period="quarter")
-    assert data.counting_period(by_quarter, None) == "quarter"
+    assert counting_period(by_quarter, None) == "quarter"
     with pytest.raises(InputError, match="dated only to the quarter"):
-        data.counting_period(by_quarter, "week")
+        counting_period(by_quarter, "week")
 
 
 def severity_ids(amounts, tests=TESTS, **given):
@@ -335,7 +336,8 @@ def test_a_well_specified_history_raises_no_serious_finding(seed, weekly, truth)
     raw = Model((empirical_unit("raw", unit.amounts, unit.counts, unit.period),))
     measures, empirical = (risk_measures(one, CAPITAL) for one in (model, raw))
     years = outcomes.against_years(model, by_year(history))
-    backtest = backtests.backtest([backtests.Subject(unit, (frequency.law, severity.law))], history)
+    subjects = backtests.subjects_of({unit.name: unit}, model, {unit.name: frequency.law})
+    backtest = backtests.backtest(subjects, history)
     checks = assumptions.check_counts(model.units[0], unit, 0.999, False) + assumptions.check_sizes(
         unit
     )
@@ -352,31 +354,17 @@ def test_a_well_specified_history_raises_no_serious_finding(seed, weekly, truth)
     assert [finding for finding in found if finding.level == "serious"] == []
 
 
-def ids_in_validation():
-    """The first argument of each `Finding`, each `id=`, and any other name beside a level."""
-    names = set()
-    for path in ROOT.glob("oprisk_lib/validation/*.py"):
-        code = path.read_text("utf-8")
-        names.update(re.findall(r'(?:Finding\(\s*|\bid=)"([a-z-]+)"', code))
-        for stem in re.findall(r'Finding\(\s*f"([a-z-]+)\{subject\}"', code):
-            names.update({f"{stem}severity", f"{stem}frequency"})
-        names.update(re.findall(r'"([a-z]+(?:-[a-z]+)+)",\s+"(?:serious|warning|note)"', code))
-    return names
-
-
-def test_every_finding_has_a_test_and_a_line_in_the_manual():
-    names = ids_in_validation()
-    assert len(names) > 70
+def test_every_finding_is_in_the_catalogue_and_those_on_the_model_have_a_test():
+    library = "".join(path.read_text("utf-8") for path in ROOT.glob("oprisk_lib/**/*.py"))
     code = "".join(path.read_text("utf-8") for path in ROOT.glob("tests/**/test_*.py"))
-    manual = "".join(path.read_text("utf-8") for path in ROOT.glob("docs/*.md"))
-    assert sorted(name for name in names if not re.search(f'[" ]{name}"', code)) == []
-    assert sorted(name for name in names if f"`{name}`" not in manual) == []
+    assert set(re.findall(r'Finding\.of\(\s*"([a-z-]+)"', library)) <= catalogue().keys()
+    checks = [name for name, entry in catalogue().items() if entry.topic != "reading"]
+    assert [name for name in checks if not re.search(f'[" ]{name}"', code)] == []
 
 
-def test_the_appendix_names_real_findings_and_gives_the_worst_level_of_each():
-    reading = "".join(path.read_text("utf-8") for path in ROOT.glob("oprisk_lib/losses/*.py"))
-    named = {name for one in REQUIREMENTS for name in one.ids.split()}
-    assert [name for name in named - ids_in_validation() if f'"{name}"' not in reading] == []
+def test_the_appendix_names_real_articles_and_gives_the_worst_level_of_each():
+    articles = {article for entry in catalogue().values() for article in entry.articles}
+    assert articles <= {one.label for one in REQUIREMENTS}
     assert all(bool(one.check) == bool(one.ids) for one in REQUIREMENTS)
     assert {one.article for one in REQUIREMENTS} == set(range(29, 36))
 

@@ -5,6 +5,7 @@ import math
 import re
 from dataclasses import asdict
 from pathlib import Path
+from types import SimpleNamespace
 
 import nbformat
 import numpy as np
@@ -12,7 +13,11 @@ import pandas as pd
 import pytest
 from pypdf import PdfReader
 
-from oprisk_lib.findings import Finding
+from oprisk_lib.aggregation import Model, Unit
+from oprisk_lib.capital import RiskMeasures
+from oprisk_lib.capital.adjustments import Adjustments
+from oprisk_lib.distributions import Lognormal, Poisson
+from oprisk_lib.findings import Finding, catalogue
 from oprisk_lib.formats import ALL_LOSSES, Money
 from oprisk_lib.losses import load_losses
 from oprisk_lib.losses.describe import CELL
@@ -72,18 +77,17 @@ def crowded(tmp_path_factory, write_losses):
     run.save("eda", {})
 
     car, cells = 56 * 8.888e9, history.events[CELL].drop_duplicates()
-    unit = {
-        "frequency": {"family": "poisson", "rate": 2},
-        "severity": {"family": "lognormal", "mu": 8, "sigma": 1},
-    }
-    simulation = {
-        "model": {"units": [unit] * 56},
-        "measures": dict.fromkeys(["risk_appetite", "expected_loss", "expected_shortfall"], car / 3)
-        | {"car": car},
-        "adjustments": {"car": car, "scored": car, "offered": 1e9, "cap": 0.2, "provided": 1e9},
-        "published": {"top_down": [{"car": car / 2}]},
-    }
-    run.save("simulation", simulation)
+    units = tuple(Unit(name, Poisson(2), Lognormal(8, 1)) for name in run.units)
+    workings = SimpleNamespace(
+        study=run.study,
+        plan=run.plan,
+        level=run.study.capital.level,
+        model=Model(units),
+        measures=RiskMeasures(car, car / 3, car / 3, car / 3),
+        adjustments=Adjustments(car, scored=car, offered=1e9, cap=0.2, provided=1e9),
+        overrides=["An overlay"],
+    )
+    run.save("simulation", {"published": {"top_down": [{"car": car / 2}]}})
     # Reversed, so that the first cell is in neither the first line nor the first type.
     run.save("allocation", {"cells": cells[::-1].assign(car=car / 56).to_dict("records")})
     ranges = {"PARAMETERS": (car / 2, car * 1.5), "LAW": (car / 2, car * 1.7)}
@@ -95,7 +99,9 @@ def crowded(tmp_path_factory, write_losses):
     }
     for chapter, content in published.items():
         run.save(chapter, {"published": {chapter: content}})
-    return run
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr(Run, "fitted", SimpleNamespace(_work=workings))
+        yield run
 
 
 def summary_pages(run, findings, folder, monkeypatch):
@@ -179,18 +185,8 @@ def test_no_warning_is_told_while_a_serious_finding_is_not():
     assert len(digest.table.frame) + len(digest.rest) == 10
 
 
-def test_findings_that_are_named_exist_and_the_serious_have_plain_words():
-    code = source_of("oprisk_lib/validation/*.py", "oprisk_lib/losses/*.py")
-    chapter = nbformat.read(ROOT / "notebooks" / "10_limits.ipynb", 4)
-    strings = re.findall(r'"([a-z -]+)"', "".join(cell.source for cell in chapter.cells))
-    named = {name for text in strings for name in text.split() if "-" in name}
-    named -= {"top-down", "bottom-up", "business-environment", "-"}
-    assert len(named) > 50
-    known = (
-        re.sub("(severity|frequency)$", "(\\1|{subject})", one) for one in {*named, *PLAIN_WORDS}
-    )
-    assert [name for name in known if not re.search(f'"{name}"', code)] == []
-    serious = set(re.findall(r'"([a-z]+(?:-[a-z]+)+)",\s+"serious"', code))
+def test_serious_findings_have_plain_words():
+    serious = {name for name, entry in catalogue().items() if "serious" in entry.levels}
     assert len(serious) > 15
     assert serious - set(PLAIN_WORDS) == set()
     jargon = "quantile|severity|frequency|tail|distribution|p-value|copula|parameter|_"

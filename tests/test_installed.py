@@ -105,7 +105,7 @@ def test_the_example_gave_the_full_report(newcomer):
 
 
 def test_the_manuals_chapter_runs_on_the_latest_run(newcomer):
-    (code,) = blocks(ROOT / "docs" / "notebooks.md", "python")
+    code, _ = blocks(ROOT / "docs" / "notebooks.md", "python")
     script = f"import os; os.chdir('my-study/notebooks')\n{code}"
     said = newcomer.start("python", "-c", script, stdout=subprocess.PIPE).communicate()[0]
     assert "A fifth more would be" in said

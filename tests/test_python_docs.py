@@ -25,7 +25,16 @@ def test_examples_print_what_the_page_shows(monkeypatch, capsys):
     for code, shown in zip(blocks(PYTHON, "python"), blocks(PYTHON, "text"), strict=True):
         exec(code, names)
         assert capsys.readouterr().out == shown
-    assert set(oprisk_lib.__all__) <= set(names)
+    for result, *lists in re.findall(r"^\| `(\w+)[()]*` \| (`.*`) \| (`plot.*`) \|$", PYTHON, re.M):
+        found = getattr(names["fitted"], result)
+        found = found() if callable(found) else found
+        assert all(hasattr(found, name) for name in re.findall(r"`(\w+)`", " ".join(lists)))
+
+
+def test_the_readme_goes_from_a_dataframe_to_capital(capsys):
+    (code,) = blocks((ROOT / "README.md").read_text("utf-8"), "python")
+    exec(code, {"table": oprisk_lib.example_table()})
+    assert "Retail Banking" in capsys.readouterr().out
 
 
 def test_each_public_name_has_a_section():
@@ -34,7 +43,7 @@ def test_each_public_name_has_a_section():
 
 def test_functions_of_the_data_flow_exist():
     section = ARCHITECTURE.split("## Data flow")[1].split("## ")[0]
-    names = re.findall(r"`(\w+\.[\w.]+)`", section)
+    names = re.findall(r"\| `(\w+\.[\w.]+)` \|", section)
     assert names and all(callable(pkgutil.resolve_name(f"oprisk_lib.{name}")) for name in names)
 
 

@@ -3,6 +3,7 @@ import json
 import math
 from dataclasses import replace
 from pathlib import Path
+from types import SimpleNamespace
 
 import nbformat
 import numpy as np
@@ -21,6 +22,7 @@ from oprisk_lib.capital.basel import (
 )
 from oprisk_lib.capital.regulatory import obstacles
 from oprisk_lib.errors import InputError
+from oprisk_lib.lda.regulatory import Regulatory
 from oprisk_lib.losses import LossHistory
 from oprisk_lib.losses.income import RegulatorySettings, read_income
 from oprisk_lib.losses.income_labels import ITEMS
@@ -188,7 +190,7 @@ def test_each_finding_has_its_cause(income, settings):
 def chapter(tmp_path, monkeypatch):
     """Runs the notebook's cells in this process; gives what they saved and what they showed."""
 
-    def chapter(table, **simulation):
+    def chapter(table, adjusted_car=90e6):
         study = {"data": {"file": "losses.csv"}, "regulatory": table and {"file": "income.csv"}}
         (tmp_path / "study.json").write_text(json.dumps(study))
         (tmp_path / "income.csv").write_text(table or "")
@@ -196,7 +198,16 @@ def chapter(tmp_path, monkeypatch):
         run, shown = Run(**names), []
         run.save("eda", {})
         run.save_history(make_history())
-        run.save("simulation", {"measures": {"car": 90e6}, **simulation})
+        workings = SimpleNamespace(
+            study=run.study,
+            plan=SimpleNamespace(history=make_history()),
+            money=run.money,
+            level=0.999,
+            measures=SimpleNamespace(car=90e6),
+            adjustments=SimpleNamespace(adjusted_car=adjusted_car),
+        )
+        monkeypatch.setattr(Run, "fitted", SimpleNamespace(regulatory=lambda: Regulatory(workings)))
+        monkeypatch.setattr(Run, "_require_adopted", lambda *_: None)
         monkeypatch.setattr(display, "display", lambda data, **_: shown.append(data["text/plain"]))
         for cell in nbformat.read(NOTEBOOK, 4).cells:
             if cell.cell_type == "code" and "parameters" not in cell.metadata.get("tags", ()):

@@ -13,9 +13,11 @@ from bs4 import BeautifulSoup
 from pypdf import PdfReader
 from python_calamine import CalamineWorkbook
 
+from oprisk_lib import LDA
 from oprisk_lib.aggregation import Model, Unit, fft
 from oprisk_lib.distributions import NegativeBinomial, truncate
 from oprisk_lib.losses.synthetic import SMALL_BANK
+from oprisk_lib.model.study import load_study
 from oprisk_lib.report.display import TABLE_VALUES
 
 STUDY = Path(__file__).parents[1] / "data" / "study.yml"
@@ -78,9 +80,10 @@ def test_the_scan_of_every_report_finds_what_it_looks_for(html, rows, traces):
 def report(oprisk, tmp_path_factory):
     """Makes a run, and checks what must hold for every one."""
 
-    def make(source, *settings):
+    def make(source, *settings, with_fit=False):
         folder = tmp_path_factory.mktemp("runs") / "café {1} run"
-        done = oprisk("run", source, "--out", folder, *(f"--set={s}" for s in settings))
+        options = [f"--set={setting}" for setting in settings]
+        done = oprisk("run", source, "--out", folder, *options)
         assert done.returncode == 0, done.stderr
         results = json.loads(
             (folder / "results.json").read_text("utf-8"), parse_constant=pytest.fail
@@ -95,6 +98,15 @@ def report(oprisk, tmp_path_factory):
         assert sum(cell["car"] for cell in results["allocation"]) == results["capital"]["car"]
         findings = {finding["id"]: finding for finding in results["findings"]}
         assert "engines-disagree" not in findings
+        if with_fit:
+            fit = json.loads(oprisk("fit", source, "--json", *options).stdout)
+            assert fit["capital"] == results["capital"]
+            assert fit["sensitivity"]["interval"] == results["sensitivity"]["interval"]
+            fitted = LDA.from_study(load_study(source, settings)).fit()
+            ours = fitted.capital().car, fitted.interval().high
+            assert ours == pytest.approx(
+                (fit["capital"]["car"], fit["sensitivity"]["interval"]["high"])
+            )
         return SimpleNamespace(
             folder=folder,
             results=results,
@@ -109,7 +121,7 @@ def report(oprisk, tmp_path_factory):
 
 @pytest.fixture(scope="module")
 def example(report):
-    return report(STUDY)
+    return report(STUDY, with_fit=True)
 
 
 @on_the_example
@@ -205,6 +217,7 @@ def test_bottom_up_example_uses_every_source_and_adds_up(report, oprisk):
         "severity={families: [lognormal], tails: [lognormal], cascade: [single, empirical_body]}",
         "fit_tests.effective_size=500",
         *BOTTOM_UP,
+        with_fit=True,
     )
     results, capital = run.results, run.results["capital"]
     alone = [row for row in results["stand_alone"] if row["level"] == 0.999]
@@ -283,7 +296,7 @@ def test_awkward_labels_and_a_forced_infinite_mean(report, tmp_path, write_losse
 
 
 def test_danish_fire(report, shared_data):
-    run = report(shared_data / "danish-fire.csv", "data.threshold=1")
+    run = report(shared_data / "danish-fire.csv", "data.threshold=1", with_fit=True)
     data, capital = run.results["data"], run.results["capital"]
     assert (data["events"], round(data["total"], 2)) == (2167, 7335.49)
     assert capital["expected_loss"] == pytest.approx(666.9, rel=0.1)

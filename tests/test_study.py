@@ -78,7 +78,7 @@ def test_study_saved_by_a_windows_editor(study, encoding):
         ("", "holds no 'key: value' lines"),
         ("data:\n\tfile: a.csv", "not valid YAML at line 2"),
         (MINIMAL + MINIMAL, "'data' is given twice"),
-        (MINIMAL + "format: 2", "Upgrade oprisk"),
+        (MINIMAL + "format: 3", "Upgrade oprisk"),
         (MINIMAL + "approach: bottomup", "'bottom_up'"),
         (MINIMAL + "capital: {level: 99.9}", "capital.level is 99.9"),
         (MINIMAL + "severity: {families: [lognorm]}", "Did you mean 'lognormal'"),

@@ -45,7 +45,7 @@ def made(tmp_path_factory):
     (folder / "study.yml").write_text(STUDY)
     parameters = {"study_file": str(folder / "study.yml"), "run_folder": str(folder / "draft")}
     with pytest.MonkeyPatch.context() as patch:
-        patch.setattr(report, "say", said.append)
+        patch.setattr(report, "say", lambda *sentences: said.extend(sentences))
         patch.setattr(report, "show", lambda *_: None)
         for chapter in CHAPTERS:
             (notebook,), names = NOTEBOOKS.glob(f"*_{chapter}.ipynb"), {}

@@ -372,12 +372,12 @@ def test_scratch_folder_inside_the_run_is_refused(run, monkeypatch):
 
 @pytest.mark.parametrize("name", ["manifest.json", "study.yml", "results.json", "model.yml"])
 def test_newer_format_is_refused_before_its_keys_are(run, name):
-    (run / name).write_text('{"format": 2, "files": 7, "unknown": 1}')
+    (run / name).write_text('{"format": 3, "files": 7, "unknown": 1}')
     if name != "manifest.json":
         sha256 = hashlib.sha256((run / name).read_bytes()).hexdigest()
         edit_manifest(run, lambda manifest: manifest["files"].update({name: sha256}))
     for read in (check, open_run):
-        with pytest.raises(InputError, match=r"has format 2, .* Upgrade oprisk to open it\.$"):
+        with pytest.raises(InputError, match=r"has format 3, .* Upgrade oprisk to open it\.$"):
             read(run)
 
 

@@ -26,11 +26,25 @@ LARGEST, POISSON_LIMIT = 1e3, 1e7
 
 
 def fit_frequency(counts: ArrayLike, family: str) -> Fit[Frequency]:
-    """Fit a distribution to the numbers of losses in equal periods, those with none included.
+    """Fit one distribution to numbers of losses by maximum likelihood.
 
-    `family` is "poisson", "negative_binomial", "binomial", "geometric" or "empirical". A binomial
-    has no fit to overdispersed counts, nor a negative binomial to underdispersed ones: the result
-    is then their Poisson limit, and its `flaw` says so.
+    Parameters
+    ----------
+    counts
+        The number in each of several equal periods, those with none included.
+    family
+        "poisson", "negative_binomial", "binomial", "geometric" or "empirical".
+
+    Returns
+    -------
+    Fit
+        A binomial has no fit to overdispersed counts, nor a negative binomial to underdispersed
+        ones: the result is then their Poisson limit, and its `flaw` says so.
+
+    Examples
+    --------
+    >>> fit_frequency([3, 0, 4, 1], "poisson").params
+    {'rate': 2.0}
     """
     if family not in FREQUENCIES:
         raise InputError(

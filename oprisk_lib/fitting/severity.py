@@ -27,11 +27,27 @@ class ParametricFit(Fit[Severity]):
 
 
 def fit_severity(amounts: ArrayLike, family: str, threshold: float = 0) -> Fit[Severity]:
-    """Fit a distribution to the `amounts` at or above `threshold`, conditional on reaching it.
+    """Fit one distribution to amounts by maximum likelihood, conditional on a threshold.
 
-    `family` is a distribution of a model file, "mixture" (two lognormals), "empirical" or
-    "smoothed". The two Pareto distributions start at the threshold; every other starts at zero and
-    is truncated there. Look at the result's `flaw` before trusting its parameters.
+    Parameters
+    ----------
+    amounts
+        The losses. Those under the threshold are not used.
+    family
+        A distribution of a model file, "mixture" (two lognormals), "empirical" or "smoothed".
+    threshold
+        The two Pareto distributions start here. Every other starts at zero and is truncated here.
+
+    Returns
+    -------
+    Fit
+        With `distribution`, `params`, `standard_errors` and `bic`. Look at its `flaw` before
+        trusting them.
+
+    Examples
+    --------
+    >>> round(fit_severity([1, 10, 100, 1000, 10_000], "lognormal").params["mu"], 3)
+    4.605
     """
     if family not in (known := [*FAMILIES, "mixture", *OBSERVED]):
         raise InputError(

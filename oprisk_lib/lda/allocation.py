@@ -33,8 +33,8 @@ class Allocation(Result):
 
     Examples
     --------
-    >>> from oprisk_lib import LDA, read_losses
-    >>> fitted = LDA(read_losses("data/synthetic-losses.csv", threshold=10_000)).fit()
+    >>> from oprisk_lib import LDA, example_table, read_losses
+    >>> fitted = LDA(read_losses(example_table(), threshold=10_000)).fit()
     >>> cells = fitted.allocation().by_cell()
     >>> float(cells["car"].sum()) == fitted.capital().car
     True

@@ -77,8 +77,8 @@ class AnnualLoss(Result):
 
     Examples
     --------
-    >>> from oprisk_lib import LDA, read_losses
-    >>> losses = read_losses("data/synthetic-losses.csv", threshold=10_000)
+    >>> from oprisk_lib import LDA, example_table, read_losses
+    >>> losses = read_losses(example_table(), threshold=10_000)
     >>> annual = LDA(losses, capital={"more_levels": [0.99]}).fit().annual_loss()
     >>> annual.levels().index.tolist()
     [0.99, 0.999]

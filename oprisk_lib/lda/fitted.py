@@ -51,8 +51,8 @@ class FittedModel(Shown):
 
     Examples
     --------
-    >>> from oprisk_lib import LDA, read_losses
-    >>> fitted = LDA(read_losses("data/synthetic-losses.csv", threshold=10_000)).fit()
+    >>> from oprisk_lib import LDA, example_table, read_losses
+    >>> fitted = LDA(read_losses(example_table(), threshold=10_000)).fit()
     >>> fitted.interval().low < fitted.capital().car < fitted.interval().high
     True
     """
@@ -182,10 +182,9 @@ class FittedModel(Shown):
 
         Examples
         --------
-        >>> from oprisk_lib import LDA, read_losses
-        >>> file = "data/synthetic-losses.csv"
-        >>> fitted = LDA(read_losses(file, threshold=10_000)).fit()
-        >>> recent = fitted.refit(read_losses(file, threshold=10_000, start=2015))
+        >>> from oprisk_lib import LDA, example_table, read_losses
+        >>> fitted = LDA(read_losses(example_table(), threshold=10_000)).fit()
+        >>> recent = fitted.refit(read_losses(example_table(), threshold=10_000, start=2015))
         >>> recent.losses.start.year
         2015
         """
@@ -227,8 +226,8 @@ class FittedModel(Shown):
 
         Examples
         --------
-        >>> from oprisk_lib import LDA, read_losses
-        >>> fitted = LDA(read_losses("data/synthetic-losses.csv", threshold=10_000)).fit()
+        >>> from oprisk_lib import LDA, example_table, read_losses
+        >>> fitted = LDA(read_losses(example_table(), threshold=10_000)).fit()
         >>> overlaid = fitted.scaled(severity=1.5, reason="Overlay for the new product")
         >>> round(overlaid.capital().car / fitted.capital().car, 3)
         1.5
@@ -261,8 +260,8 @@ class FittedModel(Shown):
 
         Examples
         --------
-        >>> from oprisk_lib import LDA, read_losses
-        >>> fitted = LDA(read_losses("data/synthetic-losses.csv", threshold=10_000)).fit()
+        >>> from oprisk_lib import LDA, example_table, read_losses
+        >>> fitted = LDA(read_losses(example_table(), threshold=10_000)).fit()
         >>> policy = fitted.forced(severity="empirical+gpd", reason="The model policy")
         >>> policy.severity.distribution().spec()["tail"]["family"]
         'gpd'

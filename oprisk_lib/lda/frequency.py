@@ -32,8 +32,8 @@ class FrequencyFit(Selections):
 
     Examples
     --------
-    >>> from oprisk_lib import LDA, read_losses
-    >>> frequency = LDA(read_losses("data/synthetic-losses.csv", threshold=10_000)).fit().frequency
+    >>> from oprisk_lib import LDA, example_table, read_losses
+    >>> frequency = LDA(read_losses(example_table(), threshold=10_000)).fit().frequency
     >>> list(frequency.candidates().columns)
     ['loglik', 'aic', 'bic', 'mean', 'selected']
     """

@@ -49,10 +49,11 @@ class LDA(Shown):
 
     Examples
     --------
-    >>> losses = read_losses("data/synthetic-losses.csv", threshold=10_000)
+    >>> from oprisk_lib import LDA, example_table, read_losses
+    >>> losses = read_losses(example_table(), threshold=10_000)
     >>> lda = LDA(losses, approach="bottom_up", units={"by": "business_line"})
-    >>> lda.units()["losses"].sum() == len(losses)
-    np.True_
+    >>> int(lda.units()["losses"].sum()) == len(losses)
+    True
     >>> LDA(losses, capital={"level": 0.9995}).fit().study.capital.level
     0.9995
     """
@@ -81,8 +82,10 @@ class LDA(Shown):
 
         Examples
         --------
+        After `oprisk example --out data`:
+
         >>> LDA.from_study("data/bottom-up.yml")
-        <Bottom-up LDA of 19,955 losses in 9 units>
+        <Bottom-up LDA of 20,460 losses in 9 units>
         """
         if not isinstance(study, str | PathLike | Study):
             raise InputError(f"from_study takes the path of a study, not {type(study).__name__}.")

@@ -27,8 +27,10 @@ class Regulatory(Result):
 
     Examples
     --------
-    >>> from oprisk_lib import LDA, read_losses
-    >>> losses = read_losses("data/synthetic-losses.csv", threshold=10_000, currency="EUR")
+    After `oprisk example --out data`:
+
+    >>> from oprisk_lib import LDA, example_table, read_losses
+    >>> losses = read_losses(example_table(), threshold=10_000, currency="EUR")
     >>> fitted = LDA(losses, regulatory={"file": "data/synthetic-income.csv"}).fit()
     >>> fitted.regulatory().comparison().index.tolist()
     ['model', 'basic_indicator', 'standardised', 'floor', 'basel_three', 'crr3']

@@ -33,8 +33,8 @@ class Sensitivity(Result):
 
     Examples
     --------
-    >>> from oprisk_lib import LDA, read_losses
-    >>> fitted = LDA(read_losses("data/synthetic-losses.csv", threshold=10_000)).fit()
+    >>> from oprisk_lib import LDA, example_table, read_losses
+    >>> fitted = LDA(read_losses(example_table(), threshold=10_000)).fit()
     >>> cases = fitted.sensitivity().refitted_cases()
     >>> bool(cases.loc["Without the largest loss", "car"] < fitted.capital().car)
     True

@@ -35,12 +35,11 @@ class SeverityFit(Selections):
 
     Examples
     --------
-    >>> from oprisk_lib import LDA, read_losses
-    >>> severity = LDA(read_losses("data/synthetic-losses.csv", threshold=10_000)).fit().severity
+    >>> from oprisk_lib import LDA, example_table, read_losses
+    >>> severity = LDA(read_losses(example_table(), threshold=10_000)).fit().severity
     >>> int(severity.verdicts()["selected"].sum())
     1
-    >>> type(severity.plot_tail()).__mro__[1].__name__
-    'Figure'
+    >>> figure = severity.plot_tail()
     """
 
     _subject = "Severity"

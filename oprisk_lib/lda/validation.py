@@ -31,8 +31,8 @@ class Backtest(Result):
 
     Examples
     --------
-    >>> from oprisk_lib import LDA, read_losses
-    >>> backtest = LDA(read_losses("data/synthetic-losses.csv", threshold=10_000)).fit().backtest()
+    >>> from oprisk_lib import LDA, example_table, read_losses
+    >>> backtest = LDA(read_losses(example_table(), threshold=10_000)).fit().backtest()
     >>> len(backtest.forecasts().loc["year"])
     6
     """
@@ -109,8 +109,8 @@ class Validation(Result):
 
     Examples
     --------
-    >>> from oprisk_lib import LDA, read_losses
-    >>> fitted = LDA(read_losses("data/synthetic-losses.csv", threshold=10_000)).fit()
+    >>> from oprisk_lib import LDA, example_table, read_losses
+    >>> fitted = LDA(read_losses(example_table(), threshold=10_000)).fit()
     >>> list(fitted.validation().against_empirical().columns)
     ['parametric', 'empirical', 'difference', 'passes']
     """

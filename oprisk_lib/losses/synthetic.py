@@ -136,6 +136,17 @@ def generate(bank: Bank, seed: int) -> tuple[pd.DataFrame, pd.DataFrame]:
     return export, pd.DataFrame({"month": months.strftime("%Y-%m"), "index": index})
 
 
+def example_table() -> pd.DataFrame:
+    """The loss export of the synthetic example bank, in euros, to try the library on.
+
+    Examples
+    --------
+    >>> example_table().shape
+    (20521, 7)
+    """
+    return generate(SMALL_BANK, seed=1)[0]
+
+
 def generate_external(size: int, threshold: float, seed: int) -> pd.DataFrame:
     """Other banks' losses from `threshold` up: more evenly spread, and larger in some lines."""
     rng, odds = np.random.default_rng(seed), np.sqrt(_CELL_ODDS[1].ravel())

@@ -167,8 +167,8 @@ def test_empty_frame_and_nested_table_do_not_upset_the_numbering(make_chapter, t
 
 
 def test_show_names_what_it_cannot_take():
-    with pytest.raises(TypeError, match="not list"):
-        show([Table(pd.DataFrame())], "Losses")
+    with pytest.raises(TypeError, match="not dict"):
+        show({"losses": Table(pd.DataFrame())}, "Losses")
 
 
 @pytest.mark.parametrize(

@@ -30,7 +30,7 @@ def part(stress, name):
 
 def sheet(values, write, note=""):
     data, metadata = bundle(Table(pd.DataFrame({"Value": values}), {"Value": write}, note), "Title")
-    return sheet_of(parse(data["text/html"]).table, metadata[TABLE_VALUES]["rows"])
+    return sheet_of(parse(data["text/html"]).table, metadata[TABLE_VALUES])
 
 
 def test_sheets_are_numbered_as_the_report_numbers_its_tables(stress, sheets):

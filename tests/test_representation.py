@@ -29,6 +29,7 @@ from oprisk_lib.fitting import search_tails, select, severity_candidates
 from oprisk_lib.fitting.settings import FitTests, FrequencySettings, SeveritySettings
 from oprisk_lib.fitting.units import External, UnitOfMeasure
 from oprisk_lib.losses.groups import Group
+from oprisk_lib.model.calibration import ChosenSeverity, UnitFit
 from oprisk_lib.model.interval import Interval
 from oprisk_lib.representation import LONGEST_LINE, Card
 from oprisk_lib.validation.backtests import Subject, backtest
@@ -88,7 +89,10 @@ THINGS = {
     "measures": lambda: risk_measures(ONE, CapitalSettings()),
     "interval": lambda: Interval(0.9, 1e6, np.inf, 1, AMOUNTS, [], 199, 0, np.nan),
     "shares": lambda: unit_shares(PAIR, risk_measures(PAIR, CapitalSettings()), CapitalSettings()),
-    "backtest": lambda: backtest([Subject(unit_of_measure(), (Poisson(5), LAW))], HISTORY),
+    "backtest": lambda: backtest(
+        [Subject(unit := unit_of_measure(), UnitFit(unit, Poisson(5), ChosenSeverity(LAW, "")))],
+        HISTORY,
+    ),
     "history": lambda: replace(HISTORY, currency=HOSTILE),
     "finding": lambda: Finding("thin-tail", "warning", HOSTILE * 20, HOSTILE, HOSTILE),
 }

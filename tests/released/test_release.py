@@ -1,0 +1,146 @@
+"""What users have from the release of format 1 keeps working: runs, notebooks and programs."""
+
+import ast
+import json
+import re
+import shutil
+import tarfile
+from importlib import import_module
+from pathlib import Path
+
+import nbformat
+import pytest
+from pypdf import PdfReader
+
+from oprisk_lib.released.moves import MODULES
+from oprisk_lib.runs.chapters import EARLIER
+
+HERE = Path(__file__).parent
+ROOT = HERE.parents[1]
+STUDIES = {"top-down": "study.yml", "bottom-up": "bottom-up.yml"}
+
+
+def read(path):
+    return json.loads(path.read_text("utf-8"))
+
+
+def blocks(page, language):
+    return re.findall(f"```{language}\n(.*?)```", (HERE / page).read_text("utf-8"), re.S)
+
+
+def unpacked(name, folder):
+    with tarfile.open(HERE / f"{name}-run.tar.xz") as archive:
+        for member in filter(tarfile.TarInfo.isfile, archive):
+            path = folder / name / member.name
+            path.parent.mkdir(parents=True, exist_ok=True)
+            path.write_bytes(archive.extractfile(member).read())
+    return folder / name
+
+
+def project(run, folder):
+    """The run's study beside the release's notebooks, as `oprisk init` left them."""
+    shutil.copytree(run / "inputs", folder)
+    shutil.copytree(HERE / "notebooks", folder / "notebooks")
+    return next(folder.glob("*.yml"))
+
+
+def edit(notebook, old, new):
+    content = nbformat.read(notebook, 4)
+    (cell,) = (cell for cell in content.cells if old in cell.source)
+    cell.source = cell.source.replace(old, new)
+    nbformat.write(content, notebook)
+
+
+@pytest.mark.parametrize("name", STUDIES)
+def test_a_released_run_verifies(oprisk, tmp_path, name):
+    done = oprisk("verify", unpacked(name, tmp_path), "--json")
+    outcome = json.loads(done.stdout)
+    assert (done.returncode, outcome["differences"]) == (0, [])
+    assert outcome["numbers"] > 1000
+
+
+def test_released_runs_can_be_compared(oprisk, tmp_path):
+    runs = [unpacked(name, tmp_path) for name in STUDIES]
+    bridge = json.loads(oprisk("diff", *runs, "--json").stdout)["bridge"]["car"]
+    before, after = (read(run / "results.json")["capital"]["car"] for run in runs)
+    assert (bridge["before"], bridge["after"]) == (before, after)
+    assert sum(step["change"] for step in bridge["steps"]) == pytest.approx(after - before)
+
+
+@pytest.mark.parametrize("name", STUDIES)
+def test_released_notebooks_give_the_released_figures(oprisk, tmp_path, name):
+    released, new = unpacked(name, tmp_path), tmp_path / "new"
+    study = project(released, tmp_path / "project")
+    (stress,) = blocks("notebooks.md", "python")
+    cells = [nbformat.v4.new_markdown_cell("# Stress"), nbformat.v4.new_code_cell(stress)]
+    nbformat.write(
+        nbformat.v4.new_notebook(cells=cells), study.parent / "notebooks/12_stress.ipynb"
+    )
+    done = oprisk("run", study, "--out", new)
+    assert done.returncode == 0, done.stderr
+
+    def figures(run):
+        results = read(run / "results.json")
+        doubts = results["sensitivity"]
+        return [
+            *(results["capital"][key] for key in ("car", "adjusted_car", "expected_shortfall")),
+            *(doubts["interval"][end] for end in ("low", "high")),
+            *(case["car"] or 0 for case in doubts["cases"]),
+            *(cell["car"] for cell in results["allocation"]),
+            *(one["q99"] for one in results["backtest"]["forecasts"]),
+        ]
+
+    assert figures(new) == pytest.approx(figures(released), rel=1e-6)
+    assert read(new / "results.json")["stressed_car"] == pytest.approx(1.2 * figures(new)[0])
+    assert set(read(new / "manifest.json")["notebooks"].values()) == {EARLIER, "added"}
+    text = " ".join(" ".join(p.extract_text() for p in PdfReader(new / "report.pdf").pages).split())
+    said = " ".join(done.stderr.split())
+    assert (
+        EARLIER in text.lower()
+        and EARLIER in said
+        and "oprisk init" in said
+        and "edited" not in said
+    )
+
+
+def test_an_edit_that_gave_a_report_of_two_models_stops_the_run(oprisk, tmp_path):
+    study = project(unpacked("top-down", tmp_path), tmp_path / "project")
+    doubling = (
+        "from dataclasses import replace\n"
+        "from oprisk_lib.distributions import Affine\n"
+        "model = replace(model, units=tuple(\n"
+        "    replace(u, severity=Affine(u.severity, 2)) for u in run.model.units))\n"
+    )
+    notebook = study.parent / "notebooks" / "04_simulation.ipynb"
+    start = "study, model, money = run.study, run.model, run.money\n"
+    edit(notebook, start, start + doubling)
+    done = oprisk("run", study, "--out", tmp_path / "new")
+    assert (done.returncode, "two models" in " ".join(done.stderr.split())) == (2, True)
+
+
+def test_every_name_that_the_released_notebooks_import_is_there():
+    names = {
+        (node.module, alias.name)
+        for path in HERE.glob("notebooks/*.ipynb")
+        for cell in nbformat.read(path, 4).cells
+        if cell.cell_type == "code"
+        for node in ast.walk(ast.parse(cell.source))
+        if isinstance(node, ast.ImportFrom) and node.module.startswith("oprisk_lib")
+        for alias in node.names
+    }
+    assert len(names) > 100
+    for module, name in names:
+        exec(f"from {module} import {name}", {})
+    assert all(import_module(f"oprisk_lib.{old}") for old in MODULES)
+
+
+def test_the_released_manual_prints_what_it_did(monkeypatch, capsys):
+    monkeypatch.chdir(ROOT)
+    names = {}
+    for code, shown in zip(blocks("python.md", "python"), blocks("python.md", "text"), strict=True):
+        exec(code, names)
+        printed = capsys.readouterr().out
+        assert (
+            printed.split()
+            == re.sub(r"\blaw\b", "distribution", shown).replace("Law", "Distribution").split()
+        )

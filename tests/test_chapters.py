@@ -1,0 +1,147 @@
+"""The chapters are small enough to read, and a run of them has one model."""
+
+import ast
+import json
+import re
+from contextlib import chdir
+from pathlib import Path
+from statistics import median
+from types import SimpleNamespace
+
+import nbformat
+import numpy as np
+import pytest
+from bs4 import BeautifulSoup
+
+from oprisk_lib import LDA, InputError, Run, read_losses
+from oprisk_lib.files import read_yaml
+from oprisk_lib.runs.chapters import find_chapters
+
+pytestmark = pytest.mark.xdist_group("chapters")
+ROOT = Path(__file__).parents[1]
+CELLS = [
+    cell.source
+    for path in find_chapters()
+    for cell in nbformat.read(path, 4).cells
+    if cell.cell_type == "code"
+]
+STUDY = """\
+format: 2
+data: {file: losses.csv, threshold: 1000}
+fit_tests: {replicates: 99}
+sensitivity: {replicates: 39}
+simulation: {years: 20000}
+"""
+(_, OVERLAY) = re.findall(
+    "```python\n(.*?)```", (ROOT / "docs/notebooks.md").read_text("utf-8"), re.S
+)
+
+
+def test_cells_are_short_and_import_little():
+    lengths = [len(cell.splitlines()) for cell in CELLS]
+    assert median(lengths) <= 4 and max(lengths) <= 20
+    nodes = [node for cell in CELLS for node in ast.walk(ast.parse(cell))]
+    imports = [node for node in nodes if isinstance(node, ast.ImportFrom)]
+    assert {one.module for one in imports} == {
+        "oprisk_lib",
+        "oprisk_lib.report",
+        "oprisk_lib.closing",
+    }
+    assert len({alias.name for one in imports for alias in one.names}) <= 30
+    products = [node.left for node in nodes if isinstance(node, ast.BinOp)]
+    assert not any(isinstance(left, ast.Constant | ast.JoinedStr) for left in products)
+
+
+def add_chapter(path, code):
+    cells = [nbformat.v4.new_markdown_cell("# Our overlay"), nbformat.v4.new_code_cell(code)]
+    nbformat.write(nbformat.v4.new_notebook(cells=cells), path)
+
+
+def results(run):
+    return json.loads((run / "results.json").read_text("utf-8"))
+
+
+@pytest.fixture(scope="module")
+def overlaid(oprisk, write_losses, tmp_path_factory):
+    home = tmp_path_factory.mktemp("overlay")
+    write_losses(home / "losses.csv", np.random.default_rng(2).lognormal(8, 1.5, 700))
+    study = home / "study.yml"
+    study.write_text(STUDY)
+    assert oprisk("init", study, "--out", home).returncode == 0
+    add_chapter(home / "notebooks" / "03b_overlay.ipynb", OVERLAY)
+    done = oprisk("run", study, "--out", home / "run")
+    assert done.returncode == 0, done.stderr
+    plain = LDA.from_study(study).fit()
+    return SimpleNamespace(home=home, study=study, run=home / "run", done=done, plain=plain)
+
+
+def test_an_adopted_override_reaches_every_figure(overlaid):
+    plain, found = overlaid.plain, results(overlaid.run)
+    doubts, cases = found["sensitivity"], plain.sensitivity().refitted_cases()["car"].dropna()
+    stored = {case["title"]: case["car"] for case in doubts["cases"]}
+    ours = [found["capital"]["car"], doubts["interval"]["low"], doubts["interval"]["high"]]
+    theirs = [plain.capital().car, plain.interval().low, plain.interval().high, *cases]
+    assert [*ours, *map(stored.get, cases.index)] == pytest.approx(2 * np.array(theirs), rel=2e-3)
+    (unit,) = read_yaml(overlaid.run / "model.yml", "model")["units"]
+    assert unit["severity"] == found["units"][0]["severity"]
+    assert unit["severity"]["factor"] == found["overrides"][0]["severity"] == 2
+    assert "one-loss-moves-capital" not in {one["id"] for one in found["findings"]}
+
+
+def test_the_reason_is_printed_and_the_report_speaks_of_distributions(overlaid):
+    page = BeautifulSoup((overlaid.run / "report.html").read_text("utf-8"), "html.parser")
+    for code in page.find_all(["pre", "style"]):
+        code.decompose()
+    text, reason = " ".join(page.get_text(" ").split()), "Overlay for the new product"
+    assert text.count(reason) >= 3 and reason in " ".join(overlaid.done.stdout.split())
+    assert re.findall(r".{20}\b[Ll]aws?\b", text) == []
+    assert text.index("value at risk") < text.index(reason)
+
+
+def test_the_manual_speaks_of_distributions():
+    for page in [ROOT / "README.md", *ROOT.glob("docs/*.md")]:
+        prose = re.sub("`[^`]*`", "", page.read_text("utf-8"))
+        assert not re.search(r"\b[Ll]aws?\b", prose), page.name
+
+
+def test_the_command_and_python_give_the_figures_of_the_report(overlaid, oprisk):
+    fit = json.loads(oprisk("fit", overlaid.study, "--json").stdout)
+    report, plain = results(overlaid.run), overlaid.plain
+    assert fit.keys() <= report.keys() and fit["capital"].keys() == report["capital"].keys()
+    assert fit["data"] == report["data"]
+    assert fit["capital"]["car"] == pytest.approx(plain.capital().car, rel=1e-6)
+    assert fit["sensitivity"]["interval"]["high"] == pytest.approx(plain.interval().high, rel=1e-6)
+    bare = oprisk("fit", overlaid.home / "losses.csv", "--set=fit_tests.replicates=99")
+    assert "Capital at risk (99.9%)" in bare.stdout and "format=1" in bare.stderr
+
+
+def test_an_override_after_capital_stops_the_run(overlaid, oprisk):
+    late = overlaid.home / "notebooks" / "04b_late.ipynb"
+    add_chapter(late, OVERLAY.replace("Overlay for", "More for"))
+    done = oprisk("run", overlaid.study, "--out", overlaid.home / "late", "--reuse", overlaid.run)
+    late.unlink()
+    assert (done.returncode, "two models" in " ".join(done.stderr.split())) == (2, True)
+
+
+@pytest.mark.parametrize(
+    "mistake",
+    [
+        lambda run: run.adopt(LDA(run.fitted.losses, capital={"level": 0.99}).fit()),
+        lambda run: run.adopt(run.fitted.refit(read_losses(run.study.data, threshold=2000))),
+        lambda run: run.save("simulation", run.fitted.scaled(3, reason="r").annual_loss()),
+        lambda run: run.save("simulation", {"model": {"units": []}}),
+    ],
+)
+def test_a_second_model_is_refused(overlaid, tmp_path, mistake):
+    with chdir(tmp_path), pytest.raises(InputError, match="two models"):
+        mistake(Run(run_folder=overlaid.run))
+
+
+def test_a_cell_that_is_run_again_replaces_its_override(overlaid, tmp_path):
+    with chdir(tmp_path):
+        for factor in (3, 4):
+            run = Run(run_folder=overlaid.run)
+            run.adopt(run.fitted.scaled(severity=factor, reason="Overlay for the new product"))
+        assert run.fitted.capital().car == pytest.approx(4 * overlaid.plain.capital().car, rel=1e-3)
+        with pytest.raises(InputError, match="overrides have changed"):
+            run.load("simulation")
