@@ -1,6 +1,6 @@
 """Severity and frequency distributions. Truncation, mixture and splice wrap any severity."""
 
-from oprisk_lib.distributions.adjusted import Affine, Blend
+from oprisk_lib.distributions.adjusted import Affine, Blend, Capped
 from oprisk_lib.distributions.base import Array, Severity
 from oprisk_lib.distributions.composite import Empirical, Mixture, Splice, Truncated, truncate
 from oprisk_lib.distributions.families import FAMILIES, Family, GeneralisedPareto, Lognormal, Pareto
@@ -17,6 +17,7 @@ from oprisk_lib.distributions.frequency import (
 )
 from oprisk_lib.distributions.smoothed import Smoothed
 from oprisk_lib.distributions.specs import frequency_from_spec, severity_from_spec
+from oprisk_lib.distributions.tabulated import Tabulated
 
 __all__ = [
     "FAMILIES",
@@ -25,6 +26,7 @@ __all__ = [
     "Array",
     "Binomial",
     "Blend",
+    "Capped",
     "Counts",
     "Empirical",
     "EmpiricalCounts",
@@ -41,6 +43,7 @@ __all__ = [
     "Severity",
     "Smoothed",
     "Splice",
+    "Tabulated",
     "Truncated",
     "frequency_from_spec",
     "severity_from_spec",

@@ -1,4 +1,4 @@
-"""Severities that restate another: rescaled, shifted, or blended with external losses."""
+"""Severities that restate another: rescaled, shifted, capped, or blended with external losses."""
 
 from dataclasses import dataclass
 from functools import cached_property
@@ -51,6 +51,41 @@ class Affine(Severity):
     def spec(self) -> dict[str, Any]:
         terms = {"factor": float(self.factor), "shift": float(self.shift)}
         return {"family": "affine"} | terms | {"law": self.law.spec()}
+
+
+@dataclass(frozen=True)
+class Capped(Severity):
+    """The distribution of min(X, cap): a larger loss still happens, and costs the cap."""
+
+    law: Severity
+    cap: float
+
+    def logpdf(self, x: ArrayLike) -> Array:
+        """A density: it says nothing of the atom at the cap."""
+        return np.where(np.less(x, self.cap), self.law.logpdf(x), -np.inf)
+
+    def logsf(self, x: ArrayLike) -> Array:
+        return np.where(np.less(x, self.cap), self.law.logsf(x), -np.inf)
+
+    def isf(self, q: ArrayLike) -> Array:
+        return np.minimum(self.law.isf(q), self.cap)
+
+    def mean_above(self, x: float) -> float:
+        if x >= self.cap:
+            return 0.0
+        return float(x * self.sf(x) + integrate(self.sf, np.array([x, self.cap]), self._knots)[0])
+
+    @cached_property
+    def _knots(self) -> Array:
+        """The amount just short of the cap marks the foot of its atom."""
+        own = self.law.knots()
+        return np.append(own[own < self.cap], [self.cap * (1 - 1e-12), self.cap])
+
+    def knots(self) -> Array:
+        return self._knots
+
+    def spec(self) -> dict[str, Any]:
+        return {"family": "capped", "cap": float(self.cap), "law": self.law.spec()}
 
 
 @dataclass(frozen=True)

@@ -9,13 +9,14 @@ from typing import Annotated, Any, get_type_hints
 import numpy as np
 from pydantic import Field, create_model
 
-from oprisk_lib.distributions.adjusted import Affine, Blend
+from oprisk_lib.distributions.adjusted import Affine, Blend, Capped
 from oprisk_lib.distributions.base import Severity
 from oprisk_lib.distributions.composite import Empirical, Mixture, Splice, Truncated, truncate
 from oprisk_lib.distributions.families import FAMILIES
 from oprisk_lib.distributions.frequency import FREQUENCIES, Frequency, Multiplied
 from oprisk_lib.distributions.parameters import NonNegative, Positive, Probability
 from oprisk_lib.distributions.smoothed import Smoothed
+from oprisk_lib.distributions.tabulated import Tabulated
 from oprisk_lib.errors import InputError
 from oprisk_lib.schema import Section, suggest, validate
 
@@ -47,6 +48,16 @@ class _SmoothedSpec(_EmpiricalSpec, _Range):
     pass
 
 
+class _TabulatedSpec(_EmpiricalSpec):
+    survival: list[Probability]
+    shape: Positive
+
+
+class _CappedSpec(Section):
+    cap: Positive
+    law: dict[str, Any]
+
+
 class _AffineSpec(Section):
     factor: Positive = 1.0
     shift: NonNegative = 0.0
@@ -67,11 +78,25 @@ class _MultipliedSpec(Section):
 
 def severity_from_spec(spec: dict[str, Any], where: str = "severity") -> Severity:
     """The inverse of `Severity.spec`. `where` locates the distribution in error messages."""
-    composites = ["mixture", "splice", "empirical", "smoothed", "affine", "blend"]
+    composites = [
+        "mixture",
+        "splice",
+        "empirical",
+        "smoothed",
+        "tabulated",
+        "affine",
+        "capped",
+        "blend",
+    ]
     family, rest = _split_family(spec, [*FAMILIES, *composites], where)
     if family == "affine":
         affine = validate(_AffineSpec, rest, where)
         return Affine(severity_from_spec(affine.law, f"{where}.law"), affine.factor, affine.shift)
+    if family == "capped":
+        capped = validate(_CappedSpec, rest, where)
+        return Capped(severity_from_spec(capped.law, f"{where}.law"), capped.cap)
+    if family == "tabulated":
+        return _tabulated(validate(_TabulatedSpec, rest, where), where)
     if family == "blend":
         return _blend(validate(_BlendSpec, rest, where), where)
     if family == "empirical":
@@ -158,6 +183,16 @@ def _smoothed(spec: _SmoothedSpec, where: str) -> Smoothed:
             f"the distribution's range of {spec.threshold:g} to {spec.upper:g}. Widen that range."
         )
     return Smoothed(spec.amounts, spec.threshold, spec.upper)
+
+
+def _tabulated(spec: _TabulatedSpec, where: str) -> Tabulated:
+    is_ordered = np.all(np.diff(spec.amounts) >= 0) and np.all(np.diff(spec.survival) < 0)
+    if len(spec.amounts) != len(spec.survival) or spec.survival[0] != 1 or not is_ordered:
+        raise InputError(
+            f"{where} is not a table of quantiles. Give one survival for each amount, with the "
+            "amounts ascending and the survival falling from 1."
+        )
+    return Tabulated(spec.amounts, spec.survival, spec.shape)
 
 
 def _blend(spec: _BlendSpec, where: str) -> Blend:

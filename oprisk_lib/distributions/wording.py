@@ -3,11 +3,12 @@
 from typing import Any
 
 MOST_COMPONENTS = 4
+_UNSAID = ("family", "survival")
 
 
 def in_brief(spec: dict[str, Any]) -> str:
     """As in `lognormal(mu=7, sigma=2, threshold=1000)`. Long lists are only counted."""
-    terms = (_term(name, value) for name, value in spec.items() if name != "family")
+    terms = (_term(name, value) for name, value in spec.items() if name not in _UNSAID)
     return f"{spec['family']}({', '.join(terms)})"
 
 

@@ -29,9 +29,11 @@ from oprisk_lib.fitting.frequency import ESTIMATORS, fit_frequency
 from oprisk_lib.fitting.goodness import AMOUNTS_AT_ONCE
 from oprisk_lib.fitting.likelihood import Likelihood, likelihood_of
 from oprisk_lib.fitting.newton import Objective
+from oprisk_lib.fitting.pooling import WeighedTails, joint_curves
 from oprisk_lib.fitting.settings import OBSERVED
 from oprisk_lib.fitting.severity import fit_between, fit_observed
 from oprisk_lib.fitting.splice import share_of_amounts, split
+from oprisk_lib.fitting.weighing import severity_of
 
 FEWEST_TO_REFIT = 10
 BINS = 512
@@ -112,11 +114,13 @@ class Estimator:
 class Bootstrap(Estimator):
     """Fits it to `count` samples drawn from the distribution itself, each as large as that given.
 
-    The `unsettled` of its `fits` keep the best point found.
+    The `unsettled` of its `fits` keep the best point found. Weighed tails are drawn by their
+    weights or, for a `given_form`, from the one of the greatest weight.
     """
 
     count: int
     rng: np.random.Generator
+    given_form: bool = False
     fits: int = field(default=0, init=False)
     unsettled: int = field(default=0, init=False)
 
@@ -131,6 +135,13 @@ class Bootstrap(Estimator):
             return ESTIMATORS[law.family](drawn)[0]
 
         return [refit(law.sample(self.rng, len(counts))) for _ in range(self.count)]
+
+    def weighed(self, units: list[WeighedTails]) -> list[list[Severity]]:
+        """For each of the `units`, severities drawn from its tails, in a random order."""
+        drawn = [one.leading() for one in units] if self.given_form else units
+        order = self.rng.permutation(self.count)
+        every = joint_curves(drawn, self.count, self.rng)
+        return [list(map(severity_of, curves[order])) for curves in every]
 
     def _weights(self, law: Splice, sample: Array, joint: float, by_amount: bool) -> list[float]:
         size = len(sample)
@@ -230,7 +241,7 @@ def _refit(
     if family in OBSERVED and len(sample):
         return fit_observed(sample, family, threshold, upper).distribution
     if len(sample) < FEWEST_TO_REFIT or sample[0] == sample[-1]:
-        raise InputError(f"The losses left ({len(sample)}) are too few, or too alike, for a fit.")
+        raise too_few(sample)
     likelihood = likelihood_of(family, sample, threshold, upper, least_squares)
     objective = likelihood.objective(sample[None], BINS)
     (point,), (settled,) = search_from(law, likelihood, objective, 1, len(sample))
@@ -240,6 +251,10 @@ def _refit(
     if fit.flaw and fit.flaw.fatal:
         raise InputError(f"The new fit {fit.flaw.value}.")
     return fit.distribution
+
+
+def too_few(amounts: Array) -> InputError:
+    return InputError(f"The losses left ({len(amounts)}) are too few, or too alike, for a fit.")
 
 
 def point_of(law: Severity, likelihood: Likelihood) -> Array:

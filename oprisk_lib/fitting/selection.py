@@ -1,6 +1,6 @@
 """A fitted and tested distribution, and the cascade that chooses among such distributions."""
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Generic
 
 import numpy as np
@@ -10,10 +10,11 @@ from oprisk_lib.distributions import FAMILIES, FREQUENCIES, Severity
 from oprisk_lib.errors import InputError
 from oprisk_lib.fitting.fit import Fit, Law
 from oprisk_lib.fitting.goodness import LARGEST, Outcome
-from oprisk_lib.fitting.settings import LEAST_SQUARES
+from oprisk_lib.fitting.settings import LEAST_SQUARES, WEIGHED
 from oprisk_lib.representation import Card, Shown
 
 INFINITE_MEAN = "infinite mean"
+CASCADES_CHOICE = "The cascade's choice"
 
 
 @dataclass(frozen=True)
@@ -93,6 +94,8 @@ def title_of(name: str) -> str:
         return "{} body, {} tail".format(*map(title_of, name.split("+")))
     if name.endswith(LEAST_SQUARES):
         return f"{title_of(name.removesuffix(LEAST_SQUARES))} by least squares"
+    if name == WEIGHED:
+        return "weighed tails"
     if name == "smoothed":
         return "smoothed empirical"
     if name == "mixture":
@@ -156,7 +159,7 @@ def select(
         if best is None or faults:
             return f"Rejected: {faults}"
         if candidate is best:
-            return "The cascade's choice, overruled by the study"
+            return f"{CASCADES_CHOICE}, overruled by the study"
         if candidate.name in yielding and candidate.fit and candidate.fit.flaw:
             return f"Passes, but the fit {candidate.fit.flaw.value}"
         if candidate.stage != best.stage:
@@ -169,6 +172,19 @@ def select(
 
     verdicts = {candidate.name: verdict(candidate) for candidate in candidates}
     return Selection(candidates, chosen, chosen.fit, verdicts, reason if force else None)
+
+
+def beside_cascade(
+    weighed: Candidate[Severity], candidates: list[Candidate[Severity]]
+) -> Selection[Severity]:
+    """The weighed tails are the model. The cascade's verdicts stay, as diagnostics."""
+    forced = select([*candidates, replace(weighed, objections=["no part of the cascade"])], WEIGHED)
+    verdicts = {
+        name: CASCADES_CHOICE if verdict.startswith(CASCADES_CHOICE) else verdict
+        for name, verdict in forced.verdicts.items()
+    }
+    verdicts[WEIGHED] = "The model"
+    return Selection([*candidates, weighed], weighed, forced.fit, verdicts, None)
 
 
 def _yields(candidate: Candidate[Law], rival: Candidate[Law]) -> bool:

@@ -7,6 +7,7 @@ from pydantic import AfterValidator, Field, field_validator, model_validator
 
 from oprisk_lib.distributions import FAMILIES, FREQUENCIES
 from oprisk_lib.fitting.distances import DISTANCES
+from oprisk_lib.fitting.tail_families import Priors
 from oprisk_lib.schema import Section, as_day, suggest
 
 Stage = Literal["single", "splice", "mixture", "empirical_body", "empirical"]
@@ -14,6 +15,11 @@ Period = Literal["day", "week", "month", "quarter", "year"]
 
 OBSERVED = ("empirical", "smoothed")  # The distributions that are the losses themselves.
 LEAST_SQUARES = "_least_squares"  # Ends the name of a candidate that is fitted so.
+WEIGHED = "weighed"  # The method, and the name and stage of the one distribution that it gives.
+CASCADE_KEYS = (
+    *("families", "bodies", "tails", "cascade", "tail_threshold", "basis", "least_squares"),
+    *("smooth", "shared_tail", "tail_weight", "tail_form"),
+)
 RULE_FAMILIES = ("poisson", "negative_binomial")
 
 
@@ -70,7 +76,19 @@ class _Choice(Section):
         return self
 
 
+class Cap(Section):
+    """The most that one loss can cost, in reference money."""
+
+    amount: float = Field(gt=0)
+    reason: str = Field(pattern=r"\S")
+
+
 class SeveritySettings(_Choice):
+    """The default `method` is that of format 1. A study of format 2 applies `with_method`."""
+
+    method: Literal["weighed", "cascade"] = "cascade"
+    priors: Priors = Priors()
+    cap: Cap | None = None
     families: list[SeverityFamily] = Field(
         [name for name, law in FAMILIES.items() if law.by_default]
     )
@@ -85,6 +103,16 @@ class SeveritySettings(_Choice):
     shared_tail: bool = False
     tail_weight: Literal["count", "amount"] = "count"
     tail_form: Literal["truncated", "shifted"] = "truncated"
+
+    @property
+    def weighs(self) -> bool:
+        return self.method == WEIGHED and self.force is None
+
+    @property
+    def cascade_choices(self) -> list[str]:
+        """The keys that depart from their defaults, and that only the cascade can follow."""
+        usual = SeveritySettings()
+        return [key for key in CASCADE_KEYS if getattr(self, key) != getattr(usual, key)]
 
     @property
     def observed(self) -> str:
@@ -110,6 +138,11 @@ class SeveritySettings(_Choice):
 
     @model_validator(mode="after")
     def _options_can_apply(self) -> Self:
+        if self.weighs and self.basis == "ground_up":
+            raise ValueError(
+                "weighed tails say nothing of losses under the threshold. Set method to cascade, "
+                "or basis to above_threshold."
+            )
         if self.least_squares and "single" not in self.cascade:
             raise ValueError(
                 "least_squares fits single distributions. Add 'single' to the cascade."
@@ -131,6 +164,13 @@ class SeveritySettings(_Choice):
                     "cascade, and name at least one of the tails."
                 )
         return self
+
+
+def with_method(given: dict[str, Any], otherwise: str) -> dict[str, Any]:
+    """The keys of a `severity` section. One that makes a choice for the cascade means to use it."""
+    usual = SeveritySettings()
+    chooses = any(key in given and given[key] != getattr(usual, key) for key in CASCADE_KEYS)
+    return {"method": "cascade" if chooses else otherwise} | given
 
 
 class FrequencySettings(_Choice):

@@ -11,6 +11,7 @@ from oprisk_lib import formats
 from oprisk_lib.distributions import Array, Counts, Severity
 from oprisk_lib.errors import concerning
 from oprisk_lib.fitting.candidates import Tails, search_tails, severity_candidates
+from oprisk_lib.fitting.pooling import Sample, WeighedTails, weigh_together
 from oprisk_lib.fitting.selection import Selection, select
 from oprisk_lib.fitting.settings import FitTests, FrequencySettings, SeveritySettings
 from oprisk_lib.losses.groups import Group
@@ -97,6 +98,13 @@ def tail_pools(units: Iterable[UnitOfMeasure]) -> list[TailPool]:
         TailPool(first.name + f" and {len(others)} more, pooled" * bool(others), [first, *others])
         for first, *others in members.values()
     ]
+
+
+def weigh_units(units: Iterable[UnitOfMeasure]) -> dict[str, WeighedTails]:
+    """The tails of those `units` that weigh them. Each can learn from the losses of all."""
+    every = list(units)
+    samples = {unit.name: Sample(np.sort(unit.amounts), unit.threshold) for unit in every}
+    return weigh_together(samples, {u.name: u.severity.priors for u in every if u.severity.weighs})
 
 
 def select_external(

@@ -14,21 +14,28 @@ from oprisk_lib.aggregation import Model, Unit
 from oprisk_lib.capital.basis import model_unit
 from oprisk_lib.capital.scenarios import Placed
 from oprisk_lib.capital.scores import adjust_unit, score_unit
-from oprisk_lib.distributions import Blend, Frequency, Severity, Splice
-from oprisk_lib.fitting.settings import LEAST_SQUARES
+from oprisk_lib.distributions import Blend, Capped, Frequency, Severity, Splice
+from oprisk_lib.fitting.pooling import WeighedTails
+from oprisk_lib.fitting.settings import LEAST_SQUARES, WEIGHED
 from oprisk_lib.fitting.units import UnitOfMeasure
 from oprisk_lib.model.overrides import Scaling
 
 WITH_EXTERNAL = "With external losses"
+WITH_CAP = "With single losses capped"
 WITH_OVERRIDES = "With the overrides"
 
 
 @dataclass(frozen=True, eq=False)
 class ChosenSeverity:
-    """A severity, and the name of the candidate that it was fitted as."""
+    """A severity, the name of the candidate that it was fitted as, and any `tails` behind it."""
 
     law: Severity
     candidate: str
+    tails: WeighedTails | None = None
+
+    @classmethod
+    def weighed(cls, tails: WeighedTails) -> "ChosenSeverity":
+        return cls(tails.distribution, WEIGHED, tails)
 
     @property
     def least_squares(self) -> bool:
@@ -71,18 +78,27 @@ class UnitFit:
 
 @dataclass(frozen=True, eq=False)
 class Assembly:
-    """What is laid on the fits: scores, on what the study `adjusts`, and then overrides."""
+    """What is laid on the fits: scores, on what the study `adjusts`, caps, and overrides."""
 
     scores: Mapping[str, float] = field(default_factory=dict)
     adjusts: str = "capital"
     scalings: Sequence[Scaling] = ()
+    caps: Mapping[str, float] = field(default_factory=dict)
 
     def unit_from(self, fit: UnitFit) -> Unit:
         """The unit after every step. Counts with no rate to scale are approximated, not refused."""
         built = _blended(model_unit(fit.unit, fit.frequency, fit.own.law), fit)
         return self.scaled(adjust_unit(built, self.scores.get(built.name, 1.0), self.adjusts))
 
-    def scaled(self, unit: Unit, strict: bool = False) -> Unit:
+    def capped(self, unit: Unit) -> Unit:
+        cap = self.caps.get(unit.adds_to or unit.name)
+        return replace(unit, severity=Capped(unit.severity, cap)) if cap else unit
+
+    def scaled(self, unit: Unit) -> Unit:
+        """With its cap and the overrides, which every variant of the model repeats."""
+        return self._overridden(self.capped(unit))
+
+    def _overridden(self, unit: Unit, strict: bool = False) -> Unit:
         for scaling in self.scalings:
             unit = scaling.apply(unit, strict)
         return unit
@@ -106,8 +122,10 @@ class Assembly:
                 f"With scores on {self.adjusts}",
                 lambda unit: score_unit(unit, self.scores[unit.name], self.adjusts),
             )
+        if self.caps:
+            add(WITH_CAP, self.capped)
         if self.scalings:
-            add(WITH_OVERRIDES, lambda unit: self.scaled(unit, strict=True))
+            add(WITH_OVERRIDES, lambda unit: self._overridden(unit, strict=True))
         return {title: Model(tuple(members)) for title, members in stages.items()}
 
 

@@ -5,6 +5,8 @@ from dataclasses import dataclass, field, replace
 from itertools import groupby
 from typing import Any
 
+import numpy as np
+
 from oprisk_lib.distributions import Frequency, Severity, frequency_from_spec, severity_from_spec
 from oprisk_lib.errors import InputError, concerning
 from oprisk_lib.fitting import Candidate, Fit, Selection, select
@@ -17,9 +19,17 @@ from oprisk_lib.fitting.candidates import (
 )
 from oprisk_lib.fitting.fit import Flaw
 from oprisk_lib.fitting.goodness import Outcome
+from oprisk_lib.fitting.pooling import WeighedTails, weigh_alone
+from oprisk_lib.fitting.selection import beside_cascade
 from oprisk_lib.fitting.settings import SeveritySettings
 from oprisk_lib.fitting.splice import Agreement, SpliceFit
-from oprisk_lib.fitting.units import TailPool, UnitOfMeasure, external_settings, tail_pools
+from oprisk_lib.fitting.units import (
+    TailPool,
+    UnitOfMeasure,
+    external_settings,
+    tail_pools,
+    weigh_units,
+)
 from oprisk_lib.model.calibration import ChosenSeverity, UnitFit
 from oprisk_lib.model.plan import Plan
 from oprisk_lib.workers import Workers
@@ -42,6 +52,7 @@ class Fits:
     known: dict[tuple[str, str], Candidates] = field(default_factory=dict)
     kept: dict[tuple[str, str], Candidate[Any]] = field(default_factory=dict)
     _tails: dict[str, Tails] = field(default_factory=dict)
+    _weighed: dict[tuple[str, str], WeighedTails] = field(default_factory=dict)
 
     @property
     def pools(self) -> list[TailPool]:
@@ -70,11 +81,26 @@ class Fits:
     def severity(self, unit: UnitOfMeasure, part: str = SEVERITY) -> Selection[Severity]:
         """Every candidate for the unit's own losses, or for its `EXTERNAL` ones."""
         settings = unit.severity
-        if kept := self._kept(unit, part, settings.force, settings.reason):
+        if not settings.weighs and (
+            kept := self._kept(unit, part, settings.force, settings.reason)
+        ):
             return kept
         with concerning(_subject(unit, part)):
             candidates = self._assess(unit, part, self._settings(unit, part).candidates)
-            return select(candidates, settings.force, settings.reason)
+            if not settings.weighs:
+                return select(candidates, settings.force, settings.reason)
+            return beside_cascade(self.weighed(unit, part).candidate(unit.fit_tests), candidates)
+
+    def weighed(self, unit: UnitOfMeasure, part: str = SEVERITY) -> WeighedTails:
+        """The fitted units are weighed together. Other losses are weighed by themselves."""
+        if (part, unit.name) not in self._weighed:
+            if part == SEVERITY and unit.name in self.plan.fitted:
+                found = weigh_units(self.plan.fitted.values())
+            else:
+                data = unit.external if part == EXTERNAL and unit.external else unit
+                found = {unit.name: weigh_alone(np.sort(data.amounts), unit.severity.priors)}
+            self._weighed.update({(part, name): tails for name, tails in found.items()})
+        return self._weighed[part, unit.name]
 
     def frequency(self, unit: UnitOfMeasure) -> Selection[Frequency]:
         settings = unit.frequency
@@ -92,7 +118,8 @@ class Fits:
         """Let a refit's distributions stand for the candidates that the `old` fits chose."""
         unit = new.unit
         laws: dict[str, Any] = {SEVERITY: new.own, EXTERNAL: new.external}
-        parts = {part: (one.candidate, one.law) for part, one in laws.items() if one}
+        self._weighed.update({(p, unit.name): x.tails for p, x in laws.items() if x and x.tails})
+        parts = {part: (x.candidate, x.law) for part, x in laws.items() if x and not x.tails}
         parts[FREQUENCY] = old.frequency(was).chosen.name, new.frequency
         sizes = {SEVERITY: len(unit.losses), FREQUENCY: len(unit.counts)}
         sizes[EXTERNAL] = len(unit.external.amounts) if unit.external else 0
@@ -125,6 +152,8 @@ class Fits:
 
     def _chosen(self, unit: UnitOfMeasure, part: str) -> ChosenSeverity:
         settings = unit.severity
+        if settings.weighs:
+            return ChosenSeverity.weighed(self.weighed(unit, part))
         selection = self._kept(unit, part, settings.force, settings.reason)
         selection = selection or self._first_sound(unit, part) or self.severity(unit, part)
         # As a model file has it, so that a stored model gives the same figures to the last bit.
@@ -170,6 +199,10 @@ class Fits:
             found = search_tails(unit.external.amounts, settings, unit.fit_tests, workers)
             self._tails[title] = found
         return self._tails[title]
+
+
+def by_cascade(unit: UnitOfMeasure) -> UnitOfMeasure:
+    return replace(unit, severity=unit.severity.model_copy(update={"method": "cascade"}))
 
 
 def uses_external(unit: UnitOfMeasure) -> bool:

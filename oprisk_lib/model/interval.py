@@ -1,4 +1,4 @@
-"""An interval for capital from the uncertainty of the fitted parameters."""
+"""An interval for capital from the doubt over parameters and over any weighed tails."""
 
 from dataclasses import dataclass
 from typing import Any
@@ -22,6 +22,7 @@ class Interval(Shown):
 
     `centring` is the factor that takes their median to the model's capital. `grid_error` is the
     larger relative gap between the coarse grids and the FFT engine, at the interval's two ends.
+    One that `covers_form` allows for the threshold and the form of the tails too.
     """
 
     confidence: float
@@ -33,6 +34,7 @@ class Interval(Shown):
     fits: int
     unsettled: int
     grid_error: float
+    covers_form: bool = False
 
     @property
     def failed(self) -> int:
@@ -49,7 +51,8 @@ class Interval(Shown):
             "unsettled",
             "grid_error",
         )
-        return {name: getattr(self, name) for name in names} | {"replicates": len(self.figures)}
+        record = {name: getattr(self, name) for name in names} | {"replicates": len(self.figures)}
+        return record | {"covers_form": True} if self.covers_form else record
 
     def brief(self) -> str:
         ends = f"{formats.amount(self.low)} to {formats.amount(self.high)}"
@@ -57,6 +60,7 @@ class Interval(Shown):
 
     def card(self) -> Card:
         facts = {
+            "Covers": "parameters, threshold and form" if self.covers_form else "parameters alone",
             "Replicates": f"{len(self.figures):,}, of which {self.failed:,} failed",
             "Refits": f"{self.fits:,}, of which {self.unsettled:,} did not settle",
             "Centring factor": formats.number(self.centring),
@@ -66,10 +70,14 @@ class Interval(Shown):
 
 
 def capital_interval(
-    fitted: Calibration, gauge: CoarseCapital, settings: SensitivitySettings, checked: bool = True
+    fitted: Calibration,
+    gauge: CoarseCapital,
+    settings: SensitivitySettings,
+    checked: bool = True,
+    given_form: bool = False,
 ) -> Interval:
     """Refit each distribution to samples of itself, and compute capital from each set of fits."""
-    bootstrap = Bootstrap(settings.replicates, np.random.default_rng(settings.seed))
+    bootstrap = Bootstrap(settings.replicates, np.random.default_rng(settings.seed), given_form)
     drawn = refit(fitted.fits, {name: fit.unit for name, fit in fitted.fits.items()}, bootstrap)
     if drawn.faults:
         name, reason = next(iter(drawn.faults.items()))
@@ -83,7 +91,10 @@ def capital_interval(
             figures[index] = gauge(fitted.rebuilt(fits))
         except (InputError, RunError) as error:
             reasons.append(str(error))
+    covers_form = not given_form and any(fit.own.tails for fit in fitted.fits.values())
     low, high, centring = centred_percentiles(figures, gauge.car, settings.confidence)
+    if covers_form:  # Drawn by their weights, the tails have no bias to take out.
+        low, high, centring = min(low / centring, gauge.car), max(high / centring, gauge.car), 1.0
 
     gaps = []
     usable = np.flatnonzero(np.isfinite(figures) & (figures > 0))
@@ -96,7 +107,9 @@ def capital_interval(
     error_of_grid = float(np.max(gaps)) if gaps else np.nan
     ends = settings.confidence, low, high, centring
     searches = bootstrap.fits, bootstrap.unsettled
-    return Interval(*ends, figures, list(dict.fromkeys(reasons)), *searches, error_of_grid)
+    return Interval(
+        *ends, figures, list(dict.fromkeys(reasons)), *searches, error_of_grid, covers_form
+    )
 
 
 def centred_percentiles(

@@ -18,6 +18,7 @@ from oprisk_lib.capital.scenarios import Placed
 from oprisk_lib.capital.scores import cell_factors
 from oprisk_lib.capital.settings import AllocationSettings, InsuranceSettings
 from oprisk_lib.errors import InputError
+from oprisk_lib.fitting.settings import Cap
 from oprisk_lib.fitting.units import UnitOfMeasure
 from oprisk_lib.formats import ALL_LOSSES, listing, plural
 from oprisk_lib.losses import LossHistory
@@ -90,6 +91,13 @@ class Plan(Shown):
         """Whether external losses reach the model: in a fitted distribution, or through a pivot."""
         blended = any(unit.external and unit.external.weight for unit in self.fitted.values())
         return blended or any(placed.pivot for placed in self.scenarios)
+
+    @property
+    def caps(self) -> dict[str, Cap]:
+        """The cap on a single loss in each part of the model that has one."""
+        general = dict.fromkeys(self.cells, self.study.severity.cap)
+        every = general | {name: unit.severity.cap for name, unit in self.units.items()}
+        return {name: cap for name, cap in every.items() if cap}
 
     @property
     def common_window(self) -> tuple[dt.date, dt.date]:
@@ -331,7 +339,7 @@ def _override_target(given: str, groups: list[Group], whole: UnitOfMeasure) -> s
         if _among(given, group.merged) or (wanted.any() and members[wanted].all()):
             raise InputError(
                 f"units.overrides names '{given}', which is only a part of the unit "
-                f"'{group.name}'. UnitOverride that unit, or change units.groups or "
+                f"'{group.name}'. Override that unit, or change units.groups or "
                 "units.fewest_losses."
             )
     raise InputError(f"units.overrides names '{given}', which is no unit. {suggest(given, names)}")

@@ -1,7 +1,7 @@
 """The one refit: the distributions that were chosen, in the same form, on other losses.
 
 A backtest gives it the past, a sensitivity case gives it changed losses, and the bootstrap gives
-it an estimator that draws its own.
+it an estimator that draws its own. Weighed tails have no one form, and are weighed again.
 """
 
 from collections.abc import Mapping
@@ -12,8 +12,11 @@ import numpy as np
 
 from oprisk_lib.distributions import Array, Severity, Splice
 from oprisk_lib.errors import InputError
-from oprisk_lib.fitting.refit import Estimator, joint_of
-from oprisk_lib.fitting.units import TailPool, UnitOfMeasure, tail_pools
+from oprisk_lib.fitting.pooling import weigh_alone
+from oprisk_lib.fitting.refit import FEWEST_TO_REFIT, Bootstrap, Estimator, joint_of, too_few
+from oprisk_lib.fitting.settings import WEIGHED
+from oprisk_lib.fitting.units import TailPool, UnitOfMeasure, tail_pools, weigh_units
+from oprisk_lib.fitting.weighing import TIE
 from oprisk_lib.losses.counts import FEWEST_PERIODS
 from oprisk_lib.model.calibration import ChosenSeverity, UnitFit
 
@@ -34,7 +37,7 @@ def refit(
     estimator: Estimator | None = None,
     tail_size: float = 1,
 ) -> Refitted:
-    """Refit `units`, which hold the new losses, and any other unit that shares a tail with one.
+    """Refit `units`, which hold the new losses, and any other that shares or weighs its tail.
 
     A tail keeps its joint, unless it is to hold `tail_size` times as many losses.
     """
@@ -53,10 +56,17 @@ def refit(
                     wanted.update(users)
             except InputError as error:
                 result.faults.update(dict.fromkeys(users, str(error)))
+    weighed = _reweighed(fits, data, estimator) if units and tail_size == 1 else {}
     for name, unit in data.items():
-        if name in wanted and name not in result.faults:
+        if (name in wanted or name in weighed) and name not in result.faults:
             try:
-                result.fits[name] = _refit_unit(fits[name], unit, shared, estimator, tail_size)
+                _require_counts(unit)
+                if unit.severity.weighs:
+                    result.fits[name] = _weighed_unit(
+                        fits[name], unit, weighed.get(name), estimator
+                    )
+                else:
+                    result.fits[name] = _refit_unit(fits[name], unit, shared, estimator, tail_size)
             except InputError as error:
                 result.faults[name] = str(error)
     return result
@@ -69,14 +79,54 @@ def _pooled_tail(
     return estimator.tails(tail, np.sort(pool.amounts), lowest, size)
 
 
-def _refit_unit(
-    old: UnitFit, unit: UnitOfMeasure, shared: SharedTails, estimator: Estimator, tail_size: float
-) -> list[UnitFit]:
+def _require_counts(unit: UnitOfMeasure) -> None:
     if len(unit.counts) < FEWEST_PERIODS:
         raise InputError(f"Under {FEWEST_PERIODS} complete {unit.period}s would be left.")
     if not unit.counts.any():
         raise InputError("No loss would be left to count.")
 
+
+def _reweighed(
+    fits: Mapping[str, UnitFit], units: Mapping[str, UnitOfMeasure], estimator: Estimator
+) -> dict[str, list[ChosenSeverity]]:
+    """For the bootstrap, the tails as they stand are the doubt, and are drawn from."""
+    if not isinstance(estimator, Bootstrap):
+        found = weigh_units(unit for unit in units.values() if _can_be_weighed(unit.amounts))
+        return {name: [ChosenSeverity.weighed(tails)] for name, tails in found.items()}
+    tails = {name: fit.own.tails for name, fit in fits.items() if fit.own.tails}
+    drawn = estimator.weighed(list(tails.values())) if tails else []
+    return {
+        name: [ChosenSeverity(law, WEIGHED) for law in laws]
+        for name, laws in zip(tails, drawn, strict=True)
+    }
+
+
+def _weighed_unit(
+    old: UnitFit, unit: UnitOfMeasure, own: list[ChosenSeverity] | None, estimator: Estimator
+) -> list[UnitFit]:
+    if not own:
+        raise too_few(unit.amounts)
+    external = [old.external] * len(own)
+    if old.external and old.external.tails and (outside := unit.external):
+        if isinstance(estimator, Bootstrap):
+            (laws,) = estimator.weighed([old.external.tails])
+            external = [ChosenSeverity(law, WEIGHED) for law in laws]
+        elif outside is not old.unit.external or unit.severity.priors != old.unit.severity.priors:
+            if not _can_be_weighed(outside.amounts):
+                raise too_few(outside.amounts)
+            tails = weigh_alone(np.sort(outside.amounts), unit.severity.priors)
+            external = [ChosenSeverity.weighed(tails)]
+    counts = estimator.frequencies(old.frequency, unit.counts)
+    return list(map(UnitFit, repeat(unit), counts, own, external))
+
+
+def _can_be_weighed(amounts: Array) -> bool:
+    return len(amounts) >= FEWEST_TO_REFIT and np.ptp(np.log(amounts)) > len(amounts) * TIE
+
+
+def _refit_unit(
+    old: UnitFit, unit: UnitOfMeasure, shared: SharedTails, estimator: Estimator, tail_size: float
+) -> list[UnitFit]:
     def sizes(
         form: ChosenSeverity, amounts: Array, threshold: float, size: float
     ) -> list[Severity]:

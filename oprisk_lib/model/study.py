@@ -5,7 +5,7 @@ from collections.abc import Callable, Iterable
 from pathlib import Path, PurePath
 from typing import Annotated, Any, Literal, Self
 
-from pydantic import BaseModel, Field, field_validator, model_validator
+from pydantic import BaseModel, Field, ValidationInfo, field_validator, model_validator
 
 from oprisk_lib.aggregation.settings import DependenceSettings, SimulationSettings
 from oprisk_lib.capital import CapitalSettings
@@ -14,7 +14,13 @@ from oprisk_lib.capital.settings import AllocationSettings, InsuranceSettings
 from oprisk_lib.errors import InputError
 from oprisk_lib.files import check_format, parse_value, read_yaml
 from oprisk_lib.fitting.scenarios import ScenarioSettings
-from oprisk_lib.fitting.settings import FitTests, FrequencySettings, SeveritySettings
+from oprisk_lib.fitting.settings import (
+    WEIGHED,
+    FitTests,
+    FrequencySettings,
+    SeveritySettings,
+    with_method,
+)
 from oprisk_lib.losses import DataSettings
 from oprisk_lib.losses.external import ExternalSettings
 from oprisk_lib.losses.groups import UnitSettings
@@ -75,7 +81,7 @@ class Study(Section):
     environment: EnvironmentSettings | None = None
     cells: CellSettings = CellSettings()
     units: UnitSettings = UnitSettings()
-    severity: SeveritySettings = SeveritySettings()
+    severity: SeveritySettings = Field(default_factory=dict, validate_default=True)  # type: ignore[arg-type]
     frequency: FrequencySettings = FrequencySettings()
     fit_tests: FitTests = FitTests()
     capital: CapitalSettings = CapitalSettings()
@@ -85,6 +91,12 @@ class Study(Section):
     regulatory: RegulatorySettings | None = None
     sensitivity: SensitivitySettings = SensitivitySettings()
     simulation: SimulationSettings = SimulationSettings()
+
+    @field_validator("severity", mode="before")
+    @classmethod
+    def _method_of_the_format(cls, given: Any, info: ValidationInfo) -> Any:
+        is_new = info.data.get("format", 1) > 1
+        return with_method(given, WEIGHED) if is_new and isinstance(given, dict) else given
 
     @field_validator("format")
     @classmethod

@@ -6,7 +6,7 @@ from typing import Any, TypeVar
 import numpy as np
 
 from oprisk_lib.errors import InputError
-from oprisk_lib.fitting.settings import FrequencySettings
+from oprisk_lib.fitting.settings import FrequencySettings, with_method
 from oprisk_lib.fitting.units import External, UnitOfMeasure
 from oprisk_lib.losses import LossHistory
 from oprisk_lib.losses.cells import in_cells
@@ -57,7 +57,8 @@ def define_unit(
         others = External(amounts, limit, weight if enough else 0.0)
     elif own.external_weight is not None:
         raise InputError(f"{where}external_weight needs external losses. Add the external section.")
-    severity = _overridden(study.severity, own.severity, f"{where}severity")
+    changes = own.severity and with_method(own.severity, study.severity.method)
+    severity = _overridden(study.severity, changes, f"{where}severity")
     tests = _overridden(study.fit_tests, own.fit_tests, f"{where}fit_tests")
     return UnitOfMeasure(
         group, losses, threshold, severity, frequency, tests, period, start, counts, others
@@ -78,4 +79,12 @@ def counting_start(history: LossHistory, settings: FrequencySettings, where: str
 def _overridden(base: S, changes: dict[str, Any], where: str) -> S:
     # The reason for one forced distribution is no reason for another.
     inherited = base.model_dump(exclude={"reason"} if "force" in changes else None)
+    if isinstance(priors := changes.get("priors"), dict) and "priors" in inherited:
+        changes = changes | {"priors": _merged(inherited["priors"], priors)}
     return validate(type(base), inherited | changes, where) if changes else base
+
+
+def _merged(old: Any, new: Any) -> Any:
+    if not (isinstance(old, dict) and isinstance(new, dict)):
+        return new
+    return old | {key: _merged(old.get(key), value) for key, value in new.items()}

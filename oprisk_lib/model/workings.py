@@ -21,7 +21,7 @@ from oprisk_lib.errors import InputError
 from oprisk_lib.formats import Money, listing
 from oprisk_lib.losses import LossHistory
 from oprisk_lib.model.calibration import Assembly, Calibration, UnitFit
-from oprisk_lib.model.fits import Fits
+from oprisk_lib.model.fits import Fits, by_cascade
 from oprisk_lib.model.interval import Interval, capital_interval
 from oprisk_lib.model.overrides import Forcing, Override, Scaling
 from oprisk_lib.model.plan import Plan
@@ -81,7 +81,9 @@ class Workings:
     def assembly(self) -> Assembly:
         scores = self.study.environment
         scalings = [one for one in self.overrides if isinstance(one, Scaling)]
-        return Assembly(self.plan.unit_factors, scores.adjusts if scores else "capital", scalings)
+        caps = {name: cap.amount for name, cap in self.plan.caps.items()}
+        adjusts = scores.adjusts if scores else "capital"
+        return Assembly(self.plan.unit_factors, adjusts, scalings, caps)
 
     @cached_property
     def stages(self) -> dict[str, Model]:
@@ -106,6 +108,11 @@ class Workings:
             return None
         whole = self.fits.chosen(self.plan.whole)
         return Model((model_unit(whole.unit, whole.frequency, whole.own.law),))
+
+    @property
+    def weighs(self) -> bool:
+        """Whether any unit's severity comes from weighed tails."""
+        return any(unit.severity.weighs for unit in self.plan.fitted.values())
 
     @property
     def parts(self) -> list[str]:
@@ -294,4 +301,23 @@ class Workings:
 
     @cached_property
     def interval(self) -> Interval:
+        """For parameters, threshold and form together, wherever tails are weighed."""
         return capital_interval(self.calibration, self.coarse_capital, self.study.sensitivity)
+
+    @cached_property
+    def interval_given_form(self) -> Interval:
+        """As if each unit's tail of the greatest weight were known to be right."""
+        if not self.weighs:
+            return self.interval
+        choices = self.coarse_capital, self.study.sensitivity
+        return capital_interval(self.calibration, *choices, given_form=True)
+
+    @cached_property
+    def by_cascade(self) -> float:
+        """Capital had González's cascade selected the severities that are weighed."""
+        selected = {
+            name: replace(self.fits.chosen(by_cascade(fit.unit)), unit=fit.unit)
+            for name, fit in self.unit_fits.items()
+            if fit.own.tails
+        }
+        return self.coarse_capital.exactly(self.calibration.rebuilt(selected))

@@ -120,7 +120,8 @@ def subjects_of(
             return Subject(unit, one)
         by_count = unit.severity.model_copy(update={"tail_weight": "count"})
         unit = replace(unit, severity=by_count, external=None)
-        form = ChosenSeverity(one.severity, "body+tail" if by_count.shared_tail else "")
+        is_shared = by_count.shared_tail and not by_count.weighs
+        form = ChosenSeverity(one.severity, "body+tail" if is_shared else "")
         return Subject(unit, UnitFit(unit, counts[one.name], form))
 
     return list(map(subject, recorded.units))

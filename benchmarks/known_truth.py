@@ -1,0 +1,155 @@
+"""How near capital comes to the truth, and how often its interval holds it.
+
+    nice python benchmarks/known_truth.py PART... [--count N] [--seed S] [--methods METHOD...]
+
+The parts are `shared`, `own`, `banks`, `stability` and `paper`. The histories of known capital come
+from the generators in ../shared/known_truth, and the Danish losses from ../shared/data.
+"""
+
+import argparse
+import os
+import sys
+import time
+from concurrent.futures import ProcessPoolExecutor
+from functools import partial
+from pathlib import Path
+
+from oprisk_lib.workers import ONE_BLAS_THREAD
+
+SHARED = Path(__file__).resolve().parents[2] / "shared"
+os.environ.update(ONE_BLAS_THREAD)
+sys.path.insert(0, str(SHARED / "known_truth"))
+
+import banks as bank_truth  # noqa: E402
+import numpy as np  # noqa: E402
+import pandas as pd  # noqa: E402
+import tails as truth  # noqa: E402
+from scipy import stats  # noqa: E402
+
+from oprisk_lib import LDA, read_losses  # noqa: E402
+from oprisk_lib.losses.synthetic import PAPER_BANK, generate  # noqa: E402
+
+# Synthetic severities that had no say in the method or its priors.
+OWN = {
+    "beta of the second kind": lambda x: stats.betaprime.sf((x / 3e4) ** 0.8, 2.5, 2.0),
+    "inverse Gaussian": stats.invgauss(30, scale=8e3).sf,
+    "log-Weibull": lambda x: np.exp(-((np.log(x / 2000) / 1.9) ** 1.5)),
+    "lognormal 1.8": stats.lognorm(1.8, scale=np.exp(8.5)).sf,
+    "Burr III": stats.burr(1.1, 2, scale=8e3).sf,
+    "Weibull body, gpd tail": truth.splice(stats.weibull_min(0.7, scale=3e4), 0.08, 0.55, 0.8),
+    "hidden lognormal": truth.mixture(
+        (0.9, truth.lognormal(9, 1.5)), (0.1, truth.lognormal(11, 2.1))
+    ),
+    "gamma": stats.gamma(0.3, scale=3e5).sf,
+}
+METHODS = ("weighed", "cascade", "lognormal", "pareto")
+
+
+def fit(table, method="weighed", end=truth.END, **choices):
+    forced = {"reason": "A yardstick"}
+    severity = {
+        "lognormal": forced | {"force": "lognormal"},
+        "pareto": forced | {"force": "empirical+gpd", "fewest_tail_losses": 10},
+    }.get(method, {"method": method})
+    if method == "pareto":
+        severity["tail_threshold"] = float(table["amount"].quantile(0.9))
+    losses = read_losses(table, threshold=truth.THRESHOLD, start=truth.START, end=end)
+    return LDA(losses, severity=severity, simulation={"threads": 1}, **choices).fit()
+
+
+def figures(method, case):
+    """Capital, its interval, and the CPU seconds that they took."""
+    started = time.process_time()
+    fitted = fit(case.losses, method)
+    found = fitted.capital().car, fitted.interval().low, fitted.interval().high
+    return *found, time.process_time() - started
+
+
+def severities(laws, options, pool):
+    cases = list(truth.histories(laws, options.count, options.seed))
+    for method in options.methods:
+        found = list(pool.map(partial(figures, method), cases))
+        results = [(case, *row[:3]) for case, row in zip(cases, found, strict=True)]
+        seconds = np.mean([row[3] for c, row in zip(cases, found, strict=True) if c.size == 1000])
+        print(f"\n{method}: {seconds:.2f} s on 1,000 losses\n{truth.score(results).to_string()}")
+        rows = {n: truth.score([r for r in results if r[0].law == n]).loc["all"] for n in laws}
+        print(pd.DataFrame(rows).T.to_string(), flush=True)
+
+
+def tenth_year(case):
+    nine = case.losses[case.losses["date"] < "2024-01-01"]
+    return fit(case.losses).capital().car / fit(nine, end=2023).capital().car
+
+
+def stability(options, pool):
+    cases = truth.histories(truth.LAWS, options.count, options.seed)
+    moves = np.abs(np.log(list(pool.map(tenth_year, cases))))
+    print(f"The tenth year doubles or halves capital in {np.mean(moves > np.log(2)):.1%}")
+    for method in options.methods:
+        capital = [
+            LDA(
+                read_losses(SHARED / "data" / "danish-fire.csv", threshold=1, start=1980, end=year),
+                severity={"method": method},
+            )
+            .fit()
+            .capital()
+            .car
+            for year in range(1984, 1991)
+        ]
+        print(f"Danish, {method}: {np.round(capital)}, ratio {max(capital) / min(capital):.2f}")
+
+
+def bank_figures(method, bank):
+    units = {"approach": "bottom_up", "units": {"by": "event_type", "fewest_losses": 10}}
+    summed = fit(bank.losses, method, **units)
+    gap = np.nan
+    if bank.alike:
+        independent = fit(bank.losses, method, dependence={"method": "independent"}, **units)
+        gap = independent.capital().car / fit(bank.losses, method).capital().car
+    return summed.capital().car, summed.interval().low, summed.interval().high, gap
+
+
+def banks(options, pool):
+    every = list(bank_truth.banks(truth.LAWS, 8 * options.count, options.seed))
+    for method in options.methods:
+        found = np.array(list(pool.map(partial(bank_figures, method), every)))
+        cases = [
+            truth.Case("", "alike" if one.alike else "unlike", None, one.summed) for one in every
+        ]
+        results = [(case, *row[:3]) for case, row in zip(cases, found, strict=True)]
+        gap = np.exp(np.nanmedian(np.abs(np.log(found[:, 3]))))
+        print(f"\n{method}\n{truth.score(results).to_string()}")
+        print(f"Alike banks, independent units against top-down: a median factor of {gap:.2f}")
+
+
+def paper_capital(seed):
+    table, prices = generate(PAPER_BANK, seed)
+    fitted = LDA(read_losses(table, price_index={"file": prices})).fit()
+    return fitted.capital().car, fitted.interval().low, fitted.interval().high
+
+
+def paper(options, pool):
+    for row in pool.map(paper_capital, range(options.seed, options.seed + options.count)):
+        print(
+            "Paper scale, over 993.8m: capital and interval", np.round(np.divide(row, 993.8e6), 2)
+        )
+
+
+PARTS = {
+    "shared": partial(severities, truth.LAWS),
+    "own": partial(severities, OWN),
+    "banks": banks,
+    "stability": stability,
+    "paper": paper,
+}
+
+if __name__ == "__main__":
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("parts", nargs="+", choices=PARTS)
+    parser.add_argument("--count", type=int, default=10)
+    parser.add_argument("--seed", type=int, default=1)
+    parser.add_argument("--methods", nargs="+", choices=METHODS, default=["weighed"])
+    options = parser.parse_args()
+    with ProcessPoolExecutor() as pool:
+        for part in options.parts:
+            PARTS[part](options, pool)

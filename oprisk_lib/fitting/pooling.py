@@ -1,0 +1,254 @@
+"""Units learning from each other: each leans on the others as far as the data show them alike.
+
+The units are sorted into groups whose large losses look alike, and each group's pooled losses are
+weighed too. A unit's severity then weighs its own tails against those of each group.
+"""
+
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from dataclasses import dataclass, field, replace
+from functools import cache, cached_property
+
+import numpy as np
+from numpy.typing import NDArray
+from scipy.linalg import solve_triangular
+from scipy.special import logsumexp, softmax
+
+from oprisk_lib.distributions import Array, Severity, Tabulated
+from oprisk_lib.fitting.fit import Fit
+from oprisk_lib.fitting.goodness import LARGEST, largest_losses
+from oprisk_lib.fitting.selection import Candidate, objections_to
+from oprisk_lib.fitting.settings import WEIGHED, FitTests
+from oprisk_lib.fitting.tail_families import Priors
+from oprisk_lib.fitting.weighing import (
+    DEPTHS,
+    DRAWS,
+    Tail,
+    Weighing,
+    blurred_depths,
+    far_amounts,
+    far_shapes,
+    median_of,
+    observed_curves,
+    weigh,
+)
+
+# Two unlike units differ by this standard deviation in the log odds of stopping at an amount, and
+# the difference changes over this span of depths.
+DIFFERENCE, SPAN = 0.4, 2.0
+ALIKE_THROUGHOUT = 0.7  # The prior share of that, against being alike in the larger losses alone.
+FEWEST_COMPARED = 20
+LEAST_WEIGHT = 0.02
+
+
+@dataclass(frozen=True, eq=False)
+class Sample:
+    """Sorted amounts, which are complete from the `threshold` up."""
+
+    amounts: Array
+    threshold: float
+
+
+@dataclass(frozen=True, eq=False)
+class Source:
+    """The pooled losses of `units`, with their `weight` for one unit's losses from `start` up.
+
+    A `start` of 0 marks the unit's own losses alone.
+    """
+
+    units: tuple[str, ...]
+    weighing: Weighing
+    start: float
+    weight: float
+
+
+@dataclass(frozen=True, eq=False)
+class WeighedTails:
+    """All that is believed of one unit's severity: its sorted `sample`, and its `sources`."""
+
+    sample: Array = field(repr=False)
+    sources: list[Source]
+
+    @cached_property
+    def distribution(self) -> Tabulated:
+        """The median of all the tails."""
+        return median_of(self.even_curves())
+
+    @cached_property
+    def infinite_mean(self) -> float:
+        """The weight of the tails that have no finite mean."""
+        return float(np.mean(far_shapes(self.even_curves()) >= 1))
+
+    def candidate(self, tests: FitTests) -> Candidate[Severity]:
+        """Its body is the data, so only the largest losses can test it."""
+        outcomes = {LARGEST: largest_losses(self.distribution, self.sample)}
+        fit: Fit[Severity] = Fit(self.distribution, np.nan, len(self.sample))
+        return Candidate(
+            WEIGHED, WEIGHED, fit, objections_to(fit, outcomes, tests.significance), outcomes
+        )
+
+    def tails(self) -> Iterator[tuple[Weighing, Tail, float]]:
+        """Each tail with its weight, however many sources it reaches the unit through."""
+        for weighing in dict.fromkeys(source.weighing for source in self.sources):
+            weight = sum(one.weight for one in self.sources if one.weighing is weighing)
+            for tail, share in zip(weighing.tails, weighing.weights, strict=True):
+                yield weighing, tail, weight * float(share)
+
+    def among(self, is_kept: Callable[[Tail], bool]) -> "WeighedTails":
+        """As if the other tails had been ruled out."""
+        sources = []
+        for source in self.sources:
+            kept = np.array(list(map(is_kept, source.weighing.tails)))
+            if weight := source.weight * source.weighing.weights[kept].sum():
+                sources.append(replace(source, weighing=source.weighing.among(kept), weight=weight))
+        total = sum(one.weight for one in sources)
+        return replace(self, sources=[replace(one, weight=one.weight / total) for one in sources])
+
+    def leading(self) -> "WeighedTails":
+        """As if the one tail of the greatest weight were known to be right."""
+        _, best, _ = max(self.tails(), key=lambda one: one[2])
+        return self.among(lambda tail: tail is best)
+
+    def even_curves(self) -> Array:
+        """Equally likely curves, spread evenly over each source's."""
+        places, ends = (np.arange(DRAWS) + 0.5) / DRAWS, self._ends
+        chosen = np.searchsorted(ends, places)
+        within = 1 - (ends[chosen] - places) / np.diff(ends, prepend=0)[chosen]
+        return self.curves(chosen, np.minimum(within * DRAWS, DRAWS - 1).astype(np.intp))
+
+    def curves(self, chosen: NDArray[np.intp], ranks: NDArray[np.intp]) -> Array:
+        """For each of the `chosen` sources, its curve of that rank on the unit's smaller losses."""
+        curves = np.empty((len(chosen), len(DEPTHS)))
+        for index in np.unique(chosen):
+            source, rows = self.sources[index], chosen == index
+            theirs = source.weighing.curves[ranks[rows]]
+            curves[rows] = _joined(self.sample, theirs, source.start) if source.start else theirs
+        return curves
+
+    @property
+    def _ends(self) -> Array:
+        return np.cumsum([source.weight for source in self.sources])
+
+
+def weigh_alone(sample: Array, priors: Priors) -> WeighedTails:
+    return WeighedTails(sample, [Source((), weigh(sample, priors), 0, 1)])
+
+
+def weigh_together(
+    samples: Mapping[str, Sample], priors: Mapping[str, Priors]
+) -> dict[str, WeighedTails]:
+    """For each unit that has `priors`. The other units' losses are only evidence."""
+
+    @cache
+    def pooled(names: tuple[str, ...]) -> Sample:
+        floor = max(samples[name].threshold for name in names)
+        amounts = np.sort(np.concatenate([samples[name].amounts for name in names]))
+        return Sample(amounts[amounts >= floor], floor)
+
+    @cache
+    def weighed(names: tuple[str, ...], beliefs: Priors) -> Weighing:
+        return weigh(pooled(names).amounts, beliefs)
+
+    def odds(name: str, groups: list[tuple[str, ...]]) -> list[list[tuple[float, float]]]:
+        """The more the other units are alike among themselves, the likelier this one is too."""
+        others = [tuple(one for one in group if one != name) for group in groups]
+        count = sum(map(bool, others))
+        return [
+            _likeness(samples[name], pooled(group), len(group) / count) if group else []
+            for group in others
+        ]
+
+    groups = list[tuple[str, ...]]()
+    for name in sorted(samples, key=lambda name: -len(samples[name].amounts)):
+        totals = [logsumexp([-np.inf, *(log for _, log in one)]) for one in odds(name, groups)]
+        if max(totals, default=0) > 0:
+            groups[int(np.argmax(totals))] += (name,)
+        else:
+            groups.append((name,))
+
+    result = {}
+    for name, beliefs in priors.items():
+        options: list[tuple[tuple[str, ...], float, float]] = [((name,), 0, 0)]
+        for group, found in zip(groups, odds(name, groups), strict=True):
+            options += [(group, start, log_odds) for start, log_odds in found]
+        weights = softmax([log_odds for _, _, log_odds in options])
+        weights[weights < min(LEAST_WEIGHT, weights.max())] = 0
+        sources = [
+            Source(group, weighed(group, beliefs), start, float(weight / weights.sum()))
+            for (group, start, _), weight in zip(options, weights, strict=True)
+            if weight
+        ]
+        result[name] = WeighedTails(samples[name].amounts, sources)
+    return result
+
+
+def joint_curves(
+    units: Sequence[WeighedTails], count: int, rng: np.random.Generator
+) -> list[Array]:
+    """`count` curves for each unit. Units that lean on one group are wrong about it together.
+
+    Many more are drawn, and those kept are spread evenly in the sum of the units' far
+    amounts. So the ends of an interval hardly depend on the random numbers.
+    """
+    ranks: dict[Weighing, NDArray[np.intp]] = {}
+    drawn = []
+    for unit in units:
+        for source in unit.sources:
+            if source.weighing not in ranks:
+                ranks[source.weighing] = rng.permutation(DRAWS)
+        chosen = np.searchsorted(unit._ends[:-1], rng.random(DRAWS))
+        own = np.array([ranks[source.weighing] for source in unit.sources])
+        drawn.append(unit.curves(chosen, own[chosen, np.arange(DRAWS)]))
+    sizes = logsumexp(list(map(far_amounts, drawn, (len(one.sample) for one in units))), axis=0)
+    kept = np.argsort(sizes, kind="stable")[np.arange(1, count + 1) * DRAWS // (count + 1)]
+    return [curves[kept] for curves in drawn]
+
+
+def _likeness(own: Sample, other: Sample, prior: float) -> list[tuple[float, float]]:
+    """Amounts from which the two may be alike, each with its log odds against being unlike.
+
+    In each of many bins, Mantel and Haenszel's score says whether the unit's losses stop there more
+    often than the others'. If the two are unlike, neighbouring scores lean the same way.
+    """
+    floor = max(own.threshold, other.threshold)
+    both = [one.amounts[one.amounts.searchsorted(floor) :] for one in (own, other)]
+    if len(both[0]) < FEWEST_COMPARED / 2 or len(both[1]) < FEWEST_COMPARED:
+        return []
+    marks = [one[-np.geomspace(1, len(one), 25).round().astype(np.intp)] for one in both]
+    edges = np.unique(np.concatenate(marks))
+    # Losses that reach each edge: amounts that differ by rounding alone count as equal.
+    ours, theirs = (len(one) - one.searchsorted(edges * (1 - 1e-9)) for one in both)
+    reach = ours + theirs
+    stops, share = -np.diff(reach, append=0), ours / reach
+    variances = stops * share * (1 - share) * (reach - stops) / np.maximum(reach - 1, 1)
+    errors = np.sqrt(variances)
+    scores = (-np.diff(ours, append=0) - stops * share) / np.where(variances > 0, errors, 1)
+
+    fewer = np.minimum(ours / ours[0], theirs / theirs[0])
+    depths = -np.log(np.maximum(fewer, 1e-12))
+    alike = DIFFERENCE**2 * np.exp(-np.abs(depths - depths[:, None]) / SPAN)
+    factor = np.linalg.cholesky(np.eye(len(edges)) + errors * alike * errors[:, None])
+    surprises = solve_triangular(factor, scores, lower=True)
+    unlike = (scores**2 - surprises**2) / 2 - np.log(np.diag(factor))
+    unlike_from = np.cumsum(unlike[::-1])[::-1]
+
+    quarterings = np.searchsorted(-ours, -ours[0] / 4.0 ** np.arange(1, 12))
+    enough = np.flatnonzero(np.minimum(ours, theirs) >= FEWEST_COMPARED)
+    later = np.intersect1d(quarterings, enough[1:])
+    shares = {0: ALIKE_THROUGHOUT} | {int(at): (1 - ALIKE_THROUGHOUT) / len(later) for at in later}
+    starts = np.append(max(floor, np.finfo(float).tiny), edges[1:] * (1 - 1e-9))
+    return [
+        (float(starts[at]), np.log(prior * one) - unlike_from[at]) for at, one in shares.items()
+    ]
+
+
+def _joined(sample: Array, curves: Array, start: float) -> Array:
+    """The sample's own losses under `start`, and each curve given that it reaches that amount."""
+    joint = np.log(len(sample) / (len(sample) - sample.searchsorted(start)))
+    depths = blurred_depths(len(sample), np.full(len(curves), joint))
+    reached = np.array([np.interp(np.log(start) - 1e-9, curve, DEPTHS) for curve in curves])
+    wanted = reached[:, None] + depths - joint
+    left = np.clip(DEPTHS.searchsorted(wanted) - 1, 0, len(DEPTHS) - 2)
+    low, high = (np.take_along_axis(curves, left + step, axis=1) for step in (0, 1))
+    above = low + (high - low) * (wanted - DEPTHS[left]) / np.diff(DEPTHS)[left]
+    joined = np.where(depths >= joint, above, observed_curves(sample, depths))
+    return np.maximum.accumulate(joined, axis=1)
