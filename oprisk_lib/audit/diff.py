@@ -111,6 +111,8 @@ def _law_name(spec: dict[str, Any]) -> str:
         return f"{_law_name(spec['body'])}+{_law_name(spec['tail'])}"
     if spec["family"] == "blend":
         return f"{_law_name(spec['internal'])} with external {_law_name(spec['external'])}"
+    if spec["family"] == "tabulated":
+        return "weighed"
     return _law_name(spec["law"]) if "law" in spec else spec["family"]
 
 

@@ -48,6 +48,7 @@ def run(
 ) -> None:
     """Make the capital report, in HTML and PDF."""
     from oprisk_lib.model.study import is_study, load_study
+    from oprisk_lib.released.editions import require_released_methods
     from oprisk_lib.runs import chapters
     from oprisk_lib.runs.draft import note_latest
     from oprisk_lib.runs.folder import default_folder
@@ -59,6 +60,8 @@ def run(
     if not is_study(source) and chapters.are_of_format_1(chosen):
         given = ["format=1", *given]
     study = load_study(source, [*given, *["report.docx=true"] * docx])
+    if chapters.are_of_format_1(chosen):
+        require_released_methods(study)
     _tell_format(source, given)
     _tell(f"Using the notebooks in {own}" if own else "Using the standard notebooks")
     for stray in sorted(set(own.glob("*.ipynb") if own else ()) - set(chosen)):
@@ -97,11 +100,12 @@ def fit(source: Source, settings: Settings = None, as_json: Json = False) -> Non
     print(printable(f"{fitted}\n"))
     money, interval = formats.Money(results["data"]["currency"]), fitted.interval()
     ends = f"{money(interval.low)} to {money(interval.high)}"
+    scope = "for parameters, threshold and form" if interval.covers_form else "if the form is right"
     others = ("risk_appetite", "expected_loss", "unexpected_loss", "expected_shortfall")
     print_pairs(
         [
             *_capital_lines(results),
-            (f"{formats.level(interval.confidence)} interval", f"{ends}, if the form is right"),
+            (f"{formats.level(interval.confidence)} interval", f"{ends}, {scope}"),
             *(
                 (key.replace("_", " ").capitalize(), money(results["capital"][key]))
                 for key in others
@@ -118,8 +122,8 @@ def _tell_format(source: Path, settings: list[str]) -> None:
 
     if not is_study(source) and not any(one.split("=")[0].strip() == "format" for one in settings):
         _tell(
-            f"With no study, the defaults are those of format {STUDY_FORMAT}. For the earlier "
-            "method, add --set format=1."
+            f"With no study, the defaults are those of format {STUDY_FORMAT}, which weighs the "
+            "tails. For the earlier method, add --set format=1."
         )
 
 

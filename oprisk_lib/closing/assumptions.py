@@ -11,7 +11,7 @@ from oprisk_lib.report.sentences.summary import span
 from oprisk_lib.report.tables import limits as tables
 from oprisk_lib.report.tables.limits import Premise
 from oprisk_lib.runs.run import Run
-from oprisk_lib.validation.cases import LAW
+from oprisk_lib.validation.cases import LAW, PRIORS
 from oprisk_lib.validation.rivals import rivals_of
 
 Published = Mapping[str, Any]
@@ -86,9 +86,16 @@ def _of_distributions(work: Workings, published: Published, set_aside: bool) -> 
             evidence += (
                 " Distributions with an infinite mean pass the tests too, and are not counted."
             )
+    if work.weighs:
+        evidence = "The interval covers the doubt among the tails weighed, and no others."
     yield Premise(
         "It also holds for losses larger than any seen.", chapter, evidence, _ids("far tail")
     )
+    for row in (row for row in sensitivity.get("ranges", []) if row["driver"] == PRIORS):
+        evidence = f"Other priors give capital {span(row['low'], row['high'], money)}."
+        yield Premise(
+            "The priors on the tails are reasonable.", "Sensitivity", evidence, _ids("priors")
+        )
 
     counted_by = dict.fromkeys(work.fits.frequency(unit).chosen.title for unit in units.values())
     yield Premise(

@@ -16,6 +16,7 @@ from oprisk_lib.report.sentences.summary import adjusted_rows, key_figures
 from oprisk_lib.report.tables import fits as fit_tables
 from oprisk_lib.report.tables import limits as tables
 from oprisk_lib.runs.run import Run
+from oprisk_lib.validation.weighing import cap_findings
 
 
 class Limits:
@@ -69,6 +70,8 @@ class Limits:
         for unit in plan.fitted.values() if len(plan.units) == 1 else ():
             adopted["Severity"] = _in_words(work.fits.severity(unit))
             adopted[f"Count in a {unit.period}"] = _in_words(work.fits.frequency(unit))
+        for number, cap in enumerate(cap_findings(plan, self._money), start=1):
+            adopted[f"Cap {number}"] = cap.message
         for number, override in enumerate(work.overrides, start=1):
             adopted[f"Override {number}"] = override.describe()
         if len(work.parts) > 1:

@@ -121,10 +121,10 @@ class Priors(Section):
     """A judgement. A study can change any one figure, and the others keep their defaults."""
 
     weibull: Prior = Prior(weight=0.05, shape=0.35, within=3)
-    lognormal: Prior = Prior(weight=0.35, shape=2.4, within=1.5)
-    g_and_h: Prior = Prior(weight=0.13, shape=2.1, within=1.5)
-    gpd: Prior = Prior(weight=0.26, shape=0.6, within=1.6)
-    pareto: Prior = Prior(weight=0.21, shape=0.9, within=1.9)
+    lognormal: Prior = Prior(weight=0.35, shape=2.4, within=1.45)
+    g_and_h: Prior = Prior(weight=0.13, shape=2.1, within=1.45)
+    gpd: Prior = Prior(weight=0.26, shape=0.6, within=1.45)
+    pareto: Prior = Prior(weight=0.21, shape=0.9, within=1.7)
 
     @model_validator(mode="before")
     @classmethod

@@ -17,7 +17,7 @@ from oprisk_lib.distributions import Array, Tabulated
 from oprisk_lib.errors import InputError
 from oprisk_lib.fitting.tail_families import TAIL_FAMILIES, Prior, Priors, TailFamily
 
-LARGEST_TAIL, SMALLEST_TAIL = 0.95, 15  # A share of the losses, and a number of them.
+LARGEST_TAIL, SMALLEST_TAIL = 0.75, 15  # A share of the losses, and a number of them.
 TOP_RANKS = (1, 2, 3, 5, 7, 10)
 TIE = 1e-9
 TEMPER = 0.7  # The power of the evidence. Every family is wrong, so none should take all.
@@ -201,7 +201,7 @@ def _fitted(name: str, prior: Prior, bins: _Bins) -> Iterator[Tail]:
     """The family above each threshold. A grid of shapes closes in until it spans the posterior."""
     family, count = TAIL_FAMILIES[name], len(bins.sizes)
     # A family with no shape of its own gets two equal points, one apart: its integral is its value.
-    grid = np.linspace(*np.log(family.shapes), SHAPES) if family.shapes else np.arange(2.0)
+    grid = np.log(np.geomspace(*family.shapes, SHAPES)) if family.shapes else np.arange(2.0)
     log_shapes = np.tile(grid, (count, 1))
     log_slopes = np.tile(-np.log(bins.mean_excesses)[:, None], len(grid))
     heights, spreads = np.empty((2, *log_shapes.shape))
@@ -214,9 +214,10 @@ def _fitted(name: str, prior: Prior, bins: _Bins) -> Iterator[Tail]:
         is_coarse = (2 * near.sum(axis=1) < len(grid)) & (scores > scores.max() - 5 * FAR_BELOW)
         if not (len(rows := np.flatnonzero(is_coarse)) and rounds_left):
             break
-        for row in rows:
-            ends = np.clip(np.flatnonzero(near[row])[[0, -1]] + [-1, 1], 0, len(grid) - 1)
-            closer = np.linspace(*log_shapes[row, ends], len(grid))
+        for row in rows.tolist():
+            first, last = np.flatnonzero(near[row])[[0, -1]]
+            spanned = log_shapes[row, max(first - 1, 0) : last + 2]
+            closer = np.linspace(spanned[0], spanned[-1], len(grid))
             log_slopes[row] = np.interp(closer, log_shapes[row], log_slopes[row])
             log_shapes[row] = closer
 

@@ -21,6 +21,7 @@ from oprisk_lib.lda.result import Findings
 from oprisk_lib.lda.sensitivity import Sensitivity
 from oprisk_lib.lda.severity import SeverityFit
 from oprisk_lib.lda.validation import Backtest, Validation
+from oprisk_lib.model.calibration import ChosenSeverity
 from oprisk_lib.model.fits import Fits
 from oprisk_lib.model.interval import Interval
 from oprisk_lib.model.overrides import Forcing, Override, Scaling
@@ -101,15 +102,16 @@ class FittedModel(Shown):
         return Capital(**asdict(self._work.measures), _work=self._work)
 
     def interval(self) -> Interval:
-        """The interval for capital at risk, by the bootstrap.
+        """The interval for capital at risk.
 
-        It covers the uncertainty of the parameters, and takes the form of each distribution as
-        right. The choices `sensitivity.confidence` and `sensitivity.replicates` set it.
+        Where the tails are weighed, it covers parameters, threshold and form together. A severity
+        that is forced, or selected by the cascade, is taken to be of the right form. The choices
+        `sensitivity.confidence` and `sensitivity.replicates` set it.
 
         Returns
         -------
         Interval
-            With `low`, `high` and `confidence`.
+            With `low`, `high`, `confidence` and `covers_form`.
         """
         return self._work.interval
 
@@ -161,6 +163,7 @@ class FittedModel(Shown):
         doubts = sensitivity.interval_findings(work.measures.car, interval, work.money)
         return headline_results(work.plan.history, self.study, work.record()) | {
             **work.published_overrides(),
+            **self.severity._record().get("published", {}),
             "sensitivity": {"interval": interval.record()},
             "findings": list(map(asdict, worst_first([*self.findings(), *doubts]))),
         }
@@ -170,7 +173,8 @@ class FittedModel(Shown):
 
         This is the refit of the backtests, the sensitivity cases and the bootstrap. The units,
         the scenarios, the form of each distribution and the amount at which any tail begins are
-        kept. The parameters are estimated again, and are not tested.
+        kept. The parameters are estimated again, and are not tested. Weighed tails are weighed
+        again.
 
         Parameters
         ----------
@@ -295,7 +299,7 @@ class FittedModel(Shown):
             rows.append(
                 {
                     "Unit": unit.name,
-                    "Severity": outline(fit.own.law.spec()) if fit else "from a scenario",
+                    "Severity": _in_a_word(fit.own) if fit else "from a scenario",
                     "Frequency": (fit or unit).frequency.family,
                     "Losses a year": formats.number(unit.losses_per_year),
                     "Expected loss": formats.amount(unit.expected_loss()),
@@ -335,3 +339,7 @@ class FittedModel(Shown):
         else:
             overrides.append(new)
         return FittedModel(Workings(self._work.fits, tuple(overrides)), tuple(provisional))
+
+
+def _in_a_word(severity: ChosenSeverity) -> str:
+    return "weighed tails" if severity.tails else outline(severity.law.spec())

@@ -110,9 +110,9 @@ class LDA(Shown):
         object.__setattr__(self, "_fits", Fits(plan, workers or as_the_study_says))
 
     def fit(self) -> FittedModel:
-        """Choose a severity and a frequency for each unit.
+        """Fit a severity and a frequency for each unit.
 
-        Only the candidates that the choice depends on are fitted now. The others, capital and
+        Only what the model depends on is fitted now. The other candidates, capital and
         every check are computed when they are asked for.
 
         Raises

@@ -20,7 +20,8 @@ from oprisk_lib.report.tables import sensitivity as tables
 from oprisk_lib.report.tables.fits import candidate_thresholds
 from oprisk_lib.representation import Card
 from oprisk_lib.validation import rivals, sensitivity, stresses
-from oprisk_lib.validation.cases import Case, Challenger, driver_title
+from oprisk_lib.validation.cases import CASCADE, Case, Challenger, driver_title, measured
+from oprisk_lib.validation.weighing import case_findings
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -46,11 +47,26 @@ class Sensitivity(Result):
         is_drawn = car > 0 and interval.low < interval.high
         return figures.sensitivity.replicates(interval, car, self._money) if is_drawn else None
 
+    def intervals(self) -> pd.DataFrame | None:
+        """The interval of weighed tails, and beside it the narrower one for a given form."""
+        if not self._work.weighs:
+            return None
+        both = {"overall": self._work.interval, "given_form": self._work.interval_given_form}
+        numbers = pd.DataFrame(
+            {name: [one.low, one.high] for name, one in both.items()}, ["low", "high"]
+        ).T
+        return ResultFrame(tables.intervals(numbers, self._car, self._money), numbers)
+
+    def judgements(self) -> pd.DataFrame | None:
+        """Where tails are weighed: capital under other priors, and by González's cascade."""
+        return self._table(self._by_judgement) if self._work.weighs else None
+
     def rivals(self, unit: str | None = None) -> pd.DataFrame:
         """A unit's capital by itself under each candidate severity, and the model's `total`."""
         name, work = self._name(unit), self._work
         table = self._rival_capital[name]
-        overridden = bool(work.assembly.scalings)  # The unit's own figures have the overrides too.
+        # The unit's own figures have the cap and the overrides too.
+        overridden = bool(work.assembly.scalings) + bool(work.assembly.caps)
         if len(work.model.units) > 1 or len(work.stages) > 1 + overridden:
             table = table.assign(
                 total=self._challenger.under_rival(name, self._rivals[name], table)
@@ -99,7 +115,7 @@ class Sensitivity(Result):
         return self._table(self._by_level) if self._by_level else None
 
     def ranges(self) -> pd.DataFrame:
-        """The `low` and `high` of capital under each change. The report prints three kinds."""
+        """The `low` and `high` of capital under each change. The report prints the main kinds."""
         numbers = pd.DataFrame(map(asdict, self._ranges)).set_index("driver")
         printed = tables.sources(self._ranges, self._car, self._money)
         return ResultFrame(printed, numbers.rename(index=driver_title))
@@ -128,6 +144,8 @@ class Sensitivity(Result):
         return headed(name, sentences.by_threshold(family, capital, self._money))
 
     def describe(self) -> str:
+        if self._work.weighs:
+            return sentences.headline_of_weighed(self._work.interval, self._ranges, self._money)
         headline = sentences.headline(self._work.interval, self._ranges, self._money)
         return f"{headline} {sentences.set_aside(self._rival_capital.values())}".strip()
 
@@ -184,6 +202,13 @@ class Sensitivity(Result):
         return self._challenger.rival_laws(self._rivals, self._rival_capital)
 
     @cached_property
+    def _by_judgement(self) -> list[Case]:
+        if not self._work.weighs:
+            return []
+        cascade = measured(CASCADE, "González's cascade", lambda: self._work.by_cascade)
+        return [*self._challenger.priors(), cascade]
+
+    @cached_property
     def _by_data(self) -> list[Case]:
         challenger = self._challenger
         return [
@@ -237,6 +262,7 @@ class Sensitivity(Result):
         joined = [] if methods is None else methods[["title", "car"]].to_numpy().tolist()
         return [
             *self._by_severity,
+            *self._by_judgement,
             *self._by_data,
             *stresses.single_stresses(self._size_grid, self._tail_grid),
             *self._by_level,
@@ -245,9 +271,14 @@ class Sensitivity(Result):
 
     @cached_property
     def _ranges(self) -> list[sensitivity.Range]:
-        band = self._work.band
+        work, band = self._work, self._work.band
         numerical = sensitivity.Range(sensitivity.NUMERICAL, band.low, band.high)
-        return sensitivity.ranges(self._car, numerical, self._work.interval, self._cases)
+        found = sensitivity.ranges(self._car, numerical, work.interval_given_form, self._cases)
+        if work.weighs:
+            found.append(
+                sensitivity.Range(sensitivity.OVERALL, work.interval.low, work.interval.high)
+            )
+        return sorted(found, key=lambda one: -one.ratio)
 
     def _table(self, cases: list[Case]) -> pd.DataFrame:
         numbers = pd.DataFrame(map(asdict, cases)).set_index("title")
@@ -260,7 +291,9 @@ class Sensitivity(Result):
 
     def _findings(self) -> Iterator[Finding]:
         for name, table in self._rival_capital.items():
-            yield from about(name, rivals.findings(name, table, self._money))
+            if not self._work.plan.fitted[name].severity.weighs:
+                yield from about(name, rivals.findings(name, table, self._money))
+        yield from case_findings(self._car, self._by_judgement, self._money)
         yield from sensitivity.findings(self._car, self._work.interval, self._cases, self._money)
 
     def _record(self) -> dict[str, Any]:
@@ -271,4 +304,6 @@ class Sensitivity(Result):
             "cases": list(map(asdict, self._cases)),
             "grids": {name: stresses.record(grid) for name, grid in grids.items()},
         }
+        if self._work.weighs:
+            record["interval_given_form"] = self._work.interval_given_form.record()
         return {"published": {"sensitivity": record}}

@@ -4,6 +4,7 @@ from collections.abc import Iterator
 from functools import cached_property
 from typing import TYPE_CHECKING, Any
 
+import numpy as np
 import pandas as pd
 
 from oprisk_lib import formats
@@ -11,10 +12,11 @@ from oprisk_lib.distributions import Blend, Severity
 from oprisk_lib.findings import Finding, about
 from oprisk_lib.fitting import Selection
 from oprisk_lib.fitting.distances import DISTANCES
-from oprisk_lib.fitting.selection import title_of
+from oprisk_lib.fitting.selection import CASCADES_CHOICE, title_of
 from oprisk_lib.fitting.units import UnitOfMeasure
 from oprisk_lib.formats import headed
 from oprisk_lib.lda.selections import Selections
+from oprisk_lib.lda.tails import Tails
 from oprisk_lib.model.fits import EXTERNAL, uses_external
 from oprisk_lib.report import figures
 from oprisk_lib.report.display import ResultFrame
@@ -22,6 +24,7 @@ from oprisk_lib.report.tables import fits as tables
 from oprisk_lib.report.tables import units as unit_tables
 from oprisk_lib.validation.fits import rounding_findings, severity_findings
 from oprisk_lib.validation.sources import external_findings
+from oprisk_lib.validation.weighing import cap_findings, effect_of_cap
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -46,6 +49,11 @@ class SeverityFit(Selections):
 
     def _select(self, unit: UnitOfMeasure) -> Selection[Severity]:
         return self._work.fits.severity(unit)
+
+    @cached_property
+    def tails(self) -> Tails:
+        """The tails that were weighed, with their priors, weights and capitals."""
+        return Tails(self._work)
 
     def distribution(self, unit: str | None = None) -> Severity:
         """The one selected, conditional on the threshold: `sf`, `ppf`, `mean()` and so on."""
@@ -148,6 +156,22 @@ class SeverityFit(Selections):
             f"in full for {formats.listing(plan.detailed)}."
         )
 
+    def describe_method(self) -> str:
+        work = self._work
+        caps = [one.message for one in cap_findings(work.plan, self._money)]
+        method = (
+            "In this study the tails are weighed. The tests of fit and the cascade that follow do "
+            "not set capital: they are diagnostics, and a comparison."
+        )
+        if not work.weighs:
+            method = "In this study no tails are weighed: one distribution is taken for each unit."
+        elif others := [n for n, unit in work.plan.fitted.items() if not unit.severity.weighs]:
+            method = (
+                f"In this study the tails are weighed, except for {formats.listing(others, 3)}. "
+                "Where they are, the tests of fit and the cascade are only a comparison."
+            )
+        return " ".join([method, *caps])
+
     def describe_tests(self) -> str:
         tests = self._work.study.fit_tests
         return (
@@ -182,6 +206,16 @@ class SeverityFit(Selections):
         return " ".join(text)
 
     def describe(self, unit: str | None = None) -> str:
+        if self._unit(unit).severity.weighs:
+            selection = self._selection(unit)
+            chosen = (
+                c for c in selection.candidates if selection.verdicts[c.name] == CASCADES_CHOICE
+            )
+            choice = next((f"the candidate “{one.title}”" for one in chosen), "no distribution")
+            text = (
+                f"the cascade would select {choice}. The model is the median of the weighed tails."
+            )
+            return headed(self._unit(unit).name, text)
         fitted, observed = self._selection(unit).law.mean(), self._unit(unit).amounts.mean()
         return (
             f"{super().describe(unit)} Its mean loss is {self._money(fitted)}, against "
@@ -207,7 +241,9 @@ class SeverityFit(Selections):
 
     def _findings(self) -> Iterator[Finding]:
         plan, money = self._work.plan, self._money
-        for name, selection in self._external.items():
+        selected = {name: unit for name, unit in plan.fitted.items() if not unit.severity.weighs}
+        for name in (name for name, unit in selected.items() if uses_external(unit)):
+            selection = self._work.fits.severity(selected[name], EXTERNAL)
             source = f"{name}, external losses"
             title = source if plan.bottom_up else "External losses"
             tests = plan.fitted[name].fit_tests
@@ -215,6 +251,20 @@ class SeverityFit(Selections):
         if plan.study.external and plan.fitted:
             fewest = plan.study.external.fewest_losses
             yield from external_findings(list(plan.fitted.values()), fewest)
+        yield from self.tails.findings()
         for name, unit in plan.fitted.items():
-            found = severity_findings(name, self._selection(name), unit.fit_tests, money)
-            yield from about(name, found + rounding_findings(name, unit.amounts))
+            if name in selected:
+                how = unit.fit_tests, money, self._on_cap(name)
+                yield from about(name, severity_findings(name, self._selection(name), *how))
+            yield from about(name, rounding_findings(name, unit.amounts))
+
+    def _on_cap(self, name: str) -> str | None:
+        work, fit = self._work, self._work.unit_fits[name]
+        if name in work.assembly.caps:
+            return None
+        # Format 1 keeps the figures of its findings, so that a stored run verifies.
+        is_told = np.isinf(fit.own.law.mean()) and work.study.format > 1
+        return effect_of_cap(fit, work.level, self._money) if is_told else ""
+
+    def _record(self) -> dict[str, Any]:
+        return self.tails._record()

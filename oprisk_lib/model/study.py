@@ -81,7 +81,7 @@ class Study(Section):
     environment: EnvironmentSettings | None = None
     cells: CellSettings = CellSettings()
     units: UnitSettings = UnitSettings()
-    severity: SeveritySettings = Field(default_factory=dict, validate_default=True)  # type: ignore[arg-type]
+    severity: SeveritySettings = Field(default_factory=dict, validate_default=True)
     frequency: FrequencySettings = FrequencySettings()
     fit_tests: FitTests = FitTests()
     capital: CapitalSettings = CapitalSettings()

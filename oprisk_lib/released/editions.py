@@ -1,5 +1,8 @@
 """The standard chapters of earlier releases, as `oprisk init` copied them."""
 
+from oprisk_lib.errors import InputError
+from oprisk_lib.model.study import Study
+
 HOW_TO_UPGRADE = (
     "For today's notebooks, move notebooks/ aside, run `oprisk init STUDY --out ITS-FOLDER`, and "
     "carry over any edits."
@@ -20,3 +23,15 @@ FORMAT_1 = {
     "10_limits.ipynb": "60f5c2c95bd1d05ad9b6452b7312b702934030510fd8fa3dce7f20bb74c19048",
     "11_appendix.ipynb": "2363f53b56be9cdd65f99560dc5c77d2a2c609e3fdc9d15ea71a0b64c0826a9c",
 }
+
+
+def require_released_methods(study: Study) -> None:
+    """Those chapters would pass over a method that they do not know, and print it as used."""
+    overrides = [one.severity for one in study.units.overrides.values()]
+    weighs = study.severity.weighs or any(one.get("method") == "weighed" for one in overrides)
+    if weighs or study.severity.cap or any(one.get("cap") for one in overrides):
+        raise InputError(
+            "These notebooks are of an earlier standard version, which can neither weigh the tails "
+            "nor cap a loss as this study asks. To keep them, set format: 1 or severity.method: "
+            f"cascade, and no severity.cap. {HOW_TO_UPGRADE}"
+        )

@@ -17,7 +17,7 @@ from oprisk_lib.fitting import Selection, tail_benchmark
 from oprisk_lib.fitting.units import UnitOfMeasure
 from oprisk_lib.model.calibration import Assembly, Calibration, ChosenSeverity, UnitFit
 from oprisk_lib.model.workings import Workings
-from oprisk_lib.released.editions import HOW_TO_UPGRADE
+from oprisk_lib.released.editions import HOW_TO_UPGRADE, require_released_methods
 from oprisk_lib.report.tables.fits import parameters
 from oprisk_lib.validation.cases import Case
 from oprisk_lib.validation.rivals import rivals_of
@@ -133,6 +133,10 @@ def require_adopted(chapter: str, results: Mapping[str, Any], work: Workings, is
         ours = handed_on(chapter, work)
     elif chapter == "simulation":
         ours = {"model": work.model.spec(), "measures": asdict(work.measures)}
+    elif (
+        chapter in ("validation", "sensitivity") and is_new and (work.weighs or work.assembly.caps)
+    ):
+        require_released_methods(work.study)
     elif chapter in ("validation", "sensitivity") and is_new and work.assembly.scalings:
         raise InputError(
             f"This run's figures would come from two models: the {chapter} chapter is of an "

@@ -93,7 +93,7 @@ REQUIREMENTS = (
         31,
         "a",
         "A specified, traceable process selects the distributions",
-        "A fixed cascade with a verdict on each distribution. Departures from it are reported.",
+        "A fixed weighing or cascade, shown in full. Departures from it are reported.",
     ),
     Requirement(
         31,

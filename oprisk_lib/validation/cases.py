@@ -13,6 +13,7 @@ from oprisk_lib import formats
 from oprisk_lib.aggregation.coarse_fft import CoarseCapital
 from oprisk_lib.distributions import Array, severity_from_spec
 from oprisk_lib.errors import InputError, RunError
+from oprisk_lib.fitting.tail_families import SHIFT, Priors
 from oprisk_lib.fitting.units import UnitOfMeasure
 from oprisk_lib.formats import Money
 from oprisk_lib.losses.counts import count_losses
@@ -22,6 +23,7 @@ from oprisk_lib.validation.rivals import not_rejected
 
 LAW, LARGEST, WINDOW = "Severity law", "Largest losses", "Window"
 COLLECTION, TAIL = "Collection threshold", "Tail threshold"
+PRIORS, CASCADE = "Priors", "Method"
 REMOVED, PERCENTILES, FIRST_YEARS = (1, 3, 5), (25, 50), (1, 2)
 DOUBLED = "The largest loss doubled"
 NO_TAIL = "No distribution selected has a separate tail."
@@ -106,6 +108,20 @@ class Challenger:
             return [Case(TAIL, "Raised", np.nan, NO_TAIL)]
         sizes = {"Raised past a quarter of the tail": 0.75, "Raised past half of the tail": 0.5}
         return [self._refitted(TAIL, title, lambda unit: unit, x) for title, x in sizes.items()]
+
+    def priors(self) -> list[Case]:
+        """The same losses, weighed with other beliefs."""
+        changes: dict[str, Callable[[Priors], Priors]] = {
+            "With flat priors": Priors.flat,
+            "With lighter priors": lambda priors: priors.heavier(1 / SHIFT),
+            "With heavier priors": lambda priors: priors.heavier(SHIFT),
+        }
+
+        def change(believe: Callable[[Priors], Priors], unit: UnitOfMeasure) -> UnitOfMeasure:
+            other = unit.severity.model_copy(update={"priors": believe(unit.severity.priors)})
+            return replace(unit, severity=other) if other.weighs else unit
+
+        return [self._refitted(PRIORS, t, partial(change, one)) for t, one in changes.items()]
 
     def windows(self) -> list[Case]:
         def change(start: dt.date, end: dt.date, unit: UnitOfMeasure) -> UnitOfMeasure:

@@ -20,6 +20,7 @@ from oprisk_lib.losses.external import ExternalSettings
 from oprisk_lib.model.overrides import Override, Scaling
 from oprisk_lib.model.plan import Plan
 from oprisk_lib.schema import Section
+from oprisk_lib.validation.weighing import cap_findings, method_findings
 
 USUAL_LEVEL = 0.999
 FEWEST_YEARS_BEYOND = 100
@@ -39,6 +40,8 @@ def study_findings(plan: Plan) -> list[Finding]:
     return [
         *data_findings(study.data, plan.history, study.external),
         *law_findings(study.severity, study.frequency, Money(plan.history.currency)),
+        *method_findings(plan),
+        *cap_findings(plan, Money(plan.history.currency)),
         *strictness_findings(study.fit_tests, study.severity, most_losses),
         *capital_findings(study.capital, study.simulation),
         *dependence_findings(study.dependence, len(plan.cells)),

@@ -18,8 +18,13 @@ MANY_REPEATS = 0.5
 
 
 def severity_findings(
-    unit: str, selection: Selection[Severity], tests: FitTests, money: Money
+    unit: str,
+    selection: Selection[Severity],
+    tests: FitTests,
+    money: Money,
+    on_cap: str | None = "",
 ) -> list[Finding]:
+    """`on_cap` says what a cap would do to an infinite mean. It is None if one is in force."""
     found, law, size = (
         _selection_findings(unit, "severity", selection),
         selection.law,
@@ -39,7 +44,7 @@ def severity_findings(
                 ),
             )
         )
-    if np.isinf(law.mean()):
+    if np.isinf(law.mean()) and on_cap is not None:
         found.append(
             Finding.of(
                 "infinite-mean",
@@ -47,7 +52,7 @@ def severity_findings(
                     unit,
                     "the severity has an infinite mean. Expected loss and expected shortfall are "
                     "infinite, unexpected loss is undefined, and capital is extremely sensitive to "
-                    "the tail's shape.",
+                    f"the tail's shape. {on_cap}".strip(),
                 ),
             )
         )

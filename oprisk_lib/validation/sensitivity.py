@@ -15,7 +15,7 @@ from oprisk_lib.validation import cases as kinds
 from oprisk_lib.validation.cases import Case, measured
 
 NUMERICAL, PARAMETERS, LEVEL = "Numerical error", "Parameter uncertainty", "Confidence level"
-DEPENDENCE = "Dependence"
+DEPENDENCE, OVERALL = "Dependence", "Parameters, threshold and form"
 OF_DATA = (kinds.LARGEST, kinds.COLLECTION, kinds.TAIL, kinds.WINDOW)
 
 WIDE, VERY_WIDE = 4.0, 100.0  # The interval's upper end over its lower.
@@ -75,12 +75,15 @@ def _width(car: float, interval: Interval, money: Money) -> list[Finding]:
     ratio = Range(PARAMETERS, interval.low, interval.high).ratio
     if not ratio > WIDE:
         return []
+    given = "Even if the distributions have the right form"
+    if interval.covers_form:
+        given = "With the doubt over the form of the tail"
     return [
         Finding.of(
             "wide-interval",
-            "The losses barely determine capital. Even if the distributions have the right form, "
-            f"its {formats.level(interval.confidence)} interval runs from {money(interval.low)} "
-            f"to {money(interval.high)}, around {money(car)}.",
+            f"The losses barely determine capital. {given}, its "
+            f"{formats.level(interval.confidence)} interval runs from {money(interval.low)} to "
+            f"{money(interval.high)}, around {money(car)}.",
             "serious" if ratio > VERY_WIDE else "warning",
         )
     ]

@@ -15,7 +15,7 @@ from oprisk_lib.aggregation import Unit
 from oprisk_lib.aggregation.coarse_fft import CoarseCapital
 from oprisk_lib.capital.basis import has_rate
 from oprisk_lib.capital.scores import adjust_unit
-from oprisk_lib.distributions import Array, Severity
+from oprisk_lib.distributions import Array, Capped, Severity
 from oprisk_lib.distributions.base import integrate
 from oprisk_lib.model.calibration import Calibration
 from oprisk_lib.validation.cases import Case, measured
@@ -92,7 +92,10 @@ def stress_grid(
         pivot = float(np.median(fitted.fits[unit.name].unit.amounts))
         for scaling in fitted.assembly.scalings:
             pivot *= scaling.severity if scaling.covers(unit.name) else 1
-        return replace(unit, severity=Stretched(unit.severity, pivot, 1 + change))
+        heavier: Severity = Stretched(unit.severity, pivot, 1 + change)
+        if unit.name in fitted.assembly.caps:
+            heavier = Capped(heavier, float(unit.severity.isf(0.0)))
+        return replace(unit, severity=heavier)
 
     def capital(changed: Iterable[Unit]) -> float:
         return gauge(fitted.having({unit.name: unit for unit in changed}))

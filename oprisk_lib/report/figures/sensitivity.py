@@ -11,15 +11,22 @@ from oprisk_lib import formats
 from oprisk_lib.formats import Money
 from oprisk_lib.model.interval import Interval
 from oprisk_lib.report.figures import style
-from oprisk_lib.validation.cases import LAW, driver_title
-from oprisk_lib.validation.sensitivity import DEPENDENCE, NUMERICAL, OF_DATA, PARAMETERS, Range
+from oprisk_lib.validation.cases import CASCADE, LAW, PRIORS, driver_title
+from oprisk_lib.validation.sensitivity import (
+    DEPENDENCE,
+    NUMERICAL,
+    OF_DATA,
+    OVERALL,
+    PARAMETERS,
+    Range,
+)
 
 REACH = 3.0  # Powers of ten drawn on either side of capital.
 _KINDS = {
     NUMERICAL: ("Computation", style.HOLLOW),
     PARAMETERS: ("Sampling", style.STRIPED),
-    LAW: ("Model choice", style.CROSSED),
-    DEPENDENCE: ("Model choice", style.CROSSED),
+    OVERALL: ("Sampling", style.STRIPED),
+    **dict.fromkeys([LAW, PRIORS, CASCADE, DEPENDENCE], ("Model choice", style.CROSSED)),
 } | dict.fromkeys(OF_DATA, ("Refitted to other data", style.DARK))
 _CHOSEN = "A step of chosen size", style.LIGHT
 

@@ -1,4 +1,4 @@
-"""Figures of the tail: peaks over threshold, and a log-log plot for each unit."""
+"""Figures of the tail: peaks over threshold, weighed tails, and a log-log plot for each unit."""
 
 from collections.abc import Iterator, Mapping
 from typing import Any
@@ -10,7 +10,9 @@ from numpy.typing import ArrayLike
 
 from oprisk_lib.distributions import Array, Severity
 from oprisk_lib.fitting import thresholds
+from oprisk_lib.fitting.pooling import WeighedTails
 from oprisk_lib.fitting.units import UnitOfMeasure
+from oprisk_lib.fitting.weighing import DEPTHS
 from oprisk_lib.formats import Money
 from oprisk_lib.report.figures import style
 
@@ -43,6 +45,26 @@ def peaks_over_threshold(
         style.log_axis(shape.xaxis, style.in_money("Threshold", money) + ", log scale")
         style.legend(figure, hill)
     figure.align_ylabels()
+    return figure
+
+
+def weighed(tails: WeighedTails, rate: float, level: float, money: Money) -> Figure:
+    """A unit of `rate` losses a year, out to the loss that is as rare as the year of capital."""
+    figure, axes = style.new_figure(3.1)
+    size, rarest = len(tails.sample), np.log10(1 / (1 - level))
+    years = DEPTHS / np.log(10) - np.log10(rate)
+    shown = slice(np.searchsorted(years, max(rarest, np.log10(size / rate)) + 0.3) + 1)
+    low, median, high = np.quantile(tails.even_curves(), [0.05, 0.5, 0.95], axis=0) / np.log(10)
+    band = {"color": style.FILL, "linewidth": 0, "label": "Nine tenths of the weight"}
+    axes.fill_between(years[shown], low[shown], high[shown], **band)
+    ranks = np.unique(np.geomspace(1, size, 120).astype(int))
+    seen = np.log10(size / (ranks - 0.5) / rate), np.log10(tails.sample[-ranks])
+    axes.plot(*seen, label="Observed", **style.RINGS)
+    axes.plot(years[shown], median[shown], label="The median, which is the model", **style.LINES[0])
+    axes.axvline(rarest, color=style.GREY, linewidth=0.8, linestyle=":", label="As rare as capital")
+    style.log_axis(axes.xaxis, "Years between losses as large, log scale")
+    style.log_axis(axes.yaxis, style.in_money("Loss", money) + ", log scale")
+    style.legend(figure, axes, 4)
     return figure
 
 

@@ -9,7 +9,7 @@ from oprisk_lib import formats
 from oprisk_lib.fitting.selection import INFINITE_MEAN
 from oprisk_lib.formats import Money
 from oprisk_lib.model.interval import Interval
-from oprisk_lib.validation.cases import LAW
+from oprisk_lib.validation.cases import LAW, PRIORS
 from oprisk_lib.validation.sensitivity import DEPENDENCE, OF_DATA, PARAMETERS, Range
 
 _ONLY_INFINITE = [f"{standing}: {INFINITE_MEAN}" for standing in ("Rejected", "Benchmark only")]
@@ -17,6 +17,11 @@ _ONLY_INFINITE = [f"{standing}: {INFINITE_MEAN}" for standing in ("Rejected", "B
 
 def interval(found: Interval, money: Money) -> str:
     confidence = formats.level(found.confidence)
+    if found.covers_form:
+        ends = _between(found.low, found.high, money)
+        return (
+            f"Parameters, threshold and form together give capital a {confidence} interval {ends}."
+        )
     if np.isinf(found.high):
         return f"Parameter uncertainty leaves capital's {confidence} interval without an upper end."
     if found.low == found.high:
@@ -35,7 +40,8 @@ def working(found: Interval) -> str:
             f" Of {found.fits:,} searches for parameters, {found.unsettled:,} did not settle, and "
             "the best point found is used."
         )
-    text += f" Centring multiplies the replicates by {formats.fixed(found.centring, 3)}."
+    if not found.covers_form:
+        text += f" Centring multiplies the replicates by {formats.fixed(found.centring, 3)}."
     if np.isnan(found.grid_error):
         return text + " The coarse grid could not be checked against the full FFT."
     gap = formats.level(max(round(found.grid_error, 4), 1e-4))
@@ -61,6 +67,18 @@ def headline(found: Interval, ranges: Sequence[Range], money: Money) -> str:
         widest.driver, f"the {widest.driver.lower()}, {_between(widest.low, widest.high, money)}"
     )
     return f"{interval(found, money)} {others} the largest source of doubt is {name}."
+
+
+def headline_of_weighed(found: Interval, ranges: Sequence[Range], money: Money) -> str:
+    """`ranges` come widest first."""
+    outside = (one for one in ranges if one.driver in (PRIORS, DEPENDENCE) and one.ratio > 1)
+    text = interval(found, money)
+    if widest := next(outside, None):
+        text += (
+            f" Of the choices that it takes as given, the {widest.driver.lower()} can move capital "
+            f"most, {_between(widest.low, widest.high, money)}."
+        )
+    return text
 
 
 def set_aside(rivals: Collection[pd.DataFrame]) -> str:

@@ -139,7 +139,20 @@ def doubts(sensitivity: Mapping[str, Any], money: Money) -> str:
     ranges = {row["driver"]: Range(**row) for row in sensitivity["ranges"]}
     confidence, laws = formats.level(interval["confidence"]), ranges.get(cases.LAW)
     chance = ranges[PARAMETERS]
-    if math.isinf(chance.high):
+    if interval.get("covers_form"):
+        chance = ranges[PARAMETERS] = Range(PARAMETERS, interval["low"], interval["high"])
+        ranges.pop(cases.LAW, None)  # The interval has that doubt in it.
+        laws = None
+        text = (
+            "A record of losses is partly chance, and cannot show how extreme a loss can be. "
+            f"Allowing for both, the true figure could be anywhere "
+            f"{span(chance.low, chance.high, money)}, with {confidence} confidence."
+        )
+        if cascade := next(
+            (c for c in sensitivity["cases"] if c["driver"] == cases.CASCADE and c["car"] > 0), None
+        ):
+            text += f" Picking one model, by González's method, gives {money(cascade['car'], 3)}."
+    elif math.isinf(chance.high):
         text = "Chance in the record of losses leaves the figure with no upper limit."
     elif chance.ratio == 1:
         text = "The figure does not move with chance in the record, so it is given no range."

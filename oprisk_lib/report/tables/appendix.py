@@ -10,9 +10,11 @@ from pydantic import BaseModel
 
 from oprisk_lib import formats
 from oprisk_lib.findings import Finding
+from oprisk_lib.fitting.tail_families import Prior
 from oprisk_lib.fitting.units import UnitOfMeasure
 from oprisk_lib.formats import Money
 from oprisk_lib.losses import LossHistory
+from oprisk_lib.model.study import Study
 from oprisk_lib.report.display import Table
 from oprisk_lib.validation.articles import Requirement
 
@@ -77,17 +79,20 @@ def into_units(
 
 
 def _entries(
-    section: BaseModel, hidden: Collection[str], prefix: str = ""
+    section: BaseModel, hidden: Collection[str], prefix: str = "", defaults: Any = None
 ) -> Iterator[tuple[str, str, str]]:
     """Each key, its value, and its default if that differs. A table has an entry for each row."""
     for name, field in type(section).model_fields.items():
         key, value = prefix + name, getattr(section, name)
         if name in hidden:
             continue
-        if isinstance(value, BaseModel):
-            yield from _entries(value, hidden, f"{key}.")
-            continue
         default = None if field.is_required() else field.get_default(call_default_factory=True)
+        if isinstance(section, Study) and name == "severity":  # Its defaults go by the format.
+            default = Study(format=section.format, data=section.data).severity
+        default = getattr(defaults, name, default)
+        if isinstance(value, BaseModel) and not isinstance(value, Prior):
+            yield from _entries(value, hidden, f"{key}.", default)
+            continue
         usual = "" if value == default else _written(default)
         if isinstance(value, list) and any(
             isinstance(one, BaseModel | list | tuple) for one in value

@@ -11,6 +11,7 @@ from oprisk_lib.fitting import Candidate, Fit, Selection, ThresholdRow
 from oprisk_lib.fitting.distances import DISTANCES
 from oprisk_lib.fitting.fit import Flaw
 from oprisk_lib.fitting.goodness import AD, DISPERSION, KS, LARGEST, Outcome
+from oprisk_lib.fitting.settings import WEIGHED
 from oprisk_lib.fitting.splice import Piece
 from oprisk_lib.formats import Format, Money, sentence_case
 from oprisk_lib.report.display import Table
@@ -21,6 +22,7 @@ STAGES = {
     "mixture": "Mixture",
     "empirical_body": "Empirical body",
     "empirical": "Empirical",
+    WEIGHED: "Outside the cascade",
 }
 FLAWS = {
     Flaw.NOT_CONVERGED: "not converged",

@@ -9,13 +9,15 @@ from oprisk_lib import formats
 from oprisk_lib.capital.measures import MEASURE_TITLES
 from oprisk_lib.formats import Format, Money, sentence_case
 from oprisk_lib.report.display import Table
-from oprisk_lib.validation.cases import LAW, NO_TAIL, Case, driver_title
+from oprisk_lib.validation.cases import LAW, NO_TAIL, PRIORS, Case, driver_title
 from oprisk_lib.validation.rivals import not_rejected
-from oprisk_lib.validation.sensitivity import DEPENDENCE, NUMERICAL, PARAMETERS, Range
+from oprisk_lib.validation.sensitivity import DEPENDENCE, NUMERICAL, OVERALL, PARAMETERS, Range
 
 _REMEDIES = {
     NUMERICAL: "More computing",
     PARAMETERS: "More losses",
+    OVERALL: "Evidence on the far tail",
+    PRIORS: "Evidence on the far tail",
     LAW: "Judgement, or evidence on the far tail",
     DEPENDENCE: "Judgement, or many more years",
 }
@@ -40,6 +42,14 @@ def cases(found: Iterable[Case], car: float, money: Money) -> Table:
     return Table(frame, writers, f"Amounts in {unit}; the model gives {money(car, 3)}.")
 
 
+def intervals(numbers: pd.DataFrame, car: float, money: Money) -> Table:
+    frame = numbers.set_axis(["From", "To"], axis=1)
+    frame.insert(0, "Doubt", [OVERALL, "Parameters alone, for the tail of the greatest weight"])
+    write, unit = money.estimates(car)
+    note = f"Amounts in {unit}; the model gives {money(car, 3)}."
+    return Table(frame, dict.fromkeys(["From", "To"], write), note, strong=[0])
+
+
 def stress_grid(grid: pd.DataFrame, across: str, money: Money) -> Table:
     """`grid` is a result of `stresses.stress_grid`."""
     frame = grid.map(lambda case: case.car)
@@ -53,7 +63,7 @@ def stress_grid(grid: pd.DataFrame, across: str, money: Money) -> Table:
 
 
 def sources(ranges: Iterable[Range], car: float, money: Money) -> Table:
-    """The three kinds of doubt, which are neither added up nor traded for each other."""
+    """The kinds of doubt, which are neither added up nor traded for each other."""
     by_driver, note = {one.driver: one for one in ranges}, ""
     if LAW in by_driver and by_driver[LAW].ratio == 1:
         by_driver[LAW] = Range(LAW, np.nan, np.nan)
