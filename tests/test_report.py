@@ -144,7 +144,7 @@ def test_run_folder_is_complete_and_sealed(example):
 def test_example_finds_its_own_truth(example):
     (unit,), capital = example.results["units"], example.results["capital"]
     assert (unit["severity"]["family"], unit["frequency"]["family"]) == (
-        "mixture",
+        "tabulated",
         "negative_binomial",
     )
     threshold, count = example.results["data"]["threshold"], SMALL_BANK.weekly_count
@@ -155,7 +155,11 @@ def test_example_finds_its_own_truth(example):
     )
     # Fits to other histories of this size scatter by about 4% and 13%.
     assert capital["expected_loss"] == pytest.approx(truth.expected_loss.value, rel=0.12)
-    assert capital["car"] == pytest.approx(truth.var.value, rel=0.3)
+    doubts = example.results["sensitivity"]
+    (cascade,) = (case["car"] for case in doubts["cases"] if case["driver"] == "Method")
+    assert cascade == pytest.approx(truth.var.value, rel=0.3)
+    assert doubts["interval"]["low"] < truth.var.value < doubts["interval"]["high"]
+    assert "Allowing for both, the true figure could be anywhere" in example.pages[1]
     assert all(finding["level"] != "serious" for finding in example.findings.values())
     assert "environment-scores" not in example.findings
 
@@ -215,6 +219,7 @@ def test_bottom_up_example_uses_every_source_and_adds_up(report, oprisk):
     run = report(
         STUDY.with_name("bottom-up.yml"),
         "severity={families: [lognormal], tails: [lognormal], cascade: [single, empirical_body]}",
+        "severity.method=weighed",
         "fit_tests.effective_size=500",
         *BOTTOM_UP,
         with_fit=True,
@@ -303,9 +308,14 @@ def test_danish_fire(report, shared_data):
     # One loss in a thousand years of 197, for Pareto tails of index 2 and 1.35 above 10.
     low, high = (667 + 10 * (1000 * 109 / 11) ** (1 / index) for index in (2, 1.35))
     assert low < capital["car"] < high
+    # The textbook model, a generalised Pareto above 10, gives 2,037, and the release gave 6,346.
+    doubts = run.results["sensitivity"]
+    assert doubts["interval"]["low"] < 2037 < doubts["interval"]["high"]
+    (cascade,) = (case["car"] for case in doubts["cases"] if case["driver"] == "Method")
+    assert cascade == pytest.approx(6346, rel=2e-3)
     # The benchmark has 108 tail losses, and the textbook model 109.
-    benchmark = re.search(r"largest 5% gives ([\d,]+)", run.findings["model-choice"]["message"])
-    assert int(benchmark[1].replace(",", "")) == pytest.approx(2037, rel=0.05)
+    row = run.page.find("td", string=re.compile("largest 5%")).find_next_sibling()
+    assert int(row.get_text().replace(",", "")) == pytest.approx(2037, rel=0.05)
 
 
 @pytest.mark.parametrize(

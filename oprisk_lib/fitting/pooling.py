@@ -234,7 +234,8 @@ def _likeness(own: Sample, other: Sample, prior: float) -> list[tuple[float, flo
     quarterings = np.searchsorted(-ours, -ours[0] / 4.0 ** np.arange(1, 12))
     enough = np.flatnonzero(np.minimum(ours, theirs) >= FEWEST_COMPARED)
     later = np.intersect1d(quarterings, enough[1:])
-    shares = {0: ALIKE_THROUGHOUT} | {int(at): (1 - ALIKE_THROUGHOUT) / len(later) for at in later}
+    shares = {int(at): (1 - ALIKE_THROUGHOUT) / len(later) for at in later}
+    shares = {0: 1 - sum(shares.values())} | shares
     starts = np.append(max(floor, np.finfo(float).tiny), edges[1:] * (1 - 1e-9))
     return [
         (float(starts[at]), np.log(prior * one) - unlike_from[at]) for at, one in shares.items()

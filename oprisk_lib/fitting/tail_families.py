@@ -7,7 +7,6 @@ further out, which they do not.
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from functools import partial
 from typing import Any, Self
 
 import numpy as np
@@ -17,9 +16,9 @@ from scipy.special import log_ndtr, ndtri_exp
 from oprisk_lib.distributions import Array
 from oprisk_lib.schema import Section
 
-H = 0.15  # The h of the g-and-h tail.
 FREEDOM, NINE_IN_TEN = 6, 1.943  # A prior is Student's t, so that clear data can overrule it.
 SHIFT, FLAT = 1.25, 1000.0
+NEAR_PARETO = 0.3  # In the log of slope times shape, which is 0 for a Pareto tail.
 
 _Z = np.linspace(-8, 60, 6801)
 _LOG_NORMAL_SLOPES = -(_Z**2) / 2 - np.log(2 * np.pi) / 2 - log_ndtr(-_Z)
@@ -43,16 +42,19 @@ class TailFamily:
     rises_with_shape: bool = True
 
 
-def _normal_depth(h: float, y: Array, slope: Array, sigma: Array) -> Array:
-    """y = sigma d + h d² / 2, where d is how far a standard normal lies beyond its value at u."""
-    z = np.interp(np.log(slope * sigma), _LOG_NORMAL_SLOPES, _Z)
-    return log_ndtr(-z) - log_ndtr(-z - 2 * y / (sigma + np.sqrt(sigma**2 + 2 * h * y)))
+def _normal_at(slope: Array, sigma: Array) -> Array:
+    """How many standard deviations the threshold lies above the lognormal's median."""
+    return np.interp(np.log(slope * sigma), _LOG_NORMAL_SLOPES, _Z)
 
 
-def _normal_excess(h: float, depth: Array, slope: Array, sigma: Array) -> Array:
-    z = np.interp(np.log(slope * sigma), _LOG_NORMAL_SLOPES, _Z)
-    beyond = -ndtri_exp(log_ndtr(-z) - depth) - z
-    return sigma * beyond + h * beyond**2 / 2
+def _lognormal_depth(y: Array, slope: Array, sigma: Array) -> Array:
+    z = _normal_at(slope, sigma)
+    return log_ndtr(-z) - log_ndtr(-z - y / sigma)
+
+
+def _lognormal_excess(depth: Array, slope: Array, sigma: Array) -> Array:
+    z = _normal_at(slope, sigma)
+    return sigma * (-ndtri_exp(log_ndtr(-z) - depth) - z)
 
 
 TAIL_FAMILIES = {
@@ -68,18 +70,10 @@ TAIL_FAMILIES = {
     "lognormal": TailFamily(
         "lognormal",
         "σ",
-        partial(_normal_depth, 0),
-        partial(_normal_excess, 0),
+        _lognormal_depth,
+        _lognormal_excess,
         (0.05, 8),
         "González (2020) finds 2.34 for a bank's larger losses.",
-    ),
-    "g_and_h": TailFamily(
-        "g-and-h",
-        "g",
-        partial(_normal_depth, H),
-        partial(_normal_excess, H),
-        (0.3, 6),
-        f"No published figure. It is a little under the lognormal's, and h is {H}.",
     ),
     "gpd": TailFamily(
         "generalised Pareto",
@@ -116,15 +110,28 @@ class Prior(Section):
         distance = (log_shape - np.log(self.shape)) / scale
         return -(FREEDOM + 1) / 2 * np.log1p(distance**2 / FREEDOM) - np.log(scale)
 
+    def log_bonus(self, log_slope: Array, log_shape: Array) -> Array:
+        """What the prior adds for a slope that suits the shape."""
+        return np.zeros_like(log_slope)
+
+
+class GpdPrior(Prior):
+    """A heavy tail tends to a Pareto, so one that nearly is gets up to `near_pareto` times more."""
+
+    near_pareto: float = Field(ge=1, le=1000)
+
+    def log_bonus(self, log_slope: Array, log_shape: Array) -> Array:
+        nearness = np.exp(-(((log_slope + log_shape) / NEAR_PARETO) ** 2) / 2)
+        return np.log(self.near_pareto) * nearness
+
 
 class Priors(Section):
     """A judgement. A study can change any one figure, and the others keep their defaults."""
 
-    weibull: Prior = Prior(weight=0.05, shape=0.35, within=3)
-    lognormal: Prior = Prior(weight=0.35, shape=2.4, within=1.45)
-    g_and_h: Prior = Prior(weight=0.13, shape=2.1, within=1.45)
-    gpd: Prior = Prior(weight=0.26, shape=0.6, within=1.45)
-    pareto: Prior = Prior(weight=0.21, shape=0.9, within=1.7)
+    weibull: Prior = Prior(weight=0.07, shape=0.35, within=3)
+    lognormal: Prior = Prior(weight=0.45, shape=2.5, within=1.5)
+    gpd: GpdPrior = GpdPrior(weight=0.3, shape=0.6, within=1.5, near_pareto=8)
+    pareto: Prior = Prior(weight=0.18, shape=0.9, within=2)
 
     @model_validator(mode="before")
     @classmethod
@@ -145,7 +152,8 @@ class Priors(Section):
 
     def flat(self) -> "Priors":
         """Every family in use is as likely as the next, and so is nearly every shape."""
-        return self._changed(lambda _, prior: {"weight": float(prior.weight > 0), "within": FLAT})
+        even = self._changed(lambda _, prior: {"weight": float(prior.weight > 0), "within": FLAT})
+        return even.model_copy(update={"gpd": even.gpd.model_copy(update={"near_pareto": 1.0})})
 
     def heavier(self, factor: float) -> "Priors":
         """Each shape is moved by `factor` towards a heavier tail."""

@@ -17,10 +17,10 @@ from oprisk_lib.distributions import Array, Tabulated
 from oprisk_lib.errors import InputError
 from oprisk_lib.fitting.tail_families import TAIL_FAMILIES, Prior, Priors, TailFamily
 
-LARGEST_TAIL, SMALLEST_TAIL = 0.75, 15  # A share of the losses, and a number of them.
+LARGEST_TAIL, SMALLEST_TAIL = 0.9, 15  # A share of the losses, and a number of them.
 TOP_RANKS = (1, 2, 3, 5, 7, 10)
 TIE = 1e-9
-TEMPER = 0.7  # The power of the evidence. Every family is wrong, so none should take all.
+TEMPER = 2 / 3  # The power of the evidence. Every family is wrong, so none should take all.
 
 SHAPES, FAR_BELOW, STEP = 15, 9.0, 0.03  # Points of a grid; a log density; one in log slope.
 DRAWS = 1024
@@ -114,7 +114,7 @@ def severity_of(curve: Array, shape: float | None = None) -> Tabulated:
 
 
 def far_amounts(curves: Array, size: int) -> Array:
-    """Each curve a hundred times beyond the largest of `size` losses, about where capital lies."""
+    """The loss on each curve that is a hundred times rarer than the largest of `size`."""
     return curves[:, DEPTHS[:-1].searchsorted(np.log(100 * size))]
 
 
@@ -255,4 +255,4 @@ def _best_slopes(
         hopeful = here + 3 * gains > here.max(axis=1, keepdims=True) - 2 * FAR_BELOW
         if not (gains[hopeful & (here > -1e12)] > 0.01).any():
             break
-    return log_slopes, curvature**-0.5, here
+    return log_slopes, curvature**-0.5, here + prior.log_bonus(log_slopes, log_shapes)

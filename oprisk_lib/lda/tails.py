@@ -65,7 +65,7 @@ class Tails(Result):
             rows[family] = {"prior": getattr(priors, str(family)).weight, "weight": weight}
             if weight > LEAST_PRICED:
                 median = partial(np.quantile, q=0.5, weights=own["weight"], method="inverted_cdf")
-                rows[family] |= {key: median(own[key]) for key in ("threshold", "shape")}
+                rows[family] |= {key: float(median(own[key])) for key in ("threshold", "shape")}
                 rows[family]["car"] = self._capital(name, lambda tail, f=family: tail.family == f)  # type: ignore[misc]
         numbers = pd.DataFrame(rows).T.rename_axis("family")
         numbers["prior"] /= numbers["prior"].sum()

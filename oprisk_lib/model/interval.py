@@ -93,18 +93,22 @@ def capital_interval(
             reasons.append(str(error))
     covers_form = not given_form and any(fit.own.tails for fit in fitted.fits.values())
     low, high, centring = centred_percentiles(figures, gauge.car, settings.confidence)
-    if covers_form:  # Drawn by their weights, the tails have no bias to take out.
-        low, high, centring = min(low / centring, gauge.car), max(high / centring, gauge.car), 1.0
 
-    gaps = []
+    ratios = []
     usable = np.flatnonzero(np.isfinite(figures) & (figures > 0))
     for end in (low, high) if checked and len(usable) else ():
         index = usable[np.abs(centring * figures[usable] - end).argmin()]
         try:
-            gaps.append(abs(gauge.exactly(fitted.rebuilt(replicates[index])) / figures[index] - 1))
+            ratios.append(gauge.exactly(fitted.rebuilt(replicates[index])) / figures[index])
         except RunError:
-            gaps.append(np.nan)  # The report then says that the check could not be made.
-    error_of_grid = float(np.max(gaps)) if gaps else np.nan
+            ratios.append(np.nan)  # The report then says that the check could not be made.
+    error_of_grid = float(np.max(np.abs(np.subtract(ratios, 1)))) if ratios else np.nan
+    if covers_form:
+        # Drawn by their weights, the tails have no bias to take out. But the ends are far from
+        # the model for which the grid was chosen, so they take the full FFT's figures.
+        down, up = np.nan_to_num(ratios or [1, 1], nan=1).tolist()
+        low, high = min(down * low / centring, gauge.car), max(up * high / centring, gauge.car)
+        centring = 1.0
     ends = settings.confidence, low, high, centring
     searches = bootstrap.fits, bootstrap.unsettled
     return Interval(

@@ -130,10 +130,11 @@ def show_findings(findings: Iterable[Finding], caption: str) -> None:
     return show(Table(frame, note=note), caption)
 
 
-def annex(table: Table | pd.DataFrame | None, caption: str) -> None:
+def annex(table: Table | pd.DataFrame | None, caption: str, unit: str | None = None) -> None:
     """Put a table that is too long to print in the workbook alone. None adds nothing."""
     if table is None:
         return
+    caption += f" for {unit}" if unit and unit != formats.ALL_LOSSES else ""
     data, metadata = bundle(table, formats.sentence_case(caption))
     if metadata:
         metadata[TABLE_VALUES] |= {"annex": True, "html": data["text/html"]}

@@ -20,7 +20,7 @@ OF_DATA = (kinds.LARGEST, kinds.COLLECTION, kinds.TAIL, kinds.WINDOW)
 
 WIDE, VERY_WIDE = 4.0, 100.0  # The interval's upper end over its lower.
 SWAYED = 0.25
-MOST_UNSETTLED, MOST_GRID_ERROR = 0.1, 0.02
+MOST_UNSETTLED, MOST_GRID_ERROR, MOST_CORRECTED = 0.1, 0.02, 0.2
 
 
 @dataclass(frozen=True)
@@ -95,7 +95,7 @@ def _soundness(interval: Interval) -> list[Finding]:
         faults.append(f"{interval.failed} of {count} replicates failed. {interval.reasons[0]}")
     if interval.unsettled > MOST_UNSETTLED * interval.fits:
         faults.append(f"{interval.unsettled:,} of {interval.fits:,} refits did not settle.")
-    if interval.grid_error > MOST_GRID_ERROR:
+    if interval.grid_error > (MOST_CORRECTED if interval.covers_form else MOST_GRID_ERROR):
         faults.append(f"The coarse grid is out by {formats.share(interval.grid_error)} at one end.")
     if not faults:
         return []

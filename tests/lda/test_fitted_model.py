@@ -167,6 +167,9 @@ def test_capital_waits_for_nothing_else_and_nothing_is_fitted_twice(losses, monk
     fitted.severity.candidates(), fitted.scaled(2, reason="r").severity.verdicts()
     assert "mixture" in asked and len(asked) == len(set(asked))
     assert fitted.interval() is fitted.interval()
+    asked.clear()
+    LDA(losses, **QUICK).fit().results()
+    assert asked == []
 
 
 def test_a_fitted_model_cannot_be_changed(losses):
@@ -239,6 +242,7 @@ def results_of(fitted):
     return [
         fitted.losses,
         fitted.severity,
+        fitted.severity.tails,
         fitted.frequency,
         *(getattr(fitted, n)() for n in names),
     ]

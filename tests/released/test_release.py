@@ -76,7 +76,8 @@ def test_released_notebooks_give_the_released_figures(oprisk, tmp_path, name):
     nbformat.write(
         nbformat.v4.new_notebook(cells=cells), study.parent / "notebooks/12_stress.ipynb"
     )
-    done = oprisk("run", study, "--out", new)
+    as_format_2 = ["--set=format=2", "--set=severity.method=cascade"] * (name == "top-down")
+    done = oprisk("run", study, "--out", new, *as_format_2)
     assert done.returncode == 0, done.stderr
 
     def figures(run):
@@ -101,6 +102,13 @@ def test_released_notebooks_give_the_released_figures(oprisk, tmp_path, name):
         and "oprisk init" in said
         and "edited" not in said
     )
+
+
+def test_released_notebooks_say_that_they_cannot_weigh(oprisk, tmp_path):
+    study = project(unpacked("top-down", tmp_path), tmp_path / "project")
+    done = oprisk("run", study, "--out", tmp_path / "new", "--set=format=2")
+    said = " ".join(done.stderr.split())
+    assert done.returncode == 2 and EARLIER in said and "oprisk init" in said
 
 
 def test_an_edit_that_gave_a_report_of_two_models_stops_the_run(oprisk, tmp_path):

@@ -45,6 +45,8 @@ def working(found: Interval) -> str:
     if np.isnan(found.grid_error):
         return text + " The coarse grid could not be checked against the full FFT."
     gap = formats.level(max(round(found.grid_error, 4), 1e-4))
+    if found.covers_form:
+        return text + f" The two ends are those of the full FFT, which moves them by at most {gap}."
     return text + f" At the two ends, the coarse grid is within {gap} of the full FFT."
 
 

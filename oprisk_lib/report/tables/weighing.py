@@ -36,7 +36,11 @@ def priors(beliefs: Priors) -> Table:
         for default in [getattr(usual, name)]
     )
     writers = _SHARES | dict.fromkeys(["Shape", "From", "To"], formats.fixed)
-    return Table(frame, writers, "Nine times in ten, the shape is taken to lie in this range.")
+    note = (
+        "Nine times in ten, the shape is taken to lie in this range. A generalised Pareto tail that "
+        f"is nearly a Pareto has its evidence multiplied by up to {beliefs.gpd.near_pareto:g}."
+    )
+    return Table(frame, writers, note)
 
 
 def families(numbers: pd.DataFrame, capital: float, money: Money) -> Table:
@@ -85,5 +89,4 @@ def _three_digits(amount: float) -> str:
 
 
 def _title(family: str) -> str:
-    title = TAIL_FAMILIES[family].title
-    return title if family == "g_and_h" else sentence_case(title)
+    return sentence_case(TAIL_FAMILIES[family].title)
