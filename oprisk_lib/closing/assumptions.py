@@ -69,7 +69,9 @@ def _of_distributions(work: Workings, published: Published, set_aside: bool) -> 
     yield Premise(
         "The severity distribution describes the losses seen.",
         "Severity",
-        tables.fits_passed(rivals),
+        "Weighed tails are tested against the largest losses, and follow the smaller ones."
+        if work.weighs
+        else tables.fits_passed(rivals),
         _ids("severity"),
     )
 

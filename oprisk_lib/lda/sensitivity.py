@@ -130,6 +130,12 @@ class Sensitivity(Result):
         text = (
             f"{sentences.interval(work.interval, self._money)} {sentences.working(work.interval)}"
         )
+        if work.weighs and len(work.parts) > 1:
+            under = (work.interval.figures < self._car).mean()
+            text += (
+                f" Capital is above {under:.0%} of the replicates. It takes each unit at its median, "
+                "while a single unit that proves heavy is enough to raise a replicate."
+            )
         if work.model.dependence.is_copula:
             text += (
                 " The copula is not simulated again in this chapter. On the log scale, its capital "

@@ -128,7 +128,7 @@ class Tails(Result):
             if others
             else "",
             f"Tails with an infinite mean have {tails.infinite_mean:.1%} of the weight.",
-            f"The mean loss of the median is {self._money(tails.distribution.mean())}, against "
+            f"The model's mean loss is {self._money(tails.distribution.mean())}, against "
             f"{self._money(tails.sample.mean())} observed.",
         ]
         return formats.headed(name, " ".join(filter(None, text)))

@@ -57,9 +57,13 @@ def effect_of_cap(fit: UnitFit, level: float, money: Money) -> str:
     cap = TRIAL_CAP * float(fit.unit.amounts.max())
     laws = [fit.own.law, Capped(fit.own.law, cap)]
     free, capped = capital_under(fit.unit, laws, fit.frequency, level)
+    before, after = money(free, 3), money(capped, 3)
+    move = f"leave their capital at {after}"
+    if before != after:
+        move = f"take their capital from {before} to {after}"
     return (
-        f"A cap of {money(cap, 3)} on one loss, {TRIAL_CAP} times the largest seen, would take the "
-        f"capital of these losses from {money(free, 3)} to {money(capped, 3)}."
+        f"A cap of {money(cap, 3)} on one loss, {TRIAL_CAP} times the largest seen, would give "
+        f"these losses a mean of {money(laws[1].mean(), 3)}, and {move}."
     )
 
 

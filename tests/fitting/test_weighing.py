@@ -324,4 +324,7 @@ def test_alike_units_add_up_to_the_top_down_figure():
         parts = fit(amounts, labels=labels, dependence={"method": "independent"}, **units)
         whole = fit(amounts)
         gaps.append(parts.summary()["amount"][:3] / whole.summary()["amount"][:3])
-    assert np.median(gaps, axis=0) == pytest.approx(1, abs=0.25)
+    car, low, high = np.median(gaps, axis=0)
+    assert car == pytest.approx(1, abs=0.1)
+    # Were the units not wrong together, the interval would be much narrower than the top-down one.
+    assert low < 1.2 and high > 0.9

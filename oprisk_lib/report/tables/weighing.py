@@ -37,8 +37,8 @@ def priors(beliefs: Priors) -> Table:
     )
     writers = _SHARES | dict.fromkeys(["Shape", "From", "To"], formats.fixed)
     note = (
-        "Nine times in ten, the shape is taken to lie in this range. A generalised Pareto tail that "
-        f"is nearly a Pareto has its evidence multiplied by up to {beliefs.gpd.near_pareto:g}."
+        "Nine times in ten, the shape is taken to lie in this range. A generalised Pareto tail "
+        f"that is nearly a Pareto has its evidence multiplied by up to {beliefs.gpd.near_pareto:g}."
     )
     return Table(frame, writers, note)
 
@@ -57,7 +57,9 @@ def thresholds(numbers: pd.DataFrame, money: Money) -> Table:
 
 def against_data(numbers: pd.DataFrame, money: Money) -> Table:
     frame = numbers.set_axis(["Amount", "Losses as large", "Expected", "From", "To"], axis=1)
-    writers = dict.fromkeys(["Expected", "From", "To"], lambda count: formats.fixed(count, 1))
+    writers = dict.fromkeys(
+        ["Expected", "From", "To"], lambda count: formats.fixed(count, 1 if count >= 1 else 2)
+    )
     note = (
         f"Amounts in {money.unit}. Nine tenths of the weight expects a number in the range given; "
         "the number seen also varies by chance."
