@@ -160,7 +160,7 @@ def test_no_label_is_clipped_or_overprinted_with_many_units_or_long_names(draw, 
 
 def test_a_law_with_no_rival_is_not_shown_as_free_of_doubt():
     ranges = [Range(PARAMETERS, 8, 12), Range(LAW, 10, 10)]
-    interval = SimpleNamespace(confidence=0.9, low=8, high=12)
+    interval = SimpleNamespace(confidence=0.9, low=8, high=12, covers_form=False)
     assert "could not be measured" in sensitivity_sentences.headline(interval, ranges, EUROS)
     table = sensitivity_tables.sources(ranges, 10, EUROS).frame
     assert table[["From", "To", "Down", "Up"]].isna().sum(axis=1).tolist() == [0, 4]

@@ -19,10 +19,10 @@ from oprisk_lib.fitting.goodness import LARGEST, largest_losses
 from oprisk_lib.fitting.selection import Candidate, objections_to
 from oprisk_lib.fitting.settings import WEIGHED, FitTests
 from oprisk_lib.fitting.tail_families import Priors
+from oprisk_lib.fitting.tail_fits import Tail
 from oprisk_lib.fitting.weighing import (
     DEPTHS,
     DRAWS,
-    Tail,
     Weighing,
     blurred_depths,
     far_amounts,

@@ -133,8 +133,8 @@ class Sensitivity(Result):
         if work.weighs and len(work.parts) > 1:
             under = (work.interval.figures < self._car).mean()
             text += (
-                f" Capital is above {under:.0%} of the replicates. It takes each unit at its median, "
-                "while a single unit that proves heavy is enough to raise a replicate."
+                f" Capital is above {under:.0%} of the replicates. It takes each unit at its "
+                "median, while a single unit that proves heavy is enough to raise a replicate."
             )
         if work.model.dependence.is_copula:
             text += (

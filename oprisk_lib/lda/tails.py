@@ -12,7 +12,8 @@ from oprisk_lib.errors import InputError
 from oprisk_lib.findings import Finding, about
 from oprisk_lib.fitting.pooling import WeighedTails
 from oprisk_lib.fitting.tail_families import TAIL_FAMILIES
-from oprisk_lib.fitting.weighing import DEPTHS, Tail
+from oprisk_lib.fitting.tail_fits import MixedTail, Tail
+from oprisk_lib.fitting.weighing import DEPTHS
 from oprisk_lib.lda.result import Result
 from oprisk_lib.report import figures
 from oprisk_lib.report.display import ResultFrame
@@ -77,6 +78,7 @@ class Tails(Result):
         name = self._unit(unit)
         numbers = self._listed(name).query(f"weight >= {LEAST_LISTED}").reset_index(drop=True)
         tails = numbers.pop("tail")
+        numbers["mixed"] = [isinstance(tail, MixedTail) for tail in tails]
         numbers["car"] = [self._capital(name, lambda one, t=tail: one is t) for tail in tails]  # type: ignore[misc]
         return ResultFrame(tables.thresholds(numbers, self._money), numbers)
 
@@ -121,12 +123,14 @@ class Tails(Result):
         name = self._unit(unit)
         tails, every = self._weighed[name], self._listed(name)
         others = sum(one.weight for one in tails.sources if one.start)
+        mixed = sum(weight for _, tail, weight in tails.tails() if isinstance(tail, MixedTail))
         text = [
             f"{len(every)} tails were weighed, and the greatest weight of any one is "
             f"{formats.share(every['weight'].max())}.",
             f"Tails of losses pooled with other units' have {others:.0%} of the weight."
             if others
             else "",
+            f"A lognormal with a lighter one mixed in has {mixed:.0%}." if mixed >= 0.01 else "",
             f"Tails with an infinite mean have {tails.infinite_mean:.1%} of the weight.",
             f"The model's mean loss is {self._money(tails.distribution.mean())}, against "
             f"{self._money(tails.sample.mean())} observed.",

@@ -15,8 +15,8 @@ from oprisk_lib.errors import InputError
 from oprisk_lib.fitting.pooling import weigh_alone
 from oprisk_lib.fitting.refit import FEWEST_TO_REFIT, Bootstrap, Estimator, joint_of, too_few
 from oprisk_lib.fitting.settings import WEIGHED
+from oprisk_lib.fitting.tail_fits import TIE
 from oprisk_lib.fitting.units import TailPool, UnitOfMeasure, tail_pools, weigh_units
-from oprisk_lib.fitting.weighing import TIE
 from oprisk_lib.losses.counts import FEWEST_PERIODS
 from oprisk_lib.model.calibration import ChosenSeverity, UnitFit
 

@@ -107,8 +107,11 @@ def is_earlier_standard(name: str, notebook: Mapping[str, Any]) -> bool:
 
 def are_of_format_1(notebooks: Iterable[Path]) -> bool:
     """Edited or not, the chapters of format 1 fit their distributions without `Run.adopt`."""
-    severity = next(path for path in notebooks if chapter_name(path) == "severity")
-    return not any("adopt(" in source for _, source, _ in cell_contents(read_notebook(severity)))
+    return any(
+        not any("adopt(" in source for _, source, _ in cell_contents(read_notebook(path)))
+        for path in notebooks
+        if chapter_name(path) == "severity"
+    )
 
 
 def cell_contents(notebook: Mapping[str, Any]) -> list[tuple[str, str, str]]:

@@ -58,6 +58,7 @@ class Subject:
 
     data: UnitOfMeasure
     source: UnitFit | Unit
+    further_scenarios: tuple[Unit, ...] = ()  # If several stand in for the unit.
 
     def between(self, start: pd.Timestamp, end: pd.Timestamp) -> float:
         """The amount lost from `start` to the day before `end`."""
@@ -117,14 +118,15 @@ def subjects_of(
     def subject(one: Unit) -> Subject:
         unit = units[one.name]
         if one.name not in counts:
-            return Subject(unit, one)
+            further = (other for other in recorded.units if other.adds_to == one.name)
+            return Subject(unit, one, tuple(further))
         by_count = unit.severity.model_copy(update={"tail_weight": "count"})
         unit = replace(unit, severity=by_count, external=None)
         is_shared = by_count.shared_tail and not by_count.weighs
         form = ChosenSeverity(one.severity, "body+tail" if is_shared else "")
         return Subject(unit, UnitFit(unit, counts[one.name], form))
 
-    return list(map(subject, recorded.units))
+    return [subject(one) for one in recorded.units if not one.adds_to]
 
 
 def origins(history: LossHistory) -> dict[str, list[pd.Timestamp]]:
@@ -256,7 +258,8 @@ def _at_origin(subjects: Sequence[Subject], assembly: Assembly, job: Job) -> lis
                 row["omissions"].append(source)
                 row["left_out"] += lost
             else:
-                units += map(assembly.scaled, _ahead(source, horizon, (end - origin).days))
+                for one in (source, *subject.further_scenarios):
+                    units += map(assembly.scaled, _ahead(one, horizon, (end - origin).days))
                 any_refitted |= is_fitted
                 row["units"] += 1
                 row["total"] += lost

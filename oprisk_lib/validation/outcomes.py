@@ -56,10 +56,12 @@ def units_against_empirical(
 ) -> pd.DataFrame:
     """Each unit's `car` and `expected_loss`, beside those of its `observed` counts and amounts."""
 
+    parts = model.parts()  # Several scenarios can stand in for one unit.
+
     def row(unit: Unit) -> dict[str, float]:
         fitted, raw = (
-            fft.estimate(Model((one,)), level, SHARE_TOLERANCE)
-            for one in (unit, observed[unit.name])
+            fft.estimate(one, level, SHARE_TOLERANCE)
+            for one in (parts[unit.name], Model((observed[unit.name],)))
         )
         return {
             "car": fitted.var.value,

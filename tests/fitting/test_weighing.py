@@ -11,6 +11,7 @@ from oprisk_lib.distributions import (
     Capped,
     GeneralisedPareto,
     Lognormal,
+    Mixture,
     Pareto,
     Poisson,
     Tabulated,
@@ -20,6 +21,7 @@ from oprisk_lib.distributions import (
 from oprisk_lib.distributions.families import LogLogistic, Weibull
 from oprisk_lib.fitting.pooling import Sample, weigh_alone, weigh_together
 from oprisk_lib.fitting.tail_families import TAIL_FAMILIES, Priors
+from oprisk_lib.fitting.tail_fits import MixedTail
 from oprisk_lib.fitting.weighing import DEPTHS, weigh
 from oprisk_lib.model.study import Study
 from oprisk_lib.schema import validate
@@ -328,3 +330,14 @@ def test_alike_units_add_up_to_the_top_down_figure():
     assert car == pytest.approx(1, abs=0.1)
     # Were the units not wrong together, the interval would be much narrower than the top-down one.
     assert low < 1.2 and high > 0.9
+
+
+def test_many_losses_reveal_a_mixture_and_its_heavier_component():
+    truth = Mixture((0.6, 0.4), (Lognormal(6, 0.8), Lognormal(7.5, 2.1)))
+    weighing = weigh(drawn(truth, 60_000, 1), Priors())
+    mixed = weighing.among(np.array([isinstance(tail, MixedTail) for tail in weighing.tails]))
+    low, high = np.quantile(mixed.curves, [0.005, 0.995], axis=0)
+    true_curve, far = np.log(truth.isf(np.exp(-DEPTHS))), (DEPTHS > 1) & (DEPTHS < 16)
+    assert np.all((low < true_curve)[far] & (true_curve < high)[far])
+    assert (high - low)[far].max() < 0.6
+    assert weighing.weights[-1] == weighing.weights.max()

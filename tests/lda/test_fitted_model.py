@@ -237,6 +237,20 @@ def test_a_case_is_the_refit_that_a_quant_would_make(fitted):
     assert fitted.refit(shorter).capital().car == pytest.approx(case, rel=3e-3)
 
 
+def test_two_scenarios_can_stand_in_for_one_unit(losses):
+    def validation(*rates):
+        same = {"business_line": RETAIL, "use": "instead", "typical_loss": 3e3, "worst_case": 1e5}
+        table = [same | {"name": str(rate), "frequency": rate} for rate in rates]
+        units = {"approach": "bottom_up", "units": {"by": "business_line"}}
+        return LDA(losses, scenarios={"table": table}, **units, **QUICK).fit().validation()
+
+    one, two = validation(40), validation(10, 30)
+    assert two.backtest.forecasts()["q95"].tolist() == pytest.approx(
+        one.backtest.forecasts()["q95"].tolist(), rel=0.01
+    )
+    assert {found.id for found in two.findings()} == {found.id for found in one.findings()}
+
+
 def results_of(fitted):
     names = ["annual_loss", "allocation", "validation", "backtest", "sensitivity", "regulatory"]
     return [

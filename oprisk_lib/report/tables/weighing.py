@@ -14,6 +14,7 @@ _HEADINGS = {
     "threshold": "Threshold",
     "losses": "Losses above",
     "shape": "Shape",
+    "mixed": "With a lighter lognormal",
     "car": "Capital",
 }
 _SHARES: dict[str, Format] = dict.fromkeys(["Prior weight", "Weight"], formats.share)

@@ -1,0 +1,269 @@
+"""Every family of tail above every threshold, fitted to one sample and scored on one likelihood.
+
+The losses are sorted into bins by rank. A tail has to explain the bins above its threshold. Under
+it, the bins are fitted freely at a price of one parameter each, as in the AIC. So every tail is
+scored on the same data, and all can be compared.
+"""
+
+from abc import ABC, abstractmethod
+from collections.abc import Iterator
+from dataclasses import dataclass, field
+
+import numpy as np
+from numpy.typing import NDArray
+from scipy.optimize import least_squares
+from scipy.special import log_expit, log_ndtr, logsumexp, ndtri, xlogy
+
+from oprisk_lib.distributions import Array
+from oprisk_lib.errors import InputError
+from oprisk_lib.fitting.tail_families import TAIL_FAMILIES, Prior, Priors, TailFamily
+
+LARGEST_TAIL, SMALLEST_TAIL = 0.9, 15  # A share of the losses, and a number of them.
+TOP_RANKS = (1, 2, 3, 5, 7, 10)
+TIE = 1e-9
+
+SHAPES, FAR_BELOW, STEP = 15, 9.0, 0.03  # Points of a grid; a log density; one in log slope.
+
+FEWEST_FOR_MIXTURE = 10_000
+MOST_ERROR = 0.5  # In any of a mixture's coordinates. Beyond it, the posterior is far from normal.
+
+
+@dataclass(frozen=True, eq=False)
+class Tail(ABC):
+    """One family above the `threshold` that `losses` exceed. `evidence` is on the log scale."""
+
+    family: str
+    threshold: float
+    losses: int
+    evidence: float
+
+    @property
+    @abstractmethod
+    def shape(self) -> float:
+        """The posterior's median."""
+
+    @abstractmethod
+    def excesses(self, depths: Array, places: Array, normals: Array) -> Array:
+        """The log excess at each row of `depths`, with the parameters of one draw.
+
+        Its shape is at its place in the posterior, from 0 to 1. Its row of `normals` sets the rest.
+        """
+
+
+@dataclass(frozen=True, eq=False)
+class PlainTail(Tail):
+    """At each of the `log_shapes`, `cumulative` is the posterior's distribution function.
+
+    There, the log of the slope is normal around `log_slopes`, with a deviation of `spreads`.
+    """
+
+    log_shapes: Array = field(repr=False)
+    cumulative: Array = field(repr=False)
+    log_slopes: Array = field(repr=False)
+    spreads: Array = field(repr=False)
+
+    def parameters(self, places: Array, normals: Array) -> tuple[Array, Array]:
+        """The slopes and shapes at these `places` in the posterior, from 0 to 1."""
+        log_shapes, centres, spreads = (
+            np.interp(places, self.cumulative, values)
+            for values in (self.log_shapes, self.log_slopes, self.spreads)
+        )
+        slopes = np.exp(centres + spreads * normals)
+        return slopes, np.exp(log_shapes) if TAIL_FAMILIES[self.family].shapes else 1 / slopes
+
+    @property
+    def shape(self) -> float:
+        return float(self.parameters(np.array(0.5), np.array(0.0))[1])
+
+    def excesses(self, depths: Array, places: Array, normals: Array) -> Array:
+        slopes, shapes = self.parameters(places, normals[:, 0])
+        return TAIL_FAMILIES[self.family].excess(depths, slopes[:, None], shapes[:, None])
+
+
+@dataclass(frozen=True, eq=False)
+class MixedTail(Tail):
+    """A lognormal tail with a lighter lognormal mixed in, so that small losses can inform it too.
+
+    The posterior of the coordinates of `_mixed_depth` is normal around `centre`, with this Cholesky
+    `factor`.
+    """
+
+    centre: Array = field(repr=False)
+    factor: Array = field(repr=False)
+
+    @property
+    def shape(self) -> float:
+        return float(np.exp(self.centre[0]))
+
+    def excesses(self, depths: Array, places: Array, normals: Array) -> Array:
+        points = self.centre + np.column_stack([ndtri(places), normals[:, -4:]]) @ self.factor.T
+        grid = self.shape * 25 * np.linspace(0, 1, 300) ** 2
+        on_grid = _mixed_depth(grid, points.T[..., None])
+        return np.array([np.interp(*pair, grid) for pair in zip(depths, on_grid, strict=True)])
+
+
+def fit_tails(sample: Array, priors: Priors) -> list[Tail]:
+    """`sample` is sorted. A family with no prior weight is left out."""
+    bins = _Bins.of(sample)
+    with np.errstate(all="ignore"):  # A shape that is far off overflows, and gets no weight.
+        tails = [tail for name, one in priors if one.weight for tail in _fitted(name, one, bins)]
+        if priors.lognormal.weight and len(sample) >= FEWEST_FOR_MIXTURE:
+            tails += _mixed(priors.lognormal, bins)
+    return tails
+
+
+@dataclass(frozen=True)
+class _Bins:
+    """For each threshold: its amount, the losses above it, and the score of the bins under it.
+
+    A row of `edges` has the bins' ends as log excesses over that threshold, and a row of `counts`
+    the losses in each. The last bin is narrow, and holds the largest loss.
+    """
+
+    thresholds: Array
+    sizes: NDArray[np.intp]
+    body_scores: Array
+    edges: Array
+    counts: Array
+    mean_excesses: Array
+
+    @classmethod
+    def of(cls, sample: Array) -> "_Bins":
+        falling, size = sample[::-1], len(sample)
+        logs = np.log(falling)
+        gaps = np.flatnonzero(-np.diff(logs) > TIE) + 1  # No edge may part equal amounts.
+        if not len(gaps):
+            raise InputError("All the losses are of one amount, so they have no tail to weigh.")
+
+        def nearest_gaps(ranks: Array) -> NDArray[np.intp]:
+            between = np.sqrt(gaps[:-1]) * np.sqrt(gaps[1:])
+            return np.unique(gaps[between.searchsorted(ranks)])[::-1]
+
+        most = LARGEST_TAIL * size
+        halvings = max(np.log2(most / SMALLEST_TAIL), 0)
+        wanted = np.geomspace(most, min(SMALLEST_TAIL, most), round(2 * halvings) + 1)
+        sizes, ranks = nearest_gaps(wanted), nearest_gaps(np.append(wanted, TOP_RANKS))
+        ranks = np.unique(np.append(ranks[ranks <= sizes[0]], gaps[0]))[::-1]
+        amounts = (falling[ranks - 1] + falling[ranks]) / 2
+        width = min(0.005, (logs[0] - np.log(amounts[-1])) / 2)
+        edges = np.append(np.log(amounts), [logs[0] - width, logs[0] + width])
+        counts = np.append(-np.diff(ranks), [0, gaps[0]])
+
+        first = np.flatnonzero(np.isin(ranks, sizes))
+        free = np.append(size - ranks[0], -np.diff(ranks))
+        bodies = np.cumsum(free * np.log(free / size) - 1) + ranks * np.log(ranks / size)
+        return cls(
+            amounts[first],
+            sizes,
+            bodies[first],
+            np.maximum(edges - edges[first, None], 0),
+            counts * (np.arange(len(counts)) >= first[:, None]),
+            np.cumsum(logs - logs[0])[sizes - 1] / sizes + logs[0] - edges[first],
+        )
+
+
+def _fitted(name: str, prior: Prior, bins: _Bins) -> Iterator[Tail]:
+    """The family above each threshold. A grid of shapes closes in until it spans the posterior."""
+    family, count = TAIL_FAMILIES[name], len(bins.sizes)
+    # A family with no shape of its own gets two equal points, one apart: its integral is its value.
+    grid = np.log(np.geomspace(*family.shapes, SHAPES)) if family.shapes else np.arange(2.0)
+    log_shapes = np.tile(grid, (count, 1))
+    log_slopes = np.tile(-np.log(bins.mean_excesses)[:, None], len(grid))
+    heights, spreads = np.empty((2, *log_shapes.shape))
+    rows = np.arange(count)
+    for rounds_left in range(5, -1, -1):
+        found = _best_slopes(family, prior, bins, rows, log_shapes[rows], log_slopes[rows])
+        log_slopes[rows], spreads[rows], heights[rows] = found
+        tops = heights.max(axis=1)
+        near, scores = heights > tops[:, None] - FAR_BELOW, tops + bins.body_scores
+        is_coarse = (2 * near.sum(axis=1) < len(grid)) & (scores > scores.max() - 5 * FAR_BELOW)
+        if not (len(rows := np.flatnonzero(is_coarse)) and rounds_left):
+            break
+        for row in rows.tolist():
+            first, last = np.flatnonzero(near[row])[[0, -1]]
+            spanned = log_shapes[row, max(first - 1, 0) : last + 2]
+            closer = np.linspace(spanned[0], spanned[-1], len(grid))
+            log_slopes[row] = np.interp(closer, log_shapes[row], log_slopes[row])
+            log_shapes[row] = closer
+
+    widths = np.diff(log_shapes) / 2
+    slices = np.logaddexp(heights[:, :-1], heights[:, 1:]) + np.log(widths)
+    evidence = logsumexp(slices, axis=1)
+    cumulative = np.pad(np.cumsum(np.exp(slices - evidence[:, None]), axis=1), ((0, 0), (1, 0)))
+    for row in range(count):
+        place = float(bins.thresholds[row]), int(bins.sizes[row])
+        posterior = log_shapes[row], cumulative[row], log_slopes[row], spreads[row]
+        yield PlainTail(name, *place, float(evidence[row] + bins.body_scores[row]), *posterior)
+
+
+def _best_slopes(
+    family: TailFamily,
+    prior: Prior,
+    bins: _Bins,
+    rows: NDArray[np.intp],
+    log_shapes: Array,
+    log_slopes: Array,
+) -> tuple[Array, Array, Array]:
+    """Each shape's best log slope, by Newton's method, with its error and the log posterior."""
+    edges, counts = bins.edges[rows, None], bins.counts[rows, None]
+    shapes = np.exp(log_shapes)[..., None]
+    for _ in range(25):
+        trials = log_slopes + STEP * np.array([-1, 0, 1])[:, None, None]
+        depths = family.depth(edges, np.exp(trials)[..., None], shapes)
+        log_prior = prior.log_density(log_shapes if family.shapes else -trials)
+        below, here, above = np.fmax(
+            (counts * _log_chances(depths)).sum(axis=-1) + log_prior, -1e300
+        )
+        curvature = np.maximum((2 * here - below - above) / STEP**2, 0.5)
+        steps = (above - below) / (2 * STEP) / curvature
+        log_slopes = log_slopes + np.clip(steps, -1.5, 1.5)
+        gains = curvature * steps**2 / 2
+        hopeful = here + 3 * gains > here.max(axis=1, keepdims=True) - 2 * FAR_BELOW
+        if not (gains[hopeful & (here > -1e12)] > 0.01).any():
+            break
+    return log_slopes, curvature**-0.5, here + prior.log_bonus(log_slopes, log_shapes)
+
+
+def _mixed_depth(y: Array, point: Array) -> Array:
+    """Each lognormal has a log sigma and a z at the threshold. The last is the first's log odds."""
+
+    def log_survival(log_sigma: Array, z: Array) -> Array:
+        return log_ndtr(-z - y / np.exp(log_sigma)) - log_ndtr(-z)
+
+    heavy, light = log_survival(point[0], point[1]), log_survival(point[2], point[3])
+    return -np.logaddexp(log_expit(point[4]) + heavy, log_expit(-point[4]) + light)
+
+
+def _mixed(prior: Prior, bins: _Bins) -> Iterator[Tail]:
+    """Above the lowest threshold, if the losses determine both components."""
+    edges, counts, size = bins.edges[0], bins.counts[0], int(bins.sizes[0])
+
+    def log_chances(point: Array) -> Array:
+        return _log_chances(_mixed_depth(edges, point))
+
+    def deviances(point: Array) -> Array:
+        """Their squares add up to minus twice the log-likelihood, but for a constant."""
+        expected = size * np.exp(np.append(log_chances(point), -_mixed_depth(edges[-1], point)))
+        seen = np.append(counts, 0)
+        squares = 2 * (xlogy(seen, seen / np.maximum(expected, 1e-300)) - seen + expected)
+        return np.sign(seen - expected) * np.sqrt(np.maximum(squares, 0))
+
+    typical = np.log(bins.mean_excesses[0])
+    starts = ([typical + up, -0.5, typical - down, -1, 0] for up, down in ((0, 0.8), (0.4, 0.4)))
+    fits = [least_squares(deviances, start, max_nfev=100) for start in starts]
+    best = min(fits, key=lambda fit: fit.cost)
+    information = best.jac.T @ best.jac
+    is_determined = np.linalg.eigvalsh(information)[0] > MOST_ERROR**-2
+    if best.success and is_determined and best.x[0] > best.x[2]:
+        factor = np.linalg.cholesky(np.linalg.inv(information))
+        over_shapes = prior.log_density(best.x[0]) + np.log(np.sqrt(2 * np.pi) * factor[0, 0])
+        # It has three parameters more than a plain tail, at the same price as a free bin.
+        evidence = counts @ log_chances(best.x) + over_shapes - 3 + bins.body_scores[0]
+        yield MixedTail(
+            "lognormal", float(bins.thresholds[0]), size, float(evidence), best.x, factor
+        )
+
+
+def _log_chances(depths: Array) -> Array:
+    """Of the bins between edges of these `depths`."""
+    return np.log(-np.expm1(-np.maximum(np.diff(depths), 1e-300))) - depths[..., :-1]
