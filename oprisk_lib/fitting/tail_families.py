@@ -129,9 +129,9 @@ class Priors(Section):
     """A judgement. A study can change any one figure, and the others keep their defaults."""
 
     weibull: Prior = Prior(weight=0.07, shape=0.35, within=3)
-    lognormal: Prior = Prior(weight=0.45, shape=2.5, within=1.5)
-    gpd: GpdPrior = GpdPrior(weight=0.3, shape=0.6, within=1.5, near_pareto=8)
-    pareto: Prior = Prior(weight=0.18, shape=0.9, within=2)
+    lognormal: Prior = Prior(weight=0.45, shape=2.5, within=1.35)
+    gpd: GpdPrior = GpdPrior(weight=0.3, shape=0.6, within=1.4, near_pareto=8)
+    pareto: Prior = Prior(weight=0.18, shape=1, within=1.7)
 
     @model_validator(mode="before")
     @classmethod

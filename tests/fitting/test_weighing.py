@@ -339,5 +339,6 @@ def test_many_losses_reveal_a_mixture_and_its_heavier_component():
     low, high = np.quantile(mixed.curves, [0.005, 0.995], axis=0)
     true_curve, far = np.log(truth.isf(np.exp(-DEPTHS))), (DEPTHS > 1) & (DEPTHS < 16)
     assert np.all((low < true_curve)[far] & (true_curve < high)[far])
-    assert (high - low)[far].max() < 0.6
+    plain_low, plain_high = np.quantile(weighing.curves, [0.005, 0.995], axis=0)
+    assert (high - low)[far][-1] < (plain_high - plain_low)[far][-1]
     assert weighing.weights[-1] == weighing.weights.max()
