@@ -1,11 +1,10 @@
 """Whether the interval for capital and the tests of fit keep their promises.
 
-    nice python benchmarks/calibration.py [HISTORIES] [SELECTED]
+    nice python benchmarks/calibration.py [HISTORIES]
 
 Draws HISTORIES (60) synthetic histories from each known truth and fits the true form of
 distribution. Prints how often the 90% interval holds the true capital, and how often each test
-rejects the true distribution. Then, on SELECTED (20) further histories of each small truth, the
-cascade chooses the distributions.
+rejects the true distribution.
 """
 
 import datetime as dt
@@ -21,10 +20,6 @@ from oprisk_lib.distributions import GeneralisedPareto, Lognormal, NegativeBinom
 from oprisk_lib.fitting import (
     fit_frequency,
     fit_severity,
-    search_tails,
-    select,
-    select_frequency,
-    severity_candidates,
 )
 from oprisk_lib.fitting.goodness import judge_frequency, judge_severity
 from oprisk_lib.fitting.settings import FitTests, FrequencySettings, SeveritySettings
@@ -34,7 +29,6 @@ from oprisk_lib.losses.synthetic import SMALL_BANK
 from oprisk_lib.model.calibration import Assembly, Calibration, ChosenSeverity, UnitFit
 from oprisk_lib.model.interval import capital_interval
 from oprisk_lib.model.study import SensitivitySettings
-from oprisk_lib.workers import Workers
 
 SEED, LEVEL, MONTHS, THRESHOLD = 20_260, 0.999, 96, 100.0
 LAWS = {
@@ -88,16 +82,6 @@ def with_true_form(family, unit, truth):
     return judge_interval(laws, truth) | p_values
 
 
-def with_cascade(family, unit, truth):
-    choices = unit.severity, unit.fit_tests, Workers(1)
-    tails = search_tails(unit.amounts, *choices)
-    chosen = select(severity_candidates(unit.amounts, THRESHOLD, tails, *choices))
-    counts = select_frequency(unit.counts, unit.frequency, unit.fit_tests).law
-    return judge_interval(
-        UnitFit(unit, counts, ChosenSeverity(chosen.law, chosen.chosen.name)), truth
-    )
-
-
 def rate(events):
     """A share with its standard error."""
     share = events.mean()
@@ -127,10 +111,4 @@ def study(method, truths, histories, stream):
 
 
 if __name__ == "__main__":
-    known, selected = [*map(int, sys.argv[1:]), *(60, 20)[len(sys.argv) - 1 :]]
-    if known:
-        print("The true form of distribution")
-        study(with_true_form, SMALL + LARGE, known, 0)
-    if selected:
-        print("The distributions that the cascade selects")
-        study(with_cascade, SMALL, selected, 1)
+    study(with_true_form, SMALL + LARGE, int(sys.argv[1]) if sys.argv[1:] else 60, 0)

@@ -29,7 +29,7 @@ from scipy import stats  # noqa: E402
 from oprisk_lib import LDA, read_losses  # noqa: E402
 from oprisk_lib.losses.synthetic import PAPER_BANK, generate  # noqa: E402
 
-# Synthetic severities that had no say in the method or its priors.
+# Synthetic severities to which the priors were not fitted.
 OWN = {
     "beta of the second kind": lambda x: stats.betaprime.sf((x / 3e4) ** 0.8, 2.5, 2.0),
     "inverse Gaussian": stats.invgauss(30, scale=8e3).sf,

@@ -5,6 +5,7 @@ import re
 import shutil
 import subprocess
 import sys
+from operator import attrgetter
 from pathlib import Path
 
 import oprisk_lib
@@ -25,8 +26,10 @@ def test_examples_print_what_the_page_shows(monkeypatch, capsys):
     for code, shown in zip(blocks(PYTHON, "python"), blocks(PYTHON, "text"), strict=True):
         exec(code, names)
         assert capsys.readouterr().out == shown
-    for result, *lists in re.findall(r"^\| `(\w+)[()]*` \| (`.*`) \| (`plot.*`) \|$", PYTHON, re.M):
-        found = getattr(names["fitted"], result)
+    for result, *lists in re.findall(
+        r"^\| `([\w.]+)[()]*` \| (`.*`) \| (`plot.*`) \|$", PYTHON, re.M
+    ):
+        found = attrgetter(result)(names["fitted"])
         found = found() if callable(found) else found
         assert all(hasattr(found, name) for name in re.findall(r"`(\w+)`", " ".join(lists)))
 
