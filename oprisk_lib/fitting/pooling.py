@@ -29,6 +29,7 @@ from oprisk_lib.fitting.weighing import (
     far_shapes,
     median_of,
     observed_curves,
+    spread_evenly,
     weigh,
 )
 
@@ -71,12 +72,12 @@ class WeighedTails:
     @cached_property
     def distribution(self) -> Tabulated:
         """The median of all the tails."""
-        return median_of(self.even_curves())
+        return median_of(self.even_curves)
 
     @cached_property
     def infinite_mean(self) -> float:
         """The weight of the tails that have no finite mean."""
-        return float(np.mean(far_shapes(self.even_curves()) >= 1))
+        return float(np.mean(far_shapes(self.even_curves) >= 1))
 
     def candidate(self, tests: FitTests) -> Candidate[Severity]:
         """Its body is the data, so only the largest losses can test it."""
@@ -108,12 +109,11 @@ class WeighedTails:
         _, best, _ = max(self.tails(), key=lambda one: one[2])
         return self.among(lambda tail: tail is best)
 
+    @cached_property
     def even_curves(self) -> Array:
         """Equally likely curves, spread evenly over each source's."""
-        places, ends = (np.arange(DRAWS) + 0.5) / DRAWS, self._ends
-        chosen = np.searchsorted(ends, places)
-        within = 1 - (ends[chosen] - places) / np.diff(ends, prepend=0)[chosen]
-        return self.curves(chosen, np.minimum(within * DRAWS, DRAWS - 1).astype(np.intp))
+        chosen, places = spread_evenly(self.weights)
+        return self.curves(chosen, np.minimum(places * DRAWS, DRAWS - 1).astype(np.intp))
 
     def curves(self, chosen: NDArray[np.intp], ranks: NDArray[np.intp]) -> Array:
         """For each of the `chosen` sources, its curve of that rank on the unit's smaller losses."""
@@ -125,8 +125,13 @@ class WeighedTails:
         return curves
 
     @property
-    def _ends(self) -> Array:
-        return np.cumsum([source.weight for source in self.sources])
+    def weights(self) -> Array:
+        return np.array([source.weight for source in self.sources])
+
+    @property
+    def pooled_weight(self) -> float:
+        """The weight of the tails of losses that are pooled with other units'."""
+        return sum((source.weight for source in self.sources if source.start), 0.0)
 
 
 def weigh_alone(sample: Array, priors: Priors) -> WeighedTails:
@@ -195,7 +200,7 @@ def joint_curves(
         for source in unit.sources:
             if source.weighing not in ranks:
                 ranks[source.weighing] = rng.permutation(DRAWS)
-        chosen = np.searchsorted(unit._ends[:-1], rng.random(DRAWS))
+        chosen = np.searchsorted(np.cumsum(unit.weights)[:-1], rng.random(DRAWS))
         own = np.array([ranks[source.weighing] for source in unit.sources])
         drawn.append(unit.curves(chosen, own[chosen, np.arange(DRAWS)]))
     sizes = logsumexp(list(map(far_amounts, drawn, (len(one.sample) for one in units))), axis=0)

@@ -103,8 +103,10 @@ def tail_pools(units: Iterable[UnitOfMeasure]) -> list[TailPool]:
 def weigh_units(units: Iterable[UnitOfMeasure]) -> dict[str, WeighedTails]:
     """The tails of those `units` that weigh them. Each can learn from the losses of all."""
     every = list(units)
+    if not (priors := {unit.name: unit.severity.priors for unit in every if unit.severity.weighs}):
+        return {}
     samples = {unit.name: Sample(np.sort(unit.amounts), unit.threshold) for unit in every}
-    return weigh_together(samples, {u.name: u.severity.priors for u in every if u.severity.weighs})
+    return weigh_together(samples, priors)
 
 
 def select_external(

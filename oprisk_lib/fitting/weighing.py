@@ -33,16 +33,14 @@ class Weighing:
     @cached_property
     def curves(self) -> Array:
         """Equally likely curves, from the lightest to the heaviest. No random number is used."""
-        places, ends = (np.arange(DRAWS) + 0.5) / DRAWS, np.cumsum(self.weights)
-        chosen = np.searchsorted(ends, places)
+        chosen, places = spread_evenly(self.weights)
         starts = np.log([len(self.sample) / tail.losses for tail in self.tails])
         depths = blurred_depths(len(self.sample), starts[chosen])
         curves = observed_curves(self.sample, depths)
         for index in np.unique(chosen):
             tail, rows = self.tails[index], chosen == index
-            within = 1 - (ends[index] - places[rows]) / self.weights[index]
             beyond = depths[rows] - starts[index]
-            excess = tail.excesses(np.maximum(beyond, 0), within, even_normals()[rows])
+            excess = tail.excesses(np.maximum(beyond, 0), places[rows], even_normals()[rows])
             curves[rows] = np.where(beyond > 0, np.log(tail.threshold) + excess, curves[rows])
         curves = np.maximum.accumulate(curves, axis=1)
         return curves[np.argsort(far_amounts(curves, len(self.sample)), kind="stable")]
@@ -59,6 +57,13 @@ def weigh(sample: Array, priors: Priors) -> Weighing:
     ]
     evidence = np.array([one.evidence for one in tails])
     return Weighing(sample, tails, softmax(TEMPER * evidence + np.log(before)))
+
+
+def spread_evenly(weights: Array) -> tuple[NDArray[np.intp], Array]:
+    """For each draw, the weight that it falls to, and its place within that one, from 0 to 1."""
+    places, ends = (np.arange(DRAWS) + 0.5) / DRAWS, np.cumsum(weights)
+    chosen = np.searchsorted(ends, places)
+    return chosen, 1 - (ends[chosen] - places) / weights[chosen]
 
 
 def median_of(curves: Array) -> Tabulated:

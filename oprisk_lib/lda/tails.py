@@ -85,7 +85,7 @@ class Tails(Result):
     def against_data(self, unit: str | None = None) -> pd.DataFrame:
         """Some of the largest losses by their `rank`, and the number `expected` to be as large."""
         tails = self._weighed[self._unit(unit)]
-        size, curves = len(tails.sample), tails.even_curves()
+        size, curves = len(tails.sample), tails.even_curves
         ranks = np.array([rank for rank in RANKS if rank <= size / 2])
         amounts = tails.sample[-ranks] * (1 - 1e-9)
         numbers = pd.DataFrame({"amount": tails.sample[-ranks]}, pd.Index(ranks, name="rank"))
@@ -111,7 +111,7 @@ class Tails(Result):
             most = max(shared, key=lambda one: one.weight, default=None)
             rows[name] = {
                 "losses": len(tails.sample),
-                "others": sum((one.weight for one in shared), 0.0),
+                "others": tails.pooled_weight,
                 "leans_on": "; ".join(one for one in most.units if one != name) if most else "",
                 "alike_from": max(most.start, tails.sample[0]) if most else np.nan,
                 "infinite_mean": tails.infinite_mean,
@@ -122,7 +122,7 @@ class Tails(Result):
     def describe(self, unit: str | None = None) -> str:
         name = self._unit(unit)
         tails, every = self._weighed[name], self._listed(name)
-        others = sum(one.weight for one in tails.sources if one.start)
+        others = tails.pooled_weight
         mixed = sum(weight for _, tail, weight in tails.tails() if isinstance(tail, MixedTail))
         text = [
             f"{len(every)} tails were weighed, and the greatest weight of any one is "
@@ -187,7 +187,7 @@ class Tails(Result):
     def _record(self) -> dict[str, Any]:
         rows = [
             {"unit": name, "families": weights, "infinite_mean": tails.infinite_mean}
-            | {"other_units": sum((one.weight for one in tails.sources if one.start), 0.0)}
+            | {"other_units": tails.pooled_weight}
             for name, weights in self._family_weights().items()
             for tails in [self._weighed[name]]
         ]

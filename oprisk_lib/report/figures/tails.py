@@ -54,7 +54,7 @@ def weighed(tails: WeighedTails, rate: float, level: float, money: Money) -> Fig
     size, rarest = len(tails.sample), np.log10(1 / (1 - level))
     years = DEPTHS / np.log(10) - np.log10(rate)
     shown = slice(np.searchsorted(years, max(rarest, np.log10(size / rate)) + 0.3) + 1)
-    low, median, high = np.quantile(tails.even_curves(), [0.05, 0.5, 0.95], axis=0) / np.log(10)
+    low, median, high = np.quantile(tails.even_curves, [0.05, 0.5, 0.95], axis=0) / np.log(10)
     band = {"color": style.FILL, "linewidth": 0, "label": "Nine tenths of the weight"}
     axes.fill_between(years[shown], low[shown], high[shown], **band)
     ranks = np.unique(np.geomspace(1, size, 120).astype(int))
