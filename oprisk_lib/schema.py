@@ -67,12 +67,12 @@ def _explain(section: type[BaseModel], fault: Mapping[str, Any], where: str) -> 
     owner: type[BaseModel] | None = section
     known: list[str] = []
     for step in fault["loc"]:
-        known = list(owner.model_fields) if owner else []
+        known = [one.alias or key for key, one in owner.model_fields.items()] if owner else []
         is_key = step in known or isinstance(step, int) or step == fault["loc"][-1]
         # Pydantic also names the member of a union that it tried, which means nothing to a user.
         if is_key and (owner or isinstance(step, int)):
             path.append(str(step))
-        if owner and step in known:
+        if owner and step in owner.model_fields:
             owner = _nested_section(owner.model_fields[step].annotation)
     key = ".".join(path) or "The file"
     match fault["type"]:

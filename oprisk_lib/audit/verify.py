@@ -17,7 +17,9 @@ from oprisk_lib.audit.compare import Comparison, Difference
 from oprisk_lib.errors import InputError, RunError
 from oprisk_lib.files import read_yaml
 from oprisk_lib.formats import listing
+from oprisk_lib.losses import LossHistory
 from oprisk_lib.model.study import Study
+from oprisk_lib.released.corrections import corrections_since
 from oprisk_lib.report.documents import PAGE
 from oprisk_lib.report.documents.page import assemble, printed_lines
 from oprisk_lib.runs import chapters, pipeline
@@ -47,13 +49,17 @@ MOVEMENT = "movement"
 
 @dataclass
 class Verification:
-    """`environment` has what differs from the run's, and `notebooks` how its notebooks do."""
+    """`environment` has what differs from the run's, and `notebooks` how its notebooks do.
+
+    `corrections` are those, made since the run, that touch it and so may explain its differences.
+    """
 
     files: int
     ran_own_notebooks: bool
     digest: str | None = None
     environment: list[dict[str, str | None]] = field(default_factory=list)
     notebooks: dict[str, str] = field(default_factory=dict)
+    corrections: dict[str, str] = field(default_factory=dict)
     comparison: Comparison = field(default_factory=Comparison)
 
     @property
@@ -96,6 +102,11 @@ def verify(folder: Path, console: Console, own_notebooks: bool = False) -> Verif
                 notebooks = _unpack(run, stored, Path(name)) if own_notebooks else installed
                 executed = _rerun(run, study, notebooks, scratch, console)
                 _compare(run, stored, scratch, executed, comparison)
+                if comparison.differences and not comparison.same_code:
+                    history = LossHistory.load(scratch / HANDOVER / "losses")
+                    outcome.corrections = corrections_since(
+                        run.manifest.corrections, study, history
+                    )
     return outcome
 
 

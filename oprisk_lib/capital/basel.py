@@ -5,17 +5,19 @@ The last is in the Basel Framework, OPE25. CRR3 takes its business indicator com
 
 import datetime as dt
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass, field
 
+import numpy as np
 import pandas as pd
 
 from oprisk_lib.errors import InputError
-from oprisk_lib.formats import plural
+from oprisk_lib.formats import listing, plural
 from oprisk_lib.losses import LossHistory
 from oprisk_lib.losses.income import INCOME_YEARS, Income, RegulatorySettings
 from oprisk_lib.losses.income_labels import ITEMS
 from oprisk_lib.losses.taxonomy import BUSINESS_LINES
+from oprisk_lib.reading.text import quote
 
 ALPHA = 0.15
 BETAS = dict(zip(BUSINESS_LINES, (0.18, 0.18, 0.12, 0.15, 0.18, 0.15, 0.12, 0.12), strict=True))
@@ -125,12 +127,53 @@ def complete_years(history: LossHistory, year_end: int = 12) -> list[int]:
     return list(range(first + 1, beyond))[-LOSS_YEARS:]
 
 
-def yearly_losses(history: LossHistory, threshold: float, year_end: int = 12) -> pd.DataFrame:
-    """The `events` and their nominal `total` from `threshold` up, in each complete year."""
-    kept = history.events[history.events["nominal"] >= threshold]
-    years = kept["date"].dt.year + (kept["date"].dt.month > year_end)
-    sums = kept.groupby(years)["nominal"].agg(events="size", total="sum")
-    return sums.reindex(complete_years(history, year_end), fill_value=0)
+def yearly_losses(
+    history: LossHistory, threshold: float, year_end: int = 12, excluded: Collection[str] = ()
+) -> pd.DataFrame:
+    """The annual operational risk loss of each complete year, as in CRR articles 316 to 318.
+
+    Each posting falls in the year of its booking, in nominal money. An event counts if its net loss
+    over these years reaches `threshold`. The columns are the `events` with a posting in the year,
+    `gross`, `recovery`, `insurance` and `net`; the part of that from `earlier` years' events; the
+    `excluded_events` and their `excluded` net loss; and the `total` that is left.
+    """
+    rows, years = history.bookings, complete_years(history, year_end)
+    if rows is None:  # A history that was stored without them knows only whole events.
+        rows = history.events.assign(gross=history.events["nominal"], recovery=0.0, insurance=0.0)
+        rows = rows.assign(event=np.arange(len(rows)), event_id=rows.get("event_id", ""))
+    rows = rows.fillna({"insurance": 0.0})
+    rows["year"] = rows["date"].dt.year + (rows["date"].dt.month > year_end)
+    rows["net"] = rows["gross"] - rows["recovery"] - rows["insurance"]
+    rows["earlier"] = rows["net"] * (rows["year"] > rows.groupby("event")["year"].transform("min"))
+    rows = rows[rows["year"].isin(years)]
+    rows = rows[rows.groupby("event")["net"].transform("sum") >= threshold * (1 - 1e-11)]
+    by_year, left_out = rows.groupby("year"), rows[rows["event_id"].isin(excluded)].groupby("year")
+    table = by_year[["gross", "recovery", "insurance", "net", "earlier"]].sum()
+    table.insert(0, "events", by_year["event"].nunique())
+    table = table.reindex(years, fill_value=0)
+    table["excluded_events"] = left_out["event"].nunique().reindex(years, fill_value=0)
+    table["excluded"] = left_out["net"].sum().reindex(years, fill_value=0.0)
+    return table.assign(total=table["net"] - table["excluded"])
+
+
+def annual_losses(
+    income: Income, history: LossHistory, settings: RegulatorySettings
+) -> tuple[float, pd.DataFrame]:
+    """The study's threshold in the losses' currency, and the `yearly_losses` from there up."""
+    assert income.euro_rate is not None
+    # Rounded so that a loss at the threshold is not lost to the last bit of a product.
+    threshold = float(f"{settings.loss_threshold * income.euro_rate:.12g}")
+    return threshold, yearly_losses(history, threshold, income.year_end, settings.exclusions.keys())
+
+
+def require_excluded_events(history: LossHistory, settings: RegulatorySettings) -> None:
+    known = history.events if history.bookings is None else history.bookings
+    named = pd.Index(list(settings.exclusions), dtype="str")
+    if len(unknown := named[~named.isin(known.get("event_id", [])) | (named == "")]):
+        raise InputError(
+            f"regulatory.exclusions names {listing(map(quote, unknown))}, which is the id of no "
+            "event with a loss in the window. Correct it, or check data.columns.event_id."
+        )
 
 
 @dataclass(frozen=True, eq=False)
@@ -142,15 +185,15 @@ class BaselThree:
     threshold: float
     losses: pd.DataFrame = field(repr=False)
     multiplier_allowed: bool
+    exclusions: Mapping[str, str] = field(default_factory=dict)
 
     @classmethod
     def of(cls, income: Income, history: LossHistory, settings: RegulatorySettings) -> "BaselThree":
         assert income.euro_rate is not None
-        # Rounded so that a loss at the threshold is not lost to the last bit of a product.
-        threshold = float(f"{settings.loss_threshold * income.euro_rate:.12g}")
-        losses = yearly_losses(history, threshold, income.year_end)
+        threshold, losses = annual_losses(income, history, settings)
         indicator = business_indicator(income.items)
-        return cls(indicator, income.euro_rate, threshold, losses, settings.loss_multiplier)
+        choices = settings.loss_multiplier, settings.exclusions
+        return cls(indicator, income.euro_rate, threshold, losses, *choices)
 
     @property
     def bucket(self) -> int:

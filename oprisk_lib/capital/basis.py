@@ -14,6 +14,7 @@ from oprisk_lib.distributions import (
     Truncated,
 )
 from oprisk_lib.errors import InputError
+from oprisk_lib.fitting.rate import Rate
 from oprisk_lib.fitting.units import UnitOfMeasure
 from oprisk_lib.losses.counts import PERIODS_PER_YEAR
 
@@ -43,19 +44,46 @@ def build_unit(
 
 
 def model_unit(
-    unit: UnitOfMeasure, frequency: Frequency, severity: Severity, recorded: bool = False
+    unit: UnitOfMeasure,
+    frequency: Frequency,
+    severity: Severity,
+    recorded: bool = False,
+    rate: Rate | None = None,
 ) -> Unit:
-    """The unit on its own basis and year; or, if `recorded`, above its threshold."""
+    """The unit on its own basis and year; or, if `recorded`, above its threshold.
+
+    Unless periods are alike, the unit's rate, or the one given, sets the mean of the `frequency`.
+    """
+    if rate := rate or unit.rate:
+        frequency = with_mean(frequency, rate.coming(severity))
     basis = "above_threshold" if recorded else unit.severity.basis
     built = build_unit(unit.name, frequency, severity, unit.period, basis, unit.threshold)
     if unit.frequency.year == "independent_periods":
-        return built
+        return with_spread(built, rate.spread) if rate else built
     periods = int(built.periods_per_year)
     annual: Frequency = Multiplied(built.frequency, periods)
     if unit.frequency.year == "scaled_period":
         require_rate(built, periods, "frequency.year: scaled_period")
         annual = with_rate(built.frequency, periods)
     return replace(built, frequency=annual, periods_per_year=1)
+
+
+def with_spread(unit: Unit, spread: float) -> Unit:
+    """All its periods share a factor of that coefficient of variation.
+
+    The year's count is the negative binomial of the right mean and variance, which is exact for
+    Poisson periods and a gamma factor.
+    """
+    if not spread:
+        return unit
+    mean = unit.losses_per_year
+    excess = unit.frequency.variance() * unit.periods_per_year - mean
+    variance = mean + excess * (1 + spread**2) + (spread * mean) ** 2
+    return replace(unit, frequency=with_moments(mean, variance), periods_per_year=1)
+
+
+def with_mean(law: Frequency, mean: float) -> Frequency:
+    return with_rate(law, mean / law.mean()) if law.mean() else Poisson(mean)
 
 
 def has_rate(law: Frequency, factor: float) -> bool:

@@ -69,6 +69,10 @@ def _print_verification(outcome: "Verification") -> None:
             ("Checked", f"{plural(outcome.files, 'file')}, {plural(comparison.numbers, 'number')}"),
         ]
     )
+    _print_list(
+        "Results that have been corrected since this run, and that touch it",
+        (f"{name}: {description}" for name, description in outcome.corrections.items()),
+    )
     _print_list("Differences", map(_describe, comparison.differences))
     _print_list(
         "The run's own notebooks were executed"

@@ -7,7 +7,7 @@ from oprisk_lib import formats
 from oprisk_lib.findings import catalogue
 from oprisk_lib.losses.describe import years_covered
 from oprisk_lib.model.workings import Workings
-from oprisk_lib.report.sentences.summary import span
+from oprisk_lib.report.sentences.summary import rates_followed, span
 from oprisk_lib.report.tables import limits as tables
 from oprisk_lib.report.tables.limits import Premise
 from oprisk_lib.runs.run import Run
@@ -54,6 +54,12 @@ def _of_data(work: Workings) -> Iterator[Premise]:
             "Losses under the threshold add nothing to capital.",
             evidence="They are left out of the model, which lowers every measure.",
             ids=_ids("threshold"),
+        )
+    if any(unit.rate and unit.rate.periods.recording for unit in work.plan.fitted.values()):
+        yield Premise(
+            "Losses have the same sizes whichever threshold they were recorded under.",
+            evidence="The small losses that a higher threshold hid are estimated from the others.",
+            ids=_ids("like thresholds"),
         )
     if "ground_up" in bases:
         yield Premise(
@@ -114,6 +120,13 @@ def _of_distributions(work: Workings, published: Published, set_aside: bool) -> 
         "steady sizes": f"Sizes have no trend, {indexed}.",
         "independent sizes": "The size of a loss does not depend on the number of losses.",
     }
+    if followed := rates_followed(units.values()):
+        tested["steady counts"] = (
+            "Beyond that, counts have no trend or season, and are independent."
+        )
+        evidence = f"The model allows for {followed}."
+        text = "The rate of losses will go on as it has been fitted."
+        yield Premise(text, "Frequency", evidence, _ids("coming rate"))
     for assumption, text in tested.items():
         yield tables.tested(text, published["assumptions"], _ids(assumption))
 

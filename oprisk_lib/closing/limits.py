@@ -12,7 +12,7 @@ from oprisk_lib.fitting import Selection
 from oprisk_lib.losses.describe import by_year, years_covered
 from oprisk_lib.report.display import ResultFrame
 from oprisk_lib.report.sentences import plain_findings
-from oprisk_lib.report.sentences.summary import adjusted_rows, key_figures
+from oprisk_lib.report.sentences.summary import adjusted_rows, key_figures, rates_followed
 from oprisk_lib.report.tables import fits as fit_tables
 from oprisk_lib.report.tables import limits as tables
 from oprisk_lib.runs.run import Run
@@ -65,11 +65,16 @@ class Limits:
             adopted["Threshold"] = f"Losses count from {self._money.exact(history.threshold)} up"
             if any(one.severity.basis == "ground_up" for one in plan.fitted.values()):
                 adopted["Threshold"] += "; the model adds the losses under it"
+        if history.thresholds is not None:
+            highest = self._money(history.highest_threshold)
+            adopted["Threshold"] += f"; some were recorded only from a higher one, up to {highest}"
         if history.reference_month:
             adopted["Prices"] = f"Of {formats.month(history.reference_month)}"
         for unit in plan.fitted.values() if len(plan.units) == 1 else ():
             adopted["Severity"] = _in_words(work.fits.severity(unit))
             adopted[f"Count in a {unit.period}"] = _in_words(work.fits.frequency(unit))
+        if followed := rates_followed(plan.fitted.values()):
+            adopted["The coming year"] = f"Allows for {followed}"
         for number, cap in enumerate(cap_findings(plan, self._money), start=1):
             adopted[f"Cap {number}"] = cap.message
         for number, override in enumerate(work.overrides, start=1):

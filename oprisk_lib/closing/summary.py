@@ -58,10 +58,13 @@ class Summary:
             "an override": work.overrides,
         }
         used = formats.listing(source for source, is_used in others.items() if is_used)
+        followed = words.rates_followed(work.plan.fitted.values())
         return (
             f"The figure comes from {words.kind_of_model(work.model)}. It rests on "
             f"{len(history.events):,} losses from {formats.day(history.start)} to "
             f"{formats.day(history.end)}{f', and on {used}' if used else ''}."
+            + f" It allows for {followed}."
+            * bool(followed)
         )
 
     def describe_doubts(self) -> str:

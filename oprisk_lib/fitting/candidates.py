@@ -4,13 +4,13 @@ from dataclasses import replace
 from functools import partial
 
 import numpy as np
-from numpy.typing import ArrayLike
 
 from oprisk_lib import formats
-from oprisk_lib.distributions import Array, Counts, Frequency, Severity, Truncated
+from oprisk_lib.distributions import Counts, Frequency, Severity, Truncated
 from oprisk_lib.errors import InputError
 from oprisk_lib.fitting.frequency import fit_frequency
 from oprisk_lib.fitting.goodness import judge_frequency
+from oprisk_lib.fitting.sample import Amounts, Sample
 from oprisk_lib.fitting.selection import (
     Candidate,
     Selection,
@@ -26,7 +26,7 @@ from oprisk_lib.fitting.settings import (
     FrequencySettings,
     SeveritySettings,
 )
-from oprisk_lib.fitting.severity import fit_severity
+from oprisk_lib.fitting.severity import fit_observed
 from oprisk_lib.fitting.splice import Piece, search_tail, splice_candidate
 from oprisk_lib.workers import Workers
 
@@ -34,16 +34,16 @@ Tails = dict[str, list[Piece]]
 
 
 def search_tails(
-    amounts: ArrayLike, settings: SeveritySettings, tests: FitTests, workers: Workers | None = None
+    amounts: Amounts, settings: SeveritySettings, tests: FitTests, workers: Workers | None = None
 ) -> Tails:
     """For each tail family that a candidate needs, the thresholds tried."""
     families = list(dict.fromkeys(n.split("+")[1] for n in settings.candidates if "+" in n))
-    search = partial(search_tail, np.sort(amounts), settings=settings, tests=tests)
+    search = partial(search_tail, Sample.of(amounts), settings=settings, tests=tests)
     return dict(zip(families, (workers or Workers()).map(search, families), strict=True))
 
 
 def severity_candidates(
-    amounts: ArrayLike,
+    amounts: Amounts,
     threshold: float,
     tails: Tails,
     settings: SeveritySettings,
@@ -55,7 +55,8 @@ def severity_candidates(
 
     With `settings.shared_tail`, the `tails` are those found on the losses of several units.
     """
-    assess = partial(_severity_candidate, np.sort(amounts), threshold, tails, settings, tests)
+    sample = Sample.of(amounts, threshold)
+    assess = partial(_severity_candidate, sample, threshold, tails, settings, tests)
     stages = [(name, settings.stages[name]) for name in names or settings.stages]
     candidates = (workers or Workers()).map(assess, stages)
     if settings.basis == "ground_up" and threshold > 0:
@@ -124,7 +125,7 @@ def choose_frequency(
 
 
 def _severity_candidate(
-    sample: Array,
+    sample: Sample,
     threshold: float,
     tails: Tails,
     settings: SeveritySettings,
@@ -133,7 +134,7 @@ def _severity_candidate(
 ) -> Candidate[Severity]:
     name, stage = entry
     if name in OBSERVED:
-        return Candidate(name, stage, fit_severity(sample, name, threshold), [])
+        return Candidate(name, stage, fit_observed(sample, name, threshold), [])
     if "+" in name:
         tried = tails[name.split("+")[1]]
         return splice_candidate(name, stage, sample, threshold, tried, tests, settings)

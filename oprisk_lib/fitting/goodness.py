@@ -6,11 +6,13 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.special import betainc, expit
 
-from oprisk_lib.distributions import Array, Counts, Frequency, Severity
+from oprisk_lib.distributions import Array, Counts, Frequency, Severity, Truncated
 from oprisk_lib.fitting import newton
 from oprisk_lib.fitting.distances import DISTANCES, distances
 from oprisk_lib.fitting.fit import Fit
 from oprisk_lib.fitting.frequency import ESTIMATORS
+from oprisk_lib.fitting.likelihood import as_fitted
+from oprisk_lib.fitting.sample import Amounts, Sample
 from oprisk_lib.fitting.settings import FitTests
 from oprisk_lib.fitting.severity import ParametricFit
 
@@ -29,15 +31,16 @@ class Outcome:
     p_value: float
 
 
-def judge_severity(fit: ParametricFit, sample: Array, tests: FitTests) -> dict[str, Outcome]:
-    """Test a fit to a sorted sample, as if it had at most `tests.effective_size` losses.
+def judge_severity(fit: ParametricFit, losses: Amounts, tests: FitTests) -> dict[str, Outcome]:
+    """Test a fit to these losses, as if it had at most `tests.effective_size` losses.
 
     The distances are measured on every loss. What the cap changes is the yardstick: the size of
     the bootstrap samples, to which each distance that is a sum over losses is scaled.
     """
+    sample = as_fitted(losses, fit.likelihood.threshold, fit.likelihood.least_squares)
     size = min(len(sample), tests.effective_size)
     kinds = [DISTANCES[key] for key in tests.statistics]
-    observed = distances(_spread_logsf(fit, sample), tests.statistics)
+    observed = distances(_conditional_logsf(fit, sample), tests.statistics)
     scaled = observed * [size / len(sample) if kind.summed else 1 for kind in kinds]
     p_values = _p_values(scaled, _severity_replicates(fit, size, tests.statistics), tests)
     results = zip(kinds, observed.tolist(), p_values, strict=True)
@@ -47,17 +50,28 @@ def judge_severity(fit: ParametricFit, sample: Array, tests: FitTests) -> dict[s
     return outcomes
 
 
-def _spread_logsf(fit: ParametricFit, sample: Array) -> Array:
+def _conditional_logsf(fit: ParametricFit, sample: Sample) -> Array:
+    """Each loss's log survival above its own threshold, in falling order."""
+    law, limits = fit.distribution, (fit.likelihood.threshold, fit.likelihood.upper)
+    if sample.own is None:
+        return _spread_logsf(law, sample.amounts, limits)
+    logs = [
+        _spread_logsf(Truncated(law, own), sample.amounts[sample.own == own], (own, limits[1]))
+        for own in np.unique(sample.own)
+    ]
+    return -np.sort(-np.concatenate(logs))
+
+
+def _spread_logsf(law: Severity, sample: Array, limits: tuple[float, float]) -> Array:
     """Log survival, with equal amounts, and any on a limit of the fit, taken to be rounded.
 
     They are spread evenly over the probability within half the gap to the nearest other amount.
     Rounding then costs a true distribution nothing, while a spike among other amounts stays a
     spike.
     """
-    law, limits = fit.distribution, fit.likelihood
     values, repeats = np.unique(sample, return_counts=True)
     gaps = np.diff(values, prepend=-np.inf, append=np.inf)
-    rounded = (repeats > 1) | np.isin(values, (limits.threshold, limits.upper))
+    rounded = (repeats > 1) | np.isin(values, limits)
     centres, half = values[rounded], np.minimum(gaps[:-1], gaps[1:])[rounded] / 2
     above, logsf = law.sf(centres + half), law.logsf(sample)
     survival = _spread(above, law.sf(centres - half) - above, repeats[rounded])
@@ -72,7 +86,7 @@ def _spread(above: Array, step: Array, repeats: Counts) -> Array:
     return np.clip(survival, 1e-300, 1 - 1e-15)
 
 
-def largest_losses(law: Severity, sample: Array) -> Outcome:
+def largest_losses(law: Severity, losses: Amounts) -> Outcome:
     """Whether the 1st, 3rd, 10th and 30th largest losses are of a size that the fit makes likely.
 
     The survival probability at the k-th largest of n losses is Beta(k, n + 1 - k). The test is
@@ -80,9 +94,9 @@ def largest_losses(law: Severity, sample: Array) -> Outcome:
     distribution expects beyond the most surprising of them, over that loss's rank: under 1 is too
     light a tail.
     """
-    size = len(sample)
+    size = len(sample := Sample.of(losses))
     ranks = np.array([rank for rank in RANKS if rank <= max(size / 10, 1)])
-    survival = law.sf(sample[-ranks])
+    survival = sample.share_beyond(law, sample.amounts[-ranks])
     too_light = betainc(ranks, size + 1 - ranks, survival)
     chances = np.minimum(too_light, 1 - too_light)
     worst = chances.argmin()
@@ -147,7 +161,7 @@ def _severity_replicates(fit: ParametricFit, size: int, statistics: list[str]) -
     quantiles = fit.distribution.isf(expit(-log_odds)) / likelihood.typical
     log_quantiles = np.log(np.clip(quantiles, 1e-100, 1e100))
 
-    def batch(rng: np.random.Generator, number: int) -> Array:
+    def draw(rng: np.random.Generator, number: int) -> Array:
         # Sums of exponentials give uniform order statistics without sorting.
         sums = rng.standard_exponential((number, size + 1)).cumsum(axis=1)
         if likelihood.starts_at_smallest:
@@ -158,10 +172,23 @@ def _severity_replicates(fit: ParametricFit, size: int, statistics: list[str]) -
         samples = np.clip(samples, likelihood.threshold, likelihood.upper)
         if likelihood.starts_at_smallest:
             samples[:, 0] = likelihood.smallest
+        return samples
+
+    def refitted(samples: Array) -> Severity:
         objective = likelihood.objective(samples, BOOTSTRAP_BINS)
-        starts = np.tile(fit.point, (number, 1))
+        starts = np.tile(fit.point, (len(samples), 1))
         minima = newton.minimise(objective, starts, *likelihood.bounds, 1e-3 / size, steps=40)
-        return distances(likelihood.law(minima.points).logsf(samples), statistics)
+        return likelihood.law(minima.points)
+
+    def batch(rng: np.random.Generator, number: int) -> Array:
+        if likelihood.own is None:
+            samples = draw(rng, number)
+            return distances(refitted(samples).logsf(samples), statistics)
+        samples, own = likelihood.draw(fit.distribution, rng, number, size)
+        law, (limits, places) = refitted(np.sort(samples)), np.unique(own, return_inverse=True)
+        with np.errstate(invalid="ignore"):  # A refit may end under a threshold.
+            logs = np.minimum(law.logsf(samples) - law.logsf(limits)[:, places], 0)
+        return distances(-np.sort(-logs), statistics)
 
     def replicates(rng: np.random.Generator, number: int) -> Array:
         most = int(np.clip(AMOUNTS_AT_ONCE / size, 1, 200))

@@ -1,7 +1,7 @@
 """The truncated likelihood of a severity family, in the coordinates that a fit searches."""
 
 from collections.abc import Callable
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from itertools import product
 from typing import Any, get_type_hints
@@ -22,6 +22,7 @@ from oprisk_lib.distributions import (
 )
 from oprisk_lib.distributions.parameters import LOG_SCALE, SHAPE, WEIGHT, Coordinate
 from oprisk_lib.fitting.newton import Objective
+from oprisk_lib.fitting.sample import Amounts, Sample
 
 # A mixture's likelihood grows without limit as a component closes on one amount.
 COMPONENT_SPREAD = replace(SHAPE, low=np.log(0.01))
@@ -35,7 +36,8 @@ Misfit = Callable[[Severity, NDArray[np.intp]], Array]
 class Likelihood:
     """A family conditional on threshold <= X <= upper. A point is a vector of coordinates.
 
-    With `least_squares`, the misfit of the log quantiles takes the likelihood's place.
+    With `least_squares`, the misfit of the log quantiles takes the likelihood's place. Where the
+    losses have thresholds of their `own`, each is conditional on reaching its own.
     """
 
     family: str
@@ -44,6 +46,7 @@ class Likelihood:
     upper: float
     smallest: float
     least_squares: bool = False
+    own: Array | None = field(default=None, repr=False, compare=False)
 
     @property
     def starts_at_smallest(self) -> bool:
@@ -102,10 +105,13 @@ class Likelihood:
 
     def penalised(self, misfit: Misfit) -> Objective:
         """The `misfit` at each point, and infinity where the distribution cannot be used."""
+        limits, repeats = np.unique([] if self.own is None else self.own, return_counts=True)
 
         def mean_loss(points: Array, rows: NDArray[np.intp]) -> Array:
             law = self.law(points)
             loss = misfit(law, rows)
+            if len(limits):
+                loss = loss + np.sum(law.logsf(limits) * (repeats / repeats.sum()), axis=-1)
             if isinstance(law, Truncated):
                 # A range with next to no probability cannot be inverted in floating point.
                 least = np.maximum(law.law.logsf(self.threshold) - 14, -500)
@@ -113,6 +119,21 @@ class Likelihood:
             return loss if self.least_squares else loss - np.log(self.typical)
 
         return mean_loss
+
+    def draw(
+        self, law: Severity, rng: np.random.Generator, count: int, size: int
+    ) -> tuple[Array, Array]:
+        """`count` rows of `size` losses, and the threshold that each column is conditional on.
+
+        The thresholds are spread evenly over the losses' `own`.
+        """
+        assert self.own is not None
+        own = np.sort(self.own)[((np.arange(size) + 0.5) * len(self.own) / size).astype(np.intp)]
+        log_odds = np.linspace(-20, 40, 6001)
+        logs = np.log(np.clip(law.isf(expit(-log_odds)) / self.typical, 1e-100, 1e100))
+        survival = law.sf(own) * (1 - rng.random((count, size)))
+        amounts = self.typical * np.exp(np.interp(-logit(survival), log_odds, logs))
+        return np.clip(amounts, own, self.upper), own
 
 
 class MixtureLikelihood(Likelihood):
@@ -159,12 +180,17 @@ class MixtureLikelihood(Likelihood):
 
 
 def likelihood_of(
-    family: str, amounts: Array, threshold: float, upper: float, least_squares: bool = False
+    family: str, amounts: Amounts, threshold: float, upper: float, least_squares: bool = False
 ) -> Likelihood:
-    kind = MixtureLikelihood if family == "mixture" else Likelihood
-    return kind(
-        family, float(np.median(amounts)), threshold, upper, float(amounts.min()), least_squares
-    )
+    kind, sample = MixtureLikelihood if family == "mixture" else Likelihood, Sample.of(amounts)
+    typical, smallest = float(np.median(sample.amounts)), float(sample.amounts[0])
+    return kind(family, typical, threshold, upper, smallest, least_squares, sample.own)
+
+
+def as_fitted(amounts: Amounts, threshold: float, least_squares: bool) -> Sample:
+    """Quantiles have no conditional form, so least squares takes the completed losses."""
+    sample = Sample.of(amounts, threshold)
+    return Sample.of(sample.completed, threshold) if least_squares else sample
 
 
 def _log_loss(samples: Array, bins: int) -> Misfit:

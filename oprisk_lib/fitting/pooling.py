@@ -16,6 +16,7 @@ from scipy.special import logsumexp, softmax
 from oprisk_lib.distributions import Array, Severity, Tabulated
 from oprisk_lib.fitting.fit import Fit
 from oprisk_lib.fitting.goodness import LARGEST, largest_losses
+from oprisk_lib.fitting.sample import Amounts, Sample
 from oprisk_lib.fitting.selection import Candidate, objections_to
 from oprisk_lib.fitting.settings import WEIGHED, FitTests
 from oprisk_lib.fitting.tail_families import Priors
@@ -25,6 +26,7 @@ from oprisk_lib.fitting.weighing import (
     DRAWS,
     Weighing,
     blurred_depths,
+    depths_at,
     far_amounts,
     far_shapes,
     median_of,
@@ -42,14 +44,6 @@ LEAST_WEIGHT = 0.02
 
 
 @dataclass(frozen=True, eq=False)
-class Sample:
-    """Sorted amounts, which are complete from the `threshold` up."""
-
-    amounts: Array
-    threshold: float
-
-
-@dataclass(frozen=True, eq=False)
 class Source:
     """The pooled losses of `units`, with their `weight` for one unit's losses from `start` up.
 
@@ -64,10 +58,15 @@ class Source:
 
 @dataclass(frozen=True, eq=False)
 class WeighedTails:
-    """All that is believed of one unit's severity: its sorted `sample`, and its `sources`."""
+    """All that is believed of one unit's severity: its `recorded` losses, and its `sources`."""
 
-    sample: Array = field(repr=False)
+    recorded: Sample = field(repr=False)
     sources: list[Source]
+
+    @property
+    def sample(self) -> Array:
+        """The sorted losses, with those that a higher threshold hid."""
+        return self.recorded.completed
 
     @cached_property
     def distribution(self) -> Tabulated:
@@ -81,8 +80,8 @@ class WeighedTails:
 
     def candidate(self, tests: FitTests) -> Candidate[Severity]:
         """Its body is the data, so only the largest losses can test it."""
-        outcomes = {LARGEST: largest_losses(self.distribution, self.sample)}
-        fit: Fit[Severity] = Fit(self.distribution, np.nan, len(self.sample))
+        outcomes = {LARGEST: largest_losses(self.distribution, self.recorded)}
+        fit: Fit[Severity] = Fit(self.distribution, np.nan, len(self.recorded))
         return Candidate(
             WEIGHED, WEIGHED, fit, objections_to(fit, outcomes, tests.significance), outcomes
         )
@@ -121,7 +120,7 @@ class WeighedTails:
         for index in np.unique(chosen):
             source, rows = self.sources[index], chosen == index
             theirs = source.weighing.curves[ranks[rows]]
-            curves[rows] = _joined(self.sample, theirs, source.start) if source.start else theirs
+            curves[rows] = _joined(self.recorded, theirs, source.start) if source.start else theirs
         return curves
 
     @property
@@ -134,7 +133,8 @@ class WeighedTails:
         return sum((source.weight for source in self.sources if source.start), 0.0)
 
 
-def weigh_alone(sample: Array, priors: Priors) -> WeighedTails:
+def weigh_alone(amounts: Amounts, priors: Priors) -> WeighedTails:
+    sample = Sample.of(amounts)
     return WeighedTails(sample, [Source((), weigh(sample, priors), 0, 1)])
 
 
@@ -145,13 +145,11 @@ def weigh_together(
 
     @cache
     def pooled(names: tuple[str, ...]) -> Sample:
-        floor = max(samples[name].threshold for name in names)
-        amounts = np.sort(np.concatenate([samples[name].amounts for name in names]))
-        return Sample(amounts[amounts >= floor], floor)
+        return Sample.pooled([samples[name] for name in names])
 
     @cache
     def weighed(names: tuple[str, ...], beliefs: Priors) -> Weighing:
-        return weigh(pooled(names).amounts, beliefs)
+        return weigh(pooled(names), beliefs)
 
     def odds(name: str, groups: list[tuple[str, ...]]) -> list[list[tuple[float, float]]]:
         """The more the other units are alike among themselves, the likelier this one is too."""
@@ -163,7 +161,7 @@ def weigh_together(
         ]
 
     groups = list[tuple[str, ...]]()
-    for name in sorted(samples, key=lambda name: -len(samples[name].amounts)):
+    for name in sorted(samples, key=lambda name: -len(samples[name])):
         totals = [logsumexp([-np.inf, *(log for _, log in one)]) for one in odds(name, groups)]
         if max(totals, default=0) > 0:
             groups[int(np.argmax(totals))] += (name,)
@@ -182,7 +180,7 @@ def weigh_together(
             for (group, start, _), weight in zip(options, weights, strict=True)
             if weight
         ]
-        result[name] = WeighedTails(samples[name].amounts, sources)
+        result[name] = WeighedTails(samples[name], sources)
     return result
 
 
@@ -221,13 +219,15 @@ def _likeness(own: Sample, other: Sample, prior: float) -> list[tuple[float, flo
     marks = [one[-np.geomspace(1, len(one), 25).round().astype(np.intp)] for one in both]
     edges = np.unique(np.concatenate(marks))
     # Losses that reach each edge: amounts that differ by rounding alone count as equal.
-    ours, theirs = (len(one) - one.searchsorted(edges * (1 - 1e-9)) for one in both)
-    reach = ours + theirs
-    stops, share = -np.diff(reach, append=0), ours / reach
+    lower = edges * (1 - 1e-9)
+    (at_risk, own_stops), (others, other_stops) = (one.risk_sets(lower) for one in (own, other))
+    reach, stops = at_risk + others, own_stops + other_stops
+    share = at_risk / np.maximum(reach, 1)
     variances = stops * share * (1 - share) * (reach - stops) / np.maximum(reach - 1, 1)
     errors = np.sqrt(variances)
-    scores = (-np.diff(ours, append=0) - stops * share) / np.where(variances > 0, errors, 1)
+    scores = (own_stops - stops * share) / np.where(variances > 0, errors, 1)
 
+    ours, theirs = (len(one.completed) - one.completed.searchsorted(lower) for one in (own, other))
     fewer = np.minimum(ours / ours[0], theirs / theirs[0])
     depths = -np.log(np.maximum(fewer, 1e-12))
     alike = DIFFERENCE**2 * np.exp(-np.abs(depths - depths[:, None]) / SPAN)
@@ -237,7 +237,7 @@ def _likeness(own: Sample, other: Sample, prior: float) -> list[tuple[float, flo
     unlike_from = np.cumsum(unlike[::-1])[::-1]
 
     quarterings = np.searchsorted(-ours, -ours[0] / 4.0 ** np.arange(1, 12))
-    enough = np.flatnonzero(np.minimum(ours, theirs) >= FEWEST_COMPARED)
+    enough = np.flatnonzero(np.minimum(at_risk, others) >= FEWEST_COMPARED)
     later = np.intersect1d(quarterings, enough[1:])
     shares = {int(at): (1 - ALIKE_THROUGHOUT) / len(later) for at in later}
     shares = {0: 1 - sum(shares.values())} | shares
@@ -247,14 +247,14 @@ def _likeness(own: Sample, other: Sample, prior: float) -> list[tuple[float, flo
     ]
 
 
-def _joined(sample: Array, curves: Array, start: float) -> Array:
+def _joined(sample: Sample, curves: Array, start: float) -> Array:
     """The sample's own losses under `start`, and each curve given that it reaches that amount."""
-    joint = np.log(len(sample) / (len(sample) - sample.searchsorted(start)))
-    depths = blurred_depths(len(sample), np.full(len(curves), joint))
+    joint = depths_at(sample, start)
+    depths = blurred_depths(sample, np.full(len(curves), joint))
     reached = np.array([np.interp(np.log(start) - 1e-9, curve, DEPTHS) for curve in curves])
     wanted = reached[:, None] + depths - joint
     left = np.clip(DEPTHS.searchsorted(wanted) - 1, 0, len(DEPTHS) - 2)
     low, high = (np.take_along_axis(curves, left + step, axis=1) for step in (0, 1))
     above = low + (high - low) * (wanted - DEPTHS[left]) / np.diff(DEPTHS)[left]
-    joined = np.where(depths >= joint, above, observed_curves(sample, depths))
+    joined = np.where(depths >= joint, above, observed_curves(sample.completed, depths))
     return np.maximum.accumulate(joined, axis=1)

@@ -27,12 +27,14 @@ from oprisk_lib.errors import InputError
 from oprisk_lib.fitting import newton
 from oprisk_lib.fitting.frequency import ESTIMATORS, fit_frequency
 from oprisk_lib.fitting.goodness import AMOUNTS_AT_ONCE
-from oprisk_lib.fitting.likelihood import Likelihood, likelihood_of
+from oprisk_lib.fitting.likelihood import Likelihood, as_fitted, likelihood_of
 from oprisk_lib.fitting.newton import Objective
 from oprisk_lib.fitting.pooling import WeighedTails, joint_curves
+from oprisk_lib.fitting.rate import Rate
+from oprisk_lib.fitting.sample import Sample
 from oprisk_lib.fitting.settings import OBSERVED
 from oprisk_lib.fitting.severity import fit_between, fit_observed
-from oprisk_lib.fitting.splice import share_of_amounts, split
+from oprisk_lib.fitting.splice import share_of_amounts, tail_share, trials
 from oprisk_lib.fitting.weighing import severity_of
 
 FEWEST_TO_REFIT = 10
@@ -58,16 +60,19 @@ class Estimator:
         """A family that these counts cannot have gives way to its Poisson limit."""
         return [fit_frequency(counts, law.family).distribution]
 
+    def rates(self, rate: Rate | None) -> list[Rate | None]:
+        return [rate]
+
     def severities(
         self,
         law: Severity,
-        sample: Array,
+        sample: Sample,
         threshold: float,
         tails: list[Severity] | None = None,
         least_squares: bool = False,
         by_amount: bool = False,
     ) -> list[Severity]:
-        """For a sorted `sample` from `threshold` up.
+        """For a `sample` from `threshold` up.
 
         A splice keeps its joint, unless it is given `tails` that were fitted elsewhere. Its tail
         is weighted by count, or `by_amount`.
@@ -76,7 +81,7 @@ class Estimator:
             return tails or self._piece(law, sample, threshold, np.inf, least_squares)
         body, tail = law.components
         joint = max(joint_of(tails[0] if tails else tail), threshold)
-        lower, upper = split(sample, joint)
+        lower, upper = sample.split(joint)
         if not len(lower):
             return tails or self._piece(tail, upper, joint, np.inf)
         bodies = self._piece(body, lower, threshold, joint)
@@ -85,29 +90,29 @@ class Estimator:
         return list(map(_joined, bodies, tails, weights))
 
     def tails(
-        self, tail: Severity, sample: Array, threshold: float, size: float = 1
+        self, tail: Severity, sample: Sample, threshold: float, size: float = 1
     ) -> list[Severity]:
         """Above the tail's joint, or above the one that gives it `size` times as many losses."""
         joint = max(joint_of(tail), threshold)
         if size != 1:
-            under = len(sample) - round(size * len(split(sample, joint)[1]))
-            joint = float(sample[under - 1 : under + 1].mean())
-        return self._piece(tail, split(sample, joint)[1], joint, np.inf)
+            under = len(sample) - round(size * len(sample.split(joint)[1]))
+            joint = float(sample.amounts[under - 1 : under + 1].mean())
+        return self._piece(tail, sample.split(joint)[1], joint, np.inf)
 
     def _piece(
         self,
         law: Severity,
-        sample: Array,
+        sample: Sample,
         threshold: float,
         upper: float,
         least_squares: bool = False,
     ) -> list[Severity]:
         return [_refit(law, sample, threshold, upper, least_squares)]
 
-    def _weights(self, law: Splice, sample: Array, joint: float, by_amount: bool) -> list[float]:
+    def _weights(self, law: Splice, sample: Sample, joint: float, by_amount: bool) -> list[float]:
         if by_amount:
-            return [share_of_amounts(sample, joint)]
-        return [max(len(split(sample, joint)[1]), 0.5) / len(sample)]
+            return [share_of_amounts(sample.completed, joint)]
+        return [tail_share(sample, joint)]
 
 
 @dataclass
@@ -136,6 +141,9 @@ class Bootstrap(Estimator):
 
         return [refit(law.sample(self.rng, len(counts))) for _ in range(self.count)]
 
+    def rates(self, rate: Rate | None) -> list[Rate | None]:
+        return [*rate.draws(self.count, self.rng)] if rate else [None] * self.count
+
     def weighed(self, units: list[WeighedTails]) -> list[list[Severity]]:
         """For each of the `units`, severities drawn from its tails, in a random order."""
         drawn = [one.leading() for one in units] if self.given_form else units
@@ -143,10 +151,10 @@ class Bootstrap(Estimator):
         every = joint_curves(drawn, self.count, self.rng)
         return [list(map(severity_of, curves[order])) for curves in every]
 
-    def _weights(self, law: Splice, sample: Array, joint: float, by_amount: bool) -> list[float]:
-        size = len(sample)
+    def _weights(self, law: Splice, sample: Sample, joint: float, by_amount: bool) -> list[float]:
+        size = trials(sample, joint)
         if by_amount:
-            resamples = (self.rng.choice(sample, size) for _ in range(self.count))
+            resamples = (self.rng.choice(sample.completed, size) for _ in range(self.count))
             weights = np.array([share_of_amounts(amounts, joint) for amounts in resamples])
         else:
             weights = self.rng.binomial(size, law.weights[1], self.count) / size
@@ -155,18 +163,22 @@ class Bootstrap(Estimator):
     def _piece(
         self,
         law: Severity,
-        sample: Array,
+        sample: Sample,
         threshold: float,
         upper: float,
         least_squares: bool = False,
     ) -> list[Severity]:
         if isinstance(law, Affine):  # Monteiro's tail, which is fitted to whole amounts.
-            return [Affine(one, shift=law.shift) for one in self._piece(law.law, sample, 0, upper)]
+            whole = self._piece(law.law, Sample.of(sample.completed), 0, upper)
+            return [Affine(one, shift=law.shift) for one in whole]
         if isinstance(law, Empirical | Smoothed):
-            return self._observed(law)
+            return self._observed(
+                law, len(law.amounts) if sample.own is None else sample.effective_size
+            )
+        sample = as_fitted(sample, threshold, least_squares)
         size, laws = len(sample), list[Severity]()
         likelihood = likelihood_of(law.spec()["family"], sample, threshold, upper, least_squares)
-        drawn = least_squares or size <= MOST_DRAWN
+        drawn = least_squares or size <= MOST_DRAWN or sample.own is not None
         most = max(AMOUNTS_AT_ONCE // size, 1) if drawn else 200
         for done in range(0, self.count, most):
             count = min(most, self.count - done)
@@ -178,6 +190,10 @@ class Bootstrap(Estimator):
         return laws
 
     def _drawn(self, law: Severity, likelihood: Likelihood, count: int, size: int) -> Objective:
+        if likelihood.own is not None:
+            return likelihood.objective(
+                np.sort(likelihood.draw(law, self.rng, count, size)[0]), 256
+            )
         survival = np.sort(1 - self.rng.random((count, size)))[:, ::-1]
         return likelihood.objective(_inside(law.isf(survival), likelihood), 256)
 
@@ -200,9 +216,8 @@ class Bootstrap(Estimator):
             )
         )
 
-    def _observed(self, law: Empirical | Smoothed) -> list[Severity]:
+    def _observed(self, law: Empirical | Smoothed, size: int) -> list[Severity]:
         """The losses resampled. Many are first merged into atoms."""
-        size = len(law.amounts)
         if size <= MOST_ATOMS:
             samples = self.rng.choice(law.amounts, (self.count, size))
             if isinstance(law, Smoothed):
@@ -226,24 +241,25 @@ def refit_severity(
     least_squares: bool = False,
 ) -> Severity:
     """The same form, fitted to the `amounts` from `threshold` up. A `tail` is used as it is."""
-    sample, tails = np.sort(np.asarray(amounts, float)), [tail] if tail else None
-    sample = sample[sample >= threshold]
+    amounts, tails = np.asarray(amounts, float), [tail] if tail else None
+    sample = Sample.of(amounts[amounts >= threshold], threshold)
     return Estimator().severities(law, sample, threshold, tails, least_squares)[0]
 
 
 def _refit(
-    law: Severity, sample: Array, threshold: float, upper: float, least_squares: bool = False
+    law: Severity, sample: Sample, threshold: float, upper: float, least_squares: bool = False
 ) -> Severity:
     """From the old parameters; from the usual starts if that search does not settle."""
     if isinstance(law, Affine):  # Monteiro's tail, which is fitted to whole amounts.
-        return Affine(_refit(law.law, sample, 0.0, upper), shift=threshold)
+        return Affine(_refit(law.law, Sample.of(sample.completed), 0.0, upper), shift=threshold)
     family = law.spec()["family"]
     if family in OBSERVED and len(sample):
         return fit_observed(sample, family, threshold, upper).distribution
-    if len(sample) < FEWEST_TO_REFIT or sample[0] == sample[-1]:
+    if len(sample) < FEWEST_TO_REFIT or not np.ptp(sample.amounts):
         raise too_few(sample)
+    sample = as_fitted(sample, threshold, least_squares)
     likelihood = likelihood_of(family, sample, threshold, upper, least_squares)
-    objective = likelihood.objective(sample[None], BINS)
+    objective = likelihood.objective(sample.amounts[None], BINS)
     (point,), (settled,) = search_from(law, likelihood, objective, 1, len(sample))
     if settled:
         return likelihood.law(point)
@@ -253,7 +269,7 @@ def _refit(
     return fit.distribution
 
 
-def too_few(amounts: Array) -> InputError:
+def too_few(amounts: Sample) -> InputError:
     return InputError(f"The losses left ({len(amounts)}) are too few, or too alike, for a fit.")
 
 

@@ -8,6 +8,7 @@ from pydantic import AfterValidator, Field, field_validator, model_validator
 from oprisk_lib.distributions import FAMILIES, FREQUENCIES
 from oprisk_lib.fitting.distances import DISTANCES
 from oprisk_lib.fitting.tail_families import Priors
+from oprisk_lib.losses.exposure import ExposureSettings
 from oprisk_lib.schema import Section, as_day, suggest
 
 Stage = Literal["single", "splice", "mixture", "empirical_body", "empirical"]
@@ -173,8 +174,14 @@ def with_method(given: dict[str, Any], otherwise: str) -> dict[str, Any]:
     return {"method": "cascade" if chooses else otherwise} | given
 
 
+NEW_FREQUENCY_DEFAULTS = {"trend": "auto", "year_variance": "auto"}
+
+
 class FrequencySettings(_Choice):
-    """With no `period`, losses are counted by week, or as finely as their dates allow."""
+    """With no `period`, losses are counted by week, or as finely as their dates allow.
+
+    The defaults are those of format 1. Format 2 has `NEW_FREQUENCY_DEFAULTS` in their place.
+    """
 
     period: Period | None = None
     families: list[FrequencyFamily] = Field(default_factory=lambda: list(FREQUENCIES))
@@ -184,8 +191,20 @@ class FrequencySettings(_Choice):
         "independent_periods"
     )
     start: dt.date | None = None
+    trend: Literal["auto", "none"] = "none"
+    exposure: ExposureSettings | None = None
+    year_variance: Literal["auto", "none"] = "none"
 
     _day = field_validator("start", mode="before")(as_day)
+
+    @model_validator(mode="before")
+    @classmethod
+    def _exposure_is_followed(cls, given: Any) -> Any:
+        if not (isinstance(given, dict) and given.get("exposure")):
+            return given
+        if given.get("trend") == "none":
+            raise ValueError("an exposure has no effect with trend: none. Remove one of the two.")
+        return {"trend": "auto"} | given
 
     @model_validator(mode="after")
     def _rule_has_its_laws(self) -> Self:
@@ -195,6 +214,11 @@ class FrequencySettings(_Choice):
                 "Name both among the families."
             )
         return self
+
+    @property
+    def tests_years(self) -> bool:
+        """The other forms of `year` stretch one period's variance over it already."""
+        return self.year_variance == "auto" and self.year == "independent_periods"
 
     @property
     def candidates(self) -> list[str]:

@@ -9,7 +9,8 @@ from oprisk_lib.distributions import FAMILIES, Array, Empirical, Severity, Smoot
 from oprisk_lib.errors import InputError
 from oprisk_lib.fitting import newton
 from oprisk_lib.fitting.fit import Fit, Flaw
-from oprisk_lib.fitting.likelihood import Likelihood, likelihood_of
+from oprisk_lib.fitting.likelihood import Likelihood, as_fitted, likelihood_of
+from oprisk_lib.fitting.sample import Amounts, Sample
 from oprisk_lib.fitting.settings import OBSERVED
 from oprisk_lib.schema import suggest
 
@@ -58,21 +59,28 @@ def fit_severity(amounts: ArrayLike, family: str, threshold: float = 0) -> Fit[S
 
 
 def fit_observed(
-    sample: Array, family: str, threshold: float, upper: float = np.inf
+    sample: Amounts, family: str, threshold: float, upper: float = np.inf
 ) -> Fit[Severity]:
     """The losses themselves as a distribution, "empirical" or "smoothed"."""
-    law = Smoothed(sample, threshold, upper) if family == "smoothed" else Empirical(sample)
+    amounts = (sample := Sample.of(sample, threshold)).completed
+    law = Smoothed(amounts, threshold, upper) if family == "smoothed" else Empirical(amounts)
     return Fit(law, np.nan, len(sample))
 
 
 def fit_between(
-    sample: Array, family: str, threshold: float, upper: float = np.inf, least_squares: bool = False
+    losses: Amounts,
+    family: str,
+    threshold: float,
+    upper: float = np.inf,
+    least_squares: bool = False,
 ) -> ParametricFit:
-    """Fit to a sorted `sample` that lies from `threshold` to `upper`, from several starts.
+    """Fit to `losses` that lie from `threshold` to `upper`, from several starts.
 
     A fit by `least_squares` has no likelihood to compare and no standard errors.
     """
-    likelihood, size = likelihood_of(family, sample, threshold, upper, least_squares), len(sample)
+    losses = as_fitted(losses, threshold, least_squares)
+    likelihood, size = likelihood_of(family, losses, threshold, upper, least_squares), len(losses)
+    sample = losses.amounts
     objective = likelihood.objective(sample[None], BINS)
     starts = likelihood.starts(sample)
     promise = newton.evaluate(objective, starts[None], np.array([0]))[0]
@@ -109,7 +117,7 @@ def fit_between(
         estimates["scale"] = likelihood.smallest
     return ParametricFit(
         law,
-        np.nan if least_squares else float(law.logpdf(sample).sum()),
+        np.nan if least_squares else log_likelihood(law, losses),
         size,
         estimates,
         dict.fromkeys(estimates, np.nan) | standard_errors,
@@ -117,6 +125,12 @@ def fit_between(
         likelihood=likelihood,
         point=point,
     )
+
+
+def log_likelihood(law: Severity, sample: Sample) -> float:
+    """Of each loss, given that it reached its own threshold."""
+    reached = 0.0 if sample.own is None else law.logsf(sample.own).sum()
+    return float(law.logpdf(sample.amounts).sum() - reached)
 
 
 def _sample(amounts: ArrayLike, threshold: float) -> Array:

@@ -3,15 +3,15 @@
 from dataclasses import dataclass, field
 
 import numpy as np
-from numpy.typing import ArrayLike
 from scipy.special import gammainc, gammaincc, xlogy
 
 from oprisk_lib.distributions import Affine, Array, Severity, Splice
 from oprisk_lib.fitting.fit import Fit
 from oprisk_lib.fitting.goodness import Outcome, judge_severity, largest_losses
+from oprisk_lib.fitting.sample import Amounts, Sample
 from oprisk_lib.fitting.selection import Candidate, mean_objections, objections_to
 from oprisk_lib.fitting.settings import OBSERVED, FitTests, SeveritySettings
-from oprisk_lib.fitting.severity import ParametricFit, fit_between, fit_observed
+from oprisk_lib.fitting.severity import ParametricFit, fit_between, fit_observed, log_likelihood
 
 TAIL_SHARES = (0.5, 0.4, 0.3, 0.2, 0.15, 0.1, 0.075, 0.05, 0.03, 0.02, 0.01, 5e-3, 2e-3, 1e-3, 3e-4)
 FEWEST_BODY_LOSSES = 10
@@ -25,12 +25,12 @@ class Piece:
     fit: ParametricFit
     tests: dict[str, Outcome]
     objections: list[str]
-    losses: Array = field(repr=False, compare=False)
+    losses: Sample = field(repr=False, compare=False)
 
     @classmethod
     def of(
         cls,
-        sample: Array,
+        sample: Sample,
         family: str,
         limits: tuple[float, float],
         tests: FitTests,
@@ -65,14 +65,12 @@ def usable(sample: Array, threshold: float, settings: SeveritySettings) -> bool:
 
 
 def search_tail(
-    sample: Array, family: str, settings: SeveritySettings, tests: FitTests
+    amounts: Amounts, family: str, settings: SeveritySettings, tests: FitTests
 ) -> list[Piece]:
     """The tails tried, ending with the first that fits: the one with the most losses."""
-    tried = []
-    for threshold in tail_thresholds(sample, settings):
-        tried.append(
-            Piece.of(split(sample, threshold)[1], family, (threshold, np.inf), tests, "tail")
-        )
+    sample, tried = Sample.of(amounts), []
+    for joint in tail_thresholds(sample.amounts, settings):
+        tried.append(Piece.of(sample.split(joint)[1], family, (joint, np.inf), tests, "tail"))
         if not tried[-1].objections:
             break
     return tried
@@ -81,7 +79,7 @@ def search_tail(
 def splice_candidate(
     name: str,
     stage: str,
-    sample: Array,
+    amounts: Amounts,
     threshold: float,
     tails: list[Piece],
     tests: FitTests,
@@ -90,8 +88,8 @@ def splice_candidate(
     """Join a body to the tail that fits, or else to the one that comes closest."""
     if not tails:
         return Candidate(name, stage, None, ["too few different losses for a body and a tail"])
-    tail = min(tails, key=_shortfall)
-    lower, family = split(sample, tail.threshold)[0], name.split("+")[0]
+    sample, tail = Sample.of(amounts, threshold), min(tails, key=_shortfall)
+    lower, family = sample.split(tail.threshold)[0], name.split("+")[0]
     body: Fit[Severity] | None
     objections, body_tests = tail.objections, {}
     if not len(lower):  # Only under a shared tail can a body be empty, or short.
@@ -100,7 +98,7 @@ def splice_candidate(
         body = fit_observed(lower, family, threshold, tail.threshold)
     elif len(lower) < FEWEST_BODY_LOSSES:
         return Candidate(name, stage, None, ["too few losses under the shared tail to fit a body"])
-    elif lower[0] == lower[-1]:
+    elif not np.ptp(lower.amounts):
         return Candidate(name, stage, None, ["every loss in the body has the same amount"])
     else:
         piece = Piece.of(lower, family, (threshold, tail.threshold), tests, "body")
@@ -111,15 +109,15 @@ def splice_candidate(
 
 
 def tail_benchmark(
-    amounts: ArrayLike, settings: SeveritySettings, tests: FitTests
+    amounts: Amounts, settings: SeveritySettings, tests: FitTests
 ) -> Candidate[Severity] | None:
     """The textbook peaks-over-threshold model, in which small losses have no say in the tail.
 
     It is a yardstick for the distribution selected and never a candidate. None if the tail is too
     thin.
     """
-    sample = np.sort(amounts)
-    threshold = _under_largest(sample, round(BENCHMARK_SHARE * len(sample)))
+    sample = Sample.of(amounts)
+    threshold = _under_largest(sample.amounts, round(BENCHMARK_SHARE * len(sample)))
     tails = search_tail(
         sample, "gpd", settings.model_copy(update={"tail_threshold": threshold}), tests
     )
@@ -170,21 +168,20 @@ def split(sample: Array, threshold: float) -> list[Array]:
 
 
 def join(
-    sample: Array,
+    sample: Sample,
     body: Fit[Severity] | None,
     tail: ParametricFit,
-    tail_losses: Array,
+    tail_losses: Sample,
     settings: SeveritySettings,
 ) -> SpliceFit:
-    """The severity of a unit's sorted `sample`, which has no `body` if every loss is in the tail.
+    """The severity of a unit's `sample`, which has no `body` if every loss is in the tail.
 
     `tail` was fitted to `tail_losses`, which are those of several units if it is shared.
     """
     threshold, size = tail.likelihood.threshold, len(sample)
-    own = split(sample, threshold)[1]
-    # A unit that has had no large loss yet is not immune from one.
-    weight = by_count = max(len(own), 0.5) / size
-    error = float(np.sqrt(weight * (1 - weight) / size))
+    own = sample.split(threshold)[1]
+    weight = by_count = tail_share(sample, threshold)
+    error = float(np.sqrt(weight * (1 - weight) / trials(sample, threshold)))
     tail_law = truncated = tail.distribution
 
     def law(upper: Severity, share: float) -> Severity:
@@ -194,10 +191,10 @@ def join(
 
     sound_means = {}
     if settings.tail_form == "shifted":
-        tail = fit_between(tail_losses, tail.likelihood.family, 0.0)
+        tail = fit_between(tail_losses.completed, tail.likelihood.family, 0.0)
         tail_law = Affine(tail.distribution, shift=threshold)
     if settings.tail_weight == "amount" and len(own):
-        weight, error = share_of_amounts(sample, threshold), np.nan
+        weight, error = share_of_amounts(sample.completed, threshold), np.nan
         sound_means["tail_weight"] = law(tail_law, by_count).mean()
     if settings.tail_form == "shifted":
         sound_means["tail_form"] = law(truncated, weight).mean()
@@ -213,6 +210,8 @@ def join(
     if body and not (settings.shared_tail or sound_means):
         of_split = xlogy(body.size, 1 - weight) + xlogy(tail.size, weight)
         loglik = float(body.loglik + tail.loglik + of_split)
+        if sample.own is not None and np.isfinite(loglik):
+            loglik = log_likelihood(law(tail_law, weight), sample)
     return SpliceFit(
         law(tail_law, weight),
         loglik,
@@ -227,6 +226,19 @@ def join(
     )
 
 
+def tail_share(sample: Sample, joint: float) -> float:
+    """Of the losses. A unit that has had no large loss yet is not immune from one."""
+    return max(float(sample.weights[sample.amounts > joint].sum()), 0.5) / sample.weights.sum()
+
+
+def trials(sample: Sample, joint: float) -> int:
+    """The number of losses, all of one threshold, that would fix that share as well."""
+    if sample.own is None:
+        return len(sample)
+    share, variance = tail_share(sample, joint), float(sample.log_variance(joint))
+    return max(round((1 - share) / (share * variance)), 2) if variance else len(sample)
+
+
 def share_of_amounts(sample: Array, threshold: float) -> float:
     """The tail's share of the money from the 1st to the 99th percentile: Monteiro's equation 4."""
     low, high = np.percentile(sample, [1, 99])
@@ -234,14 +246,15 @@ def share_of_amounts(sample: Array, threshold: float) -> float:
     return float(kept[kept > threshold].sum() / kept.sum())
 
 
-def agreement(tail: Severity, own: Array) -> Agreement:
+def agreement(tail: Severity, losses: Amounts) -> Agreement:
     """Two exact, two-sided tests with Bonferroni's correction: of all losses, and of the largest.
 
     If k losses follow the tail, the sum of their -log survival is Gamma(k).
     """
-    if not len(own):
+    if not len(own := Sample.of(losses)):
         return Agreement()
-    total, largest = -tail.logsf(own).sum(), largest_losses(tail, own)
+    total = np.sum(tail.logsf(own.thresholds) - tail.logsf(own.amounts))
+    largest = largest_losses(tail, own)
     p_value, heavier = min(
         (2 * gammaincc(len(own), total), True),
         (2 * gammainc(len(own), total), False),

@@ -2,7 +2,8 @@
 
 The losses are sorted into bins by rank. A tail has to explain the bins above its threshold. Under
 it, the bins are fitted freely at a price of one parameter each, as in the AIC. So every tail is
-scored on the same data, and all can be compared.
+scored on the same data, and all can be compared. A loss with a threshold of its own enters at the
+first edge above that.
 """
 
 from abc import ABC, abstractmethod
@@ -16,6 +17,7 @@ from scipy.special import log_expit, log_ndtr, logsumexp, ndtri, xlogy
 
 from oprisk_lib.distributions import Array
 from oprisk_lib.errors import InputError
+from oprisk_lib.fitting.sample import Sample
 from oprisk_lib.fitting.tail_families import TAIL_FAMILIES, Prior, Priors, TailFamily
 
 LARGEST_TAIL, SMALLEST_TAIL = 0.9, 15  # A share of the losses, and a number of them.
@@ -102,8 +104,8 @@ class MixedTail(Tail):
         return np.array([np.interp(*pair, grid) for pair in zip(depths, on_grid, strict=True)])
 
 
-def fit_tails(sample: Array, priors: Priors) -> list[Tail]:
-    """`sample` is sorted. A family with no prior weight is left out."""
+def fit_tails(sample: Sample, priors: Priors) -> list[Tail]:
+    """A family with no prior weight is left out."""
     bins = _Bins.of(sample)
     with np.errstate(all="ignore"):  # A shape that is far off overflows, and gets no weight.
         tails = [tail for name, one in priors if one.weight for tail in _fitted(name, one, bins)]
@@ -117,7 +119,8 @@ class _Bins:
     """For each threshold: its amount, the losses above it, and the score of the bins under it.
 
     A row of `edges` has the bins' ends as log excesses over that threshold, and a row of `counts`
-    the losses in each. The last bin is narrow, and holds the largest loss.
+    the losses in each. The last bin is narrow, and holds the largest loss. `entries` has the losses
+    that are first at risk at each edge.
     """
 
     thresholds: Array
@@ -125,11 +128,12 @@ class _Bins:
     body_scores: Array
     edges: Array
     counts: Array
+    entries: Array
     mean_excesses: Array
 
     @classmethod
-    def of(cls, sample: Array) -> "_Bins":
-        falling, size = sample[::-1], len(sample)
+    def of(cls, sample: Sample) -> "_Bins":
+        falling, size = sample.amounts[::-1], len(sample)
         logs = np.log(falling)
         gaps = np.flatnonzero(-np.diff(logs) > TIE) + 1  # No edge may part equal amounts.
         if not len(gaps):
@@ -147,17 +151,17 @@ class _Bins:
         amounts = (falling[ranks - 1] + falling[ranks]) / 2
         width = min(0.005, (logs[0] - np.log(amounts[-1])) / 2)
         edges = np.append(np.log(amounts), [logs[0] - width, logs[0] + width])
-        counts = np.append(-np.diff(ranks), [0, gaps[0]])
-
+        at_risk, counts = sample.risk_sets(np.exp(edges[:-1]))
+        passing = at_risk - counts
+        free = xlogy(counts, counts) + xlogy(passing, passing) - xlogy(at_risk, at_risk) - 1
         first = np.flatnonzero(np.isin(ranks, sizes))
-        free = np.append(size - ranks[0], -np.diff(ranks))
-        bodies = np.cumsum(free * np.log(free / size) - 1) + ranks * np.log(ranks / size)
         return cls(
             amounts[first],
             sizes,
-            bodies[first],
+            np.append(0, np.cumsum(free))[first],
             np.maximum(edges - edges[first, None], 0),
-            counts * (np.arange(len(counts)) >= first[:, None]),
+            np.where(np.arange(len(counts)) >= first[:, None], counts, 0.0),
+            np.append(at_risk - np.append(0, passing[:-1]), 0.0),
             np.cumsum(logs - logs[0])[sizes - 1] / sizes + logs[0] - edges[first],
         )
 
@@ -211,9 +215,7 @@ def _best_slopes(
         trials = log_slopes + STEP * np.array([-1, 0, 1])[:, None, None]
         depths = family.depth(edges, np.exp(trials)[..., None], shapes)
         log_prior = prior.log_density(log_shapes if family.shapes else -trials)
-        below, here, above = np.fmax(
-            (counts * _log_chances(depths)).sum(axis=-1) + log_prior, -1e300
-        )
+        below, here, above = np.fmax(_loglik(depths, counts, bins.entries) + log_prior, -1e300)
         curvature = np.maximum((2 * here - below - above) / STEP**2, 0.5)
         steps = (above - below) / (2 * STEP) / curvature
         log_slopes = log_slopes + np.clip(steps, -1.5, 1.5)
@@ -238,15 +240,14 @@ def _mixed(prior: Prior, bins: _Bins) -> Iterator[Tail]:
     """Above the lowest threshold, if the losses determine both components."""
     edges, counts, size = bins.edges[0], bins.counts[0], int(bins.sizes[0])
 
-    def log_chances(point: Array) -> Array:
-        return _log_chances(_mixed_depth(edges, point))
+    at_risk = np.cumsum(bins.entries[:-1] - counts) + counts
 
     def deviances(point: Array) -> Array:
         """Their squares add up to minus twice the log-likelihood, but for a constant."""
-        expected = size * np.exp(np.append(log_chances(point), -_mixed_depth(edges[-1], point)))
-        seen = np.append(counts, 0)
-        squares = 2 * (xlogy(seen, seen / np.maximum(expected, 1e-300)) - seen + expected)
-        return np.sign(seen - expected) * np.sqrt(np.maximum(squares, 0))
+        stopping = -np.expm1(-np.diff(_mixed_depth(edges, point)))
+        seen, expected = np.array([counts, at_risk - counts]), at_risk * [stopping, 1 - stopping]
+        squares = 2 * xlogy(seen, seen / np.maximum(expected, 1e-300)).sum(axis=0)
+        return np.sign(counts - expected[0]) * np.sqrt(np.maximum(squares, 0))
 
     typical = np.log(bins.mean_excesses[0])
     starts = ([typical + up, -0.5, typical - down, -1, 0] for up, down in ((0, 0.8), (0.4, 0.4)))
@@ -258,12 +259,17 @@ def _mixed(prior: Prior, bins: _Bins) -> Iterator[Tail]:
         factor = np.linalg.cholesky(np.linalg.inv(information))
         over_shapes = prior.log_density(best.x[0]) + np.log(np.sqrt(2 * np.pi) * factor[0, 0])
         # It has three parameters more than a plain tail, at the same price as a free bin.
-        evidence = counts @ log_chances(best.x) + over_shapes - 3 + bins.body_scores[0]
+        loglik = _loglik(_mixed_depth(edges, best.x), counts, bins.entries)
+        evidence = loglik + over_shapes - 3 + bins.body_scores[0]
         yield MixedTail(
             "lognormal", float(bins.thresholds[0]), size, float(evidence), best.x, factor
         )
 
 
-def _log_chances(depths: Array) -> Array:
-    """Of the bins between edges of these `depths`."""
-    return np.log(-np.expm1(-np.maximum(np.diff(depths), 1e-300))) - depths[..., :-1]
+def _loglik(depths: Array, counts: Array, entries: Array) -> Array:
+    """Of the `counts` between edges of these `depths`, given where the losses entered."""
+    log_chances = np.log(-np.expm1(-np.maximum(np.diff(depths), 1e-300))) - depths[..., :-1]
+    entered = np.flatnonzero(entries)
+    return (counts * log_chances).sum(axis=-1) + (depths[..., entered] * entries[entered]).sum(
+        axis=-1
+    )

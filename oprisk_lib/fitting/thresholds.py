@@ -8,9 +8,10 @@ from scipy.special import gammaincinv, ndtri
 
 from oprisk_lib.distributions import Array, Counts, Severity
 from oprisk_lib.fitting.fit import Flaw
+from oprisk_lib.fitting.sample import Amounts, Sample
 from oprisk_lib.fitting.settings import SeveritySettings
 from oprisk_lib.fitting.severity import fit_between, fit_observed
-from oprisk_lib.fitting.splice import join, split, usable
+from oprisk_lib.fitting.splice import join, usable
 
 PERCENTILES = (50, 60, 70, 80, *range(90, 100))
 
@@ -34,21 +35,21 @@ class ThresholdRow:
 
 
 def threshold_table(
-    amounts: ArrayLike, settings: SeveritySettings, threshold: float = 0.0
+    amounts: Amounts, settings: SeveritySettings, threshold: float = 0.0
 ) -> list[ThresholdRow]:
     """A row for each tail family and each percentile that leaves enough losses. Nothing is tested.
 
     The distributions take the study's form of body, weight and tail. The collection `threshold`
     matters only to a smoothed body, which stays above it.
     """
-    sample, rows = np.sort(np.asarray(amounts, float)), []
+    sample, rows = Sample.of(amounts, threshold), []
     own = settings.model_copy(update={"shared_tail": False})
     for family in dict.fromkeys(settings.tails):
         for percentile in PERCENTILES if len(sample) else ():
-            joint = float(np.percentile(sample, percentile))
-            if not usable(sample, joint, settings):
+            joint = float(np.percentile(sample.completed, percentile))
+            if not usable(sample.amounts, joint, settings):
                 continue
-            lower, upper = split(sample, joint)
+            lower, upper = sample.split(joint)
             body = fit_observed(lower, settings.observed, threshold, joint)
             fit = join(sample, body, fit_between(upper, family, joint), upper, own)
             estimates = {name.removeprefix("tail "): value for name, value in fit.estimates.items()}

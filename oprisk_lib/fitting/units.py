@@ -2,7 +2,9 @@
 
 import datetime as dt
 from collections.abc import Iterable
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
+from functools import cached_property
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -11,9 +13,13 @@ from oprisk_lib import formats
 from oprisk_lib.distributions import Array, Counts, Severity
 from oprisk_lib.errors import concerning
 from oprisk_lib.fitting.candidates import Tails, search_tails, severity_candidates
-from oprisk_lib.fitting.pooling import Sample, WeighedTails, weigh_together
+from oprisk_lib.fitting.pooling import WeighedTails, weigh_together
+from oprisk_lib.fitting.rate import YEAR, Periods, Rate
+from oprisk_lib.fitting.recording import Recording
+from oprisk_lib.fitting.sample import Sample
 from oprisk_lib.fitting.selection import Selection, select
 from oprisk_lib.fitting.settings import FitTests, FrequencySettings, SeveritySettings
+from oprisk_lib.losses.counts import PERIODS_PER_YEAR, count_losses, period_edges
 from oprisk_lib.losses.groups import Group
 from oprisk_lib.representation import Card, Shown
 from oprisk_lib.workers import Workers
@@ -28,11 +34,25 @@ class External:
     amounts: Array = field(repr=False)
     threshold: float
     weight: float
+    own: Array | None = field(default=None, repr=False)  # Each loss's threshold, if they differ.
+
+    @cached_property
+    def sample(self) -> Sample:
+        return Sample.of(self.amounts, self.threshold, self.own)
+
+    def above(self, threshold: float) -> "External":
+        kept = self.amounts >= threshold
+        own = None if self.own is None else self.own[kept]
+        return External(self.amounts[kept], max(threshold, self.threshold), self.weight, own)
 
 
 @dataclass(frozen=True, eq=False)
 class UnitOfMeasure(Shown):
-    """`losses` are those from the unit's `threshold` up, and `counts` those of complete periods."""
+    """`losses` are those from the unit's `threshold` up, and `counts` those of complete periods.
+
+    Where thresholds differ, that is the lowest, and `schedule` has them all. `exposure` is by
+    month. `counted_to` is the day after the window, on which the coming year begins.
+    """
 
     group: Group
     losses: pd.DataFrame
@@ -44,6 +64,9 @@ class UnitOfMeasure(Shown):
     counted_from: dt.date
     counts: Counts
     external: External | None
+    schedule: pd.DataFrame | None = None
+    exposure: pd.Series | None = None
+    counted_to: pd.Timestamp | None = None
 
     @property
     def name(self) -> str:
@@ -52,6 +75,81 @@ class UnitOfMeasure(Shown):
     @property
     def amounts(self) -> Array:
         return self.losses["amount"].to_numpy()
+
+    @cached_property
+    def sample(self) -> Sample:
+        """What a severity is fitted to."""
+        return Sample.of_losses(self.losses, self.threshold)
+
+    @cached_property
+    def edges(self) -> pd.DatetimeIndex:
+        """The first day of each period counted, and the day after the last."""
+        days = (len(self.counts) + 2) * 366 / PERIODS_PER_YEAR[self.period]
+        every = period_edges(self.counted_from, self.counted_from + dt.timedelta(days), self.period)
+        return every[: len(self.counts) + 1]
+
+    @cached_property
+    def fitted_rate(self) -> Rate:
+        """What the counts show of the rate over time. There must be some."""
+        edges, exposure, recording = self.edges, None, None
+        if self.exposure is not None and self.frequency.exposure:
+            daily = self.exposure.reindex(pd.date_range(edges[0], edges[-1]), method="ffill")
+            means = daily[:-1].groupby(edges.searchsorted(daily.index[:-1], side="right")).mean()
+            exposure = means.to_numpy() / self.frequency.exposure.planned
+        if self.schedule is not None and self.schedule["amount"].max() > self.threshold:
+            recording = Recording.of(self.schedule, self.losses, edges, self.threshold)
+        shares = (recording, self.sample) if recording else (None, None)
+        periods = Periods(self.counts, edges, self.counted_to or edges[-1], exposure, *shares)
+        return Rate.of(periods, self.frequency, self.fit_tests)
+
+    @cached_property
+    def rate(self) -> Rate | None:
+        """The same, unless the model takes every period to be like every other."""
+        is_plain = self.frequency.trend == self.frequency.year_variance == "none"
+        if (is_plain and self.schedule is None) or not self.counts.any():
+            return None
+        return None if self.fitted_rate.is_steady else self.fitted_rate
+
+    @cached_property
+    def restated_counts(self) -> Counts:
+        """What a frequency is fitted to: the counts, as they would be at the coming year's rate."""
+        return self.rate.restated_counts(self.fit_tests.seed) if self.rate else self.counts
+
+    def expected_count(self, start: pd.Timestamp, end: pd.Timestamp, severity: Severity) -> float:
+        """In a period from `start` to `end`: as fitted if it was counted, or else as forecast."""
+        rate = self.fitted_rate
+        if (counted := (rate.periods.middles >= start) & (rate.periods.middles < end)).any():
+            return float(rate.past(severity)[counted].mean())
+        if self.exposure is None or not self.frequency.exposure:
+            return rate.coming(severity, (end - start) / YEAR)
+        actual = self.exposure[self.exposure.index < end].iloc[-round((end - start) / YEAR * 12) :]
+        ratio = actual.mean() / self.frequency.exposure.planned if len(actual) else 1
+        return rate.coming(severity) * ratio ** (1 + rate.followed.coefficients[1])
+
+    def holding(self, losses: pd.DataFrame, **changes: Any) -> "UnitOfMeasure":
+        """The unit with other losses, and any other `changes`, counted again."""
+        unit = replace(self, losses=losses, **changes)
+        last = (unit.counted_to or self.edges[-1]).date() - dt.timedelta(1)
+        counts = count_losses(losses["date"], unit.counted_from, last, unit.period)
+        return replace(unit, counts=counts.to_numpy())
+
+    def during(self, start: pd.Timestamp | None, end: pd.Timestamp) -> "UnitOfMeasure":
+        """The unit as if its window ran from `start`, or as it does, to the day before `end`."""
+        start, dates = start or pd.Timestamp.min, self.losses["date"]
+        changes: dict[str, Any] = {"counted_from": max(self.counted_from, start.date())}
+        if self.schedule is not None:
+            changes["threshold"] = float(self.thresholds_between(start, end).min())
+        return self.holding(
+            self.losses[(dates >= start) & (dates < end)], counted_to=end, **changes
+        )
+
+    def thresholds_between(self, start: pd.Timestamp, end: pd.Timestamp) -> Array:
+        """All that are in force on some day from `start` to the day before `end`."""
+        if (steps := self.schedule) is None:
+            return np.array([self.threshold])
+        is_over = steps.groupby("group")["start"].shift(-1) <= start
+        amounts = steps["amount"][(steps["start"] < end) & ~is_over].to_numpy()
+        return np.maximum(amounts if len(amounts) else [0], self.threshold)
 
     def brief(self) -> str:
         return f"Unit of measure {self.name}: {formats.plural(len(self.losses), 'loss')}"
@@ -77,14 +175,16 @@ class TailPool:
     units: list[UnitOfMeasure]
 
     @property
+    def sample(self) -> Sample:
+        return Sample.pooled([unit.sample for unit in self.units])
+
+    @property
     def amounts(self) -> Array:
-        """From the highest of the units' thresholds, above which all are complete."""
-        pooled = np.concatenate([unit.amounts for unit in self.units])
-        return pooled[pooled >= max(unit.threshold for unit in self.units)]
+        return self.sample.completed
 
     def search(self, workers: Workers | None = None) -> Tails:
         first = self.units[0]
-        return search_tails(self.amounts, first.severity, first.fit_tests, workers)
+        return search_tails(self.sample, first.severity, first.fit_tests, workers)
 
 
 def tail_pools(units: Iterable[UnitOfMeasure]) -> list[TailPool]:
@@ -105,8 +205,7 @@ def weigh_units(units: Iterable[UnitOfMeasure]) -> dict[str, WeighedTails]:
     every = list(units)
     if not (priors := {unit.name: unit.severity.priors for unit in every if unit.severity.weighs}):
         return {}
-    samples = {unit.name: Sample(np.sort(unit.amounts), unit.threshold) for unit in every}
-    return weigh_together(samples, priors)
+    return weigh_together({unit.name: unit.sample for unit in every}, priors)
 
 
 def select_external(
@@ -114,7 +213,7 @@ def select_external(
 ) -> Selection[Severity]:
     """A distribution for the unit's external losses, by the cascade that serves for its own."""
     assert unit.external
-    amounts, threshold = unit.external.amounts, unit.external.threshold
+    amounts, threshold = unit.external.sample, unit.external.threshold
     settings, tests = external_settings(unit, own_tails), unit.fit_tests
     tails = own_tails if settings.shared_tail else search_tails(amounts, settings, tests, workers)
     candidates = severity_candidates(amounts, threshold, tails, settings, tests, workers)

@@ -8,6 +8,7 @@ from numpy.typing import NDArray
 from scipy.special import ndtri, softmax
 
 from oprisk_lib.distributions import Array, Tabulated
+from oprisk_lib.fitting.sample import Amounts, Sample
 from oprisk_lib.fitting.tail_families import Priors
 from oprisk_lib.fitting.tail_fits import MixedTail, Tail, fit_tails
 
@@ -20,9 +21,9 @@ DEPTHS = np.cumsum(np.append(0, np.linspace(0.05, 0.62, 89)))
 
 @dataclass(frozen=True, eq=False)
 class Weighing:
-    """The `tails` of a sorted `sample`, and their `weights`, which add up to 1."""
+    """The `tails` of a `sample`, and their `weights`, which add up to 1."""
 
-    sample: Array = field(repr=False)
+    sample: Sample = field(repr=False)
     tails: list[Tail]
     weights: Array
 
@@ -34,20 +35,21 @@ class Weighing:
     def curves(self) -> Array:
         """Equally likely curves, from the lightest to the heaviest. No random number is used."""
         chosen, places = spread_evenly(self.weights)
-        starts = np.log([len(self.sample) / tail.losses for tail in self.tails])
-        depths = blurred_depths(len(self.sample), starts[chosen])
-        curves = observed_curves(self.sample, depths)
+        starts = depths_at(self.sample, np.array([tail.threshold for tail in self.tails]))
+        depths = blurred_depths(self.sample, starts[chosen])
+        curves = observed_curves(self.sample.completed, depths)
         for index in np.unique(chosen):
             tail, rows = self.tails[index], chosen == index
             beyond = depths[rows] - starts[index]
             excess = tail.excesses(np.maximum(beyond, 0), places[rows], even_normals()[rows])
             curves[rows] = np.where(beyond > 0, np.log(tail.threshold) + excess, curves[rows])
         curves = np.maximum.accumulate(curves, axis=1)
-        return curves[np.argsort(far_amounts(curves, len(self.sample)), kind="stable")]
+        return curves[np.argsort(far_amounts(curves, len(self.sample.completed)), kind="stable")]
 
 
-def weigh(sample: Array, priors: Priors) -> Weighing:
-    """`sample` is sorted, and has at least two different amounts."""
+def weigh(amounts: Amounts, priors: Priors) -> Weighing:
+    """There must be at least two different amounts."""
+    sample = Sample.of(amounts)
     tails = fit_tails(sample, priors)
     # Each threshold has its family's prior weight. The mixture has only one, so gets that of all.
     thresholds = len({one.threshold for one in tails})
@@ -92,11 +94,19 @@ def observed_curves(sample: Array, depths: Array) -> Array:
     return np.interp(depths, np.log(size / (np.arange(size, 0, -1) - 0.5)), np.log(sample))
 
 
-def blurred_depths(size: int, ends: Array) -> Array:
-    """For each of `ends`, the `DEPTHS` with the sampling error that `size` losses leave down to it.
+def depths_at(sample: Sample, amounts: Array | float) -> Array:
+    """Minus the log of the share of the losses that reach each amount."""
+    size = len(sample.completed)
+    return np.log(size / (size - sample.completed.searchsorted(amounts)))
+
+
+def blurred_depths(sample: Sample, ends: Array) -> Array:
+    """For each of `ends`, the `DEPTHS` with the sampling error that the losses leave down to it.
 
     The error of a step is that of the number of losses in it, as in Nelson and Aalen's estimate.
     """
+    middles = np.exp(observed_curves(sample.completed, (DEPTHS[1:] + DEPTHS[:-1]) / 2))
+    size = len(sample.completed) / np.interp(middles, sample.amounts, sample.weights)
     steps = np.maximum(np.diff(np.minimum(DEPTHS, ends[:, None]), axis=1), 1e-12)
     variances = np.log1p(np.exp(DEPTHS[:-1]) / (size * steps))
     errors = steps * np.expm1(np.sqrt(variances) * even_normals()[: len(ends), 1:] - variances / 2)

@@ -164,6 +164,7 @@ class FittedModel(Shown):
         return headline_results(work.plan.history, self.study, work.record()) | {
             **work.published_overrides(),
             **self.severity._record().get("published", {}),
+            **self.frequency._record().get("published", {}),
             "sensitivity": {"interval": interval.record()},
             "findings": list(map(asdict, worst_first([*self.findings(), *doubts]))),
         }

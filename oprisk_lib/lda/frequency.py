@@ -1,7 +1,8 @@
 """The frequency of each unit, and the scenarios and scores that complete the model."""
 
 from collections.abc import Iterator
-from typing import TYPE_CHECKING
+from functools import cached_property
+from typing import TYPE_CHECKING, Any
 
 import pandas as pd
 
@@ -12,6 +13,7 @@ from oprisk_lib.findings import Finding, about
 from oprisk_lib.fitting import Selection
 from oprisk_lib.fitting.scenarios import reading_findings
 from oprisk_lib.fitting.units import UnitOfMeasure
+from oprisk_lib.lda.coming_year import ComingYear
 from oprisk_lib.lda.selections import Selections
 from oprisk_lib.report import figures
 from oprisk_lib.report.display import ResultFrame
@@ -43,6 +45,11 @@ class FrequencyFit(Selections):
     def _select(self, unit: UnitOfMeasure) -> Selection[Frequency]:
         return self._work.fits.frequency(unit)
 
+    @cached_property
+    def coming_year(self) -> ComingYear:
+        """Any trend in the counts, and any difference between years, with what each adds."""
+        return ComingYear(self._work)
+
     def distribution(self, unit: str | None = None) -> Frequency:
         """The one selected, of the count in one period: `logpmf`, `sf`, `mean()`, `variance()`."""
         return self._selection(unit).law
@@ -58,7 +65,7 @@ class FrequencyFit(Selections):
     def plot_counts(self, unit: str | None = None) -> "Figure":
         """The candidates over a histogram of the counts."""
         own = self._unit(unit)
-        return figures.fits.counts(own.counts, self._selection(unit), own.period)
+        return figures.fits.counts(own.restated_counts, self._selection(unit), own.period)
 
     def by_unit(self) -> pd.DataFrame | None:
         """Each unit's choice and the dispersion of its counts, then the top-down comparison."""
@@ -104,6 +111,15 @@ class FrequencyFit(Selections):
             text += f" The counts leave out {formats.listing(left)}, used for the severity only."
         return formats.headed(own.name, text)
 
+    def describe_restating(self) -> str:
+        if not (names := [name for name, unit in self._work.plan.fitted.items() if unit.rate]):
+            return ""
+        return (
+            f"For {formats.listing(names, 3)}, periods differ in their rate or their threshold. So "
+            "each count is first restated as the one that would be as rare at the coming year's "
+            "rate. These give the distribution its shape, and that rate gives it its mean."
+        )
+
     def describe_rule(self) -> str:
         units = self._work.plan.fitted.values()
         if not (ruled := [unit for unit in units if unit.frequency.rule == "variance_to_mean"]):
@@ -124,6 +140,10 @@ class FrequencyFit(Selections):
             text = "This study models the losses from the threshold up, so the factor is 1."
         else:
             text = "There is no threshold here, so the frequency needs no scaling for one."
+        if any(unit.rate and unit.rate.spread for unit in units):
+            text += (
+                " Where the years differ, the year is one period with a negative binomial count."
+            )
         if any(unit.period == "week" for unit in units):
             text += " A year is taken as 52 weeks, which is 0.3% shorter than the calendar's."
         return text
@@ -160,8 +180,12 @@ class FrequencyFit(Selections):
             found = frequency_findings(name, self._selection(name), unit.period)
             yield from about(name, found + ground_up_findings(name, factors[name]))
             yield from window_findings(unit, plan.history, money)
+        yield from self.coming_year.findings()
         if plan.scenarios:
             yield from scenario_findings(plan.scenarios, plan.units, self._work.level, money)
             yield from reading_findings(plan.study.scenarios)
         if scoring := plan.study.environment:
             yield from score_findings(score_table(scoring), scoring.adjusts)
+
+    def _record(self) -> dict[str, Any]:
+        return self.coming_year._record()

@@ -12,6 +12,7 @@ from oprisk_lib.errors import InputError
 from oprisk_lib.formats import Money
 from oprisk_lib.losses import DataSettings, LossHistory, describe, load_losses
 from oprisk_lib.losses.counts import PERIODS_PER_YEAR, counting_period
+from oprisk_lib.losses.settings import NEW_DATA_DEFAULTS
 from oprisk_lib.report import figures
 from oprisk_lib.report.display import ResultFrame
 from oprisk_lib.report.grid import Grid
@@ -61,7 +62,8 @@ def read_losses(table: Any, **data: Any) -> "Losses":
         raise InputError(
             f"read_losses takes a DataFrame or the path of a file, not {type(table).__name__}."
         )
-    settings = validate(DataSettings, given | data, "data")
+    defaults = {} if isinstance(table, DataSettings) else NEW_DATA_DEFAULTS
+    settings = validate(DataSettings, defaults | given | data, "data")
     return Losses.of(load_losses(settings), settings)
 
 
@@ -73,9 +75,10 @@ class Losses(LossHistory):
     ----------
     events
         A DataFrame with a row for each loss: `date`, `amount`, `nominal` (the amount before any
-        price index), `business_line` and `event_type`.
+        price index), `business_line`, `event_type` and `event_id`. Where thresholds differ, it has
+        each loss's own `threshold` too, and the `group` of losses that share its steps.
     start, end, threshold, currency
-        The observation window, the amount from which losses count, and its currency.
+        The observation window, the lowest amount from which losses count, and its currency.
     findings
         What a validator should know about how the table was read.
     """
@@ -100,6 +103,24 @@ class Losses(LossHistory):
     def unreadable_rows(self) -> pd.DataFrame | None:
         """The rows that `bad_rows="exclude"` left out, if any."""
         return ResultFrame(tables.bad_rows(self), self.bad_rows) if len(self.bad_rows) else None
+
+    def threshold_steps(self) -> pd.DataFrame | None:
+        """Each step of a threshold that changed, or that differs within the bank."""
+        steps = describe.threshold_steps(self)
+        return None if steps is None else ResultFrame(tables.threshold_steps(steps, self), steps)
+
+    def plot_thresholds(self) -> "Figure | None":
+        """The smaller losses over time, if the threshold has steps or seems to have."""
+        is_found = any(finding.id == "threshold-step" for finding in self.findings)
+        has_steps = is_found or describe.threshold_steps(self) is not None
+        return figures.data.thresholds(self) if has_steps else None
+
+    def earlier_events(self) -> pd.DataFrame | None:
+        """The events that began before the window, and are kept for their postings inside it."""
+        events = describe.earlier_events(self)
+        return (
+            ResultFrame(tables.earlier_events(events, self._money), events) if len(events) else None
+        )
 
     def statistics(self) -> pd.DataFrame:
         """The quartiles and moments of the amounts."""
@@ -147,10 +168,14 @@ class Losses(LossHistory):
     def describe(self) -> str:
         money, years = self._money, describe.years_covered(self)
         span = formats.plural(max(round(12 * years), 1), "month")
+        limit = f"The model's threshold is {money.exact(self.threshold)}."
+        if self.thresholds is not None:
+            limit = (
+                f"The threshold runs from {money(self.threshold)} to "
+                f"{money(self.highest_threshold)}, and the model is of the losses above the lowest."
+            )
         text = [
-            f"The model's threshold is {money.exact(self.threshold)}."
-            if self.threshold
-            else "No collection threshold applies.",
+            limit if self.highest_threshold else "No collection threshold applies.",
             f"There are {len(self):,} losses, of {money(self.events['amount'].sum())} in all, in "
             f"the {f'{years:.1f} years' if years >= 2 else span} from {formats.day(self.start)} to "
             f"{formats.day(self.end)}.",
@@ -168,8 +193,12 @@ class Losses(LossHistory):
         if not self.reference_month:
             return ""
         text = f"Losses are stated in the money of {formats.month(self.reference_month)}."
+        nominal = f" The nominal threshold is {self._money.exact(self.nominal_threshold)}."
+        if self.thresholds is not None:
+            text += nominal * (self.thresholds["nominal"].nunique() == 1)
+            return text + " Each loss keeps the threshold of its own month, so none is dropped."
         if self.threshold != self.nominal_threshold:
-            text += f" The nominal threshold is {self._money.exact(self.nominal_threshold)}."
+            text += nominal + " The study takes its highest restated value for every month."
         return text
 
     def describe_sizes(self) -> str:
@@ -214,7 +243,10 @@ def require_losses(losses: object, taker: str) -> Losses:
             f"{taker} takes the result of read_losses, not {type(losses).__name__}. Read the table "
             "first, with its threshold and window: read_losses(table, threshold=...)."
         )
-    if not losses.events["amount"].between(losses.threshold, np.inf, "left").all():
+    least = (
+        losses.threshold if losses.thresholds is None else losses.events.get("threshold", np.inf)
+    )
+    if not losses.events["amount"].between(least, np.inf, "left").all():
         raise InputError(
             "The events were changed after they were read: some amounts are missing, or under the "
             "threshold. Change the table, and give it to read_losses again."

@@ -7,7 +7,14 @@ import pandas as pd
 
 from oprisk_lib import formats
 from oprisk_lib.capital import regulatory
-from oprisk_lib.capital.basel import BETAS, MODEL_FLOOR, BaselThree, basic_indicator, standardised
+from oprisk_lib.capital.basel import (
+    BETAS,
+    MODEL_FLOOR,
+    BaselThree,
+    annual_losses,
+    basic_indicator,
+    standardised,
+)
 from oprisk_lib.errors import InputError
 from oprisk_lib.findings import Finding
 from oprisk_lib.lda.result import Result
@@ -68,16 +75,19 @@ class Regulatory(Result):
         return ResultFrame(tables.steps(self._current, self._money)) if self._current else None
 
     def loss_component(self) -> pd.DataFrame | None:
-        """The number and total of each year's losses that Basel III counts."""
-        current = self._current
-        if not (current and len(current.losses)):
+        """Annual losses by year of booking: `events`, `gross`, recoveries and the net `total`."""
+        if not (self._annual and len(years := self._annual[1])):
             return None
-        return ResultFrame(tables.losses(current, self._money), current.losses)
+        return ResultFrame(tables.annual_losses(years, self._money), years)
 
     @property
     def loss_threshold(self) -> str:
         """For a caption: the amount from which Basel III counts losses."""
-        return self._money(self._current.threshold) if self._current else ""
+        return self._money(self._annual[0]) if self._annual else ""
+
+    def describe_exclusions(self) -> str:
+        excluded = self._settings.exclusions.items()
+        return " ".join(f"Event “{event}” is excluded: “{why}”." for event, why in excluded)
 
     def describe_years(self) -> str:
         return f"The formulas use the financial years {regulatory.span(self._income.years)}."
@@ -146,6 +156,13 @@ class Regulatory(Result):
         return regulatory.obstacles(self._income)
 
     @cached_property
+    def _annual(self) -> tuple[float, pd.DataFrame] | None:
+        """It needs no item of income, only a rate for the euro."""
+        if self._income.euro_rate is None:
+            return None
+        return annual_losses(self._income, self._work.plan.history, self._settings)
+
+    @cached_property
     def _current(self) -> BaselThree | None:
         if "basel_three" in self._absent:
             return None
@@ -186,4 +203,6 @@ class Regulatory(Result):
         if not self:
             return {}
         figures = regulatory.published(self._income, self._capital, self._current, self._model)
+        if self._annual:
+            figures["annual_losses"] = self._annual[1].reset_index().to_dict("records")
         return {"published": {"regulatory": figures}}

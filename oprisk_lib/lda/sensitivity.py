@@ -190,7 +190,7 @@ class Sensitivity(Result):
         return {
             name: rivals.rivals_of(
                 self._work.fits.severity(unit),
-                tail_benchmark(unit.amounts, unit.severity, unit.fit_tests),
+                tail_benchmark(unit.sample, unit.severity, unit.fit_tests),
             )
             for name, unit in self._work.plan.fitted.items()
         }
@@ -232,7 +232,7 @@ class Sensitivity(Result):
         if name not in self._thresholds:
             work, found = self._work, ByThreshold()
             unit, counts = work.unit_fits[name].unit, work.unit_fits[name].frequency
-            every = threshold_table(unit.amounts, unit.severity, unit.threshold)
+            every = threshold_table(unit.sample, unit.severity, unit.threshold)
             for family, group in groupby(every, lambda row: row.family):
                 rows = list(group)
                 laws = [row.law for row in rows]

@@ -97,19 +97,25 @@ class SeverityFit(Selections):
 
     def plot_density(self, unit: str | None = None) -> "Figure":
         """The selected distribution and its leading rivals, over a histogram of the losses."""
-        return figures.fits.density(self._unit(unit).amounts, self._selection(unit), self._money)
+        return figures.fits.density(
+            self._unit(unit).sample.completed, self._selection(unit), self._money
+        )
 
     def plot_tail(self, unit: str | None = None) -> "Figure":
         """The same distributions against the largest losses, on log scales."""
-        return figures.fits.tail(self._unit(unit).amounts, self._selection(unit), self._money)
+        return figures.fits.tail(
+            self._unit(unit).sample.completed, self._selection(unit), self._money
+        )
 
     def plot_pp(self, unit: str | None = None) -> "Figure":
         """A probability plot of each candidate."""
-        return figures.fits.probabilities(self._unit(unit).amounts, self._selection(unit))
+        return figures.fits.probabilities(self._unit(unit).sample.completed, self._selection(unit))
 
     def plot_qq(self, unit: str | None = None) -> "Figure":
         """A quantile plot of each candidate."""
-        return figures.fits.quantiles(self._unit(unit).amounts, self._selection(unit), self._money)
+        return figures.fits.quantiles(
+            self._unit(unit).sample.completed, self._selection(unit), self._money
+        )
 
     def plot_unit_tails(self) -> "list[Figure]":
         """A log-log tail plot for each unit of a bottom-up model, a page at a time."""
@@ -172,6 +178,15 @@ class SeverityFit(Selections):
             )
         return " ".join([method, *caps])
 
+    def describe_thresholds(self) -> str:
+        if all(unit.sample.own is None for unit in self._work.plan.fitted.values()):
+            return ""
+        return (
+            "The threshold is not the same for every loss here. Each fit and test is conditional "
+            "on a loss's own. Plots, observed means and empirical distributions give each loss the "
+            "weight of those like it that a higher threshold hid, by the product-limit estimate."
+        )
+
     def describe_tests(self) -> str:
         tests = self._work.study.fit_tests
         return (
@@ -216,7 +231,10 @@ class SeverityFit(Selections):
                 f"the cascade would select {choice}. The model is the median of the weighed tails."
             )
             return headed(self._unit(unit).name, text)
-        fitted, observed = self._selection(unit).law.mean(), self._unit(unit).amounts.mean()
+        fitted, observed = (
+            self._selection(unit).law.mean(),
+            self._unit(unit).sample.completed.mean(),
+        )
         return (
             f"{super().describe(unit)} Its mean loss is {self._money(fitted)}, against "
             f"{self._money(observed)} observed."

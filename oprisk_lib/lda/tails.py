@@ -85,13 +85,14 @@ class Tails(Result):
     def against_data(self, unit: str | None = None) -> pd.DataFrame:
         """Some of the largest losses by their `rank`, and the number `expected` to be as large."""
         tails = self._weighed[self._unit(unit)]
-        size, curves = len(tails.sample), tails.even_curves
+        seen, curves, size = tails.recorded.amounts, tails.even_curves, len(tails.recorded)
         ranks = np.array([rank for rank in RANKS if rank <= size / 2])
-        amounts = tails.sample[-ranks] * (1 - 1e-9)
-        numbers = pd.DataFrame({"amount": tails.sample[-ranks]}, pd.Index(ranks, name="rank"))
-        numbers["observed"] = size - tails.sample.searchsorted(amounts)
-        numbers["expected"] = size * tails.distribution.sf(amounts)
-        counts = [size * np.exp(-np.interp(np.log(amounts), one, DEPTHS)) for one in curves]
+        amounts = seen[-ranks] * (1 - 1e-9)
+        numbers = pd.DataFrame({"amount": seen[-ranks]}, pd.Index(ranks, name="rank"))
+        numbers["observed"] = size - seen.searchsorted(amounts)
+        numbers["expected"] = size * tails.recorded.share_beyond(tails.distribution, amounts)
+        at_risk = numbers["expected"].to_numpy() / tails.distribution.sf(amounts)
+        counts = [at_risk * np.exp(-np.interp(np.log(amounts), one, DEPTHS)) for one in curves]
         numbers["low"], numbers["high"] = np.quantile(counts, [0.05, 0.95], axis=0)
         return ResultFrame(tables.against_data(numbers, self._money), numbers)
 
@@ -110,7 +111,7 @@ class Tails(Result):
             shared = [one for one in tails.sources if one.start]
             most = max(shared, key=lambda one: one.weight, default=None)
             rows[name] = {
-                "losses": len(tails.sample),
+                "losses": len(tails.recorded),
                 "others": tails.pooled_weight,
                 "leans_on": "; ".join(one for one in most.units if one != name) if most else "",
                 "alike_from": max(most.start, tails.sample[0]) if most else np.nan,

@@ -2,7 +2,7 @@
 
 from collections.abc import Iterator
 from dataclasses import replace
-from functools import cached_property
+from functools import cached_property, partial
 from typing import TYPE_CHECKING, Any
 
 import pandas as pd
@@ -11,6 +11,7 @@ from oprisk_lib import formats
 from oprisk_lib.aggregation import Model, Unit
 from oprisk_lib.capital import RiskMeasures, empirical_unit, risk_measures
 from oprisk_lib.findings import Finding
+from oprisk_lib.fitting.units import UnitOfMeasure
 from oprisk_lib.lda.result import Result
 from oprisk_lib.losses.describe import by_year
 from oprisk_lib.report import figures
@@ -61,6 +62,13 @@ class Backtest(Result):
         if self._is_tested and stand_ins:
             names = formats.listing(stand_ins, 3)
             text += f" The scenarios that stand in for {names} are not refitted."
+        if self._is_tested and any(unit.frequency.trend != "none" for unit in plan.fitted.values()):
+            text += " Whether to follow a trend is decided afresh at each origin."
+        if self._is_tested and plan.history.thresholds is not None:
+            text += (
+                " Each forecast, and its outcome, is of the losses that both the past and the "
+                "whole of that period could have recorded."
+            )
         if self._is_tested and self._work.assembly.scalings:
             text += " Every forecast is scaled as the overrides scale the model."
         return text
@@ -80,10 +88,13 @@ class Backtest(Result):
     @cached_property
     def _outcome(self) -> backtests.Backtest:
         work = self._work
-        counts = {name: fit.frequency for name, fit in work.unit_fits.items()}
-        subjects = backtests.subjects_of(work.plan.units, work.recorded, counts)
         history, workers = work.plan.history, work.workers("origins")
-        return backtests.backtest(subjects, history, workers, work.assembly)
+        return backtests.backtest(self._subjects, history, workers, work.assembly)
+
+    @cached_property
+    def _subjects(self) -> list[backtests.Subject]:
+        counts = {name: fit.frequency for name, fit in self._work.unit_fits.items()}
+        return backtests.subjects_of(self._work.plan.units, self._work.recorded, counts)
 
     @cached_property
     def _coverage(self) -> pd.DataFrame:
@@ -170,19 +181,27 @@ class Validation(Result):
 
     def describe_empirical(self) -> str:
         passes = self._comparison["passes"]
-        return f"The model passes on {formats.part_of(passes.sum(), len(passes), 'measure')}."
+        text = f"The model passes on {formats.part_of(passes.sum(), len(passes), 'measure')}."
+        if any(unit.rate for unit in self._work.plan.units.values()):
+            text += (
+                " Like the model, the empirical counts are at the coming year's rate, and the "
+                "empirical losses start at the lowest threshold."
+            )
+        return text
 
     def describe_years(self) -> str:
         years, marks, complete = self._years, self._marks, self._years[self._years["complete"]]
         text = "The window holds no complete calendar year, so this test can say almost nothing."
         if len(complete):
-            above = (complete["total"] > marks.risk_appetite).sum()
+            above = outcomes.years_above_appetite(years, marks, self._work.study.capital)
             level = max(self._work.study.capital.appetite_level, self._model.chance_of_no_loss())
             text = (
                 f"Of {formats.plural(len(complete), 'complete calendar year')}, {above or 'none'} "
                 "exceeded the risk appetite, where the model expects "
                 f"{formats.number(len(complete) * (1 - level), 2)}."
             )
+        if "at_own_rate" in years:
+            text += " Each year is judged at the rate fitted for it, and under its own thresholds."
         span = "year" if years.loc[years["total"].idxmax(), "complete"] else "part year"
         multiple = formats.number(marks.car / years["total"].max(), 3)
         text += (
@@ -232,7 +251,7 @@ class Validation(Result):
     @cached_property
     def _observed(self) -> dict[str, Unit]:
         return {
-            name: empirical_unit(name, unit.amounts, unit.counts, unit.period)
+            name: empirical_unit(name, unit.sample.completed, unit.restated_counts, unit.period)
             for name, unit in self._work.plan.units.items()
             if unit.counts.any()
         }
@@ -259,7 +278,13 @@ class Validation(Result):
         losses = pd.concat(unit.losses for unit in plan.units.values())
         counted = losses[losses["date"] >= pd.Timestamp(plan.counted_from)]
         years = by_year(replace(plan.history, events=counted, start=plan.counted_from))
-        return outcomes.against_years(self._model, years)
+        if not any(unit.rate for unit in plan.fitted.values()):
+            return outcomes.against_years(self._model, years)
+        place = partial(
+            backtests.percentile_in_sample, self.backtest._subjects, self._work.assembly
+        )
+        percentiles = {year: place(year) for year in years.index[years["complete"]]}
+        return years.assign(percentile=pd.Series(percentiles, dtype=float), at_own_rate=True)
 
     @cached_property
     def _checks(self) -> dict[str, list[Check]]:
@@ -267,9 +292,23 @@ class Validation(Result):
         own = {unit.name: work.assembly.scaled(unit) for unit in history.units}
         return {
             name: assumptions.check_counts(own[name], unit, work.level, name in self.detailed_units)
-            + assumptions.check_sizes(unit)
+            + self._size_checks(unit)
             for name, unit in work.plan.fitted.items()
         }
+
+    @property
+    def _has_unstated_step(self) -> bool:
+        found = self._work.plan.history.findings
+        return any(one.id == "threshold-step" and one.level == "serious" for one in found)
+
+    def _size_checks(self, unit: UnitOfMeasure) -> list[Check]:
+        # Format 1 keeps the figures of its tests, so that a stored run verifies.
+        if not (self._has_unstated_step and self._work.study.format > 1):
+            return assumptions.check_sizes(unit)
+        why = "a change of threshold that the study does not state would fail it"
+        return [
+            Check(one, obstacle=why) for one in (assumptions.SIZE_TREND, assumptions.COUNT_AND_SIZE)
+        ]
 
     def _findings(self) -> Iterator[Finding]:
         yield from outcomes.empirical_findings(self._comparison)
@@ -279,7 +318,10 @@ class Validation(Result):
         yield from outcomes.year_findings(self._years, self._marks, capital, self._money)
         yield from self.backtest.findings()
         for name, checks in self._checks.items():
-            yield from assumptions.findings(name, checks)
+            for one in assumptions.findings(name, checks):
+                is_suspect = self._has_unstated_step and one.id in ("size-trend", "trend")
+                caution = " Disregard that move until the change of threshold is stated."
+                yield replace(one, message=one.message + caution * is_suspect)
         yield from choices.study_findings(self._work.plan)
 
     def _record(self) -> dict[str, Any]:

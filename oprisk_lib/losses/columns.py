@@ -170,6 +170,8 @@ def cast_losses(table: Table, settings: DataSettings) -> Casting:
         )
     if "country" in (*settings.include, *settings.exclude):
         casting.detect("country", lambda column: says(column.name, "country"))
+    if any(step.entity for step in settings.steps):
+        casting.require("entity", lambda column: says(column.name, "entity"))
     _cast_event_id(casting)
     return casting
 

@@ -56,13 +56,19 @@ def row_currencies(
     if len(found) > 1 or (found and reporting and found != {reporting}):
         unknown = wanted & (currency == "").to_numpy()
         problems.add(unknown, column or amounts[0].column, "no currency, where there are several")
-    return currency.where(wanted, "")
+    return currency
 
 
 def convert(
     postings: pd.DataFrame, settings: DataSettings, account: Account
 ) -> tuple[pd.DataFrame, str | None]:
-    """The postings in the reporting currency, each at the rate of its date; and that currency."""
+    """The postings in the reporting currency, each at the rate of its date; and that currency.
+
+    Insurance that has no rate becomes NaN.
+    """
+    said = postings["currency"]
+    has_loss = (postings[["amount", "provision", "recovery"]] != 0).any(axis="columns")
+    postings = postings.assign(currency=said.where(has_loss, ""))
     found = sorted(set(postings["currency"].unique()) - {""})
     reporting = currency_code(settings.currency or "")
     has_rates = settings.rates or settings.fixed_rates
@@ -75,6 +81,8 @@ def convert(
                 "data.currency",
                 postings["currency"][postings["currency"] != ""].value_counts().index,
             )
+        is_same = said.isin([*found, ""])
+        postings["insurance"] = postings["insurance"].where(is_same | (postings["insurance"] == 0))
         return postings, next(iter(found), None)
     if has_rates and not found:
         raise InputError(
@@ -112,20 +120,27 @@ def convert(
     rates = np.ones(len(postings))
     for code in foreign:
         rows = (postings["currency"] == code).to_numpy()
-        rates[rows] = fixed.get(code) or _rates_on(postings[rows], table[code], code)
+        rates[rows] = fixed.get(code) or _required_rates(postings[rows], table[code], code, account)
         span = " to ".join(f"{rate:.6g}" for rate in sorted({rates[rows].min(), rates[rows].max()}))
         conversion = f"1 {code} = {span} {reporting}, for {plural(int(rows.sum()), 'row')}"
         account.reading.append(("Exchange rate", conversion))
     account.change("conversion", amount=(postings["amount"] * (rates - 1)).sum())
     converted = {part: postings[part] * rates for part in ("amount", "provision", "recovery")}
-    return postings.assign(**converted), reporting
+    # Insurance is no part of the model, so a row that holds nothing else never stops it.
+    for code in set(said[claims := ~has_loss & (postings["insurance"] != 0)]) - {reporting}:
+        rows = (claims & (said == code)).to_numpy()
+        if code in table:
+            rates[rows] = _rates_on(postings["date"][rows], table[code])
+        elif code or foreign:
+            rates[rows] = fixed.get(code, np.nan)
+    return postings.assign(**converted, insurance=postings["insurance"] * rates), reporting
 
 
 def _read_rates(
     settings: Rates, foreign: list[str], reporting: str, account: Account
 ) -> dict[str, pd.DataFrame]:
     """For each currency, the direct `rate` and the days, `first` to `last`, for which it holds."""
-    side = SideTable(settings, "data.rates", "rate")
+    side = SideTable(settings.file, settings, settings.columns, "data.rates", "rate")
     casting, table, codes = side.casting, side.table, [*foreign, reporting]
     casting.detect("date", *DATE_TESTS)
     casting.detect(
@@ -210,16 +225,28 @@ def _require_quote(settings: Rates, name: str, code: str, rate: float) -> None:
         )
 
 
-def _rates_on(postings: pd.DataFrame, rates: pd.DataFrame, code: str) -> np.ndarray:
-    """The latest rate on or before each date, if it still holds then."""
-    days = postings["date"].to_numpy().astype("M8[D]")
+def _rates_on(dates: pd.Series, rates: pd.DataFrame) -> np.ndarray:
+    """The latest rate on or before each date, if it still holds then, and otherwise NaN."""
+    days = dates.to_numpy().astype("M8[D]")
     latest = np.searchsorted(rates["first"].to_numpy().astype("M8[D]"), days, side="right") - 1
     uncovered = (latest < 0) | (days > rates["last"].to_numpy()[latest])
-    if uncovered.any():
-        lacking = listing(np.unique(days[uncovered]).astype(str))
+    return np.where(uncovered, np.nan, rates["rate"].to_numpy()[latest])
+
+
+def _required_rates(
+    postings: pd.DataFrame, rates: pd.DataFrame, code: str, account: Account
+) -> np.ndarray:
+    found = _rates_on(postings["date"], rates)
+    # The rates need not reach back to the first postings of an event from before the window.
+    if (early := np.isnan(found) & (postings["date"] < postings["event_date"]).to_numpy()).any():
+        found[early] = _rates_on(postings["event_date"][early], rates)
+        rows = f"{plural(int(early.sum()), 'row')} in {code} from before the window"
+        account.reading.append(("Exchange rate", f"that of the event's date, for {rows}"))
+    if np.isnan(found).any():
+        days = postings["date"].to_numpy().astype("M8[D]")[np.isnan(found)]
         raise InputError(
-            f"data.rates has no rate for {quote(code)} on {lacking}. "
+            f"data.rates has no rate for {quote(code)} on {listing(np.unique(days).astype(str))}. "
             "A rate holds for its month, quarter or year, or for 31 days from its day. "
             "Add the missing rates."
         )
-    return rates["rate"].to_numpy()[latest]
+    return found

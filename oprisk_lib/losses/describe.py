@@ -27,6 +27,36 @@ def by_year(history: LossHistory) -> pd.DataFrame:
     return table.reindex(years, fill_value=0).assign(complete=complete)
 
 
+def threshold_steps(history: LossHistory) -> pd.DataFrame | None:
+    """Each `group`'s `nominal` threshold from each `start`, with its number of `losses`.
+
+    `lowest` and `highest` are the same threshold in reference money. None if it never steps.
+    """
+    if (months := history.thresholds) is None or months["nominal"].nunique() == 1:
+        return None
+    is_new = months[["group", "nominal"]].ne(months[["group", "nominal"]].shift()).any(axis=1)
+    steps = months.groupby(is_new.cumsum())["amount"].agg(lowest="min", highest="max")
+    steps = months[is_new].drop(columns="amount").set_axis(steps.index).join(steps)
+    in_order = steps.sort_values("start").reset_index(names="step")
+    events = history.events[["date", "group"]]
+    placed = pd.merge_asof(events, in_order, left_on="date", right_on="start", by="group")
+    losses = placed["step"].value_counts().reindex(steps.index, fill_value=0)
+    return steps.assign(losses=losses).reset_index(drop=True)
+
+
+def earlier_events(history: LossHistory) -> pd.DataFrame:
+    """The losses that `began` before the window, with the net amount booked `before` it."""
+    if (bookings := history.bookings) is None:
+        return pd.DataFrame()
+    early = bookings[
+        (bookings["date"] < pd.Timestamp(history.start)) & (bookings["event_id"] != "")
+    ]
+    early = early.assign(net=early["gross"] - early["recovery"])
+    events = early.groupby("event_id").agg(began=("date", "min"), before=("net", "sum"))
+    modelled = history.events[["event_id", "date", "nominal"]].join(events, "event_id", how="inner")
+    return modelled.sort_values("nominal", ascending=False, kind="stable").set_index("event_id")
+
+
 def cell_title(cell: tuple[str, str]) -> str:
     return " / ".join(label for label in cell if label != UNASSIGNED) or UNASSIGNED
 

@@ -71,9 +71,8 @@ def net_losses(postings: pd.DataFrame, account: Account) -> pd.DataFrame:
         size=postings["amount"].abs() + postings["provision"].abs() + postings["recovery"].abs(),
     )
     further = postings.duplicated("event")
-    losses = postings.loc[
-        ~further, ["event", "table", "line", "date", "amount", "size", *TAXONOMIES]
-    ]
+    labels = ["event_id", "file", *TAXONOMIES, *["entity"] * ("entity" in postings)]
+    losses = postings.loc[~further, ["event", "table", "line", "date", "amount", "size", *labels]]
     if further.any():
         account.change("merged_postings", -further.sum())
         losses = losses.set_index("event")

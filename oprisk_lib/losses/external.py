@@ -5,24 +5,22 @@ from collections.abc import Sequence
 from dataclasses import replace
 from typing import Any
 
-import numpy as np
 import pandas as pd
 from pydantic import Field
 
-from oprisk_lib.distributions import Array
 from oprisk_lib.errors import InputError
 from oprisk_lib.losses.cells import Cell
 from oprisk_lib.losses.describe import CELL
 from oprisk_lib.losses.history import LossHistory
 from oprisk_lib.losses.load import load_losses
-from oprisk_lib.losses.settings import DataSettings
+from oprisk_lib.losses.settings import DataSettings, Threshold
 from oprisk_lib.losses.taxonomy import UNASSIGNED
 
 
 class ExternalSettings(DataSettings):
     """Every key of `data`, for the external file, and how far its losses count."""
 
-    threshold: float = Field(ge=0)
+    threshold: Threshold
     weight: float = Field(ge=0, le=1)
     scale: float = Field(1, gt=0)
     fewest_losses: int = Field(30, ge=10)
@@ -59,22 +57,26 @@ def load_external(settings: ExternalSettings, data: DataSettings, own: LossHisto
         for f in history.findings
         if f.id != "window-inferred"  # They are never counted, so their window does not matter.
     ]
+    events, steps = history.events.copy(), history.thresholds
+    events[events.columns.intersection(["amount", "threshold"])] *= settings.scale
     return replace(
         history,
-        events=history.events.assign(amount=history.events["amount"] * settings.scale),
+        events=events,
         threshold=history.threshold * settings.scale,
         findings=findings,
+        thresholds=None if steps is None else steps.assign(amount=steps["amount"] * settings.scale),
+        bookings=None,
     )
 
 
-def amounts_like(external: LossHistory, cells: Sequence[Cell], own: LossHistory) -> Array:
-    """The external amounts in `cells`, matched on whichever labels both files have."""
+def losses_like(external: LossHistory, cells: Sequence[Cell], own: LossHistory) -> pd.DataFrame:
+    """The external losses in `cells`, matched on whichever labels both files have."""
     axes = [a for a in CELL if all((h.events[a] != UNASSIGNED).any() for h in (external, own))]
     events = external.events
     if axes:
         wanted = pd.MultiIndex.from_frame(pd.DataFrame(cells, columns=CELL)[axes])
         events = events[pd.MultiIndex.from_frame(events[axes]).isin(wanted)]
-    return np.sort(events["amount"])
+    return events
 
 
 def _rekeyed(text: str) -> str:

@@ -2,7 +2,7 @@
 
 import datetime as dt
 import json
-from dataclasses import asdict, dataclass, fields
+from dataclasses import asdict, dataclass, field, fields
 from pathlib import Path
 from typing import Any, Self
 
@@ -13,16 +13,20 @@ from oprisk_lib.findings import Finding
 from oprisk_lib.reading.dates import Period
 from oprisk_lib.representation import Card, Shown
 
-_TABLES = ("events", "ledger", "bad_rows")
+_TABLES = ("events", "ledger", "bad_rows", "thresholds", "bookings")
 
 
 @dataclass(frozen=True, eq=False)
 class LossHistory(Shown):
-    """Every loss from `start` to `end`, inclusive, that is at or above `threshold`.
+    """Every loss from `start` to `end`, inclusive, that is at or above its threshold.
 
     `events` has a row for each loss, in order of date: `date`, `amount`, `nominal`,
-    `business_line` and `event_type`. `amount` and `threshold` are in the money of
+    `business_line`, `event_type` and `event_id`. `amount` and `threshold` are in the money of
     `reference_month`; `nominal` and `nominal_threshold` are the same before indexing.
+
+    Where the threshold is not one amount, `threshold` is the lowest. Each event then has its own
+    `threshold` and `group`, and `thresholds` has each group's `amount` from each `start`.
+    `bookings` has the postings in nominal money, whether or not their event is modelled.
 
     `ledger` leads from the rows read to the losses modelled in signed `rows` and `amount`, and
     `excluded` gives its rows by reason. `reading` says how the files were read.
@@ -41,6 +45,8 @@ class LossHistory(Shown):
     bad_rows: pd.DataFrame
     reading: list[tuple[str, str]]
     findings: list[Finding]
+    thresholds: pd.DataFrame | None = field(default=None, kw_only=True)
+    bookings: pd.DataFrame | None = field(default=None, kw_only=True)
 
     def summary(self) -> dict[str, Any]:
         """The history in brief, in JSON's types."""
@@ -54,6 +60,11 @@ class LossHistory(Shown):
             **self._facts(),
         }
 
+    @property
+    def highest_threshold(self) -> float:
+        """The amount from which the record is complete throughout, in reference money."""
+        return self.threshold if self.thresholds is None else float(self.thresholds["amount"].max())
+
     def brief(self) -> str:
         return f"History of {formats.plural(len(self.events), 'loss')}, {self.start} to {self.end}"
 
@@ -63,7 +74,7 @@ class LossHistory(Shown):
             "Total": money(amounts.sum()),
             "Median": money(amounts.median()),
             "Largest": money(amounts.max()),
-            "Threshold": money(self.threshold),
+            "Threshold": " to ".join(map(money, sorted({self.threshold, self.highest_threshold}))),
             "Prices": f"of {self.reference_month}" if self.reference_month else "nominal",
             "Findings": ", ".join(dict.fromkeys(found.id for found in self.findings)) or "none",
         }
@@ -76,21 +87,25 @@ class LossHistory(Shown):
     def save(self, folder: Path) -> None:
         folder.mkdir(parents=True, exist_ok=True)
         for name in _TABLES:
-            getattr(self, name).to_parquet(folder / f"{name}.parquet", index=False)
+            path = folder / f"{name}.parquet"
+            path.unlink(missing_ok=True)
+            if (table := getattr(self, name)) is not None:
+                table.to_parquet(path, index=False)
         facts = json.dumps(self._facts(), indent=2, allow_nan=False)
         (folder / "history.json").write_text(facts, encoding="utf-8")
 
     @classmethod
     def load(cls, folder: Path) -> Self:
         facts = json.loads((folder / "history.json").read_text(encoding="utf-8"))
-        facts |= {name: pd.read_parquet(folder / f"{name}.parquet") for name in _TABLES}
+        paths = {name: folder / f"{name}.parquet" for name in _TABLES}
+        facts |= {name: pd.read_parquet(path) for name, path in paths.items() if path.exists()}
         facts |= {name: dt.date.fromisoformat(facts[name]) for name in ("start", "end")}
         facts["reading"] = [tuple(line) for line in facts["reading"]]
         facts["findings"] = [Finding(**finding) for finding in facts["findings"]]
         return cls(**facts)
 
     def _facts(self) -> dict[str, Any]:
-        names = [field.name for field in fields(LossHistory) if field.name not in _TABLES]
+        names = [one.name for one in fields(LossHistory) if one.name not in _TABLES]
         return {name: getattr(self, name) for name in names} | {
             "start": self.start.isoformat(),
             "end": self.end.isoformat(),

@@ -5,7 +5,7 @@ import re
 from collections import defaultdict
 from collections.abc import Sequence
 from dataclasses import dataclass, field
-from typing import Literal
+from typing import Annotated, Literal
 
 import numpy as np
 import pandas as pd
@@ -66,6 +66,9 @@ class RegulatorySettings(Dialect):
     )
     loss_multiplier: bool = Field(
         default=True, description="False where the supervisor sets the multiplier to 1."
+    )
+    exclusions: dict[Text, Annotated[str, Field(pattern=r"\S")]] = Field(
+        default={}, description="Ids of events left out of the annual losses, each with its reason."
     )
 
     @field_validator("labels")

@@ -10,9 +10,8 @@ from oprisk_lib.formats import listing
 from oprisk_lib.losses.account import Account
 from oprisk_lib.losses.columns import DATE_TESTS, holds_numbers
 from oprisk_lib.losses.settings import PriceIndex
-from oprisk_lib.losses.side_tables import SideTable
+from oprisk_lib.losses.side_tables import Series, SideTable, read_series
 from oprisk_lib.losses.window import Window
-from oprisk_lib.reading.dates import PERIODS
 from oprisk_lib.reading.headings import says
 from oprisk_lib.reading.table import Column
 
@@ -34,21 +33,6 @@ class Indexation:
         return self.factors[(dates.astype("M8[M]") - self.first_month).astype(int)]
 
 
-@dataclass(frozen=True)
-class _Series:
-    """Index `levels` at rising `periods`, which count spans of `months` from January 1970."""
-
-    name: str
-    months: int
-    periods: np.ndarray
-    levels: np.ndarray
-
-    def label(self, period: int) -> str:
-        year, month = divmod(int(period) * self.months, 12)
-        suffix = {1: f"-{month + 1:02}", 3: f"-Q{month // 3 + 1}", 12: ""}[self.months]
-        return f"{1970 + year}{suffix}"
-
-
 def read_indexation(
     settings: PriceIndex, window: Window, loss_months: int, account: Account
 ) -> Indexation:
@@ -63,8 +47,8 @@ def read_indexation(
     return Indexation(str(reference), first, levels[-1] / mean_levels[period])
 
 
-def _read_series(settings: PriceIndex, account: Account) -> _Series:
-    side = SideTable(settings, "data.price_index", "index")
+def _read_series(settings: PriceIndex, account: Account) -> Series:
+    side = SideTable(settings.file, settings, settings.columns, "data.price_index", "index")
     side.casting.require("date", *DATE_TESTS)
 
     def could_be_level(column: Column) -> bool:
@@ -76,33 +60,10 @@ def _read_series(settings: PriceIndex, account: Account) -> _Series:
         lambda column: says(column.name, "index") and could_be_level(column),
         lambda column: not says(column.name, "period") and could_be_level(column),
     )
-    dates, (levels,) = side.dates(monthly=True), side.values([column], any_scale=True)
-    side.close("Price index", account)
-
-    known = side.data & ~np.isnan(levels)
-    name = side.table.name
-    if not known.any():
-        raise InputError(f"{name} holds no index value. Check data.price_index.columns.index.")
-    months, levels = dates.days[known].astype("M8[M]").astype(int), levels[known]
-    span = int(dates.months[known].max())
-    if span > max(dates.months[known].min(), 1):
-        raise InputError(f"{name} mixes months, quarters or years. Keep the rows of one kind.")
-    # A yearly or quarterly index is often dated by a day or month in each period.
-    steps = np.diff(np.unique(months))
-    span = max(span, 1, *(size for size in (3, 12) if len(steps) and not (steps % size).any()))
-    periods, first_rows, inverse = np.unique(months // span, return_index=True, return_inverse=True)
-    clash = np.isin(inverse, inverse[levels != levels[first_rows][inverse]])
-    if clash.any():
-        lines = listing(side.table.lines[known][clash].astype(str))
-        raise InputError(
-            f"{name} has different values for one {PERIODS[span]}, on lines {lines}. Keep one "
-            "series with one value for each period, or check data.price_index.columns.date."
-        )
-    account.reading.append(("Price index: period", PERIODS[span]))
-    return _Series(name, span, periods, levels[first_rows])
+    return read_series(side, column, "Price index", account, any_scale=True)
 
 
-def _levels(series: _Series, wanted: np.ndarray, account: Account) -> np.ndarray:
+def _levels(series: Series, wanted: np.ndarray, account: Account) -> np.ndarray:
     """Short gaps are bridged at a constant rate of inflation; nothing is extrapolated."""
     periods = series.periods
     missing = np.setdiff1d(wanted, periods)
@@ -133,7 +94,7 @@ def _levels(series: _Series, wanted: np.ndarray, account: Account) -> np.ndarray
     return levels
 
 
-def _check_moves(series: _Series, wanted: np.ndarray, account: Account) -> None:
+def _check_moves(series: Series, wanted: np.ndarray, account: Account) -> None:
     """A leap betrays a change of base, a slipped decimal mark, or rates in place of levels."""
     used = (series.periods[1:] > wanted.min()) & (series.periods[:-1] < wanted.max())
     moves = series.levels[1:] / series.levels[:-1]

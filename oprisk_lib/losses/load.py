@@ -1,10 +1,12 @@
 """From the study's `data:` section to the losses that are modelled, step by step."""
 
+import numpy as np
 import pandas as pd
 
 from oprisk_lib.findings import worst_first
 from oprisk_lib.formats import Money, listing, plural, share
 from oprisk_lib.losses.account import Account
+from oprisk_lib.losses.bookings import bookings_of, carry_in
 from oprisk_lib.losses.currencies import convert
 from oprisk_lib.losses.events import net_losses, number_events
 from oprisk_lib.losses.history import LossHistory
@@ -14,10 +16,11 @@ from oprisk_lib.losses.quality import (
     NO_LOSS,
     check_duplicates,
     check_labels,
-    check_truncation,
     places,
 )
 from oprisk_lib.losses.settings import DataSettings
+from oprisk_lib.losses.threshold_steps import check_steps, check_truncation
+from oprisk_lib.losses.thresholds import Thresholds
 from oprisk_lib.losses.window import (
     dating_period,
     drop_impossible_dates,
@@ -37,7 +40,10 @@ def load_losses(settings: DataSettings) -> LossHistory:
 def load_with_account(settings: DataSettings, account: Account) -> LossHistory:
     """As `load_losses`; the account keeps what was found, even if the reading stops."""
     postings = drop_impossible_dates(read_postings(settings, account), settings, account)
-    postings = within_stated_window(number_events(postings, settings, account), settings, account)
+    thresholds = Thresholds.of(settings, postings)
+    postings = number_events(postings, settings, account)
+    postings, left_out = carry_in(postings, thresholds, settings, account)
+    postings = within_stated_window(postings, settings, account)
     months = dating_period(postings, account)
     postings, currency = convert(postings, settings, account)
     account.money = Money(currency)
@@ -45,26 +51,28 @@ def load_with_account(settings: DataSettings, account: Account) -> LossHistory:
     losses = _positive(net_losses(postings, account), account)
     losses, window = settle_window(losses, settings, months, account)
 
-    threshold, reference_month = float(settings.threshold), None
-    losses = _from_stated_threshold(losses, threshold, account)
-    losses = losses.assign(nominal=losses["amount"])
-    check_truncation(losses["nominal"].to_numpy(), threshold, account)
+    losses = _recorded(losses.assign(**thresholds.on(losses)), thresholds, account)
+    losses, index = losses.assign(nominal=losses["amount"]), None
     if settings.price_index:
         index = read_indexation(settings.price_index, window, months, account)
-        losses["amount"] = losses["nominal"] * index.on(losses["date"].to_numpy())
+        losses[["amount", "threshold"]] *= index.on(losses["date"].to_numpy())[:, None]
         account.change("indexing", amount=(losses["amount"] - losses["nominal"]).sum())
-        threshold, reference_month = threshold * float(index.factors.max()), index.reference_month
-        losses = _from_indexed_threshold(losses, threshold, account)
+    schedule = thresholds.schedule(losses, window, index, months)
+    if settings.indexed_threshold == "highest" and not isinstance(settings.threshold, list):
+        schedule["amount"] = schedule["amount"].max()
+        losses = _from_indexed_threshold(losses, float(schedule["amount"].max()), account)
 
-    events = losses[["date", "amount", "nominal", "business_line", "event_type"]]
+    moves = schedule["amount"].nunique() > 1
+    columns = ["date", "amount", "nominal", "business_line", "event_type", "event_id"]
+    events = losses[columns + ["threshold", "group"] * moves].reset_index(drop=True)
     check_labels(events, settings, account)
     return LossHistory(
-        events=events.reset_index(drop=True),
+        events=events.astype({"group": "str"}) if moves else events,
         start=window.start,
         end=window.end,
-        threshold=threshold,
-        nominal_threshold=float(settings.threshold),
-        reference_month=reference_month,
+        threshold=float(schedule["amount"].min()),
+        nominal_threshold=float(schedule["nominal"].min()),
+        reference_month=index.reference_month if index else None,
         currency=currency,
         finest_period=PERIODS[months],
         ledger=account.ledger(events["amount"]),
@@ -72,6 +80,8 @@ def load_with_account(settings: DataSettings, account: Account) -> LossHistory:
         bad_rows=account.bad_rows(),
         reading=account.reading,
         findings=worst_first(account.findings),
+        thresholds=schedule if moves else None,
+        bookings=bookings_of(pd.concat([postings, left_out.drop(postings.index, errors="ignore")])),
     )
 
 
@@ -104,18 +114,21 @@ def _positive(losses: pd.DataFrame, account: Account) -> pd.DataFrame:
     return account.drop(losses, tiny, "placeholder_amount")
 
 
-def _from_stated_threshold(
-    losses: pd.DataFrame, threshold: float, account: Account
-) -> pd.DataFrame:
-    kept = _at_or_above(losses, threshold, "under_threshold", account)
+def _recorded(losses: pd.DataFrame, thresholds: Thresholds, account: Account) -> pd.DataFrame:
+    """The losses that reach their own threshold."""
+    check_steps(losses, thresholds, account)
+    kept = _at_or_above(losses, losses["threshold"], "under_threshold", account)
     if under := len(losses) - len(kept):
         weight = 1 - kept["amount"].sum() / losses["amount"].sum()
+        amounts = listing(map(account.money.exact, np.unique(losses["threshold"].drop(kept.index))))
         account.find(
             "losses-under-threshold",
-            f"The threshold of {account.money.exact(threshold)} leaves out {under:,} of "
+            f"The threshold of {amounts} leaves out {under:,} of "
             f"{plural(len(losses), 'loss')}, {share(under / len(losses))} by number and "
             f"{share(weight)} by amount.",
         )
+    for threshold, own in kept.groupby("threshold")["amount"]:
+        check_truncation(own.to_numpy(), threshold, account)
     return kept
 
 
@@ -134,7 +147,7 @@ def _from_indexed_threshold(
 
 
 def _at_or_above(
-    losses: pd.DataFrame, threshold: float, step: str, account: Account
+    losses: pd.DataFrame, threshold: float | pd.Series, step: str, account: Account
 ) -> pd.DataFrame:
     kept = account.drop(losses, losses["amount"] < threshold * (1 - _ROUNDING), step)
-    return kept.assign(amount=kept["amount"].clip(lower=threshold))
+    return kept.assign(amount=losses["amount"].clip(lower=threshold))

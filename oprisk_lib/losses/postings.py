@@ -30,6 +30,7 @@ from oprisk_lib.reading.files import read_tables
 from oprisk_lib.reading.layout import footnotes, repeated_headers
 from oprisk_lib.reading.numbers import read_numbers
 from oprisk_lib.reading.table import OpenQuestionError, Source, Table, matches, respell
+from oprisk_lib.reading.text import caseless
 from oprisk_lib.reading.totals import total_rows
 
 _NO_ID = (
@@ -41,9 +42,10 @@ _NO_ID = (
 def read_postings(settings: DataSettings, account: Account) -> pd.DataFrame:
     """One row for each posting that is readable and wanted.
 
-    The columns: `table` and `line`; `date` and the `months` that it spans; the `amount` as
-    booked, the `provision` to add and the `recovery` to deduct; `currency` and `event_id`, empty
-    if unknown; `business_line` and `event_type`.
+    The columns: `file`, `table` and `line`; `date` and the `months` that it spans; the `amount` as
+    booked, the `provision` to add, the `recovery` to deduct and the `insurance` received;
+    `currency` and `event_id`, empty if unknown; `business_line` and `event_type`; and `entity`,
+    `recovery_date` and `insurance_date` where the study asks for them.
     """
     filters = Filters(settings)
     frames = []
@@ -62,6 +64,9 @@ def read_postings(settings: DataSettings, account: Account) -> pd.DataFrame:
     for role, mapping in category_mappings(settings).items():
         standard = TAXONOMIES[role].standardise(postings[role].unique(), mapping)
         postings[role] = respell(postings[role], standard.__getitem__)
+    if "entity" in postings:
+        spellings = {caseless(label): label for label in postings["entity"].unique()[::-1]}
+        postings["entity"] = respell(postings["entity"], lambda label: spellings[caseless(label)])
     return postings
 
 
@@ -109,11 +114,21 @@ def _read_table(
             "amount": np.where(in_place & data, parts.booked, 0.0),
             "provision": parts.provision,
             "recovery": parts.recovery,
+            "insurance": netting.insurance,
             "currency": row_currencies(casting, read, settings, problems, wanted & has_money),
             "event_id": ids,
             **{role: cast[role].text if role in cast else nothing for role in TAXONOMIES},
+            "file": table.source.path.name,
         }
     )
+    if "entity" in cast:
+        postings["entity"] = cast["entity"].text
+    for role in (role for role in ("recovery_date", "insurance_date") if role in cast):
+        days = read_dates(table, cast[role], in_place).days
+        problems.add(
+            np.isnat(days) & ~cast[role].blank & ~cast[role].dash, cast[role], "not a date"
+        )
+        postings[role] = days.astype("M8[us]")
 
     dropped["bad_row"] = wanted & problems.rows
     account.problems += problems.frames(wanted)

@@ -10,7 +10,7 @@ from oprisk_lib.losses.columns import Casting
 from oprisk_lib.losses.filters import category_mappings
 from oprisk_lib.losses.settings import DataSettings
 from oprisk_lib.losses.taxonomy import TAXONOMIES, UNASSIGNED
-from oprisk_lib.reading.headings import money_role, says
+from oprisk_lib.reading.headings import money_role, names_insurance, says
 from oprisk_lib.reading.table import Table
 from oprisk_lib.reading.text import caseless, quote
 
@@ -45,6 +45,15 @@ def check_table(casting: Casting, settings: DataSettings) -> None:
     if not {"amount", "recovery"} & set(cast) and settings.columns.recovery is None:
         message = f"{table.name} shows no recoveries, so the losses in {quote(amount)} stay gross."
         table.findings.append(Finding.of("no-recoveries", message))
+    for column in casting.candidates(lambda one: says(one.name, "date")):
+        part = "insurance" if names_insurance(column.name) else "recovery"
+        is_wanted = {"recovery", "insurance_recovery"} & set(cast) and f"{part}_date" not in cast
+        if is_wanted and says(column.name, part):
+            message = (
+                f"Column {quote(column.name)} of {table.name} is not used, so Basel III's annual "
+                "losses take each recovery in the year of its row."
+            )
+            table.findings.append(Finding.of("recovery-date-unused", message, role=f"{part}_date"))
 
 
 def check_whole_events(table: Table, ids: pd.Series, kept: np.ndarray, lost: np.ndarray) -> None:
@@ -98,22 +107,6 @@ def check_duplicates(postings: pd.DataFrame, account: Account) -> None:
         + (f" Of these, {across_tables:,} repeat a row of another file." if across_tables else ""),
         "warning" if has_id or across_tables or portion > 0.01 else "note",
     )
-
-
-def check_truncation(amounts: np.ndarray, threshold: float, account: Account) -> None:
-    """Losses that crowd against a floor well above the threshold were collected from that floor."""
-    if len(amounts) < 30:
-        return
-    lowest = np.partition(amounts, 9)[:10]
-    floor, crowd = lowest.min(), np.ptp(lowest)
-    is_sharp = floor > 1.05 * threshold and floor - threshold > 4 * crowd
-    if is_sharp and (amounts < 2 * floor).mean() > 0.02:
-        account.find(
-            "looks-truncated",
-            f"The threshold is {account.money.exact(threshold)}, but the smallest losses crowd at "
-            f"{account.money.exact(floor)} and none is lower. The file looks truncated: losses "
-            "seem to have been collected from a higher threshold, which a fit must allow for.",
-        )
 
 
 def check_labels(events: pd.DataFrame, settings: DataSettings, account: Account) -> None:

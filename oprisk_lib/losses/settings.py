@@ -1,11 +1,20 @@
 """The `data:` section of a study: where the losses are and how to read them."""
 
 import datetime as dt
+import json
 import re
 from pathlib import Path
 from typing import Annotated, Any, Literal, Self
 
-from pydantic import BeforeValidator, Field, field_validator, model_validator
+from pydantic import (
+    BeforeValidator,
+    Field,
+    TypeAdapter,
+    WrapValidator,
+    field_validator,
+    model_serializer,
+    model_validator,
+)
 
 from oprisk_lib.reading.dialect import Dialect, TableFile, Text, Texts, as_text
 from oprisk_lib.schema import Section, as_day
@@ -44,12 +53,69 @@ class LossColumns(Section):
     insurance_recovery: OptionalColumn = Field(
         default=None, description="Insurance recoveries, which are never deducted."
     )
+    recovery_date: Text | None = Field(
+        default=None, description="When a row's recovery was booked. It is never detected."
+    )
+    insurance_date: Text | None = Field(
+        default=None, description="When a row's insurance was booked. It is never detected."
+    )
     provision: OptionalColumn = Field(default=None, description="Provisions; see `provisions`.")
     event_id: OptionalColumn = Field(default=None, description="Rows that share it are one loss.")
     currency: OptionalColumn = Field(default=None, description="Currency of the row's amounts.")
     country: OptionalColumn = Field(
         default=None, description="The column that filters call `country`."
     )
+    entity: OptionalColumn = Field(
+        default=None, description="The column that a step of the threshold calls `entity`."
+    )
+
+
+class Step(Section):
+    """A threshold from one day on, for the losses that have every label that it names."""
+
+    business_line: Text | None = None
+    event_type: Text | None = None
+    entity: Text | None = None
+    file: Text | None = None
+    start: dt.date | None = Field(default=None, alias="from")
+    amount: float = Field(ge=0)
+
+    _day = field_validator("start", mode="before")(as_day)
+
+    @property
+    def scope(self) -> dict[str, str]:
+        return {key: label for key, label in self if isinstance(label, str)}
+
+    @model_serializer
+    def as_written(self) -> dict[str, Any]:
+        start = {"from": self.start.isoformat()} if self.start else {}
+        return {**self.scope, **start, "amount": self.amount}
+
+    def as_yaml(self) -> str:
+        pairs = [f"{key}: {json.dumps(x, ensure_ascii=False)}" for key, x in self.scope.items()]
+        pairs += [f"from: {self.start}"] * bool(self.start)
+        return f"{{{', '.join([*pairs, f'amount: {self.amount:.12g}'])}}}"
+
+
+_AMOUNT: TypeAdapter[float] = TypeAdapter(Annotated[float, Field(ge=0, allow_inf_nan=False)])
+_STEPS: TypeAdapter[list[Step]] = TypeAdapter(Annotated[list[Step], Field(min_length=1)])
+
+
+def _amount_or_steps(value: Any, _: object) -> float | list[Step]:
+    """One or the other, so that a fault is not reported as a fault in both."""
+    if isinstance(value, bool):
+        raise ValueError(f"give a number, not {str(value).lower()}.")
+    if isinstance(value, dict):
+        raise ValueError("give an amount, or a list such as [{from: 2015-01-01, amount: 10000}].")
+    if not isinstance(value, list | tuple):
+        return _AMOUNT.validate_python(value)
+    steps = _STEPS.validate_python(value)
+    if len({(step.start, *step.scope.items()) for step in steps}) < len(steps):
+        raise ValueError("two steps are for the same losses from the same day. Remove one.")
+    return steps
+
+
+Threshold = Annotated[float | list[Step], WrapValidator(_amount_or_steps)]
 
 
 class IndexColumns(Section):
@@ -91,6 +157,10 @@ class Rates(Dialect):
     )
 
 
+# The defaults of `DataSettings` are those of format 1. These take their place in format 2.
+NEW_DATA_DEFAULTS = {"indexed_threshold": "own"}
+
+
 class DataSettings(Dialect):
     file: TableFile | Annotated[list[TableFile], Field(min_length=1)] = Field(
         description="The loss file, or a list of files that form one history."
@@ -98,10 +168,14 @@ class DataSettings(Dialect):
     columns: LossColumns = Field(
         default=LossColumns(), description="Column names, detected if unset."
     )
-    threshold: float = Field(
+    threshold: Threshold = Field(
         default=0,
-        ge=0,
-        description="Collection threshold, in nominal money; a loss equal to it is kept.",
+        description="Collection threshold, in nominal money, or a list of its steps.",
+    )
+    indexed_threshold: Literal["own", "highest"] = Field(
+        default="highest",
+        description="Under a price index, keep each loss above its own month's threshold, or only "
+        "those above the highest. Steps always do the first.",
     )
     start: dt.date | None = Field(default=None, description="First day of the observation window.")
     end: dt.date | None = Field(default=None, description="Last day of the observation window.")
@@ -148,6 +222,10 @@ class DataSettings(Dialect):
     @property
     def files(self) -> list[Path]:
         return self.file if isinstance(self.file, list) else [self.file]
+
+    @property
+    def steps(self) -> list[Step]:
+        return self.threshold if isinstance(self.threshold, list) else [Step(amount=self.threshold)]
 
     @field_validator("columns", mode="before")
     @classmethod

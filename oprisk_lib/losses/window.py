@@ -29,6 +29,9 @@ class Window:
     start: dt.date
     end: dt.date
 
+    def holds(self, day: dt.date) -> bool:
+        return self.start <= day <= self.end
+
 
 def today() -> dt.date:
     """The latest date that it is anywhere, so that no time zone makes a loss of today future."""
@@ -71,7 +74,7 @@ def drop_impossible_dates(
     return account.drop(postings, future[~placeholder], "future_date")
 
 
-def _period_bounds(day: dt.date, months: int) -> tuple[dt.date, dt.date]:
+def period_bounds(day: dt.date, months: int) -> tuple[dt.date, dt.date]:
     """The first and last day of the calendar period, of so many months, that holds the day."""
     if months == 0:
         return day, day
@@ -82,13 +85,13 @@ def _period_bounds(day: dt.date, months: int) -> tuple[dt.date, dt.date]:
 def within_stated_window(
     postings: pd.DataFrame, settings: DataSettings, account: Account
 ) -> pd.DataFrame:
-    """An event is inside or outside with all its postings, by the date of the first."""
+    """An event is inside or outside with all its postings, by its `event_date`."""
     start, end = settings.start or dt.date.min, settings.end or dt.date.max
     near = postings["event_date"].dt.year.between(start.year, end.year)
     months = int(postings["months"][near].to_numpy().max(initial=0))
     # A loss dated 2019 cannot be placed inside or outside a window that ends in June.
     for side, (key, day) in enumerate((("start", settings.start), ("end", settings.end))):
-        if day and day != (bound := _period_bounds(day, months)[side]):
+        if day and day != (bound := period_bounds(day, months)[side]):
             raise InputError(
                 f"Losses are dated only to the {PERIODS[months]}, but data.{key}, {day}, cuts "
                 f"through one. Set it to a boundary, such as {bound}."
@@ -112,7 +115,7 @@ def dating_period(postings: pd.DataFrame, account: Account) -> int:
     days = [stamp.date() for stamp in postings["date"].unique()]
     if months == 0 and len(postings) >= 12 and len(days) >= 3:
         for size, (side, edge) in product((12, 3, 1), enumerate(("first", "last"))):
-            if all(day == _period_bounds(day, size)[side] for day in days):
+            if all(day == period_bounds(day, size)[side] for day in days):
                 account.find(
                     "coarse-dates",
                     f"Every date is the {edge} day of a {PERIODS[size]}, and is taken to stand for "
@@ -140,8 +143,8 @@ def settle_window(
     report_exclusion(losses, stray, account, "stray-dates", "far-off")
     losses = account.drop(losses, stray, "stray_date")
 
-    first = settings.start or _period_bounds(losses["date"].iloc[0].date(), months)[0]
-    last = settings.end or _period_bounds(losses["date"].iloc[-1].date(), months)[1]
+    first = settings.start or period_bounds(losses["date"].iloc[0].date(), months)[0]
+    last = settings.end or period_bounds(losses["date"].iloc[-1].date(), months)[1]
     length = (last - first).days + 1
     slack = max(_EXPECTED_IN_GAP * length / len(losses), _NEGLIGIBLE_GAP * length)
     window = Window(
@@ -153,8 +156,19 @@ def settle_window(
             f"The study does not state the {' or '.join(inferred)} of the observation window. "
             f"From the dates of the losses it was taken as {window.start} to {window.end}.",
         )
-    _check_coverage(_day_numbers(losses), window, months, account)
+    # Only the losses above every step of the threshold can be expected to come evenly.
+    always = losses
+    if len(settings.steps) > 1:
+        always = losses[losses["amount"] >= max(step.amount for step in settings.steps)]
+    _check_coverage(_day_numbers(always), window, months, account)
     return losses, window
+
+
+def first_plausible_day(postings: pd.DataFrame) -> dt.date:
+    """That of the first event which is not far off from the others."""
+    days = np.sort(_day_numbers(postings[postings["date"] == postings["event_date"]]))
+    first = days[_strays_at_start(days, int(postings["months"].max()))]
+    return np.datetime64(int(first), "D").item()
 
 
 def _day_numbers(losses: pd.DataFrame) -> np.ndarray:
@@ -162,7 +176,7 @@ def _day_numbers(losses: pd.DataFrame) -> np.ndarray:
 
 
 def _widen(day: dt.date, side: int, slack: float) -> dt.date:
-    bounds = (_period_bounds(day, months)[side] for months in (12, 1))
+    bounds = (period_bounds(day, months)[side] for months in (12, 1))
     return next((bound for bound in bounds if abs((bound - day).days) <= slack), day)
 
 

@@ -16,6 +16,7 @@ from oprisk_lib.capital.scenarios import Placed
 from oprisk_lib.capital.scores import adjust_unit, score_unit
 from oprisk_lib.distributions import Blend, Capped, Frequency, Severity, Splice
 from oprisk_lib.fitting.pooling import WeighedTails
+from oprisk_lib.fitting.rate import Rate
 from oprisk_lib.fitting.settings import LEAST_SQUARES, WEIGHED
 from oprisk_lib.fitting.units import UnitOfMeasure
 from oprisk_lib.model.overrides import Scaling
@@ -61,12 +62,16 @@ class ChosenSeverity:
 
 @dataclass(frozen=True, eq=False)
 class UnitFit:
-    """What was fitted to a unit's losses above its threshold, and to its external losses."""
+    """What was fitted to a unit's losses above its threshold, and to its external losses.
+
+    A `rate` takes the place of the unit's own, as in a replicate.
+    """
 
     unit: UnitOfMeasure
     frequency: Frequency
     own: ChosenSeverity
     external: ChosenSeverity | None = None
+    rate: Rate | None = None
 
     def having(self, own: Severity, external: Severity | None = None, **more: Any) -> "UnitFit":
         """The same candidates with other parameters."""
@@ -87,7 +92,7 @@ class Assembly:
 
     def unit_from(self, fit: UnitFit) -> Unit:
         """The unit after every step. Counts with no rate to scale are approximated, not refused."""
-        built = _blended(model_unit(fit.unit, fit.frequency, fit.own.law), fit)
+        built = _blended(model_unit(fit.unit, fit.frequency, fit.own.law, rate=fit.rate), fit)
         return self.scaled(adjust_unit(built, self.scores.get(built.name, 1.0), self.adjusts))
 
     def capped(self, unit: Unit) -> Unit:

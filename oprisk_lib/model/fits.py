@@ -5,8 +5,6 @@ from dataclasses import dataclass, field, replace
 from itertools import groupby
 from typing import Any
 
-import numpy as np
-
 from oprisk_lib.distributions import Frequency, Severity, frequency_from_spec, severity_from_spec
 from oprisk_lib.errors import InputError, concerning
 from oprisk_lib.fitting import Candidate, Fit, Selection, select
@@ -98,7 +96,7 @@ class Fits:
                 found = weigh_units(self.plan.fitted.values())
             else:
                 data = unit.external if part == EXTERNAL and unit.external else unit
-                found = {unit.name: weigh_alone(np.sort(data.amounts), unit.severity.priors)}
+                found = {unit.name: weigh_alone(data.sample, unit.severity.priors)}
             self._weighed.update({(part, name): tails for name, tails in found.items()})
         return self._weighed[part, unit.name]
 
@@ -110,9 +108,9 @@ class Fits:
         with concerning(unit.name):
             if known.keys() != set(settings.candidates):
                 known.clear()
-                found = frequency_candidates(unit.counts, settings, unit.fit_tests)
+                found = frequency_candidates(unit.restated_counts, settings, unit.fit_tests)
                 known.update((candidate.name, candidate) for candidate in found)
-            return choose_frequency(list(known.values()), unit.counts, settings)
+            return choose_frequency(list(known.values()), unit.restated_counts, settings)
 
     def keep(self, old: "Fits", was: UnitOfMeasure, new: UnitFit) -> None:
         """Let a refit's distributions stand for the candidates that the `old` fits chose."""
@@ -183,7 +181,7 @@ class Fits:
                 is_own = part == SEVERITY or settings.shared_tail
                 tails = self.tails(unit.name) if is_own else self._external_tails(unit, settings)
             choices = settings, unit.fit_tests, workers, missing
-            found = severity_candidates(data.amounts, data.threshold, tails, *choices)
+            found = severity_candidates(data.sample, data.threshold, tails, *choices)
             known.update(zip(missing, found, strict=True))
         return [known[name] for name in names]
 
@@ -196,7 +194,7 @@ class Fits:
         assert unit.external
         if (title := _subject(unit, EXTERNAL)) not in self._tails:
             workers = self.workers(f"{title}: searching for a tail")
-            found = search_tails(unit.external.amounts, settings, unit.fit_tests, workers)
+            found = search_tails(unit.external.sample, settings, unit.fit_tests, workers)
             self._tails[title] = found
         return self._tails[title]
 

@@ -99,7 +99,7 @@ class Forcing(_Override):
 
     def _forced(self, settings: S, section: str, name: str, **more: Any) -> S:
         changes = {"force": name, "reason": self.reason, **more}
-        return validate(type(settings), settings.model_dump() | changes, section)
+        return validate(type(settings), dict(settings) | changes, section)
 
 
 Override = Scaling | Forcing

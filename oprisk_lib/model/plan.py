@@ -13,6 +13,7 @@ from oprisk_lib.aggregation import Dependence
 from oprisk_lib.aggregation.correlation import Resolver, given_matrix
 from oprisk_lib.aggregation.settings import DependenceSettings, SimulationSettings
 from oprisk_lib.capital import cell_measures
+from oprisk_lib.capital.basel import require_excluded_events
 from oprisk_lib.capital.policies import covers
 from oprisk_lib.capital.scenarios import Placed
 from oprisk_lib.capital.scores import cell_factors
@@ -162,6 +163,7 @@ class Plan(Shown):
         check_capital_settings(self.cells, *choices, self.parts_named)
         if study.regulatory:
             read_income(study.regulatory, self.history.currency)
+            require_excluded_events(self.history, study.regulatory)
 
     @cached_property
     def cells(self) -> dict[str, list[Cell]]:

@@ -14,6 +14,7 @@ from oprisk_lib.distributions import Array, Severity, Splice
 from oprisk_lib.errors import InputError
 from oprisk_lib.fitting.pooling import weigh_alone
 from oprisk_lib.fitting.refit import FEWEST_TO_REFIT, Bootstrap, Estimator, joint_of, too_few
+from oprisk_lib.fitting.sample import Sample
 from oprisk_lib.fitting.settings import WEIGHED
 from oprisk_lib.fitting.tail_fits import TIE
 from oprisk_lib.fitting.units import TailPool, UnitOfMeasure, tail_pools, weigh_units
@@ -75,8 +76,7 @@ def refit(
 def _pooled_tail(
     tail: Severity, pool: TailPool, estimator: Estimator, size: float
 ) -> list[Severity]:
-    lowest = max(unit.threshold for unit in pool.units)
-    return estimator.tails(tail, np.sort(pool.amounts), lowest, size)
+    return estimator.tails(tail, pool.sample, pool.sample.threshold, size)
 
 
 def _require_counts(unit: UnitOfMeasure) -> None:
@@ -105,7 +105,7 @@ def _weighed_unit(
     old: UnitFit, unit: UnitOfMeasure, own: list[ChosenSeverity] | None, estimator: Estimator
 ) -> list[UnitFit]:
     if not own:
-        raise too_few(unit.amounts)
+        raise too_few(unit.sample)
     external = [old.external] * len(own)
     if old.external and old.external.tails and (outside := unit.external):
         if isinstance(estimator, Bootstrap):
@@ -113,11 +113,11 @@ def _weighed_unit(
             external = [ChosenSeverity(law, WEIGHED) for law in laws]
         elif outside is not old.unit.external or unit.severity.priors != old.unit.severity.priors:
             if not _can_be_weighed(outside.amounts):
-                raise too_few(outside.amounts)
-            tails = weigh_alone(np.sort(outside.amounts), unit.severity.priors)
+                raise too_few(outside.sample)
+            tails = weigh_alone(outside.sample, unit.severity.priors)
             external = [ChosenSeverity.weighed(tails)]
-    counts = estimator.frequencies(old.frequency, unit.counts)
-    return list(map(UnitFit, repeat(unit), counts, own, external))
+    counts = estimator.frequencies(old.frequency, unit.restated_counts)
+    return list(map(UnitFit, repeat(unit), counts, own, external, estimator.rates(unit.rate)))
 
 
 def _can_be_weighed(amounts: Array) -> bool:
@@ -127,27 +127,26 @@ def _can_be_weighed(amounts: Array) -> bool:
 def _refit_unit(
     old: UnitFit, unit: UnitOfMeasure, shared: SharedTails, estimator: Estimator, tail_size: float
 ) -> list[UnitFit]:
-    def sizes(
-        form: ChosenSeverity, amounts: Array, threshold: float, size: float
-    ) -> list[Severity]:
-        sample, tails = np.sort(amounts), shared.get(form.tail_key)
+    def sizes(form: ChosenSeverity, sample: Sample, size: float) -> list[Severity]:
+        threshold, tails = sample.threshold, shared.get(form.tail_key)
         has_body = isinstance(form.law, Splice)
         if form.tail and not tails and (size != 1 or not has_body):
             tails = estimator.tails(form.tail, sample, threshold, size)
-        if tails and not has_body and (sample <= joint_of(tails[0])).any():
+        if tails and not has_body and (sample.amounts <= joint_of(tails[0])).any():
             raise InputError("Its distribution has no body for the losses under the new joint.")
         by_amount = unit.severity.tail_weight == "amount"
         return estimator.severities(
             form.law, sample, threshold, tails, form.least_squares, by_amount
         )
 
-    counts = estimator.frequencies(old.frequency, unit.counts)
-    own, external = sizes(old.own, unit.amounts, unit.threshold, tail_size), None
+    counts = estimator.frequencies(old.frequency, unit.restated_counts)
+    own, external = sizes(old.own, unit.sample, tail_size), None
     if old.external and (outside := unit.external):
         is_new = estimator.draws or outside is not old.unit.external
         if is_new or old.external.tail_key in shared:
-            external = sizes(old.external, outside.amounts, outside.threshold, 1)
+            external = sizes(old.external, outside.sample, 1)
+    parts = zip(counts, own, external or repeat(None), estimator.rates(unit.rate), strict=False)
     return [
-        old.having(severity, theirs, unit=unit, frequency=frequency)
-        for frequency, severity, theirs in zip(counts, own, external or repeat(None), strict=False)
+        old.having(severity, theirs, unit=unit, frequency=frequency, rate=rate)
+        for frequency, severity, theirs, rate in parts
     ]

@@ -74,7 +74,7 @@ def pivot_scenarios(
         raise InputError("units.sparse: pivot needs external losses. Add the external section.")
     settings, fewest = study.scenarios or ScenarioSettings(), study.external.fewest_losses
     outside = {
-        name: unit.external.amounts
+        name: unit.external.sample.completed
         for name, unit in units.items()
         if unit.external and len(unit.external.amounts) >= fewest
     }
@@ -93,7 +93,7 @@ def pivot_scenarios(
         if unit.name not in outside:
             reasons[unit.name] = f"under {fewest:,} external losses"
             continue
-        samples = pivot.amounts, outside[pivot.name], outside[unit.name]
+        samples = pivot.sample.completed, outside[pivot.name], outside[unit.name]
         median, worst = by_pivot(*samples, settings.worst_case_level).tolist()
         if worst <= median:
             reasons[unit.name] = "an implied worst case under the typical loss"
@@ -143,5 +143,6 @@ def place(located: list[Located], units: Units, history: LossHistory) -> list[Pl
 
 def _observed_rate(unit: UnitOfMeasure, history: LossHistory) -> float:
     """Losses a year in the frequency's window; in the whole window if that has none."""
-    recent = float(unit.counts.mean()) * PERIODS_PER_YEAR[unit.period]
+    mean = unit.rate.coming() if unit.rate else float(unit.counts.mean())
+    recent = mean * PERIODS_PER_YEAR[unit.period]
     return recent or len(unit.losses) / years_covered(history)

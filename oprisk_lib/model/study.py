@@ -15,6 +15,7 @@ from oprisk_lib.errors import InputError
 from oprisk_lib.files import check_format, parse_value, read_yaml
 from oprisk_lib.fitting.scenarios import ScenarioSettings
 from oprisk_lib.fitting.settings import (
+    NEW_FREQUENCY_DEFAULTS,
     WEIGHED,
     FitTests,
     FrequencySettings,
@@ -25,6 +26,7 @@ from oprisk_lib.losses import DataSettings
 from oprisk_lib.losses.external import ExternalSettings
 from oprisk_lib.losses.groups import UnitSettings
 from oprisk_lib.losses.income import RegulatorySettings
+from oprisk_lib.losses.settings import NEW_DATA_DEFAULTS
 from oprisk_lib.reading.dialect import Text
 from oprisk_lib.schema import Section, as_day, validate
 
@@ -82,7 +84,7 @@ class Study(Section):
     cells: CellSettings = CellSettings()
     units: UnitSettings = UnitSettings()
     severity: SeveritySettings = Field(default_factory=dict, validate_default=True)
-    frequency: FrequencySettings = FrequencySettings()
+    frequency: FrequencySettings = Field(default_factory=dict, validate_default=True)
     fit_tests: FitTests = FitTests()
     capital: CapitalSettings = CapitalSettings()
     dependence: DependenceSettings = DependenceSettings()
@@ -92,11 +94,16 @@ class Study(Section):
     sensitivity: SensitivitySettings = SensitivitySettings()
     simulation: SimulationSettings = SimulationSettings()
 
-    @field_validator("severity", mode="before")
+    @field_validator("data", "external", "severity", "frequency", mode="before")
     @classmethod
-    def _method_of_the_format(cls, given: Any, info: ValidationInfo) -> Any:
-        is_new = info.data.get("format", 1) > 1
-        return with_method(given, WEIGHED) if is_new and isinstance(given, dict) else given
+    def _defaults_of_the_format(cls, given: Any, info: ValidationInfo) -> Any:
+        if info.data.get("format", 1) == 1 or not isinstance(given, dict):
+            return given
+        if info.field_name == "severity":
+            return with_method(given, WEIGHED)
+        return (
+            NEW_FREQUENCY_DEFAULTS if info.field_name == "frequency" else NEW_DATA_DEFAULTS
+        ) | given
 
     @field_validator("format")
     @classmethod

@@ -4,14 +4,17 @@ import datetime as dt
 from typing import Any, TypeVar
 
 import numpy as np
+import pandas as pd
 
 from oprisk_lib.errors import InputError
+from oprisk_lib.fitting.sample import Sample
 from oprisk_lib.fitting.settings import FrequencySettings, with_method
 from oprisk_lib.fitting.units import External, UnitOfMeasure
 from oprisk_lib.losses import LossHistory
 from oprisk_lib.losses.cells import in_cells
 from oprisk_lib.losses.counts import FEWEST_PERIODS, count_losses, counting_period
-from oprisk_lib.losses.external import amounts_like
+from oprisk_lib.losses.exposure import read_exposure
+from oprisk_lib.losses.external import losses_like
 from oprisk_lib.losses.groups import Group, UnitOverride
 from oprisk_lib.model.study import Study
 from oprisk_lib.schema import Section, validate
@@ -36,7 +39,14 @@ def define_unit(
         )
     events = history.events
     losses = events[in_cells(events, group.cells) & (events["amount"] >= threshold)]
-    frequency = _overridden(study.frequency, own.frequency, f"{where}frequency")
+    schedule = history.thresholds
+    if schedule is not None and len(losses):
+        schedule = schedule[schedule["group"].isin(losses["group"].unique())]
+        threshold = max(threshold, float(schedule["amount"].min()))
+    if "file" in (own.frequency.get("exposure") or {}):
+        raise InputError(f"{where}frequency.exposure cannot name a file. Give its values by year.")
+    follows = {"trend": "auto"} if own.frequency.get("exposure") else {}
+    frequency = _overridden(study.frequency, follows | own.frequency, f"{where}frequency")
     period = counting_period(history, frequency.period)
     start = counting_start(history, frequency, f"{where}frequency")
     counts = count_losses(losses["date"], start, history.end, period).to_numpy()
@@ -47,21 +57,23 @@ def define_unit(
         )
     others = None
     if external and study.external:
-        amounts, limit = (
-            amounts_like(external, group.cells, history),
-            max(external.threshold, threshold),
-        )
-        amounts = amounts[amounts >= limit]
+        limit = max(external.threshold, threshold)
+        theirs = losses_like(external, group.cells, history)
+        sample = Sample.of_losses(theirs[theirs["amount"] >= limit], limit)
+        amounts = sample.amounts
         weight = study.external.weight if own.external_weight is None else own.external_weight
         enough = len(amounts) >= study.external.fewest_losses and np.ptp(amounts) > 0
-        others = External(amounts, limit, weight if enough else 0.0)
+        others = External(amounts, limit, weight if enough else 0.0, sample.own)
     elif own.external_weight is not None:
         raise InputError(f"{where}external_weight needs external losses. Add the external section.")
     changes = own.severity and with_method(own.severity, study.severity.method)
     severity = _overridden(study.severity, changes, f"{where}severity")
     tests = _overridden(study.fit_tests, own.fit_tests, f"{where}fit_tests")
+    window = pd.Timestamp(start), pd.Timestamp(history.end)
+    exposure = read_exposure(frequency.exposure, *window) if frequency.exposure else None
+    choices, after = (severity, frequency, tests), window[1] + pd.Timedelta(days=1)
     return UnitOfMeasure(
-        group, losses, threshold, severity, frequency, tests, period, start, counts, others
+        group, losses, threshold, *choices, period, start, counts, others, schedule, exposure, after
     )
 
 
@@ -79,6 +91,8 @@ def counting_start(history: LossHistory, settings: FrequencySettings, where: str
 def _overridden(base: S, changes: dict[str, Any], where: str) -> S:
     # The reason for one forced distribution is no reason for another.
     inherited = base.model_dump(exclude={"reason"} if "force" in changes else None)
+    if isinstance(base, FrequencySettings):  # As it is, for its file may be a DataFrame.
+        inherited["exposure"] = None if changes.get("trend") == "none" else base.exposure
     if isinstance(priors := changes.get("priors"), dict) and "priors" in inherited:
         changes = changes | {"priors": _merged(inherited["priors"], priors)}
     return validate(type(base), inherited | changes, where) if changes else base

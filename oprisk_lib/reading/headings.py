@@ -57,6 +57,7 @@ _VOCABULARY = {
         |tsd|mio|mn|bn|k|m|[kmt](eur|usd|gbp|chf)""",
     "currency": r"currency|ccy|curr?|moneda|divisa|moeda|devise|monnaie|\w*wae?hrung",
     "country": r"country|pais|pays|land",
+    "entity": r"entity|subsidiary|company|entidade?|entite|filiale?|sociedade?|\w*gesellschaft",
     "business_line": rf"""bus(iness)? ?lines?|lines? of business|^(basel )?(bl|lob){_LEVEL}$
         |(linea|linha|segmento)s? ?(de ?)?(negocio|atividade)s?|^metier$
         |lignes? ?(de ?|d ?)?(metier|activite)s?|geschae?fts(feld|bereich|linie)""",

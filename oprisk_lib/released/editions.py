@@ -1,6 +1,7 @@
 """The standard chapters of earlier releases, as `oprisk init` copied them."""
 
 from oprisk_lib.errors import InputError
+from oprisk_lib.formats import listing
 from oprisk_lib.model.study import Study
 
 HOW_TO_UPGRADE = (
@@ -28,10 +29,25 @@ FORMAT_1 = {
 def require_released_methods(study: Study) -> None:
     """Those chapters would pass over a method that they do not know, and print it as used."""
     overrides = [one.severity for one in study.units.overrides.values()]
-    weighs = study.severity.weighs or any(one.get("method") == "weighed" for one in overrides)
-    if weighs or study.severity.cap or any(one.get("cap") for one in overrides):
+    counts = [dict(study.frequency), *(one.frequency for one in study.units.overrides.values())]
+    sources = [one for one in (study.data, study.external) if one]
+    asked = {
+        "severity.method: weighed": study.severity.weighs
+        or any(one.get("method") == "weighed" for one in overrides),
+        "severity.cap": study.severity.cap or any(one.get("cap") for one in overrides),
+        "frequency.trend: auto": any(c.get("trend") == "auto" or c.get("exposure") for c in counts),
+        "frequency.year_variance: auto": any(c.get("year_variance") == "auto" for c in counts),
+        "steps in a threshold": any(len(one.steps) > 1 for one in sources),
+        "indexed_threshold: own": any(
+            (one.price_index or study.data.price_index)
+            and one.steps[0].amount
+            and (one.indexed_threshold == "own" or isinstance(one.threshold, list))
+            for one in sources
+        ),
+    }
+    if unknown := [method for method, is_asked in asked.items() if is_asked]:
         raise InputError(
-            "These notebooks are of an earlier standard version, which can neither weigh the tails "
-            "nor cap a loss as this study asks. To keep them, set format: 1 or severity.method: "
-            f"cascade, and no severity.cap. {HOW_TO_UPGRADE}"
+            "These notebooks are of an earlier standard version, which cannot follow what this "
+            f"study asks for: {listing(unknown)}. To keep them, set format: 1 and leave those out. "
+            + HOW_TO_UPGRADE
         )

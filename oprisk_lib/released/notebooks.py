@@ -114,7 +114,7 @@ def handed_on(chapter: str, work: Workings) -> dict[str, Any]:
                 "external_candidate": outside and outside.candidate,
             }
             if name in plan.fitted:
-                benchmark = tail_benchmark(unit.amounts, unit.severity, unit.fit_tests)
+                benchmark = tail_benchmark(unit.sample, unit.severity, unit.fit_tests)
                 saved[name]["rivals"] = rivals_of(selection, benchmark)
     if chapter == "severity":
         return {"units": saved}
@@ -126,6 +126,10 @@ def handed_on(chapter: str, work: Workings) -> dict[str, Any]:
     }
 
 
+def _has_new_methods(work: Workings) -> bool:
+    return work.weighs or bool(work.assembly.caps) or any(u.rate for u in work.plan.units.values())
+
+
 def require_adopted(chapter: str, results: Mapping[str, Any], work: Workings, is_new: bool) -> None:
     """Stop a dictionary, saved in a run that has a fitted model, from being of another model."""
     ours: dict[str, Any] = {}
@@ -133,9 +137,7 @@ def require_adopted(chapter: str, results: Mapping[str, Any], work: Workings, is
         ours = handed_on(chapter, work)
     elif chapter == "simulation":
         ours = {"model": work.model.spec(), "measures": asdict(work.measures)}
-    elif (
-        chapter in ("validation", "sensitivity") and is_new and (work.weighs or work.assembly.caps)
-    ):
+    elif chapter in ("validation", "sensitivity") and is_new and _has_new_methods(work):
         require_released_methods(work.study)
     elif chapter in ("validation", "sensitivity") and is_new and work.assembly.scalings:
         raise InputError(

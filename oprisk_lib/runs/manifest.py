@@ -57,6 +57,7 @@ class Manifest(Environment):
     started: str = ""
     finished: str = ""
     seeds: dict[str, int] = Field(default={})
+    corrections: list[str] = Field(default=[])  # Those that the code had which made the run.
     reused: dict[str, Any] | None = None
     warnings: dict[str, list[str]] = Field(default={})
 

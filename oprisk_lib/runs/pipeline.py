@@ -17,6 +17,7 @@ from oprisk_lib.losses import LossHistory
 from oprisk_lib.losses.external import load_external
 from oprisk_lib.losses.window import stop_the_clock
 from oprisk_lib.model.study import Study, load_study
+from oprisk_lib.released.corrections import CORRECTIONS
 from oprisk_lib.released.editions import HOW_TO_UPGRADE
 from oprisk_lib.report.documents.page import Cover
 from oprisk_lib.report.documents.render import write_report
@@ -75,6 +76,7 @@ def run_study(
                 "started": started,
                 "digest": digest,
                 "seeds": manifest.seeds(study),
+                "corrections": list(CORRECTIONS),
                 "warnings": {name: texts for name, texts in warnings.items() if texts},
                 "reused": earlier and {"digest": earlier.digest, "notebooks": books.reused},
             }

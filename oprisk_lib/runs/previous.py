@@ -39,8 +39,8 @@ def copy_previous(folder: Path, extract: Path) -> None:
 
 
 def _needed(run: StoredRun) -> list[str]:
-    """Scenarios have a say in how the cells are grouped into units."""
-    scenarios = run.study.scenarios
-    inputs = [run.name_of(scenarios.file)] if scenarios and scenarios.file else []
+    """Scenarios and an exposure are read in forming the units."""
+    sections = run.study.scenarios, run.study.frequency.exposure
+    inputs = [run.name_of(one.file) for one in sections if one and one.file]
     names = (*_READ, *inputs)
     return [name for name in run.manifest.files if name in names or name.startswith(_HISTORIES)]

@@ -44,8 +44,9 @@ class Snapshot:
             )
         with _as_written(run.folder), concerning(f"The run {run.folder}"):
             external = run.saved_history("external") if study.external else None
-            if study.scenarios and study.scenarios.file:
-                run.sealed_input(study.scenarios.file)
+            for section in (study.scenarios, study.frequency.exposure):
+                if section and section.file:
+                    run.sealed_input(section.file)
             return cls._of(
                 run.manifest.digest,
                 make_plan(study, run.history, external),
@@ -130,7 +131,10 @@ def _footings(plan: Plan, model: Model) -> dict[str, Footing]:
         # Indexing to a later month moves the threshold with the amounts, and cuts off no more.
         own = unit.threshold != history.threshold
         stated = unit.threshold if own else history.nominal_threshold
-        scope = (stated, bool(history.reference_month), unit.severity.basis) if stated else None
+        kind = bool(history.reference_month), unit.schedule is None, unit.severity.basis
+        if unit.schedule is not None and unit.threshold == unit.schedule["amount"].min():
+            stated = unit.schedule["nominal"].min()
+        scope = (stated, *kind) if stated else None
         cells = frozenset(plan.cells[name])
         if name in footings:
             footings[name] = Footing(cells, with_losses - cells, scope)

@@ -144,6 +144,8 @@ class StoredRun:
         for name in self._entries:
             if name.startswith(f"{saved}/"):
                 self.path(name)
+                if name.endswith(".parquet"):  # A history reads whichever tables are there.
+                    self._sealed(name)
         return LossHistory.load(self._sealed(f"{saved}/history.json").parent)
 
     def chapter(self, name: str) -> dict[str, Any]:

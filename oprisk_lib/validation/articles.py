@@ -75,6 +75,12 @@ REQUIREMENTS = (
         "Adjustment for inflation",
         "Indexing, if the study gives a price index, and a test for a trend in sizes.",
     ),
+    Requirement(
+        29,
+        "j",
+        "Material adjustments in the window are kept, though their event began before it",
+        "Such an event is modelled whole, and listed, if the file gives event ids.",
+    ),
     Requirement(30, "a", "Categories reflect the nature and complexity of the business"),
     Requirement(
         30,

@@ -1,6 +1,5 @@
 """Whether periods and losses are independent and alike, as summing them to a year assumes."""
 
-import datetime as dt
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import cache
@@ -19,7 +18,7 @@ from oprisk_lib.distributions import Array
 from oprisk_lib.findings import Finding
 from oprisk_lib.fitting.goodness import p_value_among
 from oprisk_lib.fitting.units import UnitOfMeasure
-from oprisk_lib.losses.counts import PERIODS_PER_YEAR, period_edges
+from oprisk_lib.losses.counts import PERIODS_PER_YEAR
 
 MOST_LAGS = 10
 MATERIAL_MOVE = 0.02
@@ -100,9 +99,10 @@ def check_counts(
 ) -> list[Check]:
     """Test a unit's counts for serial correlation, trend and seasons, by shuffling the periods.
 
-    Unless `price_all`, the move in capital is computed only for a test that fails.
+    They are the restated counts, which are net of what the model allows for. Unless `price_all`,
+    the move in capital is computed only for a test that fails.
     """
-    counts, tests = data.counts, data.fit_tests
+    counts, tests = data.restated_counts, data.fit_tests
     size, periods, mean = len(counts), PERIODS_PER_YEAR[data.period], counts.mean()
     centred, lags = counts - mean, int(np.clip(size // 4, 1, MOST_LAGS))
     time = np.arange(size) - (size - 1) / 2
@@ -116,6 +116,7 @@ def check_counts(
         """Capital with this annual mean and variance of the recorded count."""
         scale = unit.losses_per_year / periods / mean  # Above 1 in a ground-up model.
         annual, excess = annual * scale, (variance - annual) * scale**2
+        excess += (annual * data.rate.spread) ** 2 if data.rate else 0
         changed = replace(unit, frequency=with_moments(annual, annual + excess), periods_per_year=1)
         return fft.estimate(Model((changed,)), level, TOLERANCE).var.value
 
@@ -149,7 +150,7 @@ def check_counts(
     if periods == 1 or size < 2 * periods:
         needs = "counts by quarter or finer" if periods == 1 else "two years of counts"
         return [serial, trend, Check(SEASONS, obstacle=f"it needs {needs}")]
-    seasonal_share, by_chance = _seasonal_share(unit_periods(data))
+    seasonal_share, by_chance = _seasonal_share(data.edges)
     share = float(seasonal_share(centred))
     seasons = test(
         SEASONS,
@@ -160,13 +161,6 @@ def check_counts(
         usual[1] * (1 - share) / (1 - by_chance),
     )
     return [serial, trend, seasons]
-
-
-def unit_periods(data: UnitOfMeasure) -> pd.DatetimeIndex:
-    """The first day of each period counted, and the day after the last."""
-    days = (len(data.counts) + 2) * 366 / PERIODS_PER_YEAR[data.period]
-    edges = period_edges(data.counted_from, data.counted_from + dt.timedelta(days), data.period)
-    return edges[: len(data.counts) + 1]
 
 
 def findings(unit: str, checks: list[Check]) -> list[Finding]:
@@ -228,6 +222,8 @@ def check_sizes(data: UnitOfMeasure) -> list[Check]:
     """Test a unit's amounts for a trend, and for dependence on the count of their period."""
     days = data.losses["date"].to_numpy("datetime64[D]").astype(float)
     significance, amounts = data.fit_tests.significance, data.amounts
+    if data.sample.own is not None:
+        amounts = data.sample.restated(amounts, data.losses["threshold"].to_numpy())
 
     trend = Check(SIZE_TREND, obstacle="the losses all have one date, or one amount")
     if found := _rank_test(amounts, days):
@@ -236,11 +232,13 @@ def check_sizes(data: UnitOfMeasure) -> list[Check]:
         remedy = "with every loss scaled to the level that a steady trend reaches at the end"
         trend = Check(SIZE_TREND, *found, found[1] <= significance, remedy, float(rise))
 
-    edges = unit_periods(data).to_numpy().astype("datetime64[D]").astype(float)
+    edges = data.edges.to_numpy().astype("datetime64[D]").astype(float)
     counted = (days >= edges[0]) & (days < edges[-1])
     period = np.searchsorted(edges, days[counted], side="right") - 1
     busy = Check(COUNT_AND_SIZE, obstacle="too few losses fall in periods of different counts")
-    if found := _rank_test(amounts[counted], data.counts[period].astype(float), days[counted]):
+    if found := _rank_test(
+        amounts[counted], data.restated_counts[period].astype(float), days[counted]
+    ):
         busy = Check(COUNT_AND_SIZE, *found, found[1] <= significance)
     return [trend, busy]
 

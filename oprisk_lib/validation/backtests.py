@@ -12,12 +12,12 @@ from scipy.special import bdtr, bdtrc
 
 from oprisk_lib import formats
 from oprisk_lib.aggregation import Model, Unit, fft, lattice
-from oprisk_lib.capital.basis import model_unit, with_moments
-from oprisk_lib.distributions import (
-    Frequency,
-)
+from oprisk_lib.capital.basis import model_unit, with_mean, with_moments, with_rate, with_spread
+from oprisk_lib.capital.scores import adjust_unit
+from oprisk_lib.distributions import Frequency, Truncated
 from oprisk_lib.errors import RunError
 from oprisk_lib.findings import Finding
+from oprisk_lib.fitting.sample import JUST_UNDER
 from oprisk_lib.fitting.units import UnitOfMeasure
 from oprisk_lib.formats import listing, plural
 from oprisk_lib.losses import LossHistory
@@ -25,7 +25,6 @@ from oprisk_lib.losses.counts import FEWEST_LOSSES, FEWEST_PERIODS, PERIODS_PER_
 from oprisk_lib.model.calibration import Assembly, ChosenSeverity, UnitFit
 from oprisk_lib.model.refit import refit
 from oprisk_lib.representation import Card, Shown
-from oprisk_lib.validation.assumptions import unit_periods
 from oprisk_lib.workers import Workers
 
 MONTHS = {"quarter": 3, "year": 12}
@@ -42,6 +41,7 @@ BY_YEAR = "counts by the year alone"
 NO_FIT = "a distribution that could not be refitted"
 
 Job = tuple[pd.Timestamp, list[str]]  # An origin, and the horizons forecast from it.
+Span = tuple[pd.Timestamp, pd.Timestamp]  # A first day, and the day after the last.
 
 LEVELS = (0.5, 0.9, 0.95, 0.99)
 WRONG_BY = 5  # The factor on the rate of exceedance against which power is stated.
@@ -60,16 +60,14 @@ class Subject:
     source: UnitFit | Unit
     further_scenarios: tuple[Unit, ...] = ()  # If several stand in for the unit.
 
-    def between(self, start: pd.Timestamp, end: pd.Timestamp) -> float:
-        """The amount lost from `start` to the day before `end`."""
-        dates = self.data.losses["date"]
-        return float(self.data.amounts[(dates >= start) & (dates < end)].sum())
+    def between(self, start: pd.Timestamp, end: pd.Timestamp, least: float = 0) -> float:
+        """The amount lost from `start` to the day before `end`, in losses of `least` or more."""
+        dates, amounts = self.data.losses["date"], self.data.amounts
+        return float(amounts[(dates >= start) & (dates < end) & (amounts >= least)].sum())
 
     def before(self, origin: pd.Timestamp) -> UnitOfMeasure:
         """The unit as it was known on the eve of `origin`."""
-        losses, counts = self.data.losses, self.data.counts
-        complete = unit_periods(self.data)[1:] <= origin
-        return replace(self.data, losses=losses[losses["date"] < origin], counts=counts[complete])
+        return self.data.during(None, origin)
 
 
 @dataclass(frozen=True, eq=False)
@@ -225,51 +223,91 @@ def _refitted(subjects: Sequence[Subject], origin: pd.Timestamp) -> list[UnitFit
     return list(map(outcome, subjects))
 
 
-def _ahead(source: UnitFit | Unit, horizon: str, days: int) -> list[Unit]:
-    """Units whose year is the horizon. Days and weeks are matched to its exact length."""
+def _ahead(source: UnitFit | Unit, horizon: str, span: Span, least: float) -> list[Unit]:
+    """Units whose year is the `span`, for the losses of `least` or more.
+
+    Days and weeks are matched to its exact length.
+    """
     if isinstance(source, Unit):
         return [replace(source, periods_per_year=source.periods_per_year * MONTHS[horizon] / 12)]
     unit, frequency, severity = source.unit, source.frequency, source.own.law
-    if horizon == "year" and unit.frequency.year != "independent_periods":
-        return [model_unit(unit, frequency, severity, recorded=True)]
+    if unit.rate:
+        frequency = with_mean(frequency, unit.expected_count(*span, severity))
     calendar = PERIODS_PER_YEAR[unit.period] * MONTHS[horizon] / 12
+    days = (span[1] - span[0]).days
     periods = {"day": days, "week": days / 7}.get(unit.period, calendar)
     whole, part = divmod(periods, 1)
-    if frequency.divisible or not part:
-        return [Unit(unit.name, frequency, severity, periods)]
-    rest = with_moments(part * frequency.mean(), part * frequency.variance())
-    return [Unit(unit.name, frequency, severity, whole), Unit(unit.name, rest, severity)]
+    if horizon == "year" and unit.frequency.year != "independent_periods":
+        year = model_unit(unit, frequency, severity, recorded=True)
+        factor = frequency.mean() / unit.rate.coming(severity) if unit.rate else 1
+        units = [adjust_unit(year, factor, "frequency")]
+    elif frequency.divisible or not part:
+        units = [Unit(unit.name, frequency, severity, periods)]
+    else:
+        rest = with_moments(part * frequency.mean(), part * frequency.variance())
+        units = [Unit(unit.name, frequency, severity, whole), Unit(unit.name, rest, severity)]
+    if least > unit.threshold:
+        larger = Truncated(severity, least * JUST_UNDER)
+        share = float(np.exp(larger.log_mass))
+        units = [
+            replace(one, frequency=with_rate(one.frequency, share), severity=larger)
+            for one in units
+            if share
+        ]
+    return [with_spread(one, unit.rate.spread) for one in units] if unit.rate else units
+
+
+def _placed(
+    subjects: Sequence[Subject],
+    sources: Sequence[UnitFit | Unit | str],
+    assembly: Assembly,
+    horizon: str,
+    origin: pd.Timestamp,
+) -> dict[str, Any]:
+    """A unit with no forecast is left out of the outcome too. The past alone decides that.
+
+    Where thresholds differ, both are of the losses that the fit and the whole span could record.
+    """
+    span = origin, origin + pd.DateOffset(months=MONTHS[horizon])
+    row: dict[str, Any] = {"horizon": horizon, "origin": origin, "omissions": []}
+    row |= {"units": 0, "total": 0.0, "left_out": 0.0}
+    units, any_fitted = list[Unit](), False
+    for subject, source in zip(subjects, sources, strict=True):
+        is_fitted, least = isinstance(subject.source, UnitFit), 0.0
+        if horizon == "quarter" and subject.data.period == "year" and is_fitted:
+            source = BY_YEAR
+        if isinstance(source, str):
+            row["omissions"].append(source)
+            row["left_out"] += subject.between(*span)
+            continue
+        if isinstance(source, UnitFit):
+            least = float(source.unit.thresholds_between(*span).max())
+        for one in (source, *subject.further_scenarios):
+            units += map(assembly.scaled, _ahead(one, horizon, span, least))
+        any_fitted |= is_fitted
+        row["units"] += 1
+        row["total"] += subject.between(*span, least)
+    if any_fitted:
+        try:
+            if not units:
+                raise RunError("No loss that large is possible.")
+            row |= place(Model(tuple(units)), row["total"])
+        except RunError:
+            row["omissions"] += ["a forecast beyond what can be computed"]
+    return row
 
 
 def _at_origin(subjects: Sequence[Subject], assembly: Assembly, job: Job) -> list[dict[str, Any]]:
-    """A unit with no forecast is left out of the outcome too. The past alone decides that."""
     origin, horizons = job
-    refitted, rows = _refitted(subjects, origin), []
-    for horizon in horizons:
-        end = origin + pd.DateOffset(months=MONTHS[horizon])
-        row: dict[str, Any] = {"horizon": horizon, "origin": origin, "omissions": []}
-        row |= {"units": 0, "total": 0.0, "left_out": 0.0}
-        units, any_refitted = list[Unit](), False
-        for subject, source in zip(subjects, refitted, strict=True):
-            lost, is_fitted = subject.between(origin, end), isinstance(subject.source, UnitFit)
-            if horizon == "quarter" and subject.data.period == "year" and is_fitted:
-                source = BY_YEAR
-            if isinstance(source, str):
-                row["omissions"].append(source)
-                row["left_out"] += lost
-            else:
-                for one in (source, *subject.further_scenarios):
-                    units += map(assembly.scaled, _ahead(one, horizon, (end - origin).days))
-                any_refitted |= is_fitted
-                row["units"] += 1
-                row["total"] += lost
-        if any_refitted:
-            try:
-                row |= place(Model(tuple(units)), row["total"])
-            except RunError:
-                row["omissions"] += ["a forecast beyond what can be computed"]
-        rows.append(row)
-    return rows
+    refitted = _refitted(subjects, origin)
+    return [_placed(subjects, refitted, assembly, horizon, origin) for horizon in horizons]
+
+
+def percentile_in_sample(subjects: Sequence[Subject], assembly: Assembly, year: int) -> float:
+    """Of a calendar year's total, in the model at that year's own rate and thresholds."""
+    sources = [subject.source for subject in subjects]
+    row = _placed(subjects, sources, assembly, "year", pd.Timestamp(year, 1, 1))
+    return row.get("percentile", np.nan)
 
 
 def at_least(times: int, trials: int, chance: float) -> float:

@@ -16,7 +16,6 @@ from oprisk_lib.errors import InputError, RunError
 from oprisk_lib.fitting.tail_families import SHIFT, Priors
 from oprisk_lib.fitting.units import UnitOfMeasure
 from oprisk_lib.formats import Money
-from oprisk_lib.losses.counts import count_losses
 from oprisk_lib.model.calibration import Calibration
 from oprisk_lib.model.refit import refit
 from oprisk_lib.validation.rivals import not_rejected
@@ -75,7 +74,7 @@ class Challenger:
                 return unit
             amounts = unit.amounts.astype(float)
             amounts[places] *= factor
-            return self._holding(unit, unit.losses.assign(amount=amounts)[amounts > 0])
+            return unit.holding(unit.losses.assign(amount=amounts)[amounts > 0])
 
         changes = {without_largest(count): partial(change, count, 0) for count in REMOVED}
         changes[DOUBLED] = partial(change, 1, 2)
@@ -89,10 +88,9 @@ class Challenger:
                 return unit
             outside = unit.external
             if outside and outside.threshold < threshold:
-                kept = outside.amounts[outside.amounts >= threshold]
-                outside = replace(outside, amounts=kept, threshold=threshold)
-            raised = replace(unit, threshold=threshold, external=outside)
-            return self._holding(raised, unit.losses[unit.amounts >= threshold])
+                outside = outside.above(threshold)
+            kept = unit.losses[unit.amounts >= threshold]
+            return unit.holding(kept, threshold=threshold, external=outside)
 
         every = [fit.unit.amounts for fit in self.fitted.fits.values()]
         amounts = np.percentile(np.concatenate(every), PERCENTILES).tolist() if every else []
@@ -125,10 +123,7 @@ class Challenger:
 
     def windows(self) -> list[Case]:
         def change(start: dt.date, end: dt.date, unit: UnitOfMeasure) -> UnitOfMeasure:
-            days = unit.losses["date"].to_numpy("datetime64[D]")
-            inside = (days >= np.datetime64(start)) & (days <= np.datetime64(end))
-            later = replace(unit, counted_from=max(unit.counted_from, start))
-            return self._holding(later, unit.losses[inside], end)
+            return unit.during(pd.Timestamp(start), pd.Timestamp(end + dt.timedelta(1)))
 
         spans = {
             "Without the first " + ("year" if years == 1 else f"{years} years"): (
@@ -167,12 +162,6 @@ class Challenger:
             if not rival["chosen"]
         }
         return measured(LAW, title, lambda: self.gauge(self.fitted.rebuilt(changed)))
-
-    def _holding(
-        self, unit: UnitOfMeasure, losses: pd.DataFrame, end: dt.date | None = None
-    ) -> UnitOfMeasure:
-        counts = count_losses(losses["date"], unit.counted_from, end or self.end, unit.period)
-        return replace(unit, losses=losses, counts=counts.to_numpy())
 
     def _refitted(self, driver: str, title: str, change: Change, tail_size: float = 1) -> Case:
         """A unit that cannot be refitted keeps its distributions, and the case says so."""

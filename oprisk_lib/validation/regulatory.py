@@ -2,6 +2,8 @@
 
 from collections.abc import Iterator, Mapping
 
+import pandas as pd
+
 from oprisk_lib import formats
 from oprisk_lib.capital.basel import (
     BETAS,
@@ -16,6 +18,7 @@ from oprisk_lib.formats import Money
 from oprisk_lib.losses import LossHistory
 from oprisk_lib.losses.describe import years_covered
 from oprisk_lib.losses.income import Income
+from oprisk_lib.reading.text import quote
 
 # Each range spans a factor of about a thousand, so a slip of one scale leaves it.
 LOSSES_TO_INCOME = (3e-4, 0.3)
@@ -109,16 +112,22 @@ def _on_loss_component(
             f"{formats.plural(years, 'complete year')}. {effect}",
             "warning" if too_few else "note",
         )
+    if reasons := [f"{quote(event)} (“{why}”)" for event, why in current.exclusions.items()]:
+        yield Finding.of(
+            "loss-component-events-excluded",
+            f"The study excludes {formats.listing(reasons, 20)} from the annual losses, which "
+            f"takes {money(current.losses['excluded'].sum())} off their total.",
+        )
     if current.why_one:
         return
-    # Indexing drops the losses under one threshold in reference money, which is higher nominally.
-    deflator = (history.events["nominal"] / history.events["amount"]).max()
-    collected = max(history.nominal_threshold, history.threshold * deflator)
+    steps = history.thresholds
+    collected = history.nominal_threshold if steps is None else steps["nominal"].max()
     if collected > current.threshold * (1 + 1e-9):
         yield Finding.of(
             "loss-component-threshold",
             f"Basel III counts losses from {money(current.threshold)}, but the history is complete "
-            f"only from {money(collected)}. The loss component and the capital are understated.",
+            f"only from {money(collected)}. The loss component and the capital are understated by "
+            "any that were not recorded.",
         )
     if left_out := sum(history.excluded.get(step, 0) for step in ("filtered", "bad_row")):
         yield Finding.of(
@@ -126,11 +135,17 @@ def _on_loss_component(
             f"Basel III's loss component omits {formats.plural(left_out, 'row')} that the study "
             "filters out or cannot read.",
         )
-    yield Finding.of(
-        "loss-component-insurance",
-        "Basel III's loss component is net of insurance recoveries, and these losses are before "
-        f"them. The multiplier of {formats.fixed(current.ilm, 3)} is too high if there were any.",
-    )
+    claims = pd.Series() if history.bookings is None else history.bookings["insurance"]
+    if claims.isna().any() or not claims.any():
+        unknown = formats.plural(int(claims.isna().sum()), "such payment")
+        lack = (
+            f"{unknown} had no rate of exchange" if claims.isna().any() else "the file shows none"
+        )
+        yield Finding.of(
+            "loss-component-insurance",
+            f"Basel III's loss component is net of insurance recoveries, and {lack}. The "
+            f"multiplier of {formats.fixed(current.ilm, 3)} is too high if any are missing.",
+        )
 
 
 def _on_model(

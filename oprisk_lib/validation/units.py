@@ -73,7 +73,8 @@ def override_findings(settings: UnitSettings, bottom_up: bool) -> list[Finding]:
 def window_findings(unit: UnitOfMeasure, history: LossHistory, money: Money) -> list[Finding]:
     """Where the unit's fits rest on less than all its losses, or on a year that is not a sum."""
     found, events = [], history.events
-    if unit.threshold > history.threshold:
+    lowest = history.threshold if unit.schedule is None else unit.schedule["amount"].min()
+    if unit.threshold > lowest:
         under = events["amount"][in_cells(events, unit.group.cells)].drop(unit.losses.index)
         found.append(
             Finding.of(

@@ -35,6 +35,40 @@ def over_time(history: LossHistory, period: str) -> Figure:
     return figure
 
 
+def thresholds(history: LossHistory) -> Figure:
+    """The smaller losses at their dates, as booked, above the thresholds that the study states."""
+    figure, axes = style.new_figure(2.4)
+    events, steps = history.events, history.thresholds
+    shown = events[:: len(events) // 2500 + 1]
+    axes.plot(
+        shown["date"],
+        np.log10(shown["nominal"]),
+        ".",
+        color=style.NAVY,
+        markersize=1.5,
+        label="Losses",
+    )
+    if steps is None:
+        first = {"group": "", "start": pd.Timestamp(history.start)}
+        steps = pd.DataFrame([first | {"nominal": history.nominal_threshold}])
+    for number, (_, own) in enumerate(steps[steps["nominal"] > 0].groupby("group")):
+        days, amounts = (
+            [*own["start"], pd.Timestamp(history.end)],
+            np.log10(own["nominal"].to_numpy()),
+        )
+        label = None if number else "Stated threshold"
+        axes.step(days, [*amounts, amounts[-1]], where="post", label=label, **style.LINES[0])
+    top = max(
+        np.log10(events["nominal"].quantile(0.9)), np.log10(steps["nominal"].max() or 1e-300) + 0.3
+    )
+    axes.set_ylim(axes.dataLim.y0 - 0.1, top + 0.1)
+    style.log_axis(axes.yaxis, style.in_money("Loss", Money(history.currency)) + ", log scale", 5)
+    axes.xaxis.set_major_locator(locator := AutoDateLocator())
+    axes.xaxis.set_major_formatter(ConciseDateFormatter(locator))
+    style.legend(figure, axes, 2)
+    return figure
+
+
 def count_histogram(counts: Counts, most_bins: int) -> Histogram:
     """Shares of periods, in bins that each hold equally many whole numbers."""
     width = -(-(int(counts.max()) + 1) // most_bins)

@@ -3,13 +3,17 @@
 from typing import Any
 
 import numpy as np
+import pandas as pd
 from matplotlib.figure import Figure
 from numpy.typing import ArrayLike
 
+from oprisk_lib.capital.basis import model_unit, with_moments
 from oprisk_lib.distributions import Array, Counts, Frequency, Severity
 from oprisk_lib.fitting import Selection
 from oprisk_lib.fitting.distances import probability_pairs
+from oprisk_lib.fitting.units import UnitOfMeasure
 from oprisk_lib.formats import Money, sentence_case
+from oprisk_lib.losses.counts import PERIODS_PER_YEAR
 from oprisk_lib.report.figures import style
 from oprisk_lib.report.figures.data import count_histogram
 
@@ -136,4 +140,35 @@ def counts(observed: Counts, selection: Selection[Frequency], period: str) -> Fi
     axes.set_ylim(0, min(axes.get_ylim()[1], 2.5 * heights.max()))
     style.share_axis(axes.yaxis, f"Share of {period}s")
     style.legend(figure, axes, 5)
+    return figure
+
+
+def rate(unit: UnitOfMeasure, frequency: Frequency, severity: Severity) -> Figure:
+    """Each calendar year's count, at a yearly rate, with the fitted level and the coming year."""
+    figure, axes = style.new_figure(2.5)
+    fitted, yearly = unit.fitted_rate, PERIODS_PER_YEAR[unit.period]
+    periods, level = fitted.periods, yearly * fitted.past(severity)
+    days = periods.edges.append(pd.DatetimeIndex([periods.end]))
+    *edges, end = days.year + (days.dayofyear - 1) / (365 + days.is_leap_year)
+    bounds = np.array(edges)[np.flatnonzero(np.diff(periods.years, prepend=-1, append=-1))]
+    sizes = np.bincount(periods.years)
+    recorded = yearly * periods.by_year(unit.counts) / sizes
+    bars = bounds[:-1] + 0.04 * np.diff(bounds), 0.92 * np.diff(bounds)
+    axes.bar(bars[0], recorded, bars[1], align="edge", color=style.FILL, label="Recorded")
+    if periods.recording:
+        hidden = periods.by_year(level * (1 - periods.shares(severity))) / sizes
+        look = style.HOLLOW | {"hatch": "////", "label": "Estimated, under a higher threshold"}
+        axes.bar(bars[0], hidden, bars[1], recorded, align="edge", **look)
+    axes.stairs(level, edges, baseline=None, label="Fitted level", **style.LINES[0])
+    year = model_unit(unit, frequency, severity, recorded=True)
+    mean, variance = year.losses_per_year, year.frequency.variance() * year.periods_per_year
+    counts, law = np.arange(int(mean + 5 * np.sqrt(variance)) + 2), with_moments(mean, variance)
+    low, high = np.searchsorted(-law.sf(counts), [-0.95, -0.05])
+    axes.vlines(end + 0.5, low, high, color=style.NAVY, label="Coming year, 5% to 95%")
+    axes.plot(end + 0.5, mean, "o", color=style.NAVY, ms=4)
+    axes.xaxis.get_major_locator().set_params(integer=True, min_n_ticks=1)
+    axes.xaxis.set_major_formatter(lambda year, _: f"{year:.0f}")
+    style.amount_axis(axes.yaxis, "Losses a year")
+    axes.set_ylim(0)
+    style.legend(figure, axes, 4)
     return figure

@@ -109,10 +109,11 @@ def tails(
 
 
 def _panel(axes: Axes, unit: UnitOfMeasure, law: Severity, blend: Severity | None) -> None:
-    start, top, floor = unit.amounts.min(), unit.amounts.max(), 0.5 / len(unit.amounts)
+    own = unit.sample.completed
+    start, top, floor = own[0], own[-1], 0.5 / len(own)
     curves = {"Selected distribution": law}
     if blend and unit.external:
-        outside, start = unit.external.amounts, unit.external.threshold or start
+        outside, start = unit.external.sample.completed, unit.external.threshold or start
         reach = max(float(law.sf(start)), 1e-12)
         _dots(
             axes,
@@ -123,7 +124,7 @@ def _panel(axes: Axes, unit: UnitOfMeasure, law: Severity, blend: Severity | Non
         )
         top, floor = max(top, outside.max()), min(floor, reach * 0.5 / len(outside))
         curves = {"Blended distribution": blend, "Own distribution": law}
-    _dots(axes, unit.amounts, 1, "Own losses", style.RINGS)
+    _dots(axes, own, 1, "Own losses", style.RINGS)
     grid = np.linspace(np.log10(start), np.log10(top) + 0.2, 120)
     for (label, curve), line in zip(curves.items(), style.LINES, strict=False):
         chances = np.maximum(curve.logsf(10**grid), -99) / np.log(10)

@@ -1,7 +1,7 @@
 """The summary's table and sentences, for a reader with no statistics. Each has a bounded length."""
 
 import math
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from typing import Any
 
 import pandas as pd
@@ -11,6 +11,7 @@ from oprisk_lib.aggregation import Model
 from oprisk_lib.capital import CapitalSettings, RiskMeasures
 from oprisk_lib.capital.adjustments import Adjustments
 from oprisk_lib.capital.measures import MEASURE_TITLES
+from oprisk_lib.fitting.units import UnitOfMeasure
 from oprisk_lib.formats import Money
 from oprisk_lib.losses import LossHistory
 from oprisk_lib.losses.cells import in_cells
@@ -126,6 +127,19 @@ def kind_of_model(model: Model) -> str:
     how = joined.get(model.dependence.method, "correlated")
     scope = f", in {parts} parts that are {how}" if parts > 1 else " in the whole business"
     return f"a statistical model of the number and size of losses{scope}"
+
+
+def rates_followed(units: Iterable[UnitOfMeasure]) -> str:
+    """What the coming year's count allows for, if anything."""
+    rates = [unit.rate for unit in units if unit.rate]
+    by_time = [rate for rate in rates if rate.moves and rate.periods.exposure is None]
+    followed = {
+        "a rising number of losses": any(not rate.falls for rate in by_time),
+        "a recent fall in the number of losses": any(rate.falls for rate in by_time),
+        "the planned size of the business": any(r.periods.exposure is not None for r in rates),
+        "good and bad years": any(rate.spread for rate in rates),
+    }
+    return formats.listing(what for what, is_followed in followed.items() if is_followed)
 
 
 def span(low: float, high: float, money: Money) -> str:

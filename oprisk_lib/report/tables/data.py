@@ -30,6 +30,30 @@ def bad_rows(history: LossHistory) -> Table:
     return Table(shown, note=rest * (len(shown) < len(frame)))
 
 
+def threshold_steps(steps: pd.DataFrame, history: LossHistory) -> Table:
+    """`steps` is the result of `describe.threshold_steps`."""
+    titles = {"group": "Applies to", "start": "From", "nominal": "Threshold"}
+    note = f"Amounts in {Money(history.currency).unit}."
+    if history.reference_month:
+        titles |= {"lowest": "Restated, lowest", "highest": "Restated, highest"}
+        note += f" Restated amounts are in the money of {formats.month(history.reference_month)}."
+    frame = steps.assign(start=steps["start"].dt.strftime("%Y-%m-%d"))[[*titles, "losses"]]
+    writers = dict.fromkeys(list(titles.values())[2:], formats.like(steps["nominal"].max()))
+    return Table(frame.rename(columns=titles | {"losses": "Losses"}), writers, note)
+
+
+def earlier_events(events: pd.DataFrame, money: Money) -> Table:
+    """`events` is the result of `describe.earlier_events`."""
+    days = {name: events[name].dt.strftime("%Y-%m-%d") for name in ("began", "date")}
+    titles = {"event_id": "Event", "began": "Began", "date": "Dated"}
+    titles |= {"before": "Booked before the window", "nominal": "Whole loss"}
+    frame = events.assign(**days).reset_index()[[*titles]].rename(columns=titles).head(MOST_ROWS)
+    note = f"Amounts in {money.unit}, not indexed."
+    if len(frame) < len(events):
+        note += f" These are the largest {len(frame)} of {len(events):,}."
+    return Table(frame, dict.fromkeys(frame.columns[3:], _sizes(events["nominal"])), note)
+
+
 def statistics(history: LossHistory) -> Table:
     amounts = history.events["amount"]
     values = {"Smallest": amounts.min()} | {n: amounts.quantile(p) for n, p in QUANTILES.items()}

@@ -23,6 +23,7 @@ _KINDS = {
     "removed": "Removed, within the new window",
     "restated": "Restated",
     "reclassified": "Moved to another cell",
+    "redated": "Redated",
 }
 
 
@@ -132,6 +133,11 @@ def _largest(losses: dict[str, Any], money: Money) -> Table:
         for row in losses[kind]["largest"][:LARGEST_OF_A_KIND]
     ]
     frame = pd.DataFrame(rows, columns=["Kind", "Date", "Cell", "Before", "After"])
+    ids = [
+        row["event_id"] for kind in _KINDS for row in losses[kind]["largest"][:LARGEST_OF_A_KIND]
+    ]
+    if any(ids):
+        frame.insert(1, "Event", [event or "" for event in ids])
     writers, unit = _amounts(frame, ["Before", "After"], money)
     return Table(frame, writers, f"Amounts in {unit}, before indexing.")
 

@@ -84,10 +84,31 @@ def steps(current: BaselThree, money: Money) -> Table:
 
 
 def losses(current: BaselThree, money: Money) -> Table:
-    frame = current.losses.rename(index=str).reset_index()
-    frame.columns = pd.Index(["Year", "Number of losses", "Total"])
-    write, unit = money.column(frame["Total"].max())
-    return Table(frame, {"Total": write}, f"Amounts in {unit}, not indexed.")
+    return annual_losses(current.losses, money)
+
+
+def annual_losses(years: pd.DataFrame, money: Money) -> Table:
+    """`years` is the result of `basel.yearly_losses`."""
+    titles = {
+        "events": "Number of losses",
+        "gross": "Gross",
+        "recovery": "Recovered",
+        "insurance": "Insurance",
+        "earlier": "Of earlier events",
+    }
+    if years["excluded_events"].any():
+        titles |= {"net": "Net", "excluded_events": "Number excluded", "excluded": "Excluded"}
+    titles["total"] = "Total"
+    frame = years[[*titles]].rename(index=str, columns=titles).rename_axis("Year").reset_index()
+    frame["Of earlier events"] = frame.pop("Of earlier events")
+    write, unit = money.column(years["gross"].abs().max())
+    note = (
+        f"Amounts in {unit}, not indexed, by the year of booking. The total is net of all "
+        "recoveries and any exclusions. The last column is the net amount booked on events that "
+        "began in an earlier year."
+    )
+    amounts = (title for name, title in titles.items() if "events" not in name)
+    return Table(frame, dict.fromkeys(amounts, write), note)
 
 
 def _by_year(figures: pd.DataFrame, title: str, money: Money, outsize: str = "") -> Table:

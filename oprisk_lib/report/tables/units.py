@@ -56,7 +56,10 @@ def _law(name: str, selection: Selection) -> dict[str, object]:
 def severities(selections: Mapping[str, Selection[Severity]], units: Units, money: Money) -> Table:
     rows = [
         _law(name, selection)
-        | {"Fitted mean": selection.law.mean(), "Observed mean": units[name].amounts.mean()}
+        | {
+            "Fitted mean": selection.law.mean(),
+            "Observed mean": units[name].sample.completed.mean(),
+        }
         for name, selection in selections.items()
     ]
     writers = dict.fromkeys(["Fitted mean", "Observed mean"], lambda x: formats.number(x, 3))
@@ -70,11 +73,33 @@ def frequencies(selections: Mapping[str, Selection[Frequency]], units: Units) ->
     rows = []
     for name, selection in selections.items():
         unit = units[name]
-        ratio = unit.counts.var(ddof=1) / unit.counts.mean()
+        ratio = unit.restated_counts.var(ddof=1) / unit.restated_counts.mean()
         facts = {"Period": unit.period, "Periods": len(unit.counts), "Variance / mean": ratio}
         rows.append(_law(name, selection) | facts)
     writers = {"Lowest p": formats.p_value, "Variance / mean": formats.fixed}
     return Table(pd.DataFrame(rows), writers, "The last row is the top-down comparison.")
+
+
+def coming_year(figures: pd.DataFrame) -> Table:
+    """`figures` has a row of `rates.rate_figures` for each unit."""
+    titles = {"average": "Average", "recent": "Last year", "coming": "Coming year"}
+    writers: dict[str, formats.Format] = dict.fromkeys(
+        titles.values(), formats.like(figures["coming"].min())
+    )
+    titles |= {"trend_p_value": "Trend p", "years_p_value": "Years p", "spread": "Years vary by"}
+    writers |= {
+        "Trend p": formats.p_value,
+        "Years p": formats.p_value,
+        "Years vary by": formats.share,
+    }
+    frame = figures[[*titles]].rename(columns=titles)
+    note = "Counts are for a year, and include any losses that a higher threshold hid."
+    if figures["car"].notna().any():
+        frame["Trend adds"] = figures["car_with_trend"] / figures["car_at_average"] - 1
+        frame["Years add"] = figures["car"] / figures["car_with_trend"] - 1
+        writers |= dict.fromkeys(["Trend adds", "Years add"], formats.change)
+        note += " The last two columns are changes in the unit's capital by itself."
+    return Table(frame.rename_axis("Unit").reset_index(), writers, note)
 
 
 def every_candidate(selections: Mapping[str, Selection]) -> Table:

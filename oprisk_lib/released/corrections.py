@@ -1,0 +1,61 @@
+"""Wrong results of earlier releases that have been corrected, and whether one touches a run."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+
+from oprisk_lib.capital.basel import annual_losses
+from oprisk_lib.losses import LossHistory
+from oprisk_lib.losses.income import read_income
+from oprisk_lib.model.study import Study
+
+
+@dataclass(frozen=True)
+class Correction:
+    """`touches` goes by the run's study and losses, so no forged figure can call it up."""
+
+    description: str
+    touches: Callable[[Study, LossHistory], bool]
+
+
+def _keeps_earlier_events(study: Study, history: LossHistory) -> bool:
+    return any(finding.id == "events-before-window" for finding in history.findings)
+
+
+def _moves_annual_losses(study: Study, history: LossHistory) -> bool:
+    if not study.regulatory or history.bookings is None:
+        return False
+    income = read_income(study.regulatory, history.currency)
+    if income.euro_rate is None:
+        return False
+    threshold, years = annual_losses(income, history, study.regulatory)
+    events = history.events[history.events["nominal"] >= threshold]
+    year = events["date"].dt.year + (events["date"].dt.month > income.year_end)
+    earlier = events.groupby(year)["nominal"].agg(["size", "sum"]).reindex(years.index).fillna(0)
+    # These two also change the findings on the loss component.
+    is_insured = bool(history.bookings["insurance"].any())
+    is_indexed = history.threshold * (events["nominal"] / events["amount"]).max() > threshold
+    is_same = np.allclose(earlier, years[["events", "total"]], rtol=1e-9)
+    return is_insured or bool(history.reference_month and is_indexed) or not is_same
+
+
+CORRECTIONS = {
+    "late-postings": Correction(
+        "An event that began before the window, with a material posting inside it, was left out of "
+        "the model. It is now kept.",
+        _keeps_earlier_events,
+    ),
+    "loss-component": Correction(
+        "Basel III's loss component took each modelled event whole, in its first year and before "
+        "insurance. It now takes every posting and recovery in the year of its booking, net of "
+        "insurance, whatever the model's threshold.",
+        _moves_annual_losses,
+    ),
+}
+
+
+def corrections_since(known: list[str], study: Study, history: LossHistory) -> dict[str, str]:
+    """Those that touch a run, other than the ones `known` to the code that made it."""
+    later = {name: one for name, one in CORRECTIONS.items() if name not in known}
+    return {name: one.description for name, one in later.items() if one.touches(study, history)}
