@@ -90,6 +90,7 @@ def stability(options, pool):
             LDA(
                 read_losses(SHARED / "data" / "danish-fire.csv", threshold=1, start=1980, end=year),
                 severity={"method": method},
+                frequency={"trend": "none"},
             )
             .fit()
             .capital()

@@ -66,13 +66,17 @@ class Limits:
             if any(one.severity.basis == "ground_up" for one in plan.fitted.values()):
                 adopted["Threshold"] += "; the model adds the losses under it"
         if history.thresholds is not None:
-            highest = self._money(history.highest_threshold)
+            highest = self._money.exact(history.highest_threshold)
             adopted["Threshold"] += f"; some were recorded only from a higher one, up to {highest}"
         if history.reference_month:
             adopted["Prices"] = f"Of {formats.month(history.reference_month)}"
         for unit in plan.fitted.values() if len(plan.units) == 1 else ():
             adopted["Severity"] = _in_words(work.fits.severity(unit))
-            adopted[f"Count in a {unit.period}"] = _in_words(work.fits.frequency(unit))
+            adopted[f"Count in a {unit.period}"] = _in_words(counts := work.fits.frequency(unit))
+            if unit.rate:  # It sets the mean, in place of the fitted parameters.
+                mean = formats.number(unit.rate.coming(work.unit_fits[unit.name].own.law))
+                title = formats.sentence_case(counts.chosen.title)
+                adopted[f"Count in a {unit.period}"] = f"{title}, with a mean of {mean}"
         if followed := rates_followed(plan.fitted.values()):
             adopted["The coming year"] = f"Allows for {followed}"
         for number, cap in enumerate(cap_findings(plan, self._money), start=1):

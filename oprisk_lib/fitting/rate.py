@@ -20,7 +20,8 @@ from oprisk_lib.fitting.sample import JUST_UNDER, Sample
 from oprisk_lib.fitting.settings import FitTests, FrequencySettings
 
 FEWEST_YEARS = 3  # In fewer, a trend cannot be told from the seasons or from one odd year.
-STEEPEST = 5.0
+STEEPEST, WIDEST = 5.0, 30.0  # Limits on b, and on the range of b z.
+FASTEST = 2  # The most that the coming year can be, over the last as fitted.
 SPREADS = np.append(0, np.geomspace(0.002, 2, 120))
 YEAR = pd.Timedelta(days=365.25)
 
@@ -88,10 +89,10 @@ class Periods:
         def gap(b: float) -> float:
             return float(softmax(np.log(offsets) + b * z) @ z - seen)
 
-        if sloped and gap(-STEEPEST) < 0 < gap(STEEPEST):
-            slope = brentq(gap, -STEEPEST, STEEPEST)
-        elif sloped and np.ptp(z):
-            slope = -np.copysign(STEEPEST, gap(0))
+        if sloped and np.ptp(z):
+            most = min(STEEPEST, WIDEST / np.ptp(z))
+            is_inside = gap(-most) < 0 < gap(most)
+            slope = brentq(gap, -most, most) if is_inside else -np.copysign(most, gap(0))
         return float(self.counts.sum() / (offsets @ np.exp(slope * z))), slope
 
 
@@ -274,7 +275,14 @@ class Rate:
             fitted = float(self.past(severity)[self._last_year].mean())
             return self.error * max(fitted, self.recent(severity))
         base, slope = periods.regress(periods.offsets(severity), self.followed.sloped)
-        return self.error * base * float(exprel(slope * years) if periods.exposure is None else 1)
+        if periods.exposure is None:
+            # A record that began late looks like explosive growth, and is not carried on as such.
+            followed = min(slope, np.log(FASTEST))
+            rise = exprel(followed * years) / exprel(-followed) * exprel(-slope)
+            return self.error * base * float(rise)
+        # Where the counts lag behind the exposure, only a planned fall lowers them.
+        planned = min(1 / periods.exposure[self._last_year].mean(), 1)
+        return self.error * max(base, planned * self.recent(severity) * (slope < 0))
 
     def draws(self, count: int, rng: np.random.Generator) -> list["Rate"]:
         """Replicates for an interval. The error in the shares comes with each one's severity."""

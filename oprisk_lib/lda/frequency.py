@@ -76,7 +76,8 @@ class FrequencyFit(Selections):
     def annual_counts(self) -> pd.DataFrame | None:
         """The mean and standard deviation of each fitted unit's count in a year."""
         units = self._on_basis
-        return ResultFrame(tables.annual_counts(units, self._factors)) if units else None
+        is_fitted = any(unit.rate for unit in self._work.plan.fitted.values())
+        return ResultFrame(tables.annual_counts(units, self._factors, is_fitted)) if units else None
 
     def scenarios(self) -> pd.DataFrame | None:
         """Each scenario's rate, typical loss and worst case, and the unit that it belongs to."""
@@ -114,10 +115,11 @@ class FrequencyFit(Selections):
     def describe_restating(self) -> str:
         if not (names := [name for name, unit in self._work.plan.fitted.items() if unit.rate]):
             return ""
+        where = f" in {formats.listing(names, 3)}" if self._work.plan.bottom_up else ""
         return (
-            f"For {formats.listing(names, 3)}, periods differ in their rate or their threshold. So "
-            "each count is first restated as the one that would be as rare at the coming year's "
-            "rate. These give the distribution its shape, and that rate gives it its mean."
+            f"The periods differ in their rate or their threshold{where}. So each count is first "
+            "restated as the one that would be as rare at the coming year's rate. These counts "
+            "give the distribution its shape, and that rate gives it its mean."
         )
 
     def describe_rule(self) -> str:

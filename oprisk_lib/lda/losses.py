@@ -171,8 +171,9 @@ class Losses(LossHistory):
         limit = f"The model's threshold is {money.exact(self.threshold)}."
         if self.thresholds is not None:
             limit = (
-                f"The threshold runs from {money(self.threshold)} to "
-                f"{money(self.highest_threshold)}, and the model is of the losses above the lowest."
+                f"The threshold runs from {money.exact(self.threshold)} to "
+                f"{money.exact(self.highest_threshold)}, and the model is of the losses above "
+                "the lowest."
             )
         text = [
             limit if self.highest_threshold else "No collection threshold applies.",

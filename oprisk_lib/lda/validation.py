@@ -193,14 +193,14 @@ class Validation(Result):
         years, marks, complete = self._years, self._marks, self._years[self._years["complete"]]
         text = "The window holds no complete calendar year, so this test can say almost nothing."
         if len(complete):
-            above = outcomes.years_above_appetite(years, marks, self._work.study.capital)
+            above = outcomes.above_appetite(complete, marks).sum()
             level = max(self._work.study.capital.appetite_level, self._model.chance_of_no_loss())
             text = (
                 f"Of {formats.plural(len(complete), 'complete calendar year')}, {above or 'none'} "
                 "exceeded the risk appetite, where the model expects "
                 f"{formats.number(len(complete) * (1 - level), 2)}."
             )
-        if "at_own_rate" in years:
+        if "above_appetite" in years:
             text += " Each year is judged at the rate fitted for it, and under its own thresholds."
         span = "year" if years.loc[years["total"].idxmax(), "complete"] else "part year"
         multiple = formats.number(marks.car / years["total"].max(), 3)
@@ -284,7 +284,8 @@ class Validation(Result):
             backtests.percentile_in_sample, self.backtest._subjects, self._work.assembly
         )
         percentiles = {year: place(year) for year in years.index[years["complete"]]}
-        return years.assign(percentile=pd.Series(percentiles, dtype=float), at_own_rate=True)
+        years["percentile"] = pd.Series(percentiles, dtype=float)
+        return years.assign(above_appetite=years["percentile"] > plan.study.capital.appetite_level)
 
     @cached_property
     def _checks(self) -> dict[str, list[Check]]:

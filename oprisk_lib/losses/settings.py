@@ -169,7 +169,7 @@ class DataSettings(Dialect):
         default=LossColumns(), description="Column names, detected if unset."
     )
     threshold: Threshold = Field(
-        default=0,
+        default=0.0,
         description="Collection threshold, in nominal money, or a list of its steps.",
     )
     indexed_threshold: Literal["own", "highest"] = Field(

@@ -160,7 +160,8 @@ def settle_window(
     always = losses
     if len(settings.steps) > 1:
         always = losses[losses["amount"] >= max(step.amount for step in settings.steps)]
-    _check_coverage(_day_numbers(always), window, months, account)
+    if len(always):
+        _check_coverage(_day_numbers(always), window, months, account)
     return losses, window
 
 

@@ -93,14 +93,9 @@ def against_years(model: Model, years: pd.DataFrame) -> pd.DataFrame:
     return years.assign(percentile=np.where(years["complete"], percentiles, np.nan))
 
 
-def years_above_appetite(
-    years: pd.DataFrame, measures: RiskMeasures, settings: CapitalSettings
-) -> int:
-    """Years that are placed `at_own_rate` are judged by the appetite that they would have had."""
-    complete = years[years["complete"]]
-    if "at_own_rate" in years:
-        return int((complete["percentile"] > settings.appetite_level).sum())
-    return int((complete["total"] > measures.risk_appetite).sum())
+def above_appetite(years: pd.DataFrame, measures: RiskMeasures) -> pd.Series:
+    """Years that were each placed at their own rate come with their own verdict."""
+    return years.get("above_appetite", years["total"] > measures.risk_appetite)
 
 
 def year_findings(
@@ -125,7 +120,7 @@ def year_findings(
             )
         )
     complete = years[years["complete"]]
-    above = years_above_appetite(years, measures, settings)
+    above = int(above_appetite(complete, measures).sum())
     chance = bdtrc(above - 1, len(complete), 1 - settings.appetite_level) if above else 1.0
     if chance < 0.05 and above > 1:
         found.append(

@@ -118,9 +118,9 @@ def on_thresholds(unit: UnitOfMeasure, figures: Figures, money: Money) -> str:
         return ""
     hidden = 1 - figures["recorded"] / figures["average"]
     return (
-        f"the threshold ran from {money(unit.threshold)} to {money(recording.thresholds[-1])}. The "
-        f"model is of the losses above the lowest, of which an estimated {formats.share(hidden)} "
-        "went unrecorded. The counts allow for them."
+        f"the threshold ran from {money.exact(unit.threshold)} to "
+        f"{money.exact(recording.thresholds[-1])}. The model is of the losses above the lowest, of "
+        f"which an estimated {formats.share(hidden)} went unrecorded."
     )
 
 

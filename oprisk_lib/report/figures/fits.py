@@ -149,7 +149,7 @@ def rate(unit: UnitOfMeasure, frequency: Frequency, severity: Severity) -> Figur
     fitted, yearly = unit.fitted_rate, PERIODS_PER_YEAR[unit.period]
     periods, level = fitted.periods, yearly * fitted.past(severity)
     days = periods.edges.append(pd.DatetimeIndex([periods.end]))
-    *edges, end = days.year + (days.dayofyear - 1) / (365 + days.is_leap_year)
+    *edges, end = days.year + (days.day_of_year - 1) / (365 + days.is_leap_year)
     bounds = np.array(edges)[np.flatnonzero(np.diff(periods.years, prepend=-1, append=-1))]
     sizes = np.bincount(periods.years)
     recorded = yearly * periods.by_year(unit.counts) / sizes

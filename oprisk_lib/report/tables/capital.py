@@ -13,6 +13,7 @@ from oprisk_lib.formats import Money
 from oprisk_lib.losses.describe import cell_title
 from oprisk_lib.report.display import Table
 from oprisk_lib.report.tables.data import MOST_ROWS, year_labels
+from oprisk_lib.validation.outcomes import above_appetite
 
 if TYPE_CHECKING:  # The engines load the compiler, which most chapters do not need.
     from oprisk_lib.validation.capital import Comparison
@@ -85,7 +86,7 @@ def observed_years(years: pd.DataFrame, figures: RiskMeasures, money: Money) -> 
             "Year": year_labels(years),
             "Total loss": years["total"],
             "Model percentile": years["percentile"],
-            "Above appetite": years["total"] > figures.risk_appetite,
+            "Above appetite": above_appetite(years, figures),
             "Above capital": years["total"] > figures.car,
         }
     )

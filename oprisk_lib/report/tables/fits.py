@@ -227,11 +227,15 @@ def cascade(selection: Selection) -> Table:
     return Table(pd.DataFrame(rows, columns=["Stage", "Distribution", "Verdict"]), strong=chosen)
 
 
-def annual_counts(units: Iterable[Unit], factors: dict[str, float]) -> Table:
+def annual_counts(
+    units: Iterable[Unit], factors: dict[str, float], is_fitted: bool = False
+) -> Table:
+    """`is_fitted` says that the mean is that of the coming year, and not the one recorded."""
+    per_period = "Expected per period" if is_fitted else "Recorded per period"
     rows = [
         {
             "Unit": unit.name,
-            "Recorded per period": unit.frequency.mean() / factors[unit.name],
+            per_period: unit.frequency.mean() / factors[unit.name],
             "Threshold factor": factors[unit.name],
             "Periods a year": unit.periods_per_year,
             "Yearly mean": unit.losses_per_year,
