@@ -13,6 +13,7 @@ from matplotlib.text import Text
 
 from oprisk_lib.distributions import Lognormal
 from oprisk_lib.fitting import Fit
+from oprisk_lib.fitting.sample import Sample
 from oprisk_lib.formats import Money
 from oprisk_lib.losses.describe import cell_title
 from oprisk_lib.losses.taxonomy import BUSINESS_LINES, EVENT_TYPES, UNASSIGNED
@@ -117,7 +118,7 @@ def correlations():
 
 def tails():
     amounts = Lognormal(9, 2).isf(np.linspace(0.001, 0.999, 300))
-    many = dict.fromkeys(NAMES, SimpleNamespace(amounts=amounts))
+    many = dict.fromkeys(NAMES, SimpleNamespace(sample=Sample.of(amounts)))
     return next(units.tails(many, dict.fromkeys(NAMES, Lognormal(9, 2)), EUROS))
 
 

@@ -301,7 +301,8 @@ def test_awkward_labels_and_a_forced_infinite_mean(report, tmp_path, write_losse
 
 
 def test_danish_fire(report, shared_data):
-    run = report(shared_data / "danish-fire.csv", "data.threshold=1", with_fit=True)
+    steady = "frequency.trend=none", "frequency.year_variance=none"  # As the textbook has it.
+    run = report(shared_data / "danish-fire.csv", "data.threshold=1", *steady, with_fit=True)
     data, capital = run.results["data"], run.results["capital"]
     assert (data["events"], round(data["total"], 2)) == (2167, 7335.49)
     assert capital["expected_loss"] == pytest.approx(666.9, rel=0.1)

@@ -23,7 +23,6 @@ def loss_changes(before: LossHistory, after: LossHistory) -> dict[str, Any]:
     same, old, new = _paired(old, new, ["id", "date", *CELL, "size"])
     reclassified, old, new = _paired(old, new, ["id", "date", "size"])
     restated, old, new = _paired(old, new, ["id", "date", *CELL])
-    redated, old, new = _paired(old, new, ["id", "size"], by_id_alone=True)
     changed, old, new = _paired(old, new, ["id"], by_id_alone=True)
     added, removed = new.rename(columns={"nominal": "after"}), old.assign(before=old["nominal"])
     late = added["date"].between(str(before.start), str(before.end))
@@ -35,7 +34,6 @@ def loss_changes(before: LossHistory, after: LossHistory) -> dict[str, Any]:
         "removed": removed[withdrawn],
         "restated": pd.concat([restated, changed]),
         "reclassified": reclassified,
-        "redated": redated,
     }
     return {"unchanged": len(same)} | {kind: _summary(rows) for kind, rows in kinds.items()}
 

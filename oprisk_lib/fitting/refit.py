@@ -31,7 +31,7 @@ from oprisk_lib.fitting.likelihood import Likelihood, as_fitted, likelihood_of
 from oprisk_lib.fitting.newton import Objective
 from oprisk_lib.fitting.pooling import WeighedTails, joint_curves
 from oprisk_lib.fitting.rate import Rate
-from oprisk_lib.fitting.sample import Sample
+from oprisk_lib.fitting.sample import Amounts, Sample
 from oprisk_lib.fitting.settings import OBSERVED
 from oprisk_lib.fitting.severity import fit_between, fit_observed
 from oprisk_lib.fitting.splice import share_of_amounts, tail_share, trials
@@ -66,17 +66,18 @@ class Estimator:
     def severities(
         self,
         law: Severity,
-        sample: Sample,
+        losses: Amounts,
         threshold: float,
         tails: list[Severity] | None = None,
         least_squares: bool = False,
         by_amount: bool = False,
     ) -> list[Severity]:
-        """For a `sample` from `threshold` up.
+        """For `losses` from `threshold` up.
 
         A splice keeps its joint, unless it is given `tails` that were fitted elsewhere. Its tail
         is weighted by count, or `by_amount`.
         """
+        sample = Sample.of(losses, threshold)
         if not isinstance(law, Splice):
             return tails or self._piece(law, sample, threshold, np.inf, least_squares)
         body, tail = law.components
@@ -242,7 +243,7 @@ def refit_severity(
 ) -> Severity:
     """The same form, fitted to the `amounts` from `threshold` up. A `tail` is used as it is."""
     amounts, tails = np.asarray(amounts, float), [tail] if tail else None
-    sample = Sample.of(amounts[amounts >= threshold], threshold)
+    sample = amounts[amounts >= threshold]
     return Estimator().severities(law, sample, threshold, tails, least_squares)[0]
 
 

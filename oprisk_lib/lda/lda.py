@@ -85,7 +85,7 @@ class LDA(Shown):
         After `oprisk example --out data`:
 
         >>> LDA.from_study("data/bottom-up.yml")
-        <Bottom-up LDA of 20,460 losses in 9 units>
+        <Bottom-up LDA of 20,521 losses in 9 units>
         """
         if not isinstance(study, str | PathLike | Study):
             raise InputError(f"from_study takes the path of a study, not {type(study).__name__}.")

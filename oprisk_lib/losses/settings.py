@@ -73,12 +73,12 @@ class LossColumns(Section):
 class Step(Section):
     """A threshold from one day on, for the losses that have every label that it names."""
 
-    business_line: Text | None = None
-    event_type: Text | None = None
-    entity: Text | None = None
-    file: Text | None = None
-    start: dt.date | None = Field(default=None, alias="from")
-    amount: float = Field(ge=0)
+    business_line: Text | None = Field(default=None, description="Only this business line.")
+    event_type: Text | None = Field(default=None, description="Only this event type.")
+    entity: Text | None = Field(default=None, description="Only this entity.")
+    file: Text | None = Field(default=None, description="Only this one of the loss files.")
+    start: dt.date | None = Field(default=None, alias="from", description="Its first day.")
+    amount: float = Field(ge=0, description="The threshold, in nominal money.")
 
     _day = field_validator("start", mode="before")(as_day)
 

@@ -122,6 +122,9 @@ def _on_loss_component(
         return
     steps = history.thresholds
     collected = history.nominal_threshold if steps is None else steps["nominal"].max()
+    if history.bookings is None:  # Only the losses above the indexed threshold are known.
+        deflator = (history.events["nominal"] / history.events["amount"]).max()
+        collected = max(collected, history.threshold * deflator)
     if collected > current.threshold * (1 + 1e-9):
         yield Finding.of(
             "loss-component-threshold",

@@ -19,7 +19,8 @@ from oprisk_lib.distributions import (
     truncate,
 )
 from oprisk_lib.distributions.families import LogLogistic, Weibull
-from oprisk_lib.fitting.pooling import Sample, weigh_alone, weigh_together
+from oprisk_lib.fitting.pooling import weigh_alone, weigh_together
+from oprisk_lib.fitting.sample import Sample
 from oprisk_lib.fitting.tail_families import TAIL_FAMILIES, Priors
 from oprisk_lib.fitting.tail_fits import MixedTail
 from oprisk_lib.fitting.weighing import DEPTHS, weigh
@@ -298,7 +299,7 @@ def test_the_cascade_in_format_2_is_a_finding():
 
 
 def leaning(samples):
-    units = {name: Sample(amounts, THRESHOLD) for name, amounts in samples.items()}
+    units = {name: Sample.of(amounts, THRESHOLD) for name, amounts in samples.items()}
     found = weigh_together(units, dict.fromkeys(units, Priors()))
     return {name: sum(s.weight for s in tails.sources if s.start) for name, tails in found.items()}
 

@@ -125,7 +125,7 @@ def changes(old, new):
 def test_a_diff_pairs_losses_by_their_ids():
     old = [("X", "2020-06-15", 5 * M, 0, 0)]
     assert changes(old, [("X", "2021-02-03", 7 * M, 0, 0)]) == {"restated": 1}
-    assert changes(old, [("X", "2021-02-03", 5 * M, 0, 0)]) == {"redated": 1}
+    assert changes(old, [("X", "2021-02-03", 5 * M, 0, 0)]) == {"restated": 1}
     assert changes(old, [("Y", "2020-06-15", 7 * M, 0, 0)]) == {"added": 1, "removed": 1}
     assert changes([("", *old[0][1:])], [("", "2020-06-15", 7 * M, 0, 0)]) == {"restated": 1}
 

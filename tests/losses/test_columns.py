@@ -176,9 +176,10 @@ def test_rows_without_an_id_are_separate_losses(read):
     assert amounts(read(table("event id,loss", *rows))) == [1, 2, 3, 4, 5, 6]
 
 
-def test_an_event_enters_the_window_by_its_first_posting(read):
+def test_an_event_enters_the_window_by_its_first_posting_or_a_material_one(read):
     text = "event id,date,loss\nA,2021-02-01,1\nA,2020-12-20,2\nB,2021-12-20,4\nB,2022-03-01,8\n"
-    assert amounts(read(text, start=2021, end=2021)) == [12]
+    assert amounts(read(text, start=2021, end=2021, threshold=2)) == [12]
+    assert amounts(read(text, start=2021, end=2021)) == [3, 12]
 
 
 def test_an_event_goes_to_the_cell_of_its_largest_posting(read, findings):

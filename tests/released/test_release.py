@@ -1,6 +1,7 @@
 """What users have from the release of format 1 keeps working: runs, notebooks and programs."""
 
 import ast
+import datetime as dt
 import json
 import re
 import shutil
@@ -12,12 +13,19 @@ import nbformat
 import pytest
 from pypdf import PdfReader
 
+from oprisk_lib.losses import load_losses
+from oprisk_lib.model.study import load_study
+from oprisk_lib.released.corrections import CORRECTIONS, corrections_since
 from oprisk_lib.released.moves import MODULES
 from oprisk_lib.runs.chapters import EARLIER
 
 HERE = Path(__file__).parent
 ROOT = HERE.parents[1]
 STUDIES = {"top-down": "study.yml", "bottom-up": "bottom-up.yml"}
+RELEASED_METHODS = (
+    *("format=2", "severity.method=cascade", "data.indexed_threshold=highest"),
+    *("frequency.trend=none", "frequency.year_variance=none"),
+)
 
 
 def read(path):
@@ -55,8 +63,28 @@ def edit(notebook, old, new):
 def test_a_released_run_verifies(oprisk, tmp_path, name):
     done = oprisk("verify", unpacked(name, tmp_path), "--json")
     outcome = json.loads(done.stdout)
-    assert (done.returncode, outcome["differences"]) == (0, [])
+    assert (done.returncode, outcome["differences"], outcome["corrections"]) == (0, [], {})
     assert outcome["numbers"] > 1000
+
+
+def test_a_run_that_a_correction_touches_is_different_and_is_told_why(oprisk, tmp_path):
+    """It has an event with postings in 2013 and 2016, and insurance on it."""
+    done = oprisk("verify", run := unpacked("corrected", tmp_path))
+    assert done.returncode == 1 and "Different" in done.stdout
+    assert all(f"{name}: {one.description}" in done.stdout for name, one in CORRECTIONS.items())
+    assert oprisk("diff", run, run).returncode == 0
+
+
+def test_a_correction_is_named_only_for_a_run_that_it_touches_and_that_preceded_it(tmp_path):
+    study = load_study(unpacked("corrected", tmp_path) / "study.yml")
+
+    def named(known=(), **data):
+        changed = study.model_copy(update={"data": study.data.model_copy(update=data)})
+        return list(corrections_since(list(known), changed, load_losses(changed.data)))
+
+    assert named(known=["late-postings"]) == ["loss-component"]
+    assert named(start=dt.date(2013, 1, 1)) == ["loss-component"]
+    assert named(exclude={"event_id": ["SYN-LATE"]}) == []
 
 
 def test_released_runs_can_be_compared(oprisk, tmp_path):
@@ -76,7 +104,7 @@ def test_released_notebooks_give_the_released_figures(oprisk, tmp_path, name):
     nbformat.write(
         nbformat.v4.new_notebook(cells=cells), study.parent / "notebooks/12_stress.ipynb"
     )
-    as_format_2 = ["--set=format=2", "--set=severity.method=cascade"] * (name == "top-down")
+    as_format_2 = [f"--set={one}" for one in RELEASED_METHODS if name == "top-down"]
     done = oprisk("run", study, "--out", new, *as_format_2)
     assert done.returncode == 0, done.stderr
 
@@ -104,11 +132,19 @@ def test_released_notebooks_give_the_released_figures(oprisk, tmp_path, name):
     )
 
 
-def test_released_notebooks_say_that_they_cannot_weigh(oprisk, tmp_path):
+@pytest.mark.parametrize(
+    ("setting", "named"),
+    [
+        ("format=2", "severity.method"),
+        ("frequency.trend=auto", "frequency.trend"),
+        ("data.threshold=[{amount: 100}, {from: 2015, amount: 500}]", "steps"),
+    ],
+)
+def test_released_notebooks_say_what_they_cannot_follow(oprisk, tmp_path, setting, named):
     study = project(unpacked("top-down", tmp_path), tmp_path / "project")
-    done = oprisk("run", study, "--out", tmp_path / "new", "--set=format=2")
+    done = oprisk("run", study, "--out", tmp_path / "new", f"--set={setting}")
     said = " ".join(done.stderr.split())
-    assert done.returncode == 2 and EARLIER in said and "oprisk init" in said
+    assert done.returncode == 2 and EARLIER in said and "oprisk init" in said and named in said
 
 
 def test_an_edit_that_gave_a_report_of_two_models_stops_the_run(oprisk, tmp_path):

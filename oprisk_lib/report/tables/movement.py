@@ -23,7 +23,6 @@ _KINDS = {
     "removed": "Removed, within the new window",
     "restated": "Restated",
     "reclassified": "Moved to another cell",
-    "redated": "Redated",
 }
 
 
