@@ -175,12 +175,17 @@ class LDA(Shown):
     def describe_external(self) -> str:
         if not (external := self.external) or not self.study.external:
             return ""
-        scale = self.study.external.scale
+        scale, by_size = self.study.external.scale, self.study.external.own_size
+        by = ["the size of their banks"] * bool(by_size) + [f"{scale:g}"] * (scale != 1)
         return (
             f"There are {len(external):,} external losses of "
             f"{external._money.exact(external.threshold)} and more, from "
             f"{formats.day(external.start)} to {formats.day(external.end)}. "
-            + (f"The study has scaled them by {scale:g}." if scale != 1 else "They are not scaled.")
+            + (
+                f"The study has scaled them by {' and by '.join(by)}."
+                if by
+                else "They are not scaled."
+            )
         )
 
     def describe_sufficiency(self) -> str:

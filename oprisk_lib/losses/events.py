@@ -65,13 +65,21 @@ def net_losses(postings: pd.DataFrame, account: Account) -> pd.DataFrame:
     """One row for each event, in order of date, with its `amount` net of recoveries."""
     account.change("provisions", amount=postings["provision"].sum())
     account.change("recoveries", amount=-postings["recovery"].sum())
+    if "bank_size" in postings:  # As it was on the day that dates the event.
+        by_date = postings.sort_values("date", kind="stable").groupby("event")
+        postings = postings.assign(bank_size=by_date["bank_size"].transform("first"))
     postings = postings.assign(
         date=postings["event_date"],
         amount=postings["amount"] + postings["provision"] - postings["recovery"],
         size=postings["amount"].abs() + postings["provision"].abs() + postings["recovery"].abs(),
     )
     further = postings.duplicated("event")
-    labels = ["event_id", "file", *TAXONOMIES, *["entity"] * ("entity" in postings)]
+    labels = [
+        "event_id",
+        "file",
+        *TAXONOMIES,
+        *postings.columns.intersection(["entity", "bank_size"]),
+    ]
     losses = postings.loc[~further, ["event", "table", "line", "date", "amount", "size", *labels]]
     if further.any():
         account.change("merged_postings", -further.sum())

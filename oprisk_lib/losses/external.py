@@ -3,18 +3,26 @@
 import re
 from collections.abc import Sequence
 from dataclasses import replace
-from typing import Any
+from typing import Any, Self
 
 import pandas as pd
-from pydantic import Field
+from pydantic import Field, field_validator, model_validator
 
 from oprisk_lib.errors import InputError
 from oprisk_lib.losses.cells import Cell
 from oprisk_lib.losses.describe import CELL
 from oprisk_lib.losses.history import LossHistory
 from oprisk_lib.losses.load import load_losses
-from oprisk_lib.losses.settings import DataSettings, Threshold
+from oprisk_lib.losses.settings import DataSettings, LossColumns, Threshold
+from oprisk_lib.losses.sizes import scale_by_size
 from oprisk_lib.losses.taxonomy import UNASSIGNED
+from oprisk_lib.reading.dialect import Text
+
+
+class ExternalColumns(LossColumns):
+    size: Text | None = Field(
+        default=None, description="The size of the bank that had the loss. It is never detected."
+    )
 
 
 class ExternalSettings(DataSettings):
@@ -24,10 +32,27 @@ class ExternalSettings(DataSettings):
     weight: float = Field(ge=0, le=1)
     scale: float = Field(1, gt=0)
     fewest_losses: int = Field(30, ge=10)
+    columns: ExternalColumns = ExternalColumns()
+    own_size: float | None = Field(None, gt=0)
+    size_exponent: float | None = Field(None, ge=0, le=1)
+
+    @field_validator("columns", mode="before")
+    @classmethod
+    def _may_be_those_of_data(cls, value: Any) -> Any:
+        return value.model_dump(exclude_unset=True) if type(value) is LossColumns else value
+
+    @model_validator(mode="after")
+    def _sizes_come_together(self) -> Self:
+        given = [self.columns.size is not None, self.own_size is not None]
+        if (any(given) or self.size_exponent is not None) and not all(given):
+            raise ValueError(
+                "to scale losses by size, give both external.columns.size and external.own_size."
+            )
+        return self
 
 
 def load_external(settings: ExternalSettings, data: DataSettings, own: LossHistory) -> LossHistory:
-    """Read them as `own` was read, in its currency and prices, and multiply them by the scale."""
+    """Read them as `own` was read, in its currency and prices, and scale them as the study says."""
     index = settings.price_index or data.price_index
     if index and not own.reference_month:
         raise InputError(
@@ -57,15 +82,16 @@ def load_external(settings: ExternalSettings, data: DataSettings, own: LossHisto
         for f in history.findings
         if f.id != "window-inferred"  # They are never counted, so their window does not matter.
     ]
+    history = replace(history, findings=findings, bookings=None)
+    if settings.own_size:
+        history = scale_by_size(history, settings.own_size, settings.size_exponent)
     events, steps = history.events.copy(), history.thresholds
     events[events.columns.intersection(["amount", "threshold"])] *= settings.scale
     return replace(
         history,
         events=events,
         threshold=history.threshold * settings.scale,
-        findings=findings,
         thresholds=None if steps is None else steps.assign(amount=steps["amount"] * settings.scale),
-        bookings=None,
     )
 
 

@@ -6,6 +6,7 @@ from dataclasses import asdict, dataclass, field, fields
 from pathlib import Path
 from typing import Any, Self
 
+import numpy as np
 import pandas as pd
 
 from oprisk_lib import formats
@@ -63,7 +64,9 @@ class LossHistory(Shown):
     @property
     def highest_threshold(self) -> float:
         """The amount from which the record is complete throughout, in reference money."""
-        return self.threshold if self.thresholds is None else float(self.thresholds["amount"].max())
+        if self.thresholds is None:  # Losses that are scaled by size have thresholds but no steps.
+            return float(np.max(self.events.get("threshold", self.threshold)))
+        return float(self.thresholds["amount"].max())
 
     def brief(self) -> str:
         return f"History of {formats.plural(len(self.events), 'loss')}, {self.start} to {self.end}"

@@ -64,6 +64,7 @@ def load_with_account(settings: DataSettings, account: Account) -> LossHistory:
 
     moves = schedule["amount"].nunique() > 1
     columns = ["date", "amount", "nominal", "business_line", "event_type", "event_id"]
+    columns += ["bank_size"] * ("bank_size" in losses)
     events = losses[columns + ["threshold", "group"] * moves].reset_index(drop=True)
     check_labels(events, settings, account)
     return LossHistory(

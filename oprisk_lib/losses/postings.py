@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 from oprisk_lib.errors import InputError
-from oprisk_lib.formats import in_full, plural, share
+from oprisk_lib.formats import in_full, listing, plural, share
 from oprisk_lib.losses.account import Account
 from oprisk_lib.losses.columns import (
     MONEY_ROLES,
@@ -45,7 +45,7 @@ def read_postings(settings: DataSettings, account: Account) -> pd.DataFrame:
     The columns: `file`, `table` and `line`; `date` and the `months` that it spans; the `amount` as
     booked, the `provision` to add, the `recovery` to deduct and the `insurance` received;
     `currency` and `event_id`, empty if unknown; `business_line` and `event_type`; and `entity`,
-    `recovery_date` and `insurance_date` where the study asks for them.
+    `bank_size`, `recovery_date` and `insurance_date` where the study asks for them.
     """
     filters = Filters(settings)
     frames = []
@@ -83,7 +83,8 @@ def _read_table(
     in_place = data & (table.misshapen == 0)
     dates = read_dates(table, cast["date"], in_place)
     roles = [role for role in MONEY_ROLES if role in cast]
-    read = read_numbers(table, [cast[role] for role in roles], in_place)
+    read = read_numbers(table, [cast[role] for role in (*roles, "size") if role in cast], in_place)
+    sizes = read.pop() if "size" in cast else None
     numbers = dict(zip(roles, read, strict=True))
     undated = np.isnat(dates.days)
     dropped["total_row"] = total_rows(table, cast["date"], read[0], undated, data)
@@ -123,6 +124,15 @@ def _read_table(
     )
     if "entity" in cast:
         postings["entity"] = cast["entity"].text
+    if sizes:
+        problems.add(~(sizes.values > 0), sizes.column, "not a size above zero")
+        signs = sizes.currency[wanted & (sizes.currency != "")]
+        if signs.nunique() > 1:
+            raise InputError(
+                f"The sizes in {table.name} are in {listing(signs.unique())}. Give them all in "
+                "one unit, as they are not converted."
+            )
+        postings["bank_size"] = sizes.values
     for role in (role for role in ("recovery_date", "insurance_date") if role in cast):
         days = read_dates(table, cast[role], in_place).days
         problems.add(

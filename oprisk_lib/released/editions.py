@@ -37,6 +37,7 @@ def require_released_methods(study: Study) -> None:
         "severity.cap": study.severity.cap or any(one.get("cap") for one in overrides),
         "frequency.trend: auto": any(c.get("trend") == "auto" or c.get("exposure") for c in counts),
         "frequency.year_variance: auto": any(c.get("year_variance") == "auto" for c in counts),
+        "external.own_size": study.external and study.external.own_size,
         "steps in a threshold": any(len(one.steps) > 1 for one in sources),
         "indexed_threshold: own": any(
             (one.price_index or study.data.price_index)
