@@ -44,6 +44,10 @@ TWINS = {
         {"location": (4 + a) * s, "scale": s},
         stats.gumbel_r((4 + a) * s, s),
     ),
+    "log_gamma": lambda a, b, s: (
+        {"shape": a + 0.5, "rate": b / 4, "scale": s},
+        LogOf(stats.gamma(a + 0.5, np.log(s), 4 / b)),
+    ),
     "log_t": lambda a, b, s: (
         {"mu": np.log(s), "sigma": a, "df": 15 + b},
         LogOf(stats.t(15 + b, np.log(s), a)),

@@ -7,7 +7,7 @@ import pytest
 from scipy import integrate, optimize, stats
 
 from oprisk_lib import InputError, fit_severity
-from oprisk_lib.distributions import Lognormal
+from oprisk_lib.distributions import Lognormal, severity_from_spec
 from oprisk_lib.fitting import select, select_frequency, severity_candidates
 from oprisk_lib.fitting.distances import DISTANCES, distances, probability_pairs
 from oprisk_lib.fitting.fit import Flaw
@@ -29,7 +29,8 @@ def rng():
 
 def test_optional_families_are_not_tried_unless_named():
     assert len(SeveritySettings().families) == 9
-    assert not {"exponential", "gumbel", "pareto", "log_t"} & set(SeveritySettings().candidates)
+    optional = {"exponential", "gumbel", "pareto", "log_t", "log_gamma"}
+    assert not optional & set(SeveritySettings().candidates)
 
 
 def test_exponential_has_its_closed_form(rng):
@@ -57,6 +58,40 @@ def test_gumbel_and_log_t_match_scipy(rng):
     df, mu, sigma = stats.t.fit(logs)  # Its simplex search stops at about four digits.
     fit = fit_severity(np.exp(logs), "log_t")
     assert fit.params == pytest.approx({"mu": mu, "sigma": sigma, "df": df}, rel=1e-3)
+
+
+def test_log_gamma_of_the_textbooks_has_their_mean():
+    law = severity_from_spec({"family": "log_gamma", "shape": 8, "rate": 1.5})
+    assert (law.mean(), law.sf(1.0), law.pdf(1.0)) == pytest.approx((3**8, 1, 0))
+
+
+@pytest.mark.parametrize("size", [500, 6000])  # The larger is fitted on bins.
+def test_log_gamma_is_scipys_gamma_of_the_logs(size, rng):
+    logs = 4 + rng.gamma(3, 1 / 1.4, size)
+    shape, start, spread = stats.gamma.fit(logs)
+    fit = fit_severity(np.exp(logs), "log_gamma")
+    expected = {"shape": shape, "rate": 1 / spread, "scale": np.exp(start)}
+    assert fit.params == pytest.approx(expected, rel=1e-3)
+
+
+def test_log_gamma_above_a_threshold_matches_scipy(rng):
+    logs = 4 + rng.gamma(4, 1 / 1.4, 4000)
+    logs = logs[logs >= 5.2]
+
+    def loss(point):
+        twin = stats.gamma(point[0], np.log(point[2]), 1 / point[1])
+        return np.sum(twin.logsf(5.2) - twin.logpdf(logs))
+
+    truth = [4, 1.4, np.exp(4)]
+    fit = fit_severity(np.exp(logs), "log_gamma", np.exp(5.2))
+    found = np.array(list(fit.params.values()))
+    assert found == pytest.approx(optimize.fmin(loss, truth, disp=False), rel=1e-3)
+    assert np.all(abs(found - truth) < 4 * np.array(list(fit.standard_errors.values())))
+
+
+@pytest.mark.parametrize("shape", [0.2, 0.7])
+def test_log_gamma_whose_likelihood_has_no_maximum_is_rejected(shape, rng):
+    assert fit_severity(100 * np.exp(rng.gamma(shape, 0.7, 300)), "log_gamma").flaw.fatal
 
 
 @pytest.mark.parametrize("unit", [1e-3, 1e6])

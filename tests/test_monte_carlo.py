@@ -28,6 +28,7 @@ SPECS = {
     "exponential": {"scale": 2},
     "gumbel": {"location": 1, "scale": 2},
     "pareto": {"shape": 1.3, "scale": 2},
+    "log_gamma": {"shape": 3, "rate": 1.6, "scale": 0.5},
     "log_t": {"mu": 0, "sigma": 1, "df": 4},
     "smoothed": {"amounts": OBSERVED["amounts"], "threshold": min(OBSERVED["amounts"])},
     "affine": {"factor": 3, "shift": 2, "law": {"family": "lomax", "shape": 1.5, "scale": 1}},

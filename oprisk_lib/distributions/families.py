@@ -405,6 +405,39 @@ class LogT(Family, family="log_t", title="log-t"):
         return np.concatenate([super().knots(), np.exp(self.mu + np.arange(-40, 100, 0.05))])
 
 
+@dataclass(frozen=True)
+class LogGamma(Family, family="log_gamma", title="log-gamma"):
+    """log(X / scale) is gamma with this `shape` and `rate`. The mean needs a rate over 1.
+
+    Textbooks have a scale of 1. A fit estimates it, so as not to depend on the currency unit.
+    """
+
+    shape: Shape
+    rate: Shape
+    scale: Scale = 1.0
+
+    def _excess(self, x: Array) -> Array:
+        return np.maximum(np.log(x / self.scale), 0)
+
+    def _logpdf(self, x: Array) -> Array:
+        inside = x > self.scale
+        of_log = Gamma(self.shape, 1 / self.rate)._logpdf(np.where(inside, self._excess(x), 1))
+        return np.where(inside, of_log - np.log(x), -np.inf)
+
+    def _logsf(self, x: Array) -> Array:
+        return Gamma(self.shape, 1 / self.rate)._logsf(self._excess(x))
+
+    def _isf(self, q: Array) -> Array:
+        amounts = self.scale * np.exp(Gamma(self.shape, 1 / self.rate)._isf(q))
+        return np.where(q > 0, np.minimum(amounts, BEYOND_RANGE), np.inf)
+
+    def _mean_above(self, x: Array) -> Any:
+        if self.rate <= 1:
+            return np.inf
+        log_share = Gamma(self.shape, 1 / (self.rate - 1))._logsf(self._excess(x))
+        return self.scale * np.exp(log_share - self.shape * np.log1p(-1 / self.rate))
+
+
 def _softplus(y: Array) -> Array:
     """log(1 + exp(y)), several times quicker than `np.logaddexp`."""
     return np.maximum(y, 0) + np.log1p(np.exp(-np.abs(y)))

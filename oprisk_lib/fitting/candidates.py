@@ -9,7 +9,8 @@ from oprisk_lib import formats
 from oprisk_lib.distributions import Counts, Frequency, Severity, Truncated
 from oprisk_lib.errors import InputError
 from oprisk_lib.fitting.frequency import fit_frequency
-from oprisk_lib.fitting.goodness import judge_frequency
+from oprisk_lib.fitting.goodness import judge_frequency, judge_severity
+from oprisk_lib.fitting.moments import fit_moments
 from oprisk_lib.fitting.sample import Amounts, Sample
 from oprisk_lib.fitting.selection import (
     Candidate,
@@ -20,6 +21,7 @@ from oprisk_lib.fitting.selection import (
 )
 from oprisk_lib.fitting.settings import (
     LEAST_SQUARES,
+    MOMENTS,
     OBSERVED,
     RULE_FAMILIES,
     FitTests,
@@ -138,10 +140,26 @@ def _severity_candidate(
     if "+" in name:
         tried = tails[name.split("+")[1]]
         return splice_candidate(name, stage, sample, threshold, tried, tests, settings)
+    if name.endswith(MOMENTS):
+        return _moment_candidate(name, stage, sample, threshold, tests)
     family = name.removesuffix(LEAST_SQUARES)
     whole = Piece.of(sample, family, (threshold, np.inf), tests, least_squares=family != name)
     objections = whole.objections + mean_objections(whole.fit.distribution)
     return Candidate(name, stage, whole.fit, objections, whole.tests)
+
+
+def _moment_candidate(
+    name: str, stage: str, sample: Sample, threshold: float, tests: FitTests
+) -> Candidate[Severity]:
+    """A near miss is no fit, so that not even `force` can use it."""
+    try:
+        fit = fit_moments(sample, name.removesuffix(MOMENTS), threshold)
+    except InputError:
+        return Candidate(
+            name, stage, None, ["no parameters in its range match the losses' moments"]
+        )
+    outcomes = judge_severity(fit, sample, tests)
+    return Candidate(name, stage, fit, objections_to(fit, outcomes, tests.significance), outcomes)
 
 
 def _needing_ground_up_form(candidate: Candidate[Severity]) -> Candidate[Severity]:

@@ -4,7 +4,7 @@ from collections.abc import Callable
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from itertools import product
-from typing import Any, get_type_hints
+from typing import Any, ClassVar, get_type_hints
 
 import numpy as np
 from numpy.typing import NDArray
@@ -20,6 +20,7 @@ from oprisk_lib.distributions import (
     Truncated,
     truncate,
 )
+from oprisk_lib.distributions.families import LogGamma
 from oprisk_lib.distributions.parameters import LOG_SCALE, SHAPE, WEIGHT, Coordinate
 from oprisk_lib.fitting.newton import Objective
 from oprisk_lib.fitting.sample import Amounts, Sample
@@ -47,6 +48,8 @@ class Likelihood:
     smallest: float
     least_squares: bool = False
     own: Array | None = field(default=None, repr=False, compare=False)
+
+    is_exact: ClassVar[bool] = False  # Whether a fit must bring the misfit to zero.
 
     @property
     def starts_at_smallest(self) -> bool:
@@ -179,10 +182,47 @@ class MixtureLikelihood(Likelihood):
         return bool(too_narrow or size * masses.min() < 3 * masses.sum())
 
 
+class LogGammaLikelihood(Likelihood):
+    """The scale is the least possible loss, so the smallest losses decide much."""
+
+    def starts(self, amounts: Array) -> Array:
+        """Scales under the smallest loss, each with the gamma that has the logs' moments."""
+        logs = np.log(amounts / self.typical)
+        scales = logs.min() - logs.std() * np.array([0.01, 0.1, 0.3, 1, 2, 4, 8])
+        means = logs.mean() - scales
+        matched = np.column_stack(
+            [np.log(means**2 / logs.var()), np.log(means / logs.var()), scales]
+        )
+        # Those ignore the threshold. At a shape of 1 the losses above it are Pareto.
+        paretos = [[0, -np.log(logs.mean() - logs.min()), scale] for scale in scales[[2, 4]]]
+        return np.vstack([matched, paretos])
+
+    def collapsed(self, point: Array, size: int) -> bool:
+        """Under a shape of 1, the likelihood has no limit as the scale nears the smallest loss."""
+        shape, _, scale = self.parameters(point).values()
+        return bool(shape < 1 and scale > self.smallest * (1 - 1e-3))
+
+    def objective(self, samples: Array, bins: int) -> Objective:
+        """The smallest losses stay out of the bins, or the scale could pass them."""
+        if self.least_squares or samples.shape[1] <= 2 * bins:
+            return super().objective(samples, bins)
+        share = bins / samples.shape[1]
+        small, rest = (_log_loss(part, bins) for part in np.split(samples, [bins], axis=1))
+
+        def misfit(law: Severity, rows: NDArray[np.intp]) -> Array:
+            rows = rows % len(samples)
+            return share * small(law, rows) + (1 - share) * rest(law, rows)
+
+        return self.penalised(misfit)
+
+
+_SPECIAL = {"mixture": MixtureLikelihood, LogGamma.family: LogGammaLikelihood}
+
+
 def likelihood_of(
     family: str, amounts: Amounts, threshold: float, upper: float, least_squares: bool = False
 ) -> Likelihood:
-    kind, sample = MixtureLikelihood if family == "mixture" else Likelihood, Sample.of(amounts)
+    kind, sample = _SPECIAL.get(family, Likelihood), Sample.of(amounts)
     typical, smallest = float(np.median(sample.amounts)), float(sample.amounts[0])
     return kind(family, typical, threshold, upper, smallest, least_squares, sample.own)
 

@@ -28,6 +28,7 @@ from oprisk_lib.fitting import newton
 from oprisk_lib.fitting.frequency import ESTIMATORS, fit_frequency
 from oprisk_lib.fitting.goodness import AMOUNTS_AT_ONCE
 from oprisk_lib.fitting.likelihood import Likelihood, as_fitted, likelihood_of
+from oprisk_lib.fitting.moments import fit_moments, moment_gaps
 from oprisk_lib.fitting.newton import Objective
 from oprisk_lib.fitting.pooling import WeighedTails, joint_curves
 from oprisk_lib.fitting.rate import Rate
@@ -71,6 +72,7 @@ class Estimator:
         tails: list[Severity] | None = None,
         least_squares: bool = False,
         by_amount: bool = False,
+        moments: bool = False,
     ) -> list[Severity]:
         """For `losses` from `threshold` up.
 
@@ -78,6 +80,8 @@ class Estimator:
         is weighted by count, or `by_amount`.
         """
         sample = Sample.of(losses, threshold)
+        if moments:
+            return self._by_moments(law, sample, threshold)
         if not isinstance(law, Splice):
             return tails or self._piece(law, sample, threshold, np.inf, least_squares)
         body, tail = law.components
@@ -109,6 +113,11 @@ class Estimator:
         least_squares: bool = False,
     ) -> list[Severity]:
         return [_refit(law, sample, threshold, upper, least_squares)]
+
+    def _by_moments(self, law: Severity, sample: Sample, threshold: float) -> list[Severity]:
+        if len(sample) < FEWEST_TO_REFIT or not np.ptp(sample.amounts):
+            raise too_few(sample)
+        return [fit_moments(sample, law.spec()["family"], threshold).distribution]
 
     def _weights(self, law: Splice, sample: Sample, joint: float, by_amount: bool) -> list[float]:
         if by_amount:
@@ -177,9 +186,19 @@ class Bootstrap(Estimator):
                 law, len(law.amounts) if sample.own is None else sample.effective_size
             )
         sample = as_fitted(sample, threshold, least_squares)
-        size, laws = len(sample), list[Severity]()
         likelihood = likelihood_of(law.spec()["family"], sample, threshold, upper, least_squares)
-        drawn = least_squares or size <= MOST_DRAWN or sample.own is not None
+        return self._searched(law, likelihood, len(sample))
+
+    def _by_moments(self, law: Severity, sample: Sample, threshold: float) -> list[Severity]:
+        amounts = sample.completed
+        gaps = moment_gaps(law.spec()["family"], amounts, threshold)
+        return self._searched(
+            law, gaps, len(amounts) if sample.own is None else sample.effective_size
+        )
+
+    def _searched(self, law: Severity, likelihood: Likelihood, size: int) -> list[Severity]:
+        laws = list[Severity]()
+        drawn = likelihood.least_squares or size <= MOST_DRAWN or likelihood.own is not None
         most = max(AMOUNTS_AT_ONCE // size, 1) if drawn else 200
         for done in range(0, self.count, most):
             count = min(most, self.count - done)
@@ -303,7 +322,8 @@ def search_from(
     tolerance = CLOSE / size if count > 1 else 1e-13  # A lone fit can afford every digit.
     minima = newton.minimise(objective, starts, *likelihood.bounds, tolerance, STEPS)
     sound = [not likelihood.collapsed(point, size) for point in minima.points]
-    return minima.points, (size * minima.gains <= SETTLED) & sound
+    left = minima.values if likelihood.is_exact else minima.gains
+    return minima.points, (size * left <= SETTLED) & sound
 
 
 def joint_of(tail: Severity) -> float:

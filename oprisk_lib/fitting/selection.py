@@ -10,7 +10,7 @@ from oprisk_lib.distributions import FAMILIES, FREQUENCIES, Severity
 from oprisk_lib.errors import InputError
 from oprisk_lib.fitting.fit import Fit, Law
 from oprisk_lib.fitting.goodness import LARGEST, Outcome
-from oprisk_lib.fitting.settings import LEAST_SQUARES, WEIGHED
+from oprisk_lib.fitting.settings import LEAST_SQUARES, MOMENTS, WEIGHED
 from oprisk_lib.representation import Card, Shown
 
 INFINITE_MEAN = "infinite mean"
@@ -94,6 +94,8 @@ def title_of(name: str) -> str:
         return "{} body, {} tail".format(*map(title_of, name.split("+")))
     if name.endswith(LEAST_SQUARES):
         return f"{title_of(name.removesuffix(LEAST_SQUARES))} by least squares"
+    if name.endswith(MOMENTS):
+        return f"{title_of(name.removesuffix(MOMENTS))} by moments"
     if name == WEIGHED:
         return "weighed tails"
     if name == "smoothed":

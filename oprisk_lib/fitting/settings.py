@@ -6,6 +6,7 @@ from typing import Annotated, Any, Literal, Self
 from pydantic import AfterValidator, Field, field_validator, model_validator
 
 from oprisk_lib.distributions import FAMILIES, FREQUENCIES
+from oprisk_lib.errors import InputError
 from oprisk_lib.fitting.distances import DISTANCES
 from oprisk_lib.fitting.tail_families import Priors
 from oprisk_lib.losses.exposure import ExposureSettings
@@ -16,10 +17,15 @@ Period = Literal["day", "week", "month", "quarter", "year"]
 
 OBSERVED = ("empirical", "smoothed")  # The distributions that are the losses themselves.
 LEAST_SQUARES = "_least_squares"  # Ends the name of a candidate that is fitted so.
+MOMENTS = "_moments"  # Likewise.
+BY_MOMENTS = (  # The families that a mean and a variance determine.
+    *("lognormal", "loglogistic", "weibull", "gamma", "lomax", "gpd"),
+    *("exponential", "gumbel", "pareto"),
+)
 WEIGHED = "weighed"  # The method, and the name and stage of the one distribution that it gives.
 CASCADE_KEYS = (
     *("families", "bodies", "tails", "cascade", "tail_threshold", "basis", "least_squares"),
-    *("smooth", "shared_tail", "tail_weight", "tail_form"),
+    *("moments", "smooth", "shared_tail", "tail_weight", "tail_form"),
 )
 RULE_FAMILIES = ("poisson", "negative_binomial")
 
@@ -31,6 +37,15 @@ def _one_of(known: Any, kind: str = "distribution") -> AfterValidator:
         return name
 
     return AfterValidator(check)
+
+
+def check_moments(family: str) -> str:
+    if family not in BY_MOMENTS:
+        raise InputError(
+            f"'{family}' cannot be fitted by moments, as a mean and a variance do not determine "
+            f"it. Fit it by likelihood, or choose from {', '.join(BY_MOMENTS)}."
+        )
+    return family
 
 
 SeverityFamily = Annotated[str, _one_of(FAMILIES)]
@@ -100,6 +115,7 @@ class SeveritySettings(_Choice):
     fewest_tail_losses: int = Field(25, ge=10)
     basis: Literal["above_threshold", "ground_up"] = "above_threshold"
     least_squares: list[SeverityFamily] = []  # noqa: RUF012
+    moments: list[Annotated[SeverityFamily, AfterValidator(check_moments)]] = []  # noqa: RUF012
     smooth: bool = False
     shared_tail: bool = False
     tail_weight: Literal["count", "amount"] = "count"
@@ -124,7 +140,11 @@ class SeveritySettings(_Choice):
     def stages(self) -> dict[str, Stage]:
         """Each candidate's name and stage, in the cascade's order. A splice is `body+tail`."""
         names = {
-            "single": [*self.families, *(name + LEAST_SQUARES for name in self.least_squares)],
+            "single": [
+                *self.families,
+                *(name + LEAST_SQUARES for name in self.least_squares),
+                *(name + MOMENTS for name in self.moments),
+            ],
             "splice": [f"{body}+{tail}" for body in self.bodies for tail in self.tails],
             "mixture": ["mixture"],
             "empirical_body": [f"{self.observed}+{tail}" for tail in self.tails],
@@ -144,9 +164,13 @@ class SeveritySettings(_Choice):
                 "weighed tails say nothing of losses under the threshold. Set method to cascade, "
                 "or basis to above_threshold."
             )
-        if self.least_squares and "single" not in self.cascade:
+        for way in ("least_squares", "moments"):
+            if getattr(self, way) and "single" not in self.cascade:
+                raise ValueError(f"{way} fits single distributions. Add 'single' to the cascade.")
+        if self.moments and self.shared_tail:
             raise ValueError(
-                "least_squares fits single distributions. Add 'single' to the cascade."
+                "moments fits single distributions, and shared_tail allows only splices. Remove "
+                "one of the two."
             )
         options = {
             "shared_tail": self.shared_tail,

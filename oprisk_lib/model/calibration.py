@@ -17,7 +17,7 @@ from oprisk_lib.capital.scores import adjust_unit, score_unit
 from oprisk_lib.distributions import Blend, Capped, Frequency, Severity, Splice
 from oprisk_lib.fitting.pooling import WeighedTails
 from oprisk_lib.fitting.rate import Rate
-from oprisk_lib.fitting.settings import LEAST_SQUARES, WEIGHED
+from oprisk_lib.fitting.settings import LEAST_SQUARES, MOMENTS, WEIGHED
 from oprisk_lib.fitting.units import UnitOfMeasure
 from oprisk_lib.model.overrides import Scaling
 
@@ -41,6 +41,10 @@ class ChosenSeverity:
     @property
     def least_squares(self) -> bool:
         return self.candidate.endswith(LEAST_SQUARES)
+
+    @property
+    def moments(self) -> bool:
+        return self.candidate.endswith(MOMENTS)
 
     @property
     def tail(self) -> Severity | None:

@@ -136,7 +136,7 @@ def _refit_unit(
             raise InputError("Its distribution has no body for the losses under the new joint.")
         by_amount = unit.severity.tail_weight == "amount"
         return estimator.severities(
-            form.law, sample, threshold, tails, form.least_squares, by_amount
+            form.law, sample, threshold, tails, form.least_squares, by_amount, form.moments
         )
 
     counts = estimator.frequencies(old.frequency, unit.restated_counts)

@@ -137,6 +137,9 @@ def law_findings(
         f"the cascade runs in the order {listing(map(_stage, stages))}": stages
         != sorted(stages, key=usual.cascade.index),
         "distributions fitted by least squares are candidates": severity.least_squares,
+        "distributions fitted by moments, which understate a heavy tail, are candidates": (
+            severity.moments
+        ),
         "the empirical distribution is smoothed": severity.smooth,
         "units share a tail": severity.shared_tail,
         "the ratio of variance to mean chooses the distribution of counts": frequency.rule
