@@ -27,7 +27,13 @@ FIGURES = {
         "Appendix D": 30,
         "Appendix E": 30,
     },
-    "jimenez_retail": {"Table 13": 21, "Table 14": 14, "Table 15": 42, "Table 16": 8},
+    "jimenez_retail": {
+        "Tables 7 to 12": 24,
+        "Table 13": 21,
+        "Table 14": 14,
+        "Table 15": 42,
+        "Table 16": 8,
+    },
     "johnemark": {"Table 4.2": 5},
     "monteiro": {"Table 4.1": 12, "Table 4.9": 12, "Table 4.8": 80, "Table 4.14": 80},
 }
@@ -39,6 +45,10 @@ UNEXPLAINED = {
     "jimenez_retail: Table 15, Clients, 95%",
     "jimenez_retail: Table 15, Processes, 90%",
     "jimenez_retail: Table 15, Total, 99%",
+    "jimenez_retail: Table 15, reductions, Clients, 90%",
+    "jimenez_retail: Table 15, reductions, Total, 90%",
+    "jimenez_retail: Table 15, reductions, Total, 95%",
+    "jimenez_retail: Table 15, reductions, Total, 99%",
     "monteiro: Table 4.8, run 4, EL7, 99%",
     "monteiro: Table 4.8, run 4, EL7, 99.9%",
     "monteiro: Table 4.8, run 4, EL7, 99.99%",
@@ -55,7 +65,7 @@ UNEXPLAINED = {
 
 # How many figures each cause explains, so that none can quietly absorb a new difference.
 EXPLAINED = {
-    "gonzalez": {"short-year": 8},
+    "gonzalez": {"short-year": 6},
     "jimenez_capital": {
         "cut-off": 2,
         "rounded-twice": 1,
@@ -63,7 +73,7 @@ EXPLAINED = {
         "swapped-ratios": 2,
         "misplaced-comma": 2,
     },
-    "jimenez_retail": {"total-without-clients": 2, "inherited": 4},
+    "jimenez_retail": {"total-without-clients": 2, "no-sign": 5, "rounded-twice": 2},
     "johnemark": {"cut-off": 1},
     "monteiro": {"optimiser": 2, "stretched-quarter": 116, "swapped-labels": 26},
 }
@@ -123,9 +133,10 @@ def test_each_cause_explains_its_own_figures(results):
         assert Counter(id for one in explained for id in one["causes"]) == EXPLAINED[paper["id"]]
 
 
-def test_only_monteiros_expected_losses_are_inputs(figures):
+def test_only_the_expected_losses_that_set_an_assumption_are_inputs(figures):
     inputs = {name for name, one in figures.items() if one["verdict"] == "input"}
-    assert inputs == {name for name in figures if "run" in name and name.endswith(", EL")}
+    monteiros = {name for name in figures if "run" in name and name.endswith(", EL")}
+    assert inputs == monteiros | {f"gonzalez: Table {n}, expected loss" for n in (9, 10)}
 
 
 def test_errors_are_neither_too_wide_nor_too_narrow(figures):
@@ -167,6 +178,30 @@ def test_retail_totals_and_formulas(results, figures):
     assert sums == [1_277_325, 1_484_241, 2_413_922]
     for name, printed in {"BIA": 64_897_000, "SA": 51_917_000}.items():
         assert round(figures[f"jimenez_retail: Table 16, {name}"]["ours"]["value"], -3) == printed
+
+
+def test_retail_gamma_has_its_closed_form_and_the_distances_confirm_the_signs(results, figures):
+    for parameter, value in {
+        "shape": (147.84 / 1606.45) ** 2,
+        "scale": 1606.45**2 / 147.84,
+    }.items():
+        ours = figures[f"jimenez_retail: Tables 7 to 12, Processes, gamma {parameter}"]["ours"]
+        assert ours["value"] == pytest.approx(value)
+    rows = results["evidence"]["retail_signs"]
+    beyond = [row["Printed distance"] - round(row["Negative location"], 3) for row in rows]
+    assert sorted(beyond) == pytest.approx(
+        [0, 0, 0, 0, 0.01]
+    )  # Systems has a larger gap further up.
+    for row in rows:
+        assert row["Positive location"] < row["Printed distance"] - 0.1
+
+
+def test_the_optimiser_stops_where_r_does_and_widens_no_allowance(figures):
+    """R 4.6.1's `optim`, with its defaults, on the sum of `dnbinom` from the moment estimates."""
+    for name, mu in {"Table 4.1, ELgr": 137.7418888, "Table 4.9, ELgr1": 145.2769660}.items():
+        stopped = figures[f"monteiro: {name}, mu"]["with_causes"]
+        assert stopped["value"] == pytest.approx(mu, abs=1e-7)
+        assert (stopped["standard_error"], stopped["rounding_error"]) == (0, 0.005)
 
 
 def test_monteiros_year_has_four_times_the_mean_at_the_same_size(results):

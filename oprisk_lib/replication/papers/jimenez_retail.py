@@ -3,6 +3,35 @@
 YEARS = 1_000_000
 TOTAL = "Total"
 
+# The mean, standard deviation and smallest of the losses.
+TABLE_4 = {
+    "External fraud": ("565.48", "4,407.71", "2.01"),
+    "Employment": ("15,240.42", "62,118.27", "28.00"),
+    "Clients": ("6,831.13", "12,640.80", "28.75"),
+    "Physical assets": ("503.45", "3,086.83", "1.80"),
+    "Systems": ("122.24", "738.67", "1.69"),
+    "Processes": ("147.84", "1,606.45", "0.03"),
+}
+
+# Its mixed commas and full stops are mended here. The text consulted has no minus signs.
+FITTED = ("gamma shape", "gamma scale", "Gumbel scale", "Gumbel location")
+TABLES_7_TO_12 = {
+    "External fraud": ("0.017", "34,356", "3,436.7", "1,418.2"),
+    "Employment": ("0.060", "2.53e5", "48,433", "12,716"),
+    "Clients": ("0.292", "23,391", "9,856", "1,142.10"),
+    "Physical assets": ("0.027", "18,926", "2,406.80", "885.78"),
+    "Systems": ("0.027", "4,463.4", "575.94", "210.19"),
+    "Processes": ("0.009", "17,456", "1,252.5", "575.15"),
+}
+GUMBEL_DISTANCES = {  # Kolmogorov-Smirnov, from the same tables.
+    "External fraud": "0.516",
+    "Employment": "0.464",
+    "Clients": "0.326",
+    "Physical assets": "0.501",
+    "Systems": "0.510",
+    "Processes": "0.532",
+}
+
 # Table 13's lognormal mu and sigma and Poisson rate. Table 8 gives Employment's mu one more digit.
 PARAMETERS = {
     "External fraud": ("4.426", "1.338", "487.33"),
