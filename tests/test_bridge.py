@@ -140,8 +140,8 @@ def test_a_copulas_seed_and_order_of_units_are_sampling_and_not_dependence():
 
 def test_adjustments():
     car = position().adjustments.car
-    after = position(scored=car + 900, offered=2000, cap=0.2, provided=20_000)
-    expected = {"scores": 900, "insurance": -2000, "expected_loss": -20_000}
+    after = position(scored=1.1 * car, offered=200, cap=0.2, provided=20_000)
+    expected = {"scores": 0.1 * (car - 20_000), "insurance": -200, "expected_loss": -20_000}
     assert moved(position(), after) == pytest.approx(expected)
     assert bridges(position(), after)[0].change == 0
 

@@ -1,5 +1,7 @@
 """Insurance against closed forms and a plain loop, and the steps to the adjusted capital."""
 
+from dataclasses import asdict, replace
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -17,6 +19,7 @@ from oprisk_lib.distributions import Binomial, Lognormal, Poisson
 from oprisk_lib.distributions.families import Gamma, Lomax
 from oprisk_lib.formats import Money
 from oprisk_lib.model.plan import check_capital_settings
+from oprisk_lib.released.adjustments import as_reported, restated
 from oprisk_lib.schema import validate
 from oprisk_lib.validation.capital import step_findings
 from oprisk_lib.workers import Workers
@@ -139,9 +142,9 @@ def test_steps_cap_relief_and_take_off_expected_loss():
     assert [row["car"] for row in steps.steps({"History": 90, "Model": 100})] == [
         90,
         100,
-        110,
-        88,
-        80,
+        92,
+        pytest.approx(101.2),
+        pytest.approx(80.96),
     ]
     found = step_findings(steps, Relief(Band.around(30)), Money())
     assert [finding.id for finding in found] == ["insurance-capped", "unexpected-loss-only"]
@@ -156,12 +159,54 @@ def test_steps_cap_relief_and_take_off_expected_loss():
         assert (wild.adjusted_car, step_findings(wild, None, Money())[0].level) == (left, "serious")
 
 
+CAR, UNEXPECTED = 1_836_877, 548_278
+INSURED = Adjustments(CAR, offered=1e6, cap=0.2, provided=CAR - UNEXPECTED)
+
+
+@pytest.mark.parametrize(
+    ("provided", "required"),
+    [(CAR - UNEXPECTED, UNEXPECTED), (None, CAR), (np.inf, CAR), (2 * CAR, 0)],
+)
+def test_the_cap_and_the_scores_are_shares_of_the_requirement(provided, required):
+    steps = replace(INSURED, provided=provided)
+    assert steps.adjusted_car == pytest.approx(0.8 * required)
+    assert replace(steps, scored=0.9 * CAR).adjusted_car == pytest.approx(0.8 * 0.9 * required)
+
+
+def test_the_capped_unexpected_loss_is_reported():
+    assert INSURED.adjusted_car == pytest.approx(438_623, abs=1)  # The inputs are rounded.
+    capped, provided = step_findings(INSURED, Relief(Band.around(1e6)), Money())
+    assert Money()(0.2 * UNEXPECTED) in capped.message and provided.level == "warning"
+
+
+def test_a_cell_with_no_unexpected_loss_cannot_take_scores_past_their_cap():
+    cells = pd.MultiIndex.from_product([["line"], ["x", "y"]])
+    table = pd.DataFrame({"car": [20.0, 80], "expected_loss": [50.0, 40]}, cells)
+    steps = Adjustments(100, provided=90).with_scores(table, pd.Series([1.1, 0.9], cells))
+    assert steps.adjusted_car == pytest.approx(9)
+
+
+def test_an_earlier_run_keeps_its_figure_and_an_earlier_notebook_is_put_right():
+    now = asdict(INSURED)
+    then = {name: value for name, value in now.items() if name != "factor"}
+    assert as_reported(then).adjusted_car == pytest.approx(180_903, abs=1)
+    assert as_reported(now) == INSURED
+    printed = {"gross": CAR, "relief": 0.2 * CAR, "net": 0.8 * CAR}
+    results = restated({"adjustments": now, "published": {"insurance": printed}}, Money())
+    assert results["published"]["insurance"]["net"] == INSURED.adjusted_car
+    assert [finding["id"] for finding in results["findings"]] == ["insurance-table-outdated"]
+    assert restated(results, Money()) is results
+
+
 def test_each_cell_bears_its_own_adjustments():
     cells = pd.MultiIndex.from_product([["line"], ["x", "y", "z"]])
     table = pd.DataFrame({"car": [50.0, 50, 0], "expected_loss": [2.0, 6, 0]}, cells)
-    steps = Adjustments(100, scored=110, offered=30, cap=0.2, provided=8)
-    adjusted = adjusted_cells(table, steps, pd.Series([1.2], cells[:1]), [cells[1]])
-    assert (adjusted.tolist(), adjusted.sum()) == (pytest.approx([58, 22, 0]), 80)
+    factors = pd.Series([1.2], cells[:1])
+    steps = Adjustments(100, offered=30, cap=0.2, provided=8).with_scores(table, factors)
+    assert steps.gross == pytest.approx(1.2 * 48 + 44)
+    adjusted = adjusted_cells(table, steps, factors, [cells[1]])
+    assert adjusted.tolist() == pytest.approx([1.2 * 48, 44 - 0.2 * 101.6, 0])
+    assert adjusted.sum() == steps.adjusted_car
     assert adjusted_cells(table, Adjustments(100, provided=150), None, []).tolist() == [0, 0, 0]
 
 

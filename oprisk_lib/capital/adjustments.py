@@ -1,7 +1,7 @@
-"""From the model's capital to the adjusted capital: scores, insurance, and expected loss."""
+"""From the model's capital to the adjusted capital: expected loss, scores, and insurance."""
 
 from collections.abc import Iterable, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -15,8 +15,10 @@ from oprisk_lib.distributions import Array
 class Adjustments:
     """Each step is None if the study does not take it.
 
-    `scored` is capital after the business-environment scores, `offered` the relief that insurance
-    gives before the `cap`, and `provided` the expected loss that provisions are to cover.
+    `provided` is the expected loss that provisions are to cover. It comes off first, as the scores
+    and the `cap` are shares of the requirement. `scored` is capital at risk after the scores, and
+    `factor` what they do to the rest of it once expected loss is off; if that is None, the same.
+    `offered` is the relief that insurance gives before the cap.
     """
 
     car: float
@@ -24,10 +26,27 @@ class Adjustments:
     offered: float | None = None
     cap: float = 0.0
     provided: float | None = None
+    factor: float | None = None
+
+    @property
+    def deducted(self) -> float:
+        """An infinite expected loss cannot be provided for, so nothing comes off."""
+        usable = self.provided and np.isfinite(self.provided)
+        return min(self.provided or 0.0, self.car) if usable else 0.0
+
+    @property
+    def requirement(self) -> float:
+        """Before scores and insurance."""
+        return self.car - self.deducted
 
     @property
     def gross(self) -> float:
-        return self.car if self.scored is None else self.scored
+        """Before insurance."""
+        if self.scored is None:
+            return self.requirement
+        if not self.deducted:
+            return self.scored
+        return self.requirement * (self.factor or self.scored / self.car)
 
     @property
     def relief(self) -> float:
@@ -38,21 +57,23 @@ class Adjustments:
         return self.gross - self.relief
 
     @property
-    def deducted(self) -> float:
-        """An infinite expected loss cannot be provided for, so nothing comes off."""
-        usable = self.provided and np.isfinite(self.provided)
-        return min(self.provided or 0.0, self.net) if usable else 0.0
-
-    @property
     def adjusted_car(self) -> float:
-        return self.net - self.deducted
+        return self.net
+
+    def with_scores(self, allocation: pd.DataFrame, factors: pd.Series) -> "Adjustments":
+        """Each cell's factor acts on its own part of the requirement."""
+        steps = replace(self, scored=float(scored(allocation["car"], factors).sum()))
+        if not (self.deducted and self.requirement):
+            return steps
+        required = scored(_required(allocation, self), factors)
+        return replace(steps, factor=float(required.sum() / self.requirement))
 
     def steps(self, stages: Mapping[str, float]) -> list[dict[str, Any]]:
         """Capital after each step, beginning with the `stages` that led to the model."""
         taken = [
+            ("Less expected loss", self.provided, self.requirement),
             ("Business-environment scores on capital", self.scored, self.gross),
             ("Less insurance relief", self.offered, self.net),
-            ("Less expected loss", self.provided, self.adjusted_car),
         ]
         rows = [*stages.items(), *((title, car) for title, used, car in taken if used is not None)]
         return [{"title": title, "car": float(car)} for title, car in rows]
@@ -75,9 +96,18 @@ def adjusted_cells(
     """
     if factors is None and adjustments.adjusted_car == adjustments.car:
         return allocation["car"].to_numpy()
-    capital = scored(allocation["car"], factors).to_numpy()
+    capital = scored(_required(allocation, adjustments), factors).to_numpy()
+    if factors is None and adjustments.offered is None:
+        return capital
     covered = capital * allocation.index.isin(list(insured))
     left = capital - apportion(adjustments.relief, covered if covered.any() else capital)
-    if adjustments.deducted:
-        left -= apportion(adjustments.deducted, allocation["expected_loss"])
     return apportion(adjustments.adjusted_car, np.maximum(left, 0) if left.max() > 0 else capital)
+
+
+def _required(allocation: pd.DataFrame, adjustments: Adjustments) -> pd.Series:
+    """Each cell's part of the requirement. One whose mean is above its capital has none."""
+    if not adjustments.deducted:
+        return allocation["car"]
+    left = allocation["car"] - apportion(adjustments.deducted, allocation["expected_loss"])
+    weights = left.clip(lower=0) if left.max() > 0 else allocation["car"]
+    return pd.Series(apportion(adjustments.requirement, weights), allocation.index)

@@ -144,7 +144,7 @@ def _walk(start: Position, end: Position, capital: _Capital) -> dict[str, float]
 
 
 def _effects(adjustments: Adjustments) -> tuple[float, float, float]:
-    return adjustments.gross - adjustments.car, -adjustments.relief, -adjustments.deducted
+    return adjustments.gross - adjustments.requirement, -adjustments.relief, -adjustments.deducted
 
 
 def shared_units(old: Footings, new: Footings) -> list[str]:

@@ -47,7 +47,7 @@ class Capital(RiskMeasures):
     expected_shortfall
         The mean loss of the years beyond capital at risk.
     adjusted_car
-        Capital at risk after any scores on capital, insurance and deduction of expected loss.
+        Capital at risk after any deduction of expected loss, scores on capital and insurance.
     """
 
     _work: Workings = field(compare=False)

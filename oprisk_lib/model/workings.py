@@ -12,7 +12,7 @@ from oprisk_lib.aggregation.coarse_fft import CoarseCapital
 from oprisk_lib.aggregation.correlation import Correlations
 from oprisk_lib.aggregation.settings import Basis
 from oprisk_lib.capital import RiskMeasures, diversification, insurance
-from oprisk_lib.capital.adjustments import Adjustments, scored
+from oprisk_lib.capital.adjustments import Adjustments
 from oprisk_lib.capital.basis import model_unit
 from oprisk_lib.capital.contributions import UnitShares, to_cells, unit_shares
 from oprisk_lib.capital.measures import in_total
@@ -264,12 +264,12 @@ class Workings:
         if saved := self.recall():
             return Adjustments(**saved["adjustments"])
         study, steps = self.study, Adjustments(self.measures.car)
-        if (factors := self.plan.capital_factors) is not None:
-            steps = replace(steps, scored=float(scored(self.cells["car"], factors).sum()))
-        if study.insurance and self.relief:
-            steps = replace(steps, offered=self.relief.amount.value, cap=study.insurance.cap)
         if study.capital.basis == "unexpected_loss":
             steps = replace(steps, provided=self.measures.expected_loss)
+        if (factors := self.plan.capital_factors) is not None:
+            steps = steps.with_scores(self.cells, factors)
+        if study.insurance and self.relief:
+            steps = replace(steps, offered=self.relief.amount.value, cap=study.insurance.cap)
         return steps
 
     def record(self) -> dict[str, Any]:

@@ -40,6 +40,11 @@ def _moves_annual_losses(study: Study, history: LossHistory) -> bool:
     return is_insured or bool(history.reference_month and is_indexed) or not is_same
 
 
+def _adjusts_unexpected_loss(study: Study, history: LossHistory) -> bool:
+    has_scores = study.environment and study.environment.adjusts == "capital"
+    return study.capital.basis == "unexpected_loss" and bool(study.insurance or has_scores)
+
+
 CORRECTIONS = {
     "late-postings": Correction(
         "An event that began before the window, with a material posting inside it, was left out of "
@@ -51,6 +56,11 @@ CORRECTIONS = {
         "insurance. It now takes every posting and recovery in the year of its booking, net of "
         "insurance, whatever the model's threshold.",
         _moves_annual_losses,
+    ),
+    "unexpected-loss-basis": Correction(
+        "Under capital.basis: unexpected_loss, scores on capital and the cap on insurance were "
+        "taken on the whole quantile. They are now taken on what is left after expected loss.",
+        _adjusts_unexpected_loss,
     ),
 }
 

@@ -26,6 +26,7 @@ from oprisk_lib.model.overrides import Override
 from oprisk_lib.model.plan import Plan, make_plan
 from oprisk_lib.model.study import Study
 from oprisk_lib.model.workings import Workings
+from oprisk_lib.released.adjustments import restated
 from oprisk_lib.released.editions import require_released_methods
 from oprisk_lib.released.notebooks import handed_on, require_adopted
 from oprisk_lib.report import say
@@ -155,6 +156,8 @@ class Run(Shown):
             require_adopted(chapter, plain, self.fitted._work, not self._handover.has(chapter))
         elif chapter == "severity" and "units" in results:
             require_released_methods(self.study)
+        if chapter == "simulation" and "insurance" in results.get("published", {}):
+            results = restated(results, self.money)
         if chapter in _FIGURES and self._adoption.exists:
             self._handover.rest_on(OVERRIDES)
         found = results.get("findings", []) + [asdict(finding) for finding in findings]

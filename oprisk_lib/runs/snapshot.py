@@ -8,7 +8,6 @@ from pathlib import Path
 from typing import Any
 
 from oprisk_lib.aggregation import Model
-from oprisk_lib.capital.adjustments import Adjustments
 from oprisk_lib.capital.bridge import Footing, Position
 from oprisk_lib.errors import InputError, concerning
 from oprisk_lib.findings import Finding
@@ -16,6 +15,7 @@ from oprisk_lib.losses import LossHistory
 from oprisk_lib.losses.cells import Cell
 from oprisk_lib.model.plan import Plan, make_plan
 from oprisk_lib.model.study import Study
+from oprisk_lib.released.adjustments import as_reported
 from oprisk_lib.runs.digest import CIRCUMSTANCES, hash_file, run_digest
 from oprisk_lib.runs.run import Run
 from oprisk_lib.runs.stored import StoredRun
@@ -85,7 +85,7 @@ class Snapshot:
             dict(_settings(study)),
             files,
             plan.history,
-            Position(model, study.capital.level, Adjustments(**adjustments), footings),
+            Position(model, study.capital.level, as_reported(adjustments), footings),
             copula or study.simulation.headline == "monte_carlo",
             [Finding(**finding) for finding in findings],
             {(cell["business_line"], cell["event_type"]): float(cell["car"]) for cell in cells},

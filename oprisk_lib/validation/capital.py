@@ -231,16 +231,18 @@ def _doubts(used: Correlations) -> list[str]:
 def step_findings(adjustments: Adjustments, relief: Relief | None, money: Money) -> list[Finding]:
     found, most = [], adjustments.cap * adjustments.gross
     if relief and relief.amount.value > most:
+        base = "the requirement after expected loss" if adjustments.deducted else "it"
         found.append(
             Finding.of(
                 "insurance-capped",
                 f"The policies would lower capital by {money(relief.amount.value)}, but relief is "
-                f"capped at {formats.level(adjustments.cap)} of it, which is {money(most)}.",
+                f"capped at {formats.level(adjustments.cap)} of {base}, which is {money(most)}.",
             )
         )
     if (
         relief
-        and min(relief.amount.high, most) - relief.amount.low > WIDE_INTERVAL * adjustments.car
+        and min(relief.amount.high, most) - relief.amount.low
+        > WIDE_INTERVAL * adjustments.requirement
     ):
         found.append(
             Finding.of(
@@ -258,7 +260,7 @@ def step_findings(adjustments: Adjustments, relief: Relief | None, money: Money)
 def _on_provisions(adjustments: Adjustments, mean: float, money: Money) -> Finding:
     if np.isinf(mean):
         text = "The expected loss is infinite, so no provision can cover it and none is taken off."
-    elif mean >= adjustments.net:
+    elif mean >= adjustments.car:
         text = f"The expected loss of {money(mean)} takes up all of capital, and leaves none."
     else:
         text = (
@@ -266,7 +268,7 @@ def _on_provisions(adjustments: Adjustments, mean: float, money: Money) -> Findi
             "only if provisions or prices cover that amount every year."
         )
     return Finding.of(
-        "unexpected-loss-only", text, "warning" if mean < adjustments.net else "serious"
+        "unexpected-loss-only", text, "warning" if mean < adjustments.car else "serious"
     )
 
 

@@ -71,7 +71,10 @@ def test_a_run_that_a_correction_touches_is_different_and_is_told_why(oprisk, tm
     """It has an event with postings in 2013 and 2016, and insurance on it."""
     done = oprisk("verify", run := unpacked("corrected", tmp_path))
     assert done.returncode == 1 and "Different" in done.stdout
-    assert all(f"{name}: {one.description}" in done.stdout for name, one in CORRECTIONS.items())
+    named = [
+        name for name, one in CORRECTIONS.items() if f"{name}: {one.description}" in done.stdout
+    ]
+    assert named == ["late-postings", "loss-component"]
     assert oprisk("diff", run, run).returncode == 0
 
 

@@ -96,9 +96,11 @@ def policies(covers: list["Cover"], money: Money) -> Table:
 
 
 def gross_and_net(adjustments: Adjustments, money: Money) -> Table:
-    scored = ", after the scores" * (adjustments.scored is not None)
+    earlier = {"expected loss": adjustments.deducted, "the scores": adjustments.scored is not None}
+    taken = formats.listing(step for step, is_taken in earlier.items() if is_taken)
+    after = f", after {taken}" if taken else ""
     rows = {
-        f"Capital gross of insurance{scored}": adjustments.gross,
+        f"Capital gross of insurance{after}": adjustments.gross,
         "Relief that the policies would give": adjustments.offered,
         f"Cap on relief, {formats.level(adjustments.cap)} of gross": (
             adjustments.cap * adjustments.gross
