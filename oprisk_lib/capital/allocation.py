@@ -96,14 +96,19 @@ def allocate_within_units(
     for name, unit in units.iterrows():
         own = stand_alone.reindex(list(cells[str(name)]), fill_value=0.0)
         for measure in weights.columns:
-            key = own[share_key(own, measure)]
-            shares = key[key > 0] / key.sum() if key.any() else key + 1 / len(key)
+            shares = proportions(own, measure).loc[lambda share: share > 0]
             weights.loc[shares.index, measure] += unit[measure] * shares
     table = allocate(total, weights)
     if np.isinf(total.expected_loss):  # The units whose mean is finite keep it.
         table["expected_loss"] = weights["expected_loss"]
         table["unexpected_loss"] = _unexpected(table)
     return table
+
+
+def proportions(stand_alone: pd.DataFrame, measure: str) -> pd.Series:
+    """Each row's share by its own measure; equal shares if no row has any."""
+    key = stand_alone[share_key(stand_alone, measure)]
+    return key / key.sum() if key.any() else key + 1 / len(key)
 
 
 def _unexpected(table: pd.DataFrame) -> pd.Series:

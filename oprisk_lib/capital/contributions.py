@@ -1,7 +1,7 @@
 """Each unit's claim on capital: standing alone, by matched shortfall, and by Euler's rule."""
 
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import asdict, dataclass
+from dataclasses import asdict, dataclass, replace
 from functools import partial
 from typing import Any
 
@@ -13,10 +13,12 @@ from scipy.optimize import brentq
 from oprisk_lib import formats
 from oprisk_lib.aggregation import Model, fft, formulas, total
 from oprisk_lib.aggregation.marginal import Marginal
-from oprisk_lib.capital.allocation import allocate, allocate_within_units, apportion
+from oprisk_lib.capital.allocation import allocate, allocate_within_units, apportion, proportions
 from oprisk_lib.capital.measures import CapitalSettings, RiskMeasures, risk_measures
+from oprisk_lib.capital.scenarios import Placed
 from oprisk_lib.capital.settings import AllocationMethod
 from oprisk_lib.distributions import Array
+from oprisk_lib.losses.cells import Cell
 from oprisk_lib.representation import Card, Shown
 from oprisk_lib.workers import Workers
 
@@ -25,6 +27,8 @@ METHOD_TITLES: dict[str, str] = {
     "matched_shortfall": "Matched shortfall",
     "euler": "Euler",
 }
+
+SHARED = ("car", "risk_appetite", "expected_shortfall")
 
 LOWEST_LEVEL = 1e-4
 EULER_POINTS = 2**17
@@ -76,6 +80,78 @@ class UnitShares(Shown):
         return Card(self.brief(), {}, rows)
 
 
+@dataclass(frozen=True)
+class Split:
+    """How each part that has scenarios on top is shared between them and the rest of it.
+
+    `within` has the shares of each such part, and `cells` the cells of each part and of each unit
+    in one. `observed` has the cells' measures on their losses alone.
+    """
+
+    within: dict[str, UnitShares]
+    cells: dict[str, list[Cell]]
+    observed: pd.DataFrame
+
+    def weights(self, shares: UnitShares | None, method: AllocationMethod) -> pd.DataFrame:
+        """Those of the parts' `shares`, with a row for each unit in place of a split part."""
+        method = shares.usable(method) if shares else method
+        inner = {name: own.weights(method) for name, own in self.within.items()}
+        if shares is None:
+            (only,) = inner.values()
+            return only
+        parts = shares.weights(method)
+        for name, own in inner.items():
+            # Each keeps its own expected loss, which may be infinite.
+            inner[name] = own.assign(
+                **{key: parts.loc[name, key] * proportions(own, key) for key in SHARED}
+            )
+        return pd.concat([inner.get(name, parts.loc[[name]]) for name in parts.index])
+
+    def table(
+        self, shares: UnitShares | None, method: AllocationMethod, car: float
+    ) -> pd.DataFrame:
+        """The capital of each unit of a split part: `alone`, and as `allocated` out of `car`."""
+        allocated = self.weights(shares, method)["car"]
+        allocated[:] = apportion(car, allocated) if allocated.any() else 0.0
+        alone = pd.concat({part: own.alone["car"] for part, own in self.within.items()})
+        table = alone.rename_axis(["part", "unit"]).to_frame("alone")
+        return table.assign(allocated=allocated[alone.index.get_level_values(1)].to_numpy())
+
+
+class Holdings(dict[str, list[Cell]]):
+    """Each part's cells, with their `Split` for callers of `to_cells` that know of none."""
+
+    def __init__(self, cells: Mapping[str, list[Cell]], split: Callable[[], Split | None]) -> None:
+        super().__init__(cells)
+        self.split = split
+
+
+def crowded(scenarios: Sequence[Placed], cells: Mapping[str, Sequence[Cell]]) -> list[Placed]:
+    """The scenarios on top whose cell shares some part's capital with other cells."""
+    shared = {cell for own in cells.values() if len(own) > 1 for cell in own}
+    return [one for one in scenarios if not one.stands_in and one.cell in shared]
+
+
+def split_scenarios(
+    model: Model,
+    scenarios: Sequence[Placed],
+    cells: Mapping[str, list[Cell]],
+    observed: pd.DataFrame,
+    settings: CapitalSettings,
+) -> Split:
+    """Observed losses end at the largest, so a scenario is weighed against the fitted unit."""
+    within, held = {}, dict(cells)
+    homes = {one.unit.name: [one.cell] for one in scenarios if not one.leads}
+    for name, part in model.parts().items():
+        if len(part.units) == 1 or len(cells[name]) == 1:
+            continue
+        apart = Model(tuple(replace(unit, adds_to=None) for unit in part.units))
+        if shares := unit_shares(apart, risk_measures(part, settings), settings):
+            within[name] = shares
+        held |= {unit.name: homes[unit.name] for unit in part.units if unit.adds_to}
+    return Split(within, held, observed)
+
+
 def to_cells(
     measures: RiskMeasures,
     shares: UnitShares | None,
@@ -84,6 +160,9 @@ def to_cells(
     stand_alone: pd.DataFrame,
 ) -> pd.DataFrame:
     """The allocation to the `cells` of each unit. A model of one unit has no `shares`."""
+    if isinstance(cells, Holdings) and (split := cells.split()):
+        weights = split.weights(shares, method)
+        return allocate_within_units(measures, weights, split.cells, split.observed)
     if shares is None:
         return allocate(measures, stand_alone)
     return allocate_within_units(measures, shares.weights(method), cells, stand_alone)

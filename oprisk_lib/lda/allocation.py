@@ -47,6 +47,14 @@ class Allocation(Result):
         printed = aggregation.unit_shares(shares, self._work.study.allocation.method, self._money)
         return ResultFrame(printed, shares.capital.assign(alone=shares.alone["car"]))
 
+    def by_scenario(self) -> pd.DataFrame | None:
+        """Where scenarios are on top of a unit, how its capital is shared with them."""
+        work = self._work
+        if not (work.split and work.split.within):
+            return None
+        table = work.split.table(work.shares, work.study.allocation.method, work.measures.car)
+        return ResultFrame(aggregation.scenario_shares(table, self._money), table)
+
     def by_cell(self) -> pd.DataFrame:
         """The measures of each cell that has losses or a scenario."""
         return ResultFrame(tables.amounts(self._shown, "Cell", self._money), _used(self._cells))
@@ -60,7 +68,7 @@ class Allocation(Result):
         return self._by("event_type")
 
     def cells_alone(self) -> pd.DataFrame:
-        """What each cell would need by itself, on its observed losses and any scenarios."""
+        """What each cell would need by itself, on its observed losses."""
         alone = self._work.cells_alone
         return ResultFrame(tables.amounts(alone, "Cell", self._money, total=False), _used(alone))
 
@@ -91,6 +99,8 @@ class Allocation(Result):
     @property
     def with_scenarios(self) -> str:
         """For a caption: whether a cell's own measures count scenarios."""
+        if self._work.split:
+            return ", without scenarios"
         return ", with its scenarios" if self._work.plan.scenarios else ""
 
     def describe(self) -> str:
@@ -184,8 +194,10 @@ class Allocation(Result):
         return ResultFrame(tables.totals(self._shown, axis, self._money), sums)
 
     def _findings(self) -> Iterator[Finding]:
-        if shares := self._work.shares:
-            yield from share_findings(shares, self._work.study.allocation.method)
+        work = self._work
+        every = [work.shares, *(work.split.within.values() if work.split else ())]
+        method = work.study.allocation.method
+        yield from [one for shares in every if shares for one in share_findings(shares, method)][:1]
         yield from allocation_findings(self._work.cells)
 
     def _record(self) -> dict[str, Any]:

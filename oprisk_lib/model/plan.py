@@ -9,11 +9,12 @@ from itertools import chain
 import numpy as np
 import pandas as pd
 
-from oprisk_lib.aggregation import Dependence
+from oprisk_lib.aggregation import Dependence, Model
 from oprisk_lib.aggregation.correlation import Resolver, given_matrix
 from oprisk_lib.aggregation.settings import DependenceSettings, SimulationSettings
 from oprisk_lib.capital import cell_measures
 from oprisk_lib.capital.basel import require_excluded_events
+from oprisk_lib.capital.contributions import Split, crowded, split_scenarios
 from oprisk_lib.capital.policies import covers
 from oprisk_lib.capital.scenarios import Placed
 from oprisk_lib.capital.scores import cell_factors
@@ -143,10 +144,17 @@ class Plan(Shown):
                 )
         return replace(self, history=history, whole=whole, units=units, external=outside)
 
-    def measure_cells(self, workers: Workers) -> pd.DataFrame:
-        """What each cell would need by itself, by which a unit's capital is shared among them."""
+    def measure_cells(self, workers: Workers, with_scenarios: bool = True) -> pd.DataFrame:
+        """What each cell would need by itself."""
         view = self.history, self.period, self.study.capital, workers
-        return cell_measures(*view, self.counted_from, self.scenarios)
+        return cell_measures(*view, self.counted_from, self.scenarios if with_scenarios else ())
+
+    def split(self, model: Model, workers: Workers) -> Split | None:
+        """None unless a scenario on top has other cells to share capital with."""
+        if not crowded(self.scenarios, self.cells):
+            return None
+        observed = self.measure_cells(workers, with_scenarios=False)
+        return split_scenarios(model, self.scenarios, self.cells, observed, self.study.capital)
 
     @property
     def capital_factors(self) -> pd.Series | None:
@@ -160,7 +168,8 @@ class Plan(Shown):
         """Refuse, before any fit, the choices for capital and the income table if they are bad."""
         study = self.study
         choices = study.dependence, study.allocation, study.insurance, study.simulation
-        check_capital_settings(self.cells, *choices, self.parts_named)
+        is_split = bool(crowded(self.scenarios, self.cells))
+        check_capital_settings(self.cells, *choices, self.parts_named, is_split)
         if study.regulatory:
             read_income(study.regulatory, self.history.currency)
             require_excluded_events(self.history, study.regulatory)
@@ -369,13 +378,14 @@ def check_capital_settings(
     insurance: InsuranceSettings | None,
     simulation: SimulationSettings,
     named: Resolver | None = None,
+    is_split: bool = False,
 ) -> None:
     """`named` turns what a user wrote into parts; without it, only their own names will do."""
     names = list(parts)
     if insurance:
         covers(insurance, names, named)
     if len(names) == 1:
-        if allocation.method != "stand_alone":
+        if allocation.method != "stand_alone" and not is_split:
             raise InputError(
                 f"allocation.method {allocation.method} shares capital among units, and this model "
                 "has only one. Use stand_alone, or a bottom-up study with several units."

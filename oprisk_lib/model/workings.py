@@ -14,7 +14,7 @@ from oprisk_lib.aggregation.settings import Basis
 from oprisk_lib.capital import RiskMeasures, diversification, insurance
 from oprisk_lib.capital.adjustments import Adjustments
 from oprisk_lib.capital.basis import model_unit
-from oprisk_lib.capital.contributions import UnitShares, to_cells, unit_shares
+from oprisk_lib.capital.contributions import Holdings, Split, UnitShares, to_cells, unit_shares
 from oprisk_lib.capital.measures import in_total
 from oprisk_lib.capital.policies import Cover, covers
 from oprisk_lib.errors import InputError
@@ -239,13 +239,19 @@ class Workings:
         return unit_shares(self.model, self.measures, self.study.capital, workers)
 
     @cached_property
+    def split(self) -> Split | None:
+        return self.plan.split(self.model, self.workers("measuring cells"))
+
+    @cached_property
     def cells_alone(self) -> pd.DataFrame:
+        if self.split:
+            return self.split.observed
         return self.plan.measure_cells(self.workers("measuring cells"))
 
     @cached_property
     def cells(self) -> pd.DataFrame:
-        method = self.study.allocation.method
-        return to_cells(self.measures, self.shares, method, self.plan.cells, self.cells_alone)
+        method, held = self.study.allocation.method, Holdings(self.plan.cells, lambda: self.split)
+        return to_cells(self.measures, self.shares, method, held, self.cells_alone)
 
     @property
     def policies(self) -> list[Cover]:

@@ -6,8 +6,10 @@ from dataclasses import dataclass
 import numpy as np
 
 from oprisk_lib.capital.basel import annual_losses
+from oprisk_lib.capital.contributions import crowded
 from oprisk_lib.losses import LossHistory
 from oprisk_lib.losses.income import read_income
+from oprisk_lib.model.plan import plan_for
 from oprisk_lib.model.study import Study
 
 
@@ -45,6 +47,13 @@ def _adjusts_unexpected_loss(study: Study, history: LossHistory) -> bool:
     return study.capital.basis == "unexpected_loss" and bool(study.insurance or has_scores)
 
 
+def _shares_with_a_scenario(study: Study, history: LossHistory) -> bool:
+    if not study.scenarios:
+        return False
+    plan = plan_for(study, history)
+    return bool(crowded(plan.scenarios, plan.cells))
+
+
 CORRECTIONS = {
     "late-postings": Correction(
         "An event that began before the window, with a material posting inside it, was left out of "
@@ -61,6 +70,11 @@ CORRECTIONS = {
         "Under capital.basis: unexpected_loss, scores on capital and the cap on insurance were "
         "taken on the whole quantile. They are now taken on what is left after expected loss.",
         _adjusts_unexpected_loss,
+    ),
+    "scenario-allocation": Correction(
+        "A scenario on top of a unit was weighed against its cells' observed losses, which have "
+        "no tail, so its cell was overcharged. It is now weighed against the fitted unit.",
+        _shares_with_a_scenario,
     ),
 }
 

@@ -13,6 +13,7 @@ import numpy as np
 import pandas as pd
 
 from oprisk_lib.aggregation import Model
+from oprisk_lib.capital.contributions import Holdings
 from oprisk_lib.errors import InputError
 from oprisk_lib.findings import Finding, catalogue, worst_first
 from oprisk_lib.fitting.units import UnitOfMeasure
@@ -253,7 +254,8 @@ class Run(Shown):
 
     @property
     def cells(self) -> dict[str, list[Cell]]:
-        return self.plan.cells
+        plan = self.plan
+        return Holdings(plan.cells, lambda: plan.split(self.model, self.workers("measuring cells")))
 
     def parts_named(self, names: Iterable[str], where: str) -> list[str]:
         return self.plan.parts_named(names, where)

@@ -11,6 +11,11 @@ from oprisk_lib.released.corrections import CORRECTIONS
 STUDY = Path(__file__).parents[2] / "data" / "study.yml"
 UNEXPECTED = "capital.basis=unexpected_loss"
 INSURED = "insurance.policies=[{name: Crime, per_year: {limit: 1e6}}]"
+BY_LINE = ["approach=bottom_up", "units.by=business_line"]
+FLOOD = (
+    "scenarios.table="
+    "[{name: Flood, event_type: ET5, frequency: 0.05, typical_loss: 2e5, worst_case: 1e7}]"
+)
 SCORED = "environment.scores={Retail Banking: 4}"
 
 
@@ -22,6 +27,10 @@ SCORED = "environment.scores={Retail Banking: 4}"
         ("unexpected-loss-basis", [UNEXPECTED, SCORED, "environment.adjusts=severity"], False),
         ("unexpected-loss-basis", [UNEXPECTED], False),
         ("unexpected-loss-basis", [INSURED, SCORED], False),
+        ("scenario-allocation", [FLOOD], True),
+        ("scenario-allocation", [*BY_LINE, FLOOD.replace("ET5", "ET5, business_line: BL3")], True),
+        ("scenario-allocation", [*BY_LINE, FLOOD], False),  # It is a unit by itself.
+        ("scenario-allocation", [], False),
     ],
 )
 def test_what_a_correction_touches(name, settings, touches):

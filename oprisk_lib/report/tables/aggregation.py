@@ -143,3 +143,13 @@ def unit_shares(shares: UnitShares, method: AllocationMethod, money: Money) -> T
         note += " The error is half the width of a 95% interval."
     writers = dict.fromkeys(frame.columns, write)
     return Table(frame.rename_axis("Unit").reset_index(), writers, note, [-1])
+
+
+def scenario_shares(table: pd.DataFrame, money: Money) -> Table:
+    """`table` is the result of `Split.table`."""
+    frame = table.reset_index()
+    frame["unit"] = frame["unit"].where(frame["unit"] != frame["part"], "The unit's own")
+    titles = ["Unit", "Losses", "Capital alone", "Allocated"]
+    write, unit = money.column(table.max(axis=None))
+    note = f"Amounts in {unit}. A scenario's share goes to its own cell."
+    return Table(frame.set_axis(titles, axis=1), dict.fromkeys(titles[2:], write), note)
