@@ -79,7 +79,7 @@ def test_a_top_down_scenario_is_charged_less_than_it_needs_alone():
     losses = read_losses(example_table(), threshold=10_000)
     flood = {"name": "Flood", "event_type": "ET5", "frequency": 0.05}
     flood |= {"typical_loss": 2e5, "worst_case": 5e6}
-    plain = {"severity": {"force": "lognormal"}}
+    plain = {"severity": {"force": "lognormal", "reason": "It is quick."}}
     history = LDA(losses, **plain).fit().capital().car
     charged = {}
     for method in ("stand_alone", "euler"):

@@ -88,6 +88,8 @@ class Dependence(Shown):
         spec: dict[str, Any] = {"method": self.method}
         if self.is_copula:
             spec |= {"on": self.on, "years": self.years, "seed": self.seed}
+        elif self.has_correlations and self.on == "counts":
+            spec["on"] = self.on
         if self.method == "student_t":
             spec["degrees_of_freedom"] = self.degrees_of_freedom
         if self.has_correlations:

@@ -10,6 +10,7 @@ from collections.abc import Callable
 import numpy as np
 from numpy.typing import ArrayLike
 
+from oprisk_lib.aggregation.conversion import loss_correlations
 from oprisk_lib.aggregation.estimate import Band, Estimate
 from oprisk_lib.aggregation.model import Model
 from oprisk_lib.distributions import Array
@@ -34,9 +35,15 @@ def formula(model: Model, means: Array | None = None) -> Callable[[Array], float
     """The model's total as a function of a figure for each part; by default with its own means."""
     if model.dependence.method == "sum":
         return lambda figures: float(np.sum(figures))
-    matrix = model.dependence.matrix(model.parts())
+    matrix = correlations(model)
     centres = part_means(model) if means is None else means
     return lambda figures: square_root(figures, centres, matrix)
+
+
+def correlations(model: Model) -> Array:
+    """Those of the parts' annual losses, which the formula needs."""
+    given = model.dependence.matrix(model.parts())
+    return loss_correlations(model, given) if model.dependence.on == "counts" else given
 
 
 def part_means(model: Model) -> Array:

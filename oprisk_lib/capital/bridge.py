@@ -246,7 +246,7 @@ def _terms(dependence: Dependence, parts: Iterable[str] = ()) -> Hashable:
     """The method, with the correlations of these parts."""
     return (
         dependence.method,
-        dependence.is_copula and dependence.on,
+        dependence.has_correlations and dependence.on,
         dependence.method == "student_t" and dependence.degrees_of_freedom,
         dependence.has_correlations and tuple(dependence.matrix(sorted(parts)).flat),
     )

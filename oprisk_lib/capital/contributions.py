@@ -243,7 +243,7 @@ def _independent_shortfall(model: Model, level: float) -> float:
 def _formula_slopes(model: Model, quantiles: Array) -> Array:
     if model.dependence.method == "sum":
         return quantiles
-    matrix = model.dependence.matrix(model.parts())
+    matrix = formulas.correlations(model)
     return formulas.contributions(quantiles, formulas.part_means(model), matrix)
 
 

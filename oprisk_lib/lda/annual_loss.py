@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, Any
 import pandas as pd
 
 from oprisk_lib import formats
-from oprisk_lib.aggregation import Model, fft, total
+from oprisk_lib.aggregation import Model, conversion, fft, total
 from oprisk_lib.aggregation.correlation import Correlations
 from oprisk_lib.capital import RiskMeasures, diversification, insurance
 from oprisk_lib.capital.measures import by_unit
@@ -106,6 +106,14 @@ class AnnualLoss(Result):
         used = self._correlations
         return pd.DataFrame(used.matrix.copy(), used.names, used.names) if used else None
 
+    def loss_correlations(self) -> pd.DataFrame | None:
+        """Under `dependence.on: counts`, the correlations of annual losses that those imply."""
+        used = self._correlations
+        if not used or self._work.study.dependence.on != "counts":
+            return None
+        matrix = conversion.loss_correlations(self._work.model, used.matrix)
+        return pd.DataFrame(matrix, used.names, used.names)
+
     def plot_correlations(self) -> "Figure | None":
         """The same as a heat map, unless they are all alike."""
         used = self._correlations
@@ -199,6 +207,8 @@ class AnnualLoss(Result):
             sentences.source(used, work.study.dependence.on),
             sentences.repair(used),
         ]
+        if work.study.dependence.on == "counts":
+            text.append(sentences.conversion(work.model, used))
         if not dependence.has_correlations:
             text.append("The correlations bear only on the methods shown for comparison.")
         if work.plan.history.finest_period == "year" and used.estimator:

@@ -54,6 +54,13 @@ def _shares_with_a_scenario(study: Study, history: LossHistory) -> bool:
     return bool(crowded(plan.scenarios, plan.cells))
 
 
+def _correlates_counts(study: Study, history: LossHistory) -> bool:
+    """Whatever the method, as the square-root formula is always shown beside it."""
+    if study.dependence.on != "counts" or study.dependence.correlation == 0:
+        return False
+    return len(plan_for(study, history).cells) > 1
+
+
 CORRECTIONS = {
     "late-postings": Correction(
         "An event that began before the window, with a material posting inside it, was left out of "
@@ -75,6 +82,11 @@ CORRECTIONS = {
         "A scenario on top of a unit was weighed against its cells' observed losses, which have "
         "no tail, so its cell was overcharged. It is now weighed against the fitted unit.",
         _shares_with_a_scenario,
+    ),
+    "count-correlations": Correction(
+        "Under dependence.on: counts, the square-root formula took correlations of counts for "
+        "those of annual losses. They are now converted.",
+        _correlates_counts,
     ),
 }
 

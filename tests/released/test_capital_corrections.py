@@ -16,6 +16,7 @@ FLOOD = (
     "scenarios.table="
     "[{name: Flood, event_type: ET5, frequency: 0.05, typical_loss: 2e5, worst_case: 1e7}]"
 )
+COUNTS = "dependence.on=counts"
 SCORED = "environment.scores={Retail Banking: 4}"
 
 
@@ -31,6 +32,10 @@ SCORED = "environment.scores={Retail Banking: 4}"
         ("scenario-allocation", [*BY_LINE, FLOOD.replace("ET5", "ET5, business_line: BL3")], True),
         ("scenario-allocation", [*BY_LINE, FLOOD], False),  # It is a unit by itself.
         ("scenario-allocation", [], False),
+        ("count-correlations", [*BY_LINE, COUNTS], True),
+        ("count-correlations", [*BY_LINE, COUNTS, "dependence.correlation=0"], False),
+        ("count-correlations", [*BY_LINE, "dependence.method=square_root"], False),
+        ("count-correlations", [COUNTS], False),
     ],
 )
 def test_what_a_correction_touches(name, settings, touches):

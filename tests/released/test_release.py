@@ -63,7 +63,11 @@ def edit(notebook, old, new):
 def test_a_released_run_verifies(oprisk, tmp_path, name):
     done = oprisk("verify", unpacked(name, tmp_path), "--json")
     outcome = json.loads(done.stdout)
-    assert (done.returncode, outcome["differences"], outcome["corrections"]) == (0, [], {})
+    corrected = ["scenario-allocation"] * (name == "bottom-up")
+    assert (done.returncode, list(outcome["corrections"])) == (bool(corrected), corrected)
+    for one in outcome["differences"]:
+        assert corrected, one
+        assert "06_allocation" in one["file"] or one["field"].startswith("allocation[Retail"), one
     assert outcome["numbers"] > 1000
 
 
@@ -111,6 +115,13 @@ def test_released_notebooks_give_the_released_figures(oprisk, tmp_path, name):
     done = oprisk("run", study, "--out", new, *as_format_2)
     assert done.returncode == 0, done.stderr
 
+    def is_corrected(cell):
+        return name == "bottom-up" and cell["business_line"] == "Retail Banking"
+
+    if name == "bottom-up":  # As today's notebooks charge the cell of the scenario on top.
+        charges = [c["car"] for c in read(new / "results.json")["allocation"] if is_corrected(c)]
+        assert pytest.approx(3_739_288, rel=1e-4) in charges
+
     def figures(run):
         results = read(run / "results.json")
         doubts = results["sensitivity"]
@@ -118,7 +129,7 @@ def test_released_notebooks_give_the_released_figures(oprisk, tmp_path, name):
             *(results["capital"][key] for key in ("car", "adjusted_car", "expected_shortfall")),
             *(doubts["interval"][end] for end in ("low", "high")),
             *(case["car"] or 0 for case in doubts["cases"]),
-            *(cell["car"] for cell in results["allocation"]),
+            *(cell["car"] for cell in results["allocation"] if not is_corrected(cell)),
             *(one["q99"] for one in results["backtest"]["forecasts"]),
         ]
 

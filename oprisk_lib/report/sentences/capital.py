@@ -3,6 +3,8 @@
 import numpy as np
 
 from oprisk_lib import formats
+from oprisk_lib.aggregation import Model
+from oprisk_lib.aggregation.conversion import factor, loss_correlations
 from oprisk_lib.aggregation.correlation import Correlations
 from oprisk_lib.aggregation.settings import Basis
 from oprisk_lib.capital import RiskMeasures
@@ -10,6 +12,7 @@ from oprisk_lib.capital.adjustments import Adjustments
 from oprisk_lib.capital.contributions import METHOD_TITLES, UnitShares
 from oprisk_lib.capital.insurance import Relief
 from oprisk_lib.capital.settings import AllocationMethod
+from oprisk_lib.distributions import Array
 from oprisk_lib.formats import Money
 
 _ESTIMATORS = {"pearson": "Pearson's coefficient", "kendall": "Kendall's τ, as sin(πτ/2),"}
@@ -17,9 +20,7 @@ _ESTIMATORS = {"pearson": "Pearson's coefficient", "kendall": "Kendall's τ, as 
 
 def source(used: Correlations, on: Basis) -> str:
     """Where the correlations come from, and how large they are."""
-    extent = used.pairs.min(), used.pairs.mean(), used.pairs.max()
-    low, mean, high = (formats.fixed(round(float(value), 2)) for value in extent)
-    size = f"are all {low}" if low == high else f"run from {low} to {high}, with a mean of {mean}"
+    size = _extent(used.pairs)
     quarters = formats.plural(used.quarters, "complete quarter")
     if not used.estimator:
         return f"The correlations are given by the study, and {size}."
@@ -30,6 +31,27 @@ def source(used: Correlations, on: Basis) -> str:
         f"The correlations are estimated by {_ESTIMATORS[used.estimator]} from the {figures} of "
         f"{quarters}. They {size}."
     )
+
+
+def _extent(pairs: Array) -> str:
+    extent = pairs.min(), pairs.mean(), pairs.max()
+    low, mean, high = (formats.fixed(round(float(value), 2)) for value in extent)
+    return f"are all {low}" if low == high else f"run from {low} to {high}, with a mean of {mean}"
+
+
+def conversion(model: Model, counts: Correlations) -> str:
+    """What the correlations of `counts` come to between annual losses."""
+    matrix = loss_correlations(model, counts.matrix)
+    text = (
+        "The square-root formula needs correlations of annual losses. With independent sizes, "
+        f"those of the counts give ones that {_extent(matrix[np.triu_indices(len(matrix), 1)])}."
+    )
+    if wild := [name for name, part in model.parts().items() if np.isnan(factor(part))]:
+        text += (
+            f" The variance is infinite for {formats.listing(wild, 4)}, so the prudent bound is "
+            "taken there: no reduction, and no negative correlation."
+        )
+    return text
 
 
 def repair(used: Correlations) -> str:
