@@ -66,9 +66,9 @@ def measure_rows(measures: RiskMeasures, settings: CapitalSettings) -> list[Row]
 def steps_taken(adjustments: Adjustments) -> str:
     """What lies between capital at risk and the adjusted capital, if anything does."""
     steps = {
-        "deducting expected loss": adjustments.deducted,
         "scores of controls": adjustments.scored is not None,
         "insurance": adjustments.offered is not None,
+        "deducting expected loss": adjustments.deducted,
     }
     return formats.listing(step for step, is_taken in steps.items() if is_taken)
 
