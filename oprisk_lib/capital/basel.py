@@ -62,6 +62,15 @@ def yearly_charges(incomes: Mapping[str, Sequence[float]]) -> list[float]:
     ]
 
 
+def charges_by_line(incomes: Mapping[str, Sequence[float]]) -> dict[str, float]:
+    """Each line's part of `standardised`. A year that counts as zero does so for every line."""
+    years = [year for year, charge in enumerate(yearly_charges(incomes)) if charge > 0]
+    return {
+        line: math.fsum(line_charge(line, figures[year]) for year in years) / INCOME_YEARS
+        for line, figures in incomes.items()
+    }
+
+
 def line_charge(line: str, income: float) -> float:
     """Income outside the eight lines is charged as in the line that would charge it most."""
     betas = [BETAS[line]] if line in BETAS else BETAS.values()

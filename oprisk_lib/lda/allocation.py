@@ -7,12 +7,15 @@ from typing import TYPE_CHECKING, Any
 import pandas as pd
 
 from oprisk_lib import formats
-from oprisk_lib.capital import rank_by_expected_loss
+from oprisk_lib.aggregation import Model
+from oprisk_lib.capital import RiskMeasures, rank_by_expected_loss, risk_measures
 from oprisk_lib.capital.adjustments import adjusted_cells
-from oprisk_lib.capital.allocation import MEASURES, share_key
+from oprisk_lib.capital.allocation import MEASURES, SHARE_TOLERANCE, empirical_unit, share_key
 from oprisk_lib.capital.policies import insured_parts
 from oprisk_lib.findings import Finding
 from oprisk_lib.lda.result import Result
+from oprisk_lib.losses.cells import in_cells
+from oprisk_lib.losses.counts import count_every_loss
 from oprisk_lib.losses.describe import CELL, cell_title
 from oprisk_lib.report import figures
 from oprisk_lib.report.display import ResultFrame
@@ -26,6 +29,8 @@ from oprisk_lib.validation.outcomes import allocation_findings
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
+
+LEADING = 4
 
 
 class Allocation(Result):
@@ -75,6 +80,11 @@ class Allocation(Result):
     def plot_cells(self) -> "Figure":
         """Each cell's share of capital at risk, as a heat map."""
         return figures.capital.heat_map(self._grid, self._work.cells["car"])
+
+    def plot_leading_cells(self) -> "Figure | None":
+        """The annual loss of the four cells with most capital, each on its observed losses."""
+        leading = self._leading
+        return figures.capital.cell_losses(leading, self._money) if len(leading) > 1 else None
 
     def ranking(self) -> pd.DataFrame | None:
         """Several cells by their `share` of the expected loss, the costliest first."""
@@ -172,6 +182,20 @@ class Allocation(Result):
     def _shown(self) -> pd.DataFrame:
         is_adjusted = (self._cells["adjusted_car"] != self._cells["car"]).any()
         return self._cells if is_adjusted else self._work.cells
+
+    @cached_property
+    def _leading(self) -> dict[str, tuple[Model, RiskMeasures]]:
+        plan, leading = self._work.plan, {}
+        events, window = plan.history.events, (plan.counted_from, plan.history.end)
+        for cell in self._work.cells["car"].sort_values(ascending=False, kind="stable").index:
+            losses = events[in_cells(events, [cell])]
+            if (counts := count_every_loss(losses["date"], *window, plan.period)).any():
+                model = Model((empirical_unit("cell", losses["amount"], counts, plan.period),))
+                measures = risk_measures(model, plan.study.capital, SHARE_TOLERANCE)
+                leading[cell_title(cell)] = model, measures
+            if len(leading) == LEADING:
+                break
+        return leading
 
     @cached_property
     def _unseen(self) -> pd.Index:

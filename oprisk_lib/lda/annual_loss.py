@@ -190,6 +190,9 @@ class AnnualLoss(Result):
         """For a caption: the engines meet on independent units if a copula joins them."""
         return ", for independent units" if self._is_copula else ""
 
+    def describe_tolerance(self) -> str:
+        return sentences.tolerance(self._work.measures)
+
     def describe_dependence(self) -> str:
         work, used = self._work, self._correlations
         if not used:

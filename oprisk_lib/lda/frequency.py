@@ -11,6 +11,7 @@ from oprisk_lib.capital.scores import score_table
 from oprisk_lib.distributions import Frequency
 from oprisk_lib.findings import Finding, about
 from oprisk_lib.fitting import Selection
+from oprisk_lib.fitting.chi_squared import ChiSquared, chi_squared
 from oprisk_lib.fitting.scenarios import reading_findings
 from oprisk_lib.fitting.units import UnitOfMeasure
 from oprisk_lib.lda.coming_year import ComingYear
@@ -66,6 +67,27 @@ class FrequencyFit(Selections):
         """The candidates over a histogram of the counts."""
         own = self._unit(unit)
         return figures.fits.counts(own.restated_counts, self._selection(unit), own.period)
+
+    def chi_squared(self) -> pd.DataFrame | None:
+        """Pearson's test of each unit's fitted candidates. It has no say in the selection."""
+        rows = [
+            (unit, formats.sentence_case(title), *test)
+            for unit in self._units
+            for title, test in self._chi_squared(unit).items()
+        ]
+        numbers = pd.DataFrame(rows, columns=["unit", "distribution", *ChiSquared._fields])
+        printed = tables.chi_squared(numbers)
+        return ResultFrame(printed, numbers.set_index(["unit", "distribution"])) if rows else None
+
+    def describe_chi_squared(self, unit: str | None = None) -> str:
+        tests = [
+            f"{formats.p_value(test.p_value)} for the {title}"
+            for title, test in self._chi_squared(unit).items()
+            if test.degrees_of_freedom
+        ]
+        if not tests:
+            return "The counts fill too few classes for the chi-squared test."
+        return f"The p-value of the chi-squared test is {formats.listing(tests)}."
 
     def by_unit(self) -> pd.DataFrame | None:
         """Each unit's choice and the dispersion of its counts, then the top-down comparison."""
@@ -164,6 +186,14 @@ class FrequencyFit(Selections):
             f"{scoring.adjusts}. A point is worth {formats.level(scoring.per_point)}, and the cap "
             f"is {formats.level(scoring.cap)} either way."
         )
+
+    def _chi_squared(self, unit: str | None) -> dict[str, ChiSquared]:
+        counts = self._unit(unit).restated_counts
+        return {
+            one.title: chi_squared(counts, fit.distribution, len(fit.estimates))
+            for one in self._selection(unit).candidates
+            if (fit := one.fit) and fit.estimates and not fit.flaw
+        }
 
     @property
     def _on_basis(self) -> "list[Unit]":

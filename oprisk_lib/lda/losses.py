@@ -10,6 +10,7 @@ import pandas as pd
 from oprisk_lib import formats
 from oprisk_lib.errors import InputError
 from oprisk_lib.formats import Money
+from oprisk_lib.lda.external import AgainstExternal
 from oprisk_lib.losses import DataSettings, LossHistory, describe, load_losses
 from oprisk_lib.losses.counts import PERIODS_PER_YEAR, counting_period
 from oprisk_lib.losses.settings import NEW_DATA_DEFAULTS
@@ -125,6 +126,23 @@ class Losses(LossHistory):
     def statistics(self) -> pd.DataFrame:
         """The quartiles and moments of the amounts."""
         return ResultFrame(tables.statistics(self))
+
+    def statistics_by_event_type(self, in_full: bool = False) -> pd.DataFrame | None:
+        """The same for each of several event types. `in_full` has the report print every column."""
+        if self.events["event_type"].nunique() < 2:
+            return None
+        numbers = describe.statistics(self.events, "event_type")
+        return ResultFrame(tables.statistics_by_event_type(numbers, self._money, in_full), numbers)
+
+    def against(self, external: "Losses") -> AgainstExternal:
+        """These losses beside other banks', such as `LDA.external`."""
+        external = require_losses(external, "against")
+        if (external.currency, external.reference_month) != (self.currency, self.reference_month):
+            raise InputError(
+                "The two histories differ in currency or in the month of their prices. Read them "
+                "with the same, as LDA(losses, external=...).external does."
+            )
+        return AgainstExternal(self, external)
 
     def largest(self, number: int = 10) -> pd.DataFrame:
         """The largest events."""

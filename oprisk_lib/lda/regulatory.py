@@ -13,10 +13,12 @@ from oprisk_lib.capital.basel import (
     BaselThree,
     annual_losses,
     basic_indicator,
+    charges_by_line,
     standardised,
 )
 from oprisk_lib.errors import InputError
 from oprisk_lib.findings import Finding
+from oprisk_lib.lda.allocation import Allocation
 from oprisk_lib.lda.result import Result
 from oprisk_lib.losses.income import Income, RegulatorySettings, read_income
 from oprisk_lib.report import figures
@@ -57,6 +59,23 @@ class Regulatory(Result):
         if not self._capital:
             return None
         return figures.capital.comparison(self._capital, self._model, self._title, self._money)
+
+    def by_business_line(self) -> pd.DataFrame | None:
+        """Each line's share of the `model`'s capital, its `standardised` charge, and their `ratio`.
+
+        None unless the losses and the income have a business line in common.
+        """
+        if "standardised" in self._absent:
+            return None
+        charges = pd.Series(charges_by_line(self._income.by_line))
+        model = Allocation(self._work).by_business_line()["adjusted_car"]
+        if model.index.intersection(charges.index).empty:
+            return None
+        lines = pd.DataFrame({"model": model, "standardised": charges}).fillna({"model": 0})
+        lines = lines.sort_values("model", ascending=False, kind="stable")
+        lines["ratio"] = lines["model"] / lines["standardised"].where(lines["standardised"] > 0)
+        printed = tables.by_line(lines, self._title, self._money)
+        return ResultFrame(printed, lines.rename_axis("business_line"))
 
     def gross_income(self) -> pd.DataFrame | None:
         """Each year's gross income, by business line where the table has them."""

@@ -1,13 +1,16 @@
 """Descriptive statistics of a loss history."""
 
 import datetime as dt
+import math
 
 import pandas as pd
 
+from oprisk_lib.formats import ALL_LOSSES, level
 from oprisk_lib.losses.history import LossHistory
 from oprisk_lib.losses.taxonomy import BUSINESS_LINES, EVENT_TYPES, UNASSIGNED
 
 CELL = ["business_line", "event_type"]
+PERCENTILES = (0.05, 0.25, 0.75, 0.9, 0.95, 0.99, 0.999)
 
 
 def years_covered(history: LossHistory) -> float:
@@ -72,6 +75,32 @@ def by_cell(events: pd.DataFrame) -> pd.DataFrame:
     """Number and total of the losses in every cell."""
     table = events.groupby(CELL)["amount"].agg(losses="size", total="sum")
     return table.reindex(all_cells(events), fill_value=0)
+
+
+def statistics(events: pd.DataFrame, by: str) -> pd.DataFrame:
+    """The moments and percentiles of the amounts under each label, and then of all together."""
+    groups = dict(list(events.groupby(by)["amount"]))
+    labels = all_cells(events).unique(by).intersection(list(groups), sort=False)
+    amounts = [*map(groups.__getitem__, labels), events["amount"]]
+    return pd.DataFrame(map(_statistics, amounts), pd.Index([*labels, ALL_LOSSES], name=by))
+
+
+def _statistics(amounts: pd.Series) -> dict[str, float]:
+    repeats = amounts.value_counts()
+    # In proportion to the mean, as pandas takes a small spread for none.
+    shape = amounts / amounts.mean() if len(repeats) > 1 else amounts[:0]
+    return {
+        "losses": len(amounts),
+        "smallest": amounts.min(),
+        "largest": amounts.max(),
+        "mean": amounts.mean(),
+        "median": amounts.median(),
+        "mode": amounts.mode().min() if repeats.max() > 1 else math.nan,
+        "standard_deviation": amounts.std(),
+        "coefficient_of_variation": amounts.std() / amounts.mean(),
+        "skewness": shape.skew(),
+        "excess_kurtosis": shape.kurt(),
+    } | {level(share): amounts.quantile(share) for share in PERCENTILES}
 
 
 def sufficiency(history: LossHistory, by: list[str], fewest: int) -> pd.DataFrame:

@@ -74,6 +74,40 @@ def annual_loss(
     return figure
 
 
+def cell_losses(cells: Mapping[str, tuple[Model, RiskMeasures]], money: Money) -> Figure:
+    """A panel for each cell's annual loss, with its own measures marked."""
+    rows, columns = (2, 2) if len(cells) == 4 else (1, len(cells))
+    figure, panels = style.new_figure(0.7 + 1.3 * rows, rows, columns, squeeze=False)
+    for axes, (title, (model, measures)) in zip(panels.flat, cells.items(), strict=True):
+        values = {name: getattr(measures, name) for name in MARKED[:3]}
+        marks = {name: np.log10(value) for name, value in values.items() if value > 0}
+        edges = _log_bins(model, list(marks.values()))
+        axes.stairs(np.diff(fft.cdf(model, 10**edges)), edges, fill=True, color=style.FILL)
+        for name, line in zip(values, style.LINES, strict=False):
+            axes.axvline(marks.get(name, np.nan), label=MEASURE_TITLES[name], **line)
+        axes.set_title(style.wrapped(title, 100 // columns), size=7)
+        axes.set(xlim=edges[[0, -1]], ylim=0)
+        style.share_axis(axes.yaxis)
+        idle = model.chance_of_no_loss()
+        unseen = f"; no loss in {formats.share(idle)} of years" * bool(idle > 0.001)
+        label = style.in_money("Annual loss", money) + f", log scale{unseen}"
+        style.log_axis(axes.xaxis, style.wrapped(label, 110 // columns), 8 // columns)
+    figure.supylabel("Share of years in each bin", size=8)
+    style.legend(figure, panels[0, 0])
+    return figure
+
+
+def _log_bins(model: Model, marks: list[float]) -> np.ndarray:
+    """Edges in logs to base 10, from the mildest years that have a loss to beyond the marks."""
+    high = max([*marks, *(float(np.log10(unit.severity.isf(0.01))) for unit in model.units)])
+    tried = np.linspace(high - 5, high, 101)
+    idle = model.chance_of_no_loss()
+    is_reached = fft.cdf(model, 10**tried) - idle > 0.001 * (1 - idle)
+    low = min([*marks, float(tried[max(int(is_reached.argmax()) - 1, 0)])])
+    margin = 0.05 * (high - low) + 0.01
+    return np.linspace(low - margin, high + margin, 61)
+
+
 def convergence(simulation: "Simulated", exact: Estimate, money: Money) -> Figure:
     figure, axes = style.new_figure(2.3)
     size = simulation.years

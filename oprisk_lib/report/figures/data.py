@@ -14,6 +14,7 @@ from oprisk_lib.report.figures import style
 from oprisk_lib.report.grid import Grid
 
 Histogram = tuple[Array, Array]  # Heights and edges.
+MOST_DOTS = 1000
 
 
 def over_time(history: LossHistory, period: str) -> Figure:
@@ -66,6 +67,38 @@ def thresholds(history: LossHistory) -> Figure:
     axes.xaxis.set_major_locator(locator := AutoDateLocator())
     axes.xaxis.set_major_formatter(ConciseDateFormatter(locator))
     style.legend(figure, axes, 2)
+    return figure
+
+
+def against_external(
+    own: pd.DataFrame, external: pd.DataFrame, quantiles: pd.DataFrame | None, money: Money
+) -> Figure:
+    """The losses at their dates, beside a Q-Q plot if there are `quantiles`."""
+    ratios = [1] if quantiles is None else [3, 2]
+    figure, panels = style.new_figure(2.6, 1, len(ratios), width_ratios=ratios, squeeze=False)
+    dated, paired = panels[0, 0], panels[0, -1]
+    series = (
+        ("External losses", external, style.RINGS | {"alpha": 0.5}),
+        ("Own losses", own, {"marker": ".", "ls": "", "color": style.RED, "ms": 3}),
+    )
+    cut = pd.concat([own["amount"], external["amount"]]).nlargest(MOST_DOTS).min()
+    for label, losses, look in series:
+        shown = losses[losses["amount"] >= cut].nlargest(MOST_DOTS, "amount")
+        dated.plot(shown["date"], np.log10(shown["amount"]), label=label, **look)
+    is_cut = len(own) + len(external) > MOST_DOTS
+    dated.set_title(f"Over time, from {money(cut, 3)} up" if is_cut else "Over time")
+    dated.xaxis.set_major_locator(locator := AutoDateLocator())
+    dated.xaxis.set_major_formatter(ConciseDateFormatter(locator))
+    style.log_axis(dated.yaxis, style.in_money("Loss", money) + ", log scale", 5)
+    style.legend(figure, dated)
+    if quantiles is not None:
+        logs = np.log10(quantiles)
+        ends = [logs.min(axis=None), logs.max(axis=None)]
+        paired.plot(ends, ends, **style.LINES[1])
+        paired.plot(logs["own"], logs["external"], **style.RINGS)
+        paired.set_title("Q-Q plot")
+        style.log_axis(paired.xaxis, style.in_money("Own", money) + ", log scale", 3)
+        style.log_axis(paired.yaxis, style.in_money("External", money) + ", log scale", 5)
     return figure
 
 

@@ -93,3 +93,11 @@ def shares(found: UnitShares, method: AllocationMethod, measures: RiskMeasures) 
             "raised to zero at the others' expense."
         )
     return text
+
+
+def tolerance(measures: RiskMeasures) -> str:
+    """González's ratio. It means nothing if capacity is zero, or under the appetite."""
+    if measures.risk_tolerance <= 0:
+        return "Risk capacity does not exceed risk appetite, so there is no risk tolerance."
+    share = formats.share(measures.risk_tolerance / measures.risk_capacity)
+    return f"Risk tolerance is {share} of risk capacity: that much of it lies beyond the appetite."

@@ -10,6 +10,7 @@ from oprisk_lib.report.display import Table
 from oprisk_lib.report.grid import Grid
 
 MOST_ROWS = 80
+MOST_TYPES = 10
 QUANTILES = {"First quartile": 0.25, "Median": 0.5, "Third quartile": 0.75, "99th percentile": 0.99}
 
 
@@ -67,6 +68,22 @@ def statistics(history: LossHistory) -> Table:
     writers |= dict.fromkeys(shape, formats.like(1, 2))
     note = f"Amounts in {Money(history.currency).unit}."
     return Table(pd.DataFrame([values | shape]), writers, note)
+
+
+def statistics_by_event_type(numbers: pd.DataFrame, money: Money, in_full: bool) -> Table:
+    """`numbers` is the result of `describe.statistics`."""
+    shapes = ["coefficient_of_variation", "skewness", "excess_kurtosis"]
+    shown, note = numbers, f"Amounts in {money.unit}. A dash marks what is undefined."
+    if not in_full:
+        most = numbers["losses"].rank(method="first", ascending=False) <= MOST_TYPES + 1
+        shown = numbers.loc[most, ["losses", "median", "mean", "largest", *shapes]]
+        note = note if shown.isna().any(axis=None) else f"Amounts in {money.unit}."
+        note += f" These are the {MOST_TYPES} with the most losses." * (not most.all())
+    writers = dict.fromkeys(shown.columns[1:], _sizes(numbers["median"]))
+    writers |= dict.fromkeys(shapes, formats.like(1, 2))
+    titles = {name: name.replace("_", " ").capitalize() for name in ["event_type", *shown]}
+    frame = shown.reset_index().rename(columns=titles)
+    return Table(frame, {titles[name]: write for name, write in writers.items()}, note, [-1])
 
 
 def year_labels(years: pd.DataFrame) -> list[str]:

@@ -96,6 +96,13 @@ def every_estimate(selections: Mapping[str, Selection]) -> Table:
     return Table(pd.DataFrame(rows, columns=columns))
 
 
+def chi_squared(tests: pd.DataFrame) -> Table:
+    titles = {name: sentence_case(name.replace("_", " ")) for name in tests.columns}
+    frame = tests.rename(columns=titles | {"statistic": "Chi-squared", "p_value": "p"})
+    note = "Classes that leave no degree of freedom give no test."
+    return Table(frame, {"p": formats.p_value}, note)
+
+
 def estimates(candidates: Iterable[Candidate], money: Money | None = None) -> Table:
     """`money` is given for distributions of amounts."""
     rows = []

@@ -30,6 +30,18 @@ def comparison(capital: Mapping[str, float], model: float, title: str, money: Mo
     return Table(pd.DataFrame(rows, columns=columns), writers, note, [0])
 
 
+def by_line(lines: pd.DataFrame, title: str, money: Money) -> Table:
+    model, charge = lines["model"].sum(), lines["standardised"].sum()
+    rows = [*lines.itertuples(), ("Total", model, charge, model / charge if charge else math.nan)]
+    columns = ["Business line", title, "Standardised charge", "Model as a share of it"]
+    write, unit = money.column(max(model, charge))
+    note = f"Amounts in {unit}."
+    if lines["standardised"].isna().any():
+        note += " A dash for the charge marks a line that the income table lacks."
+    writers = {title: write, columns[2]: write, columns[3]: formats.share}
+    return Table(pd.DataFrame(rows, columns=columns), writers, note, [-1])
+
+
 def reading(income: Income) -> Table:
     return Table(pd.DataFrame(income.reading, columns=["Aspect", "As read"]))
 
