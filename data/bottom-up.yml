@@ -27,8 +27,7 @@ units:
 
 external:
   file: synthetic-external.csv
-  threshold: 20000
-  weight: 0.25
+  threshold: 20000  # with no weight, they are evidence on the tails
 
 scenarios:
   file: synthetic-scenarios.csv

@@ -77,8 +77,9 @@ class Appendix:
     def describe_scenarios(self) -> str:
         if not self._study.scenarios:
             return ""
-        placed, written = self._run.plan.scenarios, len(self._study.scenarios.table)
-        derived = sum(bool(one.pivot) for one in placed)
+        plan, written = self._run.plan, len({one.name for one in self._study.scenarios.table})
+        derived = sum(bool(one.pivot) for one in plan.scenarios)
+        placed = [*plan.scenarios, *plan.views]
         origins = {
             "from the file": len(placed) - written - derived,
             "written in the study": written,

@@ -191,11 +191,12 @@ def _of_judgements(work: Workings) -> Iterator[Premise]:
             evidence=f"The study supplies {len(plan.external.events):,} external losses.",
             ids=_ids("external losses"),
         )
-    if plan.scenarios:
+    if count := len(plan.scenarios) + len(plan.views):
         in_place = sum(one.stands_in for one in plan.scenarios)
         yield Premise(
             "The scenarios are realistic, and count no loss twice.",
-            evidence=f"The model has {formats.plural(len(plan.scenarios), 'scenario')}"
+            evidence=f"The model has {formats.plural(count, 'scenario')}"
+            f"{f', {len(plan.views)} as evidence' if plan.views else ''}"
             f"{f', {in_place} in place of recorded losses' if in_place else ''}.",
             ids=_ids("scenarios"),
         )

@@ -30,7 +30,7 @@ class Limits:
         plan, money = self._work.plan, self._money
         sources = {
             "external losses": plan.uses_external,
-            "scenarios": plan.scenarios,
+            "scenarios": plan.scenarios or plan.views,
             "business-environment scores": plan.study.environment,
         }
         used = [source for source, is_used in sources.items() if is_used]

@@ -52,7 +52,7 @@ class Summary:
     def describe_basis(self) -> str:
         work, history = self._work, self._work.plan.history
         others = {
-            "scenarios": work.plan.scenarios,
+            "scenarios": work.plan.scenarios or work.plan.views,
             "scores of controls": work.study.environment and work.adjustments.scored is None,
             "other banks' losses": work.plan.uses_external,
             "an override": work.overrides,

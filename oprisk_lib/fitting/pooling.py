@@ -1,7 +1,8 @@
 """Units learning from each other: each leans on the others as far as the data show them alike.
 
 The units are sorted into groups whose large losses look alike, and each group's pooled losses are
-weighed too. A unit's severity then weighs its own tails against those of each group.
+weighed too. A unit's severity then weighs its own tails against those of each group. Its external
+losses, if they are evidence, are one more group.
 """
 
 from collections.abc import Callable, Iterator, Mapping, Sequence
@@ -41,6 +42,10 @@ DIFFERENCE, SPAN = 0.4, 2.0
 ALIKE_THROUGHOUT = 0.7  # The prior share of that, against being alike in the larger losses alone.
 FEWEST_COMPARED = 20
 LEAST_WEIGHT = 0.02
+EXTERNAL_ODDS = 1.0  # That external losses are like the unit's own, before the two are compared.
+FEWEST_BESIDE_EXTERNAL = 5
+
+Picks = NDArray[np.intp]  # Curves, each as its source's place times DRAWS, plus its rank there.
 
 
 @dataclass(frozen=True, eq=False)
@@ -54,14 +59,37 @@ class Source:
     weighing: Weighing
     start: float
     weight: float
+    is_external: bool = False
 
 
 @dataclass(frozen=True, eq=False)
 class WeighedTails:
-    """All that is believed of one unit's severity: its `recorded` losses, and its `sources`."""
+    """All that is believed of one unit's severity: its `recorded` losses, and its `sources`.
+
+    Once experts are heard, `picks` are the curves that are equally likely, from light to heavy.
+    They rise and fall with those of the `leader`. `before` is what was believed without the
+    experts, or else without the external losses.
+    """
 
     recorded: Sample = field(repr=False)
     sources: list[Source]
+    before: "WeighedTails | None" = None
+    picks: Picks | None = field(default=None, repr=False)
+    leader: Weighing | None = None
+
+    @property
+    def without_experts(self) -> "WeighedTails":
+        return self.before if self.before and self.picks is not None else self
+
+    @property
+    def internal(self) -> "WeighedTails":
+        """From the bank's own losses alone."""
+        return self.before.internal if self.before else self
+
+    def narrowed(self, picks: Picks, leader: Weighing | None) -> "WeighedTails":
+        shares = np.bincount(picks // DRAWS, minlength=len(self.sources)) / len(picks)
+        sources = [replace(s, weight=float(w)) for s, w in zip(self.sources, shares, strict=True)]
+        return WeighedTails(self.recorded, sources, self.without_experts, picks, leader)
 
     @property
     def sample(self) -> Array:
@@ -89,12 +117,21 @@ class WeighedTails:
     def tails(self) -> Iterator[tuple[Weighing, Tail, float]]:
         """Each tail with its weight, however many sources it reaches the unit through."""
         for weighing in dict.fromkeys(source.weighing for source in self.sources):
-            weight = sum(one.weight for one in self.sources if one.weighing is weighing)
-            for tail, share in zip(weighing.tails, weighing.weights, strict=True):
-                yield weighing, tail, weight * float(share)
+            places = [i for i, one in enumerate(self.sources) if one.weighing is weighing]
+            weights = sum(self.sources[i].weight for i in places) * weighing.weights
+            if self.picks is not None:
+                ranks = self.picks[np.isin(self.picks // DRAWS, places)] % DRAWS
+                weights = np.bincount(weighing.origins[ranks], minlength=len(weights)) / DRAWS
+            for tail, weight in zip(weighing.tails, weights, strict=True):
+                yield weighing, tail, float(weight)
 
     def among(self, is_kept: Callable[[Tail], bool]) -> "WeighedTails":
         """As if the other tails had been ruled out."""
+        if self.picks is not None:
+            weighings = [source.weighing for source in self.sources]
+            every = [is_kept(one.tails[origin]) for one in weighings for origin in one.origins]
+            picks = self.picks[np.array(every)[self.picks]]
+            return self.narrowed(picks[np.arange(DRAWS) * len(picks) // DRAWS], self.leader)
         sources = []
         for source in self.sources:
             kept = np.array(list(map(is_kept, source.weighing.tails)))
@@ -111,16 +148,21 @@ class WeighedTails:
     @cached_property
     def even_curves(self) -> Array:
         """Equally likely curves, spread evenly over each source's."""
+        if self.picks is not None:
+            return self.curves(self.picks)
         chosen, places = spread_evenly(self.weights)
-        return self.curves(chosen, np.minimum(places * DRAWS, DRAWS - 1).astype(np.intp))
+        return self.curves(chosen * DRAWS + np.minimum(places * DRAWS, DRAWS - 1).astype(np.intp))
 
-    def curves(self, chosen: NDArray[np.intp], ranks: NDArray[np.intp]) -> Array:
-        """For each of the `chosen` sources, its curve of that rank on the unit's smaller losses."""
+    def curves(self, picks: Picks) -> Array:
+        """Each source's curve is laid on the unit's own smaller losses."""
+        chosen, ranks = np.divmod(picks, DRAWS)
         curves = np.empty((len(chosen), len(DEPTHS)))
         for index in np.unique(chosen):
             source, rows = self.sources[index], chosen == index
             theirs = source.weighing.curves[ranks[rows]]
-            curves[rows] = _joined(self.recorded, theirs, source.start) if source.start else theirs
+            if source.start:
+                theirs = _joined(self.recorded, theirs, source.start, ranks[rows])
+            curves[rows] = theirs
         return curves
 
     @property
@@ -130,7 +172,12 @@ class WeighedTails:
     @property
     def pooled_weight(self) -> float:
         """The weight of the tails of losses that are pooled with other units'."""
-        return sum((source.weight for source in self.sources if source.start), 0.0)
+        return sum((one.weight for one in self.sources if one.start and not one.is_external), 0.0)
+
+    @property
+    def external_weight(self) -> float:
+        """The weight of the tails of losses that are pooled with external ones."""
+        return sum((one.weight for one in self.sources if one.is_external), 0.0)
 
 
 def weigh_alone(amounts: Amounts, priors: Priors) -> WeighedTails:
@@ -139,9 +186,11 @@ def weigh_alone(amounts: Amounts, priors: Priors) -> WeighedTails:
 
 
 def weigh_together(
-    samples: Mapping[str, Sample], priors: Mapping[str, Priors]
+    samples: Mapping[str, Sample],
+    priors: Mapping[str, Priors],
+    external: Mapping[str, Sample] | None = None,
 ) -> dict[str, WeighedTails]:
-    """For each unit that has `priors`. The other units' losses are only evidence."""
+    """For each unit that has `priors`. Other units' losses, and `external` ones, are evidence."""
 
     @cache
     def pooled(names: tuple[str, ...]) -> Sample:
@@ -168,45 +217,68 @@ def weigh_together(
         else:
             groups.append((name,))
 
-    result = {}
-    for name, beliefs in priors.items():
+    def believed(name: str, outside: Sample | None = None) -> WeighedTails:
         options: list[tuple[tuple[str, ...], float, float]] = [((name,), 0, 0)]
         for group, found in zip(groups, odds(name, groups), strict=True):
             options += [(group, start, log_odds) for start, log_odds in found]
+        if outside:
+            # The odds are against all the internal options together, however many there are.
+            internal = logsumexp([log_odds for _, _, log_odds in options])
+            found = _likeness(samples[name], outside, EXTERNAL_ODDS, FEWEST_BESIDE_EXTERNAL)
+            options += [((), start, internal + log_odds) for start, log_odds in found]
         weights = softmax([log_odds for _, _, log_odds in options])
         weights[weights < min(LEAST_WEIGHT, weights.max())] = 0
+
+        @cache
+        def weighing(group: tuple[str, ...]) -> Weighing:
+            if outside and not group:
+                return weigh(Sample.pooled([samples[name], outside]), priors[name])
+            return weighed(group, priors[name])
+
         sources = [
-            Source(group, weighed(group, beliefs), start, float(weight / weights.sum()))
+            Source(group, weighing(group), start, float(weight / weights.sum()), not group)
             for (group, start, _), weight in zip(options, weights, strict=True)
             if weight
         ]
-        result[name] = WeighedTails(samples[name], sources)
-    return result
+        return WeighedTails(samples[name], sources, believed(name) if outside else None)
+
+    return {name: believed(name, (external or {}).get(name)) for name in priors}
+
+
+def joint_picks(units: Sequence[WeighedTails], rng: np.random.Generator) -> list[Picks]:
+    """Equally likely curves of each. Units that lean on one group are wrong about it together."""
+    ranks: dict[Weighing, NDArray[np.intp]] = {}
+    picks = []
+    for unit in units:
+        for weighing in [unit.leader] if unit.leader else [one.weighing for one in unit.sources]:
+            if weighing not in ranks:
+                ranks[weighing] = rng.permutation(DRAWS)
+        if unit.leader and unit.picks is not None:
+            picks.append(unit.picks[ranks[unit.leader]])
+            continue
+        chosen = np.searchsorted(np.cumsum(unit.weights)[:-1], rng.random(DRAWS))
+        own = np.array([ranks[source.weighing] for source in unit.sources])
+        picks.append(chosen * DRAWS + own[chosen, np.arange(DRAWS)])
+    return picks
 
 
 def joint_curves(
     units: Sequence[WeighedTails], count: int, rng: np.random.Generator
 ) -> list[Array]:
-    """`count` curves for each unit. Units that lean on one group are wrong about it together.
+    """`count` curves for each unit, drawn together.
 
     Many more are drawn, and those kept are spread evenly in the sum of the units' far
     amounts. So the ends of an interval hardly depend on the random numbers.
     """
-    ranks: dict[Weighing, NDArray[np.intp]] = {}
-    drawn = []
-    for unit in units:
-        for source in unit.sources:
-            if source.weighing not in ranks:
-                ranks[source.weighing] = rng.permutation(DRAWS)
-        chosen = np.searchsorted(np.cumsum(unit.weights)[:-1], rng.random(DRAWS))
-        own = np.array([ranks[source.weighing] for source in unit.sources])
-        drawn.append(unit.curves(chosen, own[chosen, np.arange(DRAWS)]))
+    drawn = list(map(WeighedTails.curves, units, joint_picks(units, rng)))
     sizes = logsumexp(list(map(far_amounts, drawn, (len(one.sample) for one in units))), axis=0)
     kept = np.argsort(sizes, kind="stable")[np.arange(1, count + 1) * DRAWS // (count + 1)]
     return [curves[kept] for curves in drawn]
 
 
-def _likeness(own: Sample, other: Sample, prior: float) -> list[tuple[float, float]]:
+def _likeness(
+    own: Sample, other: Sample, prior: float, fewest: int = FEWEST_COMPARED // 2
+) -> list[tuple[float, float]]:
     """Amounts from which the two may be alike, each with its log odds against being unlike.
 
     In each of many bins, Mantel and Haenszel's score says whether the unit's losses stop there more
@@ -214,7 +286,7 @@ def _likeness(own: Sample, other: Sample, prior: float) -> list[tuple[float, flo
     """
     floor = max(own.threshold, other.threshold)
     both = [one.amounts[one.amounts.searchsorted(floor) :] for one in (own, other)]
-    if len(both[0]) < FEWEST_COMPARED / 2 or len(both[1]) < FEWEST_COMPARED:
+    if len(both[0]) < fewest or len(both[1]) < FEWEST_COMPARED:
         return []
     marks = [one[-np.geomspace(1, len(one), 25).round().astype(np.intp)] for one in both]
     edges = np.unique(np.concatenate(marks))
@@ -247,10 +319,10 @@ def _likeness(own: Sample, other: Sample, prior: float) -> list[tuple[float, flo
     ]
 
 
-def _joined(sample: Sample, curves: Array, start: float) -> Array:
+def _joined(sample: Sample, curves: Array, start: float, ranks: NDArray[np.intp]) -> Array:
     """The sample's own losses under `start`, and each curve given that it reaches that amount."""
     joint = depths_at(sample, start)
-    depths = blurred_depths(sample, np.full(len(curves), joint))
+    depths = blurred_depths(sample, np.full(len(curves), joint), ranks)
     reached = np.array([np.interp(np.log(start) - 1e-9, curve, DEPTHS) for curve in curves])
     wanted = reached[:, None] + depths - joint
     left = np.clip(DEPTHS.searchsorted(wanted) - 1, 0, len(DEPTHS) - 2)

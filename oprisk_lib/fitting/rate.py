@@ -90,7 +90,7 @@ class Periods:
             return float(softmax(np.log(offsets) + b * z) @ z - seen)
 
         if sloped and np.ptp(z):
-            most = min(STEEPEST, WIDEST / np.ptp(z))
+            most = min(STEEPEST, WIDEST / float(np.ptp(z)))
             is_inside = gap(-most) < 0 < gap(most)
             slope = brentq(gap, -most, most) if is_inside else -np.copysign(most, gap(0))
         return float(self.counts.sum() / (offsets @ np.exp(slope * z))), slope

@@ -1,17 +1,20 @@
 """A severity from a typical loss and a worst case (Jöhnemark 2012, sections 2.6 and 4.3)."""
 
-from typing import Literal, Self
+from collections.abc import Iterator
+from itertools import pairwise
+from typing import Literal, NamedTuple, Self
 
 import numpy as np
 import pandas as pd
 from pydantic import AliasChoices, Field, model_validator
-from scipy.optimize import brentq
+from scipy.optimize import brentq, minimize_scalar
 from scipy.special import logit, ndtri
 
-from oprisk_lib.distributions import Array, Lognormal, Severity
+from oprisk_lib.distributions import Lognormal, Severity
 from oprisk_lib.distributions.families import LogLogistic
 from oprisk_lib.errors import InputError
 from oprisk_lib.findings import Finding
+from oprisk_lib.formats import listing, number
 from oprisk_lib.reading.dialect import Dialect, TableFile, Text
 from oprisk_lib.reading.records import read_records
 from oprisk_lib.reading.table import matches
@@ -22,19 +25,38 @@ ScenarioFamily = Literal["lognormal", "loglogistic"]
 Typical = Literal["mode", "median"]
 
 
+class Point(NamedTuple):
+    """Losses over an `amount` come at a `rate` a year."""
+
+    amount: float
+    rate: float
+
+
 class Scenario(Section):
-    """`frequency` is in losses a year. What is left out of the last three is the study's."""
+    """`frequency` is in losses a year. Any `family`, `typical` or level left out is the study's.
+
+    The worst case is exceeded `once_in` so many years, or is the median of the `worst_in` so many
+    years, or is the `worst_case_level` quantile of one loss.
+    """
 
     name: Text = Field(validation_alias=AliasChoices("name", "scenario"))
     business_line: Text | None = None
     event_type: Text | None = None
     frequency: float | None = Field(None, gt=0)
-    typical_loss: float = Field(gt=0)
+    typical_loss: float | None = Field(None, gt=0)
     worst_case: float = Field(gt=0)
-    use: Literal["on_top", "instead"] = "on_top"
+    use: Literal["on_top", "instead", "evidence"] = "on_top"
     family: ScenarioFamily | None = None
     typical: Typical | None = None
     worst_case_level: float | None = Field(None, gt=0.5, lt=1)
+    once_in: float | None = Field(
+        None,
+        gt=0,
+        le=1e6,
+        validation_alias=AliasChoices("once_in", "once in years", "return period"),
+    )
+    worst_in: float | None = Field(None, gt=0, le=1e6)
+    within: float | None = Field(None, ge=1.1, le=1000)
 
     @model_validator(mode="after")
     def _is_possible(self) -> Self:
@@ -43,16 +65,53 @@ class Scenario(Section):
                 f"'{self.name}' reads as a sum of the other scenarios, which would count them "
                 "twice. Remove it, or rename it if it is a scenario."
             )
-        if self.worst_case <= self.typical_loss:
-            raise ValueError(
-                f"the scenario '{self.name}' has a worst case of {self.worst_case:,.10g}, which is "
-                f"not above its typical loss of {self.typical_loss:,.10g}. Correct one of them."
-            )
-        if self.frequency is None and self.use == "on_top":
-            raise ValueError(
-                f"the scenario '{self.name}' has no frequency. Give its losses a year."
-            )
+        if fault := next(self._faults(), None):
+            raise ValueError(f"the scenario '{self.name}' {fault}")
         return self
+
+    def _faults(self) -> Iterator[str]:
+        readings = [
+            key for key in ("worst_case_level", "once_in", "worst_in") if getattr(self, key)
+        ]
+        if len(readings) > 1:
+            yield f"reads its worst case in more than one way: {listing(readings)}. Keep one."
+        if self.typical_loss and self.worst_case <= self.typical_loss:
+            yield (
+                f"has a worst case of {self.worst_case:,.10g}, which is not above its typical loss "
+                f"of {self.typical_loss:,.10g}. Correct one of them."
+            )
+        if self.use == "evidence":
+            if not self.points:
+                yield "is evidence, so it needs once_in: the years between losses that large."
+            if not self.within:
+                yield (
+                    "is evidence, so it needs within: the factor that its worst case is right "
+                    "within, nine times in ten."
+                )
+            return
+        if self.within:
+            yield "gives within, which only evidence has. Set its use to evidence, or leave it out."
+        if not self.typical_loss:
+            yield "has no typical_loss. Give it, or set its use to evidence."
+        if self.frequency is None and self.use == "on_top":
+            yield "has no frequency. Give its losses a year."
+
+    @property
+    def points(self) -> tuple[Point, ...]:
+        """Each worst case that is stated with a span of years."""
+        if self.worst_in:  # There is an even chance that no loss in that span exceeds it.
+            return (Point(self.worst_case, float(np.log(2)) / self.worst_in),)
+        return (Point(self.worst_case, 1 / self.once_in),) if self.once_in else ()
+
+
+class Curve(Scenario):
+    """A scenario that was stated in several rows: its rarest worst case, and `lesser` ones."""
+
+    lesser: tuple[Point, ...]
+
+    @property
+    def points(self) -> tuple[Point, ...]:
+        return (*self.lesser, *super().points)
 
 
 class ScenarioSettings(Dialect):
@@ -71,19 +130,41 @@ class ScenarioSettings(Dialect):
         choices = {
             "family": family,
             "typical": scenario.typical or self.typical or usual,
-            "worst_case_level": scenario.worst_case_level or self.worst_case_level,
         }
-        return scenario.model_copy(update=choices)
+        level = None if scenario.points else scenario.worst_case_level or self.worst_case_level
+        return scenario.model_copy(update=choices | {"worst_case_level": level})
 
 
 def read_scenarios(settings: ScenarioSettings, currency: str | None) -> list[Scenario]:
     """Those of the file, then those in the study, each completed."""
     listed, _ = _read_file(settings, currency)
-    scenarios = [*listed, *settings.table]
-    names = [scenario.name for scenario in scenarios]
-    if repeated := next((name for name in names if names.count(name) > 1), None):
-        raise InputError(f"Two scenarios are called '{repeated}'. Rename or remove one.")
-    return list(map(settings.complete, scenarios))
+    rows: dict[str, list[Scenario]] = {}
+    for scenario in [*listed, *settings.table]:
+        rows.setdefault(scenario.name, []).append(settings.complete(scenario))
+    return [own[0] if len(own) == 1 else _as_curve(own) for own in rows.values()]
+
+
+def _as_curve(rows: list[Scenario]) -> Curve:
+    name = rows[0].name
+    if not all(row.points for row in rows):
+        raise InputError(
+            f"Two scenarios are called '{name}'. Rename or remove one. If they are points of one "
+            "scenario, give each its once_in."
+        )
+    for key in Scenario.model_fields:
+        differs = len({getattr(row, key) for row in rows}) > 1
+        if differs and key not in ("worst_case", "once_in", "worst_in"):
+            raise InputError(
+                f"The rows of the scenario '{name}' differ in {key}. Give the same in each, or "
+                "rename one."
+            )
+    rows = sorted(rows, key=lambda row: row.worst_case)
+    points = [row.points[0] for row in rows]
+    if any(a.amount == b.amount or a.rate <= b.rate for a, b in pairwise(points)):
+        raise InputError(
+            f"In the scenario '{name}', a larger worst case must be a rarer one. Correct its rows."
+        )
+    return Curve(**dict(rows[-1]), lesser=tuple(points[:-1]))
 
 
 def reading_findings(settings: ScenarioSettings | None) -> list[Finding]:
@@ -99,30 +180,56 @@ def _read_file(
     return read_records(settings.file, settings, "scenarios", Scenario, currency)
 
 
-def calibrate(scenario: Scenario) -> Severity:
-    """The severity with a completed scenario's typical loss, and its worst case as a quantile."""
-    assert scenario.worst_case_level
-    typical, spread = scenario.typical_loss, np.log(scenario.worst_case / scenario.typical_loss)
+def stated_points(scenario: Scenario, rate: float) -> tuple[Point, ...]:
+    """The worst cases of a completed scenario that has `rate` losses a year, however it is read."""
+    if level := scenario.worst_case_level:
+        return (Point(scenario.worst_case, rate * (1 - level)),)
+    return scenario.points
+
+
+def calibrate(scenario: Scenario, rate: float | None = None) -> Severity:
+    """The severity with a completed scenario's typical loss and worst case.
+
+    Several worst cases are met by least squares in their logs. `rate` stands in for a frequency.
+    """
+    if scenario.worst_case_level:
+        return _through(scenario, scenario.worst_case, scenario.worst_case_level)
+    rate = rate or scenario.frequency
+    assert rate
+    amounts, rates = np.transpose(scenario.points)
+    if (chances := rates / rate)[0] >= 0.5:
+        raise InputError(
+            f"The scenario '{scenario.name}' has a loss once in {number(1 / rate, 3)} years, and "
+            f"one over {amounts[0]:,.10g} once in {number(1 / rates[0], 3)}. A worst case must be "
+            "over twice as rare as a loss. Raise its frequency, or its span of years."
+        )
+    level = 1 - chances[-1]
+    if len(amounts) == 1:
+        return _through(scenario, scenario.worst_case, level)
+
+    def misfit(log_worst: float) -> float:
+        fitted = _through(scenario, np.exp(log_worst), level).isf(chances)
+        return float(np.sum(np.log(fitted / amounts) ** 2))
+
+    # The best lies among the severities that each meet one of the points.
+    alone = [_through(scenario, x, 1 - p) for x, p in zip(amounts, chances, strict=True)]
+    ends = np.log([one.isf(chances[-1]) for one in alone])
+    best = minimize_scalar(misfit, bounds=(ends.min(), ends.max()), options={"xatol": 1e-10})
+    return _through(scenario, float(np.exp(best.x)), level)
+
+
+def _through(scenario: Scenario, worst_case: float, level: float) -> Severity:
+    assert scenario.typical_loss
+    typical, spread = scenario.typical_loss, np.log(worst_case / scenario.typical_loss)
     if scenario.family == "lognormal":
-        z = ndtri(scenario.worst_case_level)
+        z = ndtri(level)
         if scenario.typical == "median":
             return Lognormal(float(np.log(typical)), float(spread / z))
         sigma = float(spread / (np.sqrt(spread + z * z / 4) + z / 2))
         return Lognormal(float(np.log(typical) + sigma**2), sigma)
-    odds = logit(scenario.worst_case_level)
+    odds = logit(level)
     if scenario.typical == "median":
         return LogLogistic(float(odds / spread), typical)
     # With 1 / shape = tanh(t), the mode is scale exp(-2 t tanh(t)).
     t = brentq(lambda t: np.tanh(t) * (odds + 2 * t) - spread, 0, spread + 1, xtol=1e-15)
     return LogLogistic(float(1 / np.tanh(t)), float(typical * np.exp(2 * t * np.tanh(t))))
-
-
-def by_pivot(own_pivot: Array, external_pivot: Array, external: Array, level: float) -> Array:
-    """A sparse unit's median and `level` quantile, from its `external` losses.
-
-    It is taken to stand to the pivot in the bank as it does in the external data.
-    """
-    own, theirs, wanted = (
-        np.quantile(x, [0.5, level]) for x in (own_pivot, external_pivot, external)
-    )
-    return own * wanted / theirs

@@ -13,6 +13,7 @@ from oprisk_lib import formats
 from oprisk_lib.distributions import Array, Counts, Severity
 from oprisk_lib.errors import concerning
 from oprisk_lib.fitting.candidates import Tails, search_tails, severity_candidates
+from oprisk_lib.fitting.evidence import View, informed
 from oprisk_lib.fitting.pooling import WeighedTails, weigh_together
 from oprisk_lib.fitting.rate import YEAR, Periods, Rate
 from oprisk_lib.fitting.recording import Recording
@@ -29,12 +30,16 @@ _TAIL_CHOICES = {"tails", "tail_threshold", "fewest_tail_losses", "tail_form"}
 
 @dataclass(frozen=True, eq=False)
 class External:
-    """The external losses that bear on a unit. With too few, their `weight` is zero."""
+    """The external losses that bear on a unit. With too few, their `weight` is zero.
+
+    It is zero too if they are evidence, as the weighing of the tails then finds theirs.
+    """
 
     amounts: Array = field(repr=False)
     threshold: float
     weight: float
     own: Array | None = field(default=None, repr=False)  # Each loss's threshold, if they differ.
+    is_evidence: bool = False
 
     @cached_property
     def sample(self) -> Sample:
@@ -43,7 +48,8 @@ class External:
     def above(self, threshold: float) -> "External":
         kept = self.amounts >= threshold
         own = None if self.own is None else self.own[kept]
-        return External(self.amounts[kept], max(threshold, self.threshold), self.weight, own)
+        lowest = max(threshold, self.threshold)
+        return replace(self, amounts=self.amounts[kept], threshold=lowest, own=own)
 
 
 @dataclass(frozen=True, eq=False)
@@ -51,7 +57,8 @@ class UnitOfMeasure(Shown):
     """`losses` are those from the unit's `threshold` up, and `counts` those of complete periods.
 
     Where thresholds differ, that is the lowest, and `schedule` has them all. `exposure` is by
-    month. `counted_to` is the day after the window, on which the coming year begins.
+    month. `counted_to` is the day after the window, on which the coming year begins. `views` are
+    the scenarios that are evidence on its tail.
     """
 
     group: Group
@@ -67,6 +74,7 @@ class UnitOfMeasure(Shown):
     schedule: pd.DataFrame | None = None
     exposure: pd.Series | None = None
     counted_to: pd.Timestamp | None = None
+    views: tuple[View, ...] = ()
 
     @property
     def name(self) -> str:
@@ -115,6 +123,22 @@ class UnitOfMeasure(Shown):
         """What a frequency is fitted to: the counts, as they would be at the coming year's rate."""
         return self.rate.restated_counts(self.fit_tests.seed) if self.rate else self.counts
 
+    @property
+    def losses_per_year(self) -> float:
+        """In the coming year, from the threshold up."""
+        mean = self.rate.coming() if self.rate else float(self.counts.mean())
+        return mean * PERIODS_PER_YEAR[self.period]
+
+    @property
+    def external_evidence(self) -> Sample | None:
+        return self.external.sample if self.external and self.external.is_evidence else None
+
+    def without_evidence(self) -> "UnitOfMeasure":
+        outside = self.external
+        return replace(
+            self, views=(), external=None if outside and outside.is_evidence else outside
+        )
+
     def expected_count(self, start: pd.Timestamp, end: pd.Timestamp, severity: Severity) -> float:
         """In a period from `start` to `end`: as fitted if it was counted, or else as forecast."""
         rate = self.fitted_rate
@@ -162,8 +186,9 @@ class UnitOfMeasure(Shown):
             "Counted": f"{formats.plural(len(self.counts), self.period)} from {self.counted_from}",
         }
         if self.external:
-            size, weight = len(self.external.amounts), self.external.weight
-            facts["External losses"] = f"{size:,}, with a weight of {weight:g}"
+            use = f"with a weight of {self.external.weight:g}"
+            use = "as evidence" if self.external.is_evidence else use
+            facts["External losses"] = f"{len(self.external.amounts):,}, {use}"
         return Card(self.brief(), facts)
 
 
@@ -205,7 +230,12 @@ def weigh_units(units: Iterable[UnitOfMeasure]) -> dict[str, WeighedTails]:
     every = list(units)
     if not (priors := {unit.name: unit.severity.priors for unit in every if unit.severity.weighs}):
         return {}
-    return weigh_together({unit.name: unit.sample for unit in every}, priors)
+    external = {unit.name: sample for unit in every if (sample := unit.external_evidence)}
+    tails = weigh_together({unit.name: unit.sample for unit in every}, priors, external)
+    heard = [unit for unit in every if unit.views and unit.name in tails and unit.counts.any()]
+    views = dict.fromkeys(view for unit in heard for view in unit.views)
+    rates = {unit.name: unit.losses_per_year for unit in heard}
+    return tails | informed({name: tails[name] for name in rates}, rates, views)
 
 
 def select_external(

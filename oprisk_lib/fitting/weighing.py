@@ -31,9 +31,18 @@ class Weighing:
         """As if the other tails had been ruled out."""
         return replace(self, weights=self.weights * kept / self.weights[kept].sum())
 
-    @cached_property
+    @property
     def curves(self) -> Array:
         """Equally likely curves, from the lightest to the heaviest. No random number is used."""
+        return self._drawn[0]
+
+    @property
+    def origins(self) -> NDArray[np.intp]:
+        """For each of the `curves`, the place of its tail among the `tails`."""
+        return self._drawn[1]
+
+    @cached_property
+    def _drawn(self) -> tuple[Array, NDArray[np.intp]]:
         chosen, places = spread_evenly(self.weights)
         starts = depths_at(self.sample, np.array([tail.threshold for tail in self.tails]))
         depths = blurred_depths(self.sample, starts[chosen])
@@ -44,7 +53,8 @@ class Weighing:
             excess = tail.excesses(np.maximum(beyond, 0), places[rows], even_normals()[rows])
             curves[rows] = np.where(beyond > 0, np.log(tail.threshold) + excess, curves[rows])
         curves = np.maximum.accumulate(curves, axis=1)
-        return curves[np.argsort(far_amounts(curves, len(self.sample.completed)), kind="stable")]
+        rising = np.argsort(far_amounts(curves, len(self.sample.completed)), kind="stable")
+        return curves[rising], chosen[rising]
 
 
 def weigh(amounts: Amounts, priors: Priors) -> Weighing:
@@ -100,16 +110,18 @@ def depths_at(sample: Sample, amounts: Array | float) -> Array:
     return np.log(size / (size - sample.completed.searchsorted(amounts)))
 
 
-def blurred_depths(sample: Sample, ends: Array) -> Array:
+def blurred_depths(sample: Sample, ends: Array, rows: NDArray[np.intp] | None = None) -> Array:
     """For each of `ends`, the `DEPTHS` with the sampling error that the losses leave down to it.
 
     The error of a step is that of the number of losses in it, as in Nelson and Aalen's estimate.
+    The same `rows` always have the same errors.
     """
     middles = np.exp(observed_curves(sample.completed, (DEPTHS[1:] + DEPTHS[:-1]) / 2))
     size = len(sample.completed) / np.interp(middles, sample.amounts, sample.weights)
     steps = np.maximum(np.diff(np.minimum(DEPTHS, ends[:, None]), axis=1), 1e-12)
     variances = np.log1p(np.exp(DEPTHS[:-1]) / (size * steps))
-    errors = steps * np.expm1(np.sqrt(variances) * even_normals()[: len(ends), 1:] - variances / 2)
+    normals = even_normals()[np.arange(len(ends)) if rows is None else rows, 1:]
+    errors = steps * np.expm1(np.sqrt(variances) * normals - variances / 2)
     return DEPTHS + np.pad(np.cumsum(errors, axis=1), ((0, 0), (1, 0)))
 
 

@@ -14,6 +14,7 @@ from oprisk_lib.errors import InputError
 from oprisk_lib.findings import worst_first
 from oprisk_lib.lda.allocation import Allocation
 from oprisk_lib.lda.annual_loss import AnnualLoss, Capital
+from oprisk_lib.lda.evidence import Evidence
 from oprisk_lib.lda.frequency import FrequencyFit
 from oprisk_lib.lda.losses import Losses, require_losses
 from oprisk_lib.lda.regulatory import Regulatory
@@ -118,6 +119,10 @@ class FittedModel(Shown):
     def annual_loss(self) -> AnnualLoss:
         """How capital comes about: dependence, levels, insurance, and the engines side by side."""
         return self._results["annual loss"]
+
+    def evidence(self) -> Evidence:
+        """Scenarios beside the history, and capital with its interval as each source is added."""
+        return self._results["evidence"]
 
     def allocation(self) -> Allocation:
         """Capital shared out: `by_unit()`, `by_cell()`, `by_business_line()`, `by_event_type()`."""
@@ -313,6 +318,7 @@ class FittedModel(Shown):
         """They cost nothing until they are asked, and each then keeps its own work."""
         return {
             "annual loss": AnnualLoss(self._work),
+            "evidence": Evidence(self._work),
             "allocation": Allocation(self._work),
             "validation": Validation(self._work),
             "sensitivity": Sensitivity(self._work),

@@ -15,6 +15,7 @@ from oprisk_lib.fitting.chi_squared import ChiSquared, chi_squared
 from oprisk_lib.fitting.scenarios import reading_findings
 from oprisk_lib.fitting.units import UnitOfMeasure
 from oprisk_lib.lda.coming_year import ComingYear
+from oprisk_lib.lda.evidence import Evidence
 from oprisk_lib.lda.selections import Selections
 from oprisk_lib.report import figures
 from oprisk_lib.report.display import ResultFrame
@@ -213,11 +214,18 @@ class FrequencyFit(Selections):
             yield from about(name, found + ground_up_findings(name, factors[name]))
             yield from window_findings(unit, plan.history, money)
         yield from self.coming_year.findings()
-        if plan.scenarios:
+        yield from self._evidence.findings()
+        if plan.scenarios or plan.views:
             yield from scenario_findings(plan.scenarios, plan.units, self._work.level, money)
             yield from reading_findings(plan.study.scenarios)
         if scoring := plan.study.environment:
             yield from score_findings(score_table(scoring), scoring.adjusts)
 
     def _record(self) -> dict[str, Any]:
-        return self.coming_year._record()
+        parts = (one._record().get("published", {}) for one in (self.coming_year, self._evidence))
+        published = {key: value for part in parts for key, value in part.items()}
+        return {"published": published} if published else {}
+
+    @cached_property
+    def _evidence(self) -> Evidence:
+        return Evidence(self._work)

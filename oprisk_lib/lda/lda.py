@@ -229,7 +229,7 @@ class LDA(Shown):
         facts = {
             "Window": f"{self._plan.history.start} to {self._plan.history.end}",
             "Confidence level": formats.level(self.study.capital.level),
-            "Scenarios": str(len(self._plan.scenarios)),
+            "Scenarios": str(len(self._plan.scenarios) + len(self._plan.views)),
         }
         return Card(self.brief(), facts, self._plan.card().rows)
 

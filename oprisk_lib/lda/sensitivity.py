@@ -12,6 +12,7 @@ from oprisk_lib.findings import Finding, about
 from oprisk_lib.fitting import ThresholdRow, tail_benchmark, threshold_table
 from oprisk_lib.fitting.selection import title_of
 from oprisk_lib.formats import headed
+from oprisk_lib.lda.evidence import Evidence
 from oprisk_lib.lda.result import Result
 from oprisk_lib.report import figures
 from oprisk_lib.report.display import ResultFrame
@@ -312,4 +313,6 @@ class Sensitivity(Result):
         }
         if self._work.weighs:
             record["interval_given_form"] = self._work.interval_given_form.record()
+        if self._work.study.format > 1 and (rows := Evidence(self._work).elements()) is not None:
+            record["elements"] = rows.reset_index().to_dict("records")
         return {"published": {"sensitivity": record}}

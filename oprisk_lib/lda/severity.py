@@ -33,8 +33,8 @@ if TYPE_CHECKING:
 class SeverityFit(Selections):
     """The size of one loss. A method's `unit` can be left out if the model has only one.
 
-    These are the distributions as fitted to the bank's own losses, before external losses, scores
-    and scaling.
+    These are the distributions as fitted to the bank's own losses, with any evidence on their
+    tails. They are before a blend with external losses, and before scores and scaling.
 
     Examples
     --------
@@ -129,8 +129,7 @@ class SeverityFit(Selections):
         units = self._work.plan.fitted
         if not (self._work.study.external and units):
             return None
-        laws = self._external, self._own, self._blended
-        return ResultFrame(unit_tables.external(units, *laws, self._money))
+        return ResultFrame(unit_tables.external(self._work.unit_fits, self._blended, self._money))
 
     def external_candidates(self) -> pd.DataFrame | None:
         """Every candidate for each unit's external losses, with its tests and verdict."""
@@ -145,7 +144,8 @@ class SeverityFit(Selections):
         if not self._blended:
             return []
         units = self._work.plan.fitted
-        return list(figures.tails.tails(units, self._own, self._money, self._blended))
+        own = {name: fit.internal().own.law for name, fit in self._work.unit_fits.items()}
+        return list(figures.tails.tails(units, own, self._money, self._blended))
 
     def describe_scope(self) -> str:
         plan = self._work.plan
@@ -251,11 +251,15 @@ class SeverityFit(Selections):
 
     @property
     def _blended(self) -> dict[str, Any]:
-        return {
-            name: Blend(fit.own.law, fit.external.law, outside.threshold, outside.weight)
-            for name, fit in self._work.unit_fits.items()
-            if fit.external and (outside := fit.unit.external)
-        }
+        """Each severity that external losses enter, before any expert is heard."""
+        blended: dict[str, Severity] = {}
+        for name, fit in self._work.unit_fits.items():
+            own = fit.without_experts().own.law
+            if fit.external and (outside := fit.unit.external):
+                blended[name] = Blend(own, fit.external.law, outside.threshold, outside.weight)
+            elif fit.own.tails_take_external:
+                blended[name] = own
+        return blended
 
     def _findings(self) -> Iterator[Finding]:
         plan, money = self._work.plan, self._money

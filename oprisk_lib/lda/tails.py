@@ -108,7 +108,7 @@ class Tails(Result):
             return None
         rows = {}
         for name, tails in self._weighed.items():
-            shared = [one for one in tails.sources if one.start]
+            shared = [one for one in tails.sources if one.start and not one.is_external]
             most = max(shared, key=lambda one: one.weight, default=None)
             rows[name] = {
                 "losses": len(tails.recorded),
@@ -131,6 +131,10 @@ class Tails(Result):
             f"Tails of losses pooled with other units' have {others:.0%} of the weight."
             if others
             else "",
+            f"Tails of losses pooled with external ones have {tails.external_weight:.0%}."
+            if tails.without_experts.before
+            else "",
+            "The weights are after the scenarios that are evidence." * (tails.picks is not None),
             f"A lognormal with a lighter one mixed in has {mixed:.0%}." if mixed >= 0.01 else "",
             f"Tails with an infinite mean have {tails.infinite_mean:.1%} of the weight.",
             f"The model's mean loss is {self._money(tails.distribution.mean())}, against "
@@ -189,6 +193,7 @@ class Tails(Result):
         rows = [
             {"unit": name, "families": weights, "infinite_mean": tails.infinite_mean}
             | {"other_units": tails.pooled_weight}
+            | ({"external": tails.external_weight} if tails.without_experts.before else {})
             for name, weights in self._family_weights().items()
             for tails in [self._weighed[name]]
         ]

@@ -62,6 +62,8 @@ class Backtest(Result):
         if self._is_tested and stand_ins:
             names = formats.listing(stand_ins, 3)
             text += f" The scenarios that stand in for {names} are not refitted."
+        if self._is_tested and any(u.views or u.external_evidence for u in plan.fitted.values()):
+            text += " Experts and external losses are left out, as they know what came later."
         if self._is_tested and any(unit.frequency.trend != "none" for unit in plan.fitted.values()):
             text += " Whether to follow a trend is decided afresh at each origin."
         if self._is_tested and plan.history.thresholds is not None:

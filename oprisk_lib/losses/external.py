@@ -29,7 +29,7 @@ class ExternalSettings(DataSettings):
     """Every key of `data`, for the external file, and how far its losses count."""
 
     threshold: Threshold
-    weight: float = Field(ge=0, le=1)
+    weight: float | None = Field(None, ge=0, le=1)  # With none, they are evidence on the tails.
     scale: float = Field(1, gt=0)
     fewest_losses: int = Field(30, ge=10)
     columns: ExternalColumns = ExternalColumns()

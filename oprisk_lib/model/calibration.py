@@ -6,6 +6,7 @@ The study's model and every variant of it are put together here, by the same ste
 import json
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -22,6 +23,7 @@ from oprisk_lib.fitting.units import UnitOfMeasure
 from oprisk_lib.model.overrides import Scaling
 
 WITH_EXTERNAL = "With external losses"
+WITH_EXPERTS = "With scenarios as evidence"
 WITH_CAP = "With single losses capped"
 WITH_OVERRIDES = "With the overrides"
 
@@ -37,6 +39,10 @@ class ChosenSeverity:
     @classmethod
     def weighed(cls, tails: WeighedTails) -> "ChosenSeverity":
         return cls(tails.distribution, WEIGHED, tails)
+
+    @property
+    def tails_take_external(self) -> bool:
+        return bool(self.tails and self.tails.without_experts.before)
 
     @property
     def least_squares(self) -> bool:
@@ -84,6 +90,15 @@ class UnitFit:
             outside = replace(outside, law=external)
         return replace(self, own=replace(self.own, law=own), external=outside, **more)
 
+    def without_experts(self) -> "UnitFit":
+        tails = self.own.tails
+        return replace(self, own=ChosenSeverity.weighed(tails.without_experts)) if tails else self
+
+    def internal(self) -> "UnitFit":
+        """From the bank's own losses alone."""
+        own = ChosenSeverity.weighed(self.own.tails.internal) if self.own.tails else self.own
+        return replace(self, own=own, external=None)
+
 
 @dataclass(frozen=True, eq=False)
 class Assembly:
@@ -112,30 +127,46 @@ class Assembly:
             unit = scaling.apply(unit, strict)
         return unit
 
-    def stages(self, fits: Mapping[str, UnitFit], scenarios: Sequence[Placed]) -> dict[str, Model]:
+    def stages(
+        self, fits: Mapping[str, UnitFit], scenarios: Sequence[Placed]
+    ) -> dict[str, "Calibration"]:
         """The model as each source of information is added, with its units still independent."""
-        units = [model_unit(fit.unit, fit.frequency, fit.own.law) for fit in fits.values()]
         stand_ins = [one.unit for one in scenarios if one.stands_in]
-        title = "Internal losses" + (", and scenarios in their place" if stand_ins else "")
-        stages = {title: [*units, *stand_ins]}
+        stages: dict[str, Calibration] = {}
 
-        def add(title: str, step: Callable[[Unit], Unit], more: Iterable[Unit] = ()) -> None:
-            stages[title] = [*map(step, list(stages.values())[-1]), *more]
+        def fit(title: str, each: Callable[[UnitFit], UnitFit]) -> None:
+            own = {name: each(one) for name, one in fits.items()}
+            units = (*map(Assembly().unit_from, own.values()), *stand_ins)
+            stages[title] = Calibration(Model(units), own)
 
-        if any(fit.external for fit in fits.values()):
-            stages[WITH_EXTERNAL] = [*map(_blended, units, fits.values()), *stand_ins]
+        def add(
+            title: str, step: Callable[[Unit], Unit], more: Iterable[Unit] = (), **laid: Any
+        ) -> None:
+            last = list(stages.values())[-1]
+            model = Model((*map(step, last.model.units), *more))
+            stages[title] = Calibration(model, last.fits, replace(last.assembly, **laid))
+
+        fit(
+            "Internal losses" + ", and scenarios in their place" * bool(stand_ins), UnitFit.internal
+        )
+        if any(one.external or one.own.tails_take_external for one in fits.values()):
+            fit(WITH_EXTERNAL, UnitFit.without_experts)
+        if any(one.own.tails and one.unit.views for one in fits.values()):
+            fit(WITH_EXPERTS, lambda one: one)
         if on_top := [one.unit for one in scenarios if not one.stands_in]:
             add("With scenarios on top", lambda unit: unit, on_top)
         if self.adjusts != "capital":
             add(
                 f"With scores on {self.adjusts}",
                 lambda unit: score_unit(unit, self.scores[unit.name], self.adjusts),
+                scores=self.scores,
+                adjusts=self.adjusts,
             )
         if self.caps:
-            add(WITH_CAP, self.capped)
+            add(WITH_CAP, self.capped, caps=self.caps)
         if self.scalings:
-            add(WITH_OVERRIDES, lambda unit: self._overridden(unit, strict=True))
-        return {title: Model(tuple(members)) for title, members in stages.items()}
+            add(WITH_OVERRIDES, partial(self._overridden, strict=True), scalings=self.scalings)
+        return stages
 
 
 @dataclass(frozen=True, eq=False)

@@ -20,6 +20,7 @@ from oprisk_lib.capital.scenarios import Placed
 from oprisk_lib.capital.scores import cell_factors
 from oprisk_lib.capital.settings import AllocationSettings, InsuranceSettings
 from oprisk_lib.errors import InputError
+from oprisk_lib.fitting.evidence import View
 from oprisk_lib.fitting.settings import Cap
 from oprisk_lib.fitting.units import UnitOfMeasure
 from oprisk_lib.formats import ALL_LOSSES, listing, plural
@@ -58,8 +59,8 @@ class Plan(Shown):
     overrides: dict[str, UnitOverride] = field(default_factory=dict)
 
     def brief(self) -> str:
-        units, scenarios = plural(len(self.units), "unit"), plural(len(self.scenarios), "scenario")
-        return f"Plan of {units} and {scenarios}"
+        scenarios = plural(len(self.scenarios) + len(self.views), "scenario")
+        return f"Plan of {plural(len(self.units), 'unit')} and {scenarios}"
 
     def card(self) -> Card:
         fitted = self.fitted
@@ -89,10 +90,20 @@ class Plan(Shown):
         return list(self.fitted)[: self.study.report.detailed_units]
 
     @property
+    def views(self) -> list[View]:
+        """The scenarios that are evidence. The others are in `scenarios`."""
+        return list(dict.fromkeys(view for unit in self.units.values() for view in unit.views))
+
+    def having(self, views: list[View]) -> "Plan":
+        units = scenarios.with_views(self.units, views)
+        return replace(self, units=units, whole=self.whole if self.bottom_up else units[ALL_LOSSES])
+
+    @property
     def uses_external(self) -> bool:
         """Whether external losses reach the model: in a fitted distribution, or through a pivot."""
-        blended = any(unit.external and unit.external.weight for unit in self.fitted.values())
-        return blended or any(placed.pivot for placed in self.scenarios)
+        offered = [unit.external for unit in self.fitted.values() if unit.external]
+        is_fitted = any(one.weight or one.is_evidence for one in offered)
+        return is_fitted or any(placed.pivot for placed in self.scenarios)
 
     @property
     def caps(self) -> dict[str, Cap]:
@@ -142,7 +153,8 @@ class Plan(Shown):
                     + (f"There are no losses for {listing(empty, 3)}. " if empty else "")
                     + "To form the units again, refit with reselect=True."
                 )
-        return replace(self, history=history, whole=whole, units=units, external=outside)
+        plan = replace(self, history=history, whole=whole, units=units, external=outside)
+        return plan.having(self.views)
 
     def measure_cells(self, workers: Workers, with_scenarios: bool = True) -> pd.DataFrame:
         """What each cell would need by itself."""
@@ -269,6 +281,13 @@ def make_plan(study: Study, history: LossHistory, external: LossHistory | None) 
         plan = _bottom_up(study, history, external, whole, located)
     for unit in [whole, *plan.fitted.values()]:
         _require_enough(unit)
+        if unit.external_evidence and not unit.severity.weighs:
+            raise InputError(
+                f"The external losses are evidence, but the tails of '{unit.name}' are not "
+                "weighed. Give external.weight or the unit's external_weight, from 0 to 1, or set "
+                "severity.method to weighed and force no severity."
+            )
+    plan = plan.having(scenarios.views_on(located, plan.units, plan.scenarios))
     _ = plan.factors  # So that a score for an unknown name is refused now.
     return plan
 

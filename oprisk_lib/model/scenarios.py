@@ -1,15 +1,16 @@
-"""Finding the unit that each scenario adds to or stands in for."""
+"""Finding the unit that each scenario adds to, stands in for or is evidence on."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 from oprisk_lib.capital.scenarios import Placed
 from oprisk_lib.errors import InputError
-from oprisk_lib.fitting.scenarios import Scenario, ScenarioSettings, by_pivot, read_scenarios
+from oprisk_lib.fitting.evidence import View
+from oprisk_lib.fitting.pivot import FEWEST_SHARED, across_thresholds, by_pivot
+from oprisk_lib.fitting.scenarios import Scenario, ScenarioSettings, read_scenarios
 from oprisk_lib.fitting.units import UnitOfMeasure
 from oprisk_lib.formats import listing
 from oprisk_lib.losses import LossHistory
 from oprisk_lib.losses.cells import ANY, Cell, cells_named, in_cells
-from oprisk_lib.losses.counts import PERIODS_PER_YEAR
 from oprisk_lib.losses.describe import CELL, all_cells, cell_title, years_covered
 from oprisk_lib.losses.taxonomy import UNASSIGNED
 from oprisk_lib.model.study import Study
@@ -74,7 +75,7 @@ def pivot_scenarios(
         raise InputError("units.sparse: pivot needs external losses. Add the external section.")
     settings, fewest = study.scenarios or ScenarioSettings(), study.external.fewest_losses
     outside = {
-        name: unit.external.sample.completed
+        name: unit.external.sample
         for name, unit in units.items()
         if unit.external and len(unit.external.amounts) >= fewest
     }
@@ -93,8 +94,17 @@ def pivot_scenarios(
         if unit.name not in outside:
             reasons[unit.name] = f"under {fewest:,} external losses"
             continue
-        samples = pivot.sample.completed, outside[pivot.name], outside[unit.name]
-        median, worst = by_pivot(*samples, settings.worst_case_level).tolist()
+        theirs, wanted, level = outside[pivot.name], outside[unit.name], settings.worst_case_level
+        if theirs.threshold == pivot.threshold and wanted.threshold == unit.threshold:
+            quantiles = by_pivot(pivot.sample.completed, theirs.completed, wanted.completed, level)
+        elif (pivot.amounts > theirs.threshold).sum() >= FEWEST_SHARED:
+            quantiles = across_thresholds(pivot.sample, theirs, unit.sample, wanted, level)
+        else:
+            reasons[unit.name] = (
+                f"under {FEWEST_SHARED} of the pivot's own losses above the external threshold"
+            )
+            continue
+        median, worst = quantiles.tolist()
         if worst <= median:
             reasons[unit.name] = "an implied worst case under the typical loss"
             continue
@@ -109,7 +119,8 @@ def pivot_scenarios(
 def place(located: list[Located], units: Units, history: LossHistory) -> list[Placed]:
     """A scenario joins the one unit that it is about; failing that, others of its cell."""
     placed: list[Placed] = []
-    for one in sorted(located, key=lambda one: one.scenario.use != "instead"):
+    adding = (one for one in located if one.scenario.use != "evidence")
+    for one in sorted(adding, key=lambda one: one.scenario.use != "instead"):
         scenario, instead = one.scenario, one.scenario.use == "instead"
         owners = [
             unit
@@ -129,7 +140,8 @@ def place(located: list[Located], units: Units, history: LossHistory) -> list[Pl
         first = all(other.part != part for other in placed)
         rate = scenario.frequency
         if rate is None and owner and first:
-            rate = _observed_rate(owner, history)
+            # The frequency's window may have no losses, and the whole window then serves.
+            rate = owner.losses_per_year or len(owner.losses) / years_covered(history)
         if rate is None:
             raise InputError(
                 f"The scenario '{scenario.name}' has no frequency, and there are no losses of its "
@@ -137,12 +149,49 @@ def place(located: list[Located], units: Units, history: LossHistory) -> list[Pl
             )
         leads = first and (instead or not owner)
         stands_in = instead and owner is not None
-        placed.append(Placed(scenario, one.cell, part, rate, leads, stands_in, one.pivot))
+        placed.append(
+            Placed(scenario, one.cell, part, rate, leads, stands_in, one.pivot, one.reach)
+        )
+        _ = placed[-1].unit  # So that one which cannot be calibrated is refused now.
     return placed
 
 
-def _observed_rate(unit: UnitOfMeasure, history: LossHistory) -> float:
-    """Losses a year in the frequency's window; in the whole window if that has none."""
-    mean = unit.rate.coming() if unit.rate else float(unit.counts.mean())
-    recent = mean * PERIODS_PER_YEAR[unit.period]
-    return recent or len(unit.losses) / years_covered(history)
+def views_on(located: list[Located], units: Units, placed: list[Placed]) -> list[View]:
+    """The scenarios that are evidence. Each must be about whole units that weigh their tails."""
+    replaced = {one.part for one in placed if one.stands_in}
+    views = []
+    for one in (one for one in located if one.scenario.use == "evidence"):
+        scenario, about = one.scenario, f"The scenario '{one.scenario.name}' is evidence on"
+        inside = {name: in_cells(unit.losses, one.reach) for name, unit in units.items()}
+        touched = [name for name in units if inside[name].any()]
+        if not touched:
+            raise InputError(
+                f"{about} {cell_title(one.cell)}, which has no losses and so no tail to weigh. "
+                "Give it a frequency and a typical loss, and use it on_top."
+            )
+        if partly := [name for name in touched if not inside[name].all()]:
+            raise InputError(
+                f"{about} {cell_title(one.cell)}, which is only a part of the unit '{partly[0]}'. "
+                "Name no cell, to speak of the whole bank, or give those cells a unit of their own "
+                "with approach: bottom_up and units.groups."
+            )
+        names = tuple(n for n in touched if n not in replaced and units[n].severity.weighs)
+        if not names:
+            raise InputError(
+                f"{about} {listing(touched, 3)}, where no tails are weighed. Set severity.method "
+                "to weighed, force no severity there, and use no scenario instead of its losses."
+            )
+        lowest, rate = scenario.points[0], sum(units[name].losses_per_year for name in names)
+        if lowest.amount <= max(units[name].threshold for name in names) or lowest.rate >= rate:
+            raise InputError(
+                f"{about} the tail, but its worst case of {lowest.amount:,.10g} is not above the "
+                "threshold, or is as frequent as any recorded loss. State a larger and rarer one."
+            )
+        assert scenario.within
+        views.append(View(scenario.name, names, scenario.points, scenario.within))
+    return views
+
+
+def with_views(units: Units, views: list[View]) -> Units:
+    own = {name: tuple(view for view in views if name in view.units) for name in units}
+    return {name: replace(u, views=own[name]) if own[name] else u for name, u in units.items()}

@@ -63,7 +63,8 @@ def define_unit(
         amounts = sample.amounts
         weight = study.external.weight if own.external_weight is None else own.external_weight
         enough = len(amounts) >= study.external.fewest_losses and np.ptp(amounts) > 0
-        others = External(amounts, limit, weight if enough else 0.0, sample.own)
+        is_evidence = bool(enough and weight is None)
+        others = External(amounts, limit, (weight or 0.0) * bool(enough), sample.own, is_evidence)
     elif own.external_weight is not None:
         raise InputError(f"{where}external_weight needs external losses. Add the external section.")
     changes = own.severity and with_method(own.severity, study.severity.method)

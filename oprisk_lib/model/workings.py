@@ -86,8 +86,12 @@ class Workings:
         return Assembly(self.plan.unit_factors, adjusts, scalings, caps)
 
     @cached_property
-    def stages(self) -> dict[str, Model]:
+    def calibrations(self) -> dict[str, Calibration]:
         return self.assembly.stages(self.unit_fits, self.plan.scenarios)
+
+    @cached_property
+    def stages(self) -> dict[str, Model]:
+        return {title: one.model for title, one in self.calibrations.items()}
 
     @property
     def independent(self) -> Model:
@@ -317,6 +321,18 @@ class Workings:
             return self.interval
         choices = self.coarse_capital, self.study.sensitivity
         return capital_interval(self.calibration, *choices, given_form=True)
+
+    @cached_property
+    def staged_intervals(self) -> dict[str, Interval]:
+        """The interval as each source of information is added."""
+        *earlier, last = self.calibrations
+        intervals = {}
+        for title in earlier:
+            stage = self.calibrations[title]
+            stage = replace(stage, model=stage.model.under(self.model.dependence))
+            gauge = CoarseCapital(stage.model, self.level, self.staged[title])
+            intervals[title] = capital_interval(stage, gauge, self.study.sensitivity)
+        return intervals | {last: self.interval}
 
     @cached_property
     def by_cascade(self) -> float:

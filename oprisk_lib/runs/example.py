@@ -67,8 +67,7 @@ units:
 
 external:
   file: synthetic-external.csv
-  threshold: {external_threshold}
-  weight: 0.25
+  threshold: {external_threshold}  # with no weight, they are evidence on the tails
 
 scenarios:
   file: synthetic-scenarios.csv
@@ -89,10 +88,12 @@ regulatory:
 """
 
 SCENARIOS = """\
-Scenario,Business line,Event type,Frequency,Typical loss,Worst case
-Unauthorised trading,Trading and Sales,Internal Fraud,0.04,500000,40000000
-Mis-sold product,Retail Banking,ET4,0.1,300000,25000000
-Loss of a data centre,,Business Disruption and System Failures,0.02,1000000,30000000
+Scenario,Business line,Event type,Use,Frequency,Typical loss,Worst case,Once in,Within
+Unauthorised trading,Trading and Sales,Internal Fraud,on top,0.1,500000,4000000,40,
+Unauthorised trading,Trading and Sales,Internal Fraud,on top,0.1,500000,10000000,100,
+Mis-sold product,Retail Banking,ET4,on top,0.1,300000,5000000,100,
+Loss of a data centre,,Business Disruption and System Failures,on top,0.05,1000000,6000000,100,
+Largest commercial loss,Commercial Banking,,evidence,,,8000000,100,2.5
 """
 
 

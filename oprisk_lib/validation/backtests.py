@@ -66,8 +66,8 @@ class Subject:
         return float(amounts[(dates >= start) & (dates < end) & (amounts >= least)].sum())
 
     def before(self, origin: pd.Timestamp) -> UnitOfMeasure:
-        """The unit as it was known on the eve of `origin`."""
-        return self.data.during(None, origin)
+        """The unit as it was known on the eve of `origin`. Today's evidence has hindsight."""
+        return self.data.without_evidence().during(None, origin)
 
 
 @dataclass(frozen=True, eq=False)

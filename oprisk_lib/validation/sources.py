@@ -8,6 +8,7 @@ import pandas as pd
 from oprisk_lib import formats
 from oprisk_lib.capital.scenarios import Placed
 from oprisk_lib.findings import Finding, about
+from oprisk_lib.fitting.pooling import FEWEST_BESIDE_EXTERNAL
 from oprisk_lib.fitting.units import UnitOfMeasure
 from oprisk_lib.formats import Money, listing, plural
 from oprisk_lib.model.calibration import WITH_EXTERNAL
@@ -30,13 +31,17 @@ def external_findings(units: list[UnitOfMeasure], fewest: int) -> list[Finding]:
             )
         )
     for unit, external in offered:
-        if external.weight and (own := np.sum(unit.amounts >= external.threshold)) < 5:
+        own = np.sum(unit.amounts >= external.threshold)
+        if (external.weight or external.is_evidence) and own < FEWEST_BESIDE_EXTERNAL:
+            effect = "How often the external sizes apply is therefore extrapolated."
+            if external.is_evidence:
+                effect = "The two cannot be compared, so the external losses have no weight."
             thin = Finding.of(
                 "external-overlap",
                 formats.headed(
                     unit.name,
                     f"the external threshold is reached by {own or 'none'} of the bank's own "
-                    "losses. How often the external sizes apply is therefore extrapolated.",
+                    f"losses. {effect}",
                 ),
             )
             found += about(unit.name, [thin])
@@ -49,7 +54,7 @@ def scenario_findings(
     found = []
     for placed in scenarios:
         scenario, law, here = placed.scenario, placed.unit.severity, list[Finding]()
-        if np.isinf(law.mean()):
+        if scenario.typical_loss and np.isinf(law.mean()):
             here.append(
                 Finding.of(
                     "scenario-infinite-mean",

@@ -13,6 +13,7 @@ from oprisk_lib.fitting.selection import title_of
 from oprisk_lib.fitting.units import UnitOfMeasure
 from oprisk_lib.formats import Money, sentence_case
 from oprisk_lib.losses.describe import CELL, cell_title
+from oprisk_lib.model.calibration import UnitFit
 from oprisk_lib.report.display import Table
 from oprisk_lib.report.tables.fits import parameter_columns, parameters
 
@@ -117,27 +118,25 @@ def every_candidate(selections: Mapping[str, Selection]) -> Table:
     return Table(pd.DataFrame(rows))
 
 
-def external(
-    units: Units,
-    laws: Mapping[str, Selection[Severity]],
-    own: Mapping[str, Severity],
-    blended: Mapping[str, Severity],
-    money: Money,
-) -> Table:
+def external(fits: Mapping[str, UnitFit], blended: Mapping[str, Severity], money: Money) -> Table:
     rows = []
-    for name, unit in units.items():
-        assert unit.external
+    for name, fit in fits.items():
+        outside, own = fit.unit.external, fit.internal().own.law
+        assert outside
+        use, weight = "Not used", outside.weight
+        if fit.external:
+            use = sentence_case(title_of(fit.external.candidate))
+        elif outside.is_evidence and fit.own.tails:
+            use, weight = "As evidence", round(fit.own.tails.without_experts.external_weight, 2)
         rows.append(
             {
                 "Unit": name,
-                "Own losses": int(np.sum(unit.amounts >= unit.external.threshold)),
-                "External losses": len(unit.external.amounts),
-                "External distribution": sentence_case(laws[name].chosen.title)
-                if name in laws
-                else "Not used",
-                "Weight": unit.external.weight,
-                "Mean before": own[name].mean(),
-                "Mean after": blended.get(name, own[name]).mean(),
+                "Own losses": int(np.sum(fit.unit.amounts >= outside.threshold)),
+                "External losses": len(outside.amounts),
+                "External distribution": use,
+                "Weight": weight,
+                "Mean before": own.mean(),
+                "Mean after": blended.get(name, own).mean(),
             }
         )
     frame = pd.DataFrame(rows)
@@ -159,6 +158,7 @@ def scenarios(placed: list[Placed], money: Money) -> Table:
             "Read as": one.scenario.typical,
             "Worst case": one.scenario.worst_case,
             "At level": one.scenario.worst_case_level or np.nan,
+            "Once in years": 1 / one.points[-1].rate,
             "Use": _use(one),
         }
         for one in placed
@@ -166,7 +166,9 @@ def scenarios(placed: list[Placed], money: Money) -> Table:
     writers = dict.fromkeys(
         ["Typical loss", "Worst case"], formats.like(frame["Typical loss"].min())
     )
-    writers |= {"Losses a year": lambda rate: formats.number(rate, 3)}
+    writers |= dict.fromkeys(["Losses a year", "Once in years"], lambda x: formats.number(x, 3))
+    if frame["At level"].isna().all():
+        del frame["At level"]
     return Table(frame, writers | {"At level": formats.level}, f"Amounts in {money.unit}.")
 
 
@@ -202,5 +204,5 @@ def validation(by_unit: pd.DataFrame, money: Money) -> Table:
     titles = ["Capital", "Empirical capital", "Expected loss", "Empirical expected loss"]
     frame = by_unit.set_axis(titles, axis=1).rename_axis("Unit").reset_index()
     write, scale = money.estimates(frame["Capital"].median())
-    note = f"Amounts in {scale}, before any external losses, scores or scenarios on top."
+    note = f"Amounts in {scale}, before any blend, scores or scenarios on top."
     return Table(frame, dict.fromkeys(titles, write), note)
