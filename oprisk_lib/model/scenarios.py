@@ -17,6 +17,8 @@ from oprisk_lib.model.study import Study
 
 Units = dict[str, UnitOfMeasure]
 
+UNSHARED = f"under {FEWEST_SHARED} of the pivot's own losses above the external threshold"
+
 
 @dataclass(frozen=True)
 class Located:
@@ -100,9 +102,7 @@ def pivot_scenarios(
         elif (pivot.amounts > theirs.threshold).sum() >= FEWEST_SHARED:
             quantiles = across_thresholds(pivot.sample, theirs, unit.sample, wanted, level)
         else:
-            reasons[unit.name] = (
-                f"under {FEWEST_SHARED} of the pivot's own losses above the external threshold"
-            )
+            reasons[unit.name] = UNSHARED
             continue
         median, worst = quantiles.tolist()
         if worst <= median:

@@ -10,6 +10,7 @@ from oprisk_lib.capital.contributions import crowded
 from oprisk_lib.losses import LossHistory
 from oprisk_lib.losses.income import read_income
 from oprisk_lib.model.plan import plan_for
+from oprisk_lib.model.scenarios import UNSHARED
 from oprisk_lib.model.study import Study
 
 
@@ -61,6 +62,15 @@ def _correlates_counts(study: Study, history: LossHistory) -> bool:
     return len(plan_for(study, history).cells) > 1
 
 
+def _pivots_across_thresholds(study: Study, history: LossHistory) -> bool:
+    if study.units.sparse != "pivot" or study.approach != "bottom_up":
+        return False
+    plan = plan_for(study, history)
+    derived = [plan.units[one.part] for one in plan.scenarios if one.pivot]
+    is_lower = any(unit.external and unit.external.threshold > unit.threshold for unit in derived)
+    return is_lower or UNSHARED in plan.unpivoted.values()
+
+
 CORRECTIONS = {
     "late-postings": Correction(
         "An event that began before the window, with a material posting inside it, was left out of "
@@ -87,6 +97,11 @@ CORRECTIONS = {
         "Under dependence.on: counts, the square-root formula took correlations of counts for "
         "those of annual losses. They are now converted.",
         _correlates_counts,
+    ),
+    "pivot-thresholds": Correction(
+        "The pivot multiplied quantiles above the bank's threshold by ratios of ones above the "
+        "higher external threshold. It now compares losses above the same threshold.",
+        _pivots_across_thresholds,
     ),
 }
 

@@ -94,6 +94,17 @@ def test_a_correction_is_named_only_for_a_run_that_it_touches_and_that_preceded_
     assert named(exclude={"event_id": ["SYN-LATE"]}) == []
 
 
+def test_the_pivots_correction_is_named_only_across_thresholds(tmp_path):
+    path = unpacked("bottom-up", tmp_path) / "study.yml"
+
+    def named(*settings):
+        study = load_study(path, ["scenarios=null", *settings])
+        return list(corrections_since([], study, load_losses(study.data)))
+
+    assert named("units.sparse=pivot") == ["pivot-thresholds"]
+    assert named("units.sparse=pivot", "external.threshold=1000") == named() == []
+
+
 def test_released_runs_can_be_compared(oprisk, tmp_path):
     runs = [unpacked(name, tmp_path) for name in STUDIES]
     bridge = json.loads(oprisk("diff", *runs, "--json").stdout)["bridge"]["car"]
