@@ -188,7 +188,9 @@ def _of_judgements(work: Workings) -> Iterator[Premise]:
     if plan.uses_external and plan.external:
         yield Premise(
             "Other banks' large losses could happen here, at the weight and scale given.",
-            evidence=f"The study supplies {len(plan.external.events):,} external losses.",
+            evidence=f"The study supplies {len(plan.external.events):,} external losses."
+            + " Their weight follows from a comparison with the bank's own."
+            * any(unit.external_evidence for unit in plan.fitted.values()),
             ids=_ids("external losses"),
         )
     if count := len(plan.scenarios) + len(plan.views):

@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING, Any
 import pandas as pd
 
 from oprisk_lib import formats
+from oprisk_lib.capital.basis import model_unit
 from oprisk_lib.capital.scores import score_table
 from oprisk_lib.distributions import Frequency
 from oprisk_lib.findings import Finding, about
@@ -198,8 +199,8 @@ class FrequencyFit(Selections):
 
     @property
     def _on_basis(self) -> "list[Unit]":
-        first, *_ = self._work.stages.values()
-        return list(first.units[: len(self._work.plan.fitted)])
+        fits = self._work.unit_fits.values()
+        return [model_unit(one.unit, one.frequency, one.own.law) for one in fits]
 
     @property
     def _factors(self) -> dict[str, float]:

@@ -103,6 +103,15 @@ def test_evidence_adds_no_losses_and_narrows_the_interval():
     assert next(forecasts) == next(forecasts)
 
 
+def test_evidence_under_a_stepped_threshold_is_not_taken_for_losses_under_it():
+    rows = table(rng := np.random.default_rng(0), TRUTH.rvs(400, rng))
+    steps = [{"amount": 3e4}, {"from": 2020, "amount": 1e4}]
+    external = {"file": table(rng, consortium(rng, TRUTH, 500, 1e4)), "threshold": 1e4}
+    losses = read_losses(rows, threshold=steps, start=2015, end=2024)
+    found = advised(1e7, losses, external=external).frequency.findings()
+    assert {one.id for one in found} & {"ground-up", "scenario-evidence"} == {"scenario-evidence"}
+
+
 @pytest.mark.parametrize("worst_case", [1e5, 1e10])
 def test_a_conflict_is_named_with_both_figures(worst_case):
     model = advised(worst_case)
