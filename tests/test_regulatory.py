@@ -22,6 +22,7 @@ from oprisk_lib.capital.basel import (
 )
 from oprisk_lib.capital.regulatory import obstacles
 from oprisk_lib.errors import InputError
+from oprisk_lib.lda.allocation import Allocation
 from oprisk_lib.lda.regulatory import Regulatory
 from oprisk_lib.losses import LossHistory
 from oprisk_lib.losses.income import RegulatorySettings, read_income
@@ -207,6 +208,8 @@ def chapter(tmp_path, monkeypatch):
             adjustments=SimpleNamespace(adjusted_car=adjusted_car),
         )
         monkeypatch.setattr(Run, "fitted", SimpleNamespace(regulatory=lambda: Regulatory(workings)))
+        lines = pd.DataFrame({"adjusted_car": [adjusted_car]}, ["Retail Banking"])
+        monkeypatch.setattr(Allocation, "by_business_line", lambda _: lines)
         monkeypatch.setattr(Run, "_require_adopted", lambda *_: None)
         monkeypatch.setattr(display, "display", lambda data, **_: shown.append(data["text/plain"]))
         for cell in nbformat.read(NOTEBOOK, 4).cells:

@@ -232,7 +232,7 @@ def test_bottom_up_example_uses_every_source_and_adds_up(report, oprisk):
     assert figures["var"] == pytest.approx(capital["car"], rel=1e-12)
     assert len(results["dependence"]["methods"]) == 7
     assert [step["title"].split()[1] for step in capital["steps"]] == [
-        *("losses,", "external", "scenarios", "scores", "insurance")
+        *("losses,", "external", "scenarios", "scenarios", "scores", "insurance")
     ]
     # The policy pays at most 15m a year, less its haircut of 30%.
     assert 0 < capital["car"] - capital["adjusted_car"] <= 0.7 * 15e6 * (1 + 1e-9)

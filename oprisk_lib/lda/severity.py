@@ -129,7 +129,13 @@ class SeverityFit(Selections):
         units = self._work.plan.fitted
         if not (self._work.study.external and units):
             return None
-        return ResultFrame(unit_tables.external(self._work.unit_fits, self._blended, self._money))
+        weights = {
+            name: fit.own.tails.without_experts.external_weight
+            for name, fit in self._work.unit_fits.items()
+            if fit.own.tails and fit.unit.external_evidence
+        }
+        laws = self._external, self._internal, self._blended
+        return ResultFrame(unit_tables.external(units, *laws, self._money, weights))
 
     def external_candidates(self) -> pd.DataFrame | None:
         """Every candidate for each unit's external losses, with its tests and verdict."""
@@ -144,8 +150,7 @@ class SeverityFit(Selections):
         if not self._blended:
             return []
         units = self._work.plan.fitted
-        own = {name: fit.internal().own.law for name, fit in self._work.unit_fits.items()}
-        return list(figures.tails.tails(units, own, self._money, self._blended))
+        return list(figures.tails.tails(units, self._internal, self._money, self._blended))
 
     def describe_scope(self) -> str:
         plan = self._work.plan
@@ -248,6 +253,10 @@ class SeverityFit(Selections):
     @property
     def _own(self) -> dict[str, Severity]:
         return {name: fit.own.law for name, fit in self._work.unit_fits.items()}
+
+    @property
+    def _internal(self) -> dict[str, Severity]:
+        return {name: fit.internal().own.law for name, fit in self._work.unit_fits.items()}
 
     @property
     def _blended(self) -> dict[str, Any]:

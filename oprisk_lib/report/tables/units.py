@@ -13,7 +13,6 @@ from oprisk_lib.fitting.selection import title_of
 from oprisk_lib.fitting.units import UnitOfMeasure
 from oprisk_lib.formats import Money, sentence_case
 from oprisk_lib.losses.describe import CELL, cell_title
-from oprisk_lib.model.calibration import UnitFit
 from oprisk_lib.report.display import Table
 from oprisk_lib.report.tables.fits import parameter_columns, parameters
 
@@ -118,25 +117,32 @@ def every_candidate(selections: Mapping[str, Selection]) -> Table:
     return Table(pd.DataFrame(rows))
 
 
-def external(fits: Mapping[str, UnitFit], blended: Mapping[str, Severity], money: Money) -> Table:
+def external(
+    units: Units,
+    laws: Mapping[str, Selection[Severity]],
+    own: Mapping[str, Severity],
+    blended: Mapping[str, Severity],
+    money: Money,
+    as_evidence: Mapping[str, float] | None = None,
+) -> Table:
+    """`as_evidence` has the weight that the weighing found, for each unit where it finds one."""
     rows = []
-    for name, fit in fits.items():
-        outside, own = fit.unit.external, fit.internal().own.law
-        assert outside
-        use, weight = "Not used", outside.weight
-        if fit.external:
-            use = sentence_case(title_of(fit.external.candidate))
-        elif outside.is_evidence and fit.own.tails:
-            use, weight = "As evidence", round(fit.own.tails.without_experts.external_weight, 2)
+    for name, unit in units.items():
+        assert unit.external
+        use, weight = "Not used", unit.external.weight
+        if name in laws:
+            use = sentence_case(laws[name].chosen.title)
+        elif as_evidence and name in as_evidence:
+            use, weight = "As evidence", round(as_evidence[name], 2)
         rows.append(
             {
                 "Unit": name,
-                "Own losses": int(np.sum(fit.unit.amounts >= outside.threshold)),
-                "External losses": len(outside.amounts),
+                "Own losses": int(np.sum(unit.amounts >= unit.external.threshold)),
+                "External losses": len(unit.external.amounts),
                 "External distribution": use,
                 "Weight": weight,
-                "Mean before": own.mean(),
-                "Mean after": blended.get(name, own).mean(),
+                "Mean before": own[name].mean(),
+                "Mean after": blended.get(name, own[name]).mean(),
             }
         )
     frame = pd.DataFrame(rows)
