@@ -11,6 +11,8 @@ from pydantic import BaseModel, ConfigDict, ValidationError, ValidationInfo, fie
 
 from oprisk_lib.errors import InputError
 
+FIRST_YEAR, LAST_YEAR = 1700, 2200
+
 
 class Section(BaseModel):
     """Immutable, finite, and closed to unknown keys."""
@@ -60,6 +62,16 @@ def as_day(value: Any, info: ValidationInfo) -> Any:
     year, month = int(found[1]), int(found[2] or (1 if is_start else 12))
     day = int(found[3] or (1 if is_start else calendar.monthrange(year, month)[1]))
     return dt.date(year, month, day)
+
+
+def as_window_end(day: dt.date | None) -> dt.date | None:
+    """For an end of a window. Every day in one is counted, so 9999 cannot stand for "no end"."""
+    if day and not FIRST_YEAR <= day.year <= LAST_YEAR:
+        raise ValueError(
+            f"{day} is outside the years {FIRST_YEAR} to {LAST_YEAR}. Give the day on which "
+            "losses began or ceased to be recorded, or leave the key out."
+        )
+    return day
 
 
 def _explain(section: type[BaseModel], fault: Mapping[str, Any], where: str) -> str:

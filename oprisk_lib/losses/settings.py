@@ -17,7 +17,7 @@ from pydantic import (
 )
 
 from oprisk_lib.reading.dialect import Dialect, TableFile, Text, Texts, as_text
-from oprisk_lib.schema import Section, as_day
+from oprisk_lib.schema import Section, as_day, as_window_end
 
 
 def _as_column(value: Any) -> Any:
@@ -234,6 +234,7 @@ class DataSettings(Dialect):
         return {} if value is None else value
 
     _days = field_validator("start", "end", "as_of", mode="before")(as_day)
+    _window = field_validator("start", "end")(as_window_end)
 
     @model_validator(mode="after")
     def _window_runs_forward(self) -> Self:
