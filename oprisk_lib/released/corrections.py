@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
@@ -9,24 +10,38 @@ from oprisk_lib.capital.basel import annual_losses
 from oprisk_lib.capital.contributions import crowded
 from oprisk_lib.losses import LossHistory
 from oprisk_lib.losses.income import read_income
-from oprisk_lib.model.plan import plan_for
+from oprisk_lib.model.plan import Plan, plan_for
 from oprisk_lib.model.scenarios import UNSHARED
 from oprisk_lib.model.study import Study
 
 
+@dataclass
+class Case:
+    """A run's study and losses. A correction goes by these, so no forged figure can call it up."""
+
+    study: Study
+    history: LossHistory
+
+    @cached_property
+    def plan(self) -> Plan:
+        return plan_for(self.study, self.history)
+
+
 @dataclass(frozen=True)
 class Correction:
-    """`touches` goes by the run's study and losses, so no forged figure can call it up."""
-
     description: str
-    touches: Callable[[Study, LossHistory], bool]
+    applies: Callable[[Case], bool]
+
+    def touches(self, study: Study, history: LossHistory) -> bool:
+        return self.applies(Case(study, history))
 
 
-def _keeps_earlier_events(study: Study, history: LossHistory) -> bool:
-    return any(finding.id == "events-before-window" for finding in history.findings)
+def _keeps_earlier_events(case: Case) -> bool:
+    return any(finding.id == "events-before-window" for finding in case.history.findings)
 
 
-def _moves_annual_losses(study: Study, history: LossHistory) -> bool:
+def _moves_annual_losses(case: Case) -> bool:
+    study, history = case.study, case.history
     if not study.regulatory or history.bookings is None:
         return False
     income = read_income(study.regulatory, history.currency)
@@ -43,29 +58,26 @@ def _moves_annual_losses(study: Study, history: LossHistory) -> bool:
     return is_insured or bool(history.reference_month and is_indexed) or not is_same
 
 
-def _adjusts_unexpected_loss(study: Study, history: LossHistory) -> bool:
+def _adjusts_unexpected_loss(case: Case) -> bool:
+    study = case.study
     has_scores = study.environment and study.environment.adjusts == "capital"
     return study.capital.basis == "unexpected_loss" and bool(study.insurance or has_scores)
 
 
-def _shares_with_a_scenario(study: Study, history: LossHistory) -> bool:
-    if not study.scenarios:
-        return False
-    plan = plan_for(study, history)
-    return bool(crowded(plan.scenarios, plan.cells))
+def _shares_with_a_scenario(case: Case) -> bool:
+    return bool(case.study.scenarios and crowded(case.plan.scenarios, case.plan.cells))
 
 
-def _correlates_counts(study: Study, history: LossHistory) -> bool:
+def _correlates_counts(case: Case) -> bool:
     """Whatever the method, as the square-root formula is always shown beside it."""
-    if study.dependence.on != "counts" or study.dependence.correlation == 0:
-        return False
-    return len(plan_for(study, history).cells) > 1
+    dependence = case.study.dependence
+    return dependence.on == "counts" and dependence.correlation != 0 and len(case.plan.cells) > 1
 
 
-def _pivots_across_thresholds(study: Study, history: LossHistory) -> bool:
-    if study.units.sparse != "pivot" or study.approach != "bottom_up":
+def _pivots_across_thresholds(case: Case) -> bool:
+    if case.study.units.sparse != "pivot" or case.study.approach != "bottom_up":
         return False
-    plan = plan_for(study, history)
+    plan = case.plan
     derived = [plan.units[one.part] for one in plan.scenarios if one.pivot]
     is_lower = any(unit.external and unit.external.threshold > unit.threshold for unit in derived)
     return is_lower or UNSHARED in plan.unpivoted.values()
@@ -108,5 +120,6 @@ CORRECTIONS = {
 
 def corrections_since(known: list[str], study: Study, history: LossHistory) -> dict[str, str]:
     """Those that touch a run, other than the ones `known` to the code that made it."""
+    case = Case(study, history)
     later = {name: one for name, one in CORRECTIONS.items() if name not in known}
-    return {name: one.description for name, one in later.items() if one.touches(study, history)}
+    return {name: one.description for name, one in later.items() if one.applies(case)}
