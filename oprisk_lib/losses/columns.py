@@ -7,7 +7,13 @@ from oprisk_lib.findings import Finding
 from oprisk_lib.formats import listing
 from oprisk_lib.losses.settings import DataSettings
 from oprisk_lib.losses.taxonomy import TAXONOMIES, UNASSIGNED
-from oprisk_lib.reading.currency_codes import CODES, currency_code, currency_in_heading
+from oprisk_lib.reading.currency_codes import (
+    CODES,
+    COMMON_CODES,
+    are_common_currencies,
+    currency_code,
+    currency_in_heading,
+)
 from oprisk_lib.reading.dates import date_kind, whole_date
 from oprisk_lib.reading.headings import could_be_money, money_role, names_insurance, says
 from oprisk_lib.reading.numbers import looks_like_number
@@ -106,7 +112,7 @@ def holds_numbers(column: Column) -> bool:
 
 
 def holds_currencies(column: Column) -> bool:
-    return _mostly(column, lambda cell: currency_code(cell) in CODES)
+    return are_common_currencies(column.sample)
 
 
 def holds_days(column: Column) -> bool:
@@ -286,7 +292,7 @@ def _cast_money(casting: Casting) -> None:
     else:
         # A column headed only 'EUR' has as good a claim as one headed 'Severity'.
         amounts += casting.candidates(
-            lambda column: currency_code(column.name) in CODES and _could_be_amount(column)
+            lambda column: currency_code(column.name) in COMMON_CODES and _could_be_amount(column)
         )
         casting.require("amount", lambda column: column in amounts, _could_be_amount)
 

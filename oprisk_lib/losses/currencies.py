@@ -13,10 +13,10 @@ from oprisk_lib.losses.settings import DataSettings, Rates
 from oprisk_lib.losses.side_tables import SideTable
 from oprisk_lib.reading.bad_rows import Problems
 from oprisk_lib.reading.currency_codes import (
-    NUMERIC_CODES,
     SHARED_SIGNS,
     currency_code,
     currency_in_heading,
+    listed_currency,
 )
 from oprisk_lib.reading.headings import says
 from oprisk_lib.reading.numbers import Numbers
@@ -34,12 +34,12 @@ def row_currencies(
     wanted: np.ndarray,
 ) -> pd.Series:
     """From the currency column, the signs in the cells and the headings; empty if none says."""
-    reporting = currency_code(settings.currency or "")
+    reporting = listed_currency(settings.currency or "")
     column = casting.cast.get("currency")
     currency = pd.Series("", index=range(len(wanted)), dtype="str")
     if column:
         cells = column.text.mask(column.blank | column.dash, "")
-        currency = respell(cells, lambda cell: NUMERIC_CODES.get(cell) or currency_code(cell))
+        currency = respell(cells, listed_currency)
     for numbers in amounts:
         said = numbers.currency.replace("", currency_in_heading(numbers.column.name))
         for sign in SHARED_SIGNS.keys() & set(said.unique()):
@@ -70,7 +70,7 @@ def convert(
     has_loss = (postings[["amount", "provision", "recovery"]] != 0).any(axis="columns")
     postings = postings.assign(currency=said.where(has_loss, ""))
     found = sorted(set(postings["currency"].unique()) - {""})
-    reporting = currency_code(settings.currency or "")
+    reporting = listed_currency(settings.currency or "")
     has_rates = settings.rates or settings.fixed_rates
     if not reporting:
         if len(found) > 1 or has_rates:
@@ -90,7 +90,7 @@ def convert(
             "Set data.columns.currency, or remove the rates."
         )
 
-    fixed = {currency_code(code): rate for code, rate in settings.fixed_rates.items()}
+    fixed = {listed_currency(code): rate for code, rate in settings.fixed_rates.items()}
     for sign, family in SHARED_SIGNS.items():  # A rate for one kind of dollar says which is meant.
         if len(meant := fixed.keys() & family) == 1 and not settings.rates:
             fixed.setdefault(sign, fixed[meant.pop()])
@@ -167,7 +167,7 @@ def _read_rates(
         if per:
             values = values / np.nan_to_num(per[0], nan=1)
             table.reading.append(("Units column", units[0].name))
-        currency = casting.cast["currency"].text.map(currency_code).to_numpy()
+        currency = casting.cast["currency"].text.map(listed_currency).to_numpy()
         by_code = {code: np.where(currency == code, values, np.nan) for code in codes}
     else:  # A column for each currency, as central banks publish them.
         wide = {}

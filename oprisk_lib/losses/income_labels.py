@@ -6,7 +6,7 @@ import re
 from functools import cache, lru_cache
 
 from oprisk_lib.losses.taxonomy import TAXONOMIES
-from oprisk_lib.reading.currency_codes import CODES, currency_in_heading
+from oprisk_lib.reading.currency_codes import COMMON_CODES, currency_in_heading
 from oprisk_lib.reading.text import words
 
 GROSS_INCOME = "gross_income"
@@ -56,7 +56,7 @@ _SPELLINGS = {
 }
 _PATTERNS = {name: re.compile(re.sub(r"\n *", "", text)) for name, text in _SPELLINGS.items()}
 
-_CODE = f"(?:{'|'.join(sorted(CODES)).lower()})"
+_CODE = f"(?:{'|'.join(sorted(COMMON_CODES)).lower()})"
 # A thousand millions comes first, as its words hold the other two.
 _SCALE_WORDS = {
     "billions": r"billions?|bn|mrd|milliard(?:s|en)|miles de millones|mil milhoes",
