@@ -10,9 +10,10 @@ from typing import Any, ClassVar
 import yaml
 
 from oprisk_lib.errors import InputError
+from oprisk_lib.schema import DEEPEST
 
 LARGEST_FILE = 500_000_000  # Bytes. A model file can hold millions of empirical amounts.
-DEEPEST = 50
+LARGEST_STUDY = 20_000_000
 MOST_REPEATED = 100_000  # Values that aliases may add to those written out.
 
 _SCALARS = {
@@ -55,11 +56,11 @@ class _Dumper(getattr(yaml, "CSafeDumper", yaml.SafeDumper)):  # type: ignore[mi
 _Dumper.add_implicit_resolver(*_Loader.yaml_implicit_resolvers[None][3], None)
 
 
-def read_yaml(path: Path, kind: str) -> Any:
+def read_yaml(path: Path, kind: str, largest: int = LARGEST_FILE) -> Any:
     """The content of a YAML or JSON file; `kind` names it in error messages."""
     try:
-        if path.stat().st_size > LARGEST_FILE:
-            raise InputError(f"The {kind} {path} is over {LARGEST_FILE:,} bytes. Is it a {kind}?")
+        if path.stat().st_size > largest:
+            raise InputError(f"The {kind} {path} is over {largest:,} bytes. Is it a {kind}?")
         content = path.read_bytes()
     except OSError as error:
         raise InputError(
@@ -68,7 +69,7 @@ def read_yaml(path: Path, kind: str) -> Any:
     try:
         if path.suffix.lower() in (".json", ".ipynb"):
             return json.loads(content, object_pairs_hook=_without_repeats)
-        return _load(content)
+        return _load(content, f"The {kind} {path}")
     except json.JSONDecodeError as error:
         raise InputError(f"The {kind} {path} is not valid JSON: {error}. Correct it.") from None
     except InputError:
@@ -105,7 +106,9 @@ def parse_value(text: str) -> Any:
     if not structured and not any(re.fullmatch(p, text) for p in list(_SCALARS.values())[:4]):
         return text
     try:
-        return _load(text.encode())
+        return _load(text.encode(), "The value")
+    except InputError:
+        raise
     except (yaml.YAMLError, ValueError):
         raise InputError(f"{text} is not a valid value. Close its brackets and quotes.") from None
 
@@ -153,12 +156,12 @@ def _without_repeats(pairs: list[tuple[str, Any]]) -> dict[str, Any]:
     return dict(pairs)
 
 
-def _load(content: bytes) -> Any:
-    _check_size(content)
+def _load(content: bytes, name: str) -> Any:
+    _check_size(content, name)
     return yaml.load(content, _Loader)
 
 
-def _check_size(content: bytes) -> None:
+def _check_size(content: bytes, name: str) -> None:
     """Refuse deep nesting, and aliases that would expand a short file into a vast one."""
     sizes: dict[str | None, float] = {}
     open_collections: list[tuple[str | None, float]] = []
@@ -177,4 +180,7 @@ def _check_size(content: bytes) -> None:
         else:
             total += 1
         if len(open_collections) > DEEPEST or repeated > MOST_REPEATED:
-            raise ValueError(f"it nests over {DEEPEST} levels or repeats {MOST_REPEATED:,} values")
+            raise InputError(
+                f"{name} nests over {DEEPEST} levels or "
+                f"repeats over {MOST_REPEATED:,} values by aliases. Write it out more simply."
+            )

@@ -49,12 +49,12 @@ def amount(value: float, digits: int = 4) -> str:
 
 
 def fixed(value: float, decimals: int = 2) -> str:
-    return _minus(f"{value + 0.0:,.{decimals}f}") if math.isfinite(value) else number(value)
+    return _minus(f"{value:z,.{decimals}f}") if math.isfinite(value) else number(value)
 
 
 def in_full(value: float) -> str:
     """To the cent, for an amount that must tie to a file or a study."""
-    return fixed(value).removesuffix(".00") if abs(value) >= 1 else _minus(f"{value:.3g}")
+    return fixed(value).removesuffix(".00") if abs(value) >= 1 else _minus(f"{value:z.3g}")
 
 
 def like(typical: float, digits: int = 3) -> Format:
@@ -78,7 +78,7 @@ def share(value: float) -> str:
         return MISSING
     if 0.9995 <= value < 1 - 1e-9:
         return ">99.9%"
-    return "<0.1%" if 0 < value < 0.0005 else _minus(f"{value:,.1%}")
+    return "<0.1%" if 0 < value < 0.0005 else _minus(f"{value:z,.1%}")
 
 
 def change(value: float, decimals: int = 1) -> str:

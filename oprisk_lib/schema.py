@@ -5,13 +5,28 @@ import datetime as dt
 import difflib
 import re
 from collections.abc import Iterable, Mapping
-from typing import Any, TypeVar, get_args
+from typing import Annotated, Any, TypeVar, get_args
 
-from pydantic import BaseModel, ConfigDict, ValidationError, ValidationInfo, field_validator
+from pydantic import BaseModel, ConfigDict, Field, ValidationError, ValidationInfo, field_validator
 
 from oprisk_lib.errors import InputError
+from oprisk_lib.formats import plural
 
+# The bounds are far above real use. They turn a slip into a refusal, where it would be a stall.
 FIRST_YEAR, LAST_YEAR = 1700, 2200
+DEEPEST = 50
+MOST_REPLICATES = 100_000
+MOST_UNITS = 2_000
+MOST_CHARACTERS, MOST_ENTRIES = 1_000, 10_000
+# What stands under one of these keys has more room.
+_CHARACTERS = dict.fromkeys(("reason", "exclusions"), 10_000) | {"commentary": 100_000}
+_ENTRIES = dict.fromkeys(("amounts", "survival", "counts"), 20_000_000) | dict.fromkeys(
+    ("include", "exclude", "business_lines", "event_types", "exclusions", "pairs"), 1_000_000
+)
+_MOST_CHOICES = 100
+
+Whole = Annotated[int, Field(le=10**18)]  # For a count that costs nothing, however large.
+Seed = Annotated[int, Field(ge=0, le=2**256)]
 
 
 class Section(BaseModel):
@@ -40,11 +55,45 @@ def validate(section: type[S], content: object, where: str = "") -> S:
         raise InputError("\n".join(problems)) from None
 
 
+def check_sizes(
+    content: object,
+    path: tuple[str, ...] = (),
+    characters: int = MOST_CHARACTERS,
+    entries: int = MOST_ENTRIES,
+) -> None:
+    """Bound every text and list of a study or model, before anything else reads or quotes it."""
+    where = ".".join(path) or "The file"
+    if isinstance(content, str) and len(content) > characters:
+        raise InputError(
+            f"{where} has a text of {len(content):,} characters, {content[:30]!r}..., where the "
+            f"limit is {characters:,}. Shorten it."
+        )
+    if isinstance(content, BaseModel):
+        content = vars(content)
+    if not isinstance(content, dict | list | tuple):
+        return
+    if len(content) > entries:
+        raise InputError(
+            f"{where} has {len(content):,} entries, where the limit is {entries:,}. Give fewer."
+        )
+    if len(path) > DEEPEST:
+        raise InputError(f"{'.'.join(path[:4])} nests over {DEEPEST} levels. Write it flatter.")
+    for key, value in content.items() if isinstance(content, dict) else enumerate(content):
+        if isinstance(key, str):
+            check_sizes(key, path)
+        if not isinstance(value, int | float):
+            name = str(key)
+            room = _CHARACTERS.get(name, characters), _ENTRIES.get(name, entries)
+            check_sizes(value, (*path, name), *room)
+
+
 def suggest(word: object, known: Iterable[str]) -> str:
-    """A sentence that offers the nearest known word and lists them all."""
+    """A sentence that offers the nearest known word and lists them."""
     known = list(known)
     nearest = difflib.get_close_matches(str(word).lower(), known, n=1, cutoff=0.5)
     guess = f"Did you mean '{nearest[0]}'? " if nearest else ""
+    if len(known) > _MOST_CHOICES:
+        known[_MOST_CHOICES:] = [f"and {plural(len(known) - _MOST_CHOICES, 'other')}"]
     return f"{guess}Choose from: {', '.join(known)}."
 
 
@@ -94,6 +143,9 @@ def _explain(section: type[BaseModel], fault: Mapping[str, Any], where: str) -> 
             return f"{key} is missing. Add it."
         case "model_type" | "dict_type":
             return f"{key} must hold 'key: value' lines, not {_brief(fault['input'])}."
+        case "too_long":
+            size, most = len(fault["input"]), fault["ctx"]["max_length"]
+            return f"{key} has {size:,} entries, where the limit is {most:,}. Give fewer."
         case "value_error":
             reason = str(fault["ctx"]["error"])
             return f"{key}: {reason}" if path else reason

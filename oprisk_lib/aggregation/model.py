@@ -11,11 +11,12 @@ from oprisk_lib import formats
 from oprisk_lib.aggregation.dependence import Dependence
 from oprisk_lib.aggregation.settings import DependenceSpec, Name
 from oprisk_lib.distributions import Frequency, Severity, frequency_from_spec, severity_from_spec
+from oprisk_lib.distributions.log_scale import check_log_scale
 from oprisk_lib.distributions.parameters import Positive
 from oprisk_lib.distributions.wording import outline
 from oprisk_lib.errors import InputError
 from oprisk_lib.representation import Card, Shown
-from oprisk_lib.schema import Section, suggest, validate
+from oprisk_lib.schema import MOST_UNITS, Section, check_sizes, suggest, validate
 
 MODEL_FORMAT = 1
 
@@ -139,14 +140,18 @@ class Model(Shown):
         return Card(self.brief(), {**_yearly(self), **self.dependence.card().facts}, rows)
 
     @classmethod
-    def from_spec(cls, spec: object) -> "Model":
-        """The model in the content of a model file."""
+    def from_spec(cls, spec: object, fitted: bool = False) -> "Model":
+        """The model in the content of a model file. What a run `fitted` has no slips of typing."""
+        if not fitted:
+            check_sizes(spec)
         if isinstance(spec, dict) and spec.get("format", MODEL_FORMAT) != MODEL_FORMAT:
             raise InputError(
                 f"The model file has format {spec['format']}, and this version of oprisk reads "
                 f"format {MODEL_FORMAT}. Upgrade oprisk to open it."
             )
         given = validate(_ModelSpec, spec)
+        for index, unit in enumerate([] if fitted else given.units):
+            check_log_scale(unit.severity, f"units.{index}.severity")
         model = cls(tuple(_unit(unit, index) for index, unit in enumerate(given.units)))
         if not given.dependence and not any(unit.adds_to for unit in model.units):
             return model  # Nothing refers to a name, so names may repeat.
@@ -172,12 +177,12 @@ class _UnitSpec(Section):
 
 class _ModelSpec(Section):
     format: Literal[1] = 1
-    units: Annotated[list[_UnitSpec], Field(min_length=1)]
+    units: Annotated[list[_UnitSpec], Field(min_length=1, max_length=2 * MOST_UNITS)]
     dependence: DependenceSpec | None = None
 
 
 class _Year(Section):
-    periods_per_year: Positive
+    periods_per_year: Annotated[Positive, Field(le=10_000)]  # Some are drawn one by one.
 
 
 def _unit(spec: _UnitSpec, index: int) -> Unit:

@@ -7,9 +7,10 @@ from pydantic import BeforeValidator, Field, field_validator, model_validator
 
 from oprisk_lib.distributions.parameters import Real
 from oprisk_lib.errors import InputError
-from oprisk_lib.schema import Section, validate
+from oprisk_lib.schema import Section, Seed, validate
 
 MOST_YEARS = 200_000_000  # Each simulated year is kept in memory.
+MOST_DRAWS = 1e14  # Losses in one simulation: half a day on one core.
 
 Method = Literal["sum", "independent", "square_root", "gaussian", "student_t"]
 Basis = Literal["annual_losses", "counts"]
@@ -21,10 +22,10 @@ class SimulationSettings(Section):
     """With a `precision`, `years` is the least to simulate, and by default a tenth as many."""
 
     years: int = Field(1_000_000, ge=100, le=MOST_YEARS)
-    seed: int = Field(1, ge=0)
+    seed: Seed = 1
     precision: float | None = Field(None, gt=0, lt=1)
     headline: Literal["fft", "monte_carlo"] = "fft"
-    threads: int | None = Field(None, ge=1)
+    threads: int | None = Field(None, ge=1, le=10_000)
     scheduler: str | None = None
 
     @model_validator(mode="before")
@@ -33,6 +34,14 @@ class SimulationSettings(Section):
         if isinstance(given, dict) and given.get("precision"):
             return {"years": 100_000} | given
         return given
+
+    def check_work(self, losses_per_year: float) -> None:
+        if self.years * losses_per_year > MOST_DRAWS:
+            raise InputError(
+                f"{self.years:,} years of {losses_per_year:,.6g} losses each are over "
+                f"{MOST_DRAWS:.0e} losses to simulate. Check the frequency, or lower "
+                "simulation.years (--years for a model file)."
+            )
 
     def check_room(self, parts: int) -> None:
         """For a simulation that keeps the years of so many parts apart."""
@@ -128,4 +137,4 @@ class DependenceSpec(DependenceSettings):
 
     method: Method
     years: int = Field(SimulationSettings().years, ge=100, le=MOST_YEARS)
-    seed: int = Field(SimulationSettings().seed, ge=0)
+    seed: Seed = SimulationSettings().seed

@@ -64,6 +64,7 @@ def simulate(
     """Monte Carlo under any dependence, for the years, seed and precision of `settings`."""
     from oprisk_lib.aggregation import copula, monte_carlo
 
+    settings.check_work(model.losses_per_year)
     if model.is_independent:
         return monte_carlo.simulate_until(model, settings, level, workers)
     if model.dependence.is_formula:

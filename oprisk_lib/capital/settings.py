@@ -48,7 +48,7 @@ class Policy(Section):
 class InsuranceSettings(Section):
     """The policies that give relief, and the `cap` on it as a share of the requirement."""
 
-    policies: list[Policy] = Field(min_length=1)
+    policies: list[Policy] = Field(min_length=1, max_length=1_000)
     cap: float = Field(MOST_RELIEF, ge=0, le=MOST_RELIEF)
 
     @model_validator(mode="after")

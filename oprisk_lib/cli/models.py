@@ -58,7 +58,7 @@ def capital(
     engine = engine or (Engine.monte_carlo if copula else Engine.fft)
     if engine is Engine.monte_carlo:
         own = {"years": copula.years, "seed": copula.seed} if copula else {}
-        given = {"years": years, "seed": seed, "precision": precision}
+        given = {"years": years, "seed": seed, "precision": precision, "threads": threads}
         given = {key: value for key, value in given.items() if value is not None}
         settings = validate(SimulationSettings, own | given)
         with Step("Simulating", messages()) as step:

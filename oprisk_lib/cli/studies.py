@@ -39,7 +39,7 @@ def check(source: Source, settings: Settings = None, as_json: Json = False) -> N
     print_pairs(history.reading)
     print()
     print_pairs(
-        (step, f"{rows:>12,} {amount:>22,.2f}")
+        (step, f"{rows:>12,} {amount:>z22,.2f}")
         for step, rows, amount in history.ledger[["step", "rows", "amount"]].to_numpy()
     )
     if units:

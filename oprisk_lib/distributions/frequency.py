@@ -12,7 +12,7 @@ from scipy import special
 
 from oprisk_lib import formats
 from oprisk_lib.distributions.base import Array
-from oprisk_lib.distributions.parameters import NonNegative, Positive, Probability
+from oprisk_lib.distributions.parameters import Count, NonNegative, Positive, Probability
 from oprisk_lib.distributions.wording import in_brief
 from oprisk_lib.representation import Card, Shown
 
@@ -146,7 +146,7 @@ class Geometric(NegativeBinomial, family="geometric", title="geometric"):
 
 @dataclass(frozen=True)
 class Binomial(Frequency, family="binomial", title="binomial", divisible=False):
-    n: Annotated[int, Field(ge=1)]
+    n: Annotated[Count, Field(ge=1)]
     p: Probability
 
     def mean(self) -> float:
@@ -180,7 +180,7 @@ class Binomial(Frequency, family="binomial", title="binomial", divisible=False):
 class EmpiricalCounts(Frequency, family="empirical", title="empirical", divisible=False):
     """Each observed count with equal probability."""
 
-    counts: Annotated[list[Annotated[int, Field(ge=0)]], Field(min_length=1)]
+    counts: Annotated[list[Count], Field(min_length=1)]
 
     @cached_property
     def _sorted(self) -> Counts:

@@ -30,6 +30,7 @@ LOCATION = Coordinate(lambda value, typical: typical * np.sinh(value), -12, 12, 
 TAIL_SHAPE = Coordinate(lambda value, _: value, -0.5, 10, (0.01, 0.3, 1, 2))
 WEIGHT = Coordinate(lambda value, _: expit(value), -9, 9, (-2, 0, 2))
 
+Count = Annotated[int, Field(ge=0, le=10**12)]  # A year of such periods still fits 64 bits.
 Real = Annotated[float, Field(strict=True)]
 Positive = Annotated[Real, Field(gt=0)]
 NonNegative = Annotated[Real, Field(ge=0)]

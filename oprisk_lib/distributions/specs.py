@@ -14,7 +14,7 @@ from oprisk_lib.distributions.base import Severity
 from oprisk_lib.distributions.composite import Empirical, Mixture, Splice, Truncated, truncate
 from oprisk_lib.distributions.families import FAMILIES
 from oprisk_lib.distributions.frequency import FREQUENCIES, Frequency, Multiplied
-from oprisk_lib.distributions.parameters import NonNegative, Positive, Probability
+from oprisk_lib.distributions.parameters import Count, NonNegative, Positive, Probability
 from oprisk_lib.distributions.smoothed import Smoothed
 from oprisk_lib.distributions.tabulated import Tabulated
 from oprisk_lib.errors import InputError
@@ -27,7 +27,7 @@ class _Range(Section):
 
 
 class _MixtureSpec(_Range):
-    components: Annotated[list[dict[str, Any]], Field(min_length=1)]
+    components: Annotated[list[dict[str, Any]], Field(min_length=1, max_length=1_000)]
 
 
 class _Weight(Section):
@@ -72,7 +72,7 @@ class _BlendSpec(Section):
 
 
 class _MultipliedSpec(Section):
-    factor: Annotated[int, Field(ge=1)]
+    factor: Annotated[Count, Field(ge=1)]
     law: dict[str, Any]
 
 

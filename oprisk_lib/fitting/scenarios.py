@@ -19,7 +19,7 @@ from oprisk_lib.reading.dialect import Dialect, TableFile, Text
 from oprisk_lib.reading.records import read_records
 from oprisk_lib.reading.table import matches
 from oprisk_lib.reading.totals import TOTAL_WORD
-from oprisk_lib.schema import Section
+from oprisk_lib.schema import MOST_UNITS, Section
 
 ScenarioFamily = Literal["lognormal", "loglogistic"]
 Typical = Literal["mode", "median"]
@@ -42,7 +42,7 @@ class Scenario(Section):
     name: Text = Field(validation_alias=AliasChoices("name", "scenario"))
     business_line: Text | None = None
     event_type: Text | None = None
-    frequency: float | None = Field(None, gt=0)
+    frequency: float | None = Field(None, gt=0, le=1e7)
     typical_loss: float | None = Field(None, gt=0)
     worst_case: float = Field(gt=0)
     use: Literal["on_top", "instead", "evidence"] = "on_top"
@@ -141,6 +141,11 @@ def read_scenarios(settings: ScenarioSettings, currency: str | None) -> list[Sce
     rows: dict[str, list[Scenario]] = {}
     for scenario in [*listed, *settings.table]:
         rows.setdefault(scenario.name, []).append(settings.complete(scenario))
+    if len(rows) > MOST_UNITS:
+        raise InputError(
+            f"There are {len(rows):,} scenarios, where the limit is {MOST_UNITS:,}. Check that "
+            "scenarios.file is no loss file, or join those that are alike."
+        )
     return [own[0] if len(own) == 1 else _as_curve(own) for own in rows.values()]
 
 

@@ -10,7 +10,7 @@ from oprisk_lib.errors import InputError
 from oprisk_lib.fitting.distances import DISTANCES
 from oprisk_lib.fitting.tail_families import Priors
 from oprisk_lib.losses.exposure import ExposureSettings
-from oprisk_lib.schema import Section, as_day, suggest
+from oprisk_lib.schema import MOST_REPLICATES, Section, Seed, Whole, as_day, suggest
 
 Stage = Literal["single", "splice", "mixture", "empirical_body", "empirical"]
 Period = Literal["day", "week", "month", "quarter", "year"]
@@ -27,6 +27,7 @@ CASCADE_KEYS = (
     *("families", "bodies", "tails", "cascade", "tail_threshold", "basis", "least_squares"),
     *("moments", "smooth", "shared_tail", "tail_weight", "tail_form"),
 )
+MOST_NAMED = 100  # In one list. Every body is paired with every tail.
 RULE_FAMILIES = ("poisson", "negative_binomial")
 
 
@@ -49,6 +50,7 @@ def check_moments(family: str) -> str:
 
 
 SeverityFamily = Annotated[str, _one_of(FAMILIES)]
+Families = Annotated[list[SeverityFamily], Field(max_length=MOST_NAMED)]
 FrequencyFamily = Annotated[str, _one_of(FREQUENCIES)]
 Statistic = Annotated[str, _one_of(DISTANCES, "statistic")]
 
@@ -56,11 +58,11 @@ Statistic = Annotated[str, _one_of(DISTANCES, "statistic")]
 class FitTests(Section):
     """How a fit is judged. The bootstrap has its own seed, so the simulation's moves no choice."""
 
-    significance: float = Field(0.01, gt=0, lt=0.5)
-    replicates: int = Field(199, ge=1)
-    effective_size: int = Field(9000, ge=50)
-    seed: int = Field(1, ge=0)
-    statistics: list[Statistic] = Field(["ks", "ad"], min_length=1)
+    significance: float = Field(0.01, ge=1 / MOST_REPLICATES, lt=0.5)
+    replicates: int = Field(199, ge=1, le=MOST_REPLICATES)
+    effective_size: Whole = Field(9000, ge=50)
+    seed: Seed = 1
+    statistics: list[Statistic] = Field(["ks", "ad"], min_length=1, max_length=MOST_NAMED)
 
     @model_validator(mode="after")
     def _resolves_significance(self) -> Self:
@@ -75,6 +77,17 @@ class FitTests(Section):
 class _Choice(Section):
     force: str | None = None
     reason: str | None = None
+
+    @field_validator("force", mode="before")
+    @classmethod
+    def _is_a_name(cls, given: Any) -> Any:
+        if isinstance(given, dict):
+            raise ValueError(
+                "give only the name of a distribution, as its parameters are fitted. Parameters of "
+                "your own go in a model file, for oprisk capital. There a lognormal's mu and sigma "
+                "are those of the logarithm of a loss."
+            )
+        return given
 
     @property
     def candidates(self) -> list[str]:
@@ -105,17 +118,19 @@ class SeveritySettings(_Choice):
     method: Literal["weighed", "cascade"] = "cascade"
     priors: Priors = Priors()
     cap: Cap | None = None
-    families: list[SeverityFamily] = Field(
-        [name for name, law in FAMILIES.items() if law.by_default]
+    families: Families = Field([name for name, law in FAMILIES.items() if law.by_default])
+    bodies: Families = ["lognormal"]  # noqa: RUF012
+    tails: Families = ["gpd", "lognormal"]  # noqa: RUF012
+    cascade: list[Stage] = Field(
+        ["single", "splice", "mixture", "empirical_body", "empirical"], max_length=MOST_NAMED
     )
-    bodies: list[SeverityFamily] = ["lognormal"]  # noqa: RUF012
-    tails: list[SeverityFamily] = ["gpd", "lognormal"]  # noqa: RUF012
-    cascade: list[Stage] = ["single", "splice", "mixture", "empirical_body", "empirical"]  # noqa: RUF012
     tail_threshold: float | None = Field(None, gt=0)
-    fewest_tail_losses: int = Field(25, ge=10)
+    fewest_tail_losses: Whole = Field(25, ge=10)
     basis: Literal["above_threshold", "ground_up"] = "above_threshold"
-    least_squares: list[SeverityFamily] = []  # noqa: RUF012
-    moments: list[Annotated[SeverityFamily, AfterValidator(check_moments)]] = []  # noqa: RUF012
+    least_squares: Families = []  # noqa: RUF012
+    moments: list[Annotated[SeverityFamily, AfterValidator(check_moments)]] = Field(
+        [], max_length=MOST_NAMED
+    )
     smooth: bool = False
     shared_tail: bool = False
     tail_weight: Literal["count", "amount"] = "count"

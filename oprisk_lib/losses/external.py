@@ -17,6 +17,7 @@ from oprisk_lib.losses.settings import DataSettings, LossColumns, Threshold
 from oprisk_lib.losses.sizes import scale_by_size
 from oprisk_lib.losses.taxonomy import UNASSIGNED
 from oprisk_lib.reading.dialect import Text
+from oprisk_lib.schema import Whole
 
 
 class ExternalColumns(LossColumns):
@@ -31,7 +32,7 @@ class ExternalSettings(DataSettings):
     threshold: Threshold
     weight: float | None = Field(None, ge=0, le=1)  # With none, they are evidence on the tails.
     scale: float = Field(1, gt=0)
-    fewest_losses: int = Field(30, ge=10)
+    fewest_losses: Whole = Field(30, ge=10)
     columns: ExternalColumns = ExternalColumns()
     own_size: float | None = Field(None, gt=0)
     size_exponent: float | None = Field(None, ge=0, le=1)

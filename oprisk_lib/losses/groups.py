@@ -11,7 +11,7 @@ from oprisk_lib.losses.cells import Cell, cells_named
 from oprisk_lib.losses.describe import cell_title
 from oprisk_lib.losses.taxonomy import UNASSIGNED
 from oprisk_lib.reading.dialect import Text, Texts
-from oprisk_lib.schema import Section
+from oprisk_lib.schema import Section, Whole
 
 REST = "All other losses"
 
@@ -46,7 +46,7 @@ class UnitSettings(Section):
 
     by: Literal["cell", "event_type", "business_line", "group"] | None = None
     groups: dict[Text, Texts] = Field({})
-    fewest_losses: int = Field(100, ge=10)
+    fewest_losses: Whole = Field(100, ge=10)
     sparse: Literal["merge", "pivot"] = "merge"
     overrides: dict[Text, UnitOverride] = Field({})
 
@@ -84,10 +84,10 @@ def sort_cells(cells: Sequence[Cell], settings: UnitSettings) -> list[Group]:
     partial = {*settings.groups, *map(title, owners)} - ({REST} - set(settings.groups))
     for cell in [cell for cell in cells if cell not in owners]:
         owners[cell] = title(cell) + ", other cells" * (title(cell) in partial)
-    return [
-        Group(name, tuple(cell for cell in owners if owners[cell] == name))
-        for name in dict.fromkeys(owners.values())
-    ]
+    members: dict[str, list[Cell]] = {}
+    for cell, name in owners.items():
+        members.setdefault(name, []).append(cell)
+    return [Group(name, tuple(own)) for name, own in members.items()]
 
 
 def merge_sparse(groups: list[Group], size: Callable[[Group], int], fewest: int) -> list[Group]:
@@ -103,7 +103,7 @@ def merge_sparse(groups: list[Group], size: Callable[[Group], int], fewest: int)
         pool = _pool(f"{event_type}, sparse lines", alike)
         if event_type != UNASSIGNED and size(pool) >= fewest:
             enough.append(pool)
-            short = [group for group in short if group not in alike]
+            short = [group for group in short if _event_type(group) != event_type]
     if not short:
         return enough
     rest = _pool(REST, short)

@@ -1,5 +1,6 @@
 """The table of income figures, on which the regulatory formulas rest."""
 
+import json
 import math
 import re
 from collections import defaultdict
@@ -31,14 +32,15 @@ from oprisk_lib.reading.dialect import Dialect, TableFile, Text
 from oprisk_lib.reading.files import read_table
 from oprisk_lib.reading.records import require_currency
 from oprisk_lib.reading.table import OpenQuestionError, Source, Table
-from oprisk_lib.reading.text import quote
+from oprisk_lib.reading.text import quote, tidy
 from oprisk_lib.reading.totals import TOTAL_WORD
-from oprisk_lib.schema import suggest
+from oprisk_lib.schema import Whole, suggest
 
 INCOME_YEARS = 3
 
 _EXPENSES = [name for name in ITEMS if name.endswith("_expense")]
 _INCOMES = [name for name in ITEMS if name.endswith(("_income", "_assets"))]
+_NO_LABEL = "(no label)"
 _CHOICES = (GROSS_INCOME, *ITEMS, *BUSINESS_LINES, UNASSIGNED, IGNORE)
 
 Grouped = dict[str, list[Entry]]
@@ -52,7 +54,7 @@ class RegulatorySettings(Dialect):
     labels: dict[Text, Text] = Field(
         default={}, description="The table's own labels, each with its item, line or 'ignore'."
     )
-    last_year: int | None = Field(
+    last_year: Whole | None = Field(
         default=None, description="The last of the three years to use; the latest if unset."
     )
     year_end: int | None = Field(
@@ -122,7 +124,7 @@ class Income:
 
 def read_income(settings: RegulatorySettings, currency: str | None = None) -> Income:
     """Read and check the table. `currency` is that of the losses, which it must share."""
-    own = {bare(label): name for label, name in settings.labels.items()}
+    own = {bare(label.replace(_NO_LABEL, "")): name for label, name in settings.labels.items()}
 
     def known(label: str) -> str | None:
         return own.get(bare(label)) or meaning(label)
@@ -213,13 +215,20 @@ def _group(table: Table, entries: Sequence[Entry], own: dict[str, str]) -> Group
             groups[name].append(entry)
         elif not math.isnan(entry.value):
             unknown.setdefault(entry.label, entry)
+    if blank := [entry.place for label, entry in unknown.items() if not tidy(label)]:
+        raise InputError(
+            f"{table.name} has figures with no label ({blank[0]}). Write their item or business "
+            "line beside them, or delete them. To pass over all such figures, give "
+            f"regulatory.labels the entry {{{_NO_LABEL}: ignore}}."
+        )
     if unknown:
         places = (f"{quote(label)} ({entry.place})" for label, entry in unknown.items())
         first = next(iter(unknown))
+        key = json.dumps(first, ensure_ascii=False) if "'" in first else f"'{first}'"
         raise InputError(
             f"{table.name} has figures under a label that is no item or business line: "
             f"{listing(places, 20)}. Say what each is in regulatory.labels, as in "
-            f"{{{quote(first)}: ignore}}. {suggest(bare(first).replace(' ', '_'), _CHOICES)}"
+            f"{{{key}: ignore}}. {suggest(bare(first).replace(' ', '_'), _CHOICES)}"
         )
     if unused := own.keys() - {bare(entry.label) for entry in entries}:
         raise InputError(
@@ -230,7 +239,7 @@ def _group(table: Table, entries: Sequence[Entry], own: dict[str, str]) -> Group
 
 
 def _years(
-    table: Table, entries: Sequence[Entry], last_year: int | None, unread: list[str]
+    table: Table, entries: Sequence[Entry], last_year: Whole | None, unread: list[str]
 ) -> list[int]:
     given = sorted({entry.year for entry in entries})
     last = last_year or max(given, default=0)

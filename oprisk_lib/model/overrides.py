@@ -13,7 +13,7 @@ from oprisk_lib.distributions import FAMILIES
 from oprisk_lib.fitting.selection import title_of
 from oprisk_lib.fitting.units import UnitOfMeasure
 from oprisk_lib.formats import listing
-from oprisk_lib.schema import Section, validate
+from oprisk_lib.schema import Section, check_sizes, validate
 
 S = TypeVar("S", bound=Section)
 
@@ -31,6 +31,7 @@ class _Override(Section):
     def _is_given(cls, reason: object) -> object:
         if not isinstance(reason, str) or not reason.strip():
             raise ValueError("an override needs one, in words, which the report will print.")
+        check_sizes({"reason": reason})
         return reason
 
     def covers(self, unit: str) -> bool:

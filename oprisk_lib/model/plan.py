@@ -36,7 +36,7 @@ from oprisk_lib.model.study import Study
 from oprisk_lib.model.units import define_unit
 from oprisk_lib.reading.text import caseless
 from oprisk_lib.representation import Card, Shown
-from oprisk_lib.schema import suggest
+from oprisk_lib.schema import MOST_UNITS, suggest
 from oprisk_lib.workers import Workers
 
 FEWEST_TO_FIT = 10
@@ -301,13 +301,21 @@ def _bottom_up(
 ) -> Plan:
     settings = study.units
     groups = sort_cells(whole.group.cells, settings)
+    places = history.events.groupby(CELL, observed=True).indices
+    rows = {g.name: sorted(chain(*(places.get(cell, ()) for cell in g.cells))) for g in groups}
+    if (number := sum(map(bool, rows.values()))) > MOST_UNITS:
+        raise InputError(
+            f"units.by: {settings.sorted_by} sorts the losses into {number:,} groups, where the "
+            f"limit is {MOST_UNITS:,}. Check data.columns.business_line and event_type, map their "
+            "labels to fewer in data.business_lines or data.event_types, or change units.by."
+        )
     for group in groups:
-        if group.name in settings.groups and not in_cells(history.events, group.cells).any():
+        if group.name in settings.groups and not rows[group.name]:
             raise InputError(
                 f"units.groups.{group.name} holds no losses. Remove it; a scenario for its cells "
                 "will form a unit of its own."
             )
-    defined = (define_unit(group, study, history, external) for group in groups)
+    defined = (define_unit(g, study, history, external, rows=rows[g.name]) for g in groups)
     alone = {unit.name: unit for unit in defined if len(unit.losses)}
     replaced = scenarios.replaced_by_scenarios(located, alone)
     sparse = [

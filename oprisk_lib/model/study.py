@@ -12,7 +12,7 @@ from oprisk_lib.capital import CapitalSettings
 from oprisk_lib.capital.scores import EnvironmentSettings
 from oprisk_lib.capital.settings import AllocationSettings, InsuranceSettings
 from oprisk_lib.errors import InputError
-from oprisk_lib.files import check_format, parse_value, read_yaml
+from oprisk_lib.files import LARGEST_STUDY, check_format, parse_value, read_yaml
 from oprisk_lib.fitting.scenarios import ScenarioSettings
 from oprisk_lib.fitting.settings import (
     NEW_FREQUENCY_DEFAULTS,
@@ -28,7 +28,7 @@ from oprisk_lib.losses.groups import UnitSettings
 from oprisk_lib.losses.income import RegulatorySettings
 from oprisk_lib.losses.settings import NEW_DATA_DEFAULTS
 from oprisk_lib.reading.dialect import Text
-from oprisk_lib.schema import Section, as_day, validate
+from oprisk_lib.schema import MOST_REPLICATES, Section, Seed, Whole, as_day, check_sizes, validate
 
 STUDY_FORMAT = 2
 STUDY_SUFFIXES = (".yml", ".yaml", ".json")
@@ -40,7 +40,7 @@ FEWEST_BEYOND = 2
 class CellSettings(Section):
     """González (2020) asks for 1,000 losses before she would model a group alone."""
 
-    fewest_losses: int = Field(1000, ge=1)
+    fewest_losses: Whole = Field(1000, ge=1)
 
 
 class ReportSettings(Section):
@@ -48,7 +48,7 @@ class ReportSettings(Section):
     entity: Text | None = None
     date: dt.date | None = None
     docx: bool = False
-    detailed_units: int = Field(2, ge=1)
+    detailed_units: Whole = Field(2, ge=1)
 
     _day = field_validator("date", mode="before")(as_day)
 
@@ -56,9 +56,9 @@ class ReportSettings(Section):
 class SensitivitySettings(Section):
     """How far the model is challenged. The bootstrap has its own seed."""
 
-    confidence: float = Field(0.9, ge=0.5, lt=1)
-    replicates: int = Field(199, ge=1, le=100_000)
-    seed: int = Field(1, ge=0)
+    confidence: float = Field(0.9, ge=0.5, le=0.9999)
+    replicates: int = Field(199, ge=1, le=MOST_REPLICATES)
+    seed: Seed = 1
     stresses: list[Change] = Field([-0.2, -0.1, 0.1, 0.2], min_length=1, max_length=6)
     tail_stresses: list[Change] = Field([-0.1, -0.05, 0.05, 0.1], min_length=1, max_length=6)
 
@@ -93,6 +93,12 @@ class Study(Section):
     regulatory: RegulatorySettings | None = None
     sensitivity: SensitivitySettings = SensitivitySettings()
     simulation: SimulationSettings = SimulationSettings()
+
+    @model_validator(mode="before")
+    @classmethod
+    def _is_of_modest_size(cls, given: Any) -> Any:
+        check_sizes(given)
+        return given
 
     @field_validator("data", "external", "severity", "frequency", mode="before")
     @classmethod
@@ -131,7 +137,7 @@ def load_study(source: Path, settings: Iterable[str] = (), base: Path = Path()) 
     """
     content: Any = {"format": STUDY_FORMAT, "data": {"file": str(source)}}
     if is_study(source):
-        content, base = read_yaml(source, "study"), source.parent
+        content, base = read_yaml(source, "study", LARGEST_STUDY), source.parent
         if not isinstance(content, dict):
             raise InputError(
                 f"The study {source} holds no 'key: value' lines. Begin one with: oprisk init"

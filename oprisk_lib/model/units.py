@@ -1,6 +1,7 @@
 """Applying a study's choices, and a unit's own, to a group of cells."""
 
 import datetime as dt
+from collections.abc import Sequence
 from typing import Any, TypeVar
 
 import numpy as np
@@ -21,6 +22,8 @@ from oprisk_lib.schema import Section, validate
 
 S = TypeVar("S", bound=Section)
 
+MOST_SHUFFLED = 100_000_000  # Counts in all the replicates of a test.
+
 
 def define_unit(
     group: Group,
@@ -28,8 +31,9 @@ def define_unit(
     history: LossHistory,
     external: LossHistory | None,
     own: UnitOverride | None = None,
+    rows: Sequence[int] | None = None,
 ) -> UnitOfMeasure:
-    """The group's losses under the study's choices, or its `own`."""
+    """The group's losses under the study's choices, or its `own`. Known `rows` save a search."""
     own, where = own or UnitOverride(), f"units.overrides.{group.name}." * bool(own)
     threshold = history.threshold if own.threshold is None else own.threshold
     if threshold < history.threshold:
@@ -38,7 +42,8 @@ def define_unit(
             f"{history.threshold:,.10g} in reference money. Give at least that."
         )
     events = history.events
-    losses = events[in_cells(events, group.cells) & (events["amount"] >= threshold)]
+    events = events[in_cells(events, group.cells)] if rows is None else events.iloc[rows]
+    losses = events[events["amount"] >= threshold]
     schedule = history.thresholds
     if schedule is not None and len(losses):
         schedule = schedule[schedule["group"].isin(losses["group"].unique())]
@@ -70,6 +75,12 @@ def define_unit(
     changes = own.severity and with_method(own.severity, study.severity.method)
     severity = _overridden(study.severity, changes, f"{where}severity")
     tests = _overridden(study.fit_tests, own.fit_tests, f"{where}fit_tests")
+    if tests.replicates * len(counts) > MOST_SHUFFLED:
+        raise InputError(
+            f"{tests.replicates:,} replicates of {len(counts):,} {period}s are too many to keep in "
+            f"memory. Lower {where}fit_tests.replicates to {MOST_SHUFFLED // len(counts):,} or "
+            f"fewer, or give a longer {where}frequency.period."
+        )
     window = pd.Timestamp(start), pd.Timestamp(history.end)
     exposure = read_exposure(frequency.exposure, *window) if frequency.exposure else None
     choices, after = (severity, frequency, tests), window[1] + pd.Timedelta(days=1)

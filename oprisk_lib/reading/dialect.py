@@ -14,7 +14,7 @@ from pydantic import (
     field_validator,
 )
 
-from oprisk_lib.schema import Section
+from oprisk_lib.schema import Section, Whole
 
 
 def as_text(value: Any) -> Any:
@@ -66,7 +66,7 @@ class Dialect(Section):
     separator: Literal[",", ";", "tab", "|"] | None = Field(
         default=None, description="What separates the fields of a text file."
     )
-    header_line: int | None = Field(
+    header_line: Whole | None = Field(
         default=None, ge=1, description="Line, or row of the sheet, that holds the column names."
     )
     dayfirst: bool | None = Field(

@@ -283,7 +283,7 @@ class Run(Shown):
     @cached_property
     def _saved_stages(self) -> dict[str, Model]:
         stages = self.load("frequency")["stages"]
-        return {title: Model.from_spec(spec) for title, spec in stages.items()}
+        return {title: Model.from_spec(spec, fitted=True) for title, spec in stages.items()}
 
     @property
     def model(self) -> Model:
@@ -293,13 +293,13 @@ class Run(Shown):
     @cached_property
     def recorded_model(self) -> Model:
         """The model of the losses that the bank records, to set its data against."""
-        return Model.from_spec(self.load("frequency")["recorded"])
+        return Model.from_spec(self.load("frequency")["recorded"], fitted=True)
 
     @cached_property
     def top_down_model(self) -> Model | None:
         """All losses as one unit, for a bottom-up study to be compared with."""
         spec = self.load("frequency")["top_down"]
-        return Model.from_spec(spec) if spec else None
+        return Model.from_spec(spec, fitted=True) if spec else None
 
     @cached_property
     def environment(self) -> Environment:

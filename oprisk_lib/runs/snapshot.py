@@ -62,7 +62,10 @@ class Snapshot:
     @classmethod
     def of_draft(cls, run: Run) -> "Snapshot":
         simulation = run.load("simulation")
-        model, cells = Model.from_spec(simulation["model"]), run.load("allocation")["cells"]
+        model, cells = (
+            Model.from_spec(simulation["model"], fitted=True),
+            run.load("allocation")["cells"],
+        )
         findings = list(map(asdict, run.findings()))
         return cls._of(None, run.plan, hash_file, model, simulation["adjustments"], findings, cells)
 

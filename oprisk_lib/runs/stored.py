@@ -132,7 +132,7 @@ class StoredRun:
 
     @cached_property
     def model(self) -> Model:
-        return Model.from_spec(self.read(MODEL))
+        return Model.from_spec(self.read(MODEL), fitted=True)
 
     @cached_property
     def history(self) -> LossHistory:

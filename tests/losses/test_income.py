@@ -1,11 +1,13 @@
 import datetime as dt
 import io
+import re
 
 import pandas as pd
 import pytest
 import xlsxwriter
 
 from oprisk_lib.errors import InputError
+from oprisk_lib.files import parse_value
 from oprisk_lib.losses.income import RegulatorySettings, read_income
 from oprisk_lib.losses.income_labels import ITEMS, meaning, scales_in, year_of
 from oprisk_lib.losses.synthetic import synthetic_income
@@ -131,7 +133,7 @@ def test_labels():
         (LINES.replace("EUR m", "USDm"), {}, "amounts in USD"),
         (LINES, {"euro_rate": 1.1, "currency": None}, "the amounts are in EUR"),
         (LINES + "Intrest income,1,2,3\n", {}, r"\(line 4.*Did you mean 'interest_income'"),
-        (LINES + ",1,2,3\n", {}, r"no item or business line: '' \(line 4"),
+        (LINES + ",1,2,3\n", {}, r"figures with no label \(line 4"),
         (LINES, {"labels": {"Wealth": "BL7"}}, "names 'wealth', under which"),
         (LINES, {"labels": {"Retail banking": "shops"}}, "'shops' is no item or line"),
         (LINES + "Retail,1,2,3\n", {}, "'Retail' twice for 2016: at line 2"),
@@ -155,3 +157,13 @@ def test_labels():
 def test_a_fault_is_refused_by_name(income, text, settings, message):
     with pytest.raises(InputError, match=message):
         income(text, **settings)
+
+
+@pytest.mark.parametrize("label", ["", "Owner's dues", "Dues " * 20])
+def test_the_entry_offered_for_an_unknown_label_settles_it(income, label):
+    text = LINES + f"{label},1,2,3\n"
+    with pytest.raises(InputError) as error:
+        income(text)
+    entry = re.search(r"\{.*: ignore\}", str(error.value))[0]
+    assert "''" not in str(error.value)
+    assert list(income(text, labels=parse_value(entry)).gross) == [15e6, 12e6, 32e6]
