@@ -3,6 +3,7 @@
 import errno
 import io
 import os
+import shutil
 import signal
 import subprocess
 import sys
@@ -93,19 +94,21 @@ def test_notebook_that_outgrows_the_disk_keeps_its_last_whole_copy(tmp_path):
 
 
 @pytest.mark.skipif(sys.platform != "linux", reason="only Linux ends a kernel that is busy")
-def test_killed_run_leaves_no_report_and_no_kernel(tmp_path):
+@pytest.mark.parametrize("later", [[], ["02_later.ipynb"]], ids=["started", "forked"])
+def test_killed_run_leaves_no_report_and_no_kernel(tmp_path, later):
     # The sum never gives up the interpreter, so the kernel's own watch on its parent cannot act.
     notebook = write_chapter(tmp_path, "open('busy', 'w').close(); sum(range(10**11))")
+    paths = [str(notebook), *(str(shutil.copy(notebook, tmp_path / name)) for name in later)]
     script = (
         "from pathlib import Path; from oprisk_lib.cli import main\n"
         "from oprisk_lib.runs import chapters, execution\n"
-        f"chapters.find_chapters = lambda: [Path({str(notebook)!r})]; main()"
+        f"chapters.find_chapters = lambda: list(map(Path, {paths!r})); main()"
     )
     command = [sys.executable, "-c", script, "run", STUDY, "--out", tmp_path / "out" / "run"]
     with subprocess.Popen(command, env=os.environ | {"TMPDIR": str(tmp_path)}) as process:
         while process.poll() is None and not list(tmp_path.glob("out/*/busy")):
             time.sleep(0.05)
-        kernels = psutil.Process(process.pid).children()
+        kernels = psutil.Process(process.pid).children(recursive=True)
         process.kill()
     assert_ended(kernels)
     assert_partial_notebook(assert_unfinished(tmp_path / "out", "unfinished"))
@@ -118,7 +121,7 @@ def test_interrupted_run(tmp_path, name):
     with subprocess.Popen(command, stderr=subprocess.PIPE, text=True) as process:
         while process.poll() is None and not list(tmp_path.glob("*/chapters")):
             time.sleep(0.05)
-        kernels = psutil.Process(process.pid).children()
+        kernels = psutil.Process(process.pid).children(recursive=True)
         process.send_signal(getattr(signal, name))
         assert "Traceback" not in process.communicate(timeout=120)[1]
     assert process.returncode == 130

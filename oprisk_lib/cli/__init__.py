@@ -28,6 +28,8 @@ def main() -> None:
     signal.signal(signal.SIGTERM, _interrupt)
     if isinstance(sys.stdout, io.TextIOWrapper):  # Windows redirects it in a narrow code page.
         sys.stdout.reconfigure(errors="backslashreplace")
+    # jsonschema would spend two seconds on the grammar of a format that notebooks do not have.
+    sys.modules.setdefault("rfc3987_syntax", None)  # type: ignore[arg-type]
     try:
         app()
     except (InputError, RunError, OSError, _Interrupted) as error:

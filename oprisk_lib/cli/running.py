@@ -18,11 +18,13 @@ from oprisk_lib.cli.terminal import (
     print_pairs,
     printable,
 )
+from oprisk_lib.runs.forks import fork_server
 
 if TYPE_CHECKING:
     from oprisk_lib.runs.resume import EarlierRun
 
 
+@fork_server()  # Its imports then go on beside our own.
 def run(
     source: Source,
     out: Annotated[

@@ -9,6 +9,7 @@ from typing import Any
 import papermill
 from nbclient.exceptions import DeadKernelError
 from nbformat import NotebookNode
+from papermill.engines import NBClientEngine, papermill_engines
 
 from oprisk_lib.errors import InputError, RunError
 from oprisk_lib.runs.chapters import chapter_name, read_notebook
@@ -36,6 +37,7 @@ def execute(
                 _literal(Path(NOTEBOOKS, notebook.name)),
                 _literal(Path(NOTEBOOKS, record.saving.name)),
                 parameters if _takes_parameters(record.source) else None,
+                engine_name=__name__,
                 kernel_name="python3",
                 language="python",
                 progress_bar=False,
@@ -63,6 +65,22 @@ def execute(
             with suppress(OSError):
                 record.keep()
     return executed
+
+
+class _Engine(NBClientEngine):
+    """Saves plain JSON between cells. papermill checks and lays out the notebook at its end too."""
+
+    @classmethod
+    def execute_managed_notebook(cls, nb_man: Any, kernel_name: str, **options: Any) -> Any:
+        def save(**_: object) -> None:
+            Path(nb_man.output_path).write_text(json.dumps(nb_man.nb), encoding="utf-8")
+            nb_man.last_save_time = nb_man.now()
+
+        nb_man.save = save
+        return super().execute_managed_notebook(nb_man, kernel_name, **options)
+
+
+papermill_engines.register(__name__, _Engine)
 
 
 class _Record:

@@ -2,65 +2,65 @@
 
 import asyncio
 import os
-import sys
 import tempfile
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
+from functools import partial
 from pathlib import Path
 from typing import Any
 
 from jupyter_client import AsyncKernelManager
 from jupyter_client.kernelspec import KernelSpec, KernelSpecManager
+from jupyter_client.provisioning import LocalProvisioner
 from jupyter_core.utils import run_sync
 
-from oprisk_lib.workers import ONE_BLAS_THREAD
+from oprisk_lib.runs.forks import KERNEL_ENVIRONMENT as KERNEL_ENVIRONMENT
+from oprisk_lib.runs.forks import LAUNCHER, ForkServer, fork_server, kernel_environment
 
 LONGEST_SOCKET_FOLDER = 90
 
-# So that a chapter which loops over a set, or opens a file or reads a time without saying how, is
-# the same everywhere.
-KERNEL_ENVIRONMENT = ONE_BLAS_THREAD | {
-    "PYTHONHASHSEED": "0",
-    "PYTHONUTF8": "1",
-    "TZ": "UTC",
-}
-
-# What nearly every chapter imports, and takes longer than most of them compute. No name is bound.
-_WARM_UP = "[__import__(m) for m in ('oprisk_lib.runs.run', 'matplotlib.figure')] and None"
-
 
 class Kernels:
-    """Up to `wanted` kernels that work in `folder`. Close it if fewer are taken."""
+    """Up to `wanted` kernels that work in `folder`. Close it if more than one is wanted."""
 
     def __init__(self, folder: Path, wanted: int) -> None:
         self._folder, self._wanted = folder.resolve(), wanted
         self._next: AsyncKernelManager | None = None
-        self._ending_next = ExitStack()
+        self._server: ForkServer | None = None
+        self._ending_next, self._ending_server = ExitStack(), ExitStack()
 
     @contextmanager
     def take(self) -> Iterator[AsyncKernelManager]:
+        if self._wanted > 1 and not self._server:
+            self._server = self._ending_server.enter_context(fork_server())
+        start = partial(_started, self._folder, self._server)
         with self._ending_next.pop_all() as ending:
-            kernel, self._next = self._next or ending.enter_context(_started(self._folder)), None
+            kernel, self._next = self._next or ending.enter_context(start()), None
             self._wanted -= 1
             if self._wanted > 0:
-                warm_up = f"--IPKernelApp.code_to_run={_WARM_UP}"
-                self._next = self._ending_next.enter_context(_started(self._folder, warm_up))
+                self._next = self._ending_next.enter_context(start())
             yield kernel
 
     def close(self) -> None:
-        self._ending_next.close()
+        with self._ending_server:
+            self._ending_next.close()
 
 
 @contextmanager
-def _started(folder: Path, *arguments: str) -> Iterator[AsyncKernelManager]:
+def _started(folder: Path, server: ForkServer | None) -> Iterator[AsyncKernelManager]:
     """Local sockets where the system has them and their path is short enough; else loopback TCP."""
     with tempfile.TemporaryDirectory(prefix="oprisk") as sockets:
         options = {"connection_file": str(Path(sockets, "kernel.json"))}
         if os.name == "posix" and len(os.fsencode(sockets)) < LONGEST_SOCKET_FOLDER:
             options |= {"transport": "ipc", "ip": str(Path(sockets, "k"))}
         manager = _Manager(kernel_spec_manager=_ThisPython(), **options)
+        if server:
+            manager.provisioner = _Forking(server, kernel_spec=manager.kernel_spec, parent=manager)
         try:
-            run_sync(manager.start_kernel)(cwd=str(folder), extra_arguments=list(arguments))
+            own = [f"--ipython-dir={sockets}"]
+            run_sync(manager.start_kernel)(
+                cwd=str(folder), env=kernel_environment(), extra_arguments=own
+            )
             yield manager
         finally:
             run_sync(manager.end)()
@@ -87,13 +87,28 @@ class _Manager(AsyncKernelManager):
             await self.shutdown_kernel(now=True)
 
 
+class _Forking(LocalProvisioner):
+    process: Any
+
+    def __init__(self, server: ForkServer, **options: Any) -> None:
+        super().__init__(**options)
+        self._server = server
+
+    async def launch_kernel(self, cmd: list[str], **options: Any) -> Any:
+        self.process = self._server.fork(options["cwd"], cmd[len(LAUNCHER) :])
+        self.pid = self.pgid = self.process.pid
+        return self.connection_info
+
+    async def wait(self) -> int | None:
+        while await self.poll() is None:
+            await asyncio.sleep(0.005)  # Its own wait looks only ten times a second.
+        return await super().wait()
+
+
 class _ThisPython(KernelSpecManager):
     """A user's own `python3` kernel may belong to another environment."""
 
     def get_kernel_spec(self, kernel_name: str) -> KernelSpec:
-        argv = [sys.executable, "-P", str(Path(__file__).with_name("launcher.py"))]
-        argv += ["-f", "{connection_file}", "--HistoryManager.enabled=False"]
+        argv = [*LAUNCHER, "-f", "{connection_file}", "--HistoryManager.enabled=False"]
         argv += ["--IPKernelApp.extensions=oprisk_lib.report.extension"]
-        return KernelSpec(
-            argv=argv, env=KERNEL_ENVIRONMENT, language="python", display_name="Python 3"
-        )
+        return KernelSpec(argv=argv, language="python", display_name="Python 3")

@@ -2,13 +2,14 @@
 
 import base64
 import json
+from importlib.metadata import distribution
 from pathlib import Path
 from typing import Any
 
-import matplotlib
 import typst
 
-FOLDER = Path(matplotlib.get_data_path(), "fonts", "ttf")
+# matplotlib is not imported, as it would read the user's settings, and stop at a bad one.
+FOLDER = Path(str(distribution("matplotlib").locate_file("matplotlib/mpl-data/fonts/ttf")))
 FAMILIES = [
     "Libertinus Serif",
     "DejaVu Sans",

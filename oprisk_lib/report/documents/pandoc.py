@@ -2,6 +2,7 @@
 
 import subprocess
 from importlib.resources import files
+from pathlib import Path
 
 from oprisk_lib.errors import RunError
 
@@ -10,6 +11,7 @@ def convert(text: str, source: str, target: str, *options: str) -> str:
     """A warning means that something would be lost or garbled, so it is an error."""
     command = [str(files("pypandoc") / "files" / "pandoc"), "-f", source, "-t", target]
     command += ["--wrap=none", "--fail-if-warnings", *options]
+    command += [f"--data-dir={Path(__file__).parent / 'no-user-data'}"]  # Not the user's templates.
     done = subprocess.run(command, input=text, capture_output=True, encoding="utf-8", check=False)
     if done.returncode:
         reason = done.stderr.replace("[WARNING] ", "").replace(", rendering as TeX", "")

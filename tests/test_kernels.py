@@ -1,0 +1,108 @@
+"""Each chapter starts afresh, and nothing that its user has configured reaches it."""
+
+import os
+import subprocess
+import sys
+from contextlib import closing
+
+import nbformat
+import pytest
+
+from oprisk_lib.errors import RunError
+from oprisk_lib.runs.execution import execute
+from oprisk_lib.runs.kernels import Kernels
+
+PROBE = """
+import sys, warnings
+import matplotlib, numpy, pandas
+changed = [
+    name for name in ("figure.facecolor", "axes.facecolor", "text.color", "figure.dpi")
+    if matplotlib.rcParams[name] != matplotlib.rcParamsDefault[name]
+]
+warnings.warn("Not an error")
+print(changed, "intruder" in globals(), sum.__module__, __debug__, matplotlib.get_backend())
+print(pandas.options.display.max_columns, hasattr(numpy, "left_behind"), get_ipython().cache_size)
+numpy.left_behind = True
+"""
+UNTOUCHED = "[] False builtins True module://matplotlib_inline.backend_inline\n20 False 1000\n"
+
+RENDER = """
+import hashlib, pathlib, sys, zipfile, nbformat
+from oprisk_lib.runs.pipeline import Cover, write_report
+cells = [nbformat.v4.new_markdown_cell("# Summary\\n\\nSee p. 3, e.g. Dr. No.")]
+write_report(pathlib.Path(), Cover("Title", "", {}), [nbformat.v4.new_notebook(cells=cells)], True)
+word = zipfile.ZipFile("report.docx").read("word/document.xml")
+print(hashlib.sha256(pathlib.Path("report.html").read_bytes() + word).hexdigest())
+"""
+
+
+def write(path, text):
+    path.parent.mkdir(parents=True, exist_ok=True)
+    path.write_text(text, encoding="utf-8")
+    return path
+
+
+def chapter(folder, code):
+    notebook = nbformat.v4.new_notebook(cells=[nbformat.v4.new_code_cell(code)])
+    return write(folder / "01_probe.ipynb", nbformat.writes(notebook))
+
+
+def printed(notebook):
+    outputs = notebook.cells[-1].outputs
+    return "".join(output.text for output in outputs if output.get("name") == "stdout")
+
+
+@pytest.fixture
+def preferences(tmp_path):
+    """The variables of a user who has set everything, and who works in `tmp_path`."""
+    code = "from numpy import *\nintruder = 1\n"
+    dark = "figure.facecolor: black\naxes.facecolor: black\ntext.color: white\nnonsense: 1\n"
+    write(tmp_path / "ipython/profile_default/startup/00-mine.py", code)
+    settings = "c.InteractiveShellApp.exec_lines = ['intruder = 1']\n"
+    settings += "c.InteractiveShell.cache_size = 7\n"
+    for folder in (tmp_path, tmp_path / "ipython/profile_default"):
+        write(folder / "ipython_config.py", settings)
+        write(folder / "ipython_kernel_config.py", settings)
+    for folder in ("", "named", "config/matplotlib"):
+        write(tmp_path / folder / "matplotlibrc", dark)
+    write(tmp_path / "data/pandoc/abbreviations", "See\n")
+    write(tmp_path / "data/pandoc/init.lua", "error('mine')")
+    return {
+        "IPYTHONDIR": str(tmp_path / "ipython"),
+        "PYTHONSTARTUP": str(write(tmp_path / "start.py", code)),
+        "PYTHONOPTIMIZE": "1",
+        "PYTHONWARNINGS": "error::UserWarning",
+        "MATPLOTLIBRC": str(tmp_path / "named"),
+        "MPLBACKEND": "no such backend",
+        "XDG_CONFIG_HOME": str(tmp_path / "config"),
+        "XDG_DATA_HOME": str(tmp_path / "data"),
+    }
+
+
+@pytest.mark.parametrize("chapters", [1, 3], ids=["started", "forked"])
+def test_no_preference_or_earlier_chapter_reaches_one(tmp_path, monkeypatch, preferences, chapters):
+    monkeypatch.chdir(tmp_path)
+    for name, value in preferences.items():
+        monkeypatch.setenv(name, value)
+    with closing(Kernels(tmp_path, chapters)) as kernels:
+        for _ in range(chapters):
+            assert printed(execute(chapter(tmp_path, PROBE), tmp_path, {}, kernels)) == UNTOUCHED
+
+
+def test_no_preference_reaches_the_rendering(tmp_path, preferences):
+    (plain := tmp_path / "plain").mkdir()
+    del preferences["PYTHONOPTIMIZE"]  # It would only compile every library again.
+    command, outputs = [sys.executable, "-c", RENDER], []
+    for folder, variables in ((plain, {}), (tmp_path, preferences)):
+        done = subprocess.run(command, cwd=folder, env=os.environ | variables, capture_output=True)
+        assert (done.returncode, done.stderr) == (0, b"")
+        outputs.append(done.stdout)
+    assert outputs[0] == outputs[1]
+
+
+def test_forks_draw_their_own_numbers_and_the_death_of_one_is_seen(tmp_path):
+    draw = chapter(tmp_path, "import numpy; print(numpy.random.rand())")
+    with closing(Kernels(tmp_path, 3)) as kernels:
+        assert len({printed(execute(draw, tmp_path, {}, kernels)) for _ in range(2)}) == 2
+        with pytest.raises(RunError, match="Python process died"):
+            execute(chapter(tmp_path, "import os; os._exit(1)"), tmp_path, {}, kernels)
