@@ -362,11 +362,25 @@ def test_every_finding_is_in_the_catalogue_and_those_on_the_model_have_a_test():
     assert [name for name in checks if not re.search(f'[" ]{name}"', code)] == []
 
 
+def test_the_map_has_every_point_of_the_regulation_once_and_the_manual_agrees():
+    last_points = dict(zip((20, 25, 26, *range(29, 36)), "degkdligid", strict=True))
+    assert {one.article for one in REQUIREMENTS} == set(last_points)
+    manual = "".join(page.read_text() for page in (Path(__file__).parents[1] / "docs").glob("*.md"))
+    for article, last in last_points.items():
+        own = [one for one in REQUIREMENTS if one.article == article]
+        points = "".join(sorted(point for one in own for point in one.points))
+        assert points == "abcdefghijkl".partition(last)[0] + last
+        listed = re.search(rf"^\| {article}, [a-z ]+\|(.*)\|$", manual, re.MULTILINE)[1].split("|")
+        for standing, cell in zip(("Met", "Partly", ""), listed, strict=True):
+            rows = [one for one in own if one.check.partition(".")[0] == standing]
+            assert re.findall(r"\w", cell) == sorted("".join(one.points for one in rows))
+
+
 def test_the_appendix_names_real_articles_and_gives_the_worst_level_of_each():
     articles = {article for entry in catalogue().values() for article in entry.articles}
     assert articles <= {one.label for one in REQUIREMENTS}
-    assert all(bool(one.check) == bool(one.ids) for one in REQUIREMENTS)
-    assert {one.article for one in REQUIREMENTS} == set(range(29, 36))
+    assert all(one.check for one in REQUIREMENTS if one.ids)
+    assert {one.check.partition(".")[0] for one in REQUIREMENTS} == {"Met", "Partly", ""}
 
     raised = [("thin-unit", "warning"), ("few-losses", "warning"), ("thin-unit", "serious")]
     remarks = {"33": "Does not apply."}
@@ -374,4 +388,5 @@ def test_the_appendix_names_real_articles_and_gives_the_worst_level_of_each():
     outcome = table.frame.set_index("Article")["This run"]
     assert outcome["29(c)"] == "Serious: thin-unit. Warning: few-losses."
     assert (outcome["29(b)"], outcome["33(a), (c)"]) == ("No finding.", "Does not apply.")
+    assert outcome["29(k)"] == "–"  # No check can raise a finding on it.
     assert len(outcome) + len(article_tables.unchecked(REQUIREMENTS).frame) == len(REQUIREMENTS)

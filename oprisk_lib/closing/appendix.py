@@ -142,7 +142,7 @@ class Appendix:
         raised = {one.label: one.raised(self._findings) for one in _CHECKED}
         text = [
             f"This run has findings under {sum(map(bool, raised.values()))} of the {len(raised)} "
-            "checks below."
+            "rows below."
         ]
         if serious := [label for label, levels in raised.items() if "serious" in levels]:
             text.append(f"Those under {formats.listing(serious, 12)} are serious.")
@@ -157,6 +157,10 @@ class Appendix:
     @property
     def _not_engaged(self) -> dict[int, str]:
         reasons = {}
+        if not self._study.external:
+            reasons[25] = "no external losses are used"
+        if not self._study.scenarios:
+            reasons[26] = "no scenarios are given"
         if self._study.capital.basis == "total":
             reasons[33] = "capital here includes the expected loss"
         if len(self._run.plan.cells) == 1:

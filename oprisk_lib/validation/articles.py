@@ -1,4 +1,4 @@
-"""Which checks bear on articles 29 to 35 of Commission Delegated Regulation (EU) 2018/959."""
+"""How far the product meets articles 20, 25, 26 and 29 to 35 of Regulation (EU) 2018/959."""
 
 from collections.abc import Iterable
 from dataclasses import dataclass
@@ -8,9 +8,9 @@ from oprisk_lib.findings import Finding, catalogue, worst_first
 
 @dataclass(frozen=True)
 class Requirement:
-    """A paraphrase of what some `points` of an article ask, and how it is checked.
+    """A paraphrase of what some `points` of an article ask, and how far they are met.
 
-    With no `points`, the check is on the article's subject. With no `check`, there is none.
+    `check` opens with "Met" or "Partly", and says where. With none, they are the bank's to meet.
     """
 
     article: int
@@ -20,7 +20,8 @@ class Requirement:
 
     @property
     def label(self) -> str:
-        return f"{self.article}" + ", ".join(f"({point})" for point in self.points)
+        paragraph = "(1)" * (self.article == 26)  # The only one with numbered paragraphs.
+        return f"{self.article}{paragraph}" + ", ".join(f"({point})" for point in self.points)
 
     @property
     def ids(self) -> list[str]:
@@ -38,150 +39,251 @@ class Requirement:
 
 
 REQUIREMENTS = (
-    Requirement(29, "a", "Written criteria that classify and treat losses alike everywhere"),
+    Requirement(
+        20,
+        "a",
+        "The gathering and combining of the four sources of data are documented",
+        "Partly. The report states the combining.",
+    ),
+    Requirement(
+        20,
+        "b",
+        "Each source's effect on capital is known",
+        "Met. Sensitivity adds them one by one.",
+    ),
+    Requirement(
+        20,
+        "c",
+        "They are combined by sound statistics",
+        "Partly. By likelihood (Severity). Fixed weights and scores are judgement.",
+    ),
+    Requirement(20, "d", "Each source meets the standards of articles 21 to 27"),
+    Requirement(25, "a", "Data sent to a consortium are as good as the bank's own"),
+    Requirement(
+        25,
+        "bc",
+        "External losses are chosen for relevance, whatever their size",
+        "Partly. Matched by cell, with filters reconciled (Data). The criteria are the bank's.",
+    ),
+    Requirement(
+        25,
+        "d",
+        "Their scaling has statistical support",
+        "Partly. A size exponent can be fitted (Data). A stated factor is only flagged.",
+    ),
+    Requirement(25, "e", "The scaling is consistent over time, and reviewed"),
+    Requirement(
+        26,
+        "abcg",
+        "Scenarios are governed, repeatable, guarded against bias, well facilitated and "
+        "independently challenged",
+    ),
+    Requirement(
+        26,
+        "d",
+        "Scenarios rest on data",
+        "Partly. Those used as evidence are tested against the losses.",
+    ),
+    Requirement(
+        26,
+        "ef",
+        "Their number and level are explained, and they cover change and events not yet seen",
+    ),
+    Requirement(29, "a", "Written criteria treat losses alike everywhere"),
     Requirement(
         29,
         "b",
         "Losses are not net of insurance",
-        "No loss is reduced by insurance. A net column that may hide it is flagged.",
+        "Met. None is deducted, and a doubtful net column is flagged (Data).",
     ),
     Requirement(
         29,
         "c",
-        "A longer history than the minimum where losses are rare",
-        "Five years of data, and each unit's number of losses. Rare units are held to no more.",
+        "Rare losses have a longer history",
+        "Partly. Short histories and thin units are flagged. No more is required.",
     ),
     Requirement(
         29,
         "d",
         "Losses are dated by discovery or accounting",
-        "The study's choice of date. What a lone date column holds is not known.",
+        "Partly. The study chooses the column. What it holds is not known.",
     ),
     Requirement(
         29,
         "e",
-        "The modelling threshold does not harm accuracy",
-        "Losses under a threshold are counted, and a file cut off higher is flagged.",
+        "The threshold does not harm accuracy",
+        "Partly. Sensitivity raises it. The bank justifies it.",
     ),
     Requirement(
         29,
         "f",
         "Every loss above the threshold is used",
-        "Each row read is accounted for. Losses missing from the file cannot be seen.",
+        "Met. Each row of the file is accounted for (Data).",
     ),
+    Requirement(29, "g", "Inflation is allowed for", "Met. By the study's price index (Data)."),
     Requirement(
         29,
-        "g",
-        "Adjustment for inflation",
-        "Indexing, if the study gives a price index, and a test for a trend in sizes.",
+        "h",
+        "Losses with one root cause count as one",
+        "Partly. Rows that share an event id are joined (Data). The bank assigns the ids.",
     ),
+    Requirement(29, "i", "Exceptions to that grouping are justified"),
     Requirement(
         29,
         "j",
-        "Material adjustments in the window are kept, though their event began before it",
-        "Such an event is modelled whole, and listed, if the file gives event ids.",
+        "Material adjustments to earlier events are kept",
+        "Met. Given event ids, the event is modelled whole (Data).",
     ),
-    Requirement(30, "a", "Categories reflect the nature and complexity of the business"),
+    Requirement(
+        29,
+        "k",
+        "A year's new events are told from adjustments to older ones",
+        "Partly. In the annual losses, if the study has the Regulatory chapter.",
+    ),
+    Requirement(30, "ad", "Categories reflect the business, and are reviewed regularly"),
     Requirement(
         30,
         "b",
-        "Categories rest on homogeneous, independent and stationary data",
-        "Tests of independence and stationarity in each unit. Homogeneity is not tested.",
+        "Their data are homogeneous, independent and stationary",
+        "Partly. Validation tests the last two.",
     ),
     Requirement(
         30,
         "c",
-        "The granularity is realistic and does not make the result less prudent",
-        "In a bottom-up study, capital is set beside that of one unit for all losses.",
+        "The granularity is realistic and prudent",
+        "Partly. Bottom-up capital is set beside top-down (Simulation).",
     ),
-    Requirement(30, "d", "The granularity is reviewed regularly"),
     Requirement(
         31,
         "a",
-        "A specified, traceable process selects the distributions",
-        "A fixed weighing or cascade, shown in full. Departures from it are reported.",
+        "Distributions are chosen and reviewed by a traceable process",
+        "Partly. A fixed method, shown in full (Severity, Frequency). The bank reviews it.",
     ),
     Requirement(
         31,
         "bc",
-        "Exploration, sound estimation, and diagnostics that favour the tail and heed its weight",
-        "Plots, maximum likelihood, bootstrap tests of fit and a test of the largest losses.",
+        "Data are explored, skewness and kurtosis heeded, and fits sound",
+        "Met. Moments and plots (Data), and maximum likelihood (Severity).",
     ),
     Requirement(
         31,
         "d",
-        "A dispersed tail has a sub-exponential distribution, not an empirical curve",
-        "An empirical tail is flagged. A fitted one is tested, but may be of any class.",
+        "A dispersed tail is sub-exponential, not empirical",
+        "Partly. An empirical tail is flagged. A light fitted one is not barred.",
     ),
     Requirement(
         31,
-        "e",
-        "Care where the body and the tail have separate distributions",
-        "For such a distribution, its threshold, and the size, weight and form of its tail.",
+        "ef",
+        "The start of a separate tail has statistical support",
+        "Met. It is chosen from the data, with the evidence shown (Severity).",
     ),
     Requirement(
         31,
-        "",
-        "Further checks on this subject",
-        "Rival distributions, the empirical measures, the years observed and the backtests.",
+        "g",
+        "Estimates allow for the threshold",
+        "Met. The likelihood is conditional on it (Severity).",
+    ),
+    Requirement(
+        31,
+        "h",
+        "Estimates are steadied, and their error is given",
+        "Met. Priors and p-values (Severity), and capital's interval (Sensitivity).",
+    ),
+    Requirement(
+        31, "i", "Any robust estimator is shown not to understate the tail. None is used by default"
+    ),
+    Requirement(
+        31,
+        "jk",
+        "Fit is judged in the tail, by plots and tests, and against rivals",
+        "Met. Tail tests and information criteria (Severity), and backtests (Validation).",
+    ),
+    Requirement(
+        31,
+        "l",
+        "Assumptions are checked regularly, and changes classified",
+        "Partly. Each run tests them (Validation). The cycle and the classes are the bank's.",
     ),
     Requirement(
         32,
         "abcf",
-        "Risk measures are precise and stable, and their numerical error is measured",
-        "Error bands, reconciled engines, a bootstrap interval, and the effect of one loss.",
+        "Risk measures are precise and stable, with their error stated",
+        "Met. Error bands and two engines (Simulation), and an interval (Sensitivity).",
     ),
     Requirement(
         32,
         "de",
-        "A simulation has enough steps for the tail and the confidence level",
-        "The number of simulated years beyond capital, and the width of its interval.",
+        "Enough years are simulated",
+        "Met. Those beyond capital are counted (Simulation).",
     ),
-    Requirement(32, "g", "The risk measure is monotonic: more risk gives more capital"),
     Requirement(
         32,
-        "",
-        "Further checks on this subject",
-        "A finite mean, the confidence level, and capital against the worst year.",
+        "g",
+        "More risk gives more capital",
+        "Partly. Shown under stresses (Sensitivity). A refit need not follow it.",
     ),
+    Requirement(
+        32,
+        "h",
+        "Capital is realistic, with no unexplained cap and a finite mean",
+        "Partly. Caps need a reason, and infinite means are flagged. The bank judges realism.",
+    ),
+    Requirement(32, "i", "Sensitivity to data and parameters is tested", "Met. See Sensitivity."),
     Requirement(
         33,
         "ac",
-        "Expected loss comes from the same model, and bounds the offset",
-        "The amount taken off is the model's own expected loss.",
+        "The offset is bounded by the model's expected loss, by category",
+        "Partly. The model's total is taken off (Simulation), not an offset for each category.",
     ),
     Requirement(
         33,
         "b",
-        "Expected loss is a statistic that extreme losses move little, such as a median. The "
-        "product uses the mean, which is not",
+        "Expected loss is robust to extremes, as a median is. The product uses the mean, which is "
+        "not",
     ),
-    Requirement(33, "d", "The offsets substitute for capital, or are available within the year"),
+    Requirement(
+        33,
+        "defg",
+        "Offsets are sure within the year, are provisions or cover routine losses, omit reserves "
+        "for past exceptional events, and are documented",
+    ),
     Requirement(
         34,
         "abh",
-        "Dependence is considered in every form, rests on data and judgement, and is prudent",
-        "Capital under five structures, and the evidence for the correlations.",
+        "All forms of dependence are weighed, on evidence and prudently",
+        "Partly. Between units, with estimated correlations (Simulation). Prudence is the bank's "
+        "choice.",
+    ),
+    Requirement(
+        34, "c", "Losses in a category are independent", "Partly. Tested (Validation), not ensured."
     ),
     Requirement(
         34,
-        "c",
-        "Losses within a category are independent",
-        "Tests of serial correlation, and of counts against sizes.",
+        "de",
+        "If not, they are joined, or their dependence is modelled",
+        "Partly. Event ids join them, and counts may cluster (Frequency). Sizes stay independent.",
     ),
-    Requirement(34, "de", "Dependent losses in a category are joined, or else modelled as such"),
     Requirement(
         34,
         "fg",
-        "Tail events may coincide, and the structure is not Gaussian or like it",
-        "The structure behind the headline figure.",
+        "Tail events may coincide, and the structure is not Gaussian",
+        "Partly. The default sum meets it. Weaker choices are flagged, not barred.",
+    ),
+    Requirement(
+        34,
+        "i",
+        "Dependence is justified, and its effect tested",
+        "Partly. Capital by every method (Simulation). The bank justifies its choice.",
     ),
     Requirement(
         35,
         "ad",
-        "Capital is allocated soundly, by risk and in keeping with the model",
-        "The cells add up, and each covers its expected loss. Legal entities are not modelled.",
+        "Capital is allocated by risk, in keeping with the model",
+        "Partly. To cells (Allocation), not to legal entities.",
     ),
-    Requirement(35, "b", "The allocation reflects differences in risk management and control"),
-    Requirement(35, "c", "Nothing impedes the transfer of own funds within the group"),
+    Requirement(
+        35,
+        "bc",
+        "The allocation reflects the quality of control, and own funds can move within the group",
+    ),
 )

@@ -145,10 +145,11 @@ def checked(
     for one in (one for one in requirements if one.check):
         raised, remark = one.raised(findings), remarks.get(one.label, remarks.get(f"{one.article}"))
         listed = (f"{level.capitalize()}: {', '.join(ids)}." for level, ids in raised.items())
-        outcome = " ".join(filter(None, [remark, *listed])) or "No finding."
+        outcome = " ".join(filter(None, [remark, *listed]))
+        outcome = outcome or ("No finding." if one.ids else formats.MISSING)
         serious += [len(rows)] * ("serious" in raised)
         rows.append((one.label, f"{one.asks}.", one.check, outcome))
-    frame = pd.DataFrame(rows, columns=["Article", "What it asks", "What is checked", "This run"])
+    frame = pd.DataFrame(rows, columns=["Article", "What it asks", "How far it is met", "This run"])
     return Table(frame, note="Findings are named as in the register.", strong=serious)
 
 
