@@ -23,6 +23,7 @@ class Entry:
     articles: Sequence[str] = ()
     assumption: str | None = None
     summary: str | None = None
+    doubt: bool = False
 
 
 @cache

@@ -1,19 +1,22 @@
 """The record kept while losses are read: where each row went, and what a validator should know."""
 
-from dataclasses import dataclass, field
+from collections.abc import Collection, Iterable
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 import pandas as pd
 
 from oprisk_lib.errors import InputError
-from oprisk_lib.findings import Finding, Level
+from oprisk_lib.findings import Finding, Level, catalogue
 from oprisk_lib.formats import Money, listing, plural
 from oprisk_lib.reading.bad_rows import BAD_ROW_TYPES
+from oprisk_lib.reading.table import REREAD, OpenQuestionError
 
 # The ledger's steps in their order, each with what to look at if it leaves no loss.
 STEPS = {
     "repeated_header": ("Repeated header rows", ""),
     "footnote": ("Notes under the table", ""),
+    "group_title": ("Titles of groups", ""),
     "total_row": ("Total rows", ""),
     "filtered": ("Left out by the filters", "data.include and data.exclude"),
     "bad_row": ("Unreadable rows", "data.columns, data.dayfirst and data.decimal"),
@@ -37,7 +40,8 @@ STEPS = {
 class Account:
     """`columns` holds the names that were found, by role, for the starter study.
 
-    `money` has no currency until the postings are converted to one.
+    `money` has no currency until the postings are converted to one. `accept` is the study's, and
+    `ignored` has the columns of each table that play no part.
     """
 
     rows_read: int = 0
@@ -48,6 +52,8 @@ class Account:
     findings: list[Finding] = field(default_factory=list)
     columns: dict[str, str] = field(default_factory=dict)
     money: Money = field(default_factory=Money)
+    accept: Collection[str] = "all"
+    ignored: dict[str, list[str]] = field(default_factory=dict)
 
     def change(self, step: str, rows: int = 0, amount: float = 0.0) -> None:
         if rows or amount:
@@ -65,7 +71,28 @@ class Account:
         return kept
 
     def find(self, id: str, message: str, level: Level | None = None, advice: str = "") -> None:
-        self.findings.append(Finding.of(id, message, level, advice=advice))
+        self.add([Finding.of(id, message, level, advice=advice)])
+
+    def add(self, findings: Iterable[Finding]) -> None:
+        """Keep the findings, but stop at a doubt that the study has not accepted."""
+        for finding in findings:
+            if self.accept == "all" or not catalogue()[finding.id].doubt:
+                self.findings.append(finding)
+            elif finding.id in self.accept:
+                advice = "The study accepts this reading, in data.accept."
+                self.findings.append(replace(finding, level="note", advice=advice))
+            else:
+                accepted = [*self.accept, finding.id]
+                raise OpenQuestionError(
+                    f"{finding.message} {finding.advice} To read the file as it stands, set "
+                    f"data.accept to [{', '.join(accepted)}].",
+                    "data.accept",
+                    [accepted],
+                )
+
+    def reread(self, what: str) -> None:
+        if (REREAD, what) not in self.reading:
+            self.reading.append((REREAD, what))
 
     def excluded(self) -> dict[str, int]:
         rows = {step: -self.changes[step][0] for step in STEPS if step in self.changes}

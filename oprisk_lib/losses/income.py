@@ -19,7 +19,6 @@ from oprisk_lib.losses.income_labels import (
     GROSS_INCOME,
     IGNORE,
     ITEMS,
-    SCALES,
     bare,
     is_line,
     meaning,
@@ -31,6 +30,7 @@ from oprisk_lib.losses.taxonomy import BUSINESS_LINES, UNASSIGNED
 from oprisk_lib.reading.dialect import Dialect, TableFile, Text
 from oprisk_lib.reading.files import read_table
 from oprisk_lib.reading.records import require_currency
+from oprisk_lib.reading.scales import SCALES
 from oprisk_lib.reading.table import OpenQuestionError, Source, Table
 from oprisk_lib.reading.text import quote, tidy
 from oprisk_lib.reading.totals import TOTAL_WORD

@@ -1,4 +1,4 @@
-"""What the labels of an income table say: the item or business line, the year and the scale."""
+"""What the labels of an income table say: the item or business line and the year."""
 
 import calendar
 import datetime as dt
@@ -6,7 +6,7 @@ import re
 from functools import cache, lru_cache
 
 from oprisk_lib.losses.taxonomy import TAXONOMIES
-from oprisk_lib.reading.currency_codes import COMMON_CODES, currency_in_heading
+from oprisk_lib.reading.scales import SCALE, currency_in, spaced
 from oprisk_lib.reading.text import words
 
 GROSS_INCOME = "gross_income"
@@ -23,7 +23,6 @@ ITEMS = {
     "trading_book": "Trading book profit or loss",
     "banking_book": "Banking book profit or loss",
 }
-SCALES = {"units": 1.0, "thousands": 1e3, "millions": 1e6, "billions": 1e9}
 
 _GROSS = r"""(gross income|gi|relevant indicator|ingresos brutos|margen bruto|indicador relevante
     |produit net bancaire|bruttoertrag|receita bruta|produto bancario)"""
@@ -56,16 +55,6 @@ _SPELLINGS = {
 }
 _PATTERNS = {name: re.compile(re.sub(r"\n *", "", text)) for name, text in _SPELLINGS.items()}
 
-_CODE = f"(?:{'|'.join(sorted(COMMON_CODES)).lower()})"
-# A thousand millions comes first, as its words hold the other two.
-_SCALE_WORDS = {
-    "billions": r"billions?|bn|mrd|milliard(?:s|en)|miles de millones|mil milhoes",
-    "millions": r"millions?|millionen|millones|milhoes|mio|mn|mm|m|000 000s?",
-    "thousands": r"thousands?|tausend|tsd|miles|milhares|milliers|k|000 ?s?",
-    "units": r"(?:in|whole) units",
-}
-_SCALE = re.compile("|".join(rf"\b(?P<{name}>{text})\b" for name, text in _SCALE_WORDS.items()))
-_UNIT_WORDS = re.compile(rf"\b(?:{_CODE}|euros?|all|amounts|figures|are|in|en|em|of|de|d)\b")
 _MONTHS = "jan feb mar apr may jun jul aug sep oct nov dec"
 _YEAR = re.compile(
     r"(?:(?:fy|cy|year|financial year|year end(?:ed)?|as at|actual) )?"
@@ -93,32 +82,10 @@ def is_line(name: str | None) -> bool:
 @lru_cache(maxsize=4096)
 def bare(label: str) -> str:
     """The label's words, less its scale and currency."""
-    plain = _SCALE.sub("#", words(_spaced(label)))
+    plain = SCALE.sub("#", words(spaced(label)))
     if code := currency_in(label).lower():
         plain = re.sub(rf"\b{re.escape(code)}\b", "#", plain)
     return " ".join(re.sub(r"(\b(in|en|em) )?#( (of|de|d|euros?|#)(?!\w))*", "", plain).split())
-
-
-def scales_in(label: str) -> set[str]:
-    return {str(found.lastgroup) for found in _SCALE.finditer(words(_spaced(label)))}
-
-
-def currency_in(label: str) -> str:
-    return currency_in_heading(_spaced(label))
-
-
-def _spaced(label: str) -> str:
-    """Parts a scale from its currency: 'EURbn' gives 'EUR bn', and the German 'T€' 'k €'."""
-    label = re.sub(rf"(?i)\b({_CODE})(bn|mn|m|k)\b", r"\1 \2", label)
-    label = re.sub(r"(?i)\b([kmt])(?=€|(?:eur|usd|gbp|chf|sek|nok|dkk)\b)", r"\1 ", label)
-    return re.sub(r"\bT (?=€|[A-Z]{3}\b)", "k ", label)
-
-
-def is_unit(text: str) -> bool:
-    """Whether the text says nothing but a scale or a currency, as 'Amounts in EUR m' does."""
-    rest = _UNIT_WORDS.sub("", _SCALE.sub("", words(_spaced(text))))
-    is_number = re.fullmatch(r"[\d.,]+", text) is not None
-    return bool(scales_in(text) or currency_in(text)) and not (rest.strip() or is_number)
 
 
 def year_of(label: str) -> tuple[int, int | None] | None:

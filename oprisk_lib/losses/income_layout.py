@@ -15,11 +15,8 @@ from oprisk_lib.losses.income_labels import (
     GROSS_INCOME,
     IGNORE,
     bare,
-    currency_in,
     is_line,
-    is_unit,
     meaning,
-    scales_in,
     year_of,
 )
 from oprisk_lib.reading.bad_rows import Problems, list_unreadable
@@ -27,6 +24,7 @@ from oprisk_lib.reading.headings import says
 from oprisk_lib.reading.layout import footnotes, repeated_headers
 from oprisk_lib.reading.numbers import read_numbers
 from oprisk_lib.reading.records import is_remark
+from oprisk_lib.reading.scales import currency_in, is_unit, scales_in
 from oprisk_lib.reading.table import Column, Table
 from oprisk_lib.reading.text import quote, tidy
 

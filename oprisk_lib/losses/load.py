@@ -39,6 +39,7 @@ def load_losses(settings: DataSettings) -> LossHistory:
 
 def load_with_account(settings: DataSettings, account: Account) -> LossHistory:
     """As `load_losses`; the account keeps what was found, even if the reading stops."""
+    account.accept = settings.accept
     postings = drop_impossible_dates(read_postings(settings, account), settings, account)
     thresholds = Thresholds.of(settings, postings)
     postings = number_events(postings, settings, account)

@@ -27,7 +27,7 @@ from oprisk_lib.reading.bad_rows import Problems, list_unreadable
 from oprisk_lib.reading.dates import read_dates
 from oprisk_lib.reading.dialect import InMemory
 from oprisk_lib.reading.files import read_tables
-from oprisk_lib.reading.layout import footnotes, repeated_headers
+from oprisk_lib.reading.layout import set_aside
 from oprisk_lib.reading.numbers import read_numbers
 from oprisk_lib.reading.table import OpenQuestionError, Source, Table, matches, respell
 from oprisk_lib.reading.text import caseless
@@ -56,7 +56,7 @@ def read_postings(settings: DataSettings, account: Account) -> pd.DataFrame:
             limits.enforce("The history", "rows", account.rows_read + len(table))
             frames.append(_read_table(table, settings, filters, account))
             account.reading += [("File", table.name), *table.reading]
-            account.findings += table.findings
+            account.add(table.findings)
     _refuse_copies(settings)
     filters.check(account)
     postings = pd.concat(frames, ignore_index=True)
@@ -73,15 +73,15 @@ def read_postings(settings: DataSettings, account: Account) -> pd.DataFrame:
 def _read_table(
     table: Table, settings: DataSettings, filters: Filters, account: Account
 ) -> pd.DataFrame:
+    dropped = set_aside(table)
+    data = ~np.any(list(dropped.values()), axis=0)
     casting = cast_losses(table, settings)
     cast = casting.cast
     table.reading += casting.reading()
     account.columns = {role: cast[role].name for role in casting.names if role in cast}
 
-    dropped = {"repeated_header": repeated_headers(table), "footnote": footnotes(table)}
-    data = ~dropped["repeated_header"] & ~dropped["footnote"]
     in_place = data & (table.misshapen == 0)
-    dates = read_dates(table, cast["date"], in_place)
+    dates = read_dates(table, cast["date"], in_place, year_end=settings.year_end)
     roles = [role for role in MONEY_ROLES if role in cast]
     read = read_numbers(table, [cast[role] for role in (*roles, "size") if role in cast], in_place)
     sizes = read.pop() if "size" in cast else None

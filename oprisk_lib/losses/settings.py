@@ -16,8 +16,9 @@ from pydantic import (
     model_validator,
 )
 
+from oprisk_lib.findings import catalogue
 from oprisk_lib.reading.dialect import Dialect, TableFile, Text, Texts, as_text
-from oprisk_lib.schema import Section, as_day, as_window_end
+from oprisk_lib.schema import Section, as_day, as_window_end, suggest
 
 
 def _as_column(value: Any) -> Any:
@@ -158,7 +159,7 @@ class Rates(Dialect):
 
 
 # The defaults of `DataSettings` are those of format 1. These take their place in format 2.
-NEW_DATA_DEFAULTS = {"indexed_threshold": "own"}
+NEW_DATA_DEFAULTS = {"indexed_threshold": "own", "accept": []}
 
 
 class DataSettings(Dialect):
@@ -179,12 +180,23 @@ class DataSettings(Dialect):
     )
     start: dt.date | None = Field(default=None, description="First day of the observation window.")
     end: dt.date | None = Field(default=None, description="Last day of the observation window.")
+    year_end: int | None = Field(
+        default=None, ge=1, le=12, description="The month with which financial years end."
+    )
+    dated_to: Literal["day", "month", "quarter", "half-year", "year"] | None = Field(
+        default=None, description="The period that a date stands for; inferred if unset."
+    )
     as_of: dt.date | None = Field(
         default=None, description="Dates after this day are in the future; today if unset."
     )
     bad_rows: Literal["stop", "exclude"] = Field(
         default="stop",
         description="Stop at unreadable rows, or exclude them and list them in the report.",
+    )
+    accept: Literal["all"] | Texts | Annotated[list[Text], Field(max_length=0)] = Field(
+        default="all",
+        description="The doubts about the files that are not to stop the reading, by their ids. "
+        "With all, each is a serious finding.",
     )
     date_basis: Literal["accounting", "detection", "occurrence"] | None = Field(
         default=None, description="Which of several date columns dates a loss; accounting if unset."
@@ -235,6 +247,15 @@ class DataSettings(Dialect):
 
     _days = field_validator("start", "end", "as_of", mode="before")(as_day)
     _window = field_validator("start", "end")(as_window_end)
+
+    @field_validator("accept")
+    @classmethod
+    def _known_doubts(cls, names: str | list[str]) -> str | list[str]:
+        doubts = [name for name, entry in catalogue().items() if entry.doubt]
+        for name in [] if names == "all" else names:
+            if name not in doubts:
+                raise ValueError(f"'{name}' is no doubt about a file. {suggest(name, doubts)}")
+        return names
 
     @model_validator(mode="after")
     def _window_runs_forward(self) -> Self:

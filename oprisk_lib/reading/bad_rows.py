@@ -42,7 +42,8 @@ class Problems:
         if column:
             values = respell(column.text.iloc[rows].str.slice(0, 80), tidy).to_numpy()
         else:
-            values = np.char.add(self.table.misshapen[rows].astype(str), " fields")
+            counts = self.table.misshapen[rows]
+            values = np.char.add(counts.astype(str), np.where(counts == 1, " field", " fields"))
         cells_by_name = {
             "file": self.table.name,
             "line": self.table.lines[rows],

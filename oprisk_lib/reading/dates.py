@@ -13,10 +13,10 @@ from oprisk_lib.findings import Finding
 from oprisk_lib.reading.table import Column, OpenQuestionError, Table, matches, respell
 from oprisk_lib.reading.text import quote, words
 
-Period = Literal["day", "month", "quarter", "year"]
+Period = Literal["day", "month", "quarter", "half-year", "year"]
 
 # By the months that each spans.
-PERIODS: dict[int, Period] = {0: "day", 1: "month", 3: "quarter", 12: "year"}
+PERIODS: dict[int, Period] = {0: "day", 1: "month", 3: "quarter", 6: "half-year", 12: "year"}
 
 _MONTH_NAMES = (
     "january enero janeiro janvier januar janner",
@@ -33,7 +33,7 @@ _MONTH_NAMES = (
     "december diciembre dezembro decembre dezember",
 )
 _FILLERS = re.compile(
-    r"\b(de|del|of|st|nd|rd|th|er|o|e|eme|fy|le|den"
+    r"\b(de|del|of|st|nd|rd|th|er|o|e|eme|le|den"
     r"|(mon|tues?|wed(nes)?|thu(rs)?|fri|sat(ur)?|sun)(day)?"
     r"|lunes|martes|miercoles|jueves|viernes|sabado|domingo|(segunda|terca|quarta|quinta|sexta)"
     r"( feira)?|(lun|mar|mercre|jeu|vendre|same)di|dimanche"
@@ -55,7 +55,16 @@ _TIME = (
 )
 _SERIAL_FRACTION = r"^([0-9]{5})[.,][0-9]+$|^([0-9]{4}|[0-9]{6}|[0-9]{8})[.,]0$"
 _EXCEL_EPOCH = dt.date(1899, 12, 30)
+_EPOCH_OF_1904 = dt.date(1904, 1, 1)
+_LIKELY_DAYS = np.array(["1975-01-01", "2050-01-01"], "M8[D]")  # For the latest of a column.
+_SPLIT_YEAR = re.compile(r"(?:FY ?)?((?:19|20)\d\d|\d\d(?=/)) ?[-/–_] ?((?:19|20)?\d\d)", re.I)
+_NAMED_YEAR = re.compile(r"(FY ?'?)?((?:19|20)\d\d|(?<=\D)\d\d)", re.I)
+_FISCAL = r"fiscal|financial|\bfy\b|geschae?fts|wirtschaftsjahr|ejercicio|exercic"
 
+_PARTS_OF_A_YEAR = {
+    3: "[qtk]|qtr|quarter|quartal|trim|trimestre",
+    6: "[hs]|hy|hj|half|half year|halbjahr|sem|semester|semestre",
+}
 _PARTS = {
     "year": r"year|yr|ano|anio|annee|jahr",
     "month": r"month|mes|mois|monat",
@@ -98,29 +107,129 @@ def date_kind(text: str) -> str | None:
     return "period" if readings.months else "day"
 
 
-def read_dates(table: Table, column: Column, counts: np.ndarray, monthly: bool = False) -> Dates:
-    """Only the rows in `counts` help to decide the order. `monthly` rules out a daily series."""
-    bare = column.text.str.replace(_TIME, r"\1\2 ", regex=True).str.strip()
-    bare = bare.str.replace(_SERIAL_FRACTION, r"\1\2", regex=True)
-    # A spreadsheet shows its day zero as a bare midnight.
-    codes, texts = pd.factorize(bare.mask(column.text == "00:00:00", "0"))
+def read_dates(
+    table: Table,
+    column: Column,
+    counts: np.ndarray,
+    monthly: bool = False,
+    year_end: int | None = None,
+) -> Dates:
+    """Only the rows in `counts` help to decide the order. `monthly` rules out a daily series.
+
+    Financial years end with the month `year_end`.
+    """
+    codes, texts = _distinct(column.text)
+    in_use = np.bincount(codes[counts], minlength=len(texts)) > 0
+    dialect = table.source.dialect
+    yearfirst, dayfirst = _stated_order(column, dialect.yearfirst, dialect.dayfirst)
+    if yearfirst:
+        texts = [re.sub(r"^(\d\d)(\d\d)(\d\d)$", r"\1-\2-\3", text) for text in texts]
     parsed = [_parse(text) for text in texts]
+    for position, readings in {
+        **_day_numbers(table, column, texts, codes, in_use),
+        **_financial_years(table, column, texts, codes, in_use, year_end),
+    }.items():
+        parsed[position] = readings
+    if yearfirst:
+        parsed = [_certain(one.year_first) if one.year_first else one for one in parsed]
+        table.reading.append(("Date order", "year first"))
 
     def spread(name: str, dtype: str) -> np.ndarray:
         return np.array([getattr(readings, name) for readings in parsed], dtype=dtype)[codes]
 
     by_day, by_month = spread("day_first", "M8[D]"), spread("month_first", "M8[D]")
     has_order = spread("has_order", "?") & counts
-    dayfirst = table.source.dialect.dayfirst
     if dayfirst is None and has_order.any():
-        either = np.where(np.isnat(by_day), by_month, by_day)
-        _refuse_year_first(table, column, has_order, either, spread("year_first", "M8[D]"))
+        if yearfirst is None and any(one.year_first for one in parsed):
+            either = np.where(np.isnat(by_day), by_month, by_day)
+            _refuse_year_first(table, column, has_order, either, spread("year_first", "M8[D]"))
         dayfirst = _decide_order(table, column, has_order, by_day, by_month, monthly)
     days = by_month if dayfirst is False else by_day
     if has_order.any() and dayfirst is not None:
         table.reading.append(("Date order", "day first" if dayfirst else "month first"))
         _check_half_converted(table, column, days, has_order, counts & ~has_order)
     return Dates(days, spread("months", "i1"))
+
+
+def _distinct(cells: pd.Series) -> tuple[np.ndarray, list[str]]:
+    """The distinct dates without their times, and each cell's place among them."""
+    codes, distinct = pd.factorize(cells)
+    bare = distinct.str.replace(_TIME, r"\1\2 ", regex=True).str.strip()
+    bare = bare.str.replace(_SERIAL_FRACTION, r"\1\2", regex=True)
+    # A spreadsheet shows its day zero as a bare midnight.
+    places, texts = pd.factorize(bare.where(distinct != "00:00:00", "0"))
+    return places[codes], texts.tolist()
+
+
+def _stated_order(
+    column: Column, yearfirst: bool | None, dayfirst: bool | None
+) -> tuple[bool | None, bool | None]:
+    """As the study says; else as a row of units under the name does, with 'dd/mm/yy'."""
+    layout = re.search(r"\b(dd|tt|mm|yy)[-/.](?:mm|dd)[-/.]", " ".join(column.notes).lower())
+    if not layout or (yearfirst, dayfirst) != (None, None):
+        return yearfirst, dayfirst
+    return (True, None) if layout[1] == "yy" else (False, layout[1] != "mm")
+
+
+def _day_numbers(
+    table: Table, column: Column, texts: list[str], codes: np.ndarray, in_use: np.ndarray
+) -> dict[int, _Readings]:
+    """The dates that are counts of days, from the stated day or else from the spreadsheet's."""
+    stated = table.source.dialect.day_zero
+    zero = stated or (_EPOCH_OF_1904 if table.from_1904 else _EXCEL_EPOCH)
+    pattern = r"[0-9]{1,6}" if stated else r"[1-6][0-9]{4}"
+    days = {
+        position: np.datetime64(zero) + int(text)
+        for position, text in enumerate(texts)
+        if re.fullmatch(pattern, text)
+    }
+    used = [position for position in days if in_use[position]]
+    if used and zero != _EXCEL_EPOCH:
+        table.reread(f"day numbers that count from {zero}")
+    latest = max(used, key=days.__getitem__, default=None)
+    is_odd = latest is not None and np.searchsorted(_LIKELY_DAYS, days[latest]) != 1
+    if latest is not None and is_odd and not stated and 2 * len(used) > in_use.sum():
+        message = (
+            f"Column {quote(column.name)} of {table.name} holds day numbers that give unlikely "
+            f"dates: {table.examples(column, codes == latest)} would be {days[latest]}."
+        )
+        table.findings.append(Finding.of("day-numbers", message, section=table.source.key))
+    last = np.datetime64(dt.date.max)
+    return {position: _certain(min(day, last).item()) for position, day in days.items()}
+
+
+def _financial_years(
+    table: Table,
+    column: Column,
+    texts: list[str],
+    codes: np.ndarray,
+    in_use: np.ndarray,
+    year_end: int | None,
+) -> dict[int, _Readings]:
+    """The dates such as 2008-09, 2019/20 or FY21, each named for the year in which it ends."""
+    is_fiscal = re.search(_FISCAL, words(column.name)) is not None
+    ends = {}
+    for position, text in enumerate(texts):
+        if found := _SPLIT_YEAR.fullmatch(text):
+            if (int(found[1]) + 1) % 100 == int(found[2]) % 100:
+                ends[position] = (_day(found[1], 1) or _EXCEL_EPOCH).year + 1
+        elif (found := _NAMED_YEAR.fullmatch(text)) and (found[1] or (is_fiscal and year_end)):
+            ends[position] = (_day(found[2], 1) or _EXCEL_EPOCH).year
+    used = [position for position in ends if in_use[position]]
+    # Among months, 2008-09 is September.
+    months = [at for at, text in enumerate(texts) if in_use[at] and _parse(text).months == 1]
+    is_month = len(used) == 1 and used == months and not is_fiscal and not year_end
+    if not used or is_month or set(months) - set(used):
+        return {}
+    if year_end is None:
+        message = (
+            f"Column {quote(column.name)} of {table.name} seems to name financial years, but not "
+            f"when they end: {table.examples(column, np.isin(codes, used))}."
+        )
+        table.findings.append(Finding.of("year-end-unknown", message))
+        return {}
+    starts = {at: np.datetime64(str(end), "M") + year_end - 12 for at, end in ends.items()}
+    return {at: _certain(start.item(), 12) for at, start in starts.items()}
 
 
 def _ask_order(table: Table, column: Column, cause: str) -> OpenQuestionError:
@@ -178,8 +287,14 @@ def _refuse_year_first(
         return
     rows = rows & ~np.isnat(year_first)
     if np.ptp(year_first[rows]) < np.ptp(year_last[rows]):
-        cause = f"has two-digit years that may come first or last: {table.examples(column, rows)}"
-        raise _ask_order(table, column, cause)
+        key, row = f"{table.source.key}.yearfirst", rows.argmax()
+        raise OpenQuestionError(
+            f"Column {quote(column.name)} of {table.name} has two-digit years that may come first "
+            f"or last: {table.examples(column, rows)}. Set {key} to true if the first of these is "
+            f"{year_first[row]}, or to false if it is in {year_last[row].astype('M8[Y]')}.",
+            key,
+            [True, False],
+        )
 
 
 def _check_half_converted(
@@ -236,6 +351,8 @@ def _parse(text: str) -> _Readings:
         return _parse_digits(text)
     if found := re.fullmatch(r"(\d{4})([-/. ]) ?(\d\d?)\2 ?(\d\d?)\.?", text):
         return _certain(_day(found[1], found[3], found[4]))
+    if found := re.fullmatch(r"(\d{4})-?M(\d\d)-?D(\d\d)", text):
+        return _certain(_day(found[1], found[2], found[3]))
     if found := re.fullmatch(r"(\d\d?)([-/. ]) ?(\d\d?)\2 ?(\d{4}|\d\d)", text):
         return _open_order(found[1], found[3], found[4])
     month = r"(?P<month>\d\d?)"
@@ -261,19 +378,23 @@ def _parse_digits(text: str) -> _Readings:
         return _open_order(text[:2], text[2:4], text[4:])
     if len(text) == 8 and (recent or text in ("00010101", "99991231")):
         return _certain(_day(text[:4], text[4:6], text[6:]))
+    if len(text) in (12, 13) and int(text) % 60_000 == 0:  # Milliseconds, as JSON has them.
+        return _certain(dt.date(1970, 1, 1) + dt.timedelta(milliseconds=int(text)))
     if 10_000 <= int(text) <= 73_050 or text in ("1", "2958465"):  # 1927 to 2099, and the ends.
         return _certain(_EXCEL_EPOCH + dt.timedelta(int(text)))
     return _UNREADABLE
 
 
 def _parse_words(text: str) -> _Readings:
-    """Quarters, and dates that name their month."""
+    """Quarters, half-years, and dates that name their month."""
     year, long_year = r"(?P<year>[12]\d{3}|\d\d)", r"(?P<year>[12]\d{3})"
-    word = "(?:[qt]|qtr|quarter|quartal|trim|trimestre)"
-    quarter = f"(?:{word} (?P<after>[1-4])|(?P<before>[1-4]) {word})"
-    for pattern in (f"{year} {quarter}", f"{quarter} {year}"):
-        if found := re.fullmatch(pattern, text):
-            return _certain(_day(found["year"], 3 * int(found["after"] or found["before"]) - 2), 3)
+    for months, word in _PARTS_OF_A_YEAR.items():
+        nth = f"[1-{12 // months}]"
+        part = f"(?:(?:{word}) (?P<after>{nth})|(?P<before>{nth}) (?:{word}))"
+        for pattern in (f"{year} {part}", f"{part} {year}"):
+            if found := re.fullmatch(pattern, text):
+                first = months * (int(found["after"] or found["before"]) - 1) + 1
+                return _certain(_day(found["year"], first), months)
     day, month = r"(?P<day>\d\d?)", "(?P<month>[a-z]+)"
     for pattern in (
         f"{day} {month} {year}",

@@ -24,9 +24,11 @@ def to_utf8(raw: bytes, source: Source) -> tuple[bytes, str, list[Finding]]:
     """The file in UTF-8 without a mark, the encoding that it had, and any doubt about that."""
     marked = next((name for mark, name in _MARKS.items() if raw.startswith(mark)), None)
     encoding = marked or source.dialect.encoding or _wide_encoding(raw)
-    findings = []
+    findings: list[Finding] = []
     if not (encoding or "").startswith(("utf-16", "utf-32")) and not source.dialect.encoding:
         _refuse_binary(raw, source)
+    if not encoding and raw.isascii():
+        return raw.rstrip(b"\x1a"), "utf-8", findings
     try:
         text = raw.decode(encoding or "utf-8")
     except UnicodeError as error:
@@ -68,7 +70,7 @@ def _refuse_binary(raw: bytes, source: Source) -> None:
 def not_a_table(source: Source, kind: str) -> InputError:
     return InputError(
         f"{source.name} is not a table: it holds {kind}. Point {source.key}.file at an export in "
-        "CSV, xlsx, xls, ods or Parquet."
+        "CSV, xlsx, xls, ods, Parquet or JSON."
     )
 
 

@@ -1,61 +1,83 @@
-"""CSV and its kin. Python's own reader does the splitting, as it knows each row's line."""
+"""CSV and its kin. Arrow splits a regular file; Python's own reader, which knows each row's line,
+splits any other."""
 
 import csv
 import io
 import re
 from collections.abc import Collection, Iterator
-from itertools import chain, dropwhile, islice
+from itertools import chain, dropwhile, islice, pairwise
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
+import pyarrow as pa
+import pyarrow.compute
+import pyarrow.csv
 
 from oprisk_lib.errors import InputError
 from oprisk_lib.reading import limits
 from oprisk_lib.reading.dates import date_kind
-from oprisk_lib.reading.decoding import not_a_table, to_utf8
-from oprisk_lib.reading.layout import HEAD_ROWS, Header, Row, check_titles, find_header, no_header
-from oprisk_lib.reading.table import Source, Table, make_columns, matches
+from oprisk_lib.reading.header import HEAD_ROWS, Candidate, Row, best_row, no_header, read_header
+from oprisk_lib.reading.table import Column, Source, Table, make_columns, matches
 
 _SEPARATORS = {",": "comma", ";": "semicolon", "\t": "tab", "|": "pipe"}
-_OTHER_DOCUMENTS = {
-    rb"\s*<(!doctype|html|table|\?xml)": "HTML or XML",
-    rb'\s*(\[\s*)?\{\s*"': "JSON",
-}
 _BATCH_ROWS = 5_000
+_NOTHING = " \t\n\0\u00a0"
+_END_OF_A_NUMBER = r"[0-9]{2,3}(\.[0-9]+)?"  # As an unquoted 1,250 or 12,50 leaves behind.
 
 
-def read_delimited(source: Source, named: Collection[str]) -> Table:
-    data, encoding, findings = to_utf8(source.path.read_bytes(), source)
-    lines = max(data.count(b"\n"), data.count(b"\r"))
+class _Body(NamedTuple):
+    """Each row's line, its length and whether it has text past the header; then the columns."""
+
+    lines: np.ndarray
+    lengths: np.ndarray
+    overflows: np.ndarray
+    cells: list[pd.Series]
+
+
+def read_delimited(data: bytes, source: Source, named: Collection[str]) -> Table:
+    """`data` is in UTF-8."""
+    lines = data.count(b"\n") or data.count(b"\r")
     limits.enforce(source.name, "rows", lines - 1)
-    for pattern, kind in _OTHER_DOCUMENTS.items():
-        if re.match(pattern, data[:1000], re.IGNORECASE):
-            raise not_a_table(source, kind)
+    separator, head, best = _find_separator(data, source, named)
+    width = len(best.names)
+    limits.enforce_shape(source.name, lines - 1, width)
+    header = read_header(head, best, source)
 
-    separator, head, header = _find_separator(data, source, named)
-    limits.enforce_shape(source.name, lines - 1, len(header.names))
-    reading = [("Encoding", encoding), ("Separator", _SEPARATORS[separator])]
-    reading += check_titles(head, header, source)
-
-    width = len(header.names)
-    body = dropwhile(lambda row: row[0] <= header.line, _rows(data, separator, source, width))
-    line_numbers, lengths, overflows, cells = _collect(body, width)
-    named_width = max(
-        (place for place, name in enumerate(header.names, 1) if name.strip()), default=1
-    )
-    if separator == ",":  # The end of an unquoted 1,250 can land under a trailing separator.
-        for column in cells[named_width:]:
-            overflows |= matches(column, r"[0-9]{2,3}(\.[0-9]+)?")
+    below = dropwhile(lambda row: row[0] <= header.last, _rows(data, separator, source, width))
+    first = next((line for line, _ in head if line > header.last), 0)
+    body = _split_regular(data, separator, first, lines, width) or _split(below, width)
+    named_width = max((at for at, one in enumerate(header.headings, 1) if one.name), default=width)
+    overflows = body.overflows
+    if separator == ",":  # The end of a number can land under a trailing separator.
+        for column in body.cells[named_width:]:
+            overflows |= matches(column, _END_OF_A_NUMBER)
     # A field too many or too few shifts all that follow it.
-    is_usual = lengths == _usual_length(lengths, named_width, width)
-    misshapen = np.where(is_usual & ~overflows, 0, lengths)
-    columns = make_columns(header.names, cells)
-    return Table(source, source.name, columns, line_numbers, misshapen, reading, findings)
+    is_usual = body.lengths == _usual_length(body.lengths, named_width, width)
+    short = body.lengths < named_width
+    is_ragged = short.any() and _only_leave_out_blanks(body, short, separator, data)
+    if is_ragged:
+        is_usual = (body.lengths <= named_width) | is_usual
+    table = Table(
+        source,
+        source.name,
+        make_columns(source.name, header.headings, [Column("", text) for text in body.cells]),
+        body.lines,
+        np.where(is_usual & ~overflows, 0, body.lengths),
+        [("Separator", _SEPARATORS[separator]), *header.reading],
+        titles=header.titles,
+        short=short,
+    )
+    if header.is_joined:
+        table.reread("a header of several rows")
+    if is_ragged and (short & (body.lengths > 1))[:-1].any():
+        table.reread("rows that leave out empty last fields")
+    return table
 
 
 def _find_separator(
     data: bytes, source: Source, named: Collection[str]
-) -> tuple[str, list[Row], Header]:
+) -> tuple[str, list[Row], Candidate]:
     """The separator that gives the most convincing header, with the rows around it."""
     declared = re.match(rb'"?sep=([,;\t|])"?[,;\t|]*[\r\n]', data, re.IGNORECASE)
     stated: str | None = "\t" if source.dialect.separator == "tab" else source.dialect.separator
@@ -69,11 +91,19 @@ def _find_separator(
             continue
         for _, cells in head:
             limits.enforce(source.name, "columns", len(cells))
-        if header := find_header(head, source, named):
-            trials.append((separator, head, header))
+        if best := best_row(head, source, named):
+            trials.append((separator, head, best))
     if not trials:
         raise refusals[0] if refusals else no_header(source, head)
-    return max(trials, key=lambda trial: trial[2].merit)
+
+    def merit(trial: tuple[str, list[Row], Candidate]) -> tuple[object, ...]:
+        """A wrong separator leaves most rows whole, or cuts through quoted text."""
+        _, rows, best = trial
+        split = [len(cells) > 1 for line, cells in rows if line > best.line]
+        cuts_quotes = sum(name.count('"') % 2 for name in best.names) > 1
+        return not cuts_quotes, 3 * sum(split) >= max(len(split), 1), best.merit
+
+    return max(trials, key=merit)
 
 
 def _rows(data: bytes, separator: str, source: Source, width: int = 0) -> Iterator[Row]:
@@ -85,7 +115,7 @@ def _rows(data: bytes, separator: str, source: Source, width: int = 0) -> Iterat
         for cells in reader:
             if reader.line_num > line and width and _holds_rows(cells, separator, width):
                 raise csv.Error
-            if "".join(cells).strip(" \t\n\0\u00a0"):
+            if "".join(cells).strip(_NOTHING):
                 yield line, cells
             line = reader.line_num + 1
     except csv.Error:
@@ -104,10 +134,38 @@ def _holds_rows(cells: list[str], separator: str, width: int) -> bool:
     return False
 
 
-def _collect(
-    rows: Iterator[Row], width: int
-) -> tuple[np.ndarray, np.ndarray, np.ndarray, list[pd.Series]]:
-    """Each row's line, its length and whether it has text past the header; then the columns."""
+def _split_regular(data: bytes, separator: str, first: int, lines: int, width: int) -> _Body | None:
+    """The rows from line `first` on, if each is one line of `width` fields and none is empty."""
+    if not first or (b'"' in data and b' "' in data and re.search(b'(?m)(^|[,;\t|]) +"', data)):
+        return None
+    names = [str(position) for position in range(width)]
+    try:
+        read = pyarrow.csv.read_csv(
+            pa.BufferReader(data),
+            pyarrow.csv.ReadOptions(column_names=names, skip_rows=first - 1),
+            pyarrow.csv.ParseOptions(
+                delimiter=separator, newlines_in_values=True, ignore_empty_lines=False
+            ),
+            pyarrow.csv.ConvertOptions(column_types=dict.fromkeys(names, pa.large_string())),
+        )
+    except pa.ArrowInvalid:
+        return None
+    rows = read.num_rows
+    cells = [pd.Series(column, dtype="str") for column in read.columns]
+    is_empty = np.ones(rows, dtype=bool)
+    for column in cells:
+        is_empty[is_empty] = (column[is_empty].str.strip(_NOTHING) == "").to_numpy()
+    is_aligned = rows == lines + (not data.endswith((b"\n", b"\r"))) - (first - 1)
+    longest = max(pa.compute.max(pa.compute.binary_length(one)).as_py() for one in read.columns)
+    if not is_aligned or longest > csv.field_size_limit() or read[-1][-1].as_py().endswith("\n"):
+        return None
+    if is_empty.any():
+        cells = [column[~is_empty].reset_index(drop=True) for column in cells]
+    kept = np.flatnonzero(~is_empty)
+    return _Body(first + kept, np.full(len(kept), width), np.zeros(len(kept), dtype=bool), cells)
+
+
+def _split(rows: Iterator[Row], width: int) -> _Body:
     lines, lengths, overflows = [], [], []
     pieces = [[pd.Series([], dtype="str")] for _ in range(width)]
     # Batches keep the Python strings few: the columns are compact Arrow arrays.
@@ -123,12 +181,30 @@ def _collect(
         flat = list(chain.from_iterable(records))
         for position, piece in enumerate(pieces):
             piece.append(pd.Series(flat[position::width], dtype="str"))
-    return (
+    return _Body(
         np.concatenate([np.empty(0, int), *lines]),
         np.concatenate([np.empty(0, int), *lengths]),
         np.concatenate([np.empty(0, bool), *overflows]),
         [pd.concat(piece, ignore_index=True) for piece in pieces],
     )
+
+
+def _only_leave_out_blanks(body: _Body, short: np.ndarray, separator: str, data: bytes) -> bool:
+    """Whether the short rows are whole, and the longer ones not shifted by a comma in a number."""
+    if short[-1] and short.sum() == 1 and not data.endswith((b"\n", b"\r")):
+        return False  # The file may have been cut off in its last row.
+    records = short & (body.lengths > 1)
+    if separator != "," or not records.any():
+        return True
+    numeric = [matches(column, r" *[-+]?[0-9][0-9.]* *") for column in body.cells]
+    is_astray = np.any([has & ~has[records].any() for has in numeric], axis=0)
+    halves = [
+        matches(left, r".*(?:^|[^0-9.:/-])-?[0-9]+") & matches(right, _END_OF_A_NUMBER)
+        for left, right in pairwise(body.cells)
+    ]
+    is_longer = body.lengths > body.lengths[records].min()
+    ends_blank = (body.cells[-1] == "").to_numpy()
+    return not (np.any(halves, axis=0) & is_longer & (is_astray | ends_blank)).any()
 
 
 def _usual_length(lengths: np.ndarray, named_width: int, width: int) -> int:

@@ -66,11 +66,24 @@ class Dialect(Section):
     separator: Literal[",", ";", "tab", "|"] | None = Field(
         default=None, description="What separates the fields of a text file."
     )
+<<<<<<< HEAD
     header_line: Whole | None = Field(
         default=None, ge=1, description="Line, or row of the sheet, that holds the column names."
+=======
+    header_line: int | None = Field(
+        default=None,
+        ge=0,
+        description="Line, or row of the sheet, that holds the column names; 0 if none does.",
+>>>>>>> aafefe9 (Read headers of several rows, short rows, JSON and what a workbook shows)
     )
     dayfirst: bool | None = Field(
         default=None, description="True if 03/04/2021 is 3 April, false if it is 4 March."
+    )
+    yearfirst: bool | None = Field(
+        default=None, description="True if 21-03-15 is 15 March 2021, false if it is in 2015."
+    )
+    day_zero: dt.date | None = Field(
+        default=None, description="The day from which bare day numbers count, such as 1960-01-01."
     )
     decimal: Literal[".", ","] | None = Field(default=None, description="The decimal mark.")
 

@@ -1,7 +1,9 @@
-"""The one way in for every table: losses, price index and exchange rates."""
+"""The one way in for every table, whatever its format and whatever it holds."""
 
+import re
 from collections.abc import Callable, Collection
 from decimal import Decimal
+from functools import partial
 
 import numpy as np
 import pandas as pd
@@ -12,16 +14,19 @@ from oprisk_lib.errors import InputError
 from oprisk_lib.findings import Finding
 from oprisk_lib.formats import listing, plural
 from oprisk_lib.reading import limits
-from oprisk_lib.reading.decoding import not_a_table
+from oprisk_lib.reading.archives import unpacked
+from oprisk_lib.reading.decoding import not_a_table, to_utf8
 from oprisk_lib.reading.delimited import read_delimited
 from oprisk_lib.reading.dialect import InMemory
 from oprisk_lib.reading.headings import says
-from oprisk_lib.reading.table import OpenQuestionError, Source, Table, make_columns
+from oprisk_lib.reading.json_tables import is_json, read_json
+from oprisk_lib.reading.table import Column, OpenQuestionError, Source, Table, make_columns
 from oprisk_lib.reading.text import quote
 from oprisk_lib.reading.workbook import read_sheets
 
 _WORKBOOK_MARKS = (b"PK\x03\x04", b"\xd0\xcf\x11\xe0")
-_OTHER_MARKS = {b"%PDF": "a PDF document", b"\x1f\x8b": "a gzip archive", b"\x89PNG": "an image"}
+_OTHER_MARKS = {b"%PDF": "a PDF document", b"\x89PNG": "an image"}
+_MARKUP = re.compile(rb"(?i)\s*<(!doctype|html|table|\?xml)")
 
 
 def read_tables(
@@ -62,19 +67,33 @@ def _read(source: Source, named: Collection[str], merit: Callable[[Table], int])
         cause = "is not a file" if source.path.exists() else "does not exist"
         raise InputError(f"{source.path} {cause}. Check {source.key}.file.")
     limits.enforce(source.name, "bytes", source.path.stat().st_size)
-    with source.path.open("rb") as file:
-        start = file.read(4)
+    data = unpacked(source.path.read_bytes(), source)
     for mark, kind in _OTHER_MARKS.items():
-        if start.startswith(mark):
+        if data.startswith(mark):
             raise not_a_table(source, kind)
-    if start == b"PAR1":
-        return [_read_parquet(source)]
-    if start not in _WORKBOOK_MARKS:
-        return [read_delimited(source, named)]
-    sheets = read_sheets(source, named)
+    if data.startswith(b"PAR1"):
+        return [_read_parquet(data, source)]
+    if not data.startswith(_WORKBOOK_MARKS):
+        return [_read_text(data, source, named)]
+    sheets = read_sheets(data, source, named)
     if source.dialect.sheet or len(sheets) == 1:
         return list(sheets.values())
     return [_choose_sheet(sheets, source, merit)]
+
+
+def _read_text(raw: bytes, source: Source, named: Collection[str]) -> Table:
+    data, encoding, findings = to_utf8(raw, source)
+    if _MARKUP.match(data[:1000]):
+        raise not_a_table(source, "HTML or XML")
+    if is_json(data):
+        frame, titles = read_json(data, source)
+        table = _read_frame(source, frame, "JSON")
+        table.titles = titles
+    else:
+        table = read_delimited(data, source, named)
+    table.reading.insert(0, ("Encoding", encoding))
+    table.findings += findings
+    return table
 
 
 def _choose_sheet(sheets: dict[str, Table], source: Source, merit: Callable[[Table], int]) -> Table:
@@ -100,9 +119,9 @@ def _choose_sheet(sheets: dict[str, Table], source: Source, merit: Callable[[Tab
     return chosen
 
 
-def _read_parquet(source: Source) -> Table:
+def _read_parquet(content: bytes, source: Source) -> Table:
     try:
-        with source.path.open("rb") as handle, pq.ParquetFile(handle) as file:
+        with pq.ParquetFile(pa.BufferReader(content)) as file:
             shape = file.metadata
             limits.enforce_shape(source.name, shape.num_rows, shape.num_columns)
             groups = (shape.row_group(number) for number in range(shape.num_row_groups))
@@ -117,11 +136,13 @@ def _read_parquet(source: Source) -> Table:
         ) from None
     typed = [pa.types.is_floating(kind) or pa.types.is_decimal(kind) for kind in kinds]
     rows = np.arange(1, data.num_rows + 1)
-    columns = make_columns(data.column_names, cells, typed)
+    columns = make_columns(
+        source.name, data.column_names, [*map(partial(Column, ""), cells, typed)]
+    )
     return Table(source, source.name, columns, rows, np.zeros_like(rows), [("Format", "Parquet")])
 
 
-def _read_frame(source: Source, frame: pd.DataFrame) -> Table:
+def _read_frame(source: Source, frame: pd.DataFrame, kind: str = "DataFrame") -> Table:
     """An index that has a name, or holds dates, is read as a column. Rows count from 1."""
     limits.enforce_shape(source.name, *frame.shape)
     if isinstance(frame.index, pd.DatetimeIndex | pd.PeriodIndex):
@@ -130,9 +151,9 @@ def _read_frame(source: Source, frame: pd.DataFrame) -> Table:
         frame = frame.reset_index(named)
     names = [" ".join(map(str, n)) if isinstance(n, tuple) else str(n) for n in frame.columns]
     read = [_frame_text(column.reset_index(drop=True)) for _, column in frame.items()]
-    columns = make_columns(names, [text for text, _ in read], [typed for _, typed in read])
+    columns = make_columns(source.name, names, [Column("", *one) for one in read])
     rows = np.arange(1, len(frame) + 1)
-    return Table(source, source.name, columns, rows, np.zeros_like(rows), [("Format", "DataFrame")])
+    return Table(source, source.name, columns, rows, np.zeros_like(rows), [("Format", kind)])
 
 
 def _frame_text(column: pd.Series) -> tuple[pd.Series, np.ndarray | bool]:

@@ -75,6 +75,7 @@ _VOCABULARY = {
     "index": r"index|indice|cpi\w*|hicp|ipc\w*|inpc|vpi|\w*preisindex|level|deflator",
     "summary": r"""summary|overview|pivot|totals?|cover|read ?me|notes?|resumen?|resumo|synthese
         |zusammenfassung|ue?bersicht""",
+    "cumulative": r"""cumul\w*|a?[ck]+umul\w*|running|to date|[ily]td|so far|aufgelaufen\w*""",
     "units": r"^(units?|per|nominal|quantity|unidad(es)?|unidade|unites?|einheit(en)?)$",
     "rate": r"rate|fx|cambio|tasa|taxa|cotacao|taux|cours|\w*kurs",
 }

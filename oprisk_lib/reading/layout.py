@@ -1,102 +1,30 @@
-"""Where the table lies among titles, repeated headers and footnotes."""
+"""The rows under a header that are not data: repeated headers, titles of groups and notes."""
 
 import re
-from collections.abc import Collection, Sequence
-from typing import NamedTuple
 
 import numpy as np
+import pandas as pd
 
-from oprisk_lib.errors import InputError
 from oprisk_lib.reading.dates import date_kind
-from oprisk_lib.reading.headings import is_familiar
+from oprisk_lib.reading.header import HEAD_ROWS, is_value
 from oprisk_lib.reading.numbers import looks_like_number
-from oprisk_lib.reading.table import Source, Table, matches
-from oprisk_lib.reading.text import caseless, quote
-
-HEAD_ROWS = 100  # The header is sought among this many rows that are not empty.
+from oprisk_lib.reading.table import Column, Table, matches
+from oprisk_lib.reading.text import tidy
 
 _RULE = r"[-=_:+ ]{3,}"
 _REMARK = re.compile(r"(?i)\D*:|source|note|fuente|fonte|quelle|(generated|exported) (on|at|by)")
 
-Row = tuple[int, list[str]]  # The line on which it starts, and its cells.
-
-
-class Header(NamedTuple):
-    """The greater `merit` is the likelier header."""
-
-    merit: tuple[int, ...]
-    line: int
-    names: list[str]
-
-
-def _is_value(cell: str) -> bool:
-    return looks_like_number(cell) or date_kind(cell) is not None
-
-
-def find_header(head: Sequence[Row], source: Source, named: Collection[str]) -> Header | None:
-    """The row that best names the columns, given the names that the study expects."""
-    expected = {caseless(name) for name in named}
-    values = [sum(map(_is_value, cells[:100])) for _, cells in head]
-    candidates = []
-    for position, (line, cells) in enumerate(head):
-        filled = [cell for cell in cells if cell.strip()]
-        if source.dialect.header_line:
-            if line != source.dialect.header_line:
-                continue
-        elif len(filled) < 2 or (values[position] and not _values_are_names(filled, expected)):
-            continue
-        familiar = sum(caseless(cell) in expected or is_familiar(cell) for cell in filled)
-        values_below = sum(values[position + 1 : position + 2])
-        merit = (min(values_below, 2), familiar, len(filled))
-        # Two familiar names outweigh an unreadable first row.
-        candidates.append(Header((familiar >= 2, *merit), line, cells))
-    return max(candidates, key=lambda header: header.merit, default=None)
-
-
-def _values_are_names(cells: Sequence[str], expected: Collection[str]) -> bool:
-    """A column may be called 2019, if the study says so or familiar names stand beside it."""
-    values = [cell for cell in cells if _is_value(cell) and caseless(cell) not in expected]
-    periods = all(re.fullmatch(r"\d{4}", v.strip()) or date_kind(v) == "period" for v in values)
-    return not values or (periods and sum(map(is_familiar, cells)) >= 2)
-
-
-def check_titles(head: Sequence[Row], header: Header, source: Source) -> list[tuple[str, str]]:
-    """Refuse to pass over rows of data as if they were titles; return the reading."""
-    titles = [row for row in head if row[0] < header.line]
-    first = next((cells for line, cells in head if line > header.line), [])
-    shape = [_is_value(cell) for cell in first]
-    for line, cells in titles:
-        if not source.dialect.header_line and sum(shape) > 1 and [*map(_is_value, cells)] == shape:
-            raise InputError(
-                f"Line {line} of {source.name} looks like data, but lies above the column names on "
-                f"line {header.line}: {quote(' '.join(cells))}. Keep one table to a file or "
-                f"sheet, or set {source.key}.header_line to pass over what is above it."
-            )
-    return [("Header", f"line {header.line}; what is above it is not read")] if titles else []
-
-
-def no_header(source: Source, head: Sequence[Row]) -> InputError:
-    if not head:
-        return InputError(f"{source.name} is empty. Export it again, or check {source.key}.file.")
-    line, cells = head[0]
-    return InputError(
-        f"{source.name} is not a table with a row of two or more column names; line {line} is "
-        f"{quote(' '.join(cells))}. Add a header such as 'date,amount', or check "
-        f"{source.key}.file, {source.key}.separator and {source.key}.header_line."
-    )
-
 
 def repeated_headers(table: Table) -> np.ndarray:
     """Where paged or joined exports print the column names again, or a rule under them."""
-    named = [column for column in table.columns if not column.name.startswith("column ")]
+    named = [column for column in table.columns if column.own]
     same = [
-        (column.text == column.name).to_numpy() | matches(column.text, _RULE)
-        for column in named[:3]
+        (column.text == column.own).to_numpy() | matches(column.text, _RULE) for column in named[:3]
     ]
     rows = np.sum(same, axis=0) >= 2 if same else np.zeros(len(table), dtype=bool)
     for row in np.flatnonzero(rows).tolist():  # A loss may have dashes for its first fields.
         cells = zip(table.row(row), table.columns, strict=True)
-        rows[row] = not any(_is_value(cell) and cell != column.name for cell, column in cells)
+        rows[row] = not any(is_value(cell) and cell != column.own for cell, column in cells)
     return rows
 
 
@@ -107,11 +35,53 @@ def footnotes(table: Table) -> np.ndarray:
         cells = [cell for cell in table.row(position) if cell]
         if len(cells) == 2 and _REMARK.fullmatch(cells[0]) and not looks_like_number(cells[1]):
             cells = cells[:1]  # A caption and its text, as in 'Exported on:', '2021-04-01'.
-        is_remark = len(cells) == 1 or table.misshapen[position]
+        is_remark = len(cells) == 1 or table.misshapen[position] or table.is_short(position)
         # A lone word with digits is more likely an event id, of a row that was cut short.
-        if not is_remark or any(
-            _is_value(cell) or re.fullmatch(r"\S*\d\S*", cell) for cell in cells
-        ):
+        if not is_remark or any(is_value(cell) or _is_code(cell) for cell in cells):
             break
         notes[position] = True
     return notes
+
+
+def _is_code(cell: str) -> bool:
+    return re.fullmatch(r"\S*\d\S*", cell) is not None
+
+
+def group_titles(table: Table, among: np.ndarray) -> np.ndarray:
+    """The rows that hold only a title for those below, where the table begins with one."""
+    first, *others = table.columns
+    rows = np.flatnonzero(among)
+    if len(rows) < 2 or any(table.row(rows[0])[1:]):
+        return np.zeros(len(table), dtype=bool)
+    titles = among & np.all([(column.text == "").to_numpy() for column in others], axis=0)
+    for row in np.flatnonzero(titles).tolist():
+        cell = first.text.iat[row]
+        is_period = date_kind(cell) == "period" or re.fullmatch(r"(19|20)\d\d|BL ?\d|ET ?\d", cell)
+        titles[row] = bool(is_period) or not (is_value(cell) or _is_code(cell))
+    return titles & titles[rows[0]] & (among & ~titles).any()
+
+
+def group_column(table: Table, titles: np.ndarray) -> Column:
+    """Each row's title. Titles such as 'Unit: North' give a column 'Unit' that holds 'North'."""
+    said = table.columns[0].text[titles]
+    parts = said.str.partition(":")
+    is_captioned = parts[0].nunique() == 1 and (parts[2] != "").all()
+    text = (parts[2].str.strip() if is_captioned else said).reindex(range(len(table))).ffill()
+    name = tidy(parts[0].iloc[0]) if is_captioned else "Group title"
+    name += " (title)" * any(column.name == name for column in table.columns)
+    return Column(name, pd.Series(text.fillna(""), dtype="str"))
+
+
+def set_aside(table: Table) -> dict[str, np.ndarray]:
+    """The rows that are not data, by kind. What they say stays with the table.
+
+    Notes join its `titles`, and the titles of groups become a column.
+    """
+    rows = {"repeated_header": repeated_headers(table), "footnote": footnotes(table)}
+    table.titles += [" ".join(table.row(at)) for at in np.flatnonzero(rows["footnote"]).tolist()]
+    rows["group_title"] = group_titles(table, ~rows["repeated_header"] & ~rows["footnote"])
+    if rows["group_title"].any():
+        table.titles += table.columns[0].text[rows["group_title"]].unique()[:HEAD_ROWS].tolist()
+        table.columns.append(group_column(table, rows["group_title"]))
+        table.reread("titles of groups")
+    return rows

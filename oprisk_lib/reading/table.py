@@ -1,9 +1,10 @@
 """A table of any format, as columns of text that remember their lines."""
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from pathlib import Path
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -11,11 +12,14 @@ import pandas as pd
 from oprisk_lib.errors import InputError
 from oprisk_lib.findings import Finding
 from oprisk_lib.formats import listing
+from oprisk_lib.reading import limits
 from oprisk_lib.reading.dialect import Dialect
 from oprisk_lib.reading.text import BLANKS, DASHES, caseless, quote, tidy, words
 
 _PADDING = " \t\r\n\0\u00a0\u202f\u200b\ufeff"
 _SAMPLE_SIZE = 60
+# The label, in a reading, of what earlier releases passed over. By it verify names the correction.
+REREAD = "Taken into account"
 
 
 class OpenQuestionError(InputError):
@@ -40,13 +44,34 @@ class Source:
         return tidy(self.path.name.encode(errors="replace").decode())
 
 
+class Heading(NamedTuple):
+    """`name` is the header row's `own` cell, with what the `notes` above and below add to it."""
+
+    name: str
+    own: str
+    notes: tuple[str, ...] = ()
+
+
 @dataclass(frozen=True, eq=False)
 class Column:
-    """`typed` marks the cells stored as numbers, whose text has a decimal point in any locale."""
+    """`typed` marks the cells stored as numbers, whose text has a decimal point in any locale.
+
+    In a workbook, `shown` has the unit that each cell's format displays, and `copied` marks the
+    cells that repeat the top one of a merged range.
+    """
 
     name: str
     text: pd.Series
     typed: np.ndarray | bool = False
+    own: str = ""
+    notes: tuple[str, ...] = ()
+    shown: pd.Series | None = None
+    copied: np.ndarray | None = None
+
+    @property
+    def caption(self) -> str:
+        """All that the file says of the column."""
+        return " ".join([self.name, *(note for note in self.notes if note not in self.name)])
 
     @cached_property
     def blank(self) -> np.ndarray:
@@ -66,7 +91,11 @@ class Column:
 
 @dataclass(eq=False)
 class Table:
-    """The rows under a header. `misshapen` is the count of fields where that is wrong, else 0."""
+    """The rows under a header. `misshapen` is the count of fields where that is wrong, else 0.
+
+    `titles` are the texts around the table. `short` marks the rows that leave out empty last
+    fields, and `from_1904` is a workbook's way to count days.
+    """
 
     source: Source
     name: str
@@ -75,6 +104,9 @@ class Table:
     misshapen: np.ndarray
     reading: list[tuple[str, str]] = field(default_factory=list)
     findings: list[Finding] = field(default_factory=list)
+    titles: list[str] = field(default_factory=list)
+    short: np.ndarray | None = None
+    from_1904: bool = False
 
     def __len__(self) -> int:
         return len(self.lines)
@@ -82,10 +114,18 @@ class Table:
     def row(self, position: int) -> list[str]:
         return [column.text.iat[position] for column in self.columns]
 
+    def is_short(self, position: int) -> bool:
+        return self.short is not None and bool(self.short[position])
+
+    def reread(self, what: str) -> None:
+        if (REREAD, what) not in self.reading:
+            self.reading.append((REREAD, what))
+
     def column(self, name: str, key: str) -> Column:
         """The column that the study's `key` names, in whatever case and spacing."""
         for form in (tidy, caseless, lambda text: words(text).replace(" ", "")):
             found = [column for column in self.columns if form(column.name) == form(name)]
+            found = found or [column for column in self.columns if form(column.own) == form(name)]
             if len(found) == 1:
                 return found[0]
         raise InputError(
@@ -103,20 +143,21 @@ class Table:
 
 
 def make_columns(
-    names: Sequence[str],
-    cells: Sequence[pd.Series],
-    typed: Sequence[np.ndarray | bool] | None = None,
+    file: str, headings: Sequence[Heading | str], columns: Sequence[Column]
 ) -> list[Column]:
-    """Trimmed columns with distinct names; those with neither name nor content are left out."""
-    columns: dict[str, Column] = {}
-    for position, (heading, raw) in enumerate(zip(names, cells, strict=True)):
-        text = raw.str.strip(_PADDING)
-        name = tidy(heading) or f"column {position + 1}"
-        while name in columns:
-            name = f"{name} (column {position + 1})"
-        if tidy(heading) or (text != "").any():
-            columns[name] = Column(name, text, typed[position] if typed else False)
-    return list(columns.values())
+    """The columns, trimmed and with distinct names. Those without name or content are left out."""
+    made: dict[str, Column] = {}
+    for position, (given, column) in enumerate(zip(headings, columns, strict=True), 1):
+        heading = Heading(tidy(given), tidy(given)) if isinstance(given, str) else given
+        limits.enforce_label(f"The name of column {position} of {file}", len(heading.name))
+        text = column.text.str.strip(_PADDING)
+        name = heading.name or f"column {position}"
+        while name in made:
+            name = f"{name} (column {position})"
+        if heading.name or (text != "").any():
+            notes = (*heading.notes, *column.notes)
+            made[name] = replace(column, name=name, text=text, own=heading.own, notes=notes)
+    return list(made.values())
 
 
 def matches(text: pd.Series, pattern: str) -> np.ndarray:

@@ -2,12 +2,12 @@
 
 import io
 import re
+import struct
 import zipfile
 import zlib
 from collections.abc import Collection, Iterator
 from contextlib import contextmanager
 from itertools import islice
-from typing import IO
 
 import numpy as np
 import pandas as pd
@@ -20,43 +20,41 @@ from python_calamine import (
 )
 
 from oprisk_lib.errors import InputError
-from oprisk_lib.formats import listing
-from oprisk_lib.reading import limits
+from oprisk_lib.findings import Finding
+from oprisk_lib.formats import listing, plural
+from oprisk_lib.reading import appearance, limits
+from oprisk_lib.reading.appearance import Appearance
 from oprisk_lib.reading.decoding import not_a_table
-from oprisk_lib.reading.layout import HEAD_ROWS, check_titles, find_header, no_header
-from oprisk_lib.reading.table import Source, Table, make_columns
+from oprisk_lib.reading.header import HEAD_ROWS, best_row, no_header, read_header
+from oprisk_lib.reading.table import Column, Source, Table, make_columns
 from oprisk_lib.reading.text import caseless, quote
 
-_FILLED_CELL = re.compile(rb'<(?:\w+:)?c\s[^<>]*?\br="([A-Z]{1,9})([0-9]{1,12})"[^<>]*(?<!/)>')
-_ODS_TAG = re.compile(rb"<table:(table|table-row|(?:covered-)?table-cell)([\s/>][^<]*)")
+_FAULTS = ("PanicException", "XLRDError", "CompDocError")
 _ERROR_CELL = re.compile(rb'(<(?:\w+:)?c\b[^<>]*?) t="e"')
 _ODS_ERROR = re.compile(rb'office:value-type="\w+"[^<>]{0,80}calcext:value-type="error"')
-# The BOOLERR and FORMULA records of an xls, where they hold an error other than #N/A.
-_XLS_ERROR = re.compile(rb"(\x05\x02\x08\x00.{6})[\x00\x07\x0f\x17\x1d\x24]\x01", re.DOTALL)
-_XLS_FORMULA_ERROR = re.compile(
-    rb"(\x06\x00.{8})\x02\x00[\x00\x07\x0f\x17\x1d\x24](?=\x00{3}\xff\xff)", re.DOTALL
-)
 
 
-def read_sheets(source: Source, named: Collection[str]) -> dict[str, Table]:
+def read_sheets(data: bytes, source: Source, named: Collection[str]) -> dict[str, Table]:
     """The sheets that the study names; if it names none, each visible one that has a table."""
-    with _as_input_error(source), source.path.open("rb") as file:
-        is_archive = zipfile.is_zipfile(file)
-        errors = None if is_archive else _xls_errors(file)
-        content = _checked_archive(file, source) if is_archive else file
-        content.seek(0)
-        book = CalamineWorkbook.from_filelike(content)
+    with _as_input_error(source):
+        if data.startswith(b"PK"):
+            data, looks = _checked_archive(data, source)
+        book = CalamineWorkbook.from_filelike(io.BytesIO(data))
+        if not data.startswith(b"PK"):
+            looks = appearance.of_xls(data)
     tables, refusals = {}, []
     for name in _sheet_names(book, source):
+        look = looks.get(name, Appearance())
         with _as_input_error(source):
             sheet = book.get_sheet_by_name(name)
             last_row, last_column = sheet.end or (0, 0)
             limits.enforce(source.name, "cells in a sheet", (last_row + 1) * (last_column + 1))
             limits.enforce_shape(source.name, last_row, last_column + 1)
-            grid = sheet.to_python(skip_empty_area=False)
-            if errors:
-                grid = _with_errors(grid, errors.get_sheet_by_name(name).to_python(False))
-        table = _table(grid, source, name, named)
+            grid: list[list] = sheet.to_python(skip_empty_area=False)
+            look.merged += sheet.merged_cell_ranges or []
+            for (row, column), error in look.errors.items():
+                grid[row][column] = error
+        table = _table(grid, look, source, name, named)
         if isinstance(table, Table):
             tables[name] = table
         else:
@@ -75,9 +73,10 @@ def _as_input_error(source: Source) -> Iterator[None]:
     except PasswordError:
         raise InputError(f"{source.name} has a password. Save a copy without one.") from None
     except BaseException as error:
-        damage = (CalamineError, zipfile.BadZipFile, zlib.error, EOFError, RuntimeError, ValueError)
-        # A panic in calamine is no Exception, and its class cannot be imported.
-        if not isinstance(error, damage) and type(error).__name__ != "PanicException":
+        damage = (CalamineError, zipfile.BadZipFile, zlib.error, struct.error, EOFError)
+        is_damage = isinstance(error, (*damage, RuntimeError, ValueError, LookupError))
+        # A panic in calamine is no Exception, and these classes are not imported.
+        if not is_damage and type(error).__name__ not in _FAULTS:
             raise
         raise InputError(
             f"{source.name} is not a workbook that can be read: it is damaged, too large or of "
@@ -85,74 +84,33 @@ def _as_input_error(source: Source) -> Iterator[None]:
         ) from None
 
 
-def _checked_archive(file: IO[bytes], source: Source) -> IO[bytes]:
+def _checked_archive(data: bytes, source: Source) -> tuple[bytes, dict[str, Appearance]]:
     """The workbook, once it is known to fit in memory, with its error cells turned into text.
 
     calamine reads #REF! as an empty cell, which among recoveries would pass for zero.
     """
-    with zipfile.ZipFile(file) as archive:
-        parts = archive.infolist()
-        limits.enforce(source.name, "bytes when unpacked", sum(part.file_size for part in parts))
-        if not {"xl/workbook.xml", "content.xml"} & set(archive.namelist()):
-            raise not_a_table(source, "a zip archive that is neither xlsx nor ods")
-        checked = io.BytesIO()
-        with zipfile.ZipFile(checked, "w") as copy:
-            for name in dict.fromkeys(archive.namelist()):
-                with archive.open(name) as part:
-                    content = part.read(archive.getinfo(name).file_size)
-                if name.startswith("xl/worksheets/"):
-                    limits.enforce(source.name, "cells in a sheet", _xlsx_extent(content))
-                    content = _ERROR_CELL.sub(rb'\1 t="str"', content)
-                elif name == "content.xml":
-                    limits.enforce(source.name, "cells in a sheet", _ods_extent(content))
-                    content = _ODS_ERROR.sub(b'office:value-type="string"', content)
-                copy.writestr(name, content)
-    return checked
-
-
-def _xls_errors(file: IO[bytes]) -> CalamineWorkbook | None:
-    """A copy of an xls with true in place of its error cells, if it has any."""
-    file.seek(0)
-    content, constants = _XLS_ERROR.subn(b"\\1\x01\x00", file.read())
-    content, formulas = _XLS_FORMULA_ERROR.subn(b"\\1\x01\x00\x01", content)
-    return CalamineWorkbook.from_filelike(io.BytesIO(content)) if constants or formulas else None
-
-
-def _with_errors(grid: list[list], marked: list[list]) -> list[list]:
-    return [
-        ["#ERROR" if new is True and old == "" else old for old, new in zip(*rows, strict=True)]
-        for rows in zip(grid, marked, strict=True)
-    ]
-
-
-def _xlsx_extent(sheet: bytes) -> int:
-    """Cells from A1 to the last filled row and column, all of which calamine would allocate."""
-    rows, letters = 0, set()
-    for cell in _FILLED_CELL.finditer(sheet):
-        letters.add(cell[1])
-        rows = max(rows, int(cell[2]))
-    numbers = (
-        sum((code - 64) * 26**place for place, code in enumerate(name[::-1])) for name in letters
-    )
-    return rows * max(numbers, default=0)
-
-
-def _ods_extent(content: bytes) -> int:
-    """The same for all sheets together, which load at once. Rows and cells can be repeated."""
-    cells = row = column = last_row = last_column = 0
-    for tag in _ODS_TAG.finditer(content):
-        repeated = re.search(rb'-repeated="([0-9]{1,12})', tag[2])
-        count = int(repeated[1]) if repeated else 1
-        if tag[1] == b"table":
-            cells += last_row * last_column
-            row = last_row = last_column = 0
-        elif tag[1] == b"table-row":
-            row, column = row + count, 0
-        else:
-            column += count
-            if b"value" in tag[2]:
-                last_row, last_column = row, max(last_column, column)
-    return cells + last_row * last_column
+    with zipfile.ZipFile(io.BytesIO(data)) as archive:
+        size = sum(part.file_size for part in archive.infolist())
+        limits.enforce(source.name, "bytes when unpacked", size)
+        parts = {name: archive.read(name) for name in archive.namelist()}
+    if "xl/workbook.xml" in parts:
+        looks = appearance.of_xlsx(parts)
+        cells = max((look.cells for look in looks.values()), default=0)
+    elif "content.xml" in parts:
+        looks = appearance.of_ods(parts["content.xml"])
+        cells = sum(look.cells for look in looks.values())  # All its sheets load at once.
+    else:
+        raise not_a_table(source, "a zip archive that is neither xlsx nor ods")
+    limits.enforce(source.name, "cells in a sheet", cells)
+    checked = io.BytesIO()
+    with zipfile.ZipFile(checked, "w") as copy:
+        for name, content in parts.items():
+            if name.startswith("xl/worksheets/"):
+                content = _ERROR_CELL.sub(rb'\1 t="str"', content)
+            elif name == "content.xml":
+                content = _ODS_ERROR.sub(b'office:value-type="string"', content)
+            copy.writestr(name, content)
+    return checked.getvalue(), looks
 
 
 def _sheet_names(book: CalamineWorkbook, source: Source) -> list[str]:
@@ -179,22 +137,48 @@ def _as_text(cell: object) -> str:
 
 
 def _table(
-    grid: list[list], source: Source, sheet: str, named: Collection[str]
+    grid: list[list], look: Appearance, source: Source, sheet: str, named: Collection[str]
 ) -> Table | InputError:
     """The sheet's table, or the reason why it has none."""
-    rows = [(line, row) for line, row in enumerate(grid, 1) if any(str(c).strip() for c in row)]
-    head = [(line, [_as_text(cell) for cell in row]) for line, row in islice(rows, HEAD_ROWS)]
-    header = find_header(head, source, named)
-    if header is None:
+    filled = [at for at, row in enumerate(grid) if any(str(cell).strip() for cell in row)]
+    head = [(at + 1, [*map(_as_text, grid[at])]) for at in islice(filled, HEAD_ROWS)]
+    best = best_row(head, source, named)
+    if best is None:
         return no_header(source, head)
-    reading = check_titles(head, header, source)
-    lines = np.array([line for line, _ in rows if line > header.line], dtype=int)
-    body = [row for line, row in rows if line > header.line]
-    cells = [[row[position] for row in body] for position in range(len(header.names))]
-    columns = make_columns(
-        header.names,
-        [pd.Series([_as_text(cell) for cell in column], dtype="str") for column in cells],
-        [np.array([type(cell) in (int, float) for cell in column], bool) for column in cells],
-    )
+    header = read_header(head, best, source)
+    rows = np.array([at for at in filled if at >= header.last], dtype=int)
+    columns = [_column(grid, look, rows, position) for position in range(len(best.names))]
     name = f"{source.name}, sheet {quote(sheet)}"
-    return Table(source, name, columns, lines, np.zeros_like(lines), reading)
+    columns = make_columns(name, header.headings, columns)
+    table = Table(source, name, columns, rows + 1, np.zeros_like(rows), header.reading)
+    table.titles, table.from_1904 = [sheet, *header.titles], look.from_1904
+    if header.is_joined:
+        table.reread("a header of several rows")
+    if hidden := [str(row + 1) for row in rows.tolist() if row in look.hidden_rows]:
+        message = (
+            f"{name} hides {plural(len(hidden), 'row')} of its {len(rows):,}: "
+            f"{listing(hidden, 5)}. Hidden rows are read like the others."
+        )
+        table.findings.append(Finding.of("hidden-rows", message, section=source.key))
+    return table
+
+
+def _column(grid: list[list], look: Appearance, rows: np.ndarray, position: int) -> Column:
+    """The cells of the `rows`. The top cell of a merged range holds for each of its rows."""
+    origins = rows.copy()
+    for (top, left), (bottom, _) in look.merged:
+        if left == position and len(rows) and top >= rows[0]:
+            origins[np.searchsorted(rows, top) : np.searchsorted(rows, bottom, "right")] = top
+    cells = [grid[row][position] for row in origins.tolist()]
+    typed = np.array([type(cell) in (int, float) for cell in cells], dtype=bool)
+    units = [look.units.get((row, position), "") for row in origins.tolist() if look.units]
+    shown = pd.Series(units, dtype="str").where(typed, "") if any(units) else None
+    kinds = set() if shown is None else set(shown[typed])
+    return Column(
+        "",
+        pd.Series([*map(_as_text, cells)], dtype="str"),
+        typed,
+        notes=tuple(kinds - {""}) if len(kinds) == 1 else (),
+        shown=shown,
+        copied=origins != rows if (origins != rows).any() else None,
+    )

@@ -170,7 +170,7 @@ def test_an_error_cell_of_an_xls(tmp_path, read):
     empty_result, error = b"\x03\0\0\0\0\0\xff\xff", b"\x02\0\x07\0\0\0\xff\xff"
     path.write_bytes(path.read_bytes().replace(empty_result, error))
     history = read(path, bad_rows="exclude")
-    assert history.bad_rows[["line", "value"]].to_numpy().tolist() == [[3, "#ERROR"], [4, "#ERROR"]]
+    assert history.bad_rows[["line", "value"]].to_numpy().tolist() == [[3, "#REF!"], [4, "#DIV/0!"]]
     assert history.events["amount"].tolist() == [8, 9]
 
 
@@ -245,7 +245,7 @@ def test_a_file_is_not_counted_twice(write, read, refusal, findings):
         (b"%PDF-1.7", "a PDF"),
         (bytes(range(256)) * 4, "binary"),
         ("<html><table></table></html>", "HTML"),
-        ('[{"date": "2021-01-15", "amount": 1}]', "JSON"),
+        ('[{"date": "2021-01-15", "amount": 1}', "JSON"),
         (b"PK\x03\x04 cut short", "damaged"),
         (b"\xd0\xcf\x11\xe0 cut short", "damaged"),
         (b"PAR1 cut short", "damaged"),

@@ -9,8 +9,9 @@ import xlsxwriter
 from oprisk_lib.errors import InputError
 from oprisk_lib.files import parse_value
 from oprisk_lib.losses.income import RegulatorySettings, read_income
-from oprisk_lib.losses.income_labels import ITEMS, meaning, scales_in, year_of
+from oprisk_lib.losses.income_labels import ITEMS, meaning, year_of
 from oprisk_lib.losses.synthetic import synthetic_income
+from oprisk_lib.reading.scales import scales_in
 from oprisk_lib.schema import validate
 
 ACROSS = "EUR m,2016,2017,2018\n"

@@ -1,0 +1,214 @@
+"""Which rows name the columns, and what the rows around them add: titles, groups and units."""
+
+import re
+from collections.abc import Collection, Sequence
+from dataclasses import dataclass, field
+from itertools import accumulate, takewhile, zip_longest
+from typing import NamedTuple
+
+import numpy as np
+
+from oprisk_lib.errors import InputError
+from oprisk_lib.reading.dates import date_kind
+from oprisk_lib.reading.headings import is_familiar, money_role, says
+from oprisk_lib.reading.numbers import looks_like_number
+from oprisk_lib.reading.scales import is_unit
+from oprisk_lib.reading.table import Heading, Source
+from oprisk_lib.reading.text import caseless, quote, tidy
+
+HEAD_ROWS = 100  # The header is sought among this many rows that are not empty.
+
+_MEASURE = re.compile(r"(?i)(in |en )?[(\[]?(in |en )?(%|per ?cent)[)\]]?|.{0,30}\d ?= ?100\)?")
+_LAYOUT = re.compile(
+    r"(?i)[(\[].*[)\]]|[ymdtja]{1,4}([-/. ][ymdtja]{1,4}){1,2}( hh.*)?|y{4}(mm)?(dd)?"
+    r"|date(time)?|text|string|number|numeric|decimal|float\d*|int(eger|\d*)|currency"
+)
+# What a row above the names can say that changes the meaning of a column under it.
+_QUALIFIERS = (
+    *("insurance", "recovery", "provision", "gross", "net", "not received", "cumulative"),
+    *("accounting", "detection", "occurrence"),
+)
+
+Row = tuple[int, list[str]]  # The line on which it starts, and its cells.
+
+
+class Candidate(NamedTuple):
+    """A row that may name the columns. The greater `merit` is the likelier."""
+
+    merit: tuple[int, ...]
+    line: int
+    names: list[str]
+
+
+@dataclass
+class Header:
+    """The data begin below line `last`. `is_joined` if other rows add to a column's name."""
+
+    headings: list[Heading]
+    last: int
+    titles: list[str] = field(default_factory=list)
+    reading: list[tuple[str, str]] = field(default_factory=list)
+    is_joined: bool = False
+
+
+def is_value(cell: str) -> bool:
+    return looks_like_number(cell) or date_kind(cell) is not None
+
+
+def _is_measure(cell: str) -> bool:
+    return not is_value(cell) and (is_unit(cell) or _MEASURE.fullmatch(cell) is not None)
+
+
+def _describes(cell: str) -> bool:
+    """Whether the cell tells how a column's values are written, as 'EUR' or 'dd/mm/yyyy' do."""
+    return _is_measure(cell) or (not is_value(cell) and _LAYOUT.fullmatch(cell) is not None)
+
+
+def _filled(cells: Sequence[str]) -> list[str]:
+    return [cell.strip() for cell in cells if cell.strip()]
+
+
+def best_row(head: Sequence[Row], source: Source, named: Collection[str]) -> Candidate | None:
+    """The row that best names the columns, given the names that the study expects."""
+    if source.dialect.header_line == 0:
+        width = max((len(cells) for _, cells in head), default=0)
+        return Candidate((width,), 0, [""] * width) if width > 1 else None
+    expected = {caseless(name) for name in named}
+    values = [sum(map(is_value, cells[:100])) for _, cells in head]
+    candidates = []
+    for position, (line, cells) in enumerate(head):
+        filled = _filled(cells)
+        if source.dialect.header_line:
+            if line != source.dialect.header_line:
+                continue
+        elif len(filled) < 2 or (values[position] and not _values_are_names(filled, expected)):
+            continue
+        familiar = sum(caseless(cell) in expected or is_familiar(cell) for cell in filled)
+        below = position + 1
+        if below + 1 < len(head) and all(map(_describes, _filled(head[below][1]))):
+            below += 1
+        merit = (min(sum(values[below : below + 1]), 2), familiar, len(filled))
+        # Two familiar names outweigh an unreadable first row.
+        candidates.append(Candidate((familiar >= 2, *merit), line, cells))
+    return max(candidates, key=lambda candidate: candidate.merit, default=None)
+
+
+def _values_are_names(cells: Sequence[str], expected: Collection[str]) -> bool:
+    """A column may be called 2019: if the study says so, by familiar names, or in a series."""
+    values = [cell for cell in cells if is_value(cell) and caseless(cell) not in expected]
+    years = [int(value) for value in values if re.fullmatch(r"\d{4}", value)]
+    kinds = [date_kind(value) for value in values]
+    if len(years) + kinds.count("period") == len(values) and sum(map(is_familiar, cells)) >= 2:
+        return True
+    is_dated = len(years) + kinds.count("period") + kinds.count("day") == len(values)
+    in_turn = (abs(np.diff(years)) == 1).all() and (len(years) >= 3 or len(values) - len(years) > 2)
+    return not values or (is_dated and in_turn and len(set(values)) == len(values))
+
+
+def read_header(head: Sequence[Row], best: Candidate, source: Source) -> Header:
+    """The chosen row, with a row of groups above it, and rows of parts or units below it."""
+    above = [row for row in head if row[0] < best.line]
+    below = [row for row in head if row[0] > best.line]
+    names = [tidy(name) for name in best.names]
+    valued = [
+        any(is_value(cell) for cell in column)
+        for column in zip_longest(*(cells for _, cells in below[:20]), fillvalue="")
+    ]
+    lower = list(takewhile(lambda row: _is_lower_row(row[1], names, valued), below[:3]))
+    lower = lower if best.line else []
+    _refuse_data_above(above, [cells for _, cells in below[len(lower) :]], best.line, source)
+    upper = above[-1:] if above and _is_upper_row(above[-1], best) else []
+
+    rows = [[*map(tidy, cells[: len(names)])] for _, cells in (*upper, *lower)]
+    rows = [row + [""] * (len(names) - len(row)) for row in rows]
+    groups, parts = (rows[0], rows[1:]) if upper else ([""] * len(names), rows)
+    headings = _headings(groups, names, parts)
+    titles = [" ".join(_filled(cells)) for _, cells in above]
+    header = Header(headings, lower[-1][0] if lower else best.line, titles)
+    header.is_joined = bool(lower) or any(one.name != one.own for one in headings)
+    if header.is_joined:
+        first = upper[0][0] if upper else best.line
+        header.reading.append(("Header", f"lines {first} to {header.last}"))
+    elif above:
+        header.reading.append(("Header", f"line {best.line}"))
+    return header
+
+
+def _is_upper_row(row: Row, best: Candidate) -> bool:
+    """It lies just above the names and over some of them, as a title in the corner does not."""
+    line, cells = row
+    filled, width = _filled(cells), len(best.names)
+    corner = next((at for at, name in enumerate(best.names) if name.strip()), 0)
+    if line != best.line - 1 or any(map(is_value, filled)) or not _filled(cells[corner + 1 :]):
+        return False
+    return len(filled) == 1 or not cells[0].strip() or (len(cells) == width and width > 2)
+
+
+def _is_lower_row(cells: list[str], names: list[str], valued: list[bool]) -> bool:
+    """Where its columns hold values it has units, or the names of parts: not 'tbd' or 'soon'."""
+    if any(map(is_value, cells)) or [*map(tidy, cells)] == names:
+        return False
+    over_values = [
+        (tidy(cell), name)
+        for cell, name, has_values in zip(cells, names, valued, strict=False)
+        if has_values and cell.strip()
+    ]
+    spanned = any(not name or names.count(name) > 1 for _, name in over_values)
+    lone_title = len(_filled(cells)) == 1 and bool(cells[0].strip())
+    if not over_values or lone_title:
+        return False
+    return all(
+        _describes(cell) or (spanned and (is_familiar(cell) or says(cell, *_QUALIFIERS)))
+        for cell, _ in over_values
+    ) or (spanned and len(over_values) > 1 and all(len(cell) < 40 for cell, _ in over_values))
+
+
+def _spread(cells: list[str], under: list[str]) -> list[str]:
+    """A group's name holds for the blanks to its right, as far as columns stand under them."""
+    pairs = zip(cells, under, strict=True)
+    return [*accumulate(pairs, lambda last, one: one[0] or last * bool(one[1]), initial="")][1:]
+
+
+def _headings(groups: list[str], names: list[str], parts: list[list[str]]) -> list[Heading]:
+    columns = [[row[at] for row in parts if row[at]] for at in range(len(names))]
+    subnames = [" ".join(cell for cell in cells if not _describes(cell)) for cells in columns]
+    spread_names = _spread(names, subnames)
+    headings = []
+    for at, group in enumerate(_spread(groups, names)):
+        name = tidy(f"{spread_names[at]} {subnames[at]}")
+        is_own_loss = not groups[at] and money_role(name) in ("amount", "gross")
+        qualifies = says(group, *_QUALIFIERS) and not (is_own_loss and says(name, "loss"))
+        is_bare = not name or names.count(name) > 1
+        is_bare |= says(group, "loss") and not is_familiar(name) and bool(groups[at])
+        if (is_bare or qualifies) and caseless(group) not in caseless(name):
+            name = tidy(f"{group} {name}")
+        units = [cell for cell in (groups[at], *columns[at]) if _is_measure(cell)]
+        name += "".join(f" ({unit.strip('()[]')})" for unit in units if unit not in name)
+        headings.append(Heading(name.strip(), names[at], tuple(_filled([group, *columns[at]]))))
+    return headings
+
+
+def _refuse_data_above(
+    above: Sequence[Row], below: Sequence[list[str]], line: int, source: Source
+) -> None:
+    """Rows of data must not be passed over as if they were titles."""
+    shape = [is_value(cell) for cell in below[0]] if below else []
+    for title_line, cells in above:
+        if not source.dialect.header_line and sum(shape) > 1 and [*map(is_value, cells)] == shape:
+            raise InputError(
+                f"Line {title_line} of {source.name} looks like data, but lies above the column "
+                f"names on line {line}: {quote(' '.join(cells))}. Keep one table to a file or "
+                f"sheet, or set {source.key}.header_line to pass over what is above it."
+            )
+
+
+def no_header(source: Source, head: Sequence[Row]) -> InputError:
+    if not head:
+        return InputError(f"{source.name} is empty. Export it again, or check {source.key}.file.")
+    line, cells = head[0]
+    return InputError(
+        f"{source.name} is not a table with a row of two or more column names; line {line} is "
+        f"{quote(' '.join(cells))}. Add a header such as 'date,amount', or set "
+        f"{source.key}.header_line to 0 if there is none. Check also {source.key}.file and "
+        f"{source.key}.separator."
+    )
