@@ -66,15 +66,10 @@ class Dialect(Section):
     separator: Literal[",", ";", "tab", "|"] | None = Field(
         default=None, description="What separates the fields of a text file."
     )
-<<<<<<< HEAD
     header_line: Whole | None = Field(
-        default=None, ge=1, description="Line, or row of the sheet, that holds the column names."
-=======
-    header_line: int | None = Field(
         default=None,
         ge=0,
         description="Line, or row of the sheet, that holds the column names; 0 if none does.",
->>>>>>> aafefe9 (Read headers of several rows, short rows, JSON and what a workbook shows)
     )
     dayfirst: bool | None = Field(
         default=None, description="True if 03/04/2021 is 3 April, false if it is 4 March."
