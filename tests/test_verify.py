@@ -5,24 +5,32 @@ import hashlib
 import io
 import json
 import os
+import re
 import shutil
 import sys
 import tempfile
+import zipfile
 from pathlib import Path
 
 import nbformat
 import pandas as pd
 import pytest
-from pypdf import PdfReader
+from pypdf import PdfReader, PdfWriter
+from pypdf.annotations import Rectangle
 from rich.console import Console
 from typer.testing import CliRunner
 
+from oprisk_lib.audit import documents
 from oprisk_lib.audit.verify import verify
 from oprisk_lib.cli import app
 from oprisk_lib.errors import InputError
 from oprisk_lib.files import read_yaml, write_yaml
 from oprisk_lib.losses import load_losses, window
 from oprisk_lib.model.study import load_study
+from oprisk_lib.report.documents.page import Cover
+from oprisk_lib.report.documents.pdf import write_pdf
+from oprisk_lib.report.documents.word import write_word
+from oprisk_lib.report.documents.workbook import write_workbook
 from oprisk_lib.runs import chapters, digest, execution, pipeline, results
 from oprisk_lib.runs.stored import open_run
 
@@ -45,8 +53,10 @@ os.mkdir("chapters")
 pathlib.Path("chapters/eda.json").write_text(json.dumps({"car": car}))
 pathlib.Path("chapters/simulation.json").write_text(json.dumps({"model": {"units": [unit]}}))
 table = {"caption": "Totals", "rows": [["Year", "Loss"], ["All", total]]}
-page = {"text/html": f"<p>The total is {total:,.0f}.</p>"}
+page = {"text/html": f"<p>Capital at risk is {car:,.0f}.</p><p>The total is {total:,.0f}.</p>"}
 display(page, metadata={"oprisk_table": table}, raw=True)
+row = f"<tr><td>Capital at risk</td><td>{car:,.0f}</td></tr>"
+display({"text/html": f"<table>{row}</table>"}, raw=True)
 """
 
 
@@ -80,7 +90,7 @@ def sealed(tmp_path_factory, write_losses):
     given.mkdir()
     with write_losses(given / "losses.csv", range(1000, 1060)).open("a") as file:
         file.write("2031-05-05,7777\n")
-    (given / "bank.yml").write_text("data: {file: losses.csv}")
+    (given / "bank.yml").write_text("{data: {file: losses.csv}, report: {docx: true}}")
     with pytest.MonkeyPatch.context() as patch:
         patch.setattr(chapters, "find_chapters", lambda: [notebook])
         patch.setattr(results, "gather", gather)
@@ -125,6 +135,15 @@ def replace(path, old, new):
     path.write_text(text.replace(old, new), "utf-8")
 
 
+def replace_in_zip(path, old, new):
+    with zipfile.ZipFile(path) as archive:
+        parts = {name: archive.read(name) for name in archive.namelist()}
+    assert any(old in part for part in parts.values())
+    with zipfile.ZipFile(path, "w") as archive:
+        for name, part in parts.items():
+            archive.writestr(name, part.replace(old, new))
+
+
 def edit_manifest(run, change):
     manifest = json.loads((run / "manifest.json").read_text("utf-8"))
     change(manifest)
@@ -138,9 +157,31 @@ def rehash(run, with_digest=False):
     edit_manifest(run, lambda manifest: manifest.update(files=files))
     if with_digest:
         new = digest.run_digest(run, files)
-        replace(run / "report.html", open_run(run).manifest.digest, new)
+        reprint(run, documents.DOCUMENTS, open_run(run).manifest.digest, new)
         edit_manifest(run, lambda manifest: manifest.update(digest=new))
         rehash(run)
+
+
+def reprint(run, names, old, new):
+    """Those documents as the product itself would print them, with other words."""
+    page = (run / "report.html").read_text("utf-8")
+    assert old in page
+    page, own = page.replace(old, new), open_run(run).manifest.digest
+    cover = Cover("Operational risk capital", "", {}, own.replace(old, new))
+    if "report.html" in names:
+        (run / "report.html").write_text(page, "utf-8")
+    if "report.pdf" in names:
+        write_pdf(run / "report.pdf", page, cover)
+    if "report.docx" in names:
+        write_word(run / "report.docx", page, cover)
+    if "results.xlsx" in names:
+        write_workbook(run / "results.xlsx", page, [])
+
+
+def claim_other_code(run):
+    """In every record that the run has of it."""
+    for name in ("manifest.json", "provenance/environment.json"):
+        replace(run / name, digest.hash_library(), "0" * 64)
 
 
 def test_moved_read_only_run_is_identical_years_later_and_untouched(run):
@@ -159,6 +200,7 @@ def test_moved_read_only_run_is_identical_years_later_and_untouched(run):
     assert report["digest"] == open_run(run).manifest.digest
     assert report["numbers"] > 5
     assert not any(report[key] for key in ("environment", "notebooks", "new", "not_compared"))
+    assert {"inputs/bank.yml", "provenance/environment.json"} <= set(report["hash_only"])
     assert state() == before
 
 
@@ -303,18 +345,132 @@ def test_saved_losses_are_compared_in_another_environment(run, factor, verdict):
     assert list(differences(outcome)) == [(name, "amount[3]")] * (verdict == "different")
 
 
-def test_runs_own_notebooks_are_shown_but_run_only_on_request(run, tmp_path, monkeypatch):
-    # The installed notebook is the one that leaves a trace, so the flag must stop the trace.
-    trace = tmp_path / "trace"
-    installed = write_notebook(tmp_path / NOTEBOOK, f"{CODE}open({str(trace)!r}, 'w').close()")
-    monkeypatch.setattr(chapters, "find_chapters", lambda: [installed])
-    own = command(run, "--run-notebooks")
-    assert (own.exit_code, trace.exists()) == (0, False)
-    assert "own notebooks were executed" in own.stdout
-    default = command(run)
-    assert (default.exit_code, trace.exists()) == (0, True)
+@pytest.fixture(scope="module")
+def edited(sealed):
+    """A run of the same study, whose one notebook has a new sentence and leaves a trace."""
+    home = sealed.parent / "edited"
+    home.mkdir()
+    more = f"print('The board agrees.')\nopen({str(home / 'trace')!r}, 'w').close()"
+    source, notebooks = sealed / "study.yml", [write_notebook(home / NOTEBOOK, CODE + more)]
+    pipeline.run_study(load_study(source), source, home / "run", Console(quiet=True), notebooks)
+    return home / "run"
+
+
+def test_edits_are_in_the_digest_and_on_each_cover_and_summary(sealed, edited):
+    assert (edited / "results.json").read_bytes() == (sealed / "results.json").read_bytes()
+    assert open_run(edited).manifest.digest != open_run(sealed).manifest.digest
+    for name in documents.DOCUMENTS:
+        text = " ".join(documents.text_lines(edited / name))
+        assert re.search("Edited chapters:? 09_summary.ipynb", text), name
+        assert name == "results.xlsx" or "Summary Chapters of this report were edited" in text
+        assert "edited" not in " ".join(documents.text_lines(sealed / name)).lower()
+
+
+def test_edited_run_verifies_only_when_its_notebooks_are_run_on_request(edited):
+    (trace := edited.parent / "trace").unlink(missing_ok=True)
+    default = command(edited)
+    assert (default.exit_code, trace.exists()) == (1, False)
     assert "09_summary.ipynb differs from the installed one in cell 3" in default.stdout
-    assert "--run-notebooks" in default.stdout
+    assert "is edited, so the run verifies only with --run-notebooks" in default.stdout
+    own = command(edited, "--run-notebooks")
+    assert (own.exit_code, trace.exists()) == (0, True)
+    assert "own notebooks were executed" in own.stdout and "Not compared" not in own.stdout
+
+
+@pytest.mark.usefixtures("no_rerun")
+@pytest.mark.parametrize("own", [False, True])
+def test_edits_cannot_be_hidden_behind_the_genuine_digest(sealed, edited, tmp_path, own):
+    run = shutil.copytree(edited, tmp_path / "run")
+    (run / "provenance/edits.json").unlink()
+    genuine = open_run(sealed).manifest.digest
+    edit_manifest(run, lambda manifest: manifest.update(notebooks={}, digest=genuine, code={}))
+    rehash(run)
+    assert "the digest does not say so" in differences(check(run, own_notebooks=own))[NOTEBOOK, ""]
+
+
+def test_summary_with_a_second_capital_fails_even_when_its_notebook_is_run(sealed, tmp_path):
+    notebook = write_notebook(tmp_path / NOTEBOOK, CODE + "print('Capital at risk is EUR 4.20m')")
+    source, run = sealed / "study.yml", tmp_path / "run"
+    pipeline.run_study(load_study(source), source, run, Console(quiet=True), [notebook])
+    done = command(run, "--run-notebooks")
+    assert done.exit_code == 1
+    for name in ("report.html", "report.pdf", "report.docx", NOTEBOOK):
+        assert (
+            f'{name} says "Capital at risk is EUR 4.20m", but capital.car is 208641' in done.stdout
+        )
+
+
+def test_text_of_each_document_is_compared_though_the_manifest_claims_other_code(run):
+    reprint(run, ["report.pdf", "report.docx"], "The total is", "The approved total is")
+    replace_in_zip(run / "results.xlsx", b"Figures are stored", b"Approved figures are stored")
+    replace(run / "report.html", "</main>", "<aside>Approved</aside></main>")
+    replace(run / "manifest.json", digest.hash_library(), "0" * 64)
+    rehash(run)
+    found = check(run).comparison.differences
+    assert {one.file for one in found if "pproved" in str(one.stored)} == {*documents.DOCUMENTS}
+
+
+def test_what_changes_only_the_look_of_a_document_is_a_difference(run):
+    replace(run / "report.html", "</style>", "p { display: none }</style>")
+    replace_in_zip(run / "report.docx", b"<w:r>", b"<w:r><w:rPr><w:vanish/></w:rPr>")
+    replace_in_zip(run / "results.xlsx", b'formatCode="', b'formatCode="0,,;')
+    covered = PdfWriter(clone_from=run / "report.pdf")
+    covered.add_annotation(1, Rectangle((0, 0, 595, 800), interior_color="ffffff"))
+    covered.write(run / "report.pdf")
+    shutil.copy(run / "report.pdf", run / "final.pdf")
+    rehash(run)
+    found = differences(check(run))
+    assert found.pop(("final.pdf", "")) == "is not a file that the rerun makes"
+    assert {file for (file, _), problem in found.items() if "not look" in problem} == {
+        *documents.DOCUMENTS
+    }
+
+
+@pytest.mark.usefixtures("no_rerun")
+@pytest.mark.parametrize("layout", [{}, {"digest": None, "code": {}}], ids=["today's", "earliest"])
+def test_headline_figures_are_checked_whatever_a_run_says_of_its_code(run, layout):
+    reprint(run, documents.DOCUMENTS, "208,641", "108,641")
+    replace(run / NOTEBOOK, "208,641", "108,641")
+    claim_other_code(run)
+    edit_manifest(run, lambda manifest: manifest.update(layout))
+    rehash(run)
+    found = differences(check(run))
+    named = {file for file, field in found if field == "capital.car"}
+    assert named == {*documents.DOCUMENTS, NOTEBOOK}
+
+
+def test_document_that_states_no_capital_is_a_difference(run):
+    reprint(run, ["report.pdf"], "Capital at risk", "The cushion")
+    claim_other_code(run)
+    rehash(run)
+    assert differences(check(run)) == {("report.pdf", ""): "does not state capital at risk"}
+
+
+def test_verdict_on_a_run_of_other_code_says_what_was_not_compared(run):
+    claim_other_code(run)
+    rehash(run)
+    done = command(run)
+    assert (done.exit_code, "in what could be compared" in done.stdout) == (0, True)
+    for name in (*documents.DOCUMENTS, "notebooks/"):
+        assert f"{name}: its text and pictures, but for the headline" in done.stdout
+
+
+def test_changed_output_of_a_stored_notebook_is_named_though_a_figure_was_nudged(run):
+    replace(run / NOTEBOOK, "total is 69,547", "total is 59,547")
+    replace(run / NOTEBOOK, "69547.0", "69547.00001")  # Which is within the tolerance.
+    edit_manifest(run, lambda manifest: manifest["packages"].update(numpy="1.0"))
+    rehash(run)
+    found = differences(check(run))
+    assert found[NOTEBOOK, "text"] == ("The total is 59,547.", "The total is 69,547.")
+
+
+@pytest.mark.usefixtures("no_rerun")
+@pytest.mark.parametrize("name", documents.DOCUMENTS)
+@pytest.mark.parametrize("content", [None, b"", b"PK\x03\x04%PDF"])
+def test_deleted_or_ruined_document_is_a_difference_with_its_hash_corrected(run, name, content):
+    (run / name).unlink() if content is None else (run / name).write_bytes(content)
+    rehash(run)
+    assert (name, "") in differences(check(run))
 
 
 def test_notebook_altered_after_sealing_is_not_run_even_on_request(run, tmp_path):

@@ -15,6 +15,15 @@ from nbformat import NotebookNode
 
 from oprisk_lib.report.display import TABLE_VALUES
 
+TOLERANCE = 1e-6  # Only for an unaltered run in another environment.
+# A figure as `formats`, a spreadsheet or a person writes it.
+FIGURE = (
+    r"[−-]?\d+(?:,\d{3})*(?:\.\d+)?(?:e[-+]\d+|×10⁻?[⁰¹²³⁴⁵⁶⁷⁸⁹]+)?"
+    r"(?:\s?(?i:k|mn?|bn|tn|thousand|[mb]illion|trillion)\b)?"
+)
+_POWERS = {"k": 3, "th": 3, "m": 6, "mn": 6, "mi": 6, "bn": 9, "bi": 9, "tn": 12, "tr": 12}
+_LOWERED = str.maketrans("−⁻⁰¹²³⁴⁵⁶⁷⁸⁹", "--0123456789", ",")
+
 # Members of a list are matched by these keys, so that one more finding does not shift the rest.
 _NAMING_KEYS = ("id", "name", "business_line", "event_type", "measure", "engine")
 _PROSE_KEYS = (".message", ".advice")
@@ -106,10 +115,33 @@ class Comparison:
             self.fields(file, _columns(theirs), _columns(pd.read_parquet(rerun)))
 
     def lines(self, file: str, stored: list[str], rerun: list[str]) -> None:
+        """Within a tolerance, a last digit may round the other way, and tied rows change places."""
+        pairs: list[tuple[Any, Any]] = []
         for kind, start, end, first, last in SequenceMatcher(None, stored, rerun).get_opcodes():
             if kind != "equal":
-                for pair in zip_longest(stored[start:end], rerun[first:last], fillvalue=_ABSENT):
-                    self._differ(file, "text", *pair)
+                pairs += zip_longest(stored[start:end], rerun[first:last], fillvalue=_ABSENT)
+        if self.largest_gap:
+            theirs, ours = (
+                [one[side] for one in pairs if one[side] is not _ABSENT] for side in (0, 1)
+            )
+            for line in list(theirs):
+                if twin := next((other for other in ours if self._rounds_to(line, other)), None):
+                    theirs.remove(line)
+                    ours.remove(twin)
+            pairs = list(zip_longest(theirs, ours, fillvalue=_ABSENT))
+        for pair in pairs:
+            self._differ(file, "text", *pair)
+
+    def _rounds_to(self, stored: str, rerun: str) -> bool:
+        if re.sub(FIGURE, "0", stored) != re.sub(FIGURE, "0", rerun):
+            return False
+        figures = (map(read_figure, re.findall(FIGURE, line)) for line in (stored, rerun))
+        return all(
+            abs(old - new) <= min(steps) + self.tolerance * max(abs(new), _SMALLEST_SCALE)
+            for (old, new), steps in (
+                zip(*both, strict=True) for both in zip(*figures, strict=True)
+            )
+        )
 
     def _exhibit(self, file: str, stored: Any, rerun: Any, path: list[str]) -> None:
         if isinstance(stored, dict) and isinstance(rerun, dict):
@@ -141,6 +173,18 @@ class Comparison:
         else:
             difference = Difference(file, "different", at, stored, rerun)
         self.differences.append(difference)
+
+
+def read_figure(text: str) -> tuple[float, float]:
+    """The value of a `FIGURE`, and of one in its last digit. Zeros after two digits are padding."""
+    plain = text.replace("×10", "e").translate(_LOWERED)
+    digits, exponent, word = re.findall(r"(-?[\d.]+)(?:e([-+]?\d+))?\s?([a-z]{,2})", plain.lower())[
+        0
+    ]
+    whole, point, decimals = digits.lstrip("-").partition(".")
+    last = -len(decimals) if point else len(whole) - max(len(whole.rstrip("0")), min(len(whole), 2))
+    power = int(exponent or 0) + _POWERS.get(word, 0)
+    return float(f"{digits}e{power}"), float(f"1e{last + power}")
 
 
 def _is_number(value: object) -> bool:

@@ -1,5 +1,6 @@
 """Checking a finished run: its hashes, then a rerun from the folder alone."""
 
+import re
 import tempfile
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -13,28 +14,34 @@ import nbformat
 from nbformat import NotebookNode
 from rich.console import Console
 
-from oprisk_lib.audit.compare import Comparison, Difference
+from oprisk_lib.audit import documents
+from oprisk_lib.audit.compare import TOLERANCE, Comparison, Difference
+from oprisk_lib.audit.documents import DOCUMENTS
+from oprisk_lib.audit.printed import MOVEMENT, Notebooks, Texts, check_headlines, compare_documents
 from oprisk_lib.errors import InputError, RunError
 from oprisk_lib.files import read_yaml
 from oprisk_lib.formats import listing
 from oprisk_lib.losses import LossHistory
 from oprisk_lib.model.study import Study
 from oprisk_lib.released.corrections import corrections_since
-from oprisk_lib.report.documents import PAGE
-from oprisk_lib.report.documents.page import assemble, printed_lines
+from oprisk_lib.report.documents import WORD, WORKBOOK
 from oprisk_lib.runs import chapters, pipeline
 from oprisk_lib.runs.chapters import cell_contents, read_notebook, written_cells
 from oprisk_lib.runs.digest import (
     hash_chapters,
     hash_folder,
+    named_inputs,
     run_digest,
 )
 from oprisk_lib.runs.folder import (
+    EDITS,
     ENVIRONMENT,
     HANDOVER,
+    INPUTS,
     MANIFEST,
     MODEL,
     NOTEBOOKS,
+    PROVENANCE,
     RESULTS,
     STUDY,
 )
@@ -43,15 +50,13 @@ from oprisk_lib.runs.manifest import Environment, this_environment
 from oprisk_lib.runs.stored import OutsideRunError, StoredRun
 from oprisk_lib.schema import validate
 
-TOLERANCE = 1e-6  # Only for an unaltered run in another environment.
-MOVEMENT = "movement"
-
 
 @dataclass
 class Verification:
     """`environment` has what differs from the run's, and `notebooks` how its notebooks do.
 
     `corrections` are those, made since the run, that touch it and so may explain its differences.
+    `hash_only` are the files of which nothing but the hash was checked.
     """
 
     files: int
@@ -60,6 +65,7 @@ class Verification:
     environment: list[dict[str, str | None]] = field(default_factory=list)
     notebooks: dict[str, str] = field(default_factory=dict)
     corrections: dict[str, str] = field(default_factory=dict)
+    hash_only: list[str] = field(default_factory=list)
     comparison: Comparison = field(default_factory=Comparison)
 
     @property
@@ -82,31 +88,52 @@ def verify(folder: Path, console: Console, own_notebooks: bool = False) -> Verif
     if Path(tempfile.gettempdir()).resolve().is_relative_to(folder.resolve()):
         raise InputError(f"The rerun would be made inside {folder}. Set TMPDIR to another folder.")
 
-    study, stored = None, {}
+    study, stored, texts = None, {}, {}
     with _noting(comparison, STUDY):
         study = run.study
-    for name in run.hashes.keys() & run.notebook_files:
+    for name in sorted(run.hashes.keys() & run.notebook_files):
         with _noting(comparison, name):
             stored[Path(name).name] = run.notebook(name)
-    stored = dict(sorted(stored.items()))
+    for name in DOCUMENTS:
+        if name in run.hashes and name not in run.faults:
+            with _noting(comparison, name):
+                texts[name] = documents.text_lines(run.path(name))
     installed = chapters.find_chapters()
     outcome.notebooks = _changed_notebooks(stored, installed)
     if study:
-        _check_seal(run, stored, outcome)
-    _weigh_environment(run, installed, outcome)
+        _check_seal(run, stored, texts, outcome)
+    noted, unlike = _weigh_environment(run, installed, texts, outcome)
+    edits = _check_edits(run, stored, "code.library" not in unlike, outcome)
+    if "code.library" not in unlike:
+        noted = noted.model_copy(update={"notebooks": chapters.edits(stored)})
+        # Untouched copies of a release's notebooks are known by their hashes, and safe to run.
+        outcome.ran_own_notebooks |= bool(outcome.notebooks and not edits and not run.faults)
+    comparison.same_code = "code.library" not in unlike and (
+        outcome.ran_own_notebooks or not outcome.notebooks
+    )
 
+    executed: pipeline.Executed = {}
     if study:
         with tempfile.TemporaryDirectory(prefix="oprisk-verify") as name:
             scratch = Path(name, "run")
             with _noting(comparison, "rerun", "failed"):
-                notebooks = _unpack(run, stored, Path(name)) if own_notebooks else installed
-                executed = _rerun(run, study, notebooks, scratch, console)
+                own = outcome.ran_own_notebooks
+                notebooks = _unpack(run, stored, Path(name)) if own else installed
+                executed = _rerun(run, study, noted, notebooks, scratch, console)
                 _compare(run, stored, scratch, executed, comparison)
                 if comparison.differences and not comparison.same_code:
                     history = LossHistory.load(scratch / HANDOVER / "losses")
                     outcome.corrections = corrections_since(
                         run.manifest.corrections, study, history
                     )
+                pipeline.note_edits(scratch, edits)
+                compare_documents(run, stored, texts, scratch, executed, unlike, comparison)
+                _list_the_rest(run, scratch, outcome)
+    if not executed:
+        comparison.not_compared.append("Every figure and text, as there was no rerun")
+    if RESULTS in run.hashes and RESULTS not in run.faults:
+        ran = edits if outcome.ran_own_notebooks else {}
+        check_headlines(run.results, stored, texts, executed, ran, comparison)
     return outcome
 
 
@@ -121,35 +148,95 @@ def _noting(comparison: Comparison, file: str, problem: str = "unreadable") -> I
         comparison.differences.append(Difference(file, f"{problem}: {error}"))
 
 
-def _check_seal(run: StoredRun, stored: dict[str, NotebookNode], outcome: Verification) -> None:
+def _check_seal(run: StoredRun, stored: Notebooks, texts: Texts, outcome: Verification) -> None:
     """What still gives an alteration away when the manifest's file hashes were rewritten."""
     manifest, differences = run.manifest, outcome.comparison.differences
     if RESULTS in run.hashes:
         outcome.digest = run_digest(run.folder, run.hashes)
+    if run.study.report.docx and WORD not in {*run.hashes, *run.faults}:
+        differences.append(Difference(WORD, "missing"))
     if run.faults:
         return
     if manifest.digest not in (None, outcome.digest):
         problem = "does not match the inputs, study and results"
         differences.append(Difference(MANIFEST, problem, "digest", manifest.digest, outcome.digest))
-    elif manifest.digest and manifest.digest.encode() not in run.path(PAGE).read_bytes():
-        differences.append(Difference(PAGE, "does not have the run's digest on its cover"))
+    else:
+        for name, lines in texts.items():
+            printed = re.search("Digest:?([0-9a-f]{64})", _unbroken(lines))
+            is_due = manifest.digest and name != WORKBOOK  # The earliest workbooks have none.
+            if printed[1] != outcome.digest if printed else is_due:
+                differences.append(Difference(name, "does not have the run's digest on its cover"))
     sealed, found = manifest.code.get("chapters"), hash_chapters(stored)
     if sealed not in (None, found):
         problem = "does not match the run's notebooks"
         differences.append(Difference(MANIFEST, problem, "code.chapters", sealed, found))
 
 
-def _weigh_environment(run: StoredRun, installed: list[Path], outcome: Verification) -> None:
-    """Name what differs from the run's environment, and allow for it."""
-    here = this_environment(installed)
+def _unbroken(lines: list[str]) -> str:
+    """To look for a hash in, wherever the lines break."""
+    return "".join(lines).replace(" ", "")
+
+
+def _weigh_environment(
+    run: StoredRun, installed: list[Path], texts: Texts, outcome: Verification
+) -> tuple[Environment, set[str]]:
+    """Name what differs from the run's environment, and allow for it.
+
+    Returns the environment that its chapters were given, and the facts that every record in the run
+    has otherwise than here. The manifest's word alone turns no comparison off.
+    """
+    here, comparison = this_environment(installed), outcome.comparison
     names = run.manifest.differences(here, with_chapters=not outcome.ran_own_notebooks)
     then, now = run.manifest.facts(), here.facts()
     outcome.environment = [
         {"name": name, "stored": then.get(name) or None, "rerun": now.get(name)} for name in names
     ]
-    comparison = outcome.comparison
-    comparison.same_code = not {"code.library", "code.chapters"} & set(names)
     comparison.tolerance = TOLERANCE if names and not comparison.differences else 0.0
+    noted = validate(Environment, run.manifest.model_dump())
+    if ENVIRONMENT in run.hashes:
+        with _noting(comparison, ENVIRONMENT):
+            noted = validate(Environment, run.read(ENVIRONMENT))
+    unlike = {*names} & {*noted.differences(here, with_chapters=False)}
+    if any(here.code["library"] in _unbroken(lines) for lines in texts.values()):
+        unlike.discard("code.library")
+    if "code.library" not in unlike:
+        noted = noted.model_copy(update={"code": noted.code | {"library": here.code["library"]}})
+    return noted, unlike
+
+
+def _check_edits(
+    run: StoredRun, stored: Notebooks, same_library: bool, outcome: Verification
+) -> dict[str, Any]:
+    """The run's edits, as its notebooks show them. Its digest must cover them."""
+    comparison, edits, declared = outcome.comparison, chapters.own_edits(stored), {}
+    if EDITS in run.hashes:
+        with _noting(comparison, EDITS):
+            declared = run.read(EDITS)
+    # A chapter of this version shows that a run is no older, whatever it says of its code.
+    is_new = (
+        same_library
+        or EDITS in run.hashes
+        or any(
+            name not in edits and not chapters.is_earlier_standard(name, notebook)
+            for name, notebook in stored.items()
+        )
+    )
+    for name, edit in edits.items():
+        file, change = f"{NOTEBOOKS}/{name}", edit["change"]
+        is_covered = isinstance(declared, dict) and declared.get(name) == edit
+        if file in run.faults:
+            continue
+        if not is_covered and (same_library or (isinstance(declared, dict) and name in declared)):
+            problem = f"is {change} against the installed chapters, but the digest does not say so"
+            comparison.differences.append(Difference(file, problem))
+        elif is_new and not outcome.ran_own_notebooks:
+            problem = f"is {change}, so the run verifies only with --run-notebooks"
+            comparison.differences.append(Difference(file, problem))
+        elif not is_covered:
+            comparison.not_compared.append(
+                f"{file}: it is not as in any known release, and the digest does not cover that"
+            )
+    return edits
 
 
 def _changed_notebooks(stored: dict[str, NotebookNode], installed: list[Path]) -> dict[str, str]:
@@ -186,14 +273,18 @@ def _unpack(run: StoredRun, stored: dict[str, NotebookNode], folder: Path) -> li
 
 
 def _rerun(
-    run: StoredRun, study: Study, notebooks: list[Path], scratch: Path, console: Console
+    run: StoredRun,
+    study: Study,
+    noted: Environment,
+    notebooks: list[Path],
+    scratch: Path,
+    console: Console,
 ) -> pipeline.Executed:
     # The stored study must not choose a host to connect to, nor how many threads to start.
     here = study.simulation.model_copy(update={"scheduler": None, "threads": None})
     study = study.model_copy(update={"simulation": here})
     copy_inputs(study.with_paths(run.sealed_input), None, scratch)
-    noted = run.read(ENVIRONMENT) if ENVIRONMENT in run.hashes else run.manifest.model_dump()
-    pipeline.note_environment(scratch, validate(Environment, noted))
+    pipeline.note_environment(scratch, noted)
     executed = pipeline.run_chapters(notebooks, scratch, console)
     pipeline.write_figures(scratch)
     return executed
@@ -256,10 +347,16 @@ def _compare(
         for name in (RESULTS, MODEL, *handed):
             if run.hashes.get(name) != made[name]:
                 comparison.differences.append(Difference(name, "is not what the rerun wrote"))
-    if comparison.same_code and not comparison.largest_gap and not comparison.differences:
-        cover = pipeline.cover_of(scratch, run_digest(run.folder, run.hashes))
-        page = assemble(cover, pipeline.in_print_order(executed))
-        sealed = run.path(PAGE).read_text(encoding="utf-8", errors="replace")
-        comparison.lines(PAGE, printed_lines(sealed), printed_lines(page))
-    elif not comparison.differences:
-        comparison.not_compared.append(f"{PAGE}: its text, which only its hash vouches for")
+
+
+def _list_the_rest(run: StoredRun, scratch: Path, outcome: Verification) -> None:
+    """Sealed files that no comparison reads. One that the rerun does not make has no place."""
+    comparison, made = outcome.comparison, hash_folder(scratch)
+    is_standard = comparison.same_code and EDITS not in run.hashes
+    read = {STUDY, RESULTS, MODEL, EDITS, *DOCUMENTS, *run.notebook_files}
+    for name in sorted(run.hashes.keys() - read - named_inputs(run.folder, run.hashes).keys()):
+        folder = name.partition("/")[0]
+        if name not in made and folder not in (INPUTS, PROVENANCE) and is_standard:
+            comparison.differences.append(Difference(name, "is not a file that the rerun makes"))
+        elif name == ENVIRONMENT or (folder != HANDOVER and run.hashes[name] != made.get(name)):
+            outcome.hash_only.append(name)

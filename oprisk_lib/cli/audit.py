@@ -28,7 +28,7 @@ def verify(
     ] = False,
     as_json: Json = False,
 ) -> None:
-    """Check a run's hashes, run it again and compare every number."""
+    """Check a run's hashes, run it again, and compare its numbers and documents."""
     from oprisk_lib.audit import verify as checking
 
     outcome = checking.verify(run, messages(), run_notebooks)
@@ -61,7 +61,7 @@ def _print_verification(outcome: "Verification") -> None:
         "different": "Different",
     }[outcome.verdict]
     if comparison.not_compared and not comparison.differences:
-        verdict += ", in what could be compared"
+        verdict += ", in what could be compared: read 'Not compared' below"
     print_pairs(
         [
             ("Verdict", verdict),
@@ -74,6 +74,8 @@ def _print_verification(outcome: "Verification") -> None:
         (f"{name}: {description}" for name, description in outcome.corrections.items()),
     )
     _print_list("Differences", map(_describe, comparison.differences))
+    _print_list("Not compared", comparison.not_compared)
+    _print_list("Checked by their hashes alone", _by_folder(outcome.hash_only))
     _print_list(
         "The run's own notebooks were executed"
         if outcome.ran_own_notebooks
@@ -87,8 +89,14 @@ def _print_verification(outcome: "Verification") -> None:
             for one in outcome.environment
         ),
     )
-    _print_list("Not compared", comparison.not_compared)
     _print_list("Only this code produces", comparison.new)
+
+
+def _by_folder(names: list[str]) -> list[str]:
+    """The records of how a run was made are many, and nobody signs them."""
+    records = [name for name in names if name.startswith("provenance/")]
+    rest = [name for name in names if name not in records]
+    return rest + [f"provenance/: {plural(len(records), 'file')}"] * bool(records)
 
 
 def _describe(difference: "Difference") -> str:
@@ -98,6 +106,8 @@ def _describe(difference: "Difference") -> str:
     )
     if difference.problem == "different":
         return f"{place} is {stored} in the run, and {rerun} in the rerun"
+    if difference.problem == "contradicts results.json":
+        return f"{difference.file} says {stored}, but {difference.field} is {rerun} in results.json"
     values = [text[:200] for text in (stored, rerun) if text != "null"]
     return f"{place}: {difference.problem}" + f" ({' against '.join(values)})" * bool(values)
 

@@ -9,7 +9,7 @@ HOW_TO_UPGRADE = (
     "carry over any edits."
 )
 
-# The SHA-256 of each one's `chapters.cell_contents` as JSON.
+# Each one's `chapters.hash_cells`.
 FORMAT_1 = {
     "01_eda.ipynb": "58c1f4873e25f2302be39eef5b48675fdd9433e9ad4bc489103c5934d3b2d706",
     "02_severity.ipynb": "2bafa8dadec988fd8b92d45a35e0aa7e7b1412270cf8c92c8b977e0394050a3f",
@@ -24,6 +24,21 @@ FORMAT_1 = {
     "10_limits.ipynb": "60f5c2c95bd1d05ad9b6452b7312b702934030510fd8fa3dce7f20bb74c19048",
     "11_appendix.ipynb": "2363f53b56be9cdd65f99560dc5c77d2a2c609e3fdc9d15ea71a0b64c0826a9c",
 }
+FORMAT_2 = {
+    "01_eda.ipynb": "d97e5205c935e385dfd0e7a1dc74675528a5176c89e9a67a5d2f17fcab2d7061",
+    "02_severity.ipynb": "5da5720e9aa940a05fdc1a2a1f8fad03c40230e5610ebe2fbc29fd637ed860db",
+    "03_frequency.ipynb": "c6e130f6d0bd10ddbae39621b7d14019661dff771a96ea89788a5e6b522c5e79",
+    "04_simulation.ipynb": "934af093cd682fc4e6f445bcfc19b3e95e669d14bc7c4c286a46d7e33be8aaee",
+    "05_validation.ipynb": "558d2d8368506b6f9e437b3ca64172ea3f368f677f95e74d1f2b9530ceee480d",
+    "06_allocation.ipynb": "915632e8db50650b3c73ade003bf827d40a0c05636c874c6c607587ed8d1e1c7",
+    "07_sensitivity.ipynb": "62e35c332e8ff37cd9bb84b5bd525ce2c9705e29e62cbc34387682c0f8236fe5",
+    "08_regulatory.ipynb": "87ebfbf312eb1eb88f5e4720cc06b1c1d4251b28ef033e7bbe0ffb1801c0af7d",
+    "08b_movement.ipynb": "547b7caa282228d65e4786e98a425d5bca0230443c104eef4364bad08df24535",
+    "09_summary.ipynb": "9f5a6957fe66bd1256228df5b105673b387252462ac253f1689cc2455a8b484d",
+    "10_limits.ipynb": "c4531cef36f1585cd2c9835b73febde41e41fb069a3e385d28f4ef13df21a773",
+    "11_appendix.ipynb": "1ecf8fbf0c2c77576cb5f922f551383ee24a94944688a0ee2b7f5aec6c82f37a",
+}
+EDITIONS = (FORMAT_1, FORMAT_2)
 
 
 def require_released_methods(study: Study) -> None:

@@ -11,7 +11,7 @@ from oprisk_lib.errors import InputError, RunError
 from oprisk_lib.files import read_yaml
 from oprisk_lib.formats import listing
 from oprisk_lib.model.study import is_study
-from oprisk_lib.released.editions import FORMAT_1
+from oprisk_lib.released.editions import EDITIONS
 from oprisk_lib.runs.folder import NOTEBOOKS, is_run
 
 PACKAGE = Path(__file__).resolve().parents[1]
@@ -91,18 +91,34 @@ def read_notebook(path: Path) -> dict[str, Any]:
 
 def edits(notebooks: Mapping[str, Any]) -> dict[str, str]:
     """Each file that is `edited`, `added`, `removed` or `EARLIER`, against the standard ones."""
-    standard = {path.name: cell_contents(read_notebook(path)) for path in find_chapters()}
-    changes = dict.fromkeys(standard.keys() - notebooks.keys(), "removed")
+    standard = {path.name: hash_cells(read_notebook(path)) for path in find_chapters()}
+    found = {name: hash_cells(notebook) for name, notebook in notebooks.items()}
+    # Copies of an earlier edition have not lost the chapters that came after it.
+    edition = max(standard, *EDITIONS, key=lambda one: len(one.items() & found.items()))
+    changes = dict.fromkeys(edition.keys() - found.keys(), "removed")
     for name, notebook in notebooks.items():
-        if cell_contents(notebook) != standard.get(name):
-            change = "edited" if name in standard else "added"
+        if found[name] != standard.get(name):
+            change = "edited" if name in standard or name in edition else "added"
             changes[name] = EARLIER if is_earlier_standard(name, notebook) else change
     return dict(sorted(changes.items()))
 
 
+def own_edits(notebooks: Mapping[str, Any]) -> dict[str, dict[str, str | None]]:
+    """What a run's digest covers: the `change` and `sha256` of each that no release had."""
+    hashes = {name: hash_cells(notebook) for name, notebook in notebooks.items()}
+    return {
+        name: {"change": change, "sha256": hashes.get(name)}
+        for name, change in edits(notebooks).items()
+        if change != EARLIER
+    }
+
+
 def is_earlier_standard(name: str, notebook: Mapping[str, Any]) -> bool:
-    content = json.dumps(cell_contents(notebook)).encode()
-    return FORMAT_1.get(name) == hashlib.sha256(content).hexdigest()
+    return hash_cells(notebook) in (edition.get(name) for edition in EDITIONS)
+
+
+def hash_cells(notebook: Mapping[str, Any]) -> str:
+    return hashlib.sha256(json.dumps(cell_contents(notebook)).encode()).hexdigest()
 
 
 def are_of_format_1(notebooks: Iterable[Path]) -> bool:

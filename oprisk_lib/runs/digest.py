@@ -8,7 +8,7 @@ from typing import Any
 
 from oprisk_lib.files import read_yaml
 from oprisk_lib.runs.chapters import PACKAGE, cell_contents
-from oprisk_lib.runs.folder import INPUTS, NOTEBOOKS, RESULTS, STUDY
+from oprisk_lib.runs.folder import EDITS, INPUTS, NOTEBOOKS, RESULTS, STUDY
 
 # Keys of a study's sections that say where, when and into what it was run. Only the last can
 # change a figure, and whatever it changes is in the results.
@@ -28,8 +28,9 @@ def hash_folder(folder: Path, but: tuple[str, ...] = ()) -> dict[str, str]:
 
 
 def run_digest(folder: Path, files: Mapping[str, str]) -> str:
-    """One hash of the study, the inputs that it names and the results; `files` has their hashes.
+    """One hash of the study, the inputs that it names, the results and any edits to the chapters.
 
+    `files` has their hashes.
     The study is taken as written, since the defaults of a later release must not move the digest.
     The study as first given is left out, so that a run of a run's own study.yml has its digest.
     """
@@ -39,9 +40,16 @@ def run_digest(folder: Path, files: Mapping[str, str]) -> str:
         else section
         for name, section in read_yaml(folder / STUDY, "study").items()
     }
-    named = {Path(text) for text in _texts(study) if text.startswith(f"{INPUTS}/")}
-    inputs = {name: files[name] for name in files if named & {Path(name), *Path(name).parents}}
-    return hash_content({"inputs": inputs, "results": files[RESULTS], "study": study})
+    inputs = named_inputs(folder, files)
+    edits = {"edits": files[EDITS]} if EDITS in files else {}
+    return hash_content({"inputs": inputs, "results": files[RESULTS], "study": study} | edits)
+
+
+def named_inputs(folder: Path, files: Mapping[str, str]) -> dict[str, str]:
+    """Those of `files` that the run's study names."""
+    texts = _texts(read_yaml(folder / STUDY, "study"))
+    named = {Path(text) for text in texts if text.startswith(f"{INPUTS}/")}
+    return {name: files[name] for name in files if named & {Path(name), *Path(name).parents}}
 
 
 def hash_library() -> str:

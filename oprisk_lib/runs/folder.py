@@ -17,6 +17,7 @@ REPORTS, PROVENANCE = "reports", "provenance"
 ENVIRONMENT, LEDGER = f"{PROVENANCE}/environment.json", f"{PROVENANCE}/ledger.json"
 REPLICATION = "replication.ipynb"
 BASES = f"{PROVENANCE}/bases"
+EDITS = f"{PROVENANCE}/edits.json"  # Only in a run whose chapters are not the standard ones.
 PRODUCTS = (MANIFEST, RESULTS, MODEL, PAGE, PDF, WORKBOOK)
 
 

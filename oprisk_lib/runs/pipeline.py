@@ -8,11 +8,12 @@ from pathlib import Path
 from typing import Any
 
 from nbformat import NotebookNode
+from nbformat.v4 import new_markdown_cell
 from rich.console import Console
 
 from oprisk_lib import formats
 from oprisk_lib.errors import RunError
-from oprisk_lib.files import strict_json, write_yaml
+from oprisk_lib.files import read_yaml, strict_json, write_yaml
 from oprisk_lib.losses import LossHistory
 from oprisk_lib.losses.external import load_external
 from oprisk_lib.losses.window import stop_the_clock
@@ -24,6 +25,7 @@ from oprisk_lib.report.documents.render import write_report
 from oprisk_lib.runs import chapters, execution, manifest, results
 from oprisk_lib.runs.digest import hash_folder, run_digest
 from oprisk_lib.runs.folder import (
+    EDITS,
     ENVIRONMENT,
     MODEL,
     PROGRESS,
@@ -40,6 +42,8 @@ from oprisk_lib.runs.resume import Bookkeeper, EarlierRun
 from oprisk_lib.runs.run import Run
 
 Executed = dict[str, NotebookNode]
+
+EDITED = "**Chapters of this report were edited,** and need a review of their own. See the cover."
 
 
 def run_study(
@@ -68,9 +72,10 @@ def run_study(
             executed = run_chapters(notebooks, folder, console, books)
             with Step("Rendering the report", console):
                 content = write_figures(folder)
+                written = {path.name: chapters.read_notebook(path) for path in notebooks}
+                note_edits(folder, chapters.own_edits(written))
                 digest = run_digest(folder, hash_folder(folder))
-                cover = cover_of(folder, digest)
-                write_report(folder, cover, in_print_order(executed), study.report.docx)
+                write_documents(folder, digest, executed, study.report.docx)
             warnings = {name: execution.printed_warnings(one) for name, one in executed.items()}
             facts = {
                 "started": started,
@@ -118,6 +123,12 @@ def note_environment(folder: Path, environment: manifest.Environment) -> None:
     (folder / ENVIRONMENT).write_text(strict_json(environment.model_dump()), encoding="utf-8")
 
 
+def note_edits(folder: Path, edits: dict[str, Any]) -> None:
+    """For the digest to cover, and the documents to declare."""
+    if edits:
+        (folder / EDITS).write_text(strict_json(edits), encoding="utf-8", newline="\n")
+
+
 def run_chapters(
     notebooks: list[Path], folder: Path, console: Console, books: Bookkeeper | None = None
 ) -> Executed:
@@ -152,6 +163,14 @@ def write_figures(folder: Path) -> dict[str, Any]:
     return content
 
 
+def write_documents(folder: Path, digest: str, executed: Executed, docx: bool) -> None:
+    """Edits are declared here and not in a chapter, which could be edited to keep quiet."""
+    summary, *others = in_print_order(executed)
+    if (folder / EDITS).exists():
+        summary = NotebookNode(summary, cells=[new_markdown_cell(EDITED), *summary.cells])
+    write_report(folder, cover_of(folder, digest), [summary, *others], docx)
+
+
 def in_print_order(executed: Executed) -> list[NotebookNode]:
     if chapters.SUMMARY not in executed:
         raise RunError(f"The notebooks have no {chapters.SUMMARY} chapter. Restore it.")
@@ -160,8 +179,14 @@ def in_print_order(executed: Executed) -> list[NotebookNode]:
 
 def cover_of(folder: Path, digest: str) -> Cover:
     run = _run_in(folder)
-    report = run.study.report
-    return Cover(report.title, report.entity or "", _facts(run.study, run.history), digest)
+    report, facts = run.study.report, _facts(run.study, run.history)
+    if (folder / EDITS).exists():
+        edits = read_yaml(folder / EDITS, "file")
+        facts["Edited chapters"] = formats.listing(
+            name + f" ({edit['change']})" * (edit["change"] != "edited")
+            for name, edit in edits.items()
+        )
+    return Cover(report.title, report.entity or "", facts, digest)
 
 
 def _run_in(folder: Path) -> Run:

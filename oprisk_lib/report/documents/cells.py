@@ -37,7 +37,7 @@ def convert(cells: list[NotebookNode]) -> None:
     prose = [cell for cell in cells if cell.cell_type == "markdown"]
     code = [cell for cell in cells if cell.cell_type == "code"]
     for cell in code:
-        cell.outputs = _printable(cell.outputs)
+        cell.outputs = printable(cell.outputs)
     outputs = [output for cell in code for output in cell.outputs]
     marked = [output for output in outputs if "text/markdown" in output.data]
     texts = [*map(_with_attachments, prose), *(one.data["text/markdown"] for one in marked)]
@@ -49,7 +49,7 @@ def convert(cells: list[NotebookNode]) -> None:
         output.metadata.html = next(pieces) if is_markdown else _from_html(output)
 
 
-def _printable(outputs: list[NotebookNode]) -> list[NotebookNode]:
+def printable(outputs: list[NotebookNode]) -> list[NotebookNode]:
     """One form of each output, as HTML or Markdown. Standard error has none."""
     kept: list[NotebookNode] = []
     for output in outputs:
