@@ -56,7 +56,7 @@ def shown_lines(notebook: NotebookNode) -> list[str]:
     """Its prose, and its outputs as the report would print them."""
     lines = []
     for cell in notebook.cells:
-        if cell.cell_type != "code":
+        if "outputs" not in cell:
             lines += _tidy(_unmarked(cell.source))
         for output in cells.printable(deepcopy(cell.get("outputs", []))):
             html, markdown = (output.data.get(f"text/{kind}", "") for kind in ("html", "markdown"))
