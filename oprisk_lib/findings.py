@@ -24,6 +24,7 @@ class Entry:
     assumption: str | None = None
     summary: str | None = None
     doubt: bool = False
+    effect: str | None = None
 
 
 @cache

@@ -23,9 +23,11 @@ def check(source: Source, settings: Settings = None, as_json: Json = False) -> N
     from oprisk_lib.losses import load_losses
     from oprisk_lib.losses.counts import counting_period, require_enough
     from oprisk_lib.model.study import load_study
-    from oprisk_lib.runs.inputs import check_choices
+    from oprisk_lib.runs.chapters import CHAPTER_FILES, find_chapters, own_folder
+    from oprisk_lib.runs.inputs import check_choices, check_commentary
 
-    study = load_study(source, settings or ())
+    study, own = load_study(source, settings or ()), own_folder(source)
+    check_commentary(study, list(own.glob(CHAPTER_FILES)) if own else find_chapters())
     history, units = load_losses(study.data), dict[str, int]()
     try:
         require_enough(history, counting_period(history, study.frequency.period))

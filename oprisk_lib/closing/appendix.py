@@ -1,5 +1,7 @@
 """What a run was made from, and how its checks bear on the regulation."""
 
+from typing import Any
+
 import pandas as pd
 
 from oprisk_lib import formats
@@ -28,6 +30,7 @@ _SEEDED = {
     "sensitivity": "The interval for capital",
     "simulation": "Monte Carlo",
 }
+_UNLISTED = (*CIRCUMSTANCES, "commentary")
 _CHECKED = [one for one in REQUIREMENTS if one.check]
 
 
@@ -36,10 +39,10 @@ class Appendix:
         self._run, self._study, self._findings = run, run.study, run.findings()
 
     def settings(self) -> pd.DataFrame:
-        return ResultFrame(tables.settings(self._study, CIRCUMSTANCES))
+        return ResultFrame(tables.settings(self._study, _UNLISTED))
 
     def unset_keys(self) -> pd.DataFrame:
-        return ResultFrame(tables.unset(self._study, CIRCUMSTANCES))
+        return ResultFrame(tables.unset(self._study, _UNLISTED))
 
     def input_files(self) -> pd.DataFrame:
         study, inputs = self._study, []
@@ -48,7 +51,8 @@ class Appendix:
                 inputs += [(f"{prefix}losses", path) for path in data.files]
                 sides = {"price index": data.price_index, "exchange rates": data.rates}
                 inputs += [(prefix + role, side.file) for role, side in sides.items() if side]
-        others = {"scenarios": study.scenarios, "income": study.regulatory}
+        others: dict[str, Any] = {"scenarios": study.scenarios, "income": study.regulatory}
+        others["commentary"] = study.report.commentary
         inputs += [(role, side.file) for role, side in others.items() if side and side.file]
         if study.previous_run:
             inputs.append(("previous run", study.previous_run / RESULTS))

@@ -12,6 +12,7 @@ from oprisk_lib.fitting import Selection
 from oprisk_lib.losses.describe import by_year, years_covered
 from oprisk_lib.report.display import ResultFrame
 from oprisk_lib.report.sentences import plain_findings
+from oprisk_lib.report.sentences.effects import Effects
 from oprisk_lib.report.sentences.summary import adjusted_rows, key_figures, rates_followed
 from oprisk_lib.report.tables import fits as fit_tables
 from oprisk_lib.report.tables import limits as tables
@@ -19,12 +20,23 @@ from oprisk_lib.runs.run import Run
 from oprisk_lib.validation.weighing import cap_findings
 
 
+def effects_of(run: Run) -> Effects:
+    work = run.fitted._work
+    results = run.published | {
+        "steps": run.load("simulation").get("steps", []),
+        "empirical": run.load("validation").get("measures", {}).get("car"),
+        "worst_year": by_year(work.plan.history)["total"].max(),
+    }
+    return Effects(work.measures.car, len(work.model.units), results)
+
+
 class Limits:
-    """`findings` are those of every chapter so far, the worst first."""
+    """`findings` are those of every chapter so far, the worst first. `effects` sizes them."""
 
     def __init__(self, run: Run) -> None:
         self._run, self._work, self._money = run, run.fitted._work, run.money
         self.findings, self._published = run.findings(), run.published
+        self.effects = effects_of(run)
 
     def describe_model(self) -> str:
         plan, money = self._work.plan, self._money

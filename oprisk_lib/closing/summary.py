@@ -1,13 +1,20 @@
 """The one page for a reader with no statistics."""
 
+from typing import TYPE_CHECKING
+
 import pandas as pd
 
 from oprisk_lib import formats
-from oprisk_lib.losses.describe import CELL
+from oprisk_lib.closing.limits import effects_of
+from oprisk_lib.losses.describe import CELL, by_year, cell_title
+from oprisk_lib.report import figures
 from oprisk_lib.report.display import ResultFrame
 from oprisk_lib.report.sentences import plain_findings
 from oprisk_lib.report.sentences import summary as words
 from oprisk_lib.runs.run import Run
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
 
 
 class Summary:
@@ -17,6 +24,8 @@ class Summary:
         self._run, self._work, self._money = run, run.fitted._work, run.money
         self._findings, self._published = run.findings(), run.published
         self._serious = sum(finding.level == "serious" for finding in self._findings)
+        self._effects = effects_of(run)
+        self._worst = plain_findings.digest(self._findings, self._effects)
 
     def describe_capital(self) -> str:
         work, money = self._work, self._money
@@ -48,6 +57,16 @@ class Summary:
         if "regulatory" in self._published:
             rows += words.regulatory_rows(self._published["regulatory"]["capital"])
         return ResultFrame(words.key_figures(rows, self._money))
+
+    def plot(self) -> "Figure":
+        """Capital and its interval beside the years observed, and the cells that take most."""
+        car, cells = self._work.measures.car, self._capital_by_cell
+        found = self._published.get("sensitivity", {}).get("interval", {})
+        interval = (found["low"], found["high"], found["confidence"]) if "low" in found else None
+        shares = cells[cells > 0] / (car or 1)
+        shares.index = pd.Index([cell_title(cell) for cell in shares.index])
+        years = by_year(self._work.plan.history)
+        return figures.summary.overview(years, car, interval, shares, self._money)
 
     def describe_basis(self) -> str:
         work, history = self._work, self._work.plan.history
@@ -84,18 +103,14 @@ class Summary:
         return " ".join(text)
 
     def describe_concentration(self) -> str:
-        cells = pd.DataFrame(self._run.load("allocation")["cells"]).set_index(CELL)["car"]
-        assert cells.sum() == self._work.measures.car
-        return words.concentration(cells, self._work.plan.history)
+        return words.concentration(self._capital_by_cell, self._work.plan.history)
 
     def describe_findings(self) -> str:
-        findings, worst = self._findings, plain_findings.digest(self._findings)
+        findings, worst = self._findings, self._worst
         text = [f"The checks raised {plain_findings.tally(findings)}."]
         if findings:
             text += [
-                "A serious finding puts the figure in doubt."
-                if self._serious
-                else "None is serious.",
+                plain_findings.verdict(findings, self._effects),
                 "The chapter “Assumptions and limits” has the full register, with what to do.",
             ]
         if worst.told and worst.rest:
@@ -103,5 +118,10 @@ class Summary:
         return " ".join(text)
 
     def main_findings(self) -> pd.DataFrame | None:
-        worst = plain_findings.digest(self._findings)
-        return ResultFrame(worst.table) if worst.told else None
+        return ResultFrame(self._worst.table) if self._worst.told else None
+
+    @property
+    def _capital_by_cell(self) -> pd.Series:
+        cells = pd.DataFrame(self._run.load("allocation")["cells"]).set_index(CELL)["car"]
+        assert cells.sum() == self._work.measures.car
+        return cells

@@ -43,12 +43,30 @@ class CellSettings(Section):
     fewest_losses: Whole = Field(1000, ge=1)
 
 
+class CommentarySettings(Section):
+    """The bank's own words, in Markdown. `responses` go by the ids of findings."""
+
+    file: Path | None = None
+    purpose: Text | None = None
+    scope: Text | None = None
+    governance: Text | None = None
+    responses: dict[Text, Text | None] = Field(default_factory=dict)
+
+    @model_validator(mode="before")
+    @classmethod
+    def _a_name_is_the_file(cls, given: Any) -> Any:
+        if isinstance(given, dict):
+            return {key: value for key, value in given.items() if value is not None}
+        return {"file": given} if isinstance(given, str | Path) else given
+
+
 class ReportSettings(Section):
     title: Text = "Operational risk capital"
     entity: Text | None = None
     date: dt.date | None = None
     docx: bool = False
     detailed_units: Whole = Field(2, ge=1)
+    commentary: CommentarySettings | None = None
 
     _day = field_validator("date", mode="before")(as_day)
 

@@ -4,7 +4,7 @@ import base64
 import datetime as dt
 import io
 import math
-from collections.abc import Iterable, Mapping
+from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass, field, replace
 from numbers import Integral, Real
 from typing import TYPE_CHECKING, Any, TypeAlias
@@ -23,6 +23,7 @@ if TYPE_CHECKING:
     Exhibit: TypeAlias = "Table | pd.DataFrame | pd.Series | Figure"
 
 TABLE_VALUES = "oprisk_table"  # The key of an output's metadata that holds the workbook's rows.
+QUOTED, FILLER = "oprisk_quoted", "oprisk_filler"  # Keys too: a user's words; and "there is none".
 MOST_ALIKE = 2
 
 # For JupyterLab, which would take text between dollar signs for a formula, and centre a caption.
@@ -96,6 +97,13 @@ def say(*sentences: str) -> None:
         display(_paragraph(text), raw=True)
 
 
+def quote(html: str) -> None:
+    """Print HTML that was made from a user's words, with every one of them left as it is."""
+    if html:
+        page = {"text/html": f"<div {_AS_TYPED}>{html}</div>"}
+        display(page, metadata={QUOTED: True}, raw=True)
+
+
 def show(exhibit: "Exhibit | list[Figure] | None", caption: str, unit: str | None = None) -> None:
     """Print a table or a matplotlib figure, which the report will number.
 
@@ -110,24 +118,33 @@ def show(exhibit: "Exhibit | list[Figure] | None", caption: str, unit: str | Non
         display(data, metadata=metadata, raw=True)
 
 
-def show_findings(findings: Iterable[Finding], caption: str) -> None:
-    """A finding that many units share is shown for the first, and names the others."""
+def show_findings(
+    findings: Iterable[Finding],
+    caption: str,
+    effect: Callable[[list[Finding]], object] | None = None,
+) -> None:
+    """A finding that many units share is shown for the first, and names the others.
+
+    With `effect`, a column gives what it says of each row's findings.
+    """
     findings = worst_first(findings)
     kinds: dict[object, list[Finding]] = {}
     for place, finding in enumerate(findings):
         kinds.setdefault((finding.id, finding.level) if finding.unit else place, []).append(finding)
     rows = []
-    for first, *others in kinds.values():
-        if len(others) >= MOST_ALIKE:
+    for alike in kinds.values():
+        for group in [alike] if len(alike) > MOST_ALIKE else [[one] for one in alike]:
+            first, *others = group
             names = formats.listing((str(finding.unit) for finding in others), most=3)
-            likewise = f" Likewise for {len(others)} others: {names}."
-            first, others = replace(first, message=first.message + likewise), []
-        rows += [(f.level.capitalize(), f.message, f.advice, f.id) for f in (first, *others)]
+            text = first.message + f" Likewise for {len(others)} others: {names}." * bool(others)
+            pushes = [str(effect(group))] if effect else []
+            rows.append((first.level.capitalize(), text, *pushes, first.advice, first.id))
     if not rows:
-        return say("The checks raise no findings.")
+        nothing = _paragraph("The checks raise no findings.")
+        return display(nothing, metadata={FILLER: True}, raw=True)
     note = "Each unit's own figures are in results.json." * (len(rows) < len(findings))
-    frame = pd.DataFrame(rows, columns=["Level", "Finding", "What to do", "Reference"])
-    return show(Table(frame, note=note), caption)
+    columns = ["Level", "Finding", *["Effect on capital"] * bool(effect), "What to do", "Reference"]
+    return show(Table(pd.DataFrame(rows, columns=columns), note=note), caption)
 
 
 def annex(table: Table | pd.DataFrame | None, caption: str, unit: str | None = None) -> None:

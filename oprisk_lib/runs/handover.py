@@ -20,7 +20,7 @@ FITS, OVERRIDES = "model/fits", "model/overrides"  # The run's one fitted model.
 Fingerprint = dict[str, str]
 
 COVER = "cover"  # The keys of `report` that no standard chapter computes with.
-_COVER_KEYS = ("title", "entity", "date", "docx")
+_COVER_KEYS = ("title", "entity", "date", "docx", "commentary")
 _SECTIONS = frozenset(Study.model_fields)
 
 

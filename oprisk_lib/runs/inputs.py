@@ -3,10 +3,14 @@
 import shutil
 from pathlib import Path
 
+from oprisk_lib.errors import InputError
 from oprisk_lib.files import write_yaml
 from oprisk_lib.losses import LossHistory, load_losses
 from oprisk_lib.model.plan import Plan, plan_for
 from oprisk_lib.model.study import Study, is_study
+from oprisk_lib.released.editions import HOW_TO_UPGRADE
+from oprisk_lib.report.commentary import read_words, require_known
+from oprisk_lib.runs.chapters import cell_contents, read_notebook
 from oprisk_lib.runs.folder import INPUTS, PREVIOUS, STUDY
 from oprisk_lib.runs.previous import check_previous, copy_previous
 from oprisk_lib.workers import connect
@@ -26,6 +30,25 @@ def check_choices(study: Study, history: LossHistory) -> Plan:
     plan.check_all()
     check_previous(study)
     return plan
+
+
+def check_commentary(study: Study, notebooks: list[Path]) -> None:
+    """The bank's words must answer findings that exist, and have chapters that print them."""
+    words = read_words(study.report.commentary)
+    if not (words or words.responses):
+        return
+    cells = (cell for path in notebooks for cell in cell_contents(read_notebook(path)))
+    code = "\n".join(source for kind, source, _ in cells if kind == "code")
+    require_known(words, code)
+    needed = {
+        "Commentary(": any(words.topics.values()),
+        "show_responses(": any(words.responses.values()),
+    }
+    if any(is_needed and call not in code for call, is_needed in needed.items()):
+        raise InputError(
+            "These notebooks have no place for report.commentary, and would leave it out. "
+            + HOW_TO_UPGRADE
+        )
 
 
 def copy_inputs(study: Study, source: Path | None, folder: Path) -> None:

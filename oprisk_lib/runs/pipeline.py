@@ -35,7 +35,7 @@ from oprisk_lib.runs.folder import (
     check_free,
 )
 from oprisk_lib.runs.handover import fingerprint
-from oprisk_lib.runs.inputs import check_inputs, copy_inputs
+from oprisk_lib.runs.inputs import check_commentary, check_inputs, copy_inputs
 from oprisk_lib.runs.kernels import Kernels
 from oprisk_lib.runs.progress import Step
 from oprisk_lib.runs.resume import Bookkeeper, EarlierRun
@@ -61,6 +61,7 @@ def run_study(
     check_free(out)
     with _held_still(notebooks or chapters.find_chapters()) as notebooks:
         with Step(f"Reading {source.name}", console):
+            check_commentary(study, notebooks)
             history = check_inputs(study)
             study = fixed_in_time(study, history)
         started, environment = manifest.now(), _environment(notebooks, console)

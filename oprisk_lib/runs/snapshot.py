@@ -121,7 +121,8 @@ def _named_inputs(study: Study, hash_of: Callable[[Path], str]) -> tuple[Study, 
         taken = sum(other.name == path.name for other in names)
         return Path(names.setdefault(path, path.name + f" ({taken + 1})" * bool(taken)))
 
-    study = study.model_copy(update={"previous_run": None}).with_paths(named)
+    report = study.report.model_copy(update={"commentary": None})  # It is no choice of model.
+    study = study.model_copy(update={"previous_run": None, "report": report}).with_paths(named)
     return study, {name: hash_of(path) for path, name in names.items()}
 
 

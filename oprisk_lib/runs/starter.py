@@ -21,6 +21,17 @@ Tree = dict[str, Any]
 # Naming one of the other columns would also answer questions that a later export may raise.
 _ROLES_TO_STATE = ("date", "amount", "gross", "business_line", "event_type")
 _EXAMPLES = {"include": "{country: [ES, PT]}", "price_index": "{file: cpi.csv}"}
+_COMMENTARY = [
+    "  # The bank's own words, in Markdown. Write them here, or in a file under the",
+    "  # headings Purpose, Scope, Governance and Responses, with each finding's id under the last.",
+    "  # commentary:",
+    "  #   file: commentary.md",
+    "  #   purpose: What the figure is used for",
+    "  #   scope: The entities and risks that it covers",
+    "  #   governance: Who owns, reviews and approves the model",
+    "  #   responses:",
+    "  #     short-history: The answer to the finding that has this reference in the report",
+]
 
 
 def starter_study(losses: Path, folder: Path) -> str:
@@ -44,6 +55,7 @@ def starter_study(losses: Path, folder: Path) -> str:
     ]
     lines += [f"  title: {ReportSettings().title}", "  # entity: The bank's name"]
     lines += ["  # date: The reporting date, if it is not the end of the window"]
+    lines += _COMMENTARY
     lines += ["", "data:", f"  file: {_yaml(relative_path(losses, folder))}"]
     column_questions = [one for one in questions if one.key.startswith("data.columns.")]
     lines += _columns(found_columns, column_questions)

@@ -11,7 +11,7 @@ from nbformat import NotebookNode
 
 from oprisk_lib import formats
 from oprisk_lib.errors import RunError
-from oprisk_lib.report.display import TABLE_VALUES
+from oprisk_lib.report.display import QUOTED, TABLE_VALUES
 from oprisk_lib.report.documents import pandoc
 from oprisk_lib.report.documents.markup import cleaned, element, parse, text_of
 from oprisk_lib.representation import as_html
@@ -153,7 +153,7 @@ def _from_html(output: NotebookNode) -> str:
     if TABLE_VALUES in output.metadata:
         for table in part.select("table"):
             table["data-values"] = ""
-    else:
+    elif QUOTED not in output.metadata:
         for text in (text for cell in part.select("td, th") for text in list(cell.strings)):
             if _UNDEFINED.fullmatch(text.strip()) or text.strip() == "None":
                 text.replace_with(formats.MISSING)

@@ -32,8 +32,7 @@ def write_pdf(path: Path, document: str, cover: Cover) -> None:
     _let_text_flow(body)
     with tempfile.TemporaryDirectory() as scratch:
         layouts = _call_exhibits(body, Path(scratch))
-        for first_chapter in body.select("h1")[1:2]:
-            first_chapter.insert_before(_call("contents()"))
+        _frame_summary(body)
         text = pandoc.convert(body.decode_contents(), "html", "typst-smart", *FILTERS)
         given = {
             "cover": asdict(cover),
@@ -64,6 +63,17 @@ def _typeset(text: str, given: dict[str, Any], folder: Path) -> bytes:
         )
     except typst.TypstError as error:
         raise RunError(f"a formula or picture cannot be typeset ({error}).") from None
+
+
+def _frame_summary(body: Tag) -> None:
+    """It is held to one page, and the contents follow it."""
+    summary, *chapters = body.select("h1")
+    summary.insert_after(_call("one-page["))
+    end = element("p", element("span", data_raw="]"))
+    if chapters:
+        chapters[0].insert_before(end, _call("contents()"))
+    else:
+        body.append(end)
 
 
 def _let_text_flow(body: Tag) -> None:

@@ -5,6 +5,8 @@ from itertools import takewhile
 
 from nbformat import NotebookNode
 
+from oprisk_lib.report.display import FILLER
+
 OPTIONAL = "optional"
 _PARAGRAPH = 7  # The depth of text that has no heading.
 
@@ -38,5 +40,5 @@ def _depth(cell: NotebookNode) -> int:
 
 
 def _shows_something(cell: NotebookNode) -> bool:
-    outputs = cell.get("outputs", [])
+    outputs = (one for one in cell.get("outputs", []) if FILLER not in one.get("metadata", ()))
     return any(output.get("data") or output.get("name") == "stdout" for output in outputs)

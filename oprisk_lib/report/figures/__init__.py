@@ -5,9 +5,17 @@ from types import ModuleType
 from typing import TYPE_CHECKING
 
 if TYPE_CHECKING:
-    from oprisk_lib.report.figures import backtests, capital, data, fits, sensitivity, tails
+    from oprisk_lib.report.figures import (
+        backtests,
+        capital,
+        data,
+        fits,
+        sensitivity,
+        summary,
+        tails,
+    )
 
-__all__ = ["backtests", "capital", "data", "fits", "sensitivity", "tails"]
+__all__ = ["backtests", "capital", "data", "fits", "sensitivity", "summary", "tails"]
 
 
 def __getattr__(name: str) -> ModuleType:

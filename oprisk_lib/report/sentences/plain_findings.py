@@ -10,6 +10,7 @@ import pandas as pd
 from oprisk_lib import formats
 from oprisk_lib.findings import Finding, catalogue, worst_first
 from oprisk_lib.report.display import Table
+from oprisk_lib.report.sentences.effects import Effects
 
 MOST_ROWS, MOST_LINES, LINE = 7, 11, 100  # A line of the table holds so many small letters.
 
@@ -28,25 +29,54 @@ class Digest:
         return len(self.table.frame) > 0
 
 
-def digest(findings: Sequence[Finding]) -> Digest:
-    """Findings that say the same share a row. The first row that has no room ends the table."""
+def digest(findings: Sequence[Finding], effects: Effects | None = None) -> Digest:
+    """Findings that say the same share a row. The first row that has no room ends the table.
+
+    With `effects`, a row gives its own, and within a level the large ones come first.
+    """
     ranks = {name: rank for rank, name in enumerate(PLAIN_WORDS)}
     alike: dict[str, list[Finding]] = {}
     for finding in worst_first(sorted(findings, key=lambda one: ranks.get(one.id, -1))):
         if finding.level == "serious" or (finding.level == "warning" and finding.id in ranks):
-            alike.setdefault(_words(finding), []).append(finding)
+            group = alike.setdefault(_words(finding), [])
+            if not group or (group[0].id, group[0].level) == (finding.id, finding.level):
+                group.append(finding)
+    groups = list(alike.values())
+    if effects:
+        groups.sort(key=lambda told: (told[0].level != "serious", -effects.weight(told)))
 
-    rows, rest, lines = list[tuple[str, str]](), list(findings), 0
-    for words, group in list(alike.items())[:MOST_ROWS]:
-        told = [finding for finding in group if finding.level == group[0].level]
-        text = words + _whose(told)
+    rows, rest, lines = list[list[str]](), list(findings), 0
+    for told in groups[:MOST_ROWS]:
+        text = _words(told[0]) + _whose(told)
         lines += _lines(text)
         if lines > MOST_LINES:
             break
-        rows.append((told[0].level.capitalize(), text))
+        rows.append([told[0].level.capitalize(), text, *([str(effects(told))] if effects else [])])
         rest = [finding for finding in rest if finding not in told]
-    serious = [place for place, (level, _) in enumerate(rows) if level == "Serious"]
-    return Digest(Table(pd.DataFrame(rows, columns=["Level", "Finding"]), strong=serious), rest)
+    serious = [place for place, (level, *_) in enumerate(rows) if level == "Serious"]
+    columns = ["Level", "Finding", *["Effect on the figure"] * bool(effects)]
+    return Digest(Table(pd.DataFrame(rows, columns=columns), strong=serious), rest)
+
+
+def verdict(findings: Sequence[Finding], effects: Effects) -> str:
+    """Whether any is serious, and the largest move in one direction that a finding stands for."""
+    is_serious = any(finding.level == "serious" for finding in findings)
+    text = "A serious finding puts the figure in doubt" if is_serious else "None is serious"
+    directed = [one for one in findings if effects([one]).direction != "either"]
+    largest = max(directed, key=lambda one: effects.weight([one]), default=None)
+    if not (largest and effects.weight([largest])):
+        return f"{text}."
+    effect = effects([largest])
+    size = f"{abs(effect.move):,.0%}"
+    what = "a part's capital" if effect.of_parts else "the figure"
+    says = {
+        "low": f"would raise {what} by as much as {size} if it were allowed for",
+        "high": f"would lower {what} by as much as {size} if it were allowed for",
+        "raised": f"has raised {what} by {size}",
+        "lowered": f"has lowered {what} by {size}",
+    }
+    joint = ", and" if is_serious else ", but"
+    return f"{text}{joint} what one finding reports ({largest.id}) {says[str(effect.direction)]}."
 
 
 def tally(findings: Sequence[Finding]) -> str:

@@ -25,6 +25,7 @@
 #show raw.where(block: true): it => block(width: 100%, inset: 6pt, fill: shade, text(7.5pt, it))
 // A place where a long word may break. As a character, it would spoil searching and copying.
 #show "\u{200B}": box()
+#show quote.where(block: true): it => block(width: 100%, inset: (left: 10pt, y: 2pt), stroke: (left: 1.5pt + rule), it.body)
 #show link: set text(fill: accent)
 
 // A formula that is too wide shrinks a little, or else wraps as it would in a sentence.
@@ -106,6 +107,20 @@
     }))
     caption(title)
   })
+}
+
+// The summary is set closer, and smaller if that keeps it to one page.
+#let one-page(body) = context {
+  let close = {
+    set text(10pt)
+    set par(leading: 0.55em, spacing: 9pt)
+    show heading.where(level: 2): set block(above: 12pt, below: 7pt)
+    body
+  }
+  let sized(factor) = block(width: text-width / factor, close)
+  let room = text-height - 40pt
+  let factor = (1, 0.95, 0.9, 0.85, 0.8).find(it => it * measure(sized(it)).height < room)
+  if factor in (none, 1) { close } else { scale(factor * 100%, reflow: true, sized(factor)) }
 }
 
 // The cover, the contents and the running header

@@ -1,0 +1,105 @@
+"""The summary's picture: capital beside the years observed, and where the risk lies."""
+
+import numpy as np
+import pandas as pd
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+
+from oprisk_lib import formats
+from oprisk_lib.formats import Money
+from oprisk_lib.report.figures import style
+
+MOST_BARS, FLATTENED = 6, 30
+
+
+def overview(
+    years: pd.DataFrame,
+    car: float,
+    interval: tuple[float, float, float] | None,
+    shares: pd.Series,
+    money: Money,
+) -> Figure:
+    """`interval` is its two ends and its confidence. `shares` of capital go by their labels."""
+    if len(shares) > 1:
+        figure, (axes, beside) = style.new_figure(2.15, 1, 2, width_ratios=[2.5, 1])
+        _shares(beside, shares)
+    else:
+        figure, axes = style.new_figure(2.15)
+    _capital(axes, years, car, interval, money)
+    style.legend(figure, axes)
+    return figure
+
+
+def _capital(
+    axes: Axes,
+    years: pd.DataFrame,
+    car: float,
+    interval: tuple[float, float, float] | None,
+    money: Money,
+) -> None:
+    totals, complete = years["total"].to_numpy(), years["complete"].to_numpy()
+    low, high, confidence = interval or (car, car, 0)
+    drawn = np.array([one for one in (*totals, low, car, high) if 0 < one < np.inf])
+    logarithmic = drawn.max() > FLATTENED * totals.max()
+
+    def place(amounts: object) -> np.ndarray:
+        values = np.asarray(amounts, dtype=float)
+        return np.log10(np.maximum(values, drawn.min() / 3)) if logarithmic else values
+
+    bottom = float(place(0))
+    reach = float(place(drawn.max())) - bottom
+    top = bottom + reach * (1.1 if np.isfinite(high) else 1.4)
+    for label, among, look in (("Year", complete, "DARK"), ("Part year", ~complete, "HOLLOW")):
+        if among.any():
+            bars = np.flatnonzero(among), place(totals[among]) - bottom, 0.7, bottom
+            axes.bar(*bars, label=f"{label}'s losses", **getattr(style, look))
+    span = max(len(years), 5)
+    at = len(years) - 0.5 + 0.14 * span
+    axes.hlines(place(car), -0.7, at, color=style.RED, linestyle="--", linewidth=0.8)
+    axes.plot(at, place(car), "D", color=style.RED, ms=5, label="Capital at risk", zorder=3)
+    labels = [(float(place(car)), formats.amount(car), "bold")]
+    if low < high:
+        start, end = np.minimum(place([low, high]), top)
+        label = f"{formats.level(confidence)} interval"
+        axes.bar(at, end - start, 0.05 * span, start, label=label, **style.LIGHT)
+        # An end that lies near capital is written a line away from it.
+        line, middle = 0.085 * (top - bottom), labels[0][0]
+        upper = formats.amount(high, 3) if np.isfinite(high) else "no limit"
+        labels += [(min(start, middle - line), formats.amount(low, 3), "normal")]
+        labels += [(max(end, middle + line), upper, "normal")]
+    lift = max(bottom + 0.04 * reach - min(height for height, *_ in labels), 0)
+    for height, text, weight in labels:
+        axes.text(at + 0.045 * span, height + lift, text, va="center", size=7, weight=weight)
+    every = -(-len(years) // 9)
+    ticks = [*np.arange(len(years))[::every], at]
+    axes.set_xticks(ticks, [*map(str, years.index[::every]), "Coming\nyear"])
+    axes.set(xlim=(-0.7, at + 0.24 * span), ylim=(bottom, top))
+    axes.set_title("Capital against the years observed")
+    label = style.in_money("Annual loss", money)
+    if logarithmic:
+        style.log_axis(axes.yaxis, f"{label},\nlog scale", 5)
+    else:
+        style.amount_axis(axes.yaxis, label)
+
+
+def _shares(axes: Axes, shares: pd.Series) -> None:
+    ranked = shares.sort_values(ascending=False, kind="stable")
+    shown = ranked if len(ranked) <= MOST_BARS else ranked.iloc[: MOST_BARS - 1]
+    labels, values = [_label(label) for label in shown.index], list(shown)
+    if others := len(ranked) - len(shown):
+        labels, values = [*labels, f"The other {others}"], [*values, ranked.iloc[-others:].sum()]
+    bars = axes.barh(range(len(values)), values, 0.6, **style.LIGHT)
+    axes.bar_label(bars, list(map(formats.share, values)), padding=3, size=7)
+    axes.set_yticks(range(len(values)), labels, size=6.5)
+    axes.set(xlim=(0, 1.5 * max(values)), ylim=(max(len(values), 4) - 0.5, -0.5), xticks=[])
+    axes.set_title("Share of capital")
+    axes.spines["bottom"].set_visible(False)
+    axes.tick_params(length=0)
+
+
+def _label(title: str) -> str:
+    """A cell has a line for its business line and one for its event type."""
+    sides = title.split(" / ", 1)
+    return "\n".join(
+        style.wrapped(side, 42 - 12 * side.isupper(), 3 - len(sides)) for side in sides
+    )
