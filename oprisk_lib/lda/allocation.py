@@ -86,10 +86,11 @@ class Allocation(Result):
         leading = self._leading
         return figures.capital.cell_losses(leading, self._money) if len(leading) > 1 else None
 
-    def ranking(self) -> pd.DataFrame | None:
-        """Several cells by their `share` of the expected loss, the costliest first."""
+    def ranking(self, most: int | None = None) -> pd.DataFrame | None:
+        """Several cells, or the first `most`, by their `share` of the expected loss."""
         ranked = self._ranked
-        return ResultFrame(tables.ranking(ranked, self._money), ranked) if len(ranked) > 1 else None
+        printed = tables.ranking(ranked, self._money, most or tables.MOST_ROWS)
+        return ResultFrame(printed, ranked.iloc[:most]) if len(ranked) > 1 else None
 
     @property
     def has_cells(self) -> bool:

@@ -2,8 +2,12 @@
 
 import ast
 import base64
+import hashlib
+import json
 import re
+from collections.abc import Mapping
 from contextlib import suppress
+from typing import Any
 
 from bs4 import Tag
 from nbconvert.filters import strip_ansi
@@ -47,6 +51,11 @@ def convert(cells: list[NotebookNode]) -> None:
     for output in outputs:
         is_markdown = "text/markdown" in output.data
         output.metadata.html = next(pieces) if is_markdown else _from_html(output)
+
+
+def key_of(values: Mapping[str, Any]) -> str:
+    """Ties a printed table to its values, wherever in the report it comes to stand."""
+    return hashlib.sha256(json.dumps([values["caption"], values["rows"]]).encode()).hexdigest()[:16]
 
 
 def printable(outputs: list[NotebookNode]) -> list[NotebookNode]:
@@ -152,7 +161,7 @@ def _from_html(output: NotebookNode) -> str:
         heading.name = "h3"  # An object's own heading begins no chapter or section.
     if TABLE_VALUES in output.metadata:
         for table in part.select("table"):
-            table["data-values"] = ""
+            table["data-values"] = key_of(output.metadata[TABLE_VALUES])
     elif QUOTED not in output.metadata:
         for text in (text for cell in part.select("td, th") for text in list(cell.strings)):
             if _UNDEFINED.fullmatch(text.strip()) or text.strip() == "None":

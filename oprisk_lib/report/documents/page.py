@@ -17,10 +17,10 @@ from nbformat import NotebookNode
 
 from oprisk_lib.errors import RunError
 from oprisk_lib.formats import sentence_case
-from oprisk_lib.report.documents import cells, exhibits
+from oprisk_lib.report.documents import cells, details, exhibits
 from oprisk_lib.report.documents.fonts import math_font
 from oprisk_lib.report.documents.markup import element, parse, text_of
-from oprisk_lib.report.documents.sections import printed_cells
+from oprisk_lib.report.documents.sections import detailed, printed_cells
 
 TEMPLATES = Path(__file__).with_name("templates")
 APPENDIX = "Appendix: "
@@ -52,10 +52,14 @@ def assemble(cover: Cover, notebooks: list[NotebookNode]) -> str:
     style = (TEMPLATES / "report.css").read_text(encoding="utf-8")
     resources = {"cover": cover, "style": style, "math_font": math_font()}
     page = parse(exporter.from_notebook_node(merged, resources)[0])
-    exhibits.unify(page.select("main")[0])
+    main = page.select("main")[0]
+    exhibits.unify(main)
+    pointers = details.move(main, APPENDIX)
     _gather_code(page)
     _number_headings(page)
     _number_exhibits(page)
+    for pointer in pointers:
+        pointer.write()
     return str(page)
 
 
@@ -97,6 +101,8 @@ def _chapter(notebook: NotebookNode, name: str) -> list[NotebookNode]:
     """Its cells, with its title first. A chapter that has none takes its file's name."""
     printed = [deepcopy(cell) for cell in printed_cells(notebook) if cell.cell_type != "raw"]
     cells.convert(printed)
+    for place in detailed(printed):
+        printed[place].metadata.detail = True
     pieces = [cell.metadata for cell in printed if cell.cell_type == "markdown"]
     pieces += [output.metadata for cell in printed for output in cell.get("outputs", [])]
     if not any(piece.html.strip() for piece in pieces):

@@ -66,7 +66,7 @@ def _typeset(text: str, given: dict[str, Any], folder: Path) -> bytes:
 
 
 def _frame_summary(body: Tag) -> None:
-    """It is held to one page, and the contents follow it."""
+    """It is held to one page, and the contents follow it. The appendices begin a page too."""
     summary, *chapters = body.select("h1")
     summary.insert_after(_call("one-page["))
     end = element("p", element("span", data_raw="]"))
@@ -74,6 +74,8 @@ def _frame_summary(body: Tag) -> None:
         chapters[0].insert_before(end, _call("contents()"))
     else:
         body.append(end)
+    for first in [one for one in chapters if text_of(one).startswith("Appendix ")][:1]:
+        first.insert_before(_call("pagebreak(weak: true)"))
 
 
 def _let_text_flow(body: Tag) -> None:
@@ -91,7 +93,9 @@ def _let_text_flow(body: Tag) -> None:
         _, before = ending.find_previous_siblings(limit=2)
         if before.name != "h1":
             _keep_with_next(before)
-    for note in body.select(".note"):
+    for pointer in body.select("p.note"):  # pandoc keeps no attribute of a paragraph.
+        pointer.append(element("span", *pointer.contents, class_="note"))
+    for note in body.select("span.note"):
         note["typst:text:size"] = "8.5pt"
 
 

@@ -1,4 +1,4 @@
-"""Leaving out of the report the sections that a study does not use."""
+"""What a cell's tags ask for: to be left out if a study does not use it, or to be set aside."""
 
 import re
 from itertools import takewhile
@@ -7,7 +7,7 @@ from nbformat import NotebookNode
 
 from oprisk_lib.report.display import FILLER
 
-OPTIONAL = "optional"
+OPTIONAL, DETAIL = "optional", "detail"
 _PARAGRAPH = 7  # The depth of text that has no heading.
 
 
@@ -25,6 +25,16 @@ def printed_cells(notebook: NotebookNode) -> list[NotebookNode]:
             printed.append(cells[place])
             place += 1
     return printed
+
+
+def detailed(cells: list[NotebookNode]) -> set[int]:
+    """The places of the cells tagged `detail`. A heading answers for its whole section."""
+    places = set[int]()
+    for place, cell in enumerate(cells):
+        if DETAIL in cell.metadata.get("tags", ()):
+            length = len(_span(cells[place:])) if _depth(cell) < _PARAGRAPH else 1
+            places.update(range(place, place + length))
+    return places
 
 
 def _span(cells: list[NotebookNode]) -> list[NotebookNode]:

@@ -117,7 +117,7 @@ def totals(allocation: pd.DataFrame, axis: str, money: Money) -> Table:
     return amounts(sums, axis.replace("_", " ").capitalize(), money)
 
 
-def ranking(ranked: pd.DataFrame, money: Money) -> Table:
+def ranking(ranked: pd.DataFrame, money: Money, most: int = MOST_ROWS) -> Table:
     """`ranked` is the result of `allocation.rank_by_expected_loss`."""
     write, unit = money.column(ranked["expected_loss"].sum())
     frame = pd.DataFrame(
@@ -130,7 +130,5 @@ def ranking(ranked: pd.DataFrame, money: Money) -> Table:
         }
     )
     writers = dict.fromkeys(["Share of budget", "Cumulative"], formats.share)
-    note = f"Amounts in {unit}." + f" Only the first {MOST_ROWS} are listed." * (
-        len(frame) > MOST_ROWS
-    )
-    return Table(frame.head(MOST_ROWS), writers | {"Expected loss": write}, note)
+    note = f"Amounts in {unit}." + f" Only the first {most} are listed." * (len(frame) > most)
+    return Table(frame.head(most), writers | {"Expected loss": write}, note)

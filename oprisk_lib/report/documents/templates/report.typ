@@ -8,20 +8,22 @@
 #let (text-width, text-height) = (17cm, 25.1cm)
 
 #set document(title: cover.title, author: if cover.entity == "" { () } else { cover.entity })
-#set text(font: fonts, size: 10.5pt, lang: "en", region: "gb")
+#set text(font: fonts, size: 10pt, lang: "en", region: "gb")
 #set par(justify: true)
 #set page(paper: "a4", margin: (x: 2cm, top: 2.4cm, bottom: 2.2cm), header-ascent: 27pt)
-#set block(spacing: 13pt)
+#set block(spacing: 11pt)
+#set par(spacing: 11pt)
 
 // Text
 
 #show heading: set text(fill: accent, hyphenate: false)
 #show heading: set par(justify: false)
 #show heading.where(level: 1): it => {
-  pagebreak(weak: true)
-  block(width: 100%, below: 14pt, inset: (bottom: 7pt), stroke: (bottom: 1pt + accent), sticky: true, text(18pt, it.body))
+  block(width: 100%, above: 28pt, below: 12pt, inset: (bottom: 7pt), stroke: (bottom: 1pt + accent), sticky: true, text(18pt, it.body))
 }
-#show heading.where(level: 2): set block(above: 18pt, below: 9pt)
+#show heading.where(level: 2): set block(above: 17pt, below: 9pt)
+#show heading.where(level: 3): set text(10.5pt)
+#show heading.where(level: 3): set block(above: 15pt, below: 8pt)
 #show raw.where(block: true): it => block(width: 100%, inset: 6pt, fill: shade, text(7.5pt, it))
 // A place where a long word may break. As a character, it would spoil searching and copying.
 #show "\u{200B}": box()
@@ -72,7 +74,7 @@
     place(top + left, dy: -14pt, box(width: 8cm, text(fill: quiet, weight: "regular")[#it.name, continued]))
   }
   let header = table.header(table.cell(continued), ..rows.first().map(cell => table.cell(align: bottom, strong(cell))))
-  block(width: 100%, above: 15pt, below: 16pt, {
+  block(width: 100%, above: 13pt, below: 14pt, {
     caption([#metadata(none) <table>] + title)
     show table: set block(above: 6pt)
     set text(it.size * 1pt, number-width: "tabular")
@@ -99,7 +101,7 @@
 
 #let show-figure(number, title) = {
   let it = exhibits.at(number)
-  block(width: 100%, above: 15pt, below: 16pt, breakable: false, {
+  block(width: 100%, above: 13pt, below: 14pt, breakable: false, {
     block(width: 100%, below: 6pt, align(center, context {
       let size = measure(image(it.file))
       let factor = calc.min(1, text-width / size.width, 0.8 * text-height / size.height)
@@ -112,7 +114,6 @@
 // The summary is set closer, and smaller if that keeps it to one page.
 #let one-page(body) = context {
   let close = {
-    set text(10pt)
     set par(leading: 0.55em, spacing: 9pt)
     show heading.where(level: 2): set block(above: 12pt, below: 7pt)
     body
@@ -136,6 +137,7 @@
 }
 
 #let contents() = {
+  pagebreak(weak: true)
   heading(level: 1, outlined: false, bookmarked: true)[Contents]
   context {
     let entries = query(heading.where(outlined: true)).filter(it => it.level <= 2)
@@ -156,6 +158,7 @@
       grid(columns: (1fr, 1fr), gutter: 24pt, listed(entries.slice(0, middle)), listed(entries.slice(middle)))
     }
   }
+  pagebreak(weak: true)
 }
 
 #let title-block(scale) = {
