@@ -13,6 +13,7 @@ import pandas as pd
 import pytest
 from pypdf import PdfReader
 
+from oprisk_lib import LDA, read_losses
 from oprisk_lib.aggregation import Model, Unit
 from oprisk_lib.capital import RiskMeasures
 from oprisk_lib.capital.adjustments import Adjustments
@@ -27,13 +28,14 @@ from oprisk_lib.report import display
 from oprisk_lib.report.documents.page import Cover
 from oprisk_lib.report.documents.render import write_report
 from oprisk_lib.report.sentences import plain_findings, summary
+from oprisk_lib.report.sentences.effects import Effects
 from oprisk_lib.report.sentences.plain_findings import PLAIN_WORDS
 from oprisk_lib.report.tables import appendix, limits
 from oprisk_lib.report.tables.limits import Premise
 from oprisk_lib.runs.digest import CIRCUMSTANCES
 from oprisk_lib.runs.run import Run
 from oprisk_lib.schema import validate
-from oprisk_lib.validation import cases
+from oprisk_lib.validation import assumptions, cases
 from oprisk_lib.validation import sensitivity as trust
 
 ROOT = Path(__file__).parents[1]
@@ -92,8 +94,10 @@ def crowded(tmp_path_factory, write_losses):
     run.save("allocation", {"cells": cells[::-1].assign(car=car / 56).to_dict("records")})
     ranges = {"PARAMETERS": (car / 2, car * 1.5), "LAW": (car / 2, car * 1.7)}
     before, after = {"car": car / 30, "level": 0.9995}, {"car": car, "level": 0.9997}
+    doubts = sensitivity(**ranges, DEPENDENCE=(car / 4, car * 2))
+    doubts["interval"] |= {"low": car / 2, "high": car * 1.5}
     published = {
-        "sensitivity": sensitivity(**ranges, DEPENDENCE=(car / 4, car * 2)),
+        "sensitivity": doubts,
         "regulatory": {"capital": {"basel_three": car, "crr3": car}},
         "movement": {"before": before, "after": after, "bridge": {"car": {}}},
     }
@@ -183,6 +187,87 @@ def test_no_warning_is_told_while_a_serious_finding_is_not():
     digest = plain_findings.digest([Finding("trend", "warning", "", ""), *serious])
     assert set(digest.table.frame["Level"]) == {"Serious"}
     assert len(digest.table.frame) + len(digest.rest) == 10
+
+
+def told(results, *findings, units=1):
+    effects = Effects(100.0, units, results)
+    rows = plain_findings.digest(findings, effects).table.frame["Effect on the figure"]
+    return plain_findings.verdict(findings, effects), list(rows)
+
+
+@pytest.mark.parametrize(
+    ("name", "results", "effect"),
+    [
+        ("priors-matter", {cases.PRIORS: [80, 160]}, "Either way: −20% to +60% under other"),
+        ("model-choice", {cases.LAW: [100, 250]}, "May be too low: 0.0% to +150% across"),
+        ("diversified-capital", {trust.DEPENDENCE: [90, 130]}, "May be too low: +30% with"),
+        ("low-level", {trust.LEVEL: [50, math.nan]}, "May be too low; size not measured."),
+        ("priors-matter", {}, "Either way; size not measured."),
+        ("external-lowers-capital", {}, "Already lowered: −25%."),
+        ("model-override", {}, "Already raised: +100%."),
+        ("capital-under-worst-year", {}, "May be too low: +5.0% to cover that year."),
+        ("tail-misfit", {}, "May be too high; size not measured."),
+        ("unexpected-loss-only", {}, "None on capital at risk."),
+    ],
+)
+def test_an_effect_has_the_size_that_the_run_measured_or_none(name, results, effect):
+    found = [{"driver": key, "car": car} for key, cars in results.items() for car in cars]
+    steps = {"Internal": 80, "With external losses": 60, "Scenarios": 50, "With the overrides": 100}
+    known = {
+        "sensitivity": {"cases": found},
+        "steps": [{"title": title, "car": car} for title, car in steps.items()],
+        "worst_year": 105,
+    }
+    assert told(known, Finding(name, "warning", "Words.", ""))[1][0].startswith(effect)
+
+
+def test_a_large_effect_leads_the_table_and_qualifies_the_verdict():
+    tests = [
+        {"unit": "A", "test": "trend", "move": 0.62},
+        {"unit": "B", "test": "trend", "move": 9},
+    ]
+    lesser = [Finding(name, "warning", "Words.", "") for name in list(PLAIN_WORDS)[5:25]]
+    trend = Finding("trend", "warning", "", "", "A")
+    verdict, effects = told({"assumptions": tests}, *lesser, trend)
+    assert verdict.startswith("None is serious, but") and "the figure by as much as 62%" in verdict
+    assert effects[0] == "May be too low: +62% at the latest rate of losses."
+    verdict, effects = told({"assumptions": tests}, trend, units=2)
+    assert "a part's capital" in verdict and "+62% for the part concerned" in effects[0]
+
+
+@pytest.mark.parametrize(
+    ("version", "is_sudden", "name", "direction", "ends"),
+    [
+        (1, True, "trend", "low", (0.6, 0.9)),  # The latest rate is 1.8 times the average.
+        (2, False, "rate-raised", "raised", (0.4, 0.8)),  # The coming one is 1.55 times it.
+        (2, True, "years-differ", "raised", (0.8, 4)),  # A rare year is no quieter than the last.
+    ],
+)
+def test_counts_that_tripled_are_given_a_direction_and_a_size(
+    version, is_sudden, name, direction, ends
+):
+    """With losses of nearly one size, capital moves about as the count does."""
+    rng, days = np.random.default_rng(0), np.arange("2011-01", "2020-01", dtype="datetime64[D]")
+    late = days >= np.datetime64("2017-01") if is_sudden else np.linspace(0, 1, len(days))
+    dates = np.repeat(days, rng.poisson(0.5 + late))
+    table = pd.DataFrame({"date": dates, "amount": rng.lognormal(7, 0.1, len(dates))})
+    choices = {
+        "severity": {"force": "lognormal", "reason": "True"},
+        "fit_tests": {"replicates": 99},
+    }
+    fitted = LDA(read_losses(table), format=version, **choices).fit()
+    if version == 1:
+        checks = fitted.validation()._checks
+        results = {"assumptions": assumptions.published(checks)}
+        found = assumptions.findings(ALL_LOSSES, checks[ALL_LOSSES])
+    else:
+        results, found = fitted.frequency._record()["published"], fitted.frequency.findings()
+    (rise,) = (one for one in found if one.id == name)
+    effects = Effects(fitted.capital().car, 1, results)
+    effect = effects([rise])
+    assert effect.direction == direction and ends[0] < effect.move < ends[1]
+    assert f"{effect.move:.0%}" in plain_findings.verdict([rise], effects)
+    assert plain_findings.digest([rise], effects).table.frame.iloc[0, -1] == str(effect)
 
 
 def test_serious_findings_have_plain_words():

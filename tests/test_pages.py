@@ -17,7 +17,7 @@ from oprisk_lib.fitting.sample import Sample
 from oprisk_lib.formats import Money
 from oprisk_lib.losses.describe import cell_title
 from oprisk_lib.losses.taxonomy import BUSINESS_LINES, EVENT_TYPES, UNASSIGNED
-from oprisk_lib.report.figures import capital, sensitivity, style
+from oprisk_lib.report.figures import capital, sensitivity, style, summary
 from oprisk_lib.report.figures import tails as units
 from oprisk_lib.report.grid import Grid
 from oprisk_lib.report.sentences import sensitivity as sensitivity_sentences
@@ -136,8 +136,30 @@ def observed_years():
     return capital.observed_years(years, measures, measures, EUROS)
 
 
+def overview(count=40, interval=(3.9e9, math.inf, 0.9), names=NAMES):
+    totals = np.geomspace(1e6, 1e9, count)
+    years = pd.DataFrame({"total": totals, "complete": True}, range(2020 - count, 2020))
+    shares = pd.Series(1 / len(names), sorted(names, key=len, reverse=True))
+    return summary.overview(years, 4e9, interval, shares, EUROS)
+
+
+def short_overview():
+    return overview(2, (0, 1e13, 0.9), [name.upper() * 2 for name in NAMES])
+
+
+def test_the_overview_draws_the_years_capital_its_interval_and_shares_that_add_up():
+    left, right = overview(3, (2e9, 9e9, 0.9)).axes
+    *years, interval = left.patches
+    assert [bar.get_height() for bar in years] == pytest.approx([1e6, 10**7.5, 1e9])
+    assert (interval.get_y(), interval.get_height()) == (2e9, 7e9)
+    assert left.lines[0].get_ydata() == 4e9
+    assert sum(bar.get_width() for bar in right.patches) == pytest.approx(1)
+    assert len(overview(interval=None, names=NAMES[:1]).axes) == 1
+
+
 @pytest.mark.parametrize(
-    "draw", [correlations, tails, heat_map, observed_years, tornado, waterfall]
+    "draw",
+    [correlations, tails, heat_map, observed_years, tornado, waterfall, overview, short_overview],
 )
 def test_no_label_is_clipped_or_overprinted_with_many_units_or_long_names(draw, monkeypatch):
     figure, boxes = draw(), {}

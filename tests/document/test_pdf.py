@@ -185,13 +185,15 @@ def test_it_declares_pdf_a_and_has_formulas_but_no_code(pdf, texts):
     assert "secret_module" not in "".join(texts)
 
 
-def test_a_closing_sentence_never_has_a_page_to_itself(make_chapter, tmp_path):
+def test_chapters_run_on_and_strand_no_heading_or_closing_sentence(make_chapter, tmp_path):
     chapters = [
         make_chapter("# Title", "Filler.\n\n" * length, "## Findings\n\nNothing was found.")
-        for length in range(29, 37)
+        for length in [2, 3, 5, 4, 7] * 12
     ]
     write_report(tmp_path, Cover("Capital", "", {}), chapters)
     pages = [page.extract_text() for page in PdfReader(tmp_path / "report.pdf").pages]
-    last = [page for page in pages if "Nothing was found" in page]
-    assert [page for page in last if "Filler" not in page] == []
-    assert {page.count("Filler") == 1 for page in last} == {True, False}
+    pages = [page.splitlines()[1:-1] for page in pages if "Filler" in page][1:]
+    assert len(pages) < len(chapters) / 3
+    assert {page[-1].strip() for page in pages} == {"Filler.", "Nothing was found."}
+    assert [page for page in pages if re.search("Findings|Nothing", page[0])] == []
+    assert any("Findings" in page[1] for page in pages)

@@ -13,7 +13,7 @@ from oprisk_lib.validation.backtests import MONTHS, Backtest
 def forecasts(backtest: Backtest, money: Money) -> Figure:
     """A panel for each horizon. Each forecast spans the period that it is of."""
     horizons = backtest.by_horizon()
-    figure, panels = style.new_figure(0.5 + 1.7 * len(horizons), len(horizons), sharex=True)
+    figure, panels = style.new_figure(0.5 + 1.4 * len(horizons), len(horizons), sharex=True)
     for axes, (horizon, rows) in zip(np.atleast_1d(panels), horizons.items(), strict=True):
         _panel(axes, rows, MONTHS[horizon] / 12, money)
         axes.set_title(f"The next {horizon}")

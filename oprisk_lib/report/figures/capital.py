@@ -30,7 +30,7 @@ def annual_loss(
     model: Model, simulation: "Simulated", measures: RiskMeasures, money: Money
 ) -> Figure:
     """The simulated years with every measure marked, and the FFT's curve for independent units."""
-    figure, (spans, axes) = style.new_figure(3.4, 2, sharex=True, height_ratios=[1, 3.6])
+    figure, (spans, axes) = style.new_figure(3.1, 2, sharex=True, height_ratios=[1, 3.6])
     values = {name: getattr(measures, name) for name in MARKED}
     marks = {name: value for name, value in values.items() if 0 < value < np.inf}
     totals = simulation.totals
@@ -130,7 +130,7 @@ def observed_years(
     years: pd.DataFrame, measures: RiskMeasures, empirical: RiskMeasures, money: Money
 ) -> Figure:
     """On a log scale where the measures would otherwise flatten the years."""
-    figure, axes = style.new_figure(2.7)
+    figure, axes = style.new_figure(2.3)
     levels = {MEASURE_TITLES[name]: getattr(measures, name) for name in MARKED[:3]}
     levels["Empirical capital at risk"] = empirical.car
     totals, complete = years["total"].to_numpy(), years["complete"].to_numpy()

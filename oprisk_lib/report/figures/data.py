@@ -19,7 +19,7 @@ MOST_DOTS = 1000
 
 def over_time(history: LossHistory, period: str) -> Figure:
     """The count in each period, above the largest losses at their dates."""
-    figure, (top, bottom) = style.new_figure(3.6, 2, sharex=True)
+    figure, (top, bottom) = style.new_figure(3.0, 2, sharex=True)
     events = history.events
     counts = count_losses(events["date"], history.start, history.end, period)
     top.plot(counts.index, counts, color=style.NAVY, linewidth=0.7, marker="." * (len(counts) < 60))

@@ -37,7 +37,7 @@ def _spread_ranks(size: int, number: int) -> Array:
 
 
 def density(amounts: ArrayLike, selection: Selection[Severity], money: Money) -> Figure:
-    figure, axes = style.new_figure(3.1)
+    figure, axes = style.new_figure(2.7)
     logs = np.log10(amounts)
     bins = int(np.clip(np.sqrt(len(logs)), 10, 70))
     heights, edges = np.histogram(logs, bins, density=True)
@@ -54,7 +54,7 @@ def density(amounts: ArrayLike, selection: Selection[Severity], money: Money) ->
 
 
 def tail(amounts: ArrayLike, selection: Selection[Severity], money: Money) -> Figure:
-    figure, axes = style.new_figure(3.1)
+    figure, axes = style.new_figure(2.7)
     logs = np.log10(np.sort(amounts))
     size, ranks = len(logs), _spread_ranks(len(logs), 150)
     observed = np.log10((size - ranks - 0.5) / size)
@@ -75,15 +75,17 @@ def tail(amounts: ArrayLike, selection: Selection[Severity], money: Money) -> Fi
 def _panels(selection: Selection[Severity]) -> tuple[Figure, list[tuple[Any, Severity, str]]]:
     """A figure with titled axes for each fitted candidate, beside its severity and its colour."""
     fitted = [(c, c.fit) for c in selection.candidates if c.fit]
-    columns = min(len(fitted), 5)
+    columns = min(len(fitted), 5 if len(fitted) <= 15 else 6)  # So that two figures share a page.
     rows = -(-len(fitted) // columns)
-    figure, grid = style.new_figure(0.6 + 1.3 * rows, rows, columns, sharey=True, squeeze=False)
+    figure, grid = style.new_figure(0.5 + 1.25 * rows, rows, columns, sharey=True, squeeze=False)
     for axes in grid.flat[len(fitted) :]:
         axes.remove()
     panels = []
     for axes, (candidate, fit) in zip(grid.flat, fitted, strict=False):
         chosen = candidate is selection.chosen
-        title = style.wrapped(sentence_case(candidate.title) + " (selected)" * chosen, 21, 4)
+        title = style.wrapped(
+            sentence_case(candidate.title) + " (selected)" * chosen, 105 // max(columns, 5), 4
+        )
         axes.set_title(title, size=6.5, weight="bold" if chosen else "normal")
         panels.append((axes, fit.distribution, style.RED if chosen else style.NAVY))
     return figure, panels
@@ -145,7 +147,7 @@ def counts(observed: Counts, selection: Selection[Frequency], period: str) -> Fi
 
 def rate(unit: UnitOfMeasure, frequency: Frequency, severity: Severity) -> Figure:
     """Each calendar year's count, at a yearly rate, with the fitted level and the coming year."""
-    figure, axes = style.new_figure(2.5)
+    figure, axes = style.new_figure(2.2)
     fitted, yearly = unit.fitted_rate, PERIODS_PER_YEAR[unit.period]
     periods, level = fitted.periods, yearly * fitted.past(severity)
     days = periods.edges.append(pd.DatetimeIndex([periods.end]))

@@ -49,7 +49,7 @@ def tornado(ranges: Sequence[Range], car: float, money: Money) -> Figure:
     """A bar that runs out of reach is cut short, and keeps its true label."""
     # With no rival distribution, a bar of no length would pass for no doubt.
     ranges = [one for one in ranges if one.driver != LAW or one.ratio > 1]
-    figure, axes = style.new_figure(1.1 + 0.24 * len(ranges))
+    figure, axes = style.new_figure(1.0 + 0.21 * len(ranges))
     named = set()
     for row, one in enumerate(ranges):
         kind, look = _KINDS.get(one.driver, _CHOSEN)

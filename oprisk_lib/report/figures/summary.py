@@ -9,7 +9,8 @@ from oprisk_lib import formats
 from oprisk_lib.formats import Money
 from oprisk_lib.report.figures import style
 
-MOST_BARS, FLATTENED = 6, 30
+HEIGHT, MOST_BARS, MOST_YEARS = 2.6, 7, 6
+FLATTENED = 30  # Times the worst year. Beyond that, only a log scale shows the years.
 
 
 def overview(
@@ -21,10 +22,10 @@ def overview(
 ) -> Figure:
     """`interval` is its two ends and its confidence. `shares` of capital go by their labels."""
     if len(shares) > 1:
-        figure, (axes, beside) = style.new_figure(2.15, 1, 2, width_ratios=[2.5, 1])
+        figure, (axes, beside) = style.new_figure(HEIGHT, 1, 2)
         _shares(beside, shares)
     else:
-        figure, axes = style.new_figure(2.15)
+        figure, axes = style.new_figure(HEIGHT)
     _capital(axes, years, car, interval, money)
     style.legend(figure, axes)
     return figure
@@ -54,7 +55,7 @@ def _capital(
             bars = np.flatnonzero(among), place(totals[among]) - bottom, 0.7, bottom
             axes.bar(*bars, label=f"{label}'s losses", **getattr(style, look))
     span = max(len(years), 5)
-    at = len(years) - 0.5 + 0.14 * span
+    at = len(years) - 0.5 + 0.17 * span
     axes.hlines(place(car), -0.7, at, color=style.RED, linestyle="--", linewidth=0.8)
     axes.plot(at, place(car), "D", color=style.RED, ms=5, label="Capital at risk", zorder=3)
     labels = [(float(place(car)), formats.amount(car), "bold")]
@@ -70,10 +71,10 @@ def _capital(
     lift = max(bottom + 0.04 * reach - min(height for height, *_ in labels), 0)
     for height, text, weight in labels:
         axes.text(at + 0.045 * span, height + lift, text, va="center", size=7, weight=weight)
-    every = -(-len(years) // 9)
+    every = -(-len(years) // MOST_YEARS)
     ticks = [*np.arange(len(years))[::every], at]
     axes.set_xticks(ticks, [*map(str, years.index[::every]), "Coming\nyear"])
-    axes.set(xlim=(-0.7, at + 0.24 * span), ylim=(bottom, top))
+    axes.set(xlim=(-0.7, at + 0.3 * span), ylim=(bottom, top))
     axes.set_title("Capital against the years observed")
     label = style.in_money("Annual loss", money)
     if logarithmic:
@@ -85,21 +86,15 @@ def _capital(
 def _shares(axes: Axes, shares: pd.Series) -> None:
     ranked = shares.sort_values(ascending=False, kind="stable")
     shown = ranked if len(ranked) <= MOST_BARS else ranked.iloc[: MOST_BARS - 1]
-    labels, values = [_label(label) for label in shown.index], list(shown)
+    labels, values = list(shown.index), list(shown)
     if others := len(ranked) - len(shown):
         labels, values = [*labels, f"The other {others}"], [*values, ranked.iloc[-others:].sum()]
-    bars = axes.barh(range(len(values)), values, 0.6, **style.LIGHT)
+    bars = axes.barh(range(len(values)), values, 0.36, **style.LIGHT)
     axes.bar_label(bars, list(map(formats.share, values)), padding=3, size=7)
-    axes.set_yticks(range(len(values)), labels, size=6.5)
-    axes.set(xlim=(0, 1.5 * max(values)), ylim=(max(len(values), 4) - 0.5, -0.5), xticks=[])
-    axes.set_title("Share of capital")
-    axes.spines["bottom"].set_visible(False)
-    axes.tick_params(length=0)
-
-
-def _label(title: str) -> str:
-    """A cell has a line for its business line and one for its event type."""
-    sides = title.split(" / ", 1)
-    return "\n".join(
-        style.wrapped(side, 42 - 12 * side.isupper(), 3 - len(sides)) for side in sides
-    )
+    for place, label in enumerate(labels):
+        capitals = sum(sign.isalpha() and not sign.islower() for sign in label) / len(label)
+        text = style.wrapped(label, round(68 - 28 * capitals), 1)
+        axes.text(0, place - 0.24, text, size=6, va="bottom", in_layout=False)
+    axes.set(xlim=(0, 1.2 * max(values)), ylim=(max(len(values), 4) - 0.7, -0.7))
+    axes.set_title("Where the risk lies: share of capital")
+    axes.set_axis_off()

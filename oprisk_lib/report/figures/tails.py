@@ -23,7 +23,7 @@ def peaks_over_threshold(
     amounts: ArrayLike, money: Money, threshold: float | None = None
 ) -> Figure:
     """The mean excess, Hill's estimate and the fitted shape against the threshold."""
-    figure, (excess, hill, shape) = style.new_figure(4.6, 3, sharex=True)
+    figure, (excess, hill, shape) = style.new_figure(4.1, 3, sharex=True)
     hill.sharey(shape)
     means = thresholds.mean_excess(amounts)
     _draw(excess, "Mean excess", means, np.log10([means.values, means.low, means.high]), threshold)
@@ -50,7 +50,7 @@ def peaks_over_threshold(
 
 def weighed(tails: WeighedTails, rate: float, level: float, money: Money) -> Figure:
     """A unit of `rate` losses a year, out to the loss that is as rare as the year of capital."""
-    figure, axes = style.new_figure(3.1)
+    figure, axes = style.new_figure(2.7)
     size, rarest = len(tails.sample), np.log10(1 / (1 - level))
     years = DEPTHS / np.log(10) - np.log10(rate)
     shown = slice(np.searchsorted(years, max(rarest, np.log10(size / rate)) + 0.3) + 1)

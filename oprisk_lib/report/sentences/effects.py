@@ -124,12 +124,13 @@ class Effects:
         if id not in _RATES:
             return None
         (before, after), own, how = _RATES[id], rows("coming_year"), ""
-        if own and id != "years-differ":
-            coming, average = (sum(row[key] for row in own) for key in ("coming", "average"))
-            how = (
-                f"with {formats.number(coming, 3)} losses a year, not the past's "
-                f"{formats.number(average, 3)}"
+        if own:
+            coming, recent, average = (
+                formats.number(sum(row[key] for row in own), 3)
+                for key in ("coming", "recent", "average")
             )
+            how = f"(it expects {coming} losses a year; last year had {recent}"
+            how += f", and an average one {average})" if average != coming else ")"
         moves = [_move(row[before], row[after]) for row in own]
         return _effect(moves, how, is_in=True, of_parts=self.units > 1)
 

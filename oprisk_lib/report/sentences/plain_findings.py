@@ -32,12 +32,12 @@ class Digest:
 def digest(findings: Sequence[Finding], effects: Effects | None = None) -> Digest:
     """Findings that say the same share a row. The first row that has no room ends the table.
 
-    With `effects`, a row gives its own, and within a level the large ones come first.
+    With `effects`, a row gives its own, and after the serious ones the large ones come first.
     """
     ranks = {name: rank for rank, name in enumerate(PLAIN_WORDS)}
     alike: dict[str, list[Finding]] = {}
     for finding in worst_first(sorted(findings, key=lambda one: ranks.get(one.id, -1))):
-        if finding.level == "serious" or (finding.level == "warning" and finding.id in ranks):
+        if _is_told(finding, effects):
             group = alike.setdefault(_words(finding), [])
             if not group or (group[0].id, group[0].level) == (finding.id, finding.level):
                 group.append(finding)
@@ -62,21 +62,18 @@ def verdict(findings: Sequence[Finding], effects: Effects) -> str:
     """Whether any is serious, and the largest move in one direction that a finding stands for."""
     is_serious = any(finding.level == "serious" for finding in findings)
     text = "A serious finding puts the figure in doubt" if is_serious else "None is serious"
-    directed = [one for one in findings if effects([one]).direction != "either"]
-    largest = max(directed, key=lambda one: effects.weight([one]), default=None)
-    if not (largest and effects.weight([largest])):
+    told = [[one] for one in findings if _is_told(one, effects) and effects.weight([one])]
+    if not (directed := [one for one in told if effects(one).direction != "either"]):
         return f"{text}."
-    effect = effects([largest])
-    size = f"{abs(effect.move):,.0%}"
-    what = "a part's capital" if effect.of_parts else "the figure"
+    effect = effects(max(directed, key=effects.weight))
+    size, what = f"{abs(effect.move):,.0%}", "a part's capital" if effect.of_parts else "the figure"
     says = {
         "low": f"would raise {what} by as much as {size} if it were allowed for",
         "high": f"would lower {what} by as much as {size} if it were allowed for",
         "raised": f"has raised {what} by {size}",
         "lowered": f"has lowered {what} by {size}",
     }
-    joint = ", and" if is_serious else ", but"
-    return f"{text}{joint} what one finding reports ({largest.id}) {says[str(effect.direction)]}."
+    return f"{text}, {'and' if is_serious else 'but'} one {says[str(effect.direction)]}."
 
 
 def tally(findings: Sequence[Finding]) -> str:
@@ -91,6 +88,14 @@ def clipped(text: str, most: int) -> str:
     """A user's label, on one line and no longer than `most` characters."""
     text = re.sub(r"[^\S\N{NO-BREAK SPACE}]+", " ", text)
     return text if len(text) <= most else text[: most - 1].rstrip() + "…"
+
+
+def _is_told(finding: Finding, effects: Effects | None) -> bool:
+    """A lesser finding needs plain words, and a note a large effect too."""
+    if finding.level == "serious":
+        return True
+    matters = finding.level == "warning" or (effects is not None and effects.weight([finding]) > 0)
+    return matters and finding.id in PLAIN_WORDS
 
 
 def _lines(text: str) -> int:
