@@ -50,12 +50,19 @@ LAWS = {name: severity_from_spec({"family": name} | spec) for name, spec in SPEC
 each_law = pytest.mark.parametrize("law", LAWS.values(), ids=LAWS)
 
 
+@pytest.mark.parametrize("years", [1, 2, 17, 1000, 123_457, 10**6, 10**8])
+@pytest.mark.parametrize("level", [0.5, 0.95, 0.999, 0.9999])
+def test_ranks_of_the_interval_are_scipys(years, level):
+    for chance in (0.005, 0.025, 0.975, 0.995):
+        expected = stats.binom.ppf(chance, years, level)
+        assert monte_carlo.binomial_quantile(chance, years, level) == expected
+
+
 def test_lanes_are_xoshiro256_plus_plus():
-    state = np.repeat(np.array([[1], [2], [3], [4]], np.uint64), kernel.LANES, axis=1)
-    words, outputs = np.empty(kernel.LANES, np.uint64), []
+    state, outputs = np.repeat(np.array([1, 2, 3, 4, 0], np.uint64), kernel.LANES), []
     for _ in range(4):
-        kernel._refill(state, words)
-        outputs.append(int(words[-1]))
+        kernel._refill(state, 4 * kernel.LANES)
+        outputs.append(int(state[-1]))
     # The reference generator's first outputs from the state 1, 2, 3, 4.
     assert outputs == [41943041, 58720359, 3588806011781223, 3591011842654386]
 

@@ -16,6 +16,10 @@ LANES = 64
 CELL_BITS = 11
 CELLS = 2**CELL_BITS  # 16 KiB of means, which stay in the processor's fastest cache.
 
+# One array has the generators' four rows of state, then two rows of their output, which start
+# here. Views of rows would each be counted as references, and that would double the time.
+_BULK, _SINGLE = 4 * LANES, 5 * LANES
+
 
 def add_losses(
     totals: Array, counts: Counts, means: Array, slopes: Array, rng: np.random.Generator
@@ -28,19 +32,21 @@ def add_losses(
     """
     if not len(means) == len(slopes) == CELLS or len(totals) != len(counts):
         raise ValueError("The tables or the counts have the wrong length.")
-    _add_losses(totals, counts, means, slopes, rng.integers(0, 2**64, (4, LANES), np.uint64))
+    state = np.zeros(6 * LANES, np.uint64)
+    state[:_BULK] = rng.integers(0, 2**64, _BULK, np.uint64)
+    _add_losses(totals, counts, means, slopes, state)
 
 
 @numba.njit(cache=True, nogil=True)
 def _add_losses(totals: Array, counts: Counts, means: Array, slopes: Array, state: Words) -> None:
-    bulk, words, used = np.empty(LANES, np.uint64), np.empty(LANES, np.uint64), LANES
+    state, used = state.copy(), LANES  # The compiler then knows that no other array overlaps it.
     for year in range(len(totals)):
         runs, rest = divmod(counts[year], 5 * LANES)
         total = 0.0
         for _ in range(runs):
-            _refill(state, bulk)
-            for lane in range(len(bulk)):
-                word = bulk[lane]
+            _refill(state, _BULK)
+            for lane in range(LANES):
+                word = state[_BULK + lane]
                 total += (
                     (means[_cell(word, 0)] + means[_cell(word, 1)])
                     + (means[_cell(word, 2)] + means[_cell(word, 3)])
@@ -48,9 +54,9 @@ def _add_losses(totals: Array, counts: Counts, means: Array, slopes: Array, stat
                 )
         for _ in range(rest):
             if used == LANES:
-                _refill(state, words)
+                _refill(state, _SINGLE)
                 used = 0
-            word = words[used]
+            word = state[np.uint64(_SINGLE + used)]
             used += 1
             cell = _cell(word, 0)
             total += means[cell] + slopes[cell] * (np.int64(word) * 2.0**-64)
@@ -67,13 +73,13 @@ def _rotate(word: np.uint64, bits: int) -> np.uint64:
     return (word << np.uint64(bits)) | (word >> np.uint64(64 - bits))
 
 
-@numba.njit(cache=True, nogil=True)
-def _refill(state: Words, words: Words) -> None:
-    first, second, third, fourth = state[0], state[1], state[2], state[3]
-    for lane in range(len(words)):
-        a, b, c, d = first[lane], second[lane], third[lane], fourth[lane]
-        words[lane] = _rotate(a + d, 23) + a
+@numba.njit(cache=True, inline="always")
+def _refill(state: Words, words: int) -> None:
+    for lane in range(LANES):
+        first, second, third, fourth = lane, LANES + lane, 2 * LANES + lane, 3 * LANES + lane
+        a, b, c, d = state[first], state[second], state[third], state[fourth]
+        state[words + lane] = _rotate(a + d, 23) + a
         c ^= a
         d ^= b
-        first[lane], second[lane] = a ^ d, b ^ c
-        third[lane], fourth[lane] = c ^ (b << np.uint64(17)), _rotate(d, 45)
+        state[first], state[second] = a ^ d, b ^ c
+        state[third], state[fourth] = c ^ (b << np.uint64(17)), _rotate(d, 45)

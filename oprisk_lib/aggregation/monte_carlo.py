@@ -1,13 +1,13 @@
 """The annual loss by simulation, loss by loss. It shares no grid or result with other engines."""
 
+from bisect import bisect_left
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import partial, reduce
 from typing import TypeVar
 
 import numpy as np
-from scipy.special import ndtri
-from scipy.stats import binom
+from scipy.special import betaincc, ndtri
 
 from oprisk_lib import formats
 from oprisk_lib.aggregation import formulas
@@ -45,7 +45,7 @@ class Simulation(Shown):
         """
         check_level(level)
         years, outside = len(self.totals), (1 - confidence) / 2
-        low, high = binom.ppf([outside, 1 - outside], years, level).astype(int)
+        low, high = (binomial_quantile(chance, years, level) for chance in (outside, 1 - outside))
         ranks = [int(np.ceil(years * level * (1 - 1e-15))), low, high + 1]
         ordered = np.partition(np.concatenate([[0], self.totals, [np.inf]]), ranks)
         var = Band(*ordered[ranks].tolist())
@@ -60,6 +60,11 @@ class Simulation(Shown):
 
     def card(self) -> Card:
         return _card(self)
+
+
+def binomial_quantile(chance: float, trials: int, p: float) -> int:
+    """scipy.stats has it too, and takes most of a second to import."""
+    return bisect_left(range(trials), chance, key=lambda k: betaincc(k + 1, trials - k, p))
 
 
 def mean_of(sample: Array, confidence: float) -> Band:

@@ -233,9 +233,11 @@ class Gamma(Family, family="gamma", title="gamma", by_default=True):
         return self.shape * np.log(z) - z - np.log(x) - special.gammaln(self.shape)
 
     def _logsf(self, x: Array) -> Array:
-        below = special.gammainc(self.shape, x / self.scale)
-        above = special.gammaincc(self.shape, x / self.scale)
-        return np.where(below < 0.5, np.log1p(-below), np.log(above))
+        shape, z = np.broadcast_arrays(self.shape, x / self.scale)
+        below = special.gammainc(shape, z)
+        logs, far = np.array(np.log1p(-below)), below >= 0.5
+        logs[far] = np.log(special.gammaincc(shape[far], z[far]))
+        return logs
 
     def _isf(self, q: Array) -> Array:
         return self.scale * special.gammainccinv(self.shape, q)

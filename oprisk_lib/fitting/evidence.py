@@ -4,8 +4,7 @@ from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
 
 import numpy as np
-from scipy import stats
-from scipy.special import softmax
+from scipy.special import betaln, ndtri, softmax, stdtr
 
 from oprisk_lib.distributions import Array
 from oprisk_lib.fitting.pooling import Picks, WeighedTails, joint_picks
@@ -14,7 +13,7 @@ from oprisk_lib.fitting.weighing import DEPTHS, spread_evenly
 
 # An expert's error in the log of an amount has the scale of a normal one, and fatter tails. Else
 # one who is far from the data would leave all the weight on one curve, and no interval.
-ERROR = stats.t(5)
+DEGREES = 5  # Of Student's t.
 ROUNDS = 8  # Of joint draws, so that enough are left after the weighing.
 LOG_SPAN = np.linspace(-12, 12, 97)  # The amounts searched, about the one that is stated.
 
@@ -29,13 +28,18 @@ class View:
     within: float
 
     def errors(self, log_amounts: Array) -> Array:
-        """How far the expert is out, on the scale of `ERROR`, if these are the true amounts."""
+        """How far the expert is out, on the scale of the t, if these are the true amounts."""
         stated = np.log([point.amount for point in self.points])
-        return (stated - log_amounts) * stats.norm.ppf(0.95) / np.log(self.within)
+        return (stated - log_amounts) * ndtri(0.95) / np.log(self.within)
 
     def log_likelihood(self, log_amounts: Array) -> Array:
         """The points of one workshop err together, so they count as one."""
-        return ERROR.logpdf(self.errors(log_amounts)).mean(axis=-1)
+        kernel = -(DEGREES + 1) / 2 * np.log1p(self.errors(log_amounts) ** 2 / DEGREES)
+        return kernel.mean(axis=-1) - betaln(DEGREES / 2, 0.5) - np.log(DEGREES) / 2
+
+    def chances_under(self, log_amounts: Array) -> Array:
+        """That an expert would state less than this one did, if these are the true amounts."""
+        return stdtr(DEGREES, self.errors(log_amounts))
 
 
 @dataclass(frozen=True, eq=False)

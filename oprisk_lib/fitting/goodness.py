@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 from scipy.special import betainc, expit
@@ -174,20 +175,20 @@ def _severity_replicates(fit: ParametricFit, size: int, statistics: list[str]) -
             samples[:, 0] = likelihood.smallest
         return samples
 
-    def refitted(samples: Array) -> Severity:
+    def refitted(samples: Array) -> Array:
         objective = likelihood.objective(samples, BOOTSTRAP_BINS)
         starts = np.tile(fit.point, (len(samples), 1))
-        minima = newton.minimise(objective, starts, *likelihood.bounds, 1e-3 / size, steps=40)
-        return likelihood.law(minima.points)
+        return newton.minimise(objective, starts, *likelihood.bounds, 1e-3 / size, steps=40).points
 
     def batch(rng: np.random.Generator, number: int) -> Array:
         if likelihood.own is None:
             samples = draw(rng, number)
-            return distances(refitted(samples).logsf(samples), statistics)
+            return distances(likelihood.logsf(refitted(samples), samples), statistics)
         samples, own = likelihood.draw(fit.distribution, rng, number, size)
-        law, (limits, places) = refitted(np.sort(samples)), np.unique(own, return_inverse=True)
+        logsf = partial(likelihood.logsf, refitted(np.sort(samples)))
+        limits, places = np.unique(own, return_inverse=True)
         with np.errstate(invalid="ignore"):  # A refit may end under a threshold.
-            logs = np.minimum(law.logsf(samples) - law.logsf(limits)[:, places], 0)
+            logs = np.minimum(logsf(samples) - logsf(limits)[:, places], 0)
         return distances(-np.sort(-logs), statistics)
 
     def replicates(rng: np.random.Generator, number: int) -> Array:

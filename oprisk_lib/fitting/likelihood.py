@@ -8,7 +8,7 @@ from typing import Any, ClassVar, get_type_hints
 
 import numpy as np
 from numpy.typing import NDArray
-from scipy.special import expit, logit
+from scipy.special import expit, gammainc, logit
 
 from oprisk_lib.distributions import (
     FAMILIES,
@@ -20,7 +20,7 @@ from oprisk_lib.distributions import (
     Truncated,
     truncate,
 )
-from oprisk_lib.distributions.families import LogGamma
+from oprisk_lib.distributions.families import Gamma, LogGamma
 from oprisk_lib.distributions.parameters import LOG_SCALE, SHAPE, WEIGHT, Coordinate
 from oprisk_lib.fitting.newton import Objective
 from oprisk_lib.fitting.sample import Amounts, Sample
@@ -90,6 +90,10 @@ class Likelihood:
     def law(self, points: Array) -> Severity:
         return truncate(self.untruncated(points), self.threshold, self.upper)
 
+    def logsf(self, points: Array, amounts: Array) -> Array:
+        """For a replicate's distance, which is only compared, and so needs ten digits at most."""
+        return self.law(points).logsf(amounts)
+
     def starts(self, amounts: Array) -> Array:
         return np.array(list(product(*(c.starts for c in self.coordinates.values()))), float)
 
@@ -135,7 +139,7 @@ class Likelihood:
         log_odds = np.linspace(-20, 40, 6001)
         logs = np.log(np.clip(law.isf(expit(-log_odds)) / self.typical, 1e-100, 1e100))
         survival = law.sf(own) * (1 - rng.random((count, size)))
-        amounts = self.typical * np.exp(np.interp(-logit(survival), log_odds, logs))
+        amounts = self.typical * np.exp(interpolate(-logit(survival), log_odds, logs))
         return np.clip(amounts, own, self.upper), own
 
 
@@ -182,6 +186,22 @@ class MixtureLikelihood(Likelihood):
         return bool(too_narrow or size * masses.min() < 3 * masses.sum())
 
 
+class GammaLikelihood(Likelihood):
+    """A truncated gamma's shape often nears zero, where `gammaincc` is twenty times as slow."""
+
+    def logsf(self, points: Array, amounts: Array) -> Array:
+        shape, scale = self.parameters(points).values()
+        if self.upper < np.inf:
+            return super().logsf(points, amounts)
+        shape, z = np.broadcast_arrays(shape, np.maximum(amounts, self.threshold) / scale)
+        above = 1 - gammainc(shape, z)
+        inexact = (above < 1e-5) | (above > 0.5)
+        with np.errstate(divide="ignore"):
+            logs = np.log(above)
+        logs[inexact] = Gamma(shape[inexact], 1.0).logsf(z[inexact])
+        return np.minimum(logs - self.untruncated(points).logsf(self.threshold), 0)
+
+
 class LogGammaLikelihood(Likelihood):
     """The scale is the least possible loss, so the smallest losses decide much."""
 
@@ -216,7 +236,22 @@ class LogGammaLikelihood(Likelihood):
         return self.penalised(misfit)
 
 
-_SPECIAL = {"mixture": MixtureLikelihood, LogGamma.family: LogGammaLikelihood}
+_SPECIAL = {
+    "mixture": MixtureLikelihood,
+    Gamma.family: GammaLikelihood,
+    LogGamma.family: LogGammaLikelihood,
+}
+
+
+def interpolate(x: Array, grid: Array, values: Array) -> Array:
+    """`np.interp` on an evenly spaced `grid`, which need not be searched."""
+    x, slopes = np.clip(x, grid[0], grid[-1]), np.append(np.diff(values) / np.diff(grid), 0)
+    with np.errstate(invalid="ignore"):  # NaN gets any place, and stays NaN.
+        places = ((x - grid[0]) * ((len(grid) - 1) / (grid[-1] - grid[0]))).astype(np.intp)
+    x -= grid.take(places, mode="clip")
+    x *= slopes.take(places, mode="clip")
+    x += values.take(places, mode="clip")
+    return x
 
 
 def likelihood_of(

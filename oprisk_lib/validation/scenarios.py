@@ -11,7 +11,7 @@ from oprisk_lib import formats
 from oprisk_lib.capital.scenarios import Placed
 from oprisk_lib.distributions import Array
 from oprisk_lib.findings import Finding, about
-from oprisk_lib.fitting.evidence import ERROR, Draws, View
+from oprisk_lib.fitting.evidence import Draws, View
 from oprisk_lib.fitting.scenarios import Point
 from oprisk_lib.formats import Money
 from oprisk_lib.losses.cells import in_cells
@@ -115,7 +115,7 @@ def hearings(view: View, work: Workings) -> list[Hearing]:
     rates = [fit.unit.losses_per_year for fit in tails]
     draws = Draws.of([one.without_experts for one in tails.values()], rates)
     before = draws.log_amounts(view.points)
-    under = ERROR.cdf(view.errors(before)).mean(axis=0)
+    under = view.chances_under(before).mean(axis=0)
     figures = [
         *np.exp(np.quantile(before, [0.5, 0.05, 0.95], axis=0)),
         [_as_rare(point, list(tails)) for point in view.points],
