@@ -318,8 +318,8 @@ class FittedModel(Shown):
         """They cost nothing until they are asked, and each then keeps its own work."""
         return {
             "annual loss": AnnualLoss(self._work),
-            "evidence": Evidence(self._work),
-            "allocation": Allocation(self._work),
+            "evidence": Evidence._of(self._work),
+            "allocation": Allocation._of(self._work),
             "validation": Validation(self._work),
             "sensitivity": Sensitivity(self._work),
             "regulatory": Regulatory(self._work),

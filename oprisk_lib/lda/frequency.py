@@ -227,6 +227,6 @@ class FrequencyFit(Selections):
         published = {key: value for part in parts for key, value in part.items()}
         return {"published": published} if published else {}
 
-    @cached_property
+    @property
     def _evidence(self) -> Evidence:
-        return Evidence(self._work)
+        return Evidence._of(self._work)

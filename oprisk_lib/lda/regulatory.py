@@ -68,7 +68,7 @@ class Regulatory(Result):
         if "standardised" in self._absent:
             return None
         charges = pd.Series(charges_by_line(self._income.by_line))
-        model = Allocation(self._work).by_business_line()["adjusted_car"]
+        model = Allocation._of(self._work).by_business_line()["adjusted_car"]
         if model.index.intersection(charges.index).empty:
             return None
         lines = pd.DataFrame({"model": model, "standardised": charges}).fillna({"model": 0})

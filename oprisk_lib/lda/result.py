@@ -3,7 +3,7 @@
 from abc import abstractmethod
 from collections.abc import Iterable, Mapping
 from dataclasses import asdict, dataclass, fields
-from typing import Any
+from typing import Any, Self
 
 import pandas as pd
 
@@ -40,6 +40,10 @@ class Result(Shown):
     """One subject of a fitted model, which is one chapter of its report."""
 
     _work: Workings
+
+    @classmethod
+    def _of(cls, work: Workings) -> Self:
+        return work.results.setdefault(cls, cls(work))
 
     def findings(self) -> Findings:
         """What a validator should know on this subject."""

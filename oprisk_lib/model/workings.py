@@ -1,7 +1,7 @@
 """The steps from one model's fits to its capital. Each is taken when first needed, and once."""
 
 from collections.abc import Callable
-from dataclasses import asdict, dataclass, replace
+from dataclasses import asdict, dataclass, field, replace
 from functools import cached_property
 from typing import TYPE_CHECKING, Any
 
@@ -32,18 +32,22 @@ from oprisk_lib.workers import Workers
 if TYPE_CHECKING:  # Simulation loads the compiler, which the FFT does not need.
     from oprisk_lib.aggregation.monte_carlo import Simulated
 
+SIMULATED = "By Monte Carlo, in place of the FFT"
+
 
 @dataclass(frozen=True, eq=False)
 class Workings:
     """Every figure of one model comes from here, so no two of them can disagree.
 
     `recall` gives what an earlier chapter of a run has recorded of this model's annual loss, so
-    that a long simulation is not repeated in every later one.
+    that a long simulation is not repeated in every later one. `results` has the one view of each
+    kind, so that what a view computes is not repeated either.
     """
 
     fits: Fits
     overrides: tuple[Override, ...] = ()
     recall: Callable[[], dict[str, Any]] = dict
+    results: dict[type, Any] = field(default_factory=dict, init=False, repr=False)
 
     # The choices.
 
@@ -224,6 +228,12 @@ class Workings:
     @cached_property
     def staged(self) -> dict[str, float]:
         """Capital as each source of information is added."""
+        if saved := self.recall():
+            steps = {step["title"]: step["car"] for step in saved.get("steps", ())}
+            if steps.keys() >= self.stages.keys():
+                return {
+                    title: steps[title] for title in (*self.stages, SIMULATED) if title in steps
+                }
         *earlier, last = self.stages
         staged, car = {}, self.measures.car
         for title in earlier:
@@ -232,7 +242,7 @@ class Workings:
             staged[title] = estimate.var.value
         staged[last] = self.estimate(self.level).var.value if earlier else car
         if staged[last] != car:  # Sampling noise must not pass for the last source's effect.
-            staged["By Monte Carlo, in place of the FFT"] = car
+            staged[SIMULATED] = car
         return staged
 
     # From capital to the cells, and to the adjusted capital.
