@@ -1,5 +1,6 @@
 """Each chapter starts afresh, and nothing that its user has configured reaches it."""
 
+import json
 import os
 import subprocess
 import sys
@@ -7,10 +8,14 @@ from contextlib import closing
 
 import nbformat
 import pytest
+from rich.console import Console
 
 from oprisk_lib.errors import RunError
+from oprisk_lib.runs import chapters, pipeline
 from oprisk_lib.runs.execution import execute
 from oprisk_lib.runs.kernels import Kernels
+from oprisk_lib.runs.manifest import Environment
+from oprisk_lib.runs.resume import Bookkeeper
 
 PROBE = """
 import sys, warnings
@@ -42,9 +47,9 @@ def write(path, text):
     return path
 
 
-def chapter(folder, code):
+def chapter(folder, code, name="01_probe"):
     notebook = nbformat.v4.new_notebook(cells=[nbformat.v4.new_code_cell(code)])
-    return write(folder / "01_probe.ipynb", nbformat.writes(notebook))
+    return write(folder / f"{name}.ipynb", nbformat.writes(notebook))
 
 
 def printed(notebook):
@@ -79,13 +84,13 @@ def preferences(tmp_path):
     }
 
 
-@pytest.mark.parametrize("chapters", [1, 3], ids=["started", "forked"])
-def test_no_preference_or_earlier_chapter_reaches_one(tmp_path, monkeypatch, preferences, chapters):
+@pytest.mark.parametrize("count", [1, 3], ids=["started", "forked"])
+def test_no_preference_or_earlier_chapter_reaches_one(tmp_path, monkeypatch, preferences, count):
     monkeypatch.chdir(tmp_path)
     for name, value in preferences.items():
         monkeypatch.setenv(name, value)
-    with closing(Kernels(tmp_path, chapters)) as kernels:
-        for _ in range(chapters):
+    with closing(Kernels(tmp_path, count)) as kernels:
+        for _ in range(count):
             assert printed(execute(chapter(tmp_path, PROBE), tmp_path, {}, kernels)) == UNTOUCHED
 
 
@@ -106,3 +111,45 @@ def test_forks_draw_their_own_numbers_and_the_death_of_one_is_seen(tmp_path):
         assert len({printed(execute(draw, tmp_path, {}, kernels)) for _ in range(2)}) == 2
         with pytest.raises(RunError, match="Python process died"):
             execute(chapter(tmp_path, "import os; os._exit(1)"), tmp_path, {}, kernels)
+
+
+def test_only_untouched_neighbours_are_taken_to_be_unrelated(tmp_path):
+    standard = chapters.find_chapters()
+    names = [chapters.chapter_name(path) for path in standard]
+    first, second, third, fourth, *later = standard[names.index("validation") :]
+    assert chapters.unrelated(standard) == standard[:1]
+    assert chapters.unrelated([first, second, third, fourth, *later]) == [
+        first, second, third, fourth
+    ]  # fmt: skip
+    edited, own = chapter(tmp_path, "", third.stem), chapter(tmp_path, "", "05b_mine")
+    assert chapters.unrelated([first, second, edited, fourth]) == [first, second]
+    assert chapters.unrelated([edited, fourth]) == [edited]
+    assert chapters.unrelated([first, own, second]) == [first]
+
+
+@pytest.mark.skipif(sys.platform != "linux", reason="only forks run side by side")
+def test_chapters_side_by_side_keep_their_own_books_and_end_together(tmp_path, monkeypatch):
+    start = "import pathlib, time\nhere = pathlib.Path('chapters')\nhere.mkdir(exist_ok=True)\n"
+    wait = (
+        "for _ in range(6000):\n    if (here / '{}.json').exists(): break\n    time.sleep(0.01)\n"
+    )
+    code = {
+        "01_eda": "",
+        "05_validation": wait.format("allocation") + "(here / 'allocation.json').read_text()",
+        "06_allocation": "(here / 'allocation.json').touch()",
+        "07_sensitivity": wait.format("regulatory") + "1 / 0",
+        "08_regulatory": "(here / 'regulatory.json').touch(); time.sleep(10**6)",
+    }
+    notebooks = [chapter(tmp_path / "own", start + text, name) for name, text in code.items()]
+    monkeypatch.setattr(chapters, "find_chapters", lambda: notebooks)
+    study = write(tmp_path / "run/study.yml", "data: {file: a.csv}\nsimulation: {threads: 2}")
+    pipeline.note_environment(study.parent, Environment())
+    books = Bookkeeper(study.parent, study, {}, Environment())
+    with pytest.raises(RunError, match=r"sensitivity chapter failed.*ZeroDivisionError"):
+        pipeline.run_chapters(notebooks, study.parent, Console(quiet=True), books)
+    ledger = json.loads((study.parent / "provenance/ledger.json").read_bytes())["chapters"]
+    assert {name: list(entry["wrote"]) for name, entry in ledger.items()} == {
+        "01_eda.ipynb": ["notebooks/01_eda.ipynb"],
+        "05_validation.ipynb": ["notebooks/05_validation.ipynb"],
+        "06_allocation.ipynb": ["chapters/allocation.json", "notebooks/06_allocation.ipynb"],
+    }

@@ -19,6 +19,7 @@ from oprisk_lib.distributions import NegativeBinomial, truncate
 from oprisk_lib.losses.synthetic import SMALL_BANK
 from oprisk_lib.model.study import load_study
 from oprisk_lib.report.display import TABLE_VALUES
+from oprisk_lib.runs.chapters import UNRELATED, chapter_name
 
 STUDY = Path(__file__).parents[1] / "data" / "study.yml"
 MEASURES = ["car", "risk_appetite", "expected_loss", "unexpected_loss"]
@@ -122,6 +123,19 @@ def report(oprisk, tmp_path_factory):
 @pytest.fixture(scope="module")
 def example(report):
     return report(STUDY, with_fit=True)
+
+
+@on_the_example
+def test_chapters_that_run_side_by_side_neither_read_nor_write_each_others_files(example):
+    middle, closing = UNRELATED
+    ledger = json.loads((example.folder / "provenance/ledger.json").read_bytes())["chapters"]
+    for file, entry in ledger.items():
+        name, wrote = chapter_name(Path(file)), set(entry["wrote"]) - {f"notebooks/{file}"}
+        if name in closing:
+            assert not wrote
+        elif name in middle:
+            assert wrote == {f"chapters/{name}.json", basis := f"provenance/bases/{name}.json"}
+            assert not json.loads((example.folder / basis).read_bytes())["items"].keys() & middle
 
 
 @on_the_example

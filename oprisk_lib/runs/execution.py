@@ -2,21 +2,25 @@
 
 import json
 import shutil
-from contextlib import ExitStack, chdir, suppress
+from collections.abc import Callable, Generator
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import ExitStack, chdir, closing, suppress
 from pathlib import Path
 from typing import Any
 
 import papermill
+from jupyter_core.utils import ensure_event_loop
 from nbclient.exceptions import DeadKernelError
 from nbformat import NotebookNode
 from papermill.engines import NBClientEngine, papermill_engines
 
 from oprisk_lib.errors import InputError, RunError
 from oprisk_lib.runs.chapters import chapter_name, read_notebook
-from oprisk_lib.runs.folder import NOTEBOOKS, STUDY
+from oprisk_lib.runs.folder import NOTEBOOKS, SAVING, STUDY
 from oprisk_lib.runs.kernels import Kernels
 
 CHAPTER_PARAMETERS = {"study_file": STUDY, "run_folder": "."}
+MOST_AT_ONCE = 2  # Each has its own copy of the losses, and threads of its own.
 
 
 def execute(
@@ -67,6 +71,31 @@ def execute(
     return executed
 
 
+def side_by_side(
+    notebooks: list[Path], folder: Path, kernels: Kernels, begin: Callable[[Path], None]
+) -> Generator[NotebookNode, None, None]:
+    """Each executed notebook in turn, so that of two failures the earlier is told. Close it."""
+    if len(notebooks) == 1:
+        yield execute(notebooks[0], folder, kernels=kernels)
+        return
+
+    def work(notebook: Path, source: Path, place: Path) -> NotebookNode:
+        begin(notebook)
+        with closing(ensure_event_loop()):
+            return execute(source, place, kernels=kernels)
+
+    jobs = [(notebook, notebook.resolve(), folder.resolve()) for notebook in notebooks]
+    # The threads share one working folder, which each would otherwise put back under the other.
+    with chdir(folder), ThreadPoolExecutor(MOST_AT_ONCE) as pool:
+        try:
+            futures = [pool.submit(work, *job) for job in jobs]
+            yield from (future.result() for future in futures)
+        except BaseException:
+            pool.shutdown(wait=False, cancel_futures=True)
+            kernels.abort()
+            raise
+
+
 class _Engine(NBClientEngine):
     """Saves plain JSON between cells. papermill checks and lays out the notebook at its end too."""
 
@@ -92,7 +121,7 @@ class _Record:
     def __init__(self, notebook: Path, folder: Path) -> None:
         self.source, self._cells_begun = notebook.resolve(), 0
         self.kept = folder.resolve() / NOTEBOOKS / notebook.name
-        self.saving = self.kept.with_name(f"saving-{notebook.name}")
+        self.saving = self.kept.with_name(SAVING + notebook.name)
 
     @property
     def place(self) -> str:

@@ -103,10 +103,14 @@ class ForkServer:
             "If it printed an error above, install oprisk again."
         )
 
+    def kill(self) -> None:
+        """Its forks end with it."""
+        self._process.kill()
+
     def close(self) -> None:
         with self._process:
             if not self._is_idle:
-                self._process.kill()
+                self.kill()
 
 
 _current = ContextVar[ForkServer | None]("fork server", default=None)

@@ -7,6 +7,7 @@ from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
 from functools import partial
 from pathlib import Path
+from threading import Lock
 from typing import Any
 
 from jupyter_client import AsyncKernelManager
@@ -28,18 +29,32 @@ class Kernels:
         self._next: AsyncKernelManager | None = None
         self._server: ForkServer | None = None
         self._ending_next, self._ending_server = ExitStack(), ExitStack()
+        self._lock = Lock()
 
     @contextmanager
     def take(self) -> Iterator[AsyncKernelManager]:
-        if self._wanted > 1 and not self._server:
-            self._server = self._ending_server.enter_context(fork_server())
-        start = partial(_started, self._folder, self._server)
-        with self._ending_next.pop_all() as ending:
-            kernel, self._next = self._next or ending.enter_context(start()), None
-            self._wanted -= 1
-            if self._wanted > 0:
-                self._next = self._ending_next.enter_context(start())
+        with ExitStack() as ending:
+            with self._lock:
+                if self._wanted > 1 and not self._server:
+                    self._server = self._ending_server.enter_context(fork_server())
+                start = partial(_started, self._folder, self._server)
+                ending.enter_context(self._ending_next.pop_all())
+                kernel, self._next = self._next or ending.enter_context(start()), None
+                self._wanted -= 1
+                if self._wanted > 0:
+                    self._next = self._ending_next.enter_context(start())
             yield kernel
+
+    @property
+    def are_forked(self) -> bool:
+        """If so, threads may take them. It is known once the first is taken."""
+        return self._server is not None
+
+    def abort(self) -> None:
+        """Kill every fork, so that the threads which wait for them end."""
+        with self._lock:
+            if self._server:
+                self._server.kill()
 
     def close(self) -> None:
         with self._ending_server:

@@ -40,6 +40,7 @@ from oprisk_lib.runs.kernels import Kernels
 from oprisk_lib.runs.progress import Step
 from oprisk_lib.runs.resume import Bookkeeper, EarlierRun
 from oprisk_lib.runs.run import Run
+from oprisk_lib.workers import Workers
 
 Executed = dict[str, NotebookNode]
 
@@ -133,26 +134,48 @@ def note_edits(folder: Path, edits: dict[str, Any]) -> None:
 def run_chapters(
     notebooks: list[Path], folder: Path, console: Console, books: Bookkeeper | None = None
 ) -> Executed:
-    """Execute them in order on the study in `folder`, and return them by chapter name."""
-    executed = {}
+    """Execute them on the study in `folder`, as if in order, and return them by chapter name."""
+    folder = folder.resolve()
+    executed, waiting = Executed(), chapters.in_run_order(notebooks)
+    titles = {
+        notebook: f"Chapter {number} of {len(notebooks)}: {chapters.chapter_name(notebook)}"
+        for number, notebook in enumerate(waiting, start=1)
+    }
+
+    def keep(notebook: Path, content: NotebookNode) -> None:
+        waiting.remove(notebook)
+        executed[name := chapters.chapter_name(notebook)] = content
+        for text in execution.printed_warnings(content):
+            console.print(f"Warning from the {name} chapter: {text}")
+
+    def announce(notebook: Path) -> None:
+        if title := titles.pop(notebook, None):
+            console.print(title)
+
     with closing(Kernels(folder, len(notebooks))) as kernels:
-        for number, notebook in enumerate(chapters.in_run_order(notebooks), start=1):
-            name = chapters.chapter_name(notebook)
-            title = f"Chapter {number} of {len(notebooks)}: {name}"
-            is_on_offer = books and books.is_on_offer(notebook)
-            obstacle = books.why_not_reuse(notebook) if books and is_on_offer else None
+        while waiting:
+            first, title = waiting[0], titles.pop(waiting[0])
+            is_on_offer = books and books.is_on_offer(first)
+            obstacle = books.why_not_reuse(first) if books and is_on_offer else None
             if books and is_on_offer and not obstacle:
                 console.print(f"{title}, reused")
-                executed[name] = books.reuse(notebook)
-            else:
-                step = Step(title + f", not reused as {obstacle}" * bool(obstacle), console)
-                with step, step.following(folder / PROGRESS):
-                    executed[name] = execution.execute(notebook, folder, kernels=kernels)
-                if books:
-                    books.record(notebook)
-            for text in execution.printed_warnings(executed[name]):
-                console.print(f"Warning from the {name} chapter: {text}")
+                keep(first, books.reuse(first))
+                continue
+            together = [first]
+            if kernels.are_forked and not is_on_offer and _has_cores_to_spare(folder):
+                together = chapters.unrelated(waiting)
+            step = Step(title + f", not reused as {obstacle}" * bool(obstacle), console)
+            work = execution.side_by_side(together, folder, kernels, announce)
+            with step, step.following(folder / PROGRESS), closing(work):
+                for place, content in enumerate(work):
+                    if books:
+                        books.record(together[place], together[place + 1 :])
+                    keep(together[place], content)
     return executed
+
+
+def _has_cores_to_spare(folder: Path) -> bool:
+    return Workers(load_study(folder / STUDY).simulation.threads).thread_count > 1
 
 
 def write_figures(folder: Path) -> dict[str, Any]:

@@ -18,11 +18,13 @@ from oprisk_lib.runs.digest import hash_content, hash_file, hash_folder
 from oprisk_lib.runs.folder import (
     BASES,
     ENVIRONMENT,
+    HANDOVER,
     INPUTS,
     LEDGER,
     NOTEBOOKS,
     PROGRESS,
     PROVENANCE,
+    SAVING,
     STUDY,
     is_sealed,
 )
@@ -146,10 +148,13 @@ class Bookkeeper:
         self.reused.append(notebook.name)
         return nbformat.read(self._folder / NOTEBOOKS / notebook.name, 4)
 
-    def record(self, notebook: Path) -> None:
-        """Call it after each chapter that is executed."""
+    def record(self, notebook: Path, later: Iterable[Path] = ()) -> None:
+        """Call it after each chapter that is executed, with the `later` ones that run beside it."""
         before, known = self._results_so_far(), self._files
-        self._files = hash_folder(self._folder, but=(INPUTS, STUDY, PROGRESS, ENVIRONMENT, LEDGER))
+        others = [name for one in later for name in _files_of(one)]
+        self._files = hash_folder(
+            self._folder, but=(INPUTS, STUDY, PROGRESS, ENVIRONMENT, LEDGER, *others)
+        )
         wrote = {name: found for name, found in self._files.items() if known.get(name) != found}
         if known.keys() <= self._files.keys():  # Reusing a chapter could not repeat a deletion.
             study = self._read_by(notebook, wrote)
@@ -174,6 +179,12 @@ class Bookkeeper:
         saving = (self._folder / LEDGER).with_suffix(".saving")
         saving.write_text(strict_json(self._ledger.model_dump()), encoding="utf-8")
         saving.replace(self._folder / LEDGER)
+
+
+def _files_of(notebook: Path) -> list[str]:
+    """All that one of the standard chapters that run side by side writes."""
+    copies = [f"{NOTEBOOKS}/{start}{notebook.name}" for start in ("", SAVING)]
+    return [*copies, *(f"{part}/{chapter_name(notebook)}.json" for part in (HANDOVER, BASES))]
 
 
 def _hash_source(notebook: Path) -> str:
