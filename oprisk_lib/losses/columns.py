@@ -11,6 +11,7 @@ from oprisk_lib.reading.currency_codes import (
     CODES,
     COMMON_CODES,
     are_common_currencies,
+    are_currencies,
     currency_code,
     currency_in_heading,
 )
@@ -174,12 +175,31 @@ def cast_losses(table: Table, settings: DataSettings) -> Casting:
             _is_named_currency,
             holds_currencies,
         )
+        _cast_rare_currencies(casting, settings)
     if "country" in (*settings.include, *settings.exclude):
         casting.detect("country", lambda column: says(column.name, "country"))
     if any(step.entity for step in settings.steps):
         casting.require("entity", lambda column: says(column.name, "entity"))
     _cast_event_id(casting)
     return casting
+
+
+def _cast_rare_currencies(casting: Casting, settings: DataSettings) -> None:
+    """Rare codes under an unknown heading are taken for currencies once the study has rates."""
+    if "currency" in casting.cast or casting.names["currency"] is False:
+        return
+    found = casting.candidates(lambda column: are_currencies(column.sample, column.name))
+    if settings.rates or settings.fixed_rates:
+        casting.detect("currency", found.__contains__)
+        return
+    for column in found:
+        codes = sorted(CODES & {*map(currency_code, column.text.unique())})
+        if len({*codes, currency_code(settings.currency or codes[0])}) > 1:
+            message = (
+                f"Column {quote(column.name)} of {casting.table.name} holds {listing(codes, 12)}, "
+                "and currencies cannot be added without rates."
+            )
+            casting.table.findings.append(Finding.of("currencies-unread", message))
 
 
 def _is_named_currency(column: Column) -> bool:

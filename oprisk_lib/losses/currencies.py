@@ -8,22 +8,21 @@ import pandas as pd
 from oprisk_lib.errors import InputError
 from oprisk_lib.formats import listing, plural
 from oprisk_lib.losses.account import Account
-from oprisk_lib.losses.columns import DATE_TESTS, Casting, holds_currencies, holds_numbers
-from oprisk_lib.losses.settings import DataSettings, Rates
-from oprisk_lib.losses.side_tables import SideTable
+from oprisk_lib.losses.columns import Casting
+from oprisk_lib.losses.rate_ranges import is_possible
+from oprisk_lib.losses.rates import Leg, RateTable, rates_on
+from oprisk_lib.losses.settings import DataSettings
 from oprisk_lib.reading.bad_rows import Problems
 from oprisk_lib.reading.currency_codes import (
     SHARED_SIGNS,
-    currency_code,
     currency_in_heading,
     listed_currency,
 )
-from oprisk_lib.reading.headings import says
 from oprisk_lib.reading.numbers import Numbers
-from oprisk_lib.reading.table import Column, OpenQuestionError, respell
-from oprisk_lib.reading.text import quote, words
+from oprisk_lib.reading.table import OpenQuestionError, respell
+from oprisk_lib.reading.text import quote
 
-_OLDEST_RATE = np.timedelta64(31, "D")
+_REBASE = "Give data.fixed_rates against data.currency."
 
 
 def row_currencies(
@@ -96,18 +95,20 @@ def convert(
             fixed.setdefault(sign, fixed[meant.pop()])
     foreign = [code for code in found if code != reporting]
     varying = [code for code in foreign if code not in fixed]
-    table = {}
-    if settings.rates and varying:
-        table = _read_rates(settings.rates, varying, reporting, account)
-    if reporting in table and (table[reporting]["rate"] != 1).any():
-        raise InputError(
-            f"data.rates gives {reporting} a rate other than 1, so its rates are against another "
-            "currency than data.currency. Supply rates against the reporting currency."
-        )
+    if fixed.get(reporting, 1) != 1:
+        message = f"data.fixed_rates gives {reporting} itself a rate other than 1."
+        account.find("rate-against-another", message, advice=_REBASE)
+    read = (
+        RateTable(settings.rates, varying, reporting, account)
+        if settings.rates and varying
+        else None
+    )
+    table = read.legs if read else {}
     if missing := [code for code in varying if code not in table]:
         raise OpenQuestionError(
             f"There is no exchange rate from {listing(missing, 20)} to {reporting}. Give it in "
-            f"data.rates, or in data.fixed_rates as the {reporting} that one unit is worth.",
+            f"data.rates, or in data.fixed_rates as the {reporting} that one unit is worth."
+            + (read.what_it_holds(missing[0]) if read else ""),
             "data.fixed_rates",
             [dict.fromkeys(missing, "RATE")],
         )
@@ -120,7 +121,8 @@ def convert(
     rates = np.ones(len(postings))
     for code in foreign:
         rows = (postings["currency"] == code).to_numpy()
-        rates[rows] = fixed.get(code) or _required_rates(postings[rows], table[code], code, account)
+        rates[rows] = fixed.get(code) or _required_rates(postings[rows], table[code], account)
+        _judge(rates[rows], code, reporting, code in fixed, account)
         span = " to ".join(f"{rate:.6g}" for rate in sorted({rates[rows].min(), rates[rows].max()}))
         conversion = f"1 {code} = {span} {reporting}, for {plural(int(rows.sum()), 'row')}"
         account.reading.append(("Exchange rate", conversion))
@@ -130,123 +132,47 @@ def convert(
     for code in set(said[claims := ~has_loss & (postings["insurance"] != 0)]) - {reporting}:
         rows = (claims & (said == code)).to_numpy()
         if code in table:
-            rates[rows] = _rates_on(postings["date"][rows], table[code])
+            rates[rows] = rates_on(postings["date"][rows], table[code])
         elif code or foreign:
             rates[rows] = fixed.get(code, np.nan)
     return postings.assign(**converted, insurance=postings["insurance"] * rates), reporting
 
 
-def _read_rates(
-    settings: Rates, foreign: list[str], reporting: str, account: Account
-) -> dict[str, pd.DataFrame]:
-    """For each currency, the direct `rate` and the days, `first` to `last`, for which it holds."""
-    side = SideTable(settings.file, settings, settings.columns, "data.rates", "rate")
-    casting, table, codes = side.casting, side.table, [*foreign, reporting]
-    casting.detect("date", *DATE_TESTS)
-    casting.detect(
-        "currency",
-        lambda column: holds_currencies(column) and _only_currency(column) != reporting,
-        holds_currencies,
-        lambda column: says(column.name, "currency"),
-    )
-    if "currency" in casting.cast:
-        for base in casting.candidates(holds_currencies):
-            if _only_currency(base) not in (reporting, ""):
-                raise InputError(
-                    f"Column {quote(base.name)} of {table.name} shows rates against another "
-                    "currency than data.currency. Supply rates against the reporting currency."
-                )
-        column = casting.require(
-            "rate",
-            lambda column: says(column.name, "rate") and holds_numbers(column),
-            lambda column: not says(column.name, "period", "units") and holds_numbers(column),
+def _judge(rates: np.ndarray, code: str, reporting: str, is_fixed: bool, account: Account) -> None:
+    if (possible := is_possible(rates, code, reporting)).all():
+        return
+    rate, key = rates[~possible][0], "data.fixed_rates" if is_fixed else "data.rates"
+    if not is_possible(1 / rates, code, reporting).all():
+        meaning = f"{code}: {reporting} per 100 {code}"
+        remedy = "If it is for several units, " + (
+            "divide it." if is_fixed else f"say so in data.rates.series, as {{{meaning}}}."
         )
-        # The yen is often quoted by the hundred.
-        units = casting.candidates(lambda one: says(one.name, "units") and holds_numbers(one))
-        values, *per = side.values([column, *units[:1]])
-        if per:
-            values = values / np.nan_to_num(per[0], nan=1)
-            table.reading.append(("Units column", units[0].name))
-        currency = casting.cast["currency"].text.map(listed_currency).to_numpy()
-        by_code = {code: np.where(currency == code, values, np.nan) for code in codes}
-    else:  # A column for each currency, as central banks publish them.
-        wide = {}
-        for code in codes:
-            names = {code, f"{code} RATE", f"{code} {reporting}", f"{reporting} {code}"}
-            found = [
-                column
-                for column in table.columns
-                if currency_code(column.name) == code or words(column.name).upper() in names
-            ]
-            if len(found) == 1:
-                wide[code] = found[0]
-        by_code = dict(zip(wide, side.values([*wide.values()]), strict=True))
-
-    if "date" in casting.cast:
-        dates = side.dates()
-        first = dates.days
-        period_end = (first.astype("M8[M]") + dates.months).astype("M8[D]") - 1
-        last = np.where(dates.months > 0, period_end, first + _OLDEST_RATE)
+    elif is_fixed:
+        remedy = f"It looks upside down: its inverse is {1 / rate:.6g}."
     else:
-        first, last = (np.full(len(table), day, "M8[D]") for day in ("0001-01-01", "9999-12-31"))
-    side.close("Rates", account)
-
-    rates = {}
-    for code, values in by_code.items():
-        frame = pd.DataFrame({"first": first, "last": last, "rate": values, "line": table.lines})
-        frame = frame[side.data].dropna().drop_duplicates(["first", "rate"]).sort_values("first")
-        clash = frame["line"][frame.duplicated("first", keep=False)]
-        if len(clash):
-            raise InputError(
-                f"{table.name} gives {code} different rates for one date, on lines "
-                f"{listing(map(str, clash))}. Keep one, or check data.rates.columns.date."
-            )
-        if len(frame):
-            _require_quote(settings, table.name, code, frame["rate"].iloc[0])
-            rates[code] = (
-                frame if settings.quote == "direct" else frame.assign(rate=1 / frame["rate"])
-            )
-    return rates
+        remedy = "It looks upside down: check data.rates.quote."
+    account.find(
+        "rate-implausible",
+        f"By {key}, 1 {code} is worth {rate:.6g} {reporting}, far from any rate that it has had. "
+        + remedy,
+    )
 
 
-def _only_currency(column: Column) -> str:
-    codes = {currency_code(cell) for cell in column.sample}
-    return codes.pop() if len(codes) == 1 else ""
-
-
-def _require_quote(settings: Rates, name: str, code: str, rate: float) -> None:
-    if settings.quote is None:
-        raise OpenQuestionError(
-            f"{name} does not show which way its rates are quoted. Set data.rates.quote to direct "
-            f"if 1 {code} is worth {rate:g} of the reporting currency, or to indirect if one unit "
-            f"of the reporting currency is worth {rate:g} {code}.",
-            "data.rates.quote",
-            ["direct", "indirect"],
-        )
-
-
-def _rates_on(dates: pd.Series, rates: pd.DataFrame) -> np.ndarray:
-    """The latest rate on or before each date, if it still holds then, and otherwise NaN."""
-    days = dates.to_numpy().astype("M8[D]")
-    latest = np.searchsorted(rates["first"].to_numpy().astype("M8[D]"), days, side="right") - 1
-    uncovered = (latest < 0) | (days > rates["last"].to_numpy()[latest])
-    return np.where(uncovered, np.nan, rates["rate"].to_numpy()[latest])
-
-
-def _required_rates(
-    postings: pd.DataFrame, rates: pd.DataFrame, code: str, account: Account
-) -> np.ndarray:
-    found = _rates_on(postings["date"], rates)
+def _required_rates(postings: pd.DataFrame, legs: Sequence[Leg], account: Account) -> np.ndarray:
+    found, code = rates_on(postings["date"], legs), legs[0].currency
     # The rates need not reach back to the first postings of an event from before the window.
     if (early := np.isnan(found) & (postings["date"] < postings["event_date"]).to_numpy()).any():
-        found[early] = _rates_on(postings["event_date"][early], rates)
+        found[early] = rates_on(postings["event_date"][early], legs)
         rows = f"{plural(int(early.sum()), 'row')} in {code} from before the window"
         account.reading.append(("Exchange rate", f"that of the event's date, for {rows}"))
     if np.isnan(found).any():
-        days = postings["date"].to_numpy().astype("M8[D]")[np.isnan(found)]
+        dates = postings["date"][np.isnan(found)]
+        days = listing(np.unique(dates.to_numpy().astype("M8[D]")).astype(str))
+        gaps = [f"{leg.currency} to {leg.price}" for leg in legs if np.isnan(leg.on(dates)).any()]
+        cross = f" Its cross rate lacks {listing(gaps)}." if len(legs) > 1 else ""
         raise InputError(
-            f"data.rates has no rate for {quote(code)} on {listing(np.unique(days).astype(str))}. "
-            "A rate holds for its month, quarter or year, or for 31 days from its day. "
-            "Add the missing rates."
+            f"data.rates has no rate for {quote(code)} on {days}.{cross} A rate holds for its "
+            "month, quarter or year, or for 31 days from its day. Add the missing rates, or set "
+            "data.rates.period if each day in the table stands for its month, quarter or year."
         )
     return found

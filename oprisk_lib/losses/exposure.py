@@ -10,10 +10,9 @@ from pydantic import Field, model_validator
 from oprisk_lib.errors import InputError
 from oprisk_lib.formats import listing
 from oprisk_lib.losses.account import Account
-from oprisk_lib.losses.columns import DATE_TESTS, holds_numbers
-from oprisk_lib.losses.side_tables import SideTable, read_series
-from oprisk_lib.reading.dialect import Dialect, TableFile, Text
-from oprisk_lib.reading.headings import says
+from oprisk_lib.losses.series import SeriesTable, read_series
+from oprisk_lib.losses.settings import SeriesFile
+from oprisk_lib.reading.dialect import TableFile, Text
 from oprisk_lib.schema import Section
 
 KEY = "frequency.exposure"
@@ -24,7 +23,7 @@ class ExposureColumns(Section):
     value: Text | None = None
 
 
-class ExposureSettings(Dialect):
+class ExposureSettings(SeriesFile):
     """`values` by year, or a `file` by year, quarter or month. `planned` is on the same scale."""
 
     values: dict[Text, Annotated[float, Field(gt=0)]] = Field(default={})
@@ -46,11 +45,9 @@ def read_exposure(settings: ExposureSettings, first: pd.Timestamp, last: pd.Time
     months, span = np.arange(np.datetime64(first, "M"), np.datetime64(last, "M") + 1), 12
     known = {int(year) - 1970: value for year, value in settings.values.items()}
     if settings.file:
-        side = SideTable(settings.file, settings, settings.columns, KEY, "amount")
-        side.casting.require("date", *DATE_TESTS)
-        column = side.casting.require(
-            "value", lambda column: not says(column.name, "period") and holds_numbers(column)
-        )
+        side = SeriesTable(settings.file, settings, settings.columns, KEY, "amount")
+        side.casting.require("date", *side.date_tests())
+        column = side.value_column("value", lambda column: False, lambda column: True)
         series = read_series(side, column, "Exposure", Account())
         known, span = dict(zip(series.periods.tolist(), series.levels, strict=True)), series.months
     periods = months.astype(int) // span

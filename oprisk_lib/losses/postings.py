@@ -18,6 +18,7 @@ from oprisk_lib.losses.columns import (
 )
 from oprisk_lib.losses.currencies import row_currencies
 from oprisk_lib.losses.filters import Filters, category_mappings
+from oprisk_lib.losses.inflation import check_nominal
 from oprisk_lib.losses.netting import Netting, refuse_misleading_signs
 from oprisk_lib.losses.quality import check_table, check_whole_events
 from oprisk_lib.losses.settings import DataSettings
@@ -148,6 +149,8 @@ def _read_table(
         account.change(step, -rows.sum(), -postings["amount"][rows].sum())
     kept = wanted & ~problems.rows
     check_table(casting, settings)
+    if settings.price_index:
+        check_nominal(table, casting.loss_column())
     check_whole_events(table, ids, kept & linked, data & ~kept & linked)
     return postings[kept]
 

@@ -119,6 +119,17 @@ def _amount_or_steps(value: Any, _: object) -> float | list[Step]:
 Threshold = Annotated[float | list[Step], WrapValidator(_amount_or_steps)]
 
 
+class SeriesFile(Dialect):
+    """How to find one dated series in a table that may hold many."""
+
+    select: dict[Text, Texts] = Field(
+        default={}, description="Keep only rows with one of these values, for each column named."
+    )
+    period: Literal["day", "month", "quarter", "half-year", "year"] | None = Field(
+        default=None, description="The period that a value is for; the file's shortest if unset."
+    )
+
+
 class IndexColumns(Section):
     date: Text | None = Field(
         default=None, description="Month, quarter or year of the index value."
@@ -128,11 +139,15 @@ class IndexColumns(Section):
     )
 
 
-class PriceIndex(Dialect):
+class PriceIndex(SeriesFile):
     file: TableFile = Field(description="Table of a monthly, quarterly or yearly price index.")
     reference: Month | None = Field(
         default=None,
         description="Month whose money all losses are stated in; the window's last if unset.",
+    )
+    values: Literal["level", "ratio", "percent"] | None = Field(
+        default=None,
+        description="Price levels, or the ratio to the period before, or the change in percent.",
     )
     columns: IndexColumns = Field(
         default=IndexColumns(), description="Column names, detected if unset."
@@ -147,11 +162,18 @@ class RateColumns(Section):
     rate: Text | None = Field(default=None, description="The exchange rate.")
 
 
-class Rates(Dialect):
+class Rates(SeriesFile):
     file: TableFile = Field(description="Table of exchange rates.")
     quote: Literal["direct", "indirect"] | None = Field(
         default=None,
         description="direct: reporting currency for one foreign unit; indirect: the inverse.",
+    )
+    base: Text | None = Field(
+        default=None,
+        description="The currency that the rates are against, if not the reporting one.",
+    )
+    series: dict[Text, Text] = Field(
+        default={}, description="Headings or labels, each with what it is, such as USD per EUR."
     )
     columns: RateColumns = Field(
         default=RateColumns(), description="Column names, detected if unset."

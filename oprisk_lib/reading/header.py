@@ -81,6 +81,8 @@ def best_row(head: Sequence[Row], source: Source, named: Collection[str]) -> Can
         if source.dialect.header_line:
             if line != source.dialect.header_line:
                 continue
+        elif source.is_series and _heads_periods(cells, head[position + 1 : position + 30]):
+            return Candidate((2, len(filled)), line, cells)
         elif len(filled) < 2 or (values[position] and not _values_are_names(filled, expected)):
             continue
         familiar = sum(caseless(cell) in expected or is_familiar(cell) for cell in filled)
@@ -91,6 +93,22 @@ def best_row(head: Sequence[Row], source: Source, named: Collection[str]) -> Can
         # Two familiar names outweigh an unreadable first row.
         candidates.append(Candidate((familiar >= 2, *merit), line, cells))
     return max(candidates, key=lambda candidate: candidate.merit, default=None)
+
+
+def _heads_periods(cells: Sequence[str], below: Sequence[Row]) -> bool:
+    """Whether the row is labels and then a run of periods, with figures under them."""
+    values = {at: cell.strip() for at, cell in enumerate(cells[:100]) if is_value(cell.strip())}
+    periods = [cell for cell in values.values() if date_kind(cell) in ("day", "period")]
+    numbers = [int(cell) for cell in values.values() if cell.isdecimal()]
+    is_run = (abs(np.diff(numbers)) == 1).all() and (
+        numbers[:12] == [*range(1, 13)] or all(1900 < number < 2100 for number in numbers)
+    )
+    if 0 in values or len(periods) + len(numbers) < max(len(values), 2):
+        return False
+    under = [row[at].strip() for _, row in below for at in values if at < len(row)]
+    first = next((cell for cell in under if re.search(r"\w\w|\d", cell)), "")
+    is_figure = re.match(r"[-+]?\d", first) and date_kind(first) not in ("day", "period")
+    return bool(is_figure and (is_run or len(periods) > len(numbers)))
 
 
 def _values_are_names(cells: Sequence[str], expected: Collection[str]) -> bool:
@@ -116,8 +134,9 @@ def read_header(head: Sequence[Row], best: Candidate, source: Source) -> Header:
     ]
     lower = list(takewhile(lambda row: _is_lower_row(row[1], names, valued), below[:3]))
     lower = lower if best.line else []
-    _refuse_data_above(above, [cells for _, cells in below[len(lower) :]], best.line, source)
-    upper = above[-1:] if above and _is_upper_row(above[-1], best) else []
+    upper = above[-1:] if above and _is_upper_row(above[-1], best, source.is_series) else []
+    body = [cells for _, cells in below[len(lower) :]]
+    _refuse_data_above(above[: len(above) - len(upper)], body, best.line, source)
 
     rows = [[*map(tidy, cells[: len(names)])] for _, cells in (*upper, *lower)]
     rows = [row + [""] * (len(names) - len(row)) for row in rows]
@@ -134,14 +153,16 @@ def read_header(head: Sequence[Row], best: Candidate, source: Source) -> Header:
     return header
 
 
-def _is_upper_row(row: Row, best: Candidate) -> bool:
+def _is_upper_row(row: Row, best: Candidate, may_be_years: bool) -> bool:
     """It lies just above the names and over some of them, as a title in the corner does not."""
     line, cells = row
     filled, width = _filled(cells), len(best.names)
     corner = next((at for at, name in enumerate(best.names) if name.strip()), 0)
+    if may_be_years and all(re.fullmatch(r"(19|20)\d\d", cell) for cell in _filled(cells[1:])):
+        filled = _filled(cells[:1])
     if line != best.line - 1 or any(map(is_value, filled)) or not _filled(cells[corner + 1 :]):
         return False
-    return len(filled) == 1 or not cells[0].strip() or (len(cells) == width and width > 2)
+    return len(filled) <= 1 or not cells[0].strip() or (len(cells) == width and width > 2)
 
 
 def _is_lower_row(cells: list[str], names: list[str], valued: list[bool]) -> bool:

@@ -72,14 +72,14 @@ def group_column(table: Table, titles: np.ndarray) -> Column:
     return Column(name, pd.Series(text.fillna(""), dtype="str"))
 
 
-def set_aside(table: Table) -> dict[str, np.ndarray]:
+def set_aside(table: Table, groups: bool = True) -> dict[str, np.ndarray]:
     """The rows that are not data, by kind. What they say stays with the table.
 
-    Notes join its `titles`, and the titles of groups become a column.
+    Notes join its `titles`, and the titles of any `groups` become a column.
     """
     rows = {"repeated_header": repeated_headers(table), "footnote": footnotes(table)}
     table.titles += [" ".join(table.row(at)) for at in np.flatnonzero(rows["footnote"]).tolist()]
-    rows["group_title"] = group_titles(table, ~rows["repeated_header"] & ~rows["footnote"])
+    rows["group_title"] = group_titles(table, ~rows["repeated_header"] & ~rows["footnote"] & groups)
     if rows["group_title"].any():
         table.titles += table.columns[0].text[rows["group_title"]].unique()[:HEAD_ROWS].tolist()
         table.columns.append(group_column(table, rows["group_title"]))

@@ -38,6 +38,7 @@ class Source:
     path: Path
     key: str
     dialect: Dialect
+    is_series: bool = False  # Then periods may head the columns.
 
     @property
     def name(self) -> str:

@@ -34,6 +34,7 @@ MODULES = {
     "losses.movements": "losses.netting",
     "losses.numbers": "reading.numbers",
     "losses.records": "reading.records",
+    "losses.side_tables": "losses.series",
     "losses.synthetic_income": "losses.synthetic",
     "losses.table": "reading.table",
     "losses.text": "reading.text",
@@ -71,7 +72,12 @@ MODULES = {
     "validation.steps": "validation.capital",
     "validation.trust": "validation.sensitivity released.notebooks",
 }
-NAMES = {"Gauge": "CoarseCapital", "Laws": "UnitFit", "Sizes": "ChosenSeverity"}
+NAMES = {
+    "Gauge": "CoarseCapital",
+    "Laws": "UnitFit",
+    "SideTable": "SeriesTable",
+    "Sizes": "ChosenSeverity",
+}
 
 
 class MovedModules:

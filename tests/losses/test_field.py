@@ -11,11 +11,6 @@ from oprisk_lib.model.study import load_study
 
 FIELD = Path(__file__).parent / "field"
 CASES = json.loads((FIELD / "expected.json").read_text(encoding="utf-8"))
-PENDING = {
-    case["file"]
-    for case in CASES
-    if case["file"].startswith(("rate-", "index-", "chained-", "already-", "rare-"))
-}
 
 
 def summary_of(case, *more):
@@ -26,8 +21,6 @@ def summary_of(case, *more):
 
 @pytest.mark.parametrize("case", CASES, ids=lambda case: case["file"])
 def test_field_file(case, monkeypatch):
-    if case["file"] in PENDING:
-        pytest.skip("not yet read")
     monkeypatch.chdir(FIELD)
     try:
         summary = summary_of(case)

@@ -23,6 +23,7 @@ def test_fixed_rates(read):
         ("currency,rate\nUSD,0.8\nJPY,0.008\n", "direct"),
         ("Monat;Währung;Kurs\n01/2021;USD;0,8\n02/2021;USD;0,9\n02/2021;JPY;0,008\n", "direct"),
         ("currency,units,rate\nUSD,1,0.8\nJPY,100,0.8\n", "direct"),
+        ("currency,rate\nUSD,0.72\nJPY,0.0072\nEUR,0.9\n", "direct"),
         ("from,to,rate\nUSD,EUR,0.8\nJPY,EUR,0.008\n", "direct"),
         ("Año;Mes;Divisa;Cambio\n2021;1;USD;0,8\n2021;2;USD;0,9\n2021;2;JPY;0,008\n", "direct"),
         ("Year,EUR/USD,JPY rate\n2021,1.25,125\n", "indirect"),
@@ -39,7 +40,6 @@ def test_table_of_rates(rates, quote, write, read):
     ("rates", "quote", "cause"),
     [
         ("currency,rate\nUSD,0.8\nJPY,0.008\n", None, "data.rates.quote"),
-        ("currency,rate\nUSD,0.7\nJPY,0.007\nEUR,0.9\n", "direct", "against another"),
         ("currency,rate\nUSD,0.8\n", "direct", "from JPY to EUR"),
         ("currency,rate\nUSD,0.8\nUSD,0.9\nJPY,0.008\n", "direct", "lines 2 and 3"),
         ("currency,rate\nUSD,0\nJPY,soon\nGBP,1\n", "direct", "2 rows cannot be read"),
@@ -95,6 +95,7 @@ def index(write):
     "text",
     [
         INDEX,
+        INDEX + "2021,101\n",
         INDEX + "Total,410\nSource:,INE\n",
         "Jahr;Monat;VPI\n2021;Januar;100\n2021;Februar;102\n2021;April;105\n",
         "Year,Period,Value\n2021,M01,100\n2021,M02,102\n2021,M04,105\n",
@@ -141,7 +142,6 @@ def test_a_quarters_losses_take_its_mean_price_level(index, read):
         (INDEX.replace("2021-04,105\n", ""), "lacks 2021-04"),
         ("month,cpi\n2020-12,99\n2021-05,105\n", "too long a gap"),
         (INDEX + "2021-02,101\n", "lines 3 and 6"),
-        (INDEX + "2021,101\n", "mixes"),
         (INDEX.replace("102", "l02"), "line 3"),
         ("month,x\n2021-01,2.1\n2021-02,1.4\n2021-03,1.5\n2021-04,2\n", "not rates of inflation"),
         ("month,cpi,core cpi\n2021-01,100,100\n", "data.price_index.columns.index"),

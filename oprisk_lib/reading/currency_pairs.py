@@ -1,0 +1,127 @@
+"""What the label of a series of exchange rates says: its currencies, direction and units."""
+
+import re
+from collections.abc import Collection
+from dataclasses import dataclass, field
+from functools import cache
+from itertools import pairwise
+
+from oprisk_lib.reading.currency_codes import CODES, CURRENT_CODES, WORD_CODES, listed_currency
+from oprisk_lib.reading.text import words
+
+
+def _table(text: str) -> dict[str, str]:
+    return dict(entry.split(":") for entry in text.split())
+
+
+# The letters for a currency in FRED's DEXUSEU, and in the Bank of England's XUDLUSS.
+_FRED = _table("""US:USD EU:EUR UK:GBP JP:JPY CH:CNY SZ:CHF CA:CAD AL:AUD NZ:NZD MX:MXN BZ:BRL
+    IN:INR KO:KRW HK:HKD SI:SGD SD:SEK NO:NOK DN:DKK SF:ZAR TA:TWD TH:THB MA:MYR SL:LKR""")
+_BANK_OF_ENGLAND = _table("""US:USD ER:EUR GB:GBP JY:JPY SF:CHF CD:CAD AD:AUD DK:DKK NK:NOK SK:SEK
+    HD:HKD ND:NZD SG:SGD ZR:ZAR S:GBP D:USD""")
+_SERIES_CODES = (  # Each gives the first currency for one of the second.
+    (r"\b[ABDHMQ]\.([A-Z]{3})\.([A-Z]{3})\.", {code: code for code in CODES}),
+    (r"\b[AD]?EX([A-Z]{2})([A-Z]{2})(?![A-Z])", _FRED),
+    (r"\bXU[ADMQ][AL]([A-Z]{2})([SD])\b", _BANK_OF_ENGLAND),
+)
+_SIGNS = {r"U\.?S\.? ?\$|U\.S\. [Dd]ollars?": " USD ", "€": " EUR ", "£": " GBP "}
+_SHORT_NAMES = {"sterling": "GBP", "yen": "JPY", "renminbi": "CNY", "zloty": "PLN", "forint": "HUF"}
+_PER = {"per", "pro", "je", "por", "par", "pour", "fur", "za"}
+_AGAINST = {*_PER, "1", "one", "against", "vs", "base", "basis", "contre", "frente", "gegenuber"}
+_LINKS = {"the", "currency", "to", "a", "al", "l", "dem", "="}
+
+
+@dataclass(frozen=True)
+class Pair:
+    """One currency, or two. If `is_sure`, a value is the price of the first in the second.
+
+    `lots` has the currencies counted by the hundred or so, as in '100 JPY'. `per` divides the
+    value, as in 'per 100 units'.
+    """
+
+    codes: tuple[str, ...] = ()
+    is_sure: bool = False
+    lots: dict[str, int] = field(default_factory=dict)
+    per: int = 1
+
+
+def read_pair(label: str, known: Collection[str] = ()) -> Pair:
+    """The `known` currencies, those of the losses, count in any case and even if they are words."""
+    if (whole := listed_currency(label)) in known or whole in CODES:
+        return Pair((whole,))
+    for pattern, letters in _SERIES_CODES:
+        if (found := re.search(pattern, label)) and {*found.groups()} <= letters.keys():
+            return Pair((letters[found[2]], letters[found[1]]), True)
+    tokens = _tokens(label, known)
+    codes = tuple(dict.fromkeys(token for token in tokens if token.isupper()))
+    lots, per = {}, 1
+    for before, token, after in zip(["", *tokens], tokens, [*tokens[1:], ""], strict=False):
+        if re.fullmatch("10{1,6}", token) and before != "=":
+            if after in codes or before in codes:
+                lots[after if after in codes else before] = int(token)
+            elif before in _PER or after.startswith(("unit", "unid", "einheit")):
+                per = int(token)
+    if len(codes) != 2:
+        return Pair(codes, False, lots, per)
+    between = tokens[tokens.index(codes[0]) + 1 : tokens.index(codes[1])]
+    is_turned = bool({*between[-2:]} & {*_PER, "into"}) or between == ["to", "one"]
+    return Pair(codes[::-1] if is_turned else codes, is_turned or "=" in between, lots, per)
+
+
+def base_in(title: str) -> str:
+    """'EUR' for 'Rates against the euro' or '1 EUR ='; empty if it names no one base."""
+    tokens = [token for token in _tokens(title, ()) if token not in _LINKS]
+    codes = {token for token in tokens if token.isupper()}
+    after = {token for before, token in pairwise(tokens) if before in _AGAINST}
+    return codes.pop() if len(codes) == 1 and codes <= after else ""
+
+
+def country_currency(country: str) -> str:
+    """The currency that a country issues today, from its three letters; else empty."""
+    from babel.core import get_global
+
+    territory = "EU" if country == "EMU" else get_global("territory_aliases").get(country, [""])[0]
+    used = get_global("territory_currencies").get(territory, [])
+    issued = [code for code, _, end, is_tender in used if is_tender and not end]
+    return next((code for code in issued if code[:2] == territory), "")
+
+
+def _tokens(label: str, known: Collection[str]) -> list[str]:
+    """Its words and numbers in lower case, with each currency as its code in capitals."""
+    label = re.sub(r"(?<=\d)[,.' ](?=000\b)", "", label[:300])
+    for sign, code in _SIGNS.items():
+        label = re.sub(sign, code, label)
+    raw = re.findall(r"[^\W\d_]+|\d+|=", label)
+
+    def is_code(text: str, is_plain: bool) -> bool:
+        is_listed = text.upper() in CODES if is_plain else text in CODES - WORD_CODES
+        return is_listed or (text.upper() in known and (text.isupper() or len(raw) < 4))
+
+    tokens: list[str] = []
+    is_plain = len(raw) <= 2 and all(len(one) == 3 or one.isdecimal() for one in raw)
+    for one in raw:
+        joined = re.fullmatch(r"(?:FX)?([A-Z]{3})([A-Z]{3})", one.upper())
+        if joined and all(is_code(half, False) for half in joined.groups()):
+            tokens += joined.groups()
+        else:
+            tokens.append(one.upper() if is_code(one, is_plain) else words(one.lower()) or one)
+    for length in (4, 3, 2, 1) if any(map(str.islower, tokens)) else ():
+        for start in reversed(range(len(tokens) - length + 1)):
+            if code := _names().get(" ".join(tokens[start : start + length]), ""):
+                tokens[start : start + length] = [code]
+    return tokens
+
+
+@cache
+def _names() -> dict[str, str]:
+    """Today's currencies by name, as 'swiss francs' or 'schweizer franken'."""
+    from babel.numbers import get_currency_name
+
+    names = {
+        words(get_currency_name(code, count, language).lower()): code
+        for language in ("pt", "fr", "es", "de", "en")
+        for code in sorted(CURRENT_CODES)
+        for count in (None, 1, 2)
+    }
+    # A name of one word, such as 'real' or 'sol', may be any other word.
+    return {n: code for n, code in names.items() if " " in n or code == "EUR"} | _SHORT_NAMES

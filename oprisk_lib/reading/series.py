@@ -1,0 +1,231 @@
+"""Dated series as their publishers lay them out, brought to one row for each observation."""
+
+import re
+from collections.abc import Collection, Mapping, Sequence
+from dataclasses import replace
+
+import numpy as np
+import pandas as pd
+
+from oprisk_lib.errors import InputError
+from oprisk_lib.formats import listing
+from oprisk_lib.reading.dates import date_kind, month_number, whole_date
+from oprisk_lib.reading.headings import says
+from oprisk_lib.reading.numbers import looks_like_number
+from oprisk_lib.reading.table import Column, Table, matches, respell
+from oprisk_lib.reading.text import DASHES, caseless, quote, words
+
+MOST_OBSERVATIONS = 5_000_000  # In a table with its periods across.
+
+_YEAR = r"(?:19|20)[0-9]{2}"
+_MARK = r"\*+|[†‡¹²³]|\([A-Za-z]{1,2}\)|\[[A-Za-z]{1,2}\]|\([0-9]\)"
+# No flag is k, m or bn, which give a scale, or an l or O typed for a digit.
+_FLAGGED = rf"^([-+]?[0-9][0-9.,' ]*?) ?(?:{_MARK}|[bdefprsu]{{1,2}}|[EPR]| [aciABCDFSU]| [ei]p)$"
+_NOT_PUBLISHED = (
+    rf"{'|'.join(DASHES)}|\.+|…|[xX/]|N[DC]|n\.d\.|:(?: ?@?[A-Za-z]{{1,3}})?|-? ?(?:{_MARK})"
+)
+_AVERAGE = (
+    r"(?i:m?13|an01|(?:annual|year(?:ly)?|jahres?|annuel|anual|av(?:era)?ge?|mean|media|média"
+    r"|moyenne|promedio|durchschnitt|total)[^0-9]*)"
+)
+
+
+def take(table: Table, rows: np.ndarray) -> Table:
+    """The rows at these positions, or those marked."""
+    columns = [_taken(column, rows) for column in table.columns]
+    lines, misshapen = table.lines[rows], table.misshapen[rows]
+    return replace(table, columns=columns, lines=lines, misshapen=misshapen, short=None)
+
+
+def _taken(column: Column, rows: np.ndarray) -> Column:
+    typed = np.broadcast_to(column.typed, len(column.text))[rows]
+    text = column.text.iloc[rows].reset_index(drop=True)
+    return replace(column, text=text, typed=typed, shown=None, copied=None)
+
+
+def without_flags(column: Column) -> Column:
+    """'104.2 p' is 104.2, and the marks for a value that is not published are blank."""
+    text = column.text.mask(matches(column.text, _NOT_PUBLISHED), "")
+    return replace(column, text=text.str.replace(_FLAGGED, r"\1", regex=True))
+
+
+def _mostly(cells: Sequence[str], pattern: str) -> bool:
+    return 2 * sum(bool(re.fullmatch(pattern, cell)) for cell in cells) > len(cells)
+
+
+def holds_values(column: Column) -> bool:
+    cells = without_flags(column).sample
+    return 2 * sum(map(looks_like_number, cells)) >= max(len(cells), 1)
+
+
+def holds_years(column: Column) -> bool:
+    return _mostly(column.sample, _YEAR)
+
+
+def without_preamble(table: Table) -> Table:
+    """Rows such as 'Unit, Index' above the first period are titles, as in the ONS's files."""
+    first = table.columns[0]
+    is_dated = [date_kind(cell) is not None for cell in first.text.head(30)]
+    count = is_dated.index(True) if any(is_dated) else 0
+    above = [table.row(at) for at in range(count)]
+    if not above or any(looks_like_number(cell) for row in above for cell in row):
+        return table
+    table.titles += [" ".join(row) for row in above]
+    return take(table, np.arange(count, len(table)))
+
+
+def split_keys(table: Table) -> Table:
+    r"""Eurostat packs a row's labels into one field, under a heading such as 'unit,geo\TIME'."""
+    first, *others = table.columns
+    if not re.fullmatch(r"[\w,]+\\\w+", first.name):
+        return table
+    names = first.name.partition("\\")[0].split(",")
+    parts = first.text.str.split(",", n=len(names) - 1, expand=True).fillna("").astype("str")
+    keys = [Column(name, parts[at]) for at, name in zip(parts, names, strict=False)]
+    return replace(table, columns=[*keys, *others])
+
+
+def selected(table: Table, select: Mapping[str, Sequence[str]]) -> Table:
+    """The rows that have one of the values given, in each of the columns named."""
+
+    def plain(label: str) -> str:  # YAML reads Norway's NO as false, and 01 as 1.
+        return {"false": "no", "true": "yes"}.get(label, caseless(label).lstrip("0"))
+
+    key = f"{table.source.key}.select"
+    for name, values in select.items():
+        column = table.column(name, key)
+        rows = respell(column.text, plain).isin([*map(plain, values)]).to_numpy()
+        if not rows.any():
+            raise InputError(
+                f"{key} leaves no row of {table.name}. Its column {quote(column.name)} holds "
+                f"{listing(map(quote, column.text.unique()), 20)}."
+            )
+        table = take(table, rows | (table.misshapen > 0))
+        table.reading.append(("Rows", f"those with {listing(values)} as {column.name}"))
+    return table
+
+
+def _part_of_year(label: str) -> str | None:
+    """What to put after a year: '-03' for 'March' or 'M03', '-Q1', '-S1', '' for its average."""
+    plain = words(label.lower())
+    if re.fullmatch(_AVERAGE, label):
+        return ""
+    if number := month_number(plain):
+        return f"-{number:02}"
+    for letter, word in (
+        ("", "m|monat|month|mes|mois"),
+        ("Q", "[qtk]|qtr|quart(?:er|al)?|trim(?:estre)?"),
+        ("S", "[sh]|half|halbjahr|semestre"),
+    ):
+        if found := re.fullmatch(rf"(?:{word}) 0?(\d\d?)|(\d) (?:[a-z]{{1,3}} )?(?:{word})", plain):
+            return f"-{letter}{int(found[1] or found[2]):0{1 if letter else 2}}"
+    return None
+
+
+def _holds_parts(column: Column) -> bool:
+    parts = [*map(_part_of_year, column.text[~column.blank].unique()[:40])]
+    return len({*parts} - {None, ""}) > 1 and 2 * parts.count(None) < len(parts)
+
+
+def _joined(years: pd.Series, parts: pd.Series) -> pd.Series:
+    """A part that is none makes the date unreadable."""
+
+    def suffix(cell: str) -> str:
+        part = _part_of_year(f"M{cell}" if cell.isdecimal() else cell)
+        return cell and (f"-?{cell}" if part is None else part)
+
+    return years + respell(parts, suffix)
+
+
+def whole_period(table: Table, column: Column) -> Column:
+    """The dates, with any column of months joined on. A year's average is dated by the year."""
+    column = replace(column, text=column.text.str.replace(rf" ?(?:{_MARK})$", "", regex=True))
+    if holds_years(column) and not re.search("fiscal|financial|geschae?fts", words(column.name)):
+        # Printed tables give the year only beside its first month.
+        years = replace(column, text=column.text.mask(column.blank).ffill().fillna(""))
+        parts = [one for one in table.columns if _holds_parts(one) or holds_months(one)]
+        if (whole := whole_date(table, years)) is not years:
+            column = whole
+        elif parts:
+            names = f"{quote(column.name)}, {quote(parts[0].name)}"
+            table.reading.append(("Date", f"put together from {names}"))
+            column = Column(column.name, _joined(years.text, parts[0].text))
+    averages = rf"^({_YEAR})(?:[- ]\??{_AVERAGE}|M13)$|^{_AVERAGE} ({_YEAR})$"
+    return replace(column, text=column.text.str.replace(averages, r"\1\2", regex=True))
+
+
+def holds_months(column: Column) -> bool:
+    """Whether it numbers all twelve, whatever its heading."""
+    cells = {cell.lstrip("0") for cell in column.text.unique()[:20]} - {"", "13"}
+    return cells == {str(month) for month in range(1, 13)}
+
+
+def _period(heading: str) -> str | None:
+    """The heading, less a remark in brackets, if it is a day or a period."""
+    bare = re.sub(r" ?(\*+|[(\[].*)$", "", heading)
+    is_digits = re.fullmatch(rf"{_YEAR}(\d\d){{0,2}}", bare) and date_kind(bare)
+    return bare if is_digits or date_kind(bare) in ("day", "period") else None
+
+
+def _periods_across(table: Table) -> dict[Column, str]:
+    """By column. A year in an upper row of the header holds for the months to its right."""
+    periods, year = {}, ""
+    for column in table.columns:
+        pieces = [*column.notes, column.own]
+        year = next((piece for piece in pieces if re.fullmatch(_YEAR, piece)), year)
+        part = next((p for p in map(_part_of_year, pieces) if p is not None), None)
+        if (
+            period := year + part
+            if year and part is not None
+            else _period(column.own) or _period(column.name)
+        ):
+            periods[column] = period
+    return periods
+
+
+def periods_down(table: Table, named: Collection[str], topic: str) -> tuple[Table, Column | None]:
+    """The table with its periods down a column; and the values, if they had to be gathered.
+
+    A table stays as it is if the study has `named` one of the columns that would be gathered.
+    """
+    across, years = _periods_across(table), None
+    if len(across) < 2:
+        is_numbered = {*map(str, range(1, 13))} <= {one.name.lstrip("0") for one in table.columns}
+        parts = {one: _part_of_year("M" * is_numbered + one.own) for one in table.columns}
+        across = {one: part for one, part in parts.items() if part}
+        years = next((one for one in table.columns if holds_years(one)), None)
+        if not years or any(says(one.name, topic) and holds_values(one) for one in table.columns):
+            return table, None
+    others = [one for one in table.columns if one not in across]
+    is_named = {caseless(one.name) for one in across} & {*map(caseless, named)}
+    is_dated = any(
+        len({*map(_period, one.sample)} - {None}) > max(len(one.sample) / 2, 1)
+        for one in others
+        if not holds_years(one) and not says(one.name, "update")
+    )
+    if len(across) < 2 or is_named or is_dated:
+        return table, None
+    if len(table) * len(across) > MOST_OBSERVATIONS:
+        raise InputError(
+            f"{table.name} holds over {MOST_OBSERVATIONS:,} observations. Choose the series with "
+            f"{table.source.key}.select, as {{{others[0].name if others else 'COLUMN'}: VALUE}}."
+        )
+
+    rows = np.tile(np.arange(len(table)), len(across))
+    periods = pd.Series(np.repeat([*across.values()], len(table)), dtype="str")
+    down = years or next(filter(_holds_parts, others), None)
+    if down:
+        cells = _taken(down, rows).text
+        periods = cells + periods if years else _joined(periods, cells)
+    # What stands among the periods is a flag or an average, and no label of the series.
+    labels = table.columns[: table.columns.index(next(iter(across)))]
+    labels += [one for one in others[len(labels) :] if says(one.name, "currency", "units")]
+    long = take(replace(table, columns=[one for one in labels if one is not down]), rows)
+    values = Column(
+        "value",
+        pd.concat([one.text for one in across], ignore_index=True),
+        np.concatenate([np.broadcast_to(one.typed, len(table)) for one in across]),
+    )
+    long.columns += [Column(down.name if down else "time period", periods), values]
+    long.reading.append(("Layout", f"periods across, in {len(across)} columns"))
+    return long, values
