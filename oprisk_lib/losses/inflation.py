@@ -33,8 +33,8 @@ _PRICES = r"(prices?|money|terms|dollars|euros?|pounds|usd|eur|gbp|chf|preci?os|
 _ADJUSTED = r"(adj\w*|correct\w*|restated|ajust\w+|corrig\w+|correg\w+|ac?tualiza\w+)"
 _INFLATION = r"(infla\w+|cpi|hicp|rpi|ipca?|vpi)"
 _CONSTANT_MONEY = rf"""{_INFLATION} {_ADJUSTED}|{_ADJUSTED} (\w+ ){{0,2}}{_INFLATION}
-    |(constant|konstanten?|today s) (\d+ )?{_PRICES}|real (terms|prices|money|\d{{4}})|terminos reales
-    |{_PRICES} constant[es]*|(in|at) \d{{4}} {_PRICES}|\d{{4}} (prices|money|dollars)
+    |(constant|konstanten?|today s) (\d+ )?{_PRICES}|real (terms|prices|money|\d{{4}})
+    |terminos reales|{_PRICES} constant[es]*|(in|at) \d{{4}} {_PRICES}|\d{{4}} (prices|money|dollars)
     |(precios|precos|prix|preisen) (de|von) \d{{4}}|(inflations|preis|kaufkraft)bereinigt\w*
     |(?<!be )indexed|indexad[oa]s?|indexee?s?|indexiert\w*|deflated|deflac\w+ad[oa]s?"""
 _NOMINAL = r"\b(not|non|no|un|before|without|nominal\w*|nicht|ohne|vor|sin|sem|nao|avant|hors)\b"
