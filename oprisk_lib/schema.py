@@ -17,7 +17,7 @@ FIRST_YEAR, LAST_YEAR = 1700, 2200
 DEEPEST = 50
 MOST_REPLICATES = 100_000
 MOST_UNITS = 2_000
-MOST_CHARACTERS, MOST_ENTRIES = 1_000, 10_000
+MOST_CHARACTERS, MOST_ENTRIES = 2_000, 10_000
 # What stands under one of these keys has more room.
 _CHARACTERS = dict.fromkeys(("reason", "exclusions"), 10_000) | {"commentary": 100_000}
 _ENTRIES = dict.fromkeys(("amounts", "survival", "counts"), 20_000_000) | dict.fromkeys(

@@ -143,7 +143,7 @@ class Model(Shown):
     def from_spec(cls, spec: object, fitted: bool = False) -> "Model":
         """The model in the content of a model file. What a run `fitted` has no slips of typing."""
         if not fitted:
-            check_sizes(spec)
+            check_sizes(spec, characters=10_000)  # A unit's name may join several labels.
         if isinstance(spec, dict) and spec.get("format", MODEL_FORMAT) != MODEL_FORMAT:
             raise InputError(
                 f"The model file has format {spec['format']}, and this version of oprisk reads "

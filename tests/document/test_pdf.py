@@ -5,9 +5,11 @@ from itertools import combinations
 from typing import NamedTuple
 
 import numpy as np
+import pandas as pd
 import pytest
 from pypdf import PdfReader
 
+from oprisk_lib.report import say, show
 from oprisk_lib.report.documents.page import Cover
 from oprisk_lib.report.documents.render import write_report
 
@@ -139,6 +141,15 @@ def test_long_table_repeats_its_headings_and_loses_no_row(texts):
     assert all("Share Verdict" in text for text in pages)
     assert ["Table 2, continued" in text for text in pages] == [False] + [True] * len(pages[1:])
     assert re.findall(r"U(\d\d) ", " ".join(pages)) == [f"{n:02}" for n in range(56)]
+
+
+def test_a_word_of_hundreds_of_letters_can_be_printed(make_chapter, tmp_path):
+    name, reason = "W" * 600, "x" * 600  # Typst allows a rule 512 matches in a paragraph.
+    table = pd.DataFrame({"Unit": [name], "Reason": [reason]})
+    summary = make_chapter("# Summary", lambda: (say(reason), show(table, name)))
+    write_report(tmp_path, Cover(name, name, {}, ""), [summary])
+    pages = PdfReader(tmp_path / "report.pdf").pages
+    assert sum(page.extract_text().count("x") for page in pages) == 2 * len(reason)
 
 
 def test_wide_table_is_cut_into_panels_with_every_figure_whole(texts):

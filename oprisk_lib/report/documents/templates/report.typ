@@ -127,7 +127,7 @@
 // The cover, the contents and the running header
 
 // A long word must be able to wrap.
-#let wrapping(words, longest) = words.replace(regex("\\S{" + str(longest) + ",}"), it => it.text.clusters().join("\u{200B}"))
+#let wrapping(words, longest) = words.replace(regex("\\S{" + str(longest) + ",}"), it => it.text.clusters().join("\u{200B}")).split("\u{200B}").join(box())
 
 #let shortened(words, width) = {
   let letters = words.clusters().slice(0, calc.min(words.clusters().len(), 150))
