@@ -85,7 +85,7 @@ def test_every_list_and_text_of_a_study_is_bounded_by_name(kind, excess):
         "simulation.threads=1000000",
         "severity.bodies=" + json.dumps(["gamma"] * 101),
         "severity.force={family: lognormal, mu: 80, sigma: 3}",
-        "units.groups=" + json.dumps({"x" * 2001: "BL1"}),
+        "units.groups={? " + "x" * 2001 + ": BL1}",
         "report.title=" + "x" * 2001,
     ],
     ids=lambda setting: setting[:30],
