@@ -388,6 +388,23 @@ def test_edits_cannot_be_hidden_behind_the_genuine_digest(sealed, edited, tmp_pa
     assert "the digest does not say so" in differences(check(run, own_notebooks=own))[NOTEBOOK, ""]
 
 
+def test_run_of_an_earlier_editions_notebooks_is_compared_whole(sealed, tmp_path, monkeypatch):
+    earlier = chapters.hash_cells(chapters.read_notebook(sealed / NOTEBOOK))
+    monkeypatch.setattr(chapters, "EDITIONS", [{"09_summary.ipynb": earlier}])
+    later = [write_notebook(tmp_path / name, "1 / 0") for name in (NOTEBOOK, "12_new.ipynb")]
+    monkeypatch.setattr(chapters, "find_chapters", lambda: later)
+    outcome = check(sealed)
+    assert (outcome.verdict, outcome.comparison.not_compared) == ("identical", [])
+
+
+@pytest.mark.usefixtures("no_rerun")
+def test_one_chapter_of_this_version_shows_that_a_run_is_not_an_early_one(run):
+    write_notebook(run / "notebooks/12_own.ipynb", "")
+    claim_other_code(run)
+    rehash(run)
+    assert "only with --run-notebooks" in differences(check(run))["notebooks/12_own.ipynb", ""]
+
+
 def test_summary_with_a_second_capital_fails_even_when_its_notebook_is_run(sealed, tmp_path):
     notebook = write_notebook(tmp_path / NOTEBOOK, CODE + "print('Capital at risk is EUR 4.20m')")
     source, run = sealed / "study.yml", tmp_path / "run"

@@ -8,16 +8,22 @@ import shutil
 import tarfile
 from importlib import import_module
 from pathlib import Path
+from unittest.mock import Mock
 
 import nbformat
 import pytest
 from pypdf import PdfReader
+from rich.console import Console
 
+from oprisk_lib.audit.verify import verify
+from oprisk_lib.errors import RunError
 from oprisk_lib.losses import load_losses
 from oprisk_lib.model.study import load_study
 from oprisk_lib.released.corrections import CORRECTIONS, corrections_since
 from oprisk_lib.released.moves import MODULES
-from oprisk_lib.runs.chapters import EARLIER
+from oprisk_lib.runs import pipeline
+from oprisk_lib.runs.chapters import EARLIER, own_edits
+from oprisk_lib.runs.digest import hash_file
 
 HERE = Path(__file__).parent
 ROOT = HERE.parents[1]
@@ -69,6 +75,29 @@ def test_a_released_run_verifies(oprisk, tmp_path, name):
         assert corrected, one
         assert "06_allocation" in one["file"] or one["field"].startswith("allocation[Retail"), one
     assert outcome["numbers"] > 1000
+    assert any(one.startswith("report.pdf: its text") for one in outcome["not_compared"])
+
+
+def test_a_released_run_with_a_second_capital_on_its_page_is_different(tmp_path, monkeypatch):
+    page = (run := unpacked("top-down", tmp_path)) / "report.html"
+    added = "<div>Capital at risk is EUR 4.20m</div></main>"
+    page.write_text(page.read_text("utf-8").replace("</main>", added), "utf-8")
+    manifest = read(run / "manifest.json")
+    manifest["files"]["report.html"] = hash_file(page)
+    (run / "manifest.json").write_text(json.dumps(manifest))
+    monkeypatch.setattr(pipeline, "run_chapters", Mock(side_effect=RunError("left out")))
+    found = verify(run, Console(quiet=True)).comparison.differences
+    assert [(one.file, one.field) for one in found] == [
+        ("rerun", ""),
+        ("report.html", "capital.car"),
+    ]
+
+
+def test_untouched_copies_of_the_released_notebooks_are_not_edits():
+    copies = {path.name: read(path) for path in HERE.glob("notebooks/*.ipynb")}
+    assert own_edits(copies) == {}
+    del copies["10_limits.ipynb"]
+    assert own_edits(copies) == {"10_limits.ipynb": {"change": "removed", "sha256": None}}
 
 
 def test_a_run_that_a_correction_touches_is_different_and_is_told_why(oprisk, tmp_path):
