@@ -44,8 +44,9 @@ class Ruler:
         self._widths = [fonts.character_widths(text, bold) for bold in (False, True)]
 
     def width(self, text: str, cell: Tag) -> float:
-        widths = self._widths[cell.name == "th" or bool(cell.find(["b", "strong"]))]
-        stretch = 1.4 if cell.code else 1.02  # Kerning widens a few pairs.
+        inside = {part.name for part in cell.descendants if isinstance(part, Tag)}
+        widths = self._widths[cell.name == "th" or bool(inside & {"b", "strong"})]
+        stretch = 1.4 if "code" in inside else 1.02  # Kerning widens a few pairs.
         return stretch * sum(widths[character] for character in text)
 
     def extent(self, cell: Tag) -> tuple[float, float]:

@@ -2,17 +2,18 @@
 
 import re
 from collections.abc import Iterator
+from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager
 from copy import deepcopy
 from dataclasses import dataclass
 from html import escape
-from itertools import count
+from itertools import chain, count
 from pathlib import Path, PurePath
 from string import ascii_uppercase
 
 import nbformat
 from bs4 import BeautifulSoup, Tag
-from nbconvert import HTMLExporter
+from nbconvert import TemplateExporter
 from nbformat import NotebookNode
 
 from oprisk_lib.errors import RunError
@@ -36,14 +37,18 @@ class Cover:
 
 def assemble(cover: Cover, notebooks: list[NotebookNode]) -> str:
     """The summary, then the chapters, with numbered headings, tables and figures."""
+
+    def chapter(place: int, notebook: NotebookNode) -> list[NotebookNode]:
+        with naming_chapter(_name(notebook) or f"number {place}"):
+            return _chapter(notebook, _name(notebook))
+
     merged = nbformat.v4.new_notebook()
-    for place, notebook in enumerate(notebooks, start=1):
-        name = _name(notebook)
-        with naming_chapter(name or f"number {place}"):
-            merged.cells += _chapter(notebook, name)
+    with ThreadPoolExecutor(3) as pool:  # Each waits for a pandoc of its own.
+        merged.cells = list(chain.from_iterable(pool.map(chapter, count(1), notebooks)))
     for number, cell in enumerate(merged.cells):
         cell.id = f"cell-{number}"
-    exporter = HTMLExporter(
+    exporter = TemplateExporter(
+        default_preprocessors=[],
         template_file="report.html.j2",
         template_name="base",
         extra_template_paths=[str(TEMPLATES)],

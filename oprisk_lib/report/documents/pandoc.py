@@ -12,6 +12,7 @@ def convert(text: str, source: str, target: str, *options: str) -> str:
     command = [str(files("pypandoc") / "files" / "pandoc"), "-f", source, "-t", target]
     command += ["--wrap=none", "--fail-if-warnings", *options]
     command += [f"--data-dir={Path(__file__).parent / 'no-user-data'}"]  # Not the user's templates.
+    command += ["+RTS", "-A64m", "-RTS"]  # With its usual nursery, half its time is collection.
     done = subprocess.run(command, input=text, capture_output=True, encoding="utf-8", check=False)
     if done.returncode:
         reason = done.stderr.replace("[WARNING] ", "").replace(", rendering as TeX", "")

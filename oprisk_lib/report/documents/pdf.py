@@ -3,7 +3,7 @@
 import json
 import re
 import tempfile
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from copy import copy
 from dataclasses import asdict
 from pathlib import Path
@@ -25,8 +25,10 @@ FILTERS = [f"--lua-filter={TEMPLATES / name}" for name in ("typst.lua", "raw.lua
 Layout = dict[str, Any]  # What report.typ needs to know of an exhibit.
 
 
-def write_pdf(path: Path, document: str, cover: Cover) -> None:
-    """Everything in the report but its code."""
+def write_pdf(
+    path: Path, document: str, cover: Cover, when_idle: Callable[[], object] = tuple
+) -> None:
+    """Everything in the report but its code. `when_idle` hears that only Typst's work is left."""
     body = printed_part(document)
     titles = [text_of(title) for title in body.select("h1")]
     _let_text_flow(body)
@@ -40,6 +42,7 @@ def write_pdf(path: Path, document: str, cover: Cover) -> None:
             "titles": [*titles[:1], "Contents", *titles[1:]],
             "exhibits": layouts,
         }
+        when_idle()
         try:
             typeset = _typeset(text, given, Path(scratch))
         except RunError as error:

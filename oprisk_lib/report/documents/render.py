@@ -1,5 +1,6 @@
 """Writing a report in each of its formats."""
 
+from concurrent.futures import Future, ThreadPoolExecutor
 from pathlib import Path
 
 from nbformat import NotebookNode
@@ -17,7 +18,13 @@ def write_report(
     """`notebooks` are executed, and in the order of printing: the summary first."""
     document = assemble(cover, notebooks)
     (folder / PAGE).write_text(document, encoding="utf-8")
-    write_pdf(folder / PDF, document, cover)
-    write_workbook(folder / WORKBOOK, document, notebooks)
-    if docx:
-        write_word(folder / WORD, document, cover)
+
+    def write_others() -> None:
+        write_workbook(folder / WORKBOOK, document, notebooks)
+        if docx:
+            write_word(folder / WORD, document, cover)
+
+    with ThreadPoolExecutor(1) as pool:
+        others = list[Future[None]]()
+        write_pdf(folder / PDF, document, cover, lambda: others.append(pool.submit(write_others)))
+        others[0].result()
