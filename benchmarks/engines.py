@@ -1,16 +1,18 @@
-"""The engines' speed beside NumPy and any peers that are installed, as ratios from one run.
+"""The speed of the engines and of the commands, as ratios to yardsticks timed in the same run.
 
-python benchmarks/engines.py            the engines, in about a minute
-python benchmarks/engines.py --report   also the whole report at paper scale
+python benchmarks/engines.py             the engines and any peers installed, in about a minute
+python benchmarks/engines.py --example   the example's report and fit, in about three minutes
+python benchmarks/engines.py --report    the commands at paper scale, in about two minutes
 """
 
 import json
 import logging
-import subprocess
 import sys
 import tempfile
+import threading
 import time
 from collections.abc import Callable
+from contextlib import suppress
 from importlib.util import find_spec
 from pathlib import Path
 
@@ -26,10 +28,14 @@ from oprisk_lib.distributions import (
     Severity,
     Splice,
 )
+from oprisk_lib.files import write_yaml
 from oprisk_lib.losses.synthetic import PAPER_BANK
 from oprisk_lib.runs.example import write_example
 
 CASES = Path(__file__).parents[1] / "tests" / "reference" / "capital.json"
+EXAMPLE = Path(__file__).resolve().parents[1] / "data" / "study.yml"
+OPRISK = ("-m", "oprisk_lib")
+IMPORTS = "import pandas, scipy.stats, matplotlib.pyplot, numba"
 RATE = 52 * PAPER_BANK.weekly_count.mean()
 MU, SIGMA = 7.119, 2.337  # The wide component alone, as not every peer has mixtures.
 
@@ -133,32 +139,75 @@ def compare_transforms() -> None:
     )
 
 
-def time_report(loop_year: float) -> None:
-    with tempfile.TemporaryDirectory() as folder:
-        study, peak = write_example(Path(folder), paper_scale=True), 0
-        command = [sys.executable, "-m", "oprisk_lib", "run", study, "--out", f"{folder}/run"]
+def process(*arguments: object) -> tuple[float, float]:
+    """The seconds that Python takes, and the peak memory of all its processes together."""
+    command, peak = [sys.executable, *map(str, arguments)], 0
+    with tempfile.TemporaryDirectory() as folder, Path(folder, "log").open("w+") as log:
         start = time.perf_counter()
-        with psutil.Popen(command, stdout=subprocess.DEVNULL, stderr=subprocess.DEVNULL) as run:
-            while run.poll() is None:
-                try:
-                    peak = max(peak, sum(p.memory_info().rss for p in (run, *run.children())))
-                except psutil.NoSuchProcess:
-                    continue  # A kernel ended between the listing and the reading.
-                time.sleep(0.1)
-        if run.returncode:
-            sys.exit("The report failed.")
+        with psutil.Popen(command, stdout=log, stderr=log, cwd=folder) as run:
+            is_done = threading.Event()
+
+            def watch() -> None:
+                nonlocal peak
+                while not is_done.wait(0.5):
+                    with suppress(psutil.NoSuchProcess):  # A kernel may end as it is read.
+                        peak = max(peak, sum(map(memory, (run, *run.children(recursive=True)))))
+
+            threading.Thread(target=watch, daemon=True).start()
+            has_failed = run.wait()
+            is_done.set()
         elapsed = time.perf_counter() - start
+        if has_failed:
+            sys.exit(Path(log.name).read_text())
+    return elapsed, peak
+
+
+def memory(one: psutil.Process) -> int:
+    """Pages that forks share are counted once."""
+    return one.memory_full_info().pss if psutil.LINUX else one.memory_info().rss
+
+
+def time_example() -> None:
+    """Each is the median of three, taken in turn, so that all meet the same machine."""
+    commands = {
+        "imports": ["-c", IMPORTS],
+        "report": [*OPRISK, "run", EXAMPLE, "--out", "run"],
+        "fit": [*OPRISK, "fit", EXAMPLE],
+    }
+    process(*commands["imports"])
+    rounds = [[process(*command)[0] for command in commands.values()] for _ in range(3)]
+    imports, report, fit = np.median(rounds, axis=0)
+    print(f'python -c "{IMPORTS}": {imports:.2f} s')
+    print(f"The example's report: {report:.1f} s, {report / imports:.1f} times that; target 14")
+    print(f"oprisk fit on the example: {fit:.1f} s, {fit / imports:.1f} times that; target 4")
+
+
+def time_paper_scale(loop_year: float) -> None:
+    loop = loop_year * 1e6
+    with tempfile.TemporaryDirectory() as folder:
+        write_yaml(model := Path(folder, "model.yml"), gonzalez().spec())
+        elapsed, _ = process(*OPRISK, "capital", model, "--engine", "monte_carlo")
+        print(
+            f"oprisk capital, a million years of González's model: {elapsed:.1f} s, "
+            f"{loop / elapsed:.0f} times as fast as the NumPy loop; target 100"
+        )
+        study = write_example(Path(folder, "bank"), paper_scale=True)
+        elapsed, peak = process(*OPRISK, "run", study, "--out", "run")
     print(
-        f"Whole report at paper scale: {elapsed:.0f} s, 1/{loop_year * 1e6 / elapsed:.0f} of the "
-        f"NumPy loop's million years; peak memory {peak / 1e9:.2f} GB"
+        f"Whole report at paper scale: {elapsed:.0f} s, 1/{loop / elapsed:.1f} of the NumPy "
+        f"loop's million years; target 1/15. Peak memory {peak / 1e9:.2f} GB"
     )
 
 
 if __name__ == "__main__":
     monte_carlo.simulate(gonzalez(), 100, 1)  # Compiles the kernel, or loads it from the cache.
-    loop_year = seconds(lambda: numpy_loop(5000)) / 5000
-    print(f"NumPy loop: {loop_year / RATE * 1e9:.1f} ns a loss")
-    compare_simulations(loop_year)
-    compare_transforms()
+    if "--example" in sys.argv:
+        time_example()
+    if sys.argv[1:] != ["--example"]:
+        loop_year = seconds(lambda: numpy_loop(5000)) / 5000
+        print(f"NumPy loop: {loop_year / RATE * 1e9:.1f} ns a loss")
     if "--report" in sys.argv:
-        time_report(loop_year)
+        time_paper_scale(loop_year)
+    if not sys.argv[1:]:
+        compare_simulations(loop_year)
+        compare_transforms()
