@@ -1,5 +1,7 @@
 """The `oprisk` command. Each subcommand imports what it needs, so that help comes at once."""
 
+import atexit
+import gc
 import io
 import signal
 import sys
@@ -28,6 +30,7 @@ def main() -> None:
     signal.signal(signal.SIGTERM, _interrupt)
     if isinstance(sys.stdout, io.TextIOWrapper):  # Windows redirects it in a narrow code page.
         sys.stdout.reconfigure(errors="backslashreplace")
+    atexit.register(gc.freeze)  # The last collection would take half a second.
     # jsonschema would spend two seconds on the grammar of a format that notebooks do not have.
     sys.modules.setdefault("rfc3987_syntax", None)  # type: ignore[arg-type]
     try:

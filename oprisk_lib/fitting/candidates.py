@@ -60,7 +60,8 @@ def severity_candidates(
     sample = Sample.of(amounts, threshold)
     assess = partial(_severity_candidate, sample, threshold, tails, settings, tests)
     stages = [(name, settings.stages[name]) for name in names or settings.stages]
-    candidates = (workers or Workers()).map(assess, stages)
+    # The later stages take longest, so they go first, and no thread is left with one at the end.
+    candidates = (workers or Workers()).map(assess, stages[::-1])[::-1]
     if settings.basis == "ground_up" and threshold > 0:
         return [_needing_ground_up_form(candidate) for candidate in candidates]
     return candidates
