@@ -140,7 +140,7 @@ def test_a_model_file_is_bounded():
     with pytest.raises(InputError, match="units has 4,001 entries"):
         Model.from_spec({"units": one_unit(severity)["units"] * 4_001})
     with pytest.raises(InputError, match="losses to simulate"):
-        total.simulate(Model.from_spec(one_unit(severity, rate=1e9)), SimulationSettings(), 0.999)
+        total.simulate(Model.from_spec(one_unit(severity, rate=1e12)), SimulationSettings(), 0.999)
 
 
 @pytest.mark.parametrize(

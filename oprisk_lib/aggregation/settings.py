@@ -10,7 +10,7 @@ from oprisk_lib.errors import InputError
 from oprisk_lib.schema import Section, Seed, validate
 
 MOST_YEARS = 200_000_000  # Each simulated year is kept in memory.
-MOST_DRAWS = 1e14  # Losses in one simulation: half a day on one core.
+MOST_DRAWS = 1e17  # Losses in one simulation: over a year on one core. Days are only announced.
 
 Method = Literal["sum", "independent", "square_root", "gaussian", "student_t"]
 Basis = Literal["annual_losses", "counts"]
