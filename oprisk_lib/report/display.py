@@ -155,7 +155,9 @@ def annex(table: Table | pd.DataFrame | None, caption: str, unit: str | None = N
     data, metadata = bundle(table, formats.sentence_case(caption))
     if metadata:
         metadata[TABLE_VALUES] |= {"annex": True, "html": data["text/html"]}
-        data = _paragraph(f"An annex in results.xlsx gives {caption}.")
+        text = f"An annex in results.xlsx gives {caption}."
+        page = f'<p {_AS_TYPED}><span class="note">{as_html(text)}</span></p>'
+        data = {"text/html": page, "text/plain": text}
     display(data, metadata=metadata, raw=True)
 
 

@@ -41,7 +41,9 @@ class Pointer:
             yield f"{name.rstrip('.')} (“{''.join(words).strip().rstrip('.')}”)"
         if not captions and not titles:
             yield "more on this"
-        yield from (f"the section “{text_of(title)}”" for title in titles)
+        if titles:
+            names = formats.listing((f"“{text_of(title)}”" for title in titles), 12)
+            yield f"the section{'s' * (len(titles) > 1)} {names}"
 
 
 def move(main: Tag, appendix: str) -> list[Pointer]:

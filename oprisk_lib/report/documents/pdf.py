@@ -16,7 +16,7 @@ from oprisk_lib.errors import RunError
 from oprisk_lib.report.documents import columns, fonts, pandoc, pictures
 from oprisk_lib.report.documents.columns import Panel, Ruler
 from oprisk_lib.report.documents.exhibits import is_blank, name_of, rows_of
-from oprisk_lib.report.documents.markup import element, text_of
+from oprisk_lib.report.documents.markup import HEADINGS, element, text_of
 from oprisk_lib.report.documents.page import TEMPLATES, Cover, naming_chapter, printed_part
 
 LONGEST_WORD = 40  # In characters. Outside a table, a longer one may break anywhere.
@@ -69,7 +69,7 @@ def _typeset(text: str, given: dict[str, Any], folder: Path) -> bytes:
 
 
 def _frame_summary(body: Tag) -> None:
-    """It is held to one page, and the contents follow it. The appendices begin a page too."""
+    """It is held to one page, and the contents follow it."""
     summary, *chapters = body.select("h1")
     summary.insert_after(_call("one-page["))
     end = element("p", element("span", data_raw="]"))
@@ -77,8 +77,6 @@ def _frame_summary(body: Tag) -> None:
         chapters[0].insert_before(end, _call("contents()"))
     else:
         body.append(end)
-    for first in [one for one in chapters if text_of(one).startswith("Appendix ")][:1]:
-        first.insert_before(_call("pagebreak(weak: true)"))
 
 
 def _let_text_flow(body: Tag) -> None:
@@ -114,18 +112,35 @@ def _call_exhibits(body: Tag, folder: Path) -> list[Layout]:
     """Replace each table and figure by a call of report.typ, with its place among the layouts."""
     layouts: list[Layout] = []
     ruler = Ruler(body)
+    floating = set(map(id, _free_figures(body)))
     for exhibit in body.select("table, figure"):
         if exhibit.name == "table":
             parts = list(_panels(exhibit, ruler))
         else:
             image, caption = exhibit.select("img, figcaption")
             file = pictures.save(image, folder / str(len(layouts)))
-            parts = [({"file": file.name, "alt": image["alt"]}, [caption])]
+            parts = [
+                (
+                    {"file": file.name, "alt": image["alt"], "floats": id(exhibit) in floating},
+                    [caption],
+                )
+            ]
         for layout, contents in parts:
             exhibit.insert_before(_call(f"show-{exhibit.name}({len(layouts)})", *contents))
             layouts.append(layout)
         exhibit.extract()
     return layouts
+
+
+def _free_figures(body: Tag) -> Iterator[Tag]:
+    """Those that may float, so that text fills the page. A heading is never left with nothing."""
+    chapters, has_text = 0, False
+    for block in body.find_all(True, recursive=False):
+        chapters += block.name == "h1"
+        if block.name != "figure":
+            has_text = block.name not in HEADINGS
+        elif has_text and chapters > 1:
+            yield block
 
 
 def _panels(table: Tag, ruler: Ruler) -> Iterator[tuple[Layout, list[Tag]]]:

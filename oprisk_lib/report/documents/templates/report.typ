@@ -101,7 +101,7 @@
 
 #let show-figure(number, title) = {
   let it = exhibits.at(number)
-  block(width: 100%, above: 13pt, below: 14pt, breakable: false, {
+  let whole = block(width: 100%, above: 13pt, below: 14pt, breakable: false, {
     block(width: 100%, below: 6pt, align(center, context {
       let size = measure(image(it.file))
       let factor = calc.min(1, text-width / size.width, 0.8 * text-height / size.height)
@@ -109,6 +109,7 @@
     }))
     caption(title)
   })
+  if it.floats { place(auto, float: true, clearance: 16pt, align(left, whole)) } else { whole }
 }
 
 // The summary is set closer, and smaller if that keeps it to one page.
