@@ -210,6 +210,18 @@ def test_both_reports_open_with_the_summary_and_its_figure(example):
 
 
 @on_the_example
+def test_the_body_is_short_and_no_page_of_it_is_nearly_blank(example):
+    last = next(n for n, page in enumerate(example.pages) if "Approving body" in page)
+    assert last < 25
+    assert min(map(len, example.pages[3:last])) > 1200
+    assert "Figure 1." in example.pages[1] and "Contents" in example.pages[2]
+    assert "The checks raise no findings" not in " ".join(example.pages)
+    effects = [row.select("td")[-1].text for row in example.page.select("table")[1].tbody("tr")]
+    interval, car = example.results["sensitivity"]["interval"], example.results["capital"]["car"]
+    assert any(f"to {interval['high'] / car - 1:+.0%}" in effect for effect in effects)
+
+
+@on_the_example
 def test_html_needs_nothing_from_outside(example):
     assert not example.page.select("script, iframe, object")
     links = [tag.get("src") or tag["href"] for tag in example.page.select("[src], [href]")]

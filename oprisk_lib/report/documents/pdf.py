@@ -133,9 +133,14 @@ def _call_exhibits(body: Tag, folder: Path) -> list[Layout]:
 
 
 def _free_figures(body: Tag) -> Iterator[Tag]:
-    """Those that may float, so that text fills the page. A heading is never left with nothing."""
+    """Those that may float, so that text fills the page. A heading is never left with nothing.
+
+    In the appendices, with their short sections and long tables, a figure would stray too far.
+    """
     chapters, has_text = 0, False
     for block in body.find_all(True, recursive=False):
+        if block.name == "h1" and text_of(block).startswith("Appendix A:"):
+            return
         chapters += block.name == "h1"
         if block.name != "figure":
             has_text = block.name not in HEADINGS

@@ -9,7 +9,7 @@ from oprisk_lib import formats
 from oprisk_lib.formats import Money
 from oprisk_lib.report.figures import style
 
-HEIGHT, MOST_BARS, MOST_YEARS = 2.9, 7, 6
+HEIGHT, MOST_BARS, MOST_YEARS = 2.7, 7, 6
 FLATTENED = 30  # Times the worst year. Beyond that, only a log scale shows the years.
 
 

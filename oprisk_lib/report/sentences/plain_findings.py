@@ -73,7 +73,7 @@ def verdict(findings: Sequence[Finding], effects: Effects) -> str:
         "raised": f"has raised {what} by {size}",
         "lowered": f"has lowered {what} by {size}",
     }
-    return f"{text}, {'and' if is_serious else 'but'} one {says[str(effect.direction)]}."
+    return f"{text}{'. Of all the findings,' if is_serious else ', but'} one {says[str(effect.direction)]}."
 
 
 def tally(findings: Sequence[Finding]) -> str:

@@ -109,7 +109,7 @@
     }))
     caption(title)
   })
-  if it.floats { place(auto, float: true, clearance: 16pt, align(left, whole)) } else { whole }
+  if it.floats { place(auto, float: true, clearance: 22pt, align(left, whole)) } else { whole }
 }
 
 // The summary is set closer, and smaller if that keeps it to one page.
