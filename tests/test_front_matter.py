@@ -207,7 +207,7 @@ def told(results, *findings, units=1):
         ("model-override", {}, "Already raised: +100%."),
         ("capital-under-worst-year", {}, "May be too low: +5.0% to cover that year."),
         ("tail-misfit", {}, "May be too high; size not measured."),
-        ("unexpected-loss-only", {}, "None on capital at risk."),
+        ("unexpected-loss-only", {}, "No effect."),
     ],
 )
 def test_an_effect_has_the_size_that_the_run_measured_or_none(name, results, effect):
@@ -219,6 +219,12 @@ def test_an_effect_has_the_size_that_the_run_measured_or_none(name, results, eff
         "worst_year": 105,
     }
     assert told(known, Finding(name, "warning", "Words.", ""))[1][0].startswith(effect)
+
+
+def test_a_warning_without_plain_words_is_told_last():
+    findings = [Finding("own", "warning", "A: ours.", "", "A"), Finding("trend", "warning", "", "")]
+    rows = plain_findings.digest(findings, Effects(1, 1, {})).table.frame
+    assert rows.iloc[1].tolist() == ["Warning", "A: ours.", "Not measured."]
 
 
 def test_a_large_effect_leads_the_table_and_qualifies_the_verdict():

@@ -73,7 +73,7 @@ class Effect:
 
     def __str__(self) -> str:
         if self.direction == "none":
-            return "None on capital at risk."
+            return "Under 0.1%." if self.moves else "No effect."
         if self.direction is None:
             return "Not measured."
         if not self.moves:
@@ -176,7 +176,7 @@ def _effect(
     if not (known := [move for move in moves if math.isfinite(move)]):
         return None
     if max(map(abs, known)) < 0.0005:
-        return Effect("none")
+        return Effect("none", known)
     up, down = ("raised", "lowered") if is_in else ("low", "high")
     direction = up if min(known) >= 0 else down if max(known) <= 0 else "either"
     return Effect(direction, known, how, of_parts)

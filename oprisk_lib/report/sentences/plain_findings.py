@@ -43,11 +43,13 @@ def digest(findings: Sequence[Finding], effects: Effects | None = None) -> Diges
                 group.append(finding)
     groups = list(alike.values())
     if effects:
+        groups.sort(key=lambda told: told[0].level != "serious" and told[0].id not in ranks)
         groups.sort(key=lambda told: (told[0].level != "serious", -effects.weight(told)))
 
     rows, rest, lines = list[list[str]](), list(findings), 0
     for told in groups[:MOST_ROWS]:
-        text = _words(told[0]) + _whose(told)
+        text = _words(told[0])
+        text += _whose(told) * (len(told) > 1 or not text.startswith(f"{told[0].unit}: "))
         lines += _lines(text)
         if lines > MOST_LINES:
             break
@@ -91,11 +93,11 @@ def clipped(text: str, most: int) -> str:
 
 
 def _is_told(finding: Finding, effects: Effects | None) -> bool:
-    """A lesser finding needs plain words, and a note a large effect too."""
-    if finding.level == "serious":
-        return True
-    matters = finding.level == "warning" or (effects is not None and effects.weight([finding]) > 0)
-    return matters and finding.id in PLAIN_WORDS
+    """A note needs plain words and a large effect. With no `effects`, a warning needs the words."""
+    is_plain = finding.id in PLAIN_WORDS
+    if finding.level == "note":
+        return is_plain and effects is not None and effects.weight([finding]) > 0
+    return finding.level == "serious" or is_plain or effects is not None
 
 
 def _lines(text: str) -> int:

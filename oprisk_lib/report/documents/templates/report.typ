@@ -53,7 +53,7 @@
   let spans = (1,) * lines.len()
   let fits(part) = part.sum(default: 0) <= 12
   let tie(count) = (count,) + (0,) * (count - 1)
-  if lines.len() > 0 and lines.len() <= 8 and fits(lines) { return tie(lines.len()) }
+  if lines.len() > 0 and lines.len() <= 12 and fits(lines) { return tie(lines.len()) }
   let (first, last) = (1, 1)
   for count in (2, 3) {
     if first + count <= lines.len() and fits(lines.slice(-count)) { last = count }
