@@ -1,12 +1,12 @@
 """Moving what is tagged `detail` from the chapters to an appendix, and pointing to it there."""
 
 from collections.abc import Iterator
+from copy import copy
 from dataclasses import dataclass, field
 
 from bs4 import Tag
 
 from oprisk_lib import formats
-from oprisk_lib.report.documents.exhibits import name_of
 from oprisk_lib.report.documents.markup import element, text_of
 
 TITLE = "Methods and detailed results"
@@ -31,14 +31,7 @@ class Pointer:
         titles = [block for block in self.blocks if block.name == "h3"]
         loose = self.blocks[: self.blocks.index(titles[0])] if titles else self.blocks
         captions = [one for block in loose for one in block.select("caption, figcaption")]
-        for kind in ("Table", "Figure") if len(captions) > MOST_CAPTIONS else ():
-            names = [name_of(one.parent) for one in captions if one.parent]
-            if numbers := [name.split()[1] for name in names if name.startswith(kind)]:
-                several = f"{kind}s {numbers[0]} {'to' if len(numbers) > 2 else 'and'} "
-                yield (several if len(numbers) > 1 else f"{kind} ") + numbers[-1]
-        for caption in captions if len(captions) <= MOST_CAPTIONS else ():
-            name, *words = (text_of(one) if isinstance(one, Tag) else one for one in _own(caption))
-            yield f"{name.rstrip('.')} (“{''.join(words).strip().rstrip('.')}”)"
+        yield from map(_quoted, captions) if len(captions) <= MOST_CAPTIONS else _ranges(captions)
         if not captions and not titles:
             yield "more on this"
         if titles:
@@ -89,7 +82,21 @@ def move(main: Tag, appendix: str) -> list[Pointer]:
     return pointers
 
 
-def _own(caption: Tag) -> list[Tag | str]:
+def _quoted(caption: Tag) -> str:
     """Its number and its words, without its note."""
-    parts = (one if isinstance(one, Tag) else str(one) for one in caption.contents)
-    return [one for one in parts if not (isinstance(one, Tag) and one.has_attr("class"))]
+    caption = copy(caption)
+    for note in caption.select(".note"):
+        note.decompose()
+    name, _, words = text_of(caption).partition(". ")
+    return f"{name} (“{words.rstrip('.')}”)"
+
+
+def _ranges(captions: list[Tag]) -> Iterator[str]:
+    """Exhibits that stood together have consecutive numbers."""
+    names = [text_of(caption).partition(". ")[0].split() for caption in captions]
+    for kind in ("Table", "Figure"):
+        numbers = [number for word, number in names if word == kind]
+        if len(numbers) > 1:
+            yield f"{kind}s {numbers[0]} {'to' if len(numbers) > 2 else 'and'} {numbers[-1]}"
+        elif numbers:
+            yield f"{kind} {numbers[0]}"

@@ -119,12 +119,8 @@ def _call_exhibits(body: Tag, folder: Path) -> list[Layout]:
         else:
             image, caption = exhibit.select("img, figcaption")
             file = pictures.save(image, folder / str(len(layouts)))
-            parts = [
-                (
-                    {"file": file.name, "alt": image["alt"], "floats": id(exhibit) in floating},
-                    [caption],
-                )
-            ]
+            layout = {"file": file.name, "alt": image["alt"], "floats": id(exhibit) in floating}
+            parts = [(layout, [caption])]
         for layout, contents in parts:
             exhibit.insert_before(_call(f"show-{exhibit.name}({len(layouts)})", *contents))
             layouts.append(layout)

@@ -75,7 +75,8 @@ def verdict(findings: Sequence[Finding], effects: Effects) -> str:
         "raised": f"has raised {what} by {size}",
         "lowered": f"has lowered {what} by {size}",
     }
-    return f"{text}{'. Of all the findings,' if is_serious else ', but'} one {says[str(effect.direction)]}."
+    joint = ". Of all the findings," if is_serious else ", but"
+    return f"{text}{joint} one {says[str(effect.direction)]}."
 
 
 def tally(findings: Sequence[Finding]) -> str:
