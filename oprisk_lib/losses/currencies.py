@@ -14,6 +14,8 @@ from oprisk_lib.losses.rates import Leg, RateTable, rates_on
 from oprisk_lib.losses.settings import DataSettings
 from oprisk_lib.reading.bad_rows import Problems
 from oprisk_lib.reading.currency_codes import (
+    CODES,
+    COMMON_CODES,
     SHARED_SIGNS,
     currency_in_heading,
     listed_currency,
@@ -22,6 +24,8 @@ from oprisk_lib.reading.numbers import Numbers
 from oprisk_lib.reading.table import OpenQuestionError, respell
 from oprisk_lib.reading.text import quote
 
+# The currencies whose numbers the first release knew.
+_ALWAYS_NUMBERED = ("EUR", "USD", "GBP", "CHF", "JPY", "BRL", "MXN", "CAD")
 _REBASE = "Give data.fixed_rates against data.currency."
 
 
@@ -39,7 +43,11 @@ def row_currencies(
     if column:
         cells = column.text.mask(column.blank | column.dash, "")
         currency = respell(cells, listed_currency)
+        if (cells.str.isdecimal() & (currency != cells) & ~currency.isin(_ALWAYS_NUMBERED)).any():
+            casting.table.reread("currencies by their ISO numbers")
     for numbers in amounts:
+        if currency_in_heading(numbers.column.name) in CODES - COMMON_CODES:
+            casting.table.reread("a rare currency in a heading")
         said = numbers.currency.replace("", currency_in_heading(numbers.column.name))
         for sign in SHARED_SIGNS.keys() & set(said.unique()):
             context = currency.replace("", reporting)

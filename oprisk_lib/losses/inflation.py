@@ -28,14 +28,18 @@ _SUSPECT_MOVE = {1: (0.95, 1.1), 3: (0.95, 1.2), 6: (0.95, 1.3), 12: (0.95, 1.5)
 
 _PREVIOUS = r"""(previous|prior|preceding|last|same|corresponding|anterior|precedente?|prev|vorige
     |vor(monat|jahr|quartal|period)\w*|foregaende|poprzedni\w*|[tn] 1|[mqy] [mqy]|[mqy]o[mqy])"""
+_ON_THE_LAST = r"""(previous|prior|preceding) (month|quarter|year|period)|vor(monat|jahr)\w*
+    |(mes|ano|mois|annee) (anterior|precedente?)|[mqy] (on )?[mqy]|[mqy]o[mqy]|month on month
+    |year on year|chain index|kettenindex"""
 _ON_THE_YEAR = r"year\w*|annu[ae]l\w*|yoy|y y|12 months?|vorjahr\w*|annee|ano|\w*anual|rch a"
 _PRICES = r"(prices?|money|terms|dollars|euros?|pounds|usd|eur|gbp|chf|preci?os|prix|preisen?)"
 _ADJUSTED = r"(adj\w*|correct\w*|restated|ajust\w+|corrig\w+|correg\w+|ac?tualiza\w+)"
 _INFLATION = r"(infla\w+|cpi|hicp|rpi|ipca?|vpi)"
 _CONSTANT_MONEY = rf"""{_INFLATION} {_ADJUSTED}|{_ADJUSTED} (\w+ ){{0,2}}{_INFLATION}
     |(constant|konstanten?|today s) (\d+ )?{_PRICES}|real (terms|prices|money|\d{{4}})
-    |terminos reales|{_PRICES} constant[es]*|(in|at) \d{{4}} {_PRICES}|\d{{4}} (prices|money|dollars)
-    |(precios|precos|prix|preisen) (de|von) \d{{4}}|(inflations|preis|kaufkraft)bereinigt\w*
+    |terminos reales|{_PRICES} constant[es]*|(in|at) \d{{4}} {_PRICES}
+    |\d{{4}} (prices|money|dollars)|(precios|precos|prix|preisen) (de|von) \d{{4}}
+    |(inflations|preis|kaufkraft)bereinigt\w*
     |(?<!be )indexed|indexad[oa]s?|indexee?s?|indexiert\w*|deflated|deflac\w+ad[oa]s?"""
 _NOMINAL = r"\b(not|non|no|un|before|without|nominal\w*|nicht|ohne|vor|sin|sem|nao|avant|hors)\b"
 
@@ -110,13 +114,16 @@ def _read_series(settings: PriceIndex, account: Account) -> Series:
     column = side.value_column(
         "index", lambda one: says(one.name, "index") and could_be(one), could_be
     )
+    passed_over = (one.name for one in side.value_candidates() if _is_ratio(one.name))
+    if not says(column.name, "index") and any(says(name, "index") for name in passed_over):
+        account.reread("price levels beside their ratios")
     floor = -100 if settings.values == "percent" else 0
     series = read_series(side, column, "Price index", account, not floor, is_unfit, floor)
     if settings.values in ("ratio", "percent"):
         return _chained(series, settings.values, account)
     if not settings.values and (cause := _why_no_level(series)):
         message = f"{series.name} seems to hold no price level: {cause}."
-        # The release had no such column for an index, so no earlier study rests on one.
+        # A column so headed was never detected, so no study of format 1 rests on one.
         if is_change(column.name) and "index" not in side.casting.stated:
             raise InputError(f"{message} {catalogue()['price-index-not-levels'].advice}")
         account.find("price-index-not-levels", message)
@@ -127,8 +134,9 @@ def _why_no_level(series: Series) -> str | None:
     """By its labels, and by all its values: those in the window may rise by chance."""
     levels = series.levels
     is_small = np.quantile(levels, 0.75) < 30
+    is_flat = np.allclose(levels / (1 if is_small else 100), 1.03, atol=0.07)
     for label in series.labels:
-        if _is_ratio(label):
+        if _is_ratio(label) or (is_flat and _says(_ON_THE_LAST, label)):
             return f"by {quote(label)}, each value is a ratio to a previous month or year"
         is_inflation = _says(r"infla\w+|teuerung\w*", label) and not says(label, "index")
         if (

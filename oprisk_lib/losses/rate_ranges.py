@@ -4,11 +4,11 @@ import numpy as np
 
 from oprisk_lib.reading.currency_codes import CURRENT_CODES
 
-# Roughly the fewest and the most units that a US dollar has bought since 1990, or since the
+# Roughly the fewest and the most units that a US dollar has bought since 1995, or since the
 # currency was issued. One that keeps falling has no most.
 _RANGES = """USD 1 1, EUR .6 1.25, GBP .45 .95, CHF .7 1.85, JPY 75 165, CAD .9 1.65, AUD .9 2.1,
     NZD 1.1 2.6, SGD 1.2 1.9, HKD 7.7 7.9, CNY 4.7 8.8, CNH 6 7.5, TWD 24 36, KRW 680 2000,
-    DKK 4.6 9.1, NOK 4.9 12, SEK 5 11.5, ISK 55 150, CZK 14 43, HUF 60 450, PLN 1.5 5.1,
+    DKK 4.6 9.1, NOK 4.9 12, SEK 5 11.5, ISK 55 150, CZK 14 43, HUF 60 450, PLN 2 5.1,
     RON 1 5.2, BGN 1.2 2.4, HRK 4.5 9.1, RSD 45 130, ILS 2 5, INR 17 110, IDR 1800 19000,
     THB 24 57, MYR 2.4 4.9, PHP 22 65, VND 8000 30000, MXN 2.8 26, BRL .8 7, CLP 290 1100,
     COP 500 5200, PEN 1.5 4.2, ZAR 2.5 20, AED 3.6 3.7, SAR 3.7 3.8, QAR 3.6 3.7, MAD 7 12,

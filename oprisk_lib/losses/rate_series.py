@@ -15,7 +15,6 @@ from oprisk_lib.losses.settings import Rates
 from oprisk_lib.reading.currency_codes import are_currencies, listed_currency
 from oprisk_lib.reading.currency_pairs import Pair, base_in, country_currency, read_pair
 from oprisk_lib.reading.headings import says
-from oprisk_lib.reading.numbers import looks_like_number
 from oprisk_lib.reading.series import holds_values
 from oprisk_lib.reading.table import Column
 from oprisk_lib.reading.text import caseless, quote, words
@@ -23,8 +22,9 @@ from oprisk_lib.reading.text import caseless, quote, words
 # Headings of two columns of currencies, where a value is the price of the first in the second.
 _SDMX_SIDES = (("base cur", "quote cur"), ("currency denom", "currency"))
 _SIDES = (r"\b(from|source|von|de|origen|base)\b", r"\b(to|target|nach|a|vers|destino|quote)\b")
-_POWER = r"unit mult\w*|\b(exponent\w*|power|poten[zc]\w*|puissance|exposant)\b"
-_LOT = r"amount|factor|faktor|multipl\w+|ratio|betrag|menge|anzahl|cantidad|importe|montant|lot"
+_POWER = r"unit mult|expo[ns]|\bpower|poten[zc]|puissance"
+_SCALE = r"multipl|s[ck]ala|scale|echelle|fa[ck]tor"
+_LOT = rf"{_SCALE}|\b(amount|quantity|qty|betrag|menge|anzahl|cantidad|importe|montant|lot)\b"
 _MULTIPLES = {"units": 1, "tens": 10, "hundreds": 100, "thousands": 1000}
 
 
@@ -50,7 +50,8 @@ def find_series(
     if keys := _label_columns(side, known, stated):
         found, base = _down(side, settings, keys, known)
     else:
-        found, base = _across(side, known), ""
+        found = _across(side, known)
+        base = next(map(_only_currency, side.casting.candidates(holds_currencies)), "")
     for label in settings.series:
         if not any(caseless(one.label) == caseless(label) for one in found):
             raise InputError(
@@ -71,6 +72,8 @@ def find_series(
         "",
         *(one.pair.codes[0] for one in found if len(one.pair.codes) == 1),
     }
+    if any(one.pair.codes == (base,) for one in found) and not keys:
+        base = ""
     return found, base or (bases.pop() if len(bases) == 1 else "")
 
 
@@ -87,6 +90,10 @@ def _label_columns(
         cells = [cell for cell in dict.fromkeys(column.sample) if not re.match(r"[\d.,]+$", cell)]
         return 2 * sum(bool(read_pair(cell, known).codes) for cell in cells) > len(cells)
 
+    def is_named(column: Column) -> bool:
+        is_coded = all(len(cell) == 3 and cell.isdecimal() for cell in column.sample)
+        return says(column.name, "currency") and (is_coded or not holds_values(column))
+
     coded = casting.candidates(holds_codes)
     by_words = {words(column.name): column for column in side.table.columns}
     for names in _SDMX_SIDES:
@@ -96,20 +103,22 @@ def _label_columns(
         countries = casting.candidates(lambda one: any(map(country_currency, one.sample)))
         return countries[:1]
     first = casting.cast.get("currency")
+    is_varied = any(len({*one.sample}) > 1 for one in (*coded, *casting.candidates(is_named)))
+    if first is None and not is_varied and _is_wide(side, known):
+        return []
     coded.sort(key=lambda column: _only_currency(column) == reporting)
     if first is None and coded and (len(coded) > 1 or _only_currency(coded[0]) != reporting):
         first = coded[0]
     if first is None:
         found = casting.candidates(
-            lambda one: one not in coded and says(one.name, "currency") and is_label(one),
+            lambda one: one not in coded and is_named(one) and is_label(one),
             lambda one: one not in coded and is_label(one),
             lambda one: any(caseless(cell) in stated for cell in one.text.unique()),
-            lambda one: says(one.name, "currency") and not _is_wide(side, known),
+            is_named,
         )
-        # A remark may name a currency too, beside a column for each.
-        if not found or _is_wide(side, known):
+        if not found:
             return []
-        first = max(found, key=lambda one: (one not in coded, min(len({*one.sample}), 2)))
+        first = max(found, key=lambda one: min(len({*one.sample}), 2))
     casting.cast["currency"] = first
     # A column of names or numbers may say the same again.
     others = [one for one in coded if one is not first and not one.text.equals(first.text)]
@@ -117,11 +126,9 @@ def _label_columns(
 
 
 def _is_wide(side: SeriesTable, known: Collection[str]) -> bool:
-    foreign = {*[*known][:-1]}
-    return any(
-        {*read_pair(one.name, known).codes} & foreign and not says(one.name, "rate", "units")
-        for one in side.casting.candidates(holds_values)
-    ) and not side.casting.candidates(lambda one: says(one.name, "currency"))
+    """Whether a foreign currency of the losses heads a column."""
+    headed = (read_pair(one.name, known) for one in side.casting.candidates(holds_values))
+    return any({*pair.codes} & {*[*known][:-1]} for pair in headed)
 
 
 def _is_local(column: Column) -> bool:
@@ -222,29 +229,37 @@ def units_column(side: SeriesTable) -> Column | None:
     """The yen is often quoted by the hundred. A column of nothing but 1, 10 or 100 says so."""
 
     def counts_lots(column: Column) -> bool:
-        cells = {*column.text[~column.blank].unique()}
-        is_round = all(re.fullmatch(r"1(?:[,. ]?000|0)*(?:[.,]0)?", cell) for cell in cells)
-        is_named = re.search(_LOT, words(column.name))
-        is_rate = says(column.name, "rate", "period") and not is_named
-        return (
-            is_round
-            and not is_rate
-            and bool(is_named or ("1" in cells and len(cells) > 1) or {"1.0", "100.0"} <= cells)
-        )
+        lots = {*map(_lot_in, column.text[~column.blank].unique()[:50])}
+        is_named = re.search(_LOT, words(column.name)) or says(column.name, "units")
+        is_other = says(column.name, "rate", "period", "currency", "some id")
+        is_telling = 1 in lots and max(lots) >= 100 and not is_other
+        return 0 not in lots and bool(is_named or is_telling)
 
     found = side.casting.candidates(
-        lambda one: says(one.name, "units") and holds_values(one),
-        lambda one: re.search(_POWER, words(one.name)) and all(map(looks_like_number, one.sample)),
-        counts_lots,
-        lambda one: {*map(caseless, one.sample)} <= _MULTIPLES.keys(),
+        lambda one: says(one.name, "units") and holds_values(one), _holds_powers, counts_lots
     )
     return found[0] if found else None
 
 
+def _lot_in(cell: str) -> int:
+    """100 for '100', 'per 100' or 'Hundreds'; 0 if it is no power of ten."""
+    found = re.fullmatch(r"\D{0,8}(1(?:[,. ]?000|0)*)(?:[.,]0+)?\D{0,8}", cell)
+    return int(re.sub(r"\D", "", found[1])) if found else _MULTIPLES.get(cell.lower(), 0)
+
+
+def _holds_powers(column: Column) -> bool:
+    cells = {cell.removesuffix(".0") for cell in column.text[~column.blank].unique()[:20]}
+    # No rate is for 0 units.
+    is_named = re.search(_POWER, words(column.name)) or (
+        "0" in cells and re.search(_SCALE, words(column.name))
+    )
+    return bool(is_named) and cells <= {*"0123456"}
+
+
 def read_units(column: Column, values: np.ndarray) -> np.ndarray:
     """How many units each row's rate is for, given the column's cells as numbers."""
-    if not holds_values(column):
-        values = column.text.str.lower().map(_MULTIPLES).to_numpy(float)
-    elif re.search(_POWER, words(column.name)) and np.nanmax(np.abs(values)) < 10:
+    if _holds_powers(column):
         values = 10**values
+    elif not holds_values(column):
+        values = column.text.map(_lot_in).replace(0, 1).to_numpy(float)
     return np.nan_to_num(values, nan=1)

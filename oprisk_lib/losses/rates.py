@@ -1,6 +1,7 @@
 """From a table of exchange rates to the worth of each foreign currency on any day."""
 
 import json
+import re
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
@@ -22,6 +23,8 @@ from oprisk_lib.reading.table import OpenQuestionError
 from oprisk_lib.reading.text import quote
 
 _OLDEST_RATE = np.timedelta64(31, "D")
+_ONE = re.compile(r"1([.,]0+)?")
+_AT_THE_DOLLAR = ("BMD", "BSD", "PAB")
 _UNNAMED = "the table's base"
 
 
@@ -69,7 +72,7 @@ class RateTable:
                 )
                 account.find("rate-direction", message)
         self._read_cells({*foreign, reporting})
-        self.base = self._find_base(listed_currency(settings.base or ""), shown)
+        self.base = self._find_base(listed_currency(settings.base or ""), shown or self._at_par())
         self.has_base = bool(settings.base)
 
         routes = {code: route for code in foreign if (route := self._route(code))}
@@ -138,6 +141,18 @@ class RateTable:
             self._doubt_base(f"its rates against {shown}")
             return self.reporting
         return stated or shown or self.reporting
+
+    def _at_par(self) -> str:
+        """A currency whose rate is always 1, while those of others move, is their base."""
+        cells = {
+            one.pair.codes[0]: {*one.column.text[one.rows].head(100)} - {""}
+            for one in self.series
+            if len(one.pair.codes) == 1
+        }
+        ones = [code for code, said in cells.items() if said and all(map(_ONE.fullmatch, said))]
+        moves = any(len(said) > 1 for said in cells.values())
+        is_base = moves and self.reporting not in (*ones, *_AT_THE_DOLLAR)
+        return ones[0] if len(ones) == 1 and is_base else ""
 
     def _doubt_base(self, what: str) -> None:
         message = f"{self.name} gives {what}, and not against {self.reporting}."
@@ -236,7 +251,8 @@ class RateTable:
         is_open = crosses and not self.has_base and ways == {True}
         if (len(ways) > 1 and not self._is_sloppy(paired, by_quote)) or is_open:
             fits = [way for way in (False, True) if all(self._fits(one, way) for one in paired)]
-            if len(fits) == 1:
+            is_credible = not is_open and all(self._fits(one, by_quote[one]) for one in paired)
+            if len(fits) == 1 and not is_credible:
                 self.turned = self.turned - {*paired} | {*(paired if fits[0] else ())}
                 self.account.reread("rates quoted in both directions")
             elif is_open:
@@ -248,11 +264,33 @@ class RateTable:
                     "data.rates.quote cannot fit them all."
                 )
                 self.account.find("rate-direction", message)
+        self._check_other_series(unsure)
+        self._check_quote(used, by_quote)
 
-        is_published = self.quote != self.stated_quote
+    def _check_other_series(self, used: Sequence[RateSeries]) -> None:
+        """An inverted dollar looks right against the euro, but not the yen and krona beside it."""
+        turned = {one in self.turned for one in used if len(one.pair.codes) == 1}
+        verdicts = {}
+        for one in self.series if len(turned) == 1 else ():
+            cells = one.column.text[one.rows].head(100).str.replace(",", ".")
+            rates = pd.to_numeric(cells, errors="coerce").to_numpy(float) / self.per[one.rows][:100]
+            if len(one.pair.codes) == 1 and one.rank < 3 and len(rates := rates[rates > 0]):
+                rate = np.median(rates) ** (-1 if True in turned else 1)
+                fits = is_possible(np.array([rate, 1 / rate]), one.pair.codes[0], self.base)
+                verdicts[one] = int(fits[0]) - int(fits[1])
+        against = [one for one, verdict in verdicts.items() if verdict < 0]
+        # One that is in use has its own finding.
+        if len(against) > 1 and 1 not in verdicts.values() and not {*against} & {*used}:
+            self.account.find(
+                "rate-direction",
+                f"By data.rates.quote: {self.quote}, the rates in {self.name} for "
+                f"{listing(one.label for one in against)} are upside down.",
+            )
+
+    def _check_quote(self, used: Sequence[RateSeries], by_quote: dict[RateSeries, bool]) -> None:
         sure = [one for one in used if one.pair.is_sure and one.rank]
         is_own = all(self.reporting in one.pair.codes for one in self.series if one.pair.is_sure)
-        if self.quote and not is_published and is_own and sure and all(map(by_quote.get, sure)):
+        if self.stated_quote and is_own and sure and all(map(by_quote.get, sure)):
             unit, price = sure[0].pair.codes
             self.account.reread("the direction that a table gives its rates")
             self.account.find(
@@ -309,7 +347,7 @@ class RateTable:
         if (lot := self._lot(one, first, second)) != 1:
             self.account.reread("rates for several units of a currency")
             self.account.reading.append(("Rates: units", f"{one.label} is multiplied by {lot:g}"))
-        frame = self._spans(rows)
+        frame = self._spans(rows, one.pair.is_sure)
         frame["rate"] = (self.values[one.column] / self.per * lot)[frame.index]
         frame = frame.drop_duplicates(["first", "rate"]).sort_values("first")
         if len(clash := frame.index[frame.duplicated("first", keep=False)]):
@@ -326,10 +364,15 @@ class RateTable:
             return Leg(code, second, starts, ends, rates)
         return Leg(code, first, starts, ends, 1 / rates)
 
-    def _spans(self, rows: np.ndarray) -> pd.DataFrame:
+    def _spans(self, rows: np.ndarray, is_published: bool) -> pd.DataFrame:
         """The `first` and `last` day of each row's rate, by its position in the table."""
         first, months = self.dates.days[rows], self.dates.months[rows]
-        if span := self.side.span:
+        span, starts = self.side.span, np.unique(first).astype("M8[M]")
+        # FRED dates a year's or a quarter's average by its first day.
+        if span is None and is_published and len(starts) > 2 and not months.any():
+            is_first = (starts == np.unique(first)).all()
+            span = next((n for n in (12, 3) if is_first and not (starts.astype(int) % n).any()), 0)
+        if span:
             months = np.full(len(first), span)
             first = (
                 (first.astype("M8[M]").astype(int) // span * span).astype("M8[M]").astype("M8[D]")

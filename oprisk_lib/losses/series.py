@@ -40,6 +40,7 @@ from oprisk_lib.schema import Section
 SPANS = {"day": 0, "month": 1, "quarter": 3, "half-year": 6, "year": 12}
 SPAN_NAMES = {months: name for name, months in SPANS.items()}
 _FRACTION = r"[-+]?[0-9]+[.,][0-9]+"
+_WEIGHT = r"^(weights?|gewicht\w*|ponder\w+|pesos?)$"
 _VALUE = r"value|valor|valeur|valore|wert|waarde|verdi|varde|indhold"
 
 
@@ -61,7 +62,7 @@ class SeriesTable:
         is_dated = all(map(date_kind, table.columns[0].sample[:3]))
         data = ~np.any([*set_aside(table, groups=not is_dated).values()], axis=0)
         # Statistical offices call a whole series 'Total'; one such row under dates is a sum.
-        totals = data & matches(table.columns[0].text, TOTAL_WORD)
+        totals = data & matches(table.columns[0].text, f"{TOTAL_WORD}|(?i:average|mean)")
         is_last = totals.sum() == 1 and not data[totals.argmax() + 1 :].any()
         if is_last and not any(date_kind(column.name) for column in table.columns):
             data &= ~totals
@@ -80,7 +81,9 @@ class SeriesTable:
         """The day of an update, or any that never changes, dates nothing if another column can."""
 
         def moves(column: Column) -> bool:
-            is_stamp = says(column.name, "update", "other date") or "release" in words(column.name)
+            is_stamp = says(column.name, "update", "other date") or re.search(
+                "release|publi[sc]", words(column.name)
+            )
             return not is_stamp and len(set(column.sample)) > 1
 
         def is_time_period(column: Column) -> bool:
@@ -89,7 +92,8 @@ class SeriesTable:
         def counts_years(column: Column) -> bool:
             others = (one for one in self.table.columns if one is not column)
             is_rate = says(column.name, "rate", "index") or not any(map(holds_values, others))
-            return holds_years(column) and not is_rate
+            is_month = matches(column.text, r"(19|20)\d\d(0[1-9]|1[0-2])").all()
+            return (holds_years(column) or bool(is_month)) and not is_rate
 
         moving = [
             lambda column, test=test: moves(column) and test(column)
@@ -99,7 +103,12 @@ class SeriesTable:
 
     def value_candidates(self) -> list[Column]:
         return self.casting.candidates(
-            lambda one: holds_values(one) and not says(one.name, "period") and not holds_months(one)
+            lambda one: (
+                holds_values(one)
+                and not says(one.name, "period")
+                and not holds_months(one)
+                and not re.search(_WEIGHT, words(one.name))
+            )
         )
 
     def value_column(self, role: str, is_named: Test, could_be: Test) -> Column:

@@ -76,6 +76,11 @@ def best_row(head: Sequence[Row], source: Source, named: Collection[str]) -> Can
     expected = {caseless(name) for name in named}
     values = [sum(map(is_value, cells[:100])) for _, cells in head]
     candidates = []
+
+    def lots(cells: Sequence[str]) -> set[str]:  # A column of rates may be headed '100 JPY'.
+        found = (cell for cell in cells if re.fullmatch(r"10* ?[A-Z]{3}", cell))
+        return {*map(caseless, found)} if source.is_series else set()
+
     for position, (line, cells) in enumerate(head):
         filled = _filled(cells)
         if source.dialect.header_line:
@@ -83,7 +88,9 @@ def best_row(head: Sequence[Row], source: Source, named: Collection[str]) -> Can
                 continue
         elif source.is_series and _heads_periods(cells, head[position + 1 : position + 30]):
             return Candidate((2, len(filled)), line, cells)
-        elif len(filled) < 2 or (values[position] and not _values_are_names(filled, expected)):
+        elif len(filled) < 2 or (
+            values[position] and not _values_are_names(filled, expected | lots(filled))
+        ):
             continue
         familiar = sum(caseless(cell) in expected or is_familiar(cell) for cell in filled)
         below = position + 1
@@ -92,6 +99,9 @@ def best_row(head: Sequence[Row], source: Source, named: Collection[str]) -> Can
         merit = (min(sum(values[below : below + 1]), 2), familiar, len(filled))
         # Two familiar names outweigh an unreadable first row.
         candidates.append(Candidate((familiar >= 2, *merit), line, cells))
+    if source.is_series and not source.dialect.header_line and head and min(values[:3]) > 1:
+        # A bare list of dates and values.
+        candidates.append(Candidate((-1, values[0]), 0, [""] * len(head[0][1])))
     return max(candidates, key=lambda candidate: candidate.merit, default=None)
 
 

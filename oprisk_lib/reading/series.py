@@ -17,15 +17,17 @@ from oprisk_lib.reading.text import DASHES, caseless, quote, words
 
 MOST_OBSERVATIONS = 5_000_000  # In a table with its periods across.
 
+_ROMAN = ["I", "II", "III", "IV", "V", "VI", "VII", "VIII", "IX", "X", "XI", "XII"]
 _YEAR = r"(?:19|20)[0-9]{2}"
-_MARK = r"\*+|[†‡¹²³]|\([A-Za-z]{1,2}\)|\[[A-Za-z]{1,2}\]|\([0-9]\)"
+_MARK = r"\*+|[†‡¹²³]|[(\[](?:[A-Za-z]{1,2}|[0-9]|(?:prov|rev|est|prel)[a-z]*\.?)[)\]]"
 # No flag is k, m or bn, which give a scale, or an l or O typed for a digit.
-_FLAGGED = rf"^([-+]?[0-9][0-9.,' ]*?) ?(?:{_MARK}|[bdefprsu]{{1,2}}|[EPR]| [aciABCDFSU]| [ei]p)$"
+_FLAG = r"[bdefprsuv]{1,2}|[EPRV]| [A-JNP-SU-Z]| [a-jnp-su-z][a-jp-su-z]{0,2}"
+_FLAGGED = rf"^(?:(?:{_MARK}|[epr]) ?)?([-+]?[0-9][0-9.,' ]*?)(?: ?(?:{_MARK}|{_FLAG}))?$"
 _NOT_PUBLISHED = (
     rf"{'|'.join(DASHES)}|\.+|…|[xX/]|N[DC]|n\.d\.|:(?: ?@?[A-Za-z]{{1,3}})?|-? ?(?:{_MARK})"
 )
 _AVERAGE = (
-    r"(?i:m?13|an01|(?:annual|year(?:ly)?|jahres?|annuel|anual|av(?:era)?ge?|mean|media|média"
+    r"(?i:m?13|an01|ø|(?:annual|year(?:ly)?|jahres?|annuel|anual|av(?:era)?ge?|mean|media|média"
     r"|moyenne|promedio|durchschnitt|total)[^0-9]*)"
 )
 
@@ -45,6 +47,8 @@ def _taken(column: Column, rows: np.ndarray) -> Column:
 
 def without_flags(column: Column) -> Column:
     """'104.2 p' is 104.2, and the marks for a value that is not published are blank."""
+    if matches(column.text, r"(?:[0-9][0-9.,]*|N/A)?").all():
+        return column
     text = column.text.mask(matches(column.text, _NOT_PUBLISHED), "")
     return replace(column, text=text.str.replace(_FLAGGED, r"\1", regex=True))
 
@@ -59,19 +63,33 @@ def holds_values(column: Column) -> bool:
 
 
 def holds_years(column: Column) -> bool:
-    return _mostly(column.sample, _YEAR)
+    return _mostly(_bare(column).sample, _YEAR)
 
 
 def without_preamble(table: Table) -> Table:
-    """Rows such as 'Unit, Index' above the first period are titles, as in the ONS's files."""
-    first = table.columns[0]
-    is_dated = [date_kind(cell) is not None for cell in first.text.head(30)]
-    count = is_dated.index(True) if any(is_dated) else 0
-    above = [table.row(at) for at in range(count)]
-    if not above or any(looks_like_number(cell) for row in above for cell in row):
+    """Rows such as 'Unit, Index' above the first period describe the columns, as the ONS's do."""
+    head = [table.row(at) for at in range(min(len(table), 30))]
+    for place in range(min(len(table.columns), 5)):
+        kinds = [date_kind(row[place]) for row in head]
+        if head and 2 * sum(map(bool, kinds[-4:])) > len(kinds[-4:]):
+            break
+    else:
         return table
-    table.titles += [" ".join(row) for row in above]
-    return take(table, np.arange(count, len(table)))
+    count = next(
+        (at for at, row in enumerate(head) if kinds[at] or re.search(r"\d", row[place])), 0
+    )
+    cells = [cell for row in head[:count] for cell in row]
+    if not count or any(re.fullmatch(r"\d*[.,]\d+", cell) for cell in cells):
+        return table
+    is_lot = re.compile("10*").fullmatch
+    if any(looks_like_number(cell) for cell in cells) and place:
+        return table
+    columns = []
+    for at, column in enumerate(table.columns):
+        said = [f"per {row[at]}" if is_lot(row[at]) else row[at] for row in head[:count]]
+        notes = [note for note in said if at != place and re.search(r"[^\W\d]", note)]
+        columns.append(replace(column, notes=(*column.notes, *notes)))
+    return take(replace(table, columns=columns), np.arange(count, len(table)))
 
 
 def split_keys(table: Table) -> Table:
@@ -112,6 +130,8 @@ def _part_of_year(label: str) -> str | None:
         return ""
     if number := month_number(plain):
         return f"-{number:02}"
+    if found := re.fullmatch(r"(?:q )?(i{1,3}|iv)( (q|kw|quart\w*|trim\w*))?", plain):
+        return f"-Q{_ROMAN.index(found[1].upper()) + 1}"
     for letter, word in (
         ("", "m|monat|month|mes|mois"),
         ("Q", "[qtk]|qtr|quart(?:er|al)?|trim(?:estre)?"),
@@ -124,22 +144,31 @@ def _part_of_year(label: str) -> str | None:
 
 def _holds_parts(column: Column) -> bool:
     parts = [*map(_part_of_year, column.text[~column.blank].unique()[:40])]
-    return len({*parts} - {None, ""}) > 1 and 2 * parts.count(None) < len(parts)
+    # A lone I and II may be half-years.
+    is_clear = {*column.sample} != {"I", "II"}
+    return is_clear and len({*parts} - {None, ""}) > 1 and 2 * parts.count(None) < len(parts)
 
 
 def _joined(years: pd.Series, parts: pd.Series) -> pd.Series:
     """A part that is none makes the date unreadable."""
 
     def suffix(cell: str) -> str:
+        cell = cell.removesuffix(".0")
         part = _part_of_year(f"M{cell}" if cell.isdecimal() else cell)
         return cell and (f"-?{cell}" if part is None else part)
 
     return years + respell(parts, suffix)
 
 
+def _bare(dates: Column) -> Column:
+    """Without their flags, and without the '.0' of a year that was taken for a number."""
+    text = dates.text.str.replace(rf" ?(?:{_MARK})$|^({_YEAR})\.0$", r"\1", regex=True)
+    return replace(dates, text=text)
+
+
 def whole_period(table: Table, column: Column) -> Column:
     """The dates, with any column of months joined on. A year's average is dated by the year."""
-    column = replace(column, text=column.text.str.replace(rf" ?(?:{_MARK})$", "", regex=True))
+    column = _bare(column)
     if holds_years(column) and not re.search("fiscal|financial|geschae?fts", words(column.name)):
         # Printed tables give the year only beside its first month.
         years = replace(column, text=column.text.mask(column.blank).ffill().fillna(""))
@@ -156,7 +185,7 @@ def whole_period(table: Table, column: Column) -> Column:
 
 def holds_months(column: Column) -> bool:
     """Whether it numbers all twelve, whatever its heading."""
-    cells = {cell.lstrip("0") for cell in column.text.unique()[:20]} - {"", "13"}
+    cells = {cell.removesuffix(".0").lstrip("0") for cell in column.text.unique()[:20]} - {"", "13"}
     return cells == {str(month) for month in range(1, 13)}
 
 
@@ -193,6 +222,8 @@ def periods_down(table: Table, named: Collection[str], topic: str) -> tuple[Tabl
         is_numbered = {*map(str, range(1, 13))} <= {one.name.lstrip("0") for one in table.columns}
         parts = {one: _part_of_year("M" * is_numbered + one.own) for one in table.columns}
         across = {one: part for one, part in parts.items() if part}
+        if {"I", "II", "XII"} <= {one.own for one in table.columns}:  # Months, not quarters.
+            across = {one: f"-{_ROMAN.index(one.own) + 1:02}" for one in parts if one.own in _ROMAN}
         years = next((one for one in table.columns if holds_years(one)), None)
         if not years or any(says(one.name, topic) and holds_values(one) for one in table.columns):
             return table, None
@@ -215,7 +246,7 @@ def periods_down(table: Table, named: Collection[str], topic: str) -> tuple[Tabl
     periods = pd.Series(np.repeat([*across.values()], len(table)), dtype="str")
     down = years or next(filter(_holds_parts, others), None)
     if down:
-        cells = _taken(down, rows).text
+        cells = _taken(_bare(down), rows).text
         periods = cells + periods if years else _joined(periods, cells)
     # What stands among the periods is a flag or an average, and no label of the series.
     labels = table.columns[: table.columns.index(next(iter(across)))]

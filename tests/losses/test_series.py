@@ -138,6 +138,10 @@ INDICES = {
     "a year given once": "Année;Mois;Indice\n"
     + "".join(f"{y if m == 1 else ''};{SHORT[m]};{v} (r)\n" for (y, m), v in LEVEL.items()),
     "unknown headings": "Vuosi;Kuukausi;Pisteluku\n" + each("{y};{m};{c}*\n") + "2021;13;108,3\n",
+    "no header": each("{y}-{m:02};{c}\n"),
+    "numbers above": "Libellé;Indice\nidBank;001759970\nBase;2015\n" + each("{y}-{m:02};p {c}\n"),
+    "Roman months": "Rok,I,II,III,IV,V,VI,VII,VIII,IX,X,XI,XII\n"
+    f"2020.0,{year_of(2020)}\n2021.0,{year_of(2021)}\n",
     "beside its ratios": "Date,CPI (previous month = 100),CPI (2015 = 100)\n"
     + each("{y}-{m:02},100.4,{v}\n"),
 }
@@ -189,6 +193,7 @@ def test_the_world_banks_index(indexed):
             "ratios",
         ),
         ("Jahr;VPI\n2017;3,4\n2018;1,1\n2019;1,6\n2020;1,9\n2021;2,0\n", "as rates of inflation"),
+        ("month,CPI m/m\n" + each("{y}-{m:02},100.4\n"), "previous month"),
         ("year,Inflation\n2020,1.9\n2021,2.1\n", "rates of inflation"),
         ("year,change %\n2020,1.9\n2021,2.1\n", "rates of inflation"),
         ("year,cpi\n2020,-0.3\n2021,2.1\n", "rates of inflation"),
@@ -355,6 +360,20 @@ RATES = {
         "Date,Id,Value\n" + daily("{},A1,1.25", "{},B2,125"),
         {**INDIRECT, "series": {"A1": "USD", "B2": "JPY"}},
     ),
+    "a row of lots": ("Date,USD,JPY\nUnits,1,100\n" + daily("{},0.8,0.8"), DIRECT),
+    "lots as headings": ("Datum|1 USD|100 JPY\n" + daily("{}|0,8|0,8"), DIRECT),
+    "a base beside columns": (
+        "Date,Base,USD,JPY,EUR\n" + daily("{},PLN,0.3125,31.25,0.25"),
+        INDIRECT,
+    ),
+    "a remark beside columns": (
+        "Date,USD rate,JPY rate,x\n" + daily("{},1.25,125,USD up"),
+        INDIRECT,
+    ),
+    "FRED's years": (
+        "DATE,AEXUSEU,AEXJPUS\n2019-01-01,1,99\n2020-01-01,1,99\n2021-01-01,1.25,100\n",
+        {},
+    ),
     "averages beside": (
         "Period,USD,JPY\n2021,2,150\n2021-01,1,99\n2021-03,1.25,99\n2021-06,1,125\n",
         INDIRECT,
@@ -395,6 +414,9 @@ def test_published_rates(name, converted):
             "'USD ask'.*data.rates.series",
         ),
         (RATES["Eurostat TSV"][0], {}, "'statinfo'.*data.rates.select"),
+        (HISTORY, {**DIRECT, "held": ("USD", "USD")}, "JPY, PLN and TRY are upside down"),
+        ("Date,EUR/USD,JPY/EUR\n" + daily("{},1.25,125"), INDIRECT, "opposite directions"),
+        ("Year,USD,JPY\n2020,1,99\n2021,1,100\n", INDIRECT, "against USD"),
         (HISTORY, {"series": {"CHF": "USD"}}, "no series 'CHF'"),
         (HISTORY, {"series": {"USD": "USD/EUR"}}, "as 'USD per EUR'"),
     ],
