@@ -23,16 +23,16 @@ def estimate(model: Model, level: float, tolerance: float = TOLERANCE) -> Estima
     return lattice.estimate(model, level, compound, compound, tolerance, MOST_POINTS)
 
 
-def cdf(model: Model, amounts: ArrayLike) -> Array:
+def cdf(model: Model, amounts: ArrayLike, points: int = CDF_POINTS) -> Array:
     """The probability that the annual loss is at most each amount, on a grid for each decade."""
     model.require_independent("The FFT")
     amounts = np.asarray(amounts, float)
     chances = np.where(amounts < 0, 0, model.chance_of_no_loss())
     left = amounts > 0
     while left.any():
-        step = 2 * amounts[left].max() / CDF_POINTS
+        step = 2 * amounts[left].max() / points
         here = left & (amounts >= amounts[left].max() / 10)
-        chances[here] = lattice.Lattice(step, compound(model, step, CDF_POINTS)).cdf(amounts[here])
+        chances[here] = lattice.Lattice(step, compound(model, step, points)).cdf(amounts[here])
         left &= ~here
     return np.clip(chances, 0, 1)
 

@@ -263,15 +263,20 @@ def _plain(value: Any) -> Any:
 
 def _figure_html(figure: "Figure", caption: str) -> str:
     import matplotlib.pyplot as plt
+    from matplotlib.backends.backend_svg import FigureCanvasSVG
 
     _allow_formulas(figure)
     drawing = io.BytesIO()
     # A figure with no layout of its own may have labels beyond its edges.
     edges = None if figure.get_layout_engine() else "tight"
+    undated: dict[str, Any] = {"Date": None, "Creator": None}
     with plt.rc_context({"svg.hashsalt": "oprisk", "svg.fonttype": "path"}):
-        figure.savefig(
-            drawing, format="svg", bbox_inches=edges, metadata={"Date": None, "Creator": None}
-        )
+        if edges or figure.canvas.manager:
+            figure.savefig(drawing, format="svg", bbox_inches=edges, metadata=undated)
+        else:  # One of our own, which savefig would lay out and then draw twice.
+            canvas, dpi = figure.canvas, figure.dpi
+            FigureCanvasSVG(figure).print_svg(drawing, metadata=undated)
+            figure.canvas, figure.dpi = canvas, dpi
     plt.close(figure)
     source = "data:image/svg+xml;base64," + base64.b64encode(drawing.getvalue()).decode()
     alt = f"{_stopped(caption)} {as_html(describe(figure))}".strip()

@@ -102,7 +102,7 @@ def _log_bins(model: Model, marks: list[float]) -> np.ndarray:
     high = max([*marks, *(float(np.log10(unit.severity.isf(0.01))) for unit in model.units)])
     tried = np.linspace(high - 5, high, 101)
     idle = model.chance_of_no_loss()
-    is_reached = fft.cdf(model, 10**tried) - idle > 0.001 * (1 - idle)
+    is_reached = fft.cdf(model, 10**tried, 2**15) - idle > 0.001 * (1 - idle)
     low = min([*marks, float(tried[max(int(is_reached.argmax()) - 1, 0)])])
     margin = 0.05 * (high - low) + 0.01
     return np.linspace(low - margin, high + margin, 61)
