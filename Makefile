@@ -4,15 +4,24 @@ BIN := .venv/bin
 READY := .venv/installed
 TRIAL := reports/nbval
 
-.PHONY: report test lint lab lock
+.PHONY: report test test-code test-notebooks lint lab lock
 
 report: $(READY)
 	$(BIN)/oprisk run "$(STUDY)"
 
+# As in a chapter's kernel: idle BLAS threads would spin, and glibc would give memory back.
+test: export OPENBLAS_NUM_THREADS = 1
+test: export MALLOC_MMAP_THRESHOLD_ = 33554432
+test: export MALLOC_TOP_PAD_ = 67108864
+test: $(READY)
+	$(MAKE) --no-print-directory --keep-going --jobs 2 test-code test-notebooks
+
+test-code: $(READY)
+	$(BIN)/pytest -q -n 2 --dist loadgroup
+
 # The notebooks hand results on in order, so they run apart from the parallel tests, and in a copy
 # that has no latest run.
-test: $(READY)
-	$(BIN)/pytest -q -n 2 --dist loadgroup
+test-notebooks: $(READY)
 	rm -rf $(TRIAL) && mkdir -p $(TRIAL)/notebooks
 	cp data/* $(TRIAL) && cp notebooks/*.ipynb $(TRIAL)/notebooks
 	$(BIN)/pytest -q --nbval-lax --nbval-current-env -W default $(TRIAL)/notebooks/*.ipynb

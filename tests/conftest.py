@@ -1,3 +1,4 @@
+import os
 import subprocess
 import sys
 from pathlib import Path
@@ -30,7 +31,11 @@ def oprisk(tmp_path_factory):
 
     def run(*arguments, cwd=elsewhere):
         command = [sys.executable, "-m", "oprisk_lib", *map(str, arguments)]
-        return subprocess.run(command, capture_output=True, text=True, cwd=cwd, check=False)
+        # `make test` sets it, and the command must not need that.
+        plain = {
+            name: value for name, value in os.environ.items() if name != "OPENBLAS_NUM_THREADS"
+        }
+        return subprocess.run(command, capture_output=True, text=True, cwd=cwd, env=plain)
 
     return run
 
