@@ -37,6 +37,12 @@ def add_losses(
     _add_losses(totals, counts, means, slopes, state)
 
 
+def load() -> None:
+    """Compile the loop or read it from the cache now, as its first use would."""
+    table = np.zeros(CELLS)
+    add_losses(np.zeros(0), np.zeros(0, np.int64), table, table, np.random.default_rng(0))
+
+
 @numba.njit(cache=True, nogil=True)
 def _add_losses(totals: Array, counts: Counts, means: Array, slopes: Array, state: Words) -> None:
     state, used = state.copy(), LANES  # The compiler then knows that no other array overlaps it.

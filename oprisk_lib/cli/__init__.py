@@ -30,6 +30,7 @@ def main() -> None:
     signal.signal(signal.SIGTERM, _interrupt)
     if isinstance(sys.stdout, io.TextIOWrapper):  # Windows redirects it in a narrow code page.
         sys.stdout.reconfigure(errors="backslashreplace")
+    gc.set_threshold(20_000)  # Imports and parsed pages make many objects, and little garbage.
     atexit.register(gc.freeze)  # The last collection would take half a second.
     # jsonschema would spend two seconds on the grammar of a format that notebooks do not have.
     sys.modules.setdefault("rfc3987_syntax", None)  # type: ignore[arg-type]

@@ -19,7 +19,7 @@ from pathlib import Path
 _PR_SET_PDEATHSIG = 1
 
 FOR_EVERY_CHAPTER = ("ipykernel.kernelapp", "oprisk_lib.runs.run", "oprisk_lib.report.extension")
-FOR_LATER_CHAPTERS = ("oprisk_lib.closing", "oprisk_lib.aggregation.copula")
+FOR_LATER_CHAPTERS = ("oprisk_lib.closing", "oprisk_lib.aggregation.copula", "seaborn")
 
 
 def end_with(parent: int) -> None:
@@ -46,6 +46,7 @@ def preload_more() -> None:
     figure = import_module("matplotlib.figure").Figure((1, 1))
     figure.subplots()
     figure.savefig(io.BytesIO(), format="svg")
+    import_module("oprisk_lib.aggregation.kernel").load()
     gc.freeze()
 
 
@@ -66,7 +67,8 @@ def serve() -> list[str]:
             return [*arguments, f"--IPKernelApp.parent_handle={server}"]
         os.write(answers, b"\nfork %d\n" % fork)
         if number == 2:
-            preload_more()
+            with suppress(Exception):  # The chapter that needs it will fail, and say why.
+                preload_more()
     with suppress(ChildProcessError):  # Not before now, so that no other process gets a fork's id.
         while os.waitpid(-1, os.WNOHANG)[0]:
             pass
