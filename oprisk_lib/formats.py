@@ -100,6 +100,10 @@ def day(date: dt.date) -> str:
     return f"{date.day}\N{NO-BREAK SPACE}{_MONTHS[date.month - 1]} {date.year}"
 
 
+def month_name(number: int) -> str:
+    return _MONTHS[number - 1]
+
+
 def month(iso: str) -> str:
     """'2019-06' gives 'June 2019'."""
     year, place = iso.split("-")

@@ -45,7 +45,7 @@ def cell_measures(
     start = counted_from or history.start
     models: dict[Cell, Model] = {}
     for cell, losses in history.events.groupby(CELL):
-        counts = count_every_loss(losses["date"], start, history.end, period)
+        counts = count_every_loss(losses["date"], start, history.end, period, history.year_end)
         if counts.any():
             models[cell] = Model((empirical_unit("cell", losses["amount"], counts, period),))
     for placed in (placed for placed in scenarios if not placed.stands_in):

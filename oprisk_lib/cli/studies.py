@@ -20,15 +20,18 @@ from oprisk_lib.errors import InputError
 
 def check(source: Source, settings: Settings = None, as_json: Json = False) -> None:
     """Show how the loss file is read, without running anything."""
-    from oprisk_lib.losses import load_losses
+    from oprisk_lib.losses.account import Account
     from oprisk_lib.losses.counts import counting_period, require_enough
+    from oprisk_lib.losses.load import load_with_account
     from oprisk_lib.model.study import load_study
     from oprisk_lib.runs.chapters import CHAPTER_FILES, find_chapters, own_folder
     from oprisk_lib.runs.inputs import check_choices, check_commentary
 
     study, own = load_study(source, settings or ()), own_folder(source)
     check_commentary(study, list(own.glob(CHAPTER_FILES)) if own else find_chapters())
-    history, units = load_losses(study.data), dict[str, int]()
+    account, units = Account(), dict[str, int]()
+    history = load_with_account(study.data, account)
+    ignored = list(dict.fromkeys(account.ignored))
     try:
         require_enough(history, counting_period(history, study.frequency.period))
     except InputError as obstacle:
@@ -37,8 +40,9 @@ def check(source: Source, settings: Settings = None, as_json: Json = False) -> N
         if (plan := check_choices(study, history)).bottom_up:
             units = {name: len(unit.losses) for name, unit in plan.units.items()}
     if as_json:
-        return print_json(history.summary() | ({"units": units} if units else {}))
-    print_pairs(history.reading)
+        summary = history.summary() | {"ignored_columns": ignored}
+        return print_json(summary | ({"units": units} if units else {}))
+    print_pairs([*history.reading, ("Ignored columns", ", ".join(ignored) or "none")])
     print()
     print_pairs(
         (step, f"{rows:>12,} {amount:>z22,.2f}")

@@ -75,6 +75,7 @@ class UnitOfMeasure(Shown):
     exposure: pd.Series | None = None
     counted_to: pd.Timestamp | None = None
     views: tuple[View, ...] = ()
+    year_end: int = 12
 
     @property
     def name(self) -> str:
@@ -93,7 +94,8 @@ class UnitOfMeasure(Shown):
     def edges(self) -> pd.DatetimeIndex:
         """The first day of each period counted, and the day after the last."""
         days = (len(self.counts) + 2) * 366 / PERIODS_PER_YEAR[self.period]
-        every = period_edges(self.counted_from, self.counted_from + dt.timedelta(days), self.period)
+        last = self.counted_from + dt.timedelta(days)
+        every = period_edges(self.counted_from, last, self.period, self.year_end)
         return every[: len(self.counts) + 1]
 
     @cached_property
@@ -154,7 +156,7 @@ class UnitOfMeasure(Shown):
         """The unit with other losses, and any other `changes`, counted again."""
         unit = replace(self, losses=losses, **changes)
         last = (unit.counted_to or self.edges[-1]).date() - dt.timedelta(1)
-        counts = count_losses(losses["date"], unit.counted_from, last, unit.period)
+        counts = count_losses(losses["date"], unit.counted_from, last, unit.period, unit.year_end)
         return replace(unit, counts=counts.to_numpy())
 
     def during(self, start: pd.Timestamp | None, end: pd.Timestamp) -> "UnitOfMeasure":

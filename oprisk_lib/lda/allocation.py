@@ -190,7 +190,8 @@ class Allocation(Result):
         events, window = plan.history.events, (plan.counted_from, plan.history.end)
         for cell in self._work.cells["car"].sort_values(ascending=False, kind="stable").index:
             losses = events[in_cells(events, [cell])]
-            if (counts := count_every_loss(losses["date"], *window, plan.period)).any():
+            counts = count_every_loss(losses["date"], *window, plan.period, plan.history.year_end)
+            if counts.any():
                 model = Model((empirical_unit("cell", losses["amount"], counts, plan.period),))
                 measures = risk_measures(model, plan.study.capital, SHARE_TOLERANCE)
                 leading[cell_title(cell)] = model, measures

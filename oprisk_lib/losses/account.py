@@ -20,6 +20,7 @@ STEPS = {
     "total_row": ("Total rows", ""),
     "filtered": ("Left out by the filters", "data.include and data.exclude"),
     "bad_row": ("Unreadable rows", "data.columns, data.dayfirst and data.decimal"),
+    "running_totals": ("Earlier totals of an event", ""),
     "placeholder_date": ("Placeholder dates", "data.columns.date"),
     "future_date": ("Dates in the future", "data.columns.date"),
     "outside_window": ("Outside the window", "data.start and data.end"),
@@ -41,7 +42,7 @@ class Account:
     """`columns` holds the names that were found, by role, for the starter study.
 
     `money` has no currency until the postings are converted to one. `accept` is the study's, and
-    `ignored` has the columns of each table that play no part.
+    `ignored` has the columns that play no part.
     """
 
     rows_read: int = 0
@@ -53,7 +54,7 @@ class Account:
     columns: dict[str, str] = field(default_factory=dict)
     money: Money = field(default_factory=Money)
     accept: Collection[str] = "all"
-    ignored: dict[str, list[str]] = field(default_factory=dict)
+    ignored: list[str] = field(default_factory=list)
 
     def change(self, step: str, rows: int = 0, amount: float = 0.0) -> None:
         if rows or amount:

@@ -1,5 +1,6 @@
 """Which column plays which part: as the study says, else by name, else by content."""
 
+import re
 from collections.abc import Callable, Sequence
 
 from oprisk_lib.errors import InputError
@@ -18,6 +19,7 @@ from oprisk_lib.reading.currency_codes import (
 from oprisk_lib.reading.dates import date_kind, whole_date
 from oprisk_lib.reading.headings import could_be_money, money_role, names_insurance, says
 from oprisk_lib.reading.numbers import looks_like_number
+from oprisk_lib.reading.scales import factor_of
 from oprisk_lib.reading.table import Column, OpenQuestionError, Table
 from oprisk_lib.reading.text import quote
 from oprisk_lib.schema import Section
@@ -139,6 +141,15 @@ def _plays(role: str) -> Test:
     return lambda column: money_role(column.name) == role and has_a_number(column)
 
 
+def is_share(heading: str) -> bool:
+    return "%" in heading or says(heading, "share")
+
+
+def _holds_references(column: Column) -> bool:
+    coded = [cell for cell in column.sample if re.fullmatch(r"[^\W\d]+[-/ ]?\d[-/\w]*", cell)]
+    return 5 * sum(not looks_like_number(cell) for cell in coded) >= len(column.sample)
+
+
 def _could_be_amount(column: Column) -> bool:
     unnamed = money_role(column.name) is None and not says(column.name, "period", "some id")
     return unnamed and could_be_money(column.name) and holds_numbers(column)
@@ -168,6 +179,7 @@ def cast_losses(table: Table, settings: DataSettings) -> Casting:
     for role in TAXONOMIES:
         _cast_category(casting, role)
     _cast_money(casting)
+    _cast_scale(casting)
     # Beside 'Loss (EUR)', a currency column tells what the loss was before it was converted.
     if currency_in_heading(casting.loss_column().name) not in CODES:
         casting.detect(
@@ -288,6 +300,9 @@ def _cast_money(casting: Casting) -> None:
         casting.stated = set(cast) & {*casting.stated, "gross"}
     for role in ("recovery", "insurance_recovery", "provision"):
         casting.detect(role, _plays(role))
+    for cost in casting.candidates(lambda column: says(column.name, "cost of recovery")):
+        if says(cost.name, "recovery") and "recovery" not in cast:
+            casting.table.reread(f"{quote(cost.name)} as a cost, and no recovery")
 
     def is_net(column: Column) -> object:
         return (
@@ -296,6 +311,11 @@ def _cast_money(casting: Casting) -> None:
             and _plays("amount")(column)
         )
 
+    def is_part_recovered(column: Column) -> bool:
+        return money_role(column.name) == "recovery" and _mostly(column, lambda c: c.endswith("%"))
+
+    if not any(says(column.name, "net") for column in casting.table.columns):
+        casting.detect("recovery", is_part_recovered)
     if {"amount", "gross"} & casting.stated:
         # The study has chosen the amount; its counterpart, if plain to see, serves as a check.
         for role, test in (("gross", _plays("gross")), ("amount", is_net)):
@@ -303,6 +323,7 @@ def _cast_money(casting: Casting) -> None:
                 casting.detect(role, test)
         return
     amounts, grosses = casting.candidates(_plays("amount")), casting.candidates(_plays("gross"))
+    amounts = [column for column in amounts if not _holds_references(column)] or amounts
     nets = casting.candidates(is_net)
     if len(grosses) > 1 or (grosses and amounts and not nets and "recovery" not in cast):
         raise casting.ask("amount", amounts + grosses)
@@ -315,6 +336,24 @@ def _cast_money(casting: Casting) -> None:
             lambda column: currency_code(column.name) in COMMON_CODES and _could_be_amount(column)
         )
         casting.require("amount", lambda column: column in amounts, _could_be_amount)
+
+
+def _cast_scale(casting: Casting) -> None:
+    """A column that gives each row a scale of its own, as K or M, nearest after the loss."""
+    columns, loss = casting.table.columns, casting.loss_column()
+    following = columns[columns.index(loss) + 1 :][:1]
+
+    def holds_scales(column: Column) -> bool:
+        is_near = says(column.name, "scale") or column in following
+        if not is_near or not _mostly(column, lambda cell: factor_of(cell) or cell in CODES):
+            return False
+        cells = column.text[~column.blank].unique()[:20]
+        factors = {factor_of(cell) for cell in cells}
+        is_borne_out = says(column.name, "scale") or len(factors - {None}) > 1
+        varies = len(factors) > 1 or bool(column.blank.any())
+        return is_borne_out and varies and factors != {None}
+
+    casting.detect("scale", lambda one: one in following and holds_scales(one), holds_scales)
 
 
 def _cast_event_id(casting: Casting) -> None:

@@ -9,32 +9,42 @@ from oprisk_lib import formats
 from oprisk_lib.distributions import Counts
 from oprisk_lib.errors import InputError
 from oprisk_lib.losses import LossHistory
+from oprisk_lib.losses.dating import CLOSING_DATES
+from oprisk_lib.reading.table import REREAD
 
 PERIODS_PER_YEAR = {"day": 365, "week": 52, "month": 12, "quarter": 4, "year": 1}
 
-_STARTS = {"day": "D", "week": "7D", "month": "MS", "quarter": "QS", "year": "YS"}
+_STEPS = {"day": "D", "week": "7D", "month": "MS"}
 FEWEST_LOSSES = 20
 FEWEST_PERIODS = 3
 
 
-def period_edges(start: dt.date, end: dt.date, period: str) -> pd.DatetimeIndex:
+def period_edges(start: dt.date, end: dt.date, period: str, year_end: int = 12) -> pd.DatetimeIndex:
     """The first day of each complete period from `start` to `end`, and the day after the last.
 
-    Weeks run from the window's first day; months, quarters and years are the calendar's.
+    Weeks run from the window's first day. Quarters and years end with the month `year_end`.
     """
-    return pd.date_range(start, end + dt.timedelta(days=1), freq=_STARTS[period])
+    steps = {
+        "quarter": pd.offsets.QuarterBegin(startingMonth=year_end % 12 + 1),
+        "year": pd.offsets.YearBegin(month=year_end % 12 + 1),
+    }
+    return pd.date_range(start, end + dt.timedelta(days=1), freq=(_STEPS | steps)[period])
 
 
-def count_losses(dates: pd.Series, start: dt.date, end: dt.date, period: str) -> pd.Series:
+def count_losses(
+    dates: pd.Series, start: dt.date, end: dt.date, period: str, year_end: int = 12
+) -> pd.Series:
     """Losses in each complete period, by its first day. A period with none counts as zero."""
-    edges = period_edges(start, end, period)
+    edges = period_edges(start, end, period, year_end)
     return pd.Series(_between(dates, edges), index=edges[:-1], name="losses")
 
 
-def count_every_loss(dates: pd.Series, start: dt.date, end: dt.date, period: str) -> Counts:
+def count_every_loss(
+    dates: pd.Series, start: dt.date, end: dt.date, period: str, year_end: int = 12
+) -> Counts:
     """As `count_losses`, but a part period at either end counts too, so no loss is left out."""
     ends = pd.DatetimeIndex([start, end + dt.timedelta(days=1)])
-    return _between(dates, period_edges(start, end, period).union(ends))
+    return _between(dates, period_edges(start, end, period, year_end).union(ends))
 
 
 def _between(dates: pd.Series, edges: pd.DatetimeIndex) -> Counts:
@@ -48,6 +58,8 @@ def counting_period(history: LossHistory, wanted: str | None) -> str:
     if wanted is None:
         return "week" if finest == "day" else finest
     if PERIODS_PER_YEAR[wanted] > PERIODS_PER_YEAR[finest]:
+        if (REREAD, CLOSING_DATES) in history.reading:  # Its finding says so. The study still runs.
+            return finest
         raise InputError(
             f"The losses are dated only to the {finest}, so they cannot be counted by {wanted}. "
             f"Set frequency.period to {finest}."
@@ -69,7 +81,8 @@ def require_enough(history: LossHistory, period: str) -> None:
             f"Every loss has the same amount, {nominal.iloc[0]:,.2f}, so there is no severity "
             "to fit. Check that data.columns.amount names the column of losses."
         )
-    counts = count_losses(history.events["date"], history.start, history.end, period)
+    window = history.start, history.end
+    counts = count_losses(history.events["date"], *window, period, history.year_end)
     if len(counts) < FEWEST_PERIODS or not counts.any():
         raise InputError(
             f"The window from {history.start} to {history.end} holds "

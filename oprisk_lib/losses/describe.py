@@ -6,6 +6,7 @@ import math
 import pandas as pd
 
 from oprisk_lib.formats import ALL_LOSSES, level
+from oprisk_lib.losses.dating import period_bounds
 from oprisk_lib.losses.history import LossHistory
 from oprisk_lib.losses.taxonomy import BUSINESS_LINES, EVENT_TYPES, UNASSIGNED
 
@@ -18,15 +19,18 @@ def years_covered(history: LossHistory) -> float:
 
 
 def by_year(history: LossHistory) -> pd.DataFrame:
-    """Number, total and largest of each calendar year's losses, and if the year is `complete`."""
-    events, years = history.events, range(history.start.year, history.end.year + 1)
-    table = events.groupby(events["date"].dt.year)["amount"].agg(
+    """Number, total and largest of each year's losses, and if the year is `complete`.
+
+    A financial year is named for the calendar year in which it ends.
+    """
+    events, month = history.events, history.year_end
+    first, last = (day.year + (day.month > month) for day in (history.start, history.end))
+    years, dates = range(first, last + 1), events["date"].dt
+    table = events.groupby(dates.year + (dates.month > month))["amount"].agg(
         losses="size", total="sum", largest="max"
     )
-    complete = [
-        history.start <= dt.date(year, 1, 1) and dt.date(year, 12, 31) <= history.end
-        for year in years
-    ]
+    bounds = (period_bounds(dt.date(year, month, 1), 12, month) for year in years)
+    complete = [history.start <= start and end <= history.end for start, end in bounds]
     return table.reindex(years, fill_value=0).assign(complete=complete)
 
 

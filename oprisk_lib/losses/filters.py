@@ -11,7 +11,7 @@ from oprisk_lib.losses.taxonomy import TAXONOMIES
 from oprisk_lib.reading.table import Column
 from oprisk_lib.reading.text import caseless, quote
 
-_YES = (
+YES = (
     *("true", "yes", "y", "1", "x", "si", "sí", "s", "sim", "oui", "ja", "j"),
     *("verdadero", "verdadeiro", "vrai", "wahr"),
 )
@@ -34,6 +34,7 @@ class Filters:
             for name, values in rules.items():
                 column = casting.cast.get(name) or table.column(name, f"data.{kind}")
                 role = next((role for role in TAXONOMIES if casting.cast.get(role) is column), None)
+                table.used.append(column)
                 cells = column.text.unique().tolist()
                 self.seen.setdefault(name, []).extend(cells[:20])
                 meaning = self._meanings([*cells, *values], role)
@@ -52,7 +53,7 @@ class Filters:
             return {text: caseless(label) for text, label in labels.items()}
         plain = {text: caseless(text) for text in texts}
         # Yes and no match a flag however it is spelt. Other values are compared as they are.
-        for truth, spellings in (("true", _YES), ("false", _NO)):
+        for truth, spellings in (("true", YES), ("false", _NO)):
             if {*spellings[:2]} & {*plain.values()}:
                 plain = {text: truth if said in spellings else said for text, said in plain.items()}
         return plain

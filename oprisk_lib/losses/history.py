@@ -30,7 +30,8 @@ class LossHistory(Shown):
     `bookings` has the postings in nominal money, whether or not their event is modelled.
 
     `ledger` leads from the rows read to the losses modelled in signed `rows` and `amount`, and
-    `excluded` gives its rows by reason. `reading` says how the files were read.
+    `excluded` gives its rows by reason. `reading` says how the files were read. `year_end` is the
+    last month of the years by which losses are counted: 12, unless they are dated to others.
     """
 
     events: pd.DataFrame
@@ -48,6 +49,7 @@ class LossHistory(Shown):
     findings: list[Finding]
     thresholds: pd.DataFrame | None = field(default=None, kw_only=True)
     bookings: pd.DataFrame | None = field(default=None, kw_only=True)
+    year_end: int = field(default=12, kw_only=True)
 
     def summary(self) -> dict[str, Any]:
         """The history in brief, in JSON's types."""

@@ -8,6 +8,7 @@ from oprisk_lib.formats import Money, listing, plural, share
 from oprisk_lib.losses.account import Account
 from oprisk_lib.losses.bookings import bookings_of, carry_in
 from oprisk_lib.losses.currencies import convert
+from oprisk_lib.losses.dating import settle_dating
 from oprisk_lib.losses.events import net_losses, number_events
 from oprisk_lib.losses.history import LossHistory
 from oprisk_lib.losses.inflation import read_indexation
@@ -22,7 +23,6 @@ from oprisk_lib.losses.settings import DataSettings
 from oprisk_lib.losses.threshold_steps import check_steps, check_truncation
 from oprisk_lib.losses.thresholds import Thresholds
 from oprisk_lib.losses.window import (
-    dating_period,
     drop_impossible_dates,
     settle_window,
     within_stated_window,
@@ -45,12 +45,13 @@ def load_with_account(settings: DataSettings, account: Account) -> LossHistory:
     postings = number_events(postings, settings, account)
     postings, left_out = carry_in(postings, thresholds, settings, account)
     postings = within_stated_window(postings, settings, account)
-    months = dating_period(postings, account)
+    dating = settle_dating(postings, settings, account)
+    months = dating.months
     postings, currency = convert(postings, settings, account)
     account.money = Money(currency)
     check_duplicates(postings, account)
     losses = _positive(net_losses(postings, account), account)
-    losses, window = settle_window(losses, settings, months, account)
+    losses, window = settle_window(losses, settings, dating, account)
 
     losses = _recorded(losses.assign(**thresholds.on(losses)), thresholds, account)
     losses, index = losses.assign(nominal=losses["amount"]), None
@@ -76,7 +77,8 @@ def load_with_account(settings: DataSettings, account: Account) -> LossHistory:
         nominal_threshold=float(schedule["nominal"].min()),
         reference_month=index.reference_month if index else None,
         currency=currency,
-        finest_period=PERIODS[months],
+        finest_period=PERIODS[12 if months == 6 else months],
+        year_end=window.year_end,
         ledger=account.ledger(events["amount"]),
         excluded=account.excluded(),
         bad_rows=account.bad_rows(),

@@ -9,6 +9,7 @@ import pandas as pd
 from oprisk_lib.errors import InputError
 from oprisk_lib.formats import in_full, listing, plural, share
 from oprisk_lib.losses.account import Account
+from oprisk_lib.losses.amounts import read_amounts, shown_currencies
 from oprisk_lib.losses.columns import (
     MONEY_ROLES,
     Casting,
@@ -17,6 +18,14 @@ from oprisk_lib.losses.columns import (
     named_columns,
 )
 from oprisk_lib.losses.currencies import row_currencies
+from oprisk_lib.losses.doubts import table_doubts
+from oprisk_lib.losses.event_ids import (
+    as_movements,
+    id_doubts,
+    read_event_ids,
+    running_doubts,
+    valuation_column,
+)
 from oprisk_lib.losses.filters import Filters, category_mappings
 from oprisk_lib.losses.inflation import check_nominal
 from oprisk_lib.losses.netting import Netting, refuse_misleading_signs
@@ -25,19 +34,14 @@ from oprisk_lib.losses.settings import DataSettings
 from oprisk_lib.losses.taxonomy import TAXONOMIES
 from oprisk_lib.reading import limits
 from oprisk_lib.reading.bad_rows import Problems, list_unreadable
+from oprisk_lib.reading.currency_codes import currency_code, distinct_currencies
 from oprisk_lib.reading.dates import read_dates
 from oprisk_lib.reading.dialect import InMemory
 from oprisk_lib.reading.files import read_tables
 from oprisk_lib.reading.layout import set_aside
-from oprisk_lib.reading.numbers import read_numbers
-from oprisk_lib.reading.table import OpenQuestionError, Source, Table, matches, respell
-from oprisk_lib.reading.text import caseless
+from oprisk_lib.reading.table import Column, OpenQuestionError, Source, Table, respell
+from oprisk_lib.reading.text import caseless, quote
 from oprisk_lib.reading.totals import total_rows
-
-_NO_ID = (
-    r"(?i:[-–—−?0]+|tb[acd]|unknown|pending|new|no id|s/n|s[ie][nm] id|pendi?ente|desconocido"
-    r"|desconhecido|aucun|inconnu|keine|ohne|unbekannt)"
-)
 
 
 def read_postings(settings: DataSettings, account: Account) -> pd.DataFrame:
@@ -62,6 +66,12 @@ def read_postings(settings: DataSettings, account: Account) -> pd.DataFrame:
     filters.check(account)
     postings = pd.concat(frames, ignore_index=True)
     _settle_bad_rows(settings, account, postings)
+    postings = _with_shown_currencies(postings, settings, account)
+    if settings.postings == "totals":
+        if (postings["event_id"] == "").all():
+            raise InputError("data.postings: totals needs event ids. Set data.columns.event_id.")
+        before, postings = postings["amount"].sum(), as_movements(postings)
+        account.change("running_totals", amount=postings["amount"].sum() - before)
     for role, mapping in category_mappings(settings).items():
         standard = TAXONOMIES[role].standardise(postings[role].unique(), mapping)
         postings[role] = respell(postings[role], standard.__getitem__)
@@ -83,26 +93,26 @@ def _read_table(
 
     in_place = data & (table.misshapen == 0)
     dates = read_dates(table, cast["date"], in_place, year_end=settings.year_end)
-    roles = [role for role in MONEY_ROLES if role in cast]
-    read = read_numbers(table, [cast[role] for role in (*roles, "size") if role in cast], in_place)
-    sizes = read.pop() if "size" in cast else None
-    numbers = dict(zip(roles, read, strict=True))
+    problems = Problems(table)
+    numbers = read_amounts(casting, in_place, problems)
+    sizes = numbers.pop("size", None)
+    read = list(numbers.values())
     undated = np.isnat(dates.days)
     dropped["total_row"] = total_rows(table, cast["date"], read[0], undated, data)
     data &= ~dropped["total_row"]
     dropped["filtered"] = filters.dropped(casting) & data
     wanted = data & ~dropped["filtered"]
 
-    problems = Problems(table)
     problems.add(undated & cast["date"].blank, cast["date"], "no date")
     problems.add(undated & ~cast["date"].blank, cast["date"], "not a date")
     for column in read:
         problems.add(column.unreadable, column.column, "not a number")
     nothing = pd.Series("", index=range(len(table)), dtype="str")
-    ids = _event_ids(casting, problems) if "event_id" in cast else nothing
+    ids = read_event_ids(casting, problems) if "event_id" in cast else nothing
     # In a history of several tables, the rest of an event may be in another.
     is_part = max(len(settings.files), len(settings.sheet or [])) > 1
-    linked = ((ids != "") & (is_part or ids.duplicated(keep=False))).to_numpy()
+    shared = ((ids != "") & ids.duplicated(keep=False)).to_numpy() & ("event_id" in cast)
+    linked = (ids != "").to_numpy() if is_part else shared
     netting = Netting(casting, numbers, settings, problems, wanted)
     refuse_misleading_signs(casting, netting.lone_amounts(), linked)
     parts = netting.parts(linked)
@@ -119,10 +129,15 @@ def _read_table(
             "insurance": netting.insurance,
             "currency": row_currencies(casting, read, settings, problems, wanted & has_money),
             "event_id": ids,
-            **{role: cast[role].text if role in cast else nothing for role in TAXONOMIES},
+            **{role: _labels(cast[role]) if role in cast else nothing for role in TAXONOMIES},
+            "shown": nothing if "currency" in cast else shown_currencies(casting),
             "file": table.source.path.name,
         }
     )
+    if settings.postings == "totals" and (valuation := valuation_column(casting)):
+        cast["valuation_date"] = valuation
+        postings["valued"] = read_dates(table, valuation, in_place).days.astype("M8[us]")
+        problems.add(postings["valued"].isna().to_numpy(), valuation, "not a date")
     if "entity" in cast:
         postings["entity"] = cast["entity"].text
     if sizes:
@@ -148,18 +163,61 @@ def _read_table(
     for step, rows in dropped.items():
         account.change(step, -rows.sum(), -postings["amount"][rows].sum())
     kept = wanted & ~problems.rows
+    postings = postings if kept.all() else postings[kept]
+    _check_row_labels(casting, kept)
     check_table(casting, settings)
     if settings.price_index:
         check_nominal(table, casting.loss_column())
     check_whole_events(table, ids, kept & linked, data & ~kept & linked)
-    return postings[kept]
+    table.findings += table_doubts(casting, read[0], dates, kept)
+    if (shared & kept).any():
+        table.findings += id_doubts(casting, postings, shared & kept)
+    if settings.postings is None:
+        table.findings += running_doubts(casting, postings)
+    account.ignored += [
+        column.name
+        for column in table.columns
+        if column not in (*cast.values(), *table.used) and column.sample
+    ]
+    return postings
 
 
-def _event_ids(casting: Casting, problems: Problems) -> pd.Series:
-    column = casting.cast["event_id"]
-    rounded = matches(column.text, r"[0-9]([.,][0-9]+)?E\+[0-9]+")
-    problems.add(rounded, column, "an event id that a spreadsheet has rounded")
-    return column.text.mask(column.blank | matches(column.text, _NO_ID), "")
+def _labels(column: Column) -> pd.Series:
+    return column.text.mask(column.error, "") if column.error.any() else column.text
+
+
+def _check_row_labels(casting: Casting, kept: np.ndarray) -> None:
+    for role, column in casting.cast.items():
+        if role in (*TAXONOMIES, "event_id", "entity", "currency") and kept.any():
+            lengths = column.text.str.len().to_numpy() * kept
+            place = f"Line {casting.table.lines[lengths.argmax()]} of {casting.table.name}"
+            remedy = f"Shorten it, or set {casting.key(role)} to another column or to false."
+            limits.enforce_label(f"{place}, in {quote(column.name)},", lengths.max(), remedy)
+        if column.copied is not None and column.own and role not in MONEY_ROLES:
+            casting.table.reread("merged cells")
+
+
+def _with_shown_currencies(
+    postings: pd.DataFrame, settings: DataSettings, account: Account
+) -> pd.DataFrame:
+    """A format or a title is often a mere default. It counts if the study gives rates."""
+    shown = postings.pop("shown").where(postings["currency"] == "", "")
+    found = {*shown[postings["amount"] != 0].unique()} - {""}
+    if not found:
+        return postings
+    others = {*postings["currency"].unique(), currency_code(settings.currency or "")}
+    if len(distinct_currencies(found | others)) < 2:
+        return postings
+    if settings.rates or settings.fixed_rates:
+        account.reread("the currencies that cells and titles show")
+        return postings.assign(currency=shown.where(shown != "", postings["currency"]))
+    account.find(
+        "currency-shown",
+        f"The cell formats or titles of {listing(postings['table'][shown != ''].unique())} show "
+        f"{listing(sorted(found))}, and the amounts were not converted"
+        + (f" to {settings.currency}." if settings.currency else "."),
+    )
+    return postings
 
 
 def _refuse_copies(settings: DataSettings) -> None:

@@ -36,12 +36,6 @@ def check_table(casting: Casting, settings: DataSettings) -> None:
     if not {"amount", "gross"} & casting.stated and money_role(amount) is None:
         message = f"{quote(amount)} was taken as the loss: {table.name} has no other likely column."
         table.findings.append(Finding.of("amount-column-inferred", message))
-    if says(amount, "multiple"):
-        message = (
-            f"Column {quote(amount)} of {table.name} seems to be in thousands or millions. It was "
-            "read as written, so the threshold and every result are in that unit."
-        )
-        table.findings.append(Finding.of("amounts-in-multiples", message))
     if not {"amount", "recovery"} & set(cast) and settings.columns.recovery is None:
         message = f"{table.name} shows no recoveries, so the losses in {quote(amount)} stay gross."
         table.findings.append(Finding.of("no-recoveries", message))

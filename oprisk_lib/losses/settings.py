@@ -61,6 +61,9 @@ class LossColumns(Section):
         default=None, description="When a row's insurance was booked. It is never detected."
     )
     provision: OptionalColumn = Field(default=None, description="Provisions; see `provisions`.")
+    scale: OptionalColumn = Field(
+        default=None, description="Each row's own scale: K or M, 1000, or a power of ten."
+    )
     event_id: OptionalColumn = Field(default=None, description="Rows that share it are one loss.")
     currency: OptionalColumn = Field(default=None, description="Currency of the row's amounts.")
     country: OptionalColumn = Field(
@@ -225,6 +228,10 @@ class DataSettings(Dialect):
     )
     sign: Literal["positive", "negative"] | None = Field(
         default=None, description="The sign that losses are booked with."
+    )
+    postings: Literal["movements", "totals"] | None = Field(
+        default=None,
+        description="Whether the rows of one event are added, or each is its total so far.",
     )
     provisions: Literal["included", "additional"] | None = Field(
         default=None,

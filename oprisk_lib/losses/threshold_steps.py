@@ -11,9 +11,9 @@ from scipy.special import xlogy
 
 from oprisk_lib.formats import day, listing
 from oprisk_lib.losses.account import Account
+from oprisk_lib.losses.dating import period_bounds
 from oprisk_lib.losses.settings import Step
 from oprisk_lib.losses.thresholds import Thresholds
-from oprisk_lib.losses.window import period_bounds
 
 FEWEST_LOSSES, MOST_LOSSES = 30, 20_000  # More are thinned evenly.
 SHORTEST_DAYS = 90

@@ -9,11 +9,12 @@ import pandas as pd
 
 from oprisk_lib.errors import InputError
 from oprisk_lib.formats import ALL_LOSSES, listing
+from oprisk_lib.losses.dating import period_bounds
 from oprisk_lib.losses.filters import category_mappings
 from oprisk_lib.losses.inflation import Indexation
 from oprisk_lib.losses.settings import DataSettings, Step
 from oprisk_lib.losses.taxonomy import TAXONOMIES
-from oprisk_lib.losses.window import Window, period_bounds
+from oprisk_lib.losses.window import Window
 from oprisk_lib.reading.dates import PERIODS
 from oprisk_lib.reading.text import caseless, quote
 
@@ -63,7 +64,7 @@ class Thresholds:
         """
         changes = {day for step in self.steps if (day := step.start) and window.holds(day)}
         for day in changes - {window.start}:
-            if day != (first := period_bounds(day, months)[0]):
+            if day != (first := period_bounds(day, months, window.year_end)[0]):
                 raise InputError(
                     f"Losses are dated only to the {PERIODS[months]}, but data.threshold changes "
                     f"on {day}, within one. Give a first day, such as {first}."

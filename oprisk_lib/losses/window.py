@@ -2,7 +2,6 @@
 
 import datetime as dt
 from dataclasses import dataclass
-from itertools import product
 
 import numpy as np
 import pandas as pd
@@ -10,7 +9,8 @@ import pandas as pd
 from oprisk_lib.errors import InputError
 from oprisk_lib.findings import Finding
 from oprisk_lib.losses.account import Account
-from oprisk_lib.losses.quality import places, report_exclusion
+from oprisk_lib.losses.dating import Dating, period_bounds, written_dating
+from oprisk_lib.losses.quality import report_exclusion
 from oprisk_lib.losses.settings import DataSettings
 from oprisk_lib.reading.dates import PERIODS
 
@@ -28,6 +28,7 @@ _LIFETIME = 20 * 365  # A gap of more days sets a date apart, however few the lo
 class Window:
     start: dt.date
     end: dt.date
+    year_end: int = 12
 
     def holds(self, day: dt.date) -> bool:
         return self.start <= day <= self.end
@@ -74,67 +75,32 @@ def drop_impossible_dates(
     return account.drop(postings, future[~placeholder], "future_date")
 
 
-def period_bounds(day: dt.date, months: int) -> tuple[dt.date, dt.date]:
-    """The first and last day of the calendar period, of so many months, that holds the day."""
-    if months == 0:
-        return day, day
-    first = np.datetime64(day, "M") - (day.month - 1) % months
-    return first.astype("M8[D]").item(), ((first + months).astype("M8[D]") - 1).item()
-
-
 def within_stated_window(
     postings: pd.DataFrame, settings: DataSettings, account: Account
 ) -> pd.DataFrame:
     """An event is inside or outside with all its postings, by its `event_date`."""
     start, end = settings.start or dt.date.min, settings.end or dt.date.max
     near = postings["event_date"].dt.year.between(start.year, end.year)
-    months = int(postings["months"][near].to_numpy().max(initial=0))
+    dating = written_dating(postings.loc[near, ["date", "months"]])
     # A loss dated 2019 cannot be placed inside or outside a window that ends in June.
     for side, (key, day) in enumerate((("start", settings.start), ("end", settings.end))):
-        if day and day != (bound := period_bounds(day, months)[side]):
+        if day and day != (bound := period_bounds(day, *dating)[side]):
             raise InputError(
-                f"Losses are dated only to the {PERIODS[months]}, but data.{key}, {day}, cuts "
-                f"through one. Set it to a boundary, such as {bound}."
+                f"Losses are dated only to the {PERIODS[dating.months]}, but data.{key}, {day}, "
+                f"cuts through one. Set it to a boundary, such as {bound}."
             )
     inside = postings["event_date"].between(pd.Timestamp(start), pd.Timestamp(end))
     return account.drop(postings, ~inside, "outside_window")
 
 
-def dating_period(postings: pd.DataFrame, account: Account) -> int:
-    """The months in the coarsest period that dates a posting; 0 if each has its day."""
-    months = int(postings["months"].max())
-    coarse = postings[postings["months"] == months]
-    if len(coarse) < len(postings):
-        account.find(
-            "coarse-dates",
-            f"Some rows are dated only to the {PERIODS[months]} ({len(coarse):,}: "
-            f"{places(coarse)}), so no loss can be counted by a shorter period.",
-            "warning",
-        )
-    # A spreadsheet turns "Jan 2019" into its first day, and ledgers close on the last.
-    days = [stamp.date() for stamp in postings["date"].unique()]
-    if months == 0 and len(postings) >= 12 and len(days) >= 3:
-        for size, (side, edge) in product((12, 3, 1), enumerate(("first", "last"))):
-            if all(day == period_bounds(day, size)[side] for day in days):
-                account.find(
-                    "coarse-dates",
-                    f"Every date is the {edge} day of a {PERIODS[size]}, and is taken to stand for "
-                    f"the whole {PERIODS[size]}.",
-                    "note",
-                    advice="Export the days themselves to count losses by a shorter period.",
-                )
-                return size
-    return months
-
-
 def settle_window(
-    losses: pd.DataFrame, settings: DataSettings, months: int, account: Account
+    losses: pd.DataFrame, settings: DataSettings, dating: Dating, account: Account
 ) -> tuple[pd.DataFrame, Window]:
     """The window, inferred where the study leaves it open, and the losses in it.
 
-    The losses come in order of date, and are dated to periods of so many `months`.
+    The losses come in order of date.
     """
-    days = _day_numbers(losses)
+    days, (months, year_end) = _day_numbers(losses), dating
     stray = np.zeros(len(days), dtype=bool)
     if settings.start is None:
         stray[: _strays_at_start(days, months)] = True
@@ -143,13 +109,15 @@ def settle_window(
     report_exclusion(losses, stray, account, "stray-dates", "far-off")
     losses = account.drop(losses, stray, "stray_date")
 
-    first = settings.start or period_bounds(losses["date"].iloc[0].date(), months)[0]
-    last = settings.end or period_bounds(losses["date"].iloc[-1].date(), months)[1]
+    first = settings.start or period_bounds(losses["date"].iloc[0].date(), *dating)[0]
+    last = settings.end or period_bounds(losses["date"].iloc[-1].date(), *dating)[1]
     length = (last - first).days + 1
     slack = max(_EXPECTED_IN_GAP * length / len(losses), _NEGLIGIBLE_GAP * length)
-    window = Window(
-        settings.start or _widen(first, 0, slack), settings.end or _widen(last, 1, slack)
-    )
+    start = settings.start or _widen(first, 0, slack, year_end)
+    end = settings.end or _widen(last, 1, slack, year_end)
+    if months == 6:  # Half-years are counted in pairs, from the first.
+        year_end = period_bounds(start, *dating)[0].month - 1 or 12
+    window = Window(start, end, year_end)
     if inferred := [key for key in ("start", "end") if getattr(settings, key) is None]:
         account.find(
             "window-inferred",
@@ -176,8 +144,8 @@ def _day_numbers(losses: pd.DataFrame) -> np.ndarray:
     return losses["date"].to_numpy().astype("M8[D]").astype(int)
 
 
-def _widen(day: dt.date, side: int, slack: float) -> dt.date:
-    bounds = (period_bounds(day, months)[side] for months in (12, 1))
+def _widen(day: dt.date, side: int, slack: float, year_end: int) -> dt.date:
+    bounds = (period_bounds(day, months, year_end)[side] for months in (12, 1))
     return next((bound for bound in bounds if abs((bound - day).days) <= slack), day)
 
 

@@ -1,6 +1,7 @@
 """The study file: a run's inputs and choices."""
 
 import datetime as dt
+import re
 from collections.abc import Callable, Iterable
 from pathlib import Path, PurePath
 from typing import Annotated, Any, Literal, Self
@@ -172,7 +173,15 @@ def load_study(source: Path, settings: Iterable[str] = (), base: Path = Path()) 
 
 
 def is_study(source: Path) -> bool:
-    return source.suffix.lower() in STUDY_SUFFIXES
+    """By its suffix; but JSON may as well be an export, with rows and without `data.file`."""
+    suffix = source.suffix.lower()
+    if suffix != ".json" or not source.is_file():
+        return suffix in STUDY_SUFFIXES
+    with source.open("rb") as file:
+        text = file.read(2**20).replace(b"\0", b"")
+    has_settings = re.search(rb'(?s)"data"\s*:\s*\{.*?"file"\s*:|"format"\s*:\s*[12]\b', text)
+    has_rows = re.search(rb'\[|"0"\s*:|\}\s*\{', text)
+    return bool(has_settings or not has_rows)
 
 
 def apply_settings(content: dict[str, Any], settings: Iterable[str]) -> dict[str, Any]:

@@ -54,7 +54,7 @@ def define_unit(
     frequency = _overridden(study.frequency, follows | own.frequency, f"{where}frequency")
     period = counting_period(history, frequency.period)
     start = counting_start(history, frequency, f"{where}frequency")
-    counts = count_losses(losses["date"], start, history.end, period).to_numpy()
+    counts = count_losses(losses["date"], start, history.end, period, history.year_end).to_numpy()
     if len(counts) < FEWEST_PERIODS:
         raise InputError(
             f"From {start} to {history.end} there are under {FEWEST_PERIODS} complete {period}s. "
@@ -85,7 +85,9 @@ def define_unit(
     exposure = read_exposure(frequency.exposure, *window) if frequency.exposure else None
     choices, after = (severity, frequency, tests), window[1] + pd.Timedelta(days=1)
     return UnitOfMeasure(
-        group, losses, threshold, *choices, period, start, counts, others, schedule, exposure, after
+        *(group, losses, threshold, *choices, period, start, counts),
+        *(others, schedule, exposure, after),
+        year_end=history.year_end,
     )
 
 

@@ -71,6 +71,11 @@ def are_currencies(cells: Sequence[str], heading: str = "") -> bool:
     return are_rare or are_common_currencies(cells)
 
 
+def distinct_currencies(marks: set[str]) -> set[str]:
+    """Without the blank, and without a sign such as '$' that may stand for one of the others."""
+    return marks - {"", *(sign for sign, codes in SHARED_SIGNS.items() if marks & set(codes))}
+
+
 def currency_in_heading(heading: str) -> str:
     """'EUR' for 'Loss (€)' or 'loss_eur'; empty where the heading names no single currency."""
     found = {currency_code(sign) for sign in re.findall(r"[€£]|(?:US|R|C|A|HK)?\$", heading)}

@@ -424,11 +424,12 @@ def whole_date(table: Table, year: Column) -> Column:
         return year
     letter = "M" if month else "Q"
     suffix = respell(finer.text.mask(finer.blank, ""), lambda cell: _suffix(cell, letter))
-    names = [year.name, finer.name]
+    parts = [year, finer]
     if month and day:
         suffix += ("-" + day.text).mask(day.blank, "")
-        names.append(day.name)
-    table.reading.append(("Date", f"put together from {', '.join(map(quote, names))}"))
+        parts.append(day)
+    table.used += parts
+    table.reading.append(("Date", f"put together from {', '.join(quote(p.name) for p in parts)}"))
     return Column(year.name, year.text.mask(is_year, year.text + suffix))
 
 

@@ -52,7 +52,8 @@ class Header:
 
 
 def is_value(cell: str) -> bool:
-    return looks_like_number(cell) or date_kind(cell) is not None
+    is_number = looks_like_number(cell) and not re.fullmatch(r"\D+000\D*", cell)  # Not '€000'.
+    return is_number or date_kind(cell) is not None
 
 
 def _is_measure(cell: str) -> bool:

@@ -14,6 +14,11 @@ _LEVEL = r"( code| id| (l |level )?1)?"
 _LOSS = r"(loss(es)?|perdidas?|quebranto|perdas?|prejuizo|pertes?|\w*verlust\w*|schaden)"
 _EVENT = r"(event|evt|incidente?|evento|evenement|ereignis|vorfall|schadens?fall)"
 _ID = r"(id|n|no|nr|nro|num|number|nummer|numero|ref|referen\w+|identifi\w+)"
+_VOID = r"""(duplicat\w*|duplicad[oa]s?|doublons?|dubletten?|duplikate?|deleted|void(ed)?|cancell?ed
+    |annule\w*|anulad[oa]|cancelad[oa]|storniert|geloe?scht)"""
+_COUNT = r"(number|no|nr|num|n|count|anzahl|numero|nombre|nb|cantidad|quantidade|frequency)"
+_MANY = r"""(losses|events|incidente?s|perdidas|perdas|pertes|eventos|evenements|siniestros
+    |sinistres|verluste|ereignisse|\w*fae?lle|schae?den)"""
 _VOCABULARY = {
     "date": r"""(?<!\bto )date|fecha|data|\w*datum|datetime|timestamp|dt
         |^(when|booked|posted|occurred|detected|discovered)( on| at)?$""",
@@ -76,6 +81,26 @@ _VOCABULARY = {
     "summary": r"""summary|overview|pivot|totals?|cover|read ?me|notes?|resumen?|resumo|synthese
         |zusammenfassung|ue?bersicht""",
     "cumulative": r"""cumul\w*|a?[ck]+umul\w*|running|to date|[ily]td|so far|aufgelaufen\w*""",
+    "valuation": r"valuation|valued|snapshot|as (of|at)|stichtag|valoracion|arrete|cut off",
+    "cost of recovery": r"""recover(y|ies) (\w+ )?(costs?|fees?|expenses?|charges?|effort)
+        |(costs?|fees?|expenses?) (of|for|to) (\w+ )?recov\w*|\w+kosten
+        |(gasto|cost[eo]|custo|despesa|frai|cout)s? d\w+ (recuper|recobr|recouvr)\w*""",
+    "share": r"rate|ratio|pct|per ?cent(age)?|share|quote|taux|tasa|taxa|porcent\w+|prozent",
+    "scale": r"""exp|exponent|scale|multipl\w+|mult|units?|magnitude|factor|faktor|einheit|escala
+        |unidad(es)?|unidade|unites?|echelle|denomination""",
+    "in unit": r"(in|en|em) (\w+ (of|de) )?([a-z]{3}|euros?)( \w+)?$",
+    "harm": r"damages?|fines?|penalt(y|ies)|danos?|dommages?|schae?den|multas?|amendes?",
+    "plain amount": r"amounts?|amt|costs?|importe|monto|montante?|\w*betrag",
+    "void": rf"{_VOID}|dups?|dupe|repeat(ed)?|double count\w*|excluded?|ignored?|superseded",
+    "bare void": rf"^({_VOID})( (of|de|von) .*| record| entry| row)?$",
+    "void of": rf"^({_VOID}) (of|de|von|zu)( \w+)?$",
+    "not a flag": r"not|non|no|nicht|payments?|check(ed)?|risk|cause",
+    "status": r"status|state|flag|marker|estado|statut|situacao|remarks?|comments?|notes?|record",
+    "count": rf"""^(total )?({_COUNT}|claims|events|incidents)$|(claims?|cases?) count
+        |^{_COUNT} (of |de |d )?(claims|cases|items|transactions)""",
+    "count of losses": rf"""^(total )?({_COUNT} (of |de |d |der )?|of )(\w+ )?{_MANY}$
+        |({_LOSS}|{_EVENT}s?) count|(schaden|fall|verlust)s?(an)?zahl""",
+    "sum": r"total\w*|sum|aggregate\w*|average|mean|summe|gesamt\w*|suma|somme|soma",
     "units": r"^(units?|per|nominal|quantity|unidad(es)?|unidade|unites?|einheit(en)?)$",
     "rate": r"rate|fx|cambio|tasa|taxa|cotacao|taux|cours|\w*kurs",
 }
@@ -101,7 +126,8 @@ def is_familiar(heading: str) -> bool:
 
 def could_be_money(heading: str) -> bool:
     is_other = says(heading, "not money", "duration", "date", "event_id")
-    return not is_other and not {"%", "?"} & set(heading)
+    is_other |= says(heading, "recovery") and says(heading, "cost of recovery")
+    return not is_other and not {"%", "?", "#"} & set(heading)
 
 
 def money_role(heading: str) -> str | None:

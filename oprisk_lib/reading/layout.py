@@ -69,7 +69,7 @@ def group_column(table: Table, titles: np.ndarray) -> Column:
     text = (parts[2].str.strip() if is_captioned else said).reindex(range(len(table))).ffill()
     name = tidy(parts[0].iloc[0]) if is_captioned else "Group title"
     name += " (title)" * any(column.name == name for column in table.columns)
-    return Column(name, pd.Series(text.fillna(""), dtype="str"))
+    return Column(name, pd.Series(text.fillna(""), dtype="str"), copied=~titles)
 
 
 def set_aside(table: Table, groups: bool = True) -> dict[str, np.ndarray]:

@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 
 from oprisk_lib.reading.currency_codes import CURRENCY_PATTERN, currency_code
+from oprisk_lib.reading.scales import SUFFIX, factor_of
 from oprisk_lib.reading.table import Column, OpenQuestionError, Table, matches, respell
 from oprisk_lib.reading.text import DASHES, quote
 
@@ -16,6 +17,7 @@ _LARGEST = 1e100  # Past this, sums and squares overflow; no amount of money com
 _CURRENCY = f"(?i:{CURRENCY_PATTERN})"
 _DIGITS = r"[.,]?[0-9](?:[0-9.,' ]*[0-9.,])?(?:[eE][-+]?[0-9]+)?"
 _SIGNED = rf"[-+]? *{_DIGITS}|{_DIGITS} *[-+]|\( *{_DIGITS} *\)"
+_SUFFIXED = re.compile(rf"([0-9])[ \u00a0]?({SUFFIX})")
 _RESPELLINGS = {
     "[\u00a0\u202f\u2009]": " ",
     "[’‘´`]": "'",
@@ -36,29 +38,38 @@ _GRAMMARS = {".": _grammar(".", ","), ",": _grammar(",", ".")}
 
 @dataclass(frozen=True)
 class Numbers:
-    """`values` is NaN where a cell is blank or `unreadable`; `currency` is the cell's own sign."""
+    """`values` is NaN where a cell is blank or `unreadable`; `currency` is the cell's own sign.
+
+    `is_scaled` marks the cells written as '1.2m' or '350k'.
+    """
 
     column: Column
     values: np.ndarray
     unreadable: np.ndarray
     currency: pd.Series
+    is_scaled: np.ndarray
 
 
 def looks_like_number(text: str) -> bool:
-    bare = re.sub(_CURRENCY, "", text[:80]).strip()
+    bare = re.sub(_CURRENCY, "", _SUFFIXED.sub(r"\1", text[:80])).strip()
     for old, new in _RESPELLINGS.items():
         bare = re.sub(old, new, bare)
     return re.fullmatch(_SIGNED, bare) is not None
 
 
 def read_numbers(
-    table: Table, columns: Sequence[Column], counts: np.ndarray, any_scale: bool = False
+    table: Table,
+    columns: Sequence[Column],
+    counts: np.ndarray,
+    any_scale: bool = False,
+    suffixes: bool = False,
 ) -> list[Numbers]:
     """Read columns that share a decimal mark, which only the rows in `counts` help to decide.
 
-    With `any_scale`, a doubt is harmless if it multiplies every value by the same thousand.
+    With `any_scale`, a doubt is harmless if it multiplies every value by the same thousand. With
+    `suffixes`, '1.2m' is 1,200,000.
     """
-    spelled = [_Spelling.of(column) for column in columns]
+    spelled = [_Spelling.of(column, suffixes) for column in columns]
     decimal = table.source.dialect.decimal or _decide_mark(table, spelled, counts, any_scale)
     if decimal:
         table.reading.append(("Decimal mark", "point" if decimal == "." else "comma"))
@@ -74,18 +85,23 @@ class _Spelling:
     negative: np.ndarray
     currency: pd.Series
     fits: dict[str, np.ndarray]
+    factors: np.ndarray
 
     @classmethod
-    def of(cls, column: Column) -> "_Spelling":
+    def of(cls, column: Column, suffixes: bool) -> "_Spelling":
         digits = column.text
         negative = np.zeros(len(digits), dtype=bool)
         currency = pd.Series("", index=digits.index, dtype="str")
         dressed = ~matches(digits, "[0-9.,]*") & ~column.blank
+        factors = np.ones(len(digits))
         if dressed.any():
             digits = digits.copy()
+            if suffixes and (scaled := digits.str.contains(f"[0-9][ \u00a0]?{SUFFIX}")).any():
+                factors[scaled] = digits[scaled].str.extract(_SUFFIXED)[1].map(factor_of)
+                digits[scaled] = digits[scaled].str.replace(_SUFFIXED, r"\1", n=1, regex=True)
             digits[dressed], negative[dressed], currency[dressed] = _undress(digits[dressed])
         fits = {mark: matches(digits, grammar) for mark, grammar in _GRAMMARS.items()}
-        return cls(column, digits, negative, currency, fits)
+        return cls(column, digits, negative, currency, fits, factors)
 
     def read(self, decimal: str) -> Numbers:
         typed = np.broadcast_to(self.column.typed, len(self.digits))
@@ -95,8 +111,11 @@ class _Spelling:
             bare = self.digits[rows].str.replace(f"[^0-9eE+{mark}-]", "", regex=True)
             values[rows] = bare.str.replace(",", ".").astype("float64[pyarrow]").to_numpy(float)
         values[values > _LARGEST] = np.nan
+        is_scaled = self.factors != 1
+        values[is_scaled] = (values[is_scaled] * self.factors[is_scaled]).round(6)
         values[self.negative] *= -1
-        return Numbers(self.column, values, np.isnan(values) & ~self.column.blank, self.currency)
+        unreadable = np.isnan(values) & ~self.column.blank
+        return Numbers(self.column, values, unreadable, self.currency, is_scaled)
 
 
 def _undress(text: pd.Series) -> tuple[pd.Series, np.ndarray, pd.Series]:

@@ -15,7 +15,7 @@ from oprisk_lib.errors import InputError
 from oprisk_lib.findings import Finding
 from oprisk_lib.formats import listing
 from oprisk_lib.reading.bad_rows import Problems, list_unreadable
-from oprisk_lib.reading.currency_codes import SHARED_SIGNS, currency_in_heading
+from oprisk_lib.reading.currency_codes import currency_in_heading, distinct_currencies
 from oprisk_lib.reading.dialect import Dialect
 from oprisk_lib.reading.files import read_table
 from oprisk_lib.reading.layout import footnotes, repeated_headers
@@ -75,9 +75,7 @@ def read_records(
 
 def require_currency(table: Table, marked: set[str], currency: str | None) -> None:
     """Refuse a table whose headings and cells are `marked` in more than the one `currency`."""
-    found = (marked | {currency or ""}) - {""}
-    found -= {sign for sign, codes in SHARED_SIGNS.items() if found & set(codes)}
-    if len(found) > 1:
+    if len(distinct_currencies(marked | {currency or ""})) > 1:
         wanted = f"{currency}, the currency of the losses" if currency else "one currency"
         raise InputError(
             f"{table.name} has amounts in {listing(sorted(marked - {''}))}. State them in {wanted}."

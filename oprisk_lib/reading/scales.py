@@ -1,6 +1,7 @@
 """Words for the unit of an amount: thousands, millions and billions, and in what currency."""
 
 import re
+from functools import lru_cache
 
 from oprisk_lib.reading.currency_codes import COMMON_CODES, currency_in_heading
 from oprisk_lib.reading.text import words
@@ -16,6 +17,8 @@ _SCALE_WORDS = {
     "thousands": r"thousands?|thous|ths|tausend|tsd|miles|milhares|milliers|k|000 ?s?",
     "units": r"(?:in|whole) units",
 }
+# After an amount, as in '1.2m' or '350 k€'.
+SUFFIX = r"(?i:k|mm?|mn|mio|mill|mln|mrd|mds|bn|bln|tsd|thousand|million(?:s|en)?|billion)\b\.?"
 SCALE = re.compile("|".join(rf"\b(?P<{name}>{text})\b" for name, text in _SCALE_WORDS.items()))
 _UNIT_WORDS = re.compile(rf"\b(?:{_CODE}|euros?|all|amounts|figures|are|in|en|em|of|de|d|x)\b")
 _A_THOUSAND = re.compile(r"(?i)((?:\b(?:in|en|em|x)|[×(\[]) ?(?:[€$£]|[A-Z]{3} )?)1[.,' ]?(?=000)")
@@ -39,6 +42,14 @@ def scales_in(text: str) -> set[str]:
     """The keys of `SCALES` that a heading or title speaks of."""
     plain = words(spaced(_NO_SCALE.sub(" ", _A_THOUSAND.sub(r"\1 ", text[:500]))))
     return {str(found.lastgroup) for found in SCALE.finditer(plain)}
+
+
+@lru_cache(maxsize=1024)
+def factor_of(text: str) -> float | None:
+    """1000 for 'k' or 'EUR thousands'; None if the text is no unit of scale."""
+    text = "bn" if text in ("b", "B") else text
+    scales = scales_in(text)
+    return SCALES[scales.pop()] if len(scales) == 1 and is_unit(text) else None
 
 
 def currency_in(text: str) -> str:

@@ -14,7 +14,7 @@ from oprisk_lib.findings import Finding
 from oprisk_lib.formats import listing
 from oprisk_lib.reading import limits
 from oprisk_lib.reading.dialect import Dialect
-from oprisk_lib.reading.text import BLANKS, DASHES, caseless, quote, tidy, words
+from oprisk_lib.reading.text import BLANKS, DASHES, ERRORS, caseless, quote, tidy, words
 
 _PADDING = " \t\r\n\0\u00a0\u202f\u200b\ufeff"
 _SAMPLE_SIZE = 60
@@ -80,6 +80,12 @@ class Column:
         return self.text.isin(spellings | {"NaN", "NaT"}).to_numpy()
 
     @cached_property
+    def error(self) -> np.ndarray:
+        found = self.text.str.startswith(("#", "Err:")).to_numpy(dtype=bool, copy=True)
+        found[found] = matches(self.text[found], ERRORS)
+        return found
+
+    @cached_property
     def dash(self) -> np.ndarray:
         return self.text.isin(DASHES).to_numpy()
 
@@ -95,7 +101,8 @@ class Table:
     """The rows under a header. `misshapen` is the count of fields where that is wrong, else 0.
 
     `titles` are the texts around the table. `short` marks the rows that leave out empty last
-    fields, and `from_1904` is a workbook's way to count days.
+    fields, and `from_1904` is a workbook's way to count days. `used` are the columns that serve
+    without a role of their own, as parts of a date or in a filter.
     """
 
     source: Source
@@ -108,6 +115,7 @@ class Table:
     titles: list[str] = field(default_factory=list)
     short: np.ndarray | None = None
     from_1904: bool = False
+    used: list[Column] = field(default_factory=list)
 
     def __len__(self) -> int:
         return len(self.lines)

@@ -6,6 +6,8 @@ from functools import lru_cache
 
 # Cells that say "nothing here", in lower case.
 BLANKS = frozenset({"", "na", "n/a", "n.a.", "n/d", "#n/a", "nan", "nat", "null", "none", r"\n"})
+# What a spreadsheet shows for a formula that failed, in any language.
+ERRORS = r"#[¡¿]?[A-ZÁ-Ú/0]{2,12}[!?]|#N/?[ABDV]|#NOM\w*|#ERROR|Err:5[0-9]{2}"
 DASHES = frozenset({"-", "--", "–", "—", "−"})
 
 _INVISIBLE = re.compile(r"\x1b\[[\d;]*m|[\x00-\x1f\x7f-\x9f\u200b\ufeff\u202a-\u202e\u2066-\u2069]")

@@ -18,6 +18,13 @@ _WORD = (
 )
 TOTAL_WORD = rf"(?i:[*= ]*(?:{_WORD})[*=: ]*)"
 _PHRASE = rf"{TOTAL_WORD}|(?i:(?:.* )?(?:{_WORD})(?:[ :].*)?)"
+_STATISTIC = (
+    r"(?i:[*= ]*(?:average|avg|mean|median|count|number|min(?:imum)?|max(?:imum)?|largest|smallest"
+    r"|st(?:andar)?d\.? ?dev\w*|variance|durchschnitt|mittelwert|anzahl|m[eé]dia(?:na|ne)?|promedio"
+    r"|recuento|cuenta|contagem|m[aá]ximo|m[ií]nimo|moyenne|nombre|records|rows)"
+    r"(?: (?:of |de |der )?(?:loss(?:es)?|amounts?|events?|rows|records|cases|p[eé]rdidas?|pertes?"
+    r"|verluste?))?[*=:. ]*)"
+)
 _MISTYPED_DATE = r"[0-9]+[-/. ]\w+[-/. ][0-9]+.*|[0-9]{8}"
 
 
@@ -26,8 +33,10 @@ def total_rows(
 ) -> np.ndarray:
     """The totals among `data`. A label must stand in the date's place, or the sum bear it out."""
     totals = np.zeros(len(table), dtype=bool)
-    if data.sum() < 2:
-        return totals
+    statistics = _statistics(table, date, undated, data)
+    data = data & ~statistics
+    if data.sum() < 2 or (not (data & undated).any() and not _ends_in_total(table, data)):
+        return statistics
     last = np.flatnonzero(data)[-1]
     values = np.nan_to_num(amounts.values)
     declared, phrase, word = totals.copy(), totals.copy(), totals.copy()
@@ -41,9 +50,10 @@ def total_rows(
         phrase[suspects] |= matches(column.text[suspects], _PHRASE)
         word[suspects] |= matches(column.text[suspects], TOTAL_WORD)
     labelled = word | (phrase & dateless)
+    bare = _only_figures(table, dateless & ~labelled & ~amounts.column.blank) & (data.sum() > 2)
 
-    running = np.cumsum(values * (data & ~labelled))
-    rows = np.flatnonzero(labelled)
+    running = np.cumsum(values * (data & ~labelled & ~bare))
+    rows = np.flatnonzero(labelled | bare)
     rounding = 0.005 * np.sqrt(len(table)) + 0.005
     # A row can be a subtotal, a running total, or the total wherever it stands.
     for expected in (np.diff(running[rows], prepend=0), running[rows], running[-1]):
@@ -51,8 +61,8 @@ def total_rows(
     totals &= ~amounts.column.blank
     totals |= amounts.column.blank & (declared | (word & dateless))
 
-    if dateless[last] and not labelled[last] and data.sum() > 2 and _only_figures(table, last):
-        totals[last] = abs(2 * values[last] - running[-1]) <= rounding
+    if (totals & bare)[:last].any():
+        table.reread("subtotals without a label")
     if totals[last] and not (labelled[last] and dateless[last]):
         message = (
             f"Line {table.lines[last]} of {table.name} was left out as a total: its amount, "
@@ -71,11 +81,35 @@ def total_rows(
             f"{in_full(running[row])}."
         )
         table.findings.append(Finding.of("total-row-differs", message))
-    return totals | differs
+    return totals | differs | statistics
 
 
-def _only_figures(table: Table, row: int) -> bool:
-    return all(looks_like_number(cell) for cell in table.row(row) if cell not in {"", *DASHES})
+def _ends_in_total(table: Table, data: np.ndarray) -> bool:
+    return any(re.fullmatch(TOTAL_WORD, cell) for cell in table.row(np.flatnonzero(data)[-1]))
+
+
+def _statistics(table: Table, date: Column, undated: np.ndarray, data: np.ndarray) -> np.ndarray:
+    """Averages, counts and the like: named in the date's place, or anywhere under the last date."""
+    found = np.zeros(len(table), dtype=bool)
+    suspects = data & undated
+    at_foot = np.arange(len(table)) > np.flatnonzero(data & ~undated).max(initial=len(table))
+    for column in table.columns if suspects.any() else ():
+        among = suspects if column is date else suspects & at_foot & date.blank
+        found[among] |= matches(column.text[among], _STATISTIC)
+    if found.any():
+        table.reread("rows of statistics")
+    return found
+
+
+def _only_figures(table: Table, among: np.ndarray) -> np.ndarray:
+    """A label that is merged over a group's rows, or that is its title, does not count."""
+    found = among.copy()
+    for column in table.columns if among.any() else ():
+        cells = column.text[found]
+        is_own = True if column.copied is None else ~column.copied[found]
+        texts = [cell for cell in cells.unique() if not looks_like_number(cell)]
+        found[found] = ~(cells.isin({*texts} - {"", *DASHES}).to_numpy() & is_own)
+    return found
 
 
 def _opens_as_total(table: Table, row: int) -> bool:

@@ -13,6 +13,7 @@ from oprisk_lib.losses.income import read_income
 from oprisk_lib.model.plan import Plan, plan_for
 from oprisk_lib.model.scenarios import UNSHARED
 from oprisk_lib.model.study import Study
+from oprisk_lib.reading.table import REREAD
 
 
 @dataclass
@@ -83,6 +84,11 @@ def _pivots_across_thresholds(case: Case) -> bool:
     return is_lower or UNSHARED in plan.unpivoted.values()
 
 
+def _reads_differently(case: Case) -> bool:
+    external = case.plan.external if case.study.external else None
+    return REREAD in dict(case.history.reading + (external.reading if external else []))
+
+
 CORRECTIONS = {
     "late-postings": Correction(
         "An event that began before the window, with a material posting inside it, was left out of "
@@ -114,6 +120,11 @@ CORRECTIONS = {
         "The pivot multiplied quantiles above the bank's threshold by ratios of ones above the "
         "higher external threshold. It now compares losses above the same threshold.",
         _pivots_across_thresholds,
+    ),
+    "reading": Correction(
+        "The reader passed over something in a file that changes what its rows, amounts, rates or "
+        f"dates mean. oprisk check now lists it as '{REREAD}'.",
+        _reads_differently,
     ),
 }
 

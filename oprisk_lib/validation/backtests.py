@@ -130,7 +130,7 @@ def subjects_of(
 def origins(history: LossHistory) -> dict[str, list[pd.Timestamp]]:
     """For each horizon, the first days of spans that do not overlap, counted back from the end."""
     step = "year" if history.finest_period == "year" else "quarter"
-    edges = period_edges(history.start, history.end, step)
+    edges = period_edges(history.start, history.end, step, history.year_end)
     if edges.empty:
         return {horizon: [] for horizon in MONTHS}
     first = pd.Timestamp(history.start) + pd.DateOffset(years=FIRST_YEARS)

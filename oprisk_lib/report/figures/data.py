@@ -21,7 +21,7 @@ def over_time(history: LossHistory, period: str) -> Figure:
     """The count in each period, above the largest losses at their dates."""
     figure, (top, bottom) = style.new_figure(3.0, 2, sharex=True)
     events = history.events
-    counts = count_losses(events["date"], history.start, history.end, period)
+    counts = count_losses(events["date"], history.start, history.end, period, history.year_end)
     top.plot(counts.index, counts, color=style.NAVY, linewidth=0.7, marker="." * (len(counts) < 60))
     top.set_ylim(0)
     style.amount_axis(top.yaxis, f"Losses a {period}", whole=True)
@@ -115,7 +115,7 @@ def _amount_histogram(history: LossHistory, losses: pd.DataFrame, bins: int) -> 
 
 
 def _period_histogram(history: LossHistory, losses: pd.DataFrame, period: str) -> Histogram:
-    counts = count_losses(losses["date"], history.start, history.end, period)
+    counts = count_losses(losses["date"], history.start, history.end, period, history.year_end)
     return count_histogram(counts.to_numpy(), 20)
 
 
