@@ -1,10 +1,11 @@
-"""How the time and memory of reading a loss file grow with its length.
+"""The time to read a loss file: against pandas, and as the file grows.
 
     python benchmarks/reading.py [ROWS]
 
-Reads ROWS (500,000) and ten times as many, each in a fresh process, and prints the ratio. The
-file is an awkward one: semicolons, day-first dates, decimal commas, currency signs, recoveries,
-and postings to merge by event id.
+First, two million rows of day-first dates and decimal commas are read by oprisk, and by
+`pandas.read_csv` with `to_datetime`. Then ROWS (500,000) and ten times as many, each in a fresh
+process. That file is an awkward one: it also has currency signs, recoveries, and postings to merge
+by event id. With 0 for ROWS, only the first part runs.
 """
 
 import resource
@@ -14,6 +15,7 @@ import time
 from concurrent.futures import ProcessPoolExecutor
 from multiprocessing import get_context
 from pathlib import Path
+from timeit import repeat
 
 import numpy as np
 import pandas as pd
@@ -39,6 +41,24 @@ def write_losses(path: Path, rows: int) -> None:
         )
 
 
+def against_pandas(path: Path, labelled: bool, rows: int = 2_000_000) -> None:
+    """The best of three times for each. pandas is told how the file is written."""
+    rng = np.random.default_rng(1)
+    days = pd.date_range("2011-01-01", "2019-12-31").strftime("%d/%m/%Y")
+    table = {"Date": rng.choice(days, rows), "Amount": (1 + rng.lognormal(7, 2, rows)).round(2)}
+    if labelled:
+        table["Event ID"] = np.char.add("E", np.arange(rows).astype(str))
+        table["Business line"] = rng.choice(BUSINESS_LINES, rows)
+    pd.DataFrame(table).to_csv(path, sep=";", decimal=",", index=False)
+
+    def by_pandas() -> None:
+        pd.to_datetime(pd.read_csv(path, sep=";", decimal=",")["Date"], format="%d/%m/%Y")
+
+    theirs = min(repeat(by_pandas, number=1, repeat=3))
+    ours = min(repeat(lambda: load_losses(DataSettings(file=path)), number=1, repeat=3))
+    print(f"{len(table)} columns: {ours:.1f} s, {ours / theirs:.2f} times pandas (target: 2.5)")
+
+
 def measure(path: Path) -> tuple[float, float]:
     """Seconds, and the process's peak memory in GB (as Linux counts it)."""
     start = time.perf_counter()
@@ -51,6 +71,10 @@ def main(rows: int) -> None:
     fresh = ProcessPoolExecutor(1, get_context("spawn"), max_tasks_per_child=1)
     with tempfile.TemporaryDirectory() as folder, fresh:
         path = Path(folder) / "losses.csv"
+        for labelled in (False, True):
+            fresh.submit(against_pandas, path, labelled).result()
+        if not rows:
+            return
         for size in (rows, 10 * rows):
             fresh.submit(write_losses, path, size).result()
             seconds, memory = fresh.submit(measure, path).result()

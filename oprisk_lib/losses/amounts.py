@@ -3,16 +3,23 @@
 from dataclasses import replace
 
 import numpy as np
+import pandas as pd
 
 from oprisk_lib.findings import Finding
 from oprisk_lib.formats import listing
 from oprisk_lib.losses.columns import MONEY_ROLES, Casting, is_share
 from oprisk_lib.reading.bad_rows import Problems
-from oprisk_lib.reading.currency_codes import CODES, SHARED_SIGNS, currency_code
 from oprisk_lib.reading.headings import says
 from oprisk_lib.reading.numbers import Numbers, read_numbers
-from oprisk_lib.reading.scales import currency_in, factor_of, is_unit, scales_in
-from oprisk_lib.reading.table import Column
+from oprisk_lib.reading.scales import (
+    currency_in,
+    currency_shown,
+    factor_of,
+    scales_in,
+    scales_in_title,
+    titled_currency,
+)
+from oprisk_lib.reading.table import Column, respell
 from oprisk_lib.reading.text import quote, words
 
 _LOSS_ROLES = ("amount", "gross")
@@ -22,7 +29,10 @@ def read_amounts(casting: Casting, counts: np.ndarray, problems: Problems) -> di
     """Each role's numbers in money. Only the rows in `counts` show the table's conventions."""
     table, cast = casting.table, casting.cast
     roles = [role for role in (*MONEY_ROLES, "size") if role in cast]
-    bare = [cast[role] if role in _LOSS_ROLES else _without_percent(cast[role]) for role in roles]
+    bare = [
+        cast[role] if role in (*_LOSS_ROLES, "size") else _without_percent(cast[role])
+        for role in roles
+    ]
     read = read_numbers(table, bare, counts, suffixes=True)
     numbers = {role: replace(one, column=cast[role]) for role, one in zip(roles, read, strict=True)}
     money = [role for role in roles if role != "size"]
@@ -112,10 +122,7 @@ def _check_scales(casting: Casting, columns: list[Column]) -> None:
     """A scale for the whole table is reported and not applied. Two scales cannot both hold."""
     table, loss = casting.table, casting.loss_column()
     places = {f"Column {quote(loss.name)}": _scales(loss)}
-    for title in table.titles:
-        # Letters alone, as in 'Annex K', are a scale only beside a currency.
-        plain = title if currency_in(title) else " ".join(w for w in title.split() if len(w) > 1)
-        places[f"The text {quote(title)}"] = scales_in(title if is_unit(title) else plain)
+    places |= {f"The text {quote(title)}": scales_in_title(title) for title in table.titles}
     for column in casting.candidates(lambda one: says(one.name, "scale")):
         if column.text[~column.blank].nunique() == 1 and holds_scales(column):
             places[f"Column {quote(column.name)}"] = scales_in(column.sample[0])
@@ -135,20 +142,7 @@ def _check_scales(casting: Casting, columns: list[Column]) -> None:
         table.findings.append(Finding.of("mixed-scales", message))
 
 
-def shown_currencies(casting: Casting) -> np.ndarray | str:
+def shown_currencies(casting: Casting) -> pd.Series | str:
     """The currency that each loss's format shows, or else the one that a title states."""
-    shown = casting.loss_column().shown
-    stated = {currency_in(title) for title in casting.table.titles if _states_unit(title)} - {""}
-    titled = stated.pop() if len(stated) == 1 else ""
-    if shown is None:
-        return titled
-    return shown.map({unit: _currency_of(unit) or titled for unit in shown.unique()}).to_numpy()
-
-
-def _states_unit(title: str) -> bool:
-    return is_unit(title) or says(title, "currency", "in unit")
-
-
-def _currency_of(unit: str) -> str:
-    code = currency_code(unit)
-    return code if code in CODES or code in SHARED_SIGNS else currency_in(unit)
+    shown, titled = casting.loss_column().shown, titled_currency(casting.table.titles)
+    return titled if shown is None else respell(shown, lambda unit: currency_shown(unit) or titled)

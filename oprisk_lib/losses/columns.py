@@ -16,7 +16,7 @@ from oprisk_lib.reading.currency_codes import (
     currency_code,
     currency_in_heading,
 )
-from oprisk_lib.reading.dates import date_kind, whole_date
+from oprisk_lib.reading.dates import date_kind, is_financial_year, whole_date
 from oprisk_lib.reading.headings import could_be_money, money_role, names_insurance, says
 from oprisk_lib.reading.numbers import looks_like_number
 from oprisk_lib.reading.scales import factor_of
@@ -124,11 +124,16 @@ def holds_days(column: Column) -> bool:
     return _mostly(column, lambda cell: date_kind(cell) == "day")
 
 
+def _holds_financial_years(column: Column) -> bool:
+    is_named = says(column.name, "period") or column.name.upper() == "FY"
+    return _mostly(column, lambda cell: (is_named or len(cell) != 5) and is_financial_year(cell))
+
+
 DATE_TESTS: tuple[Test, ...] = (
     holds_days,
     lambda column: _mostly(column, lambda cell: date_kind(cell) == "period"),
     lambda column: says(column.name, "date", "period") and _mostly(column, date_kind),
-    lambda column: says(column.name, "date"),
+    lambda column: says(column.name, "date") or _holds_financial_years(column),
 )
 
 
@@ -145,9 +150,10 @@ def is_share(heading: str) -> bool:
     return "%" in heading or says(heading, "share")
 
 
-def _holds_references(column: Column) -> bool:
+def _is_reference_or_count(column: Column) -> bool:
     coded = [cell for cell in column.sample if re.fullmatch(r"[^\W\d]+[-/ ]?\d[-/\w]*", cell)]
-    return 5 * sum(not looks_like_number(cell) for cell in coded) >= len(column.sample)
+    is_coded = 5 * sum(not looks_like_number(cell) for cell in coded) >= len(column.sample)
+    return is_coded or "#" in column.name or says(column.name, "count of losses")
 
 
 def _could_be_amount(column: Column) -> bool:
@@ -323,7 +329,7 @@ def _cast_money(casting: Casting) -> None:
                 casting.detect(role, test)
         return
     amounts, grosses = casting.candidates(_plays("amount")), casting.candidates(_plays("gross"))
-    amounts = [column for column in amounts if not _holds_references(column)] or amounts
+    amounts = [column for column in amounts if not _is_reference_or_count(column)] or amounts
     nets = casting.candidates(is_net)
     if len(grosses) > 1 or (grosses and amounts and not nets and "recovery" not in cast):
         raise casting.ask("amount", amounts + grosses)
@@ -345,7 +351,8 @@ def _cast_scale(casting: Casting) -> None:
 
     def holds_scales(column: Column) -> bool:
         is_near = says(column.name, "scale") or column in following
-        if not is_near or not _mostly(column, lambda cell: factor_of(cell) or cell in CODES):
+        scales = [cell for cell in column.sample if factor_of(cell) or cell in CODES]
+        if not is_near or len(scales) < 0.8 * len(column.sample):
             return False
         cells = column.text[~column.blank].unique()[:20]
         factors = {factor_of(cell) for cell in cells}

@@ -46,9 +46,13 @@ def row_currencies(
         if (cells.str.isdecimal() & (currency != cells) & ~currency.isin(_ALWAYS_NUMBERED)).any():
             casting.table.reread("currencies by their ISO numbers")
     for numbers in amounts:
-        if currency_in_heading(numbers.column.name) in CODES - COMMON_CODES:
+        said, headed = numbers.currency, currency_in_heading(numbers.column.name)
+        if headed in CODES - COMMON_CODES:
             casting.table.reread("a rare currency in a heading")
-        said = numbers.currency.replace("", currency_in_heading(numbers.column.name))
+        if headed:
+            said = said.replace("", headed)
+        elif (said == "").all():
+            continue
         for sign in SHARED_SIGNS.keys() & set(said.unique()):
             context = currency.replace("", reporting)
             said = said.mask((said == sign) & context.isin(SHARED_SIGNS[sign]), context)

@@ -69,6 +69,9 @@ def _restarts(postings: pd.DataFrame) -> bool:
         # A later posting for a few events is usual. A second series has most of its numbers again.
         if len(sizes) < 2 or sizes.median() < 3 or again < 0.5 * (len(firsts) - sizes.max()):
             continue
+        spans = firsts.groupby("group")["number"].agg(["min", "max"]) - number.min()
+        if (spans["min"] > spans["max"] / 4).mean() > 0.25:  # They begin higher and higher.
+            continue
         ranks = firsts.groupby("group")[["number", "date"]].rank(pct=True)
         if (ranks["number"] - ranks["date"]).abs().mean() < 0.15:  # A third, if unrelated.
             return True

@@ -73,7 +73,7 @@ def net_losses(postings: pd.DataFrame, account: Account) -> pd.DataFrame:
         amount=postings["amount"] + postings["provision"] - postings["recovery"],
         size=postings["amount"].abs() + postings["provision"].abs() + postings["recovery"].abs(),
     )
-    further = postings.duplicated("event")
+    further = postings.duplicated("event") if _has_ids(postings) else np.zeros(len(postings), bool)
     labels = [
         "event_id",
         "file",
@@ -89,7 +89,14 @@ def net_losses(postings: pd.DataFrame, account: Account) -> pd.DataFrame:
     losses["amount"] = losses["amount"].mask(
         losses["amount"].abs() < _CANCELLED * losses["size"], 0
     )
-    return losses.sort_values("date", kind="stable", ignore_index=True)
+    # There are few distinct days, and NumPy sorts small integers in linear time.
+    ranks, days = pd.factorize(losses["date"], sort=True)
+    order = np.argsort(ranks.astype(np.min_scalar_type(len(days))), kind="stable")
+    return losses.take(order).reset_index(drop=True)
+
+
+def _has_ids(postings: pd.DataFrame) -> bool:
+    return bool((postings["event_id"] != "").any())
 
 
 def _cells(postings: pd.DataFrame, account: Account) -> pd.DataFrame:

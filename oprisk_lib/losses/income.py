@@ -29,8 +29,8 @@ from oprisk_lib.losses.income_layout import Entry, Meaning, Sheet, read_sheet
 from oprisk_lib.losses.taxonomy import BUSINESS_LINES, UNASSIGNED
 from oprisk_lib.reading.dialect import Dialect, TableFile, Text
 from oprisk_lib.reading.files import read_table
-from oprisk_lib.reading.records import require_currency
-from oprisk_lib.reading.scales import SCALES
+from oprisk_lib.reading.records import check_stated_unit, require_currency
+from oprisk_lib.reading.scales import SCALES, scales_in_title
 from oprisk_lib.reading.table import OpenQuestionError, Source, Table
 from oprisk_lib.reading.text import quote, tidy
 from oprisk_lib.reading.totals import TOTAL_WORD
@@ -139,6 +139,7 @@ def read_income(settings: RegulatorySettings, currency: str | None = None) -> In
     groups = {name: [e for e in entries if e.year in years] for name, entries in groups.items()}
     used = [entry for entry in used if entry.year in years]
     scale, sign = _scale(table, sheet, used, settings.scale), _expense_sign(table, groups)
+    check_stated_unit(table, table.columns, scale, currency)
 
     figures = pd.DataFrame(
         [[_total(table, entries, year, own) for year in years] for entries in groups.values()],
@@ -286,9 +287,12 @@ def _scale(table: Table, sheet: Sheet, entries: Sequence[Entry], stated: str | N
         return stated
     if sheet.scales or all(entry.scales for entry in entries):
         return written.pop()
+    titled = set().union(*map(scales_in_title, table.titles))
+    if len(titled | written) == len(titled) == 1:
+        return titled.pop()
     raise OpenQuestionError(
-        f"The headings of {table.name} do not give the scale of all its amounts; titles above "
-        "them are not read. Set regulatory.scale to units, thousands, millions or billions.",
+        f"The titles and headings of {table.name} do not give one scale for all its amounts. Set "
+        "regulatory.scale to units, thousands, millions or billions.",
         "regulatory.scale",
         list(SCALES),
     )

@@ -25,8 +25,9 @@ from oprisk_lib.reading.layout import footnotes, repeated_headers
 from oprisk_lib.reading.numbers import read_numbers
 from oprisk_lib.reading.records import is_remark
 from oprisk_lib.reading.scales import currency_in, is_unit, scales_in
-from oprisk_lib.reading.table import Column, Table
+from oprisk_lib.reading.table import Column, Table, matches
 from oprisk_lib.reading.text import quote, tidy
+from oprisk_lib.reading.totals import STATISTIC
 
 _NO_YEAR = "not a year such as 2018, FY2018 or 31/12/2018"
 
@@ -77,6 +78,7 @@ def read_sheet(table: Table, known: Meaning) -> Sheet:
     lone = np.array([len(cells) == 1 for cells in rows])
     # A business line or a year without figures is missing. It is not a heading or a footnote.
     kept = [is_line(known(name)) for name in names] | _has_year(when, len(table))
+    unit_rows |= matches(table.columns[0].text, STATISTIC)
     data = ~repeated_headers(table) & ~unit_rows & (~(lone | footnotes(table)) | kept)
 
     problems = Problems(table)

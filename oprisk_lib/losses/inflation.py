@@ -65,7 +65,7 @@ def read_indexation(
     reference = np.datetime64(settings.reference) if settings.reference else last
     months = np.arange(first, last + 1).astype(int)
     levels = _levels(series, np.append(months, reference.astype(int)) // series.months, account)
-    _, period = np.unique(months // max(loss_months, 1), return_inverse=True)
+    _, period = np.unique((months - window.year_end) // max(loss_months, 1), return_inverse=True)
     mean_levels = np.bincount(period, levels[:-1]) / np.bincount(period)
     return Indexation(str(reference), first, levels[-1] / mean_levels[period])
 

@@ -111,8 +111,9 @@ def _read_table(
     ids = read_event_ids(casting, problems) if "event_id" in cast else nothing
     # In a history of several tables, the rest of an event may be in another.
     is_part = max(len(settings.files), len(settings.sheet or [])) > 1
-    shared = ((ids != "") & ids.duplicated(keep=False)).to_numpy() & ("event_id" in cast)
-    linked = (ids != "").to_numpy() if is_part else shared
+    has_id = (ids != "").to_numpy()
+    shared = has_id & (has_id.any() and ids.duplicated(keep=False).to_numpy())
+    linked = has_id if is_part else shared
     netting = Netting(casting, numbers, settings, problems, wanted)
     refuse_misleading_signs(casting, netting.lone_amounts(), linked)
     parts = netting.parts(linked)

@@ -198,6 +198,19 @@ def _day_numbers(
     return {position: _certain(min(day, last).item()) for position, day in days.items()}
 
 
+def _last_year(text: str) -> int | None:
+    """The year in which 2008-09 or 2019/20 ends."""
+    found = _SPLIT_YEAR.fullmatch(text)
+    if not found or (int(found[1]) + 1) % 100 != int(found[2]) % 100:
+        return None
+    return (_day(found[1], 1) or _EXCEL_EPOCH).year + 1
+
+
+def is_financial_year(text: str) -> bool:
+    found = _NAMED_YEAR.fullmatch(text)
+    return bool(_last_year(text) or (found and found[1]))
+
+
 def _financial_years(
     table: Table,
     column: Column,
@@ -210,16 +223,17 @@ def _financial_years(
     is_fiscal = re.search(_FISCAL, words(column.name)) is not None
     ends = {}
     for position, text in enumerate(texts):
-        if found := _SPLIT_YEAR.fullmatch(text):
-            if (int(found[1]) + 1) % 100 == int(found[2]) % 100:
-                ends[position] = (_day(found[1], 1) or _EXCEL_EPOCH).year + 1
+        if last := _last_year(text):
+            ends[position] = last
         elif (found := _NAMED_YEAR.fullmatch(text)) and (found[1] or (is_fiscal and year_end)):
             ends[position] = (_day(found[2], 1) or _EXCEL_EPOCH).year
     used = [position for position in ends if in_use[position]]
+    if not used:
+        return {}
     # Among months, 2008-09 is September.
     months = [at for at, text in enumerate(texts) if in_use[at] and _parse(text).months == 1]
     is_month = len(used) == 1 and used == months and not is_fiscal and not year_end
-    if not used or is_month or set(months) - set(used):
+    if is_month or set(months) - set(used):
         return {}
     if year_end is None:
         message = (

@@ -57,7 +57,7 @@ def read_delimited(data: bytes, source: Source, named: Collection[str]) -> Table
     short = body.lengths < named_width
     is_ragged = short.any() and _only_leave_out_blanks(body, short, separator, data)
     if is_ragged:
-        is_usual = (body.lengths <= named_width) | is_usual
+        is_usual |= (body.lengths > 1) & (body.lengths <= named_width)
     table = Table(
         source,
         source.name,

@@ -22,6 +22,7 @@ _MEASURE = re.compile(r"(?i)(in |en )?[(\[]?(in |en )?(%|per ?cent)[)\]]?|.{0,30
 _LAYOUT = re.compile(
     r"(?i)[(\[].*[)\]]|[ymdtja]{1,4}([-/. ][ymdtja]{1,4}){1,2}( hh.*)?|y{4}(mm)?(dd)?"
     r"|date(time)?|text|string|number|numeric|decimal|float\d*|int(eger|\d*)|currency"
+    r"|(in |per )?(years?|days?)"
 )
 # What a row above the names can say that changes the meaning of a column under it.
 _QUALIFIERS = (

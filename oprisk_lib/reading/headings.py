@@ -127,7 +127,7 @@ def is_familiar(heading: str) -> bool:
 def could_be_money(heading: str) -> bool:
     is_other = says(heading, "not money", "duration", "date", "event_id")
     is_other |= says(heading, "recovery") and says(heading, "cost of recovery")
-    return not is_other and not {"%", "?", "#"} & set(heading)
+    return not is_other and not {"%", "?"} & set(heading)
 
 
 def money_role(heading: str) -> str | None:

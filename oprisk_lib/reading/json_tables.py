@@ -51,12 +51,13 @@ def read_json(data: bytes, source: Source) -> tuple[pd.DataFrame, list[str]]:
 
 
 def _decode(text: str) -> Any:
-    """One value, or the list of those that follow each other."""
+    """One value, or the list of records that follow each other."""
     values, at, space = [], 0, re.compile(r"\s*")
     while (at := space.match(text, at).end()) < len(text):  # type: ignore[union-attr]
         value, at = _DECODER.raw_decode(text, at)
         values.append(value)
-    return values if len(values) > 1 else values[0]
+    is_record = isinstance(values[0], dict) and _all(values[0].values(), str | Decimal)
+    return values if len(values) > 1 or is_record else values[0]
 
 
 def _flat(record: dict[str, Any], prefix: str = "") -> dict[str, Any]:

@@ -18,10 +18,13 @@ _REMARK = re.compile(r"(?i)\D*:|source|note|fuente|fonte|quelle|(generated|expor
 def repeated_headers(table: Table) -> np.ndarray:
     """Where paged or joined exports print the column names again, or a rule under them."""
     named = [column for column in table.columns if column.own]
-    same = [
-        (column.text == column.own).to_numpy() | matches(column.text, _RULE) for column in named[:3]
-    ]
-    rows = np.sum(same, axis=0) >= 2 if same else np.zeros(len(table), dtype=bool)
+    hits = np.zeros(len(table), dtype=int)
+    for position, column in enumerate(named[:3]):
+        # Two of the first three must match, so the last is needed only where another does.
+        among = hits > 0 if position == min(len(named), 3) - 1 else slice(None)
+        text = column.text[among]
+        hits[among] += (text == column.own).to_numpy() | matches(text, _RULE)
+    rows = hits >= 2
     for row in np.flatnonzero(rows).tolist():  # A loss may have dashes for its first fields.
         cells = zip(table.row(row), table.columns, strict=True)
         rows[row] = not any(is_value(cell) and cell != column.own for cell, column in cells)

@@ -78,7 +78,10 @@ def read_numbers(
 
 @dataclass(frozen=True)
 class _Spelling:
-    """A column's cells, split into sign, currency and digits. `fits` is by decimal mark."""
+    """A column's cells, split into sign, currency and digits. `fits` is by decimal mark.
+
+    Most cells are `plain`, as 1250 or 12,50 are, and need none of the slower patterns.
+    """
 
     column: Column
     digits: pd.Series
@@ -86,13 +89,16 @@ class _Spelling:
     currency: pd.Series
     fits: dict[str, np.ndarray]
     factors: np.ndarray
+    plain: np.ndarray
 
     @classmethod
     def of(cls, column: Column, suffixes: bool) -> "_Spelling":
         digits = column.text
         negative = np.zeros(len(digits), dtype=bool)
         currency = pd.Series("", index=digits.index, dtype="str")
-        dressed = ~matches(digits, "[0-9.,]*") & ~column.blank
+        plain = matches(digits, "[0-9]+(?:[.,][0-9]{1,2})?")
+        dressed = ~plain & ~column.blank
+        dressed[dressed] = ~matches(digits[dressed], "[0-9.,]*")
         factors = np.ones(len(digits))
         if dressed.any():
             digits = digits.copy()
@@ -100,15 +106,20 @@ class _Spelling:
                 factors[scaled] = digits[scaled].str.extract(_SUFFIXED)[1].map(factor_of)
                 digits[scaled] = digits[scaled].str.replace(_SUFFIXED, r"\1", n=1, regex=True)
             digits[dressed], negative[dressed], currency[dressed] = _undress(digits[dressed])
-        fits = {mark: matches(digits, grammar) for mark, grammar in _GRAMMARS.items()}
-        return cls(column, digits, negative, currency, fits, factors)
+        fits = {}
+        for mark, other in (".,", ",."):
+            fits[mark] = plain & ~digits.str.contains(other, regex=False).to_numpy()
+            fits[mark][~plain] = matches(digits[~plain], _GRAMMARS[mark])
+        return cls(column, digits, negative, currency, fits, factors, plain)
 
     def read(self, decimal: str) -> Numbers:
         typed = np.broadcast_to(self.column.typed, len(self.digits))
         values = np.full(len(self.digits), np.nan)
         for mark, rows in ((".", typed), (decimal, ~typed)):
             rows = rows & self.fits[mark]
-            bare = self.digits[rows].str.replace(f"[^0-9eE+{mark}-]", "", regex=True)
+            bare = self.digits[rows]
+            if not self.plain[rows].all():
+                bare = bare.str.replace(f"[^0-9eE+{mark}-]", "", regex=True)
             values[rows] = bare.str.replace(",", ".").astype("float64[pyarrow]").to_numpy(float)
         values[values > _LARGEST] = np.nan
         is_scaled = self.factors != 1
@@ -140,7 +151,8 @@ def _decide_mark(
     for spelling in spelled:
         written = counts & ~np.asarray(spelling.column.typed)
         point, comma = spelling.fits["."] & written, spelling.fits[","] & written
-        doubt = point & comma & matches(spelling.digits, ".*[.,].*")
+        doubt = point & comma & ~spelling.plain
+        doubt[doubt] = matches(spelling.digits[doubt], ".*[.,].*")
         for kind, rows in ((".", point & ~comma), (",", comma & ~point), ("doubt", doubt)):
             if rows.any() and kind not in evidence:
                 name = quote(spelling.column.name)

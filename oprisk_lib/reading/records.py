@@ -1,7 +1,7 @@
 """A small table with one record a row, whose columns are the fields of a `Section`."""
 
 import re
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import replace
 from decimal import Decimal
 from pathlib import Path
@@ -14,14 +14,17 @@ from pydantic.fields import FieldInfo
 from oprisk_lib.errors import InputError
 from oprisk_lib.findings import Finding
 from oprisk_lib.formats import listing
+from oprisk_lib.reading import limits
 from oprisk_lib.reading.bad_rows import Problems, list_unreadable
 from oprisk_lib.reading.currency_codes import currency_in_heading, distinct_currencies
 from oprisk_lib.reading.dialect import Dialect
 from oprisk_lib.reading.files import read_table
-from oprisk_lib.reading.layout import footnotes, repeated_headers
+from oprisk_lib.reading.layout import set_aside
 from oprisk_lib.reading.numbers import read_numbers
+from oprisk_lib.reading.scales import currency_shown, scales_in_title, titled_currency
 from oprisk_lib.reading.table import Column, Source, Table, matches
 from oprisk_lib.reading.text import quote, tidy, words
+from oprisk_lib.reading.totals import STATISTIC, TOTAL_WORD
 from oprisk_lib.schema import S, Section, suggest
 
 _REMARKS = re.compile(
@@ -51,9 +54,8 @@ def read_records(
         named,
         lambda sheet: sum(_heading(column) in fields for column in sheet.columns),
     )
+    data = _record_rows(table)
     columns = _match_columns(table, fields, row)
-    lone_text = [matches(column.text, _FOOTNOTE) for column in table.columns]
-    data = ~repeated_headers(table) & ~(footnotes(table) & np.any(lone_text, axis=0))
     if not data.any():
         raise InputError(f"{table.name} has column names but no records. Add them.")
     cells = _read_cells(table, columns, row, data, currency)
@@ -71,6 +73,33 @@ def read_records(
     if faults:
         raise InputError("\n".join(dict.fromkeys(faults)))
     return records, table.findings
+
+
+def _record_rows(table: Table) -> np.ndarray:
+    """A lone cell may be a record that was left unfinished, so it must show what else it is."""
+    first = table.columns[0].text
+    lone_text = np.any([matches(column.text, _FOOTNOTE) for column in table.columns], axis=0)
+    aside = set_aside(table, groups=":" in first.iat[0])
+    aside["footnote"] &= lone_text
+    aside["total"] = matches(first, f"{TOTAL_WORD}|{STATISTIC}")
+    aside["total"][0] = False
+    return ~np.any(list(aside.values()), axis=0)
+
+
+def check_stated_unit(
+    table: Table, used: Sequence[Column], scale: str, currency: str | None
+) -> None:
+    """Titles and cell formats are often stale. One that contradicts the reading is reported."""
+    formats = {unit for column in used if column.shown is not None for unit in column.shown}
+    scales = set().union(*map(scales_in_title, [*table.titles, *formats])) - {scale}
+    currencies = {titled_currency(table.titles), *map(currency_shown, formats)} - {""}
+    is_foreign = len(distinct_currencies(currencies | {currency or ""})) > 1
+    if said := sorted(scales | (currencies if is_foreign else set())):
+        message = (
+            f"The titles or cell formats of {table.name} speak of {listing(said)}, but its "
+            f"amounts were read as {scale} of {currency or 'one currency'}."
+        )
+        table.findings.append(Finding.of("unit-contradicted", message))
 
 
 def require_currency(table: Table, marked: set[str], currency: str | None) -> None:
@@ -127,6 +156,8 @@ def _match_columns(
             )
         if name:
             columns[name] = column
+            longest = column.text.str.len().max()
+            limits.enforce_label(f"A cell in {quote(column.name)} of {table.name}", longest)
         elif not is_remark(column.name):
             nearest = suggest(words(column.name).replace(" ", "_"), row.model_fields)
             raise InputError(f"{table.name} has an unknown column {quote(column.name)}. {nearest}")
@@ -153,12 +184,18 @@ def _read_cells(
     ]
     problems, marked = Problems(table), set[str]()
     in_place = data & (table.misshapen == 0)
-    for name, numbers in zip(numeric, read_numbers(table, bare, in_place), strict=True):
+    for name, numbers in zip(
+        numeric, read_numbers(table, bare, in_place, suffixes=True), strict=True
+    ):
         column = columns[name]
         percent = matches(column.text, ".*%")
         read = ~np.isnan(numbers.values) & ~column.dash
         if not any(kind is str or isinstance(kind, str) for kind in kinds[name]):
             problems.add(~read & ~column.blank & ~column.dash, column, "not a number")
+        if (column.error & column.blank & data).any():
+            message = f"{table.name} has failed formulas, read as empty cells: "
+            message += f"{table.examples(column, column.error & data)}."
+            table.findings.append(Finding.of("error-cells", message, advice="Mend the formulas."))
         if "%" in column.name:
             problems.add(read & ~percent, column, "move the % from the heading to the cells")
         marked |= {currency_in_heading(column.name), *numbers.currency[data]}
@@ -171,6 +208,7 @@ def _read_cells(
     if frames := problems.frames(data):
         raise InputError(list_unreadable(frames, f"Correct them in {table.source.key}.file."))
     require_currency(table, marked, currency)
+    check_stated_unit(table, bare, "units", currency)
     return cells
 
 

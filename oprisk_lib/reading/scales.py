@@ -1,9 +1,18 @@
 """Words for the unit of an amount: thousands, millions and billions, and in what currency."""
 
 import re
+from collections.abc import Sequence
 from functools import lru_cache
+from itertools import pairwise
 
-from oprisk_lib.reading.currency_codes import COMMON_CODES, currency_in_heading
+from oprisk_lib.reading.currency_codes import (
+    CODES,
+    COMMON_CODES,
+    SHARED_SIGNS,
+    currency_code,
+    currency_in_heading,
+)
+from oprisk_lib.reading.headings import says
 from oprisk_lib.reading.text import words
 
 SCALES = {"units": 1.0, "thousands": 1e3, "millions": 1e6, "billions": 1e9}
@@ -54,6 +63,27 @@ def factor_of(text: str) -> float | None:
 
 def currency_in(text: str) -> str:
     return currency_in_heading(spaced(text))
+
+
+def currency_shown(unit: str) -> str:
+    """The currency in what a cell's format shows beside its number."""
+    code = currency_code(unit)
+    return code if code in CODES or code in SHARED_SIGNS else currency_in(unit)
+
+
+def scales_in_title(title: str) -> set[str]:
+    """A letter alone, as in 'Annex K', is a scale only beside a currency."""
+    parts = [part.strip("()[],;:.") for part in title[:500].split()]
+    pairs = [pair for pair in map(" ".join, pairwise(parts)) if currency_in(pair) and is_unit(pair)]
+    rest = title if is_unit(title) else re.sub(r"(?<![\w€$£])[^\W\d](?![\w€$£])(?! ?\d)", "", title)
+    return scales_in(rest).union(*map(scales_in, pairs))
+
+
+def titled_currency(titles: Sequence[str]) -> str:
+    """The one currency that titles such as 'All amounts in USD' state; else empty."""
+    stating = (title for title in titles if is_unit(title) or says(title, "currency", "in unit"))
+    stated = set(map(currency_in, stating)) - {""}
+    return stated.pop() if len(stated) == 1 else ""
 
 
 def is_unit(text: str) -> bool:

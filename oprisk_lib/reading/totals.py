@@ -18,7 +18,7 @@ _WORD = (
 )
 TOTAL_WORD = rf"(?i:[*= ]*(?:{_WORD})[*=: ]*)"
 _PHRASE = rf"{TOTAL_WORD}|(?i:(?:.* )?(?:{_WORD})(?:[ :].*)?)"
-_STATISTIC = (
+STATISTIC = (
     r"(?i:[*= ]*(?:average|avg|mean|median|count|number|min(?:imum)?|max(?:imum)?|largest|smallest"
     r"|st(?:andar)?d\.? ?dev\w*|variance|durchschnitt|mittelwert|anzahl|m[eé]dia(?:na|ne)?|promedio"
     r"|recuento|cuenta|contagem|m[aá]ximo|m[ií]nimo|moyenne|nombre|records|rows)"
@@ -95,7 +95,7 @@ def _statistics(table: Table, date: Column, undated: np.ndarray, data: np.ndarra
     at_foot = np.arange(len(table)) > np.flatnonzero(data & ~undated).max(initial=len(table))
     for column in table.columns if suspects.any() else ():
         among = suspects if column is date else suspects & at_foot & date.blank
-        found[among] |= matches(column.text[among], _STATISTIC)
+        found[among] |= matches(column.text[among], STATISTIC)
     if found.any():
         table.reread("rows of statistics")
     return found

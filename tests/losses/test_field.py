@@ -1,6 +1,7 @@
 """Invented files, each with a fault that real exports have, and the result that is right."""
 
 import json
+import re
 from pathlib import Path
 
 import pytest
@@ -33,3 +34,18 @@ def test_field_file(case, monkeypatch):
     for key in (case.keys() & summary.keys()) - {"total", "findings"}:
         assert summary[key] == case[key]
     assert set(case.get("findings", [])) <= {finding["id"] for finding in summary["findings"]}
+
+
+@pytest.mark.parametrize(
+    "case", [case for case in CASES if "error_mentions" in case], ids=lambda case: case["file"]
+)
+def test_a_refusal_names_a_setting_and_spares_a_study_of_format_1(case, monkeypatch):
+    monkeypatch.chdir(FIELD)
+    try:
+        summary_of(case)
+    except InputError as error:
+        assert re.search(r"\bdata\.\w+", str(error))
+        # These were refused by every release.
+        if not case["file"].startswith(("year-first", "rate-heading", "index-many", "json")):
+            levels = {finding["level"] for finding in summary_of(case, "format=1")["findings"]}
+            assert "serious" in levels

@@ -126,7 +126,7 @@ def test_labels():
     ("text", "settings", "message"),
     [
         ("Item,2016,2017,2018\n" + GROSS, {}, "Set regulatory.scale"),
-        ("In EUR m\nItem,2016,2017,2018\n" + GROSS, {}, "titles above them are not read"),
+        ("Income\nItem,2016,2017,2018\n" + GROSS, {}, "Set regulatory.scale"),
         (f"Item,2016,2017,2018\n{GROSS}Earning assets (bn),1,1,1\n", {}, "Set regulatory.scale"),
         (LINES + "Earning assets (bn),1,1,1\n", {}, "in billions and millions"),
         (LINES, {"scale": "thousands"}, "scale is thousands, but income.csv says millions"),
