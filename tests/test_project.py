@@ -26,7 +26,7 @@ LAYERS = [
 # None of these draws, runs a notebook or reads a command line.
 NUMERICAL_LIBRARIES = {
     *("numpy", "scipy", "numba", "pandas", "pydantic", "distributed"),
-    *("pyarrow", "python_calamine", "charset_normalizer", "yaml", "iso_4217", "babel"),
+    *("pyarrow", "python_calamine", "xlrd", "charset_normalizer", "yaml", "iso_4217", "babel"),
     *(sys.stdlib_module_names - {"argparse", "getopt", "optparse", "tkinter", "turtle"}),
 }
 
