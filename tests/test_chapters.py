@@ -31,6 +31,7 @@ data: {file: losses.csv, threshold: 1000}
 fit_tests: {replicates: 99}
 sensitivity: {replicates: 39}
 simulation: {years: 20000}
+report: {commentary: words.md}
 """
 (_, OVERLAY) = re.findall(
     "```python\n(.*?)```", (ROOT / "docs/notebooks.md").read_text("utf-8"), re.S
@@ -67,6 +68,7 @@ def overlaid(oprisk, write_losses, tmp_path_factory):
     write_losses(home / "losses.csv", np.random.default_rng(2).lognormal(8, 1.5, 700))
     study = home / "study.yml"
     study.write_text(STUDY)
+    (home / "words.md").write_text("# Scope\nThe parent bank.\n# model-override\nApproved in May.")
     assert oprisk("init", study, "--out", home).returncode == 0
     add_chapter(home / "notebooks" / "03b_overlay.ipynb", OVERLAY)
     done = oprisk("run", study, "--out", home / "run")
@@ -96,6 +98,16 @@ def test_the_reason_is_printed_and_the_report_speaks_of_distributions(overlaid):
     assert text.count(reason) >= 3 and reason in " ".join(overlaid.done.stdout.split())
     assert re.findall(r".{20}\b[Ll]aws?\b", text) == []
     assert text.index("value at risk") < text.index(reason)
+
+
+def test_the_banks_words_are_kept_with_the_run_and_printed(overlaid):
+    words = (overlaid.run / "inputs" / "words.md").read_bytes()
+    assert words == (overlaid.home / "words.md").read_bytes()
+    page = BeautifulSoup((overlaid.run / "report.html").read_text("utf-8"), "html.parser").main
+    assert page.select_one("#section-1-1").find_next("p").text == "The parent bank."
+    response = page.find("h3", string="model-override (warning)").find_next("blockquote")
+    assert response.text.strip() == "Approved in May."
+    assert "Already raised: +100%." in page.select("table")[1].text
 
 
 def test_the_manual_speaks_of_distributions():

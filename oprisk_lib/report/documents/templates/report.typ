@@ -190,7 +190,11 @@
 #set page(
   header: context {
     set text(8.5pt, fill: quiet)
-    let chapters = query(heading.where(level: 1)).filter(it => it.location().page() <= here().page())
+    // The chapter that the page opens with, and not one that begins further down it.
+    let chapters = query(heading.where(level: 1)).filter(it => {
+      let (page, y) = it.location().position()
+      page < here().page() or (page == here().page() and y < 3.5cm)
+    })
     let chapter = if chapters == () { "" } else {
       titles.at(chapters.len() - 1, default: "")
     }
