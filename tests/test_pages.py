@@ -140,7 +140,7 @@ def overview(count=40, interval=(3.9e9, math.inf, 0.9), names=NAMES):
     totals = np.geomspace(1e6, 1e9, count)
     years = pd.DataFrame({"total": totals, "complete": True}, range(2020 - count, 2020))
     shares = pd.Series(1 / len(names), sorted(names, key=len, reverse=True))
-    return summary.overview(years, 4e9, interval, shares, EUROS)
+    return summary.overview(years, 4e9, interval, shares, EUROS, is_low=count > 30)
 
 
 def short_overview():

@@ -204,6 +204,7 @@ def chapter(tmp_path, monkeypatch):
             plan=SimpleNamespace(history=make_history()),
             money=run.money,
             level=0.999,
+            results={},
             measures=SimpleNamespace(car=90e6),
             adjustments=SimpleNamespace(adjusted_car=adjusted_car),
         )

@@ -16,6 +16,8 @@ from oprisk_lib.runs.run import Run
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
+FEW_FINDINGS = 3
+
 
 class Summary:
     """Each sentence has a bounded length, so that the page holds them all."""
@@ -66,7 +68,8 @@ class Summary:
         shares = cells[cells > 0] / (car or 1)
         shares.index = pd.Index([cell_title(cell) for cell in shares.index])
         years = by_year(self._work.plan.history)
-        return figures.summary.overview(years, car, interval, shares, self._money)
+        is_crowded = len(self._worst.table.frame) > FEW_FINDINGS
+        return figures.summary.overview(years, car, interval, shares, self._money, is_crowded)
 
     def describe_basis(self) -> str:
         work, history = self._work, self._work.plan.history

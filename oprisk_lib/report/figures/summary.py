@@ -9,7 +9,7 @@ from oprisk_lib import formats
 from oprisk_lib.formats import Money
 from oprisk_lib.report.figures import style
 
-HEIGHT, MOST_BARS, MOST_YEARS = 2.7, 7, 6
+MOST_YEARS = 6  # That are labelled.
 FLATTENED = 30  # Times the worst year. Beyond that, only a log scale shows the years.
 
 
@@ -19,13 +19,18 @@ def overview(
     interval: tuple[float, float, float] | None,
     shares: pd.Series,
     money: Money,
+    is_low: bool = False,
 ) -> Figure:
-    """`interval` is its two ends and its confidence. `shares` of capital go by their labels."""
+    """`interval` is its two ends and its confidence. `shares` of capital go by their labels.
+
+    One that `is_low` leaves more of the page to the findings.
+    """
+    height, most = (2.0, 5) if is_low else (2.7, 7)
     if len(shares) > 1:
-        figure, (axes, beside) = style.new_figure(HEIGHT, 1, 2)
-        _shares(beside, shares)
+        figure, (axes, beside) = style.new_figure(height, 1, 2)
+        _shares(beside, shares, most)
     else:
-        figure, axes = style.new_figure(HEIGHT)
+        figure, axes = style.new_figure(height)
     _capital(axes, years, car, interval, money)
     style.legend(figure, axes)
     return figure
@@ -64,7 +69,7 @@ def _capital(
         label = f"{formats.level(confidence)} interval"
         axes.bar(at, end - start, 0.05 * span, start, label=label, **style.LIGHT)
         # An end that lies near capital is written a line away from it.
-        line, middle = 0.085 * (top - bottom), labels[0][0]
+        line, middle = 0.1 * (top - bottom), labels[0][0]
         upper = formats.amount(high, 3) if np.isfinite(high) else "no limit"
         labels += [(min(start, middle - line), formats.amount(low, 3), "normal")]
         labels += [(max(end, middle + line), upper, "normal")]
@@ -83,9 +88,9 @@ def _capital(
         style.amount_axis(axes.yaxis, label)
 
 
-def _shares(axes: Axes, shares: pd.Series) -> None:
+def _shares(axes: Axes, shares: pd.Series, most: int) -> None:
     ranked = shares.sort_values(ascending=False, kind="stable")
-    shown = ranked if len(ranked) <= MOST_BARS else ranked.iloc[: MOST_BARS - 1]
+    shown = ranked if len(ranked) <= most else ranked.iloc[: most - 1]
     labels, values = list(shown.index), list(shown)
     if others := len(ranked) - len(shown):
         labels, values = [*labels, f"The other {others}"], [*values, ranked.iloc[-others:].sum()]

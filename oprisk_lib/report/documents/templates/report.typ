@@ -121,7 +121,7 @@
   }
   let sized(factor) = block(width: text-width / factor, close)
   let room = text-height - 40pt
-  let factor = (1, 0.95, 0.9, 0.85, 0.8).find(it => it * measure(sized(it)).height < room)
+  let factor = (1, 0.95, 0.9, 0.85, 0.8, 0.75, 0.7).find(it => it * measure(sized(it)).height < room)
   if factor in (none, 1) { close } else { scale(factor * 100%, reflow: true, sized(factor)) }
 }
 
