@@ -32,6 +32,7 @@ from oprisk_lib.report.documents.pdf import write_pdf
 from oprisk_lib.report.documents.word import write_word
 from oprisk_lib.report.documents.workbook import write_workbook
 from oprisk_lib.runs import chapters, digest, execution, pipeline, results
+from oprisk_lib.runs.inputs import copy_inputs
 from oprisk_lib.runs.stored import open_run
 
 pytestmark = pytest.mark.xdist_group("verify")
@@ -236,6 +237,16 @@ def test_what_moves_the_digest(run, file, old, new, moves):
     before = open_run(run).manifest.digest
     replace(run / file, old, new)
     assert (digest.run_digest(run, digest.hash_folder(run)) != before) == moves
+
+
+def test_digest_covers_the_banks_own_words(sealed, tmp_path):
+    (words := tmp_path / "words.md").write_text("# Purpose\n\nTo set limits.")
+    study = load_study(sealed / "study.yml", [f"report.commentary={words}"])
+    copy_inputs(study, None, run := tmp_path / "run")
+    shutil.copy(sealed / "results.json", run)
+    before = digest.run_digest(run, digest.hash_folder(run))
+    replace(run / "inputs/words.md", "set limits", "pay dividends")
+    assert digest.run_digest(run, digest.hash_folder(run)) != before
 
 
 def test_library_hash_follows_the_source_and_nothing_else(tmp_path, monkeypatch):

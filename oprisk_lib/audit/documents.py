@@ -78,7 +78,7 @@ def _page(path: Path) -> Iterator[str]:
 def _from_html(html: str) -> str:
     """All the text but the code, in whatever element it stands."""
     page = parse(html)
-    for folded in page.select("details.code > pre"):
+    for folded in page.select("details.code:not([open]) > pre"):
         folded.decompose()
     for formula in page.select("math"):  # As typed, since its MathML varies with pandoc's version.
         formula.replace_with("".join(tex.get_text() for tex in formula.select("annotation")))

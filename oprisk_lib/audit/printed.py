@@ -56,8 +56,9 @@ def compare_documents(
             comparison.not_compared.append(f"{file}: its pictures and layout, which vary here")
 
     sealed = {chapters.chapter_name(Path(name)): notebook for name, notebook in stored.items()}
-    for name, chapter in zip(stored, sealed, strict=True):
-        file, both = f"{NOTEBOOKS}/{name}", (sealed[chapter], executed[chapter])
+    for name, notebook in stored.items():
+        chapter = chapters.chapter_name(Path(name))
+        file, both = f"{NOTEBOOKS}/{name}", (notebook, executed[chapter])
         if chapter == MOVEMENT and comparison.largest_gap:
             comparison.not_compared.append(f"{file}: its text, but for the headline figures")
             continue
