@@ -63,8 +63,7 @@ def run_study(
     with _held_still(notebooks or chapters.find_chapters()) as notebooks:
         with Step(f"Reading {source.name}", console):
             check_commentary(study, notebooks)
-            history = check_inputs(study)
-            study = fixed_in_time(study, history)
+            study = fixed_in_time(study, check_inputs(study))
         started, environment = manifest.now(), _environment(notebooks, console)
         with building(out) as folder:
             copy_inputs(study, source, folder)
