@@ -71,7 +71,7 @@ REQUIREMENTS = (
         "Their scaling has statistical support",
         "Partly. A size exponent can be fitted (Data). A stated factor is only flagged.",
     ),
-    Requirement(25, "e", "The scaling is consistent over time, and reviewed"),
+    Requirement(25, "e", "External scaling is consistent over time, and reviewed"),
     Requirement(
         26,
         "abcg",
@@ -127,7 +127,7 @@ REQUIREMENTS = (
         "Losses with one root cause count as one",
         "Partly. Rows that share an event id are joined (Data). The bank assigns the ids.",
     ),
-    Requirement(29, "i", "Exceptions to that grouping are justified"),
+    Requirement(29, "i", "Exceptions to grouping by root cause are justified"),
     Requirement(
         29,
         "j",
@@ -144,7 +144,7 @@ REQUIREMENTS = (
     Requirement(
         30,
         "b",
-        "Their data are homogeneous, independent and stationary",
+        "A category's data are homogeneous, independent and stationary",
         "Partly. Validation tests the last two.",
     ),
     Requirement(
