@@ -206,6 +206,7 @@ def told(results, *findings, units=1):
         ("external-lowers-capital", {}, "Already lowered: −25%."),
         ("model-override", {}, "Already raised: +100%."),
         ("capital-under-worst-year", {}, "May be too low: +5.0% to cover that year."),
+        ("approaches-disagree", {}, "Either way: −60% as one whole"),
         ("tail-misfit", {}, "May be too high; size not measured."),
         ("unexpected-loss-only", {}, "No effect."),
     ],
@@ -217,6 +218,7 @@ def test_an_effect_has_the_size_that_the_run_measured_or_none(name, results, eff
         "sensitivity": {"cases": found},
         "steps": [{"title": title, "car": car} for title, car in steps.items()],
         "worst_year": 105,
+        "top_down": [{"car": 32}, {"car": 80}],
     }
     assert told(known, Finding(name, "warning", "Words.", ""))[1][0].startswith(effect)
 

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Iterable, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 from oprisk_lib import formats
@@ -21,6 +21,7 @@ _DIRECTIONS = {
     "lowered": "Already lowered",
 }
 _LIGHT_IF_SERIOUS = ("tail-misfit", "shared-tail-contradicted")
+_OTHER_VIEWS = ("approaches-disagree", "cascade-differs")  # Neither figure corrects the other.
 _ALLOWED_FOR = {
     "trend": "at the latest rate of losses",
     "size-trend": "at the latest size of losses",
@@ -105,6 +106,8 @@ class Effects:
         if id in _LIGHT_IF_SERIOUS:
             return Effect("low" if alike[0].level == "serious" else "high")
         measured = self._of_units(id, {one.unit for one in alike}) or self._of_whole(id)
+        if measured and measured.direction != "none" and id in _OTHER_VIEWS:
+            return replace(measured, direction="either")
         return measured or Effect(entry.effect if entry else None)
 
     def weight(self, alike: Sequence[Finding]) -> float:
