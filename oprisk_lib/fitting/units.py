@@ -12,6 +12,7 @@ import pandas as pd
 from oprisk_lib import formats
 from oprisk_lib.distributions import Array, Counts, Severity
 from oprisk_lib.errors import concerning
+from oprisk_lib.findings import Finding
 from oprisk_lib.fitting.candidates import Tails, search_tails, severity_candidates
 from oprisk_lib.fitting.evidence import View, informed
 from oprisk_lib.fitting.pooling import WeighedTails, weigh_together
@@ -76,6 +77,7 @@ class UnitOfMeasure(Shown):
     counted_to: pd.Timestamp | None = None
     views: tuple[View, ...] = ()
     year_end: int = 12
+    exposure_findings: tuple[Finding, ...] = ()
 
     @property
     def name(self) -> str:

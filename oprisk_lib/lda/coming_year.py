@@ -75,6 +75,7 @@ class ComingYear(Result):
 
     def _findings(self) -> Iterator[Finding]:
         plan = self._work.plan
+        yield from dict.fromkeys(f for unit in plan.fitted.values() for f in unit.exposure_findings)
         for name in self._unsteady:
             found = rates.rate_findings(plan.fitted[name], self._figures[name], self._money)
             yield from about(name, found)

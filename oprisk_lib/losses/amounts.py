@@ -7,7 +7,7 @@ import pandas as pd
 
 from oprisk_lib.findings import Finding
 from oprisk_lib.formats import listing
-from oprisk_lib.losses.columns import MONEY_ROLES, Casting, is_share
+from oprisk_lib.losses.columns import MONEY_ROLES, Casting, is_share, names_scale
 from oprisk_lib.reading.bad_rows import Problems
 from oprisk_lib.reading.headings import says
 from oprisk_lib.reading.numbers import Numbers, read_numbers
@@ -123,13 +123,15 @@ def _check_scales(casting: Casting, columns: list[Column]) -> None:
     table, loss = casting.table, casting.loss_column()
     places = {f"Column {quote(loss.name)}": _scales(loss)}
     places |= {f"The text {quote(title)}": scales_in_title(title) for title in table.titles}
-    for column in casting.candidates(lambda one: says(one.name, "scale")):
+    for column in casting.candidates(names_scale):
         if column.text[~column.blank].nunique() == 1 and holds_scales(column):
             places[f"Column {quote(column.name)}"] = scales_in(column.sample[0])
     places = {place: scales for place, scales in places.items() if scales - {"units"}}
-    if places or says(loss.name, "multiple"):
+    vague = [f"The text {quote(one)}" for one in table.titles if says(one, "other multiple")]
+    vague += [f"Column {quote(loss.name)}"] * says(loss.name, "multiple", "other multiple")
+    if places or vague:
         message = (
-            f"{next(iter(places), f'Column {quote(loss.name)}')} of {table.name} speaks of "
+            f"{[*places, *vague][0]} of {table.name} speaks of "
             "thousands or millions. The amounts were read as written, so the threshold and every "
             "result are in that unit."
         )

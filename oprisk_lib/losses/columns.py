@@ -58,6 +58,9 @@ class Casting:
     def loss_column(self) -> Column:
         return self.cast.get("amount") or self.cast["gross"]
 
+    def after_loss(self) -> list[Column]:
+        return self.table.columns[self.table.columns.index(self.loss_column()) + 1 :][:1]
+
     def candidates(self, *tests: Test) -> list[Column]:
         """The free columns with content that pass the first test that any passes."""
         free = [column for column in self.table.columns if column not in self.cast.values()]
@@ -188,11 +191,7 @@ def cast_losses(table: Table, settings: DataSettings) -> Casting:
     _cast_scale(casting)
     # Beside 'Loss (EUR)', a currency column tells what the loss was before it was converted.
     if currency_in_heading(casting.loss_column().name) not in CODES:
-        casting.detect(
-            "currency",
-            _is_named_currency,
-            holds_currencies,
-        )
+        casting.detect("currency", _is_named_currency, holds_currencies)
         _cast_rare_currencies(casting, settings)
     if "country" in (*settings.include, *settings.exclude):
         casting.detect("country", lambda column: says(column.name, "country"))
@@ -262,6 +261,8 @@ def _cast_date(casting: Casting, settings: DataSettings) -> None:
             f"No column of {casting.table.name} is named as the {basis} date, which "
             f"data.date_basis asks for. {casting.table.column_names()} Set data.columns.date."
         )
+    if any(says(column.name, "bare date") for column in dated):
+        dated = [column for column in dated if not says(column.name, "valuation")]
     casting.require("date", lambda column: column in on_basis, lambda column: column in dated)
     casting.join_date_parts()
     empty = [
@@ -307,8 +308,9 @@ def _cast_money(casting: Casting) -> None:
     for role in ("recovery", "insurance_recovery", "provision"):
         casting.detect(role, _plays(role))
     for cost in casting.candidates(lambda column: says(column.name, "cost of recovery")):
-        if says(cost.name, "recovery") and "recovery" not in cast:
-            casting.table.reread(f"{quote(cost.name)} as a cost, and no recovery")
+        is_money = holds_numbers(cost) and not is_share(cost.name)
+        if says(cost.name, "recovery") and is_money and "recovery" not in cast:
+            casting.table.reread(f"{quote(cost.name)} as no recovery")
 
     def is_net(column: Column) -> object:
         return (
@@ -344,19 +346,24 @@ def _cast_money(casting: Casting) -> None:
         casting.require("amount", lambda column: column in amounts, _could_be_amount)
 
 
+def names_scale(column: Column) -> bool:
+    return says(column.name, "scale") and not says(column.name, "office")
+
+
 def _cast_scale(casting: Casting) -> None:
     """A column that gives each row a scale of its own, as K or M, nearest after the loss."""
-    columns, loss = casting.table.columns, casting.loss_column()
-    following = columns[columns.index(loss) + 1 :][:1]
+    loss, following = casting.loss_column(), casting.after_loss()
 
     def holds_scales(column: Column) -> bool:
-        is_near = says(column.name, "scale") or column in following
+        is_near = names_scale(column) or column in following
         scales = [cell for cell in column.sample if factor_of(cell) or cell in CODES]
         if not is_near or len(scales) < 0.8 * len(column.sample):
             return False
         cells = column.text[~column.blank].unique()[:20]
         factors = {factor_of(cell) for cell in cells}
-        is_borne_out = says(column.name, "scale") or len(factors - {None}) > 1
+        # Under a heading of their own, the letters B and M may be anything's initials.
+        is_plain = not column.own or loss.own in column.own or max(map(len, cells), default=0) > 2
+        is_borne_out = names_scale(column) or (is_plain and len(factors - {None}) > 1)
         varies = len(factors) > 1 or bool(column.blank.any())
         return is_borne_out and varies and factors != {None}
 

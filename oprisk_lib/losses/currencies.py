@@ -154,15 +154,14 @@ def _judge(rates: np.ndarray, code: str, reporting: str, is_fixed: bool, account
     if (possible := is_possible(rates, code, reporting)).all():
         return
     rate, key = rates[~possible][0], "data.fixed_rates" if is_fixed else "data.rates"
-    if not is_possible(1 / rates, code, reporting).all():
-        meaning = f"{code}: {reporting} per 100 {code}"
-        remedy = "If it is for several units, " + (
-            "divide it." if is_fixed else f"say so in data.rates.series, as {{{meaning}}}."
-        )
-    elif is_fixed:
-        remedy = f"It looks upside down: its inverse is {1 / rate:.6g}."
-    else:
-        remedy = "It looks upside down: check data.rates.quote."
+    meaning = f"{code}: {reporting} per 100 {code}"
+    remedy = "If it is for several units, " + (
+        "divide it." if is_fixed else f"say so in data.rates.series, as {{{meaning}}}."
+    )
+    if is_possible(1 / rates, code, reporting).all():
+        turn = f"its inverse is {1 / rate:.6g}" if is_fixed else "check data.rates.quote"
+        is_either = is_possible(rates / 100, code, reporting).all()
+        remedy = f"It looks upside down: {turn}." + f" {remedy}" * bool(is_either)
     account.find(
         "rate-implausible",
         f"By {key}, 1 {code} is worth {rate:.6g} {reporting}, far from any rate that it has had. "

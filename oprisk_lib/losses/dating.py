@@ -79,6 +79,8 @@ def _common_day(days: pd.DatetimeIndex, spacing: int, rows: int) -> str | None:
         return None
     if (days.days_in_month - days.day < _WORKING_DAYS).all():
         return "last working day"
+    if len({*days.day_of_week}) == 1 and (days.days_in_month - days.day < 7).all():
+        return f"last {days[0].day_name()}"
     if (days.day <= _WORKING_DAYS).all():
         return "first working day"
     return "same day" if np.ptp(days.day) <= 4 and rows >= 3 * len(days) else None

@@ -7,7 +7,7 @@ import numpy as np
 
 from oprisk_lib.findings import Finding
 from oprisk_lib.formats import plural
-from oprisk_lib.losses.columns import Casting, holds_numbers, is_share
+from oprisk_lib.losses.columns import Casting, holds_numbers, is_share, names_scale
 from oprisk_lib.losses.filters import YES
 from oprisk_lib.reading.dates import Dates
 from oprisk_lib.reading.headings import could_be_money, says
@@ -26,7 +26,7 @@ def table_doubts(
     yield from _marked_rows(casting, kept & (losses.values != 0))
     yield from _sums(casting, dates, kept)
     yield from _unused_scale(casting, kept)
-    yield from _percentages(casting, kept)
+    yield from _percentages(casting, losses, kept)
 
 
 def _error_cells(casting: Casting, kept: np.ndarray) -> Iterator[Finding]:
@@ -68,6 +68,8 @@ def _is_priced(column: Column) -> bool:
 
 def _marked_rows(casting: Casting, kept: np.ndarray) -> Iterator[Finding]:
     for column in casting.candidates(lambda one: says(one.name, "void", "status")):
+        if says(column.name, "not the loss"):
+            continue
         cells = column.text[kept].unique()[:1000].tolist()
         if says(column.name, "void of"):  # 'Duplicate of' holds another row's id.
             marks = column.text[kept & ~column.blank & ~column.dash].unique().tolist()
@@ -94,6 +96,9 @@ def _sums(casting: Casting, dates: Dates, kept: np.ndarray) -> Iterator[Finding]
     def counts_losses(column: Column) -> bool:
         """A single loss may have several claims, so a bare count needs another sign."""
         name = re.sub(r"^#", "number ", column.name)
+        is_serial = says(name, "serial") and (column.sample[:1] == ["1"] or kept.sum() > 30)
+        if says(name, "other losses") or (is_serial and column.text[kept].is_unique):
+            return False
         return says(name, "count of losses") or (says(name, "count") and (is_coarse or is_total))
 
     for column in casting.candidates(counts_losses):
@@ -111,12 +116,14 @@ def _sums(casting: Casting, dates: Dates, kept: np.ndarray) -> Iterator[Finding]
 
 
 def _unused_scale(casting: Casting, kept: np.ndarray) -> Iterator[Finding]:
-    """Factors and powers of ten, which could as well be something else."""
+    """Letters, factors and powers of ten, which could as well be something else."""
     if casting.names["scale"] is not None or "scale" in casting.cast:
         return
-    for column in casting.candidates(lambda one: says(one.name, "scale")):
+    lettered = [one for one in casting.after_loss() if {"k", "K"} & {*one.sample}]
+    for column in casting.candidates(lambda one: names_scale(one) or one in lettered):
         cells = {cell.removesuffix(".0") for cell in column.text[kept & ~column.blank].unique()}
-        are_scales = all(re.fullmatch(r"[0369]|1([,.' ]?000)*", c) or factor_of(c) for c in cells)
+        are_factors = all(re.fullmatch(r"0|1([,.' ]?000)*", c) or factor_of(c) for c in cells)
+        are_scales = are_factors or cells <= {*"0369"}
         if len(cells) > 1 and are_scales and cells != {"0", "1"}:
             message = (
                 f"Column {quote(column.name)} of {casting.table.name} seems to give each amount a "
@@ -125,18 +132,34 @@ def _unused_scale(casting: Casting, kept: np.ndarray) -> Iterator[Finding]:
             yield Finding.of("mixed-scales", message)
 
 
-def _percentages(casting: Casting, kept: np.ndarray) -> Iterator[Finding]:
+def _percentages(casting: Casting, losses: Numbers, kept: np.ndarray) -> Iterator[Finding]:
     table, loss = casting.table, casting.loss_column()
     if loss.shown is not None and (loss.shown[kept] == "%").any():
         message = f"The cells of {quote(loss.name)} in {table.name} show %, and not money."
         yield Finding.of("percentages", message, role="amount")
+    if (recovery := casting.cast.get("recovery")) and _holds_fractions(recovery, losses, kept):
+        message = (
+            f"Column {quote(recovery.name)} of {table.name} is never over 1, and was deducted as "
+            "money. If it holds shares, add % to its heading."
+        )
+        yield Finding.of("percentages", message, role="recovery")
     is_net = "amount" in casting.cast and says(casting.cast["amount"].name, "net")
     if is_net or "recovery" in casting.cast or casting.names["recovery"] is False:
         return
     for column in casting.candidates(lambda one: says(one.name, "recovery") and is_share(one.name)):
-        if not says(column.name, "insurance", "not received"):
+        if not says(column.name, "insurance", "not received", "cost of recovery"):
             message = (
                 f"Column {quote(column.name)} of {table.name} gives recoveries as a share or %, "
                 "and is not deducted."
             )
             yield Finding.of("percentages", message, role="recovery")
+
+
+def _holds_fractions(column: Column, losses: Numbers, kept: np.ndarray) -> bool:
+    fraction = r"0[.,]0*[1-9][0-9]*"
+    if column.shown is not None or is_share(column.name) or max(column.sample, default="") >= "2":
+        return False
+    parts = kept & matches(column.text, fraction)
+    whole = matches(column.text, r"[01]([.,]00?)?") | column.blank | column.dash
+    is_all = parts.any() and (parts | whole)[kept].all()
+    return bool(is_all and np.median(abs(losses.values[parts])) > 100)

@@ -1,5 +1,6 @@
 """A table's event ids, and whether rows that share one can be added up."""
 
+import re
 from collections.abc import Iterator
 
 import numpy as np
@@ -46,7 +47,10 @@ def id_doubts(casting: Casting, postings: pd.DataFrame, shared: np.ndarray) -> I
                 f"digits, so that rows share one: {table.examples(column, is_long & shared)}."
             )
             yield Finding.of("ids-rounded", message)
-    if "event_id" not in casting.stated and _restarts(postings[postings["event_id"] != ""]):
+    offices = casting.candidates(lambda one: says(one.name, "office", "entity", "country"))
+    if "event_id" not in casting.stated and _restarts(
+        postings[postings["event_id"] != ""], offices
+    ):
         message = (
             f"The numbers in column {quote(column.name)} of {table.name} seem to start again, so "
             f"that separate losses share one: {table.examples(column, shared)}."
@@ -54,20 +58,21 @@ def id_doubts(casting: Casting, postings: pd.DataFrame, shared: np.ndarray) -> I
         yield Finding.of("ids-restart", message)
 
 
-def _restarts(postings: pd.DataFrame) -> bool:
-    """Whether the same numbers rise with the date in each year, line or stretch of the file."""
+def _restarts(postings: pd.DataFrame, offices: list[Column]) -> bool:
+    """Whether the same numbers rise with the date in each year, line, office or stretch."""
     events = postings.drop_duplicates("event_id")
     if len(events) > 0.9 * len(postings) or not matches(events["event_id"], r"\D*\d{1,9}").all():
         return False
     rows = postings[postings["amount"] > 0]
     number = rows["event_id"].str.replace(r"\D", "", regex=True).astype(int)
     stretch = (2 * number <= number.shift()).cumsum()
-    for group in (rows["date"].dt.year, rows["business_line"], stretch):
+    places = (column.text[rows.index] for column in offices)
+    for group in (rows["date"].dt.year, rows["business_line"], stretch, *places):
         firsts = rows.assign(number=number, group=group).drop_duplicates(["group", "event_id"])
         sizes = firsts["group"].value_counts()
         again = firsts.drop_duplicates(["event_id", "date"]).duplicated("event_id").sum()
         # A later posting for a few events is usual. A second series has most of its numbers again.
-        if len(sizes) < 2 or sizes.median() < 3 or again < 0.5 * (len(firsts) - sizes.max()):
+        if sizes.median() < 3 or again < max(2, len(events) / 10, (len(firsts) - sizes.max()) / 2):
             continue
         spans = firsts.groupby("group")["number"].agg(["min", "max"]) - number.min()
         if (spans["min"] > spans["max"] / 4).mean() > 0.25:  # They begin higher and higher.
@@ -81,7 +86,9 @@ def _restarts(postings: pd.DataFrame) -> bool:
 def running_doubts(casting: Casting, postings: pd.DataFrame) -> Iterator[Finding]:
     """Totals so far, which must not be added: of each event, or of the whole table."""
     table, loss = casting.table, casting.loss_column()
-    is_headed = any(says(text, "cumulative") for text in (loss.caption, *table.titles))
+    # In a title, 'year to date' is the span of the report.
+    titles = (title for title in table.titles if not re.search("(?i)year.to.date|ytd", title))
+    is_headed = any(says(text, "cumulative") for text in (loss.caption, *titles))
     rows = postings[postings["event_id"] != ""]
     valuation = valuation_column(casting)
     if is_headed and rows["event_id"].duplicated().any():

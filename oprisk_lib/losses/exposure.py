@@ -40,7 +40,12 @@ class ExposureSettings(SeriesFile):
         return self
 
 
-def read_exposure(settings: ExposureSettings, first: pd.Timestamp, last: pd.Timestamp) -> pd.Series:
+def read_exposure(
+    settings: ExposureSettings,
+    first: pd.Timestamp,
+    last: pd.Timestamp,
+    account: Account | None = None,
+) -> pd.Series:
     """The value for each month from `first` to `last`, by the month's first day."""
     months, span = np.arange(np.datetime64(first, "M"), np.datetime64(last, "M") + 1), 12
     known = {int(year) - 1970: value for year, value in settings.values.items()}
@@ -48,7 +53,7 @@ def read_exposure(settings: ExposureSettings, first: pd.Timestamp, last: pd.Time
         side = SeriesTable(settings.file, settings, settings.columns, KEY, "amount")
         side.casting.require("date", *side.date_tests())
         column = side.value_column("value", lambda column: False, lambda column: True)
-        series = read_series(side, column, "Exposure", Account())
+        series = read_series(side, column, "Exposure", account or Account())
         known, span = dict(zip(series.periods.tolist(), series.levels, strict=True)), series.months
     periods = months.astype(int) // span
     if missing := sorted(set(periods.tolist()) - known.keys()):

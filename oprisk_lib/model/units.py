@@ -12,6 +12,7 @@ from oprisk_lib.fitting.sample import Sample
 from oprisk_lib.fitting.settings import FrequencySettings, with_method
 from oprisk_lib.fitting.units import External, UnitOfMeasure
 from oprisk_lib.losses import LossHistory
+from oprisk_lib.losses.account import Account
 from oprisk_lib.losses.cells import in_cells
 from oprisk_lib.losses.counts import FEWEST_PERIODS, count_losses, counting_period
 from oprisk_lib.losses.exposure import read_exposure
@@ -82,12 +83,14 @@ def define_unit(
             f"fewer, or give a longer {where}frequency.period."
         )
     window = pd.Timestamp(start), pd.Timestamp(history.end)
-    exposure = read_exposure(frequency.exposure, *window) if frequency.exposure else None
+    account = Account()
+    exposure = read_exposure(frequency.exposure, *window, account) if frequency.exposure else None
     choices, after = (severity, frequency, tests), window[1] + pd.Timedelta(days=1)
     return UnitOfMeasure(
         *(group, losses, threshold, *choices, period, start, counts),
         *(others, schedule, exposure, after),
         year_end=history.year_end,
+        exposure_findings=tuple(account.findings),
     )
 
 

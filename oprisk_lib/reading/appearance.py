@@ -15,6 +15,11 @@ Place = tuple[int, int]  # Row and column, from 0.
 _FILLED_CELL = re.compile(rb'<(?:\w+:)?c\s[^<>]*?\br="([A-Z]{1,9})([0-9]{1,12})"[^<>]*(?<!/)>')
 _ODS_TAG = re.compile(rb"<table:(table|table-row|(?:covered-)?table-cell)([\s/>][^<]*)")
 _BUILT_IN_FORMATS = {"9": "0%", "10": "0.00%"}
+# A sign that several currencies share, with the number of the locale whose it is.
+_LOCAL_SIGNS = {
+    "$-409": "USD", "$-1009": "CAD", "$-C09": "AUD", "$-1409": "NZD", "$-1004": "SGD",
+    "kr-41D": "SEK", "kr-414": "NOK", "kr.-406": "DKK", "¥-411": "JPY", "¥-804": "CNY",
+}  # fmt: skip
 _LITERAL = re.compile(r'"([^"]*)"|\[\$([^]-]*)[^]]*\]|\[[^]]*\]|[_*].|\\(.)|([%$€£¥])')
 
 
@@ -43,6 +48,13 @@ def unit_shown(number_format: str) -> str:
     return tidy(unit).strip("()- ")
 
 
+def _units_shown(formats: list[str]) -> list[str]:
+    """One locale may be a mere default, but two tell one dollar or krone from another."""
+    codes = [next((c for s, c in _LOCAL_SIGNS.items() if f"[${s}]" in one), "") for one in formats]
+    differ = len({*codes} - {""}) > 1
+    return [code * differ or unit_shown(one) for code, one in zip(codes, formats, strict=True)]
+
+
 def _tags(content: bytes, name: str, having: str = "") -> Iterator[dict[str, str]]:
     """The attributes of each element of this name. No XML parser is needed, nor exposed."""
     for tag in re.finditer(rf"<(?:\w+:)?{name}\s(?=[^<>]*{having})[^<>]*".encode(), content):
@@ -63,7 +75,7 @@ def of_xlsx(parts: Mapping[str, bytes]) -> dict[str, Appearance]:
     own = {tag.get("numFmtId", ""): tag.get("formatCode", "") for tag in _tags(styles, "numFmt")}
     formats = {**_BUILT_IN_FORMATS, **own}
     cell_styles = _tags(styles.partition(b"cellXfs")[2], "xf")
-    units = [unit_shown(formats.get(tag.get("numFmtId", "0"), "")) for tag in cell_styles]
+    units = _units_shown([formats.get(tag.get("numFmtId", "0"), "") for tag in cell_styles])
     with_unit = "|".join(str(style) for style, unit in enumerate(units) if unit)
     links = _tags(parts.get("xl/_rels/workbook.xml.rels", b""), "Relationship")
     files = {link.get("Id"): basename(link.get("Target", "")) for link in links}
@@ -124,10 +136,8 @@ def of_xls(content: bytes) -> dict[str, Appearance]:
     )
     formats = (book.format_map.get(style.format_key) for style in book.xf_list)
     # The built-in formats show the reader's own currency, whatever it is.
-    units = [
-        unit_shown(one.format_str or "") if one and one.format_key not in range(5, 9) else ""
-        for one in formats
-    ]
+    own = (one if one and one.format_key not in range(5, 9) else None for one in formats)
+    units = _units_shown([(one and one.format_str) or "" for one in own])
     sheets = {}
     for page in book.sheets():
         sheet = sheets[page.name] = Appearance(from_1904=bool(book.datemode))

@@ -54,6 +54,7 @@ _TIME = (
     rf"{_AFTER_CLOCK}$|^([0-9]{{8}})[ T]?[0-2][0-9][0-5][0-9](?:[0-5][0-9])?{_AFTER_CLOCK}$"
 )
 _SERIAL_FRACTION = r"^([0-9]{5})[.,][0-9]+$|^([0-9]{4}|[0-9]{6}|[0-9]{8})[.,]0$"
+_PACKED = r"(\d\d)(0[1-9]|1[0-2])([0-3]\d)"
 _EXCEL_EPOCH = dt.date(1899, 12, 30)
 _EPOCH_OF_1904 = dt.date(1904, 1, 1)
 _LIKELY_DAYS = np.array(["1975-01-01", "2050-01-01"], "M8[D]")  # For the latest of a column.
@@ -123,8 +124,10 @@ def read_dates(
     dialect = table.source.dialect
     yearfirst, dayfirst = _stated_order(column, dialect.yearfirst, dialect.dayfirst)
     if yearfirst:
-        texts = [re.sub(r"^(\d\d)(\d\d)(\d\d)$", r"\1-\2-\3", text) for text in texts]
+        texts = [re.sub(f"^{_PACKED}$", r"\1-\2-\3", text) for text in texts]
     parsed = [_parse(text) for text in texts]
+    if yearfirst is None and not dialect.day_zero:
+        _refuse_packed(table, column, [texts[at] for at in np.flatnonzero(in_use).tolist()])
     for position, readings in {
         **_day_numbers(table, column, texts, codes, in_use),
         **_financial_years(table, column, texts, codes, in_use, year_end),
@@ -159,6 +162,19 @@ def _distinct(cells: pd.Series) -> tuple[np.ndarray, list[str]]:
     # A spreadsheet shows its day zero as a bare midnight.
     places, texts = pd.factorize(bare.where(distinct != "00:00:00", "0"))
     return places[codes], texts.tolist()
+
+
+def _refuse_packed(table: Table, column: Column, texts: list[str]) -> None:
+    """200114 is a day, although 200112 alone would be a month."""
+    if all(re.fullmatch(_PACKED, text) for text in texts):
+        for day in (text for text in texts if _parse(text) == _UNREADABLE):
+            key = f"{table.source.key}.yearfirst"
+            raise OpenQuestionError(
+                f"Column {quote(column.name)} of {table.name} has dates of six digits, such as "
+                f"{quote(day)}. Set {key} to true if they are year, month and day.",
+                key,
+                [True, False],
+            )
 
 
 def _stated_order(

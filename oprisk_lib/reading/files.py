@@ -44,10 +44,15 @@ def read_tables(
         raise InputError(
             f"{source.path} cannot be read: {cause}. Check {source.key}.file."
         ) from None
+    except InputError as error:
+        if f"{source.key}." not in str(error):  # No setting mends it.
+            error.args = (f"{error} Or clean the table in pandas, and set {source.key}.file.",)
+        raise
     for table in tables:
         if len(table) == 0:
             raise InputError(
-                f"{table.name} has column names but no rows. Export it again with its data."
+                f"{table.name} has column names but no rows. Export it again with its data, or "
+                f"check {source.key}.file."
             )
     return tables
 

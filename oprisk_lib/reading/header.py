@@ -174,6 +174,8 @@ def _is_upper_row(row: Row, best: Candidate, may_be_years: bool) -> bool:
         filled = _filled(cells[:1])
     if line != best.line - 1 or any(map(is_value, filled)) or not _filled(cells[corner + 1 :]):
         return False
+    if cells[0].strip().endswith(":") or (len(filled) == 1 and says(filled[0], "title")):
+        return False
     return len(filled) <= 1 or not cells[0].strip() or (len(cells) == width and width > 2)
 
 

@@ -22,6 +22,7 @@ _MANY = r"""(losses|events|incidente?s|perdidas|perdas|pertes|eventos|evenements
 _VOCABULARY = {
     "date": r"""(?<!\bto )date|fecha|data|\w*datum|datetime|timestamp|dt
         |^(when|booked|posted|occurred|detected|discovered)( on| at)?$""",
+    "bare date": r"^(loss )?(date|fecha|data|datum)( of loss)?$",
     "other date": r"export\w*|extra[ck]\w*|print\w*|account opening",
     "update": r"updated?|modifi\w+|ac?tualiza\w+|mise a jour|ae?nderung\w*|as of|stichtag",
     "period": r"""year|yr|ano|anio|ejercicio|annee|exercice|\w*jahr|quarter|trimestre|quartal|month
@@ -60,6 +61,8 @@ _VOCABULARY = {
     "provision": r"provis\w*|rue?ckstellung\w*|reserves?",
     "multiple": r"""000 ?s?|thousands?|millions?|billions?|miles|millones|milhares|milhoes|milliers
         |tsd|mio|mn|bn|k|m|[kmt](eur|usd|gbp|chf)""",
+    # 'Mil' is a thousand in Lisbon and a million in New York.
+    "other multiple": r"(?<!\d )(mil|lakhs?|lacs|crores?)",
     "currency": r"currency|ccy|curr?|moneda|divisa|moeda|devise|monnaie|\w*wae?hrung",
     "country": r"country|pais|pays|land",
     "entity": r"entity|subsidiary|company|entidade?|entite|filiale?|sociedade?|\w*gesellschaft",
@@ -82,12 +85,16 @@ _VOCABULARY = {
         |zusammenfassung|ue?bersicht""",
     "cumulative": r"""cumul\w*|a?[ck]+umul\w*|running|to date|[ily]td|so far|aufgelaufen\w*""",
     "valuation": r"valuation|valued|snapshot|as (of|at)|stichtag|valoracion|arrete|cut off",
-    "cost of recovery": r"""recover(y|ies) (\w+ )?(costs?|fees?|expenses?|charges?|effort)
+    "cost of recovery": r"""recover(y|ies) (\w+ )?(costs?|fees?|expenses?|charges?|effort
+        |commissions?|attempts|probability|likelihood|score|rating)
         |(costs?|fees?|expenses?) (of|for|to) (\w+ )?recov\w*|\w+kosten
         |(gasto|cost[eo]|custo|despesa|frai|cout)s? d\w+ (recuper|recobr|recouvr)\w*""",
     "share": r"rate|ratio|pct|per ?cent(age)?|share|quote|taux|tasa|taxa|porcent\w+|prozent",
-    "scale": r"""exp|exponent|scale|multipl\w+|mult|units?|magnitude|factor|faktor|einheit|escala
-        |unidad(es)?|unidade|unites?|echelle|denomination""",
+    "scale": r"""exp|exponent|scale|multipl\w+|mult|units?|magnitude|fa[ck]?tor|facteur|einheit
+        |escala|unidad(es)?|unidade|unites?|echelle|denomination""",
+    "office": r"""branch|office|division|department|region|(business|org\w*|reporting) unit
+        |unit (no|id|code|name)|unidade? de \w*negocio|sucursal|oficina|agenc[eiy]a?|abteilung""",
+    "title": r"report|bericht|informe|rapport|relatorio|group|company|ltd|plc|inc|ag|gmbh",
     "in unit": r"(in|en|em) (\w+ (of|de) )?([a-z]{3}|euros?)( \w+)?$",
     "harm": r"damages?|fines?|penalt(y|ies)|danos?|dommages?|schae?den|multas?|amendes?",
     "plain amount": r"amounts?|amt|costs?|importe|monto|montante?|\w*betrag",
@@ -95,11 +102,15 @@ _VOCABULARY = {
     "bare void": rf"^({_VOID})( (of|de|von) .*| record| entry| row)?$",
     "void of": rf"^({_VOID}) (of|de|von|zu)( \w+)?$",
     "not a flag": r"not|non|no|nicht|payments?|check(ed)?|risk|cause",
+    "not the loss": r"""polic(y|ies)|cards?|trades?|orders?|actions?|contracts?|cheques?|insurance
+        |customers?|offenders?|repeat (event|incident|issue)""",
     "status": r"status|state|flag|marker|estado|statut|situacao|remarks?|comments?|notes?|record",
     "count": rf"""^(total )?({_COUNT}|claims|events|incidents)$|(claims?|cases?) count
         |^{_COUNT} (of |de |d )?(claims|cases|items|transactions)""",
     "count of losses": rf"""^(total )?({_COUNT} (of |de |d |der )?|of )(\w+ )?{_MANY}$
         |({_LOSS}|{_EVENT}s?) count|(schaden|fall|verlust)s?(an)?zahl""",
+    "other losses": r"related|linked|similar|prior|previous|earlier",
+    "serial": r"^(number|no|nr|num|n|numero)$",
     "sum": r"total\w*|sum|aggregate\w*|average|mean|summe|gesamt\w*|suma|somme|soma",
     "units": r"^(units?|per|nominal|quantity|unidad(es)?|unidade|unites?|einheit(en)?)$",
     "rate": r"rate|fx|cambio|tasa|taxa|cotacao|taux|cours|\w*kurs",

@@ -2,7 +2,7 @@
 
 import json
 import re
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from decimal import Decimal
 from typing import Any
 
@@ -26,8 +26,10 @@ def read_json(data: bytes, source: Source) -> tuple[pd.DataFrame, list[str]]:
     limits.enforce(source.name, "bytes of JSON", len(data))
     try:
         content = _decode(data.decode())
+        if re.search(rb"(?i)\\ud[89a-f]", data):  # Half a surrogate pair is no text.
+            json.dumps(content, ensure_ascii=False, default=str).encode()
         tables = dict(_tables(content, ""))
-    except (ValueError, RecursionError) as error:
+    except (ValueError, ArithmeticError, RecursionError) as error:
         raise InputError(
             f"{source.name} is JSON that cannot be read: {quote(str(error))}. Export it again, as "
             "JSON or CSV."
@@ -70,7 +72,11 @@ def _flat(record: dict[str, Any], prefix: str = "") -> dict[str, Any]:
 
 
 def _all(values: Any, kind: Any) -> bool:
-    return bool(values) and all(isinstance(value, kind) for value in values)
+    return (
+        isinstance(values, Iterable)
+        and bool(values)
+        and all(isinstance(value, kind) for value in values)
+    )
 
 
 def _tables(content: Any, path: str) -> Iterator[tuple[str, pd.DataFrame]]:

@@ -30,7 +30,9 @@ _SCALE_WORDS = {
 SUFFIX = r"(?i:k|mm?|mn|mio|mill|mln|mrd|mds|bn|bln|tsd|thousand|million(?:s|en)?|billion)\b\.?"
 SCALE = re.compile("|".join(rf"\b(?P<{name}>{text})\b" for name, text in _SCALE_WORDS.items()))
 _UNIT_WORDS = re.compile(rf"\b(?:{_CODE}|euros?|all|amounts|figures|are|in|en|em|of|de|d|x)\b")
-_A_THOUSAND = re.compile(r"(?i)((?:\b(?:in|en|em|x)|[×(\[]) ?(?:[€$£]|[A-Z]{3} )?)1[.,' ]?(?=000)")
+_A_THOUSAND = re.compile(
+    r"(?i)((?:\b(?:in|en|em|x)|[×(\[]|\b(?:unit|einheit):) ?(?:[€$£]|[A-Z]{3} )?)1[.,' ]?(?=000)"
+)
 # An amount, as in 'over 10,000' or 'from EUR 5m', and the layout of a date.
 _NO_SCALE = re.compile(
     r"(?i)(?<![\w'])(?!(?:19|20)\d\d )[1-9][\d.,' ]*"

@@ -92,7 +92,7 @@ def _statistics(table: Table, date: Column, undated: np.ndarray, data: np.ndarra
     """Averages, counts and the like: named in the date's place, or anywhere under the last date."""
     found = np.zeros(len(table), dtype=bool)
     suspects = data & undated
-    at_foot = np.arange(len(table)) > np.flatnonzero(data & ~undated).max(initial=len(table))
+    at_foot = np.arange(len(table)) > np.flatnonzero(data & ~undated).max(initial=0)
     for column in table.columns if suspects.any() else ():
         among = suspects if column is date else suspects & at_foot & date.blank
         found[among] |= matches(column.text[among], STATISTIC)

@@ -173,6 +173,14 @@ def test_counts_follow_an_exposure_to_its_planned_value(power):
     )
 
 
+def test_what_is_found_in_an_exposure_file_is_reported(tmp_path):
+    with pd.ExcelWriter(file := tmp_path / "income.xlsx", engine="xlsxwriter") as book:
+        pd.Series(INCOME, name="income").rename_axis("year").to_excel(book)
+        book.sheets["Sheet1"].set_row(2, options={"hidden": True})
+    fitted = lda(growing, **QUICK, frequency={"exposure": {"file": file, "planned": 13}}).fit()
+    assert "hidden-rows" in found(fitted.frequency.coming_year)
+
+
 def test_counts_that_fall_as_the_exposure_rises_stay_at_the_recent_level():
     exposure = {"values": {year: 1.1**year for year in range(2015, 2025)}, "planned": 1.1**2026}
     fitted = lda(lambda rng: growing(rng, -0.1), **QUICK, frequency={"exposure": exposure}).fit()

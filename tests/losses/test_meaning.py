@@ -454,3 +454,95 @@ def test_check_lists_the_ignored_columns(write):
     shown = CliRunner().invoke(app, ["check", str(path), "--json", "--set", "data.exclude.Site=w"])
     assert json.loads(shown.stdout)["ignored_columns"] == ["Owner"]
     assert "Owner, Site" in CliRunner().invoke(app, ["check", str(path)]).stdout
+
+
+GROSS = "Date;Gross loss;"
+
+
+@pytest.mark.parametrize(
+    ("header", "cells"),
+    [
+        ("Date;Amount;Class", "BMMB"),
+        ("Date;Amount;Business unit", "BMMB"),
+        ("Date;Amount;Units", "1361"),
+        ("Date;Amount;Unit no", "3693"),
+        ("Date;Amount;Number of related events", "0201"),
+        ("Date;Total loss;Number", "1234"),
+        ("Date;Amount;Repeat event", "YNNY"),
+        ("Date;Amount;Card cancelled", "YNNY"),
+        ("Date;Amount;Trade status", ["Cancelled", "Settled"] * 2),
+        ("Date;Amount;As of", ["2023-01-31"] * 4),
+        (f"{GROSS}Recovery probability %", [10, 50, 10, 0]),
+        (f"{GROSS}Recovery agent commission", "5555"),
+        (";Loss and recovery report;\nDate;Amount;Branch", "NSNS"),
+    ],
+)
+def test_a_column_or_title_that_changes_nothing(header, cells, read):
+    assert read(file_of(header, cells), accept=[]).events["amount"].tolist() == AMOUNTS
+
+
+@pytest.mark.parametrize("title", ["Entity:;Acme Insurance;", ";;Acme Insurance Group"])
+def test_an_insurer_in_the_title_leaves_recoveries_as_they_are(title, read):
+    history = read(file_of(f"{title}\n{GROSS}Recovery", "5555"))
+    assert history.events["amount"].sum() == TOTAL - 20
+
+
+@pytest.mark.parametrize(
+    ("file", "remedy"),
+    [
+        (file_of("Date;Amount;Code", "KMKK"), "data.columns.scale"),
+        (file_of("Date;Amount;Facteur", [1, 1000] * 2), "data.columns.scale"),
+        (file_of(f"{GROSS}Recovery", [0, 0.25, 0.5, 1]), "add % to its heading"),
+        (file_of("Date;Amount", days=["210315", "210607"] * 2), "data.yearfirst"),
+        ('[{"date": "\\ud800", "amount": 1}]', "data.file"),
+        ('[{"date": "2021-01-01", "amount": 1e99999999999999999999}]', "data.file"),
+        ('{"columns": true}', "data.file"),
+        ('date,amount\n"2021-01-01,5\n2021-01-02,5\n', "pandas"),
+    ],
+)
+def test_a_refusal_shows_the_way_out(file, remedy, refusal):
+    assert remedy in refusal(file, accept=[])
+
+
+@pytest.mark.parametrize(
+    "header", ["Valores em R$ mil\nData;Valor", "Unit: 1,000 EUR\nDate;Loss", "Date;Loss in lakhs"]
+)
+def test_more_words_for_a_scale(header, read, findings):
+    assert "amounts-in-multiples" in findings(read(file_of(header)))
+
+
+def test_statistics_named_in_another_column_than_the_date(read):
+    file = file_of("Date;Amount;Case", "ABCD") + ";20790.19;Mittelwert\n;4;Anzahl\n"
+    assert read(file).excluded == {"total_row": 2}
+
+
+def test_numbers_restart_by_branch_but_not_with_one_late_posting(read, refusal):
+    days = pd.date_range("2021-01-11", periods=6, freq="17D").date
+    header, amounts = "Date;Loss;Event No;Branch", range(1, 7)
+    twice = file_of(header, "112233", "NS" * 3, amounts=amounts, days=days)
+    assert "start again" in refusal(twice, accept=[])
+    late = file_of(header, "123451", "N" * 6, amounts=amounts, days=days)
+    assert len(read(late, accept=[]).events) == 5
+
+
+def test_last_fridays_stand_for_months(read):
+    days = pd.date_range("2021-01-01", periods=24, freq=pd.offsets.LastWeekOfMonth(weekday=4)).date
+    assert read(file_of("Date;Loss", amounts=range(1, 25), days=days)).finest_period == "month"
+
+
+def test_two_kinds_of_krone_in_formats(refusal):
+    rows = [["Date", "Loss"], *zip(DAYS, AMOUNTS, strict=True)]
+    file = xlsx(rows, {(1, 1): "0 [$kr-41D]", (2, 1): "0 [$kr-414]"})
+    assert "NOK and SEK" in refusal(file, accept=[])
+
+
+def test_a_rate_that_may_be_inverted_or_for_a_hundred(refusal):
+    file = file_of("Date;Loss;Currency", ["JPY"] * 4)
+    message = refusal(file, currency="DKK", fixed_rates={"JPY": 5.7}, accept=[])
+    assert "upside down" in message
+    assert "several units" in message
+
+
+def test_a_report_for_the_year_to_date_holds_postings(read):
+    file = file_of("Year-to-date report\nDate;Loss;Event ID", "AABC")
+    assert read(file, accept=[]).events["amount"].sum() == TOTAL
