@@ -156,6 +156,8 @@ def _why_no_level(series: Series) -> str | None:
             f"it falls from {levels[at]:g} to {levels[at + 1]:g} in "
             f"{series.label(series.periods[at + 1])}, as rates of inflation do"
         )
+    if 1 not in levels and levels.max() < 12 and (moves > 1.15).sum() > len(moves) / 2:
+        return f"it leaps from {levels[0]:g} to {levels[-1]:g}, as rates of inflation do"
     # A level remembers where it was. Ratios scatter about a mean a little over 100.
     is_long = len(levels) >= (24 if series.months == 1 else 8)
     centre = np.median(levels) / (100 if not is_small else 1)

@@ -9,6 +9,7 @@ from typing import Literal, NamedTuple
 import numpy as np
 import pandas as pd
 
+from oprisk_lib.errors import InputError
 from oprisk_lib.findings import Finding
 from oprisk_lib.reading.table import Column, OpenQuestionError, Table, matches, respell
 from oprisk_lib.reading.text import quote, words
@@ -256,7 +257,9 @@ def _financial_years(
             f"Column {quote(column.name)} of {table.name} seems to name financial years, but not "
             f"when they end: {table.examples(column, np.isin(codes, used))}."
         )
-        table.findings.append(Finding.of("year-end-unknown", message))
+        table.findings.append(finding := Finding.of("year-end-unknown", message))
+        if not months and len(used) == in_use.sum():  # They have no other reading to accept.
+            raise InputError(f"{message} {finding.advice}")
         return {}
     starts = {at: np.datetime64(str(end), "M") + year_end - 12 for at, end in ends.items()}
     return {at: _certain(start.item(), 12) for at, start in starts.items()}

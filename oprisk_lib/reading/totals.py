@@ -19,11 +19,12 @@ _WORD = (
 TOTAL_WORD = rf"(?i:[*= ]*(?:{_WORD})[*=: ]*)"
 _PHRASE = rf"{TOTAL_WORD}|(?i:(?:.* )?(?:{_WORD})(?:[ :].*)?)"
 STATISTIC = (
-    r"(?i:[*= ]*(?:average|avg|mean|median|count|number|min(?:imum)?|max(?:imum)?|largest|smallest"
+    r"(?i:[*= ]*(?:average|avg|mean|median|count|number|no(?=\.? of )"
+    r"|min(?:imum)?|max(?:imum)?|largest|smallest"
     r"|st(?:andar)?d\.? ?dev\w*|variance|durchschnitt|mittelwert|anzahl|m[eé]dia(?:na|ne)?|promedio"
     r"|recuento|cuenta|contagem|m[aá]ximo|m[ií]nimo|moyenne|nombre|records|rows)"
-    r"(?: (?:of |de |der )?(?:loss(?:es)?|amounts?|events?|rows|records|cases|p[eé]rdidas?|pertes?"
-    r"|verluste?))?[*=:. ]*)"
+    r"(?:\.? (?:of |de |der )?(?:loss(?:es)?|amounts?|events?|rows|records|cases|p[eé]rdidas?"
+    r"|pertes?|verluste?))?[*=:. ]*)"
 )
 _MISTYPED_DATE = r"[0-9]+[-/. ]\w+[-/. ][0-9]+.*|[0-9]{8}"
 
@@ -94,7 +95,10 @@ def _statistics(table: Table, date: Column, undated: np.ndarray, data: np.ndarra
     suspects = data & undated
     at_foot = np.arange(len(table)) > np.flatnonzero(data & ~undated).max(initial=0)
     for column in table.columns if suspects.any() else ():
-        among = suspects if column is date else suspects & at_foot & date.blank
+        among = suspects
+        if column is not date:  # A rating or a name that losses have too, as 'Max', is no label.
+            among = suspects & at_foot & date.blank
+            among &= among.any() and ~column.text.isin(column.text[~at_foot].unique()).to_numpy()
         found[among] |= matches(column.text[among], STATISTIC)
     if found.any():
         table.reread("rows of statistics")

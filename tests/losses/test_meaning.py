@@ -511,9 +511,10 @@ def test_more_words_for_a_scale(header, read, findings):
     assert "amounts-in-multiples" in findings(read(file_of(header)))
 
 
-def test_statistics_named_in_another_column_than_the_date(read):
-    file = file_of("Date;Amount;Case", "ABCD") + ";20790.19;Mittelwert\n;4;Anzahl\n"
+def test_statistics_named_in_another_column_than_the_date(read, refusal):
+    file = file_of("Date;Amount;Case", "ABCD") + ";20790.19;Mittelwert\n;4;No. of events\n"
     assert read(file).excluded == {"total_row": 2}
+    assert "no date" in refusal(file_of("Date;Amount;Owner", ["Max", "Ann"] * 2) + ";70;Max\n")
 
 
 def test_numbers_restart_by_branch_but_not_with_one_late_posting(read, refusal):
@@ -523,6 +524,10 @@ def test_numbers_restart_by_branch_but_not_with_one_late_posting(read, refusal):
     assert "start again" in refusal(twice, accept=[])
     late = file_of(header, "123451", "N" * 6, amounts=amounts, days=days)
     assert len(read(late, accept=[]).events) == 5
+
+
+def test_financial_years_that_are_no_months_always_ask_for_their_end(refusal):
+    assert "data.year_end" in refusal(file_of("Year;Loss", days=["2019-2020", "2020-2021"] * 2))
 
 
 def test_last_fridays_stand_for_months(read):

@@ -196,6 +196,7 @@ def test_the_world_banks_index(indexed):
         ("month,CPI m/m\n" + each("{y}-{m:02},100.4\n"), "previous month"),
         ("year,Inflation\n2020,1.9\n2021,2.1\n", "rates of inflation"),
         ("year,change %\n2020,1.9\n2021,2.1\n", "rates of inflation"),
+        ("year,cpi\n2019,3.2\n2020,3.8\n2021,4.6\n", "rates of inflation"),
         ("year,cpi\n2020,-0.3\n2021,2.1\n", "rates of inflation"),
     ],
 )
