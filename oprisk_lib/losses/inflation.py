@@ -39,7 +39,8 @@ _CONSTANT_MONEY = rf"""{_INFLATION} {_ADJUSTED}|{_ADJUSTED} (\w+ ){{0,2}}{_INFLA
     |(constant|konstanten?|today s) (\d+ )?{_PRICES}|real (terms|prices|money|\d{{4}})
     |terminos reales|{_PRICES} constant[es]*|(in|at) \d{{4}} {_PRICES}
     |\d{{4}} (prices|money|dollars)|(precios|precos|prix|preisen) (de|von) \d{{4}}
-    |(inflations|preis|kaufkraft)bereinigt\w*
+    |(inflations|preis|kaufkraft)bereinigt\w*|(en|em) (euros|dollars|dolares|reais) (de )?\d{{4}}
+    |real (loss|amount|cost|damage|value)\w*|(loss|amount|cost|damage)\w* real
     |(?<!be )indexed|indexad[oa]s?|indexee?s?|indexiert\w*|deflated|deflac\w+ad[oa]s?"""
 _NOMINAL = r"\b(not|non|no|un|before|without|nominal\w*|nicht|ohne|vor|sin|sem|nao|avant|hors)\b"
 

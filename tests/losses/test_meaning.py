@@ -551,3 +551,9 @@ def test_a_rate_that_may_be_inverted_or_for_a_hundred(refusal):
 def test_a_report_for_the_year_to_date_holds_postings(read):
     file = file_of("Year-to-date report\nDate;Loss;Event ID", "AABC")
     assert read(file, accept=[]).events["amount"].sum() == TOTAL
+
+
+@pytest.mark.parametrize("heading", ["Real loss", "Loss (real)", "Perte en euros 2022"])
+def test_amounts_in_constant_money_are_not_indexed_again(heading, write, refusal):
+    index = {"file": write("year,index\n2021,100\n2022,104\n", "cpi.csv")}
+    assert "twice" in refusal(file_of(f"date;{heading}"), accept=[], price_index=index)
