@@ -24,10 +24,10 @@ TOPICS = {
 def updated(page: str) -> str:
     rows: dict[str, list[str]] = {topic: [] for topic in TOPICS}
     for name, entry in sorted(catalogue().items()):
-        advice = entry.advice.replace("{", "*").replace("}", "*")
-        cells = f"`{name}`", ", ".join(entry.levels), entry.when, advice, "; ".join(entry.articles)
+        levels = "doubt" if entry.doubt else ", ".join(entry.levels)
+        cells = f"`{name}`", levels, entry.when, "; ".join(entry.articles)
         rows[entry.topic].append(f"| {' | '.join(cells)} |\n")
-    head = "| id | level | raised when | what to do | article |\n" + "| --- " * 5 + "|\n"
+    head = "| id | level | raised when | article |\n" + "| --- " * 4 + "|\n"
     tables = [f"\n## {title}\n\n{head}{''.join(rows[topic])}" for topic, title in TOPICS.items()]
     return page.split(FIRST)[0] + FIRST + "".join(tables) + "\n" + LAST + page.split(LAST)[1]
 

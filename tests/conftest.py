@@ -1,4 +1,5 @@
 import os
+import re
 import subprocess
 import sys
 from pathlib import Path
@@ -51,3 +52,38 @@ def write_losses():
         return path
 
     return write
+
+
+@pytest.fixture(scope="session")
+def absent_keys():
+    """Fails on a key that a section of docs/results.md lacks, and gives those it has in excess."""
+    page = (Path(__file__).parents[1] / "docs" / "results.md").read_text("utf-8")
+
+    def compare(content, heading="results.json"):
+        table = page.split(f"\n## {heading}\n")[1].split("| --- |\n")[1].split("\n\n")[0]
+        listed, found = {}, {}
+        for row in table.splitlines():
+            owners, keys = (re.findall("`(.+?)`", cell) for cell in row.split("|")[1:3])
+            for owner in owners or [""]:
+                marks = {key.rstrip("[]{}"): key[-2:] for key in keys}
+                listed.setdefault(owner, {}).update(marks)
+
+        def walk(value, path):
+            if isinstance(value, list):
+                for member in value:
+                    walk(member, path)
+            elif isinstance(value, dict):
+                found.setdefault(path, set()).update(value)
+                for key, member in value.items():
+                    assert key in listed.get(path, {}), f"results.md lacks '{key}' in '{path}'"
+                    if (mark := listed[path][key]) != "{}" and member is not None:
+                        assert isinstance(member, list) == (mark == "[]"), (path, key)
+                        walk(member, f"{path}.{key}".lstrip("."))
+
+        walk(content, "")
+        for owner, _, key in (path.rpartition(".") for path in listed if path):
+            assert key in listed[owner], f"results.md describes '{key}', which '{owner}' lacks"
+        absent = (f"{path}.{key}" for path in found for key in listed[path].keys() - found[path])
+        return {key.lstrip(".") for key in absent}
+
+    return compare

@@ -77,7 +77,7 @@ def overlaid(oprisk, write_losses, tmp_path_factory):
     return SimpleNamespace(home=home, study=study, run=home / "run", done=done, plain=plain)
 
 
-def test_an_adopted_override_reaches_every_figure(overlaid):
+def test_an_adopted_override_reaches_every_figure(overlaid, absent_keys):
     plain, found = overlaid.plain, results(overlaid.run)
     doubts, cases = found["sensitivity"], plain.sensitivity().refitted_cases()["car"].dropna()
     stored = {case["title"]: case["car"] for case in doubts["cases"]}
@@ -87,6 +87,7 @@ def test_an_adopted_override_reaches_every_figure(overlaid):
     (unit,) = read_yaml(overlaid.run / "model.yml", "model")["units"]
     assert unit["severity"] == found["units"][0]["severity"]
     assert unit["severity"]["factor"] == found["overrides"][0]["severity"] == 2
+    assert not any(key.startswith("overrides") for key in absent_keys(found))
     assert "one-loss-moves-capital" not in {one["id"] for one in found["findings"]}
 
 

@@ -55,8 +55,9 @@ def test_infinite_mean_is_null(oprisk, model):
     assert figures["expected_loss"] is figures["expected_shortfall"] is None
 
 
-def test_check_reconciles_the_example(oprisk):
+def test_check_reconciles_the_example(oprisk, absent_keys):
     summary = strict(oprisk("check", DATA / "study.yml", "--json").stdout)
+    assert absent_keys(summary, "check") == {"units"}
     rows = len((DATA / "synthetic-losses.csv").read_text().splitlines()) - 1
     assert summary["events"] + sum(summary["excluded"].values()) == rows
     assert sum(cell["total"] for cell in summary["cells"]) == pytest.approx(summary["total"])

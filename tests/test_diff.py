@@ -103,9 +103,10 @@ def test_a_run_against_itself_has_no_change_and_is_not_written_to(old):
     assert hash_folder(old) == files
 
 
-def test_amounts_times_1_1(old, new):
+def test_amounts_times_1_1(old, new, absent_keys):
     changes = diff_runs(old, refit(new, factor=1.1))
     assert steps(changes) == pytest.approx({"severity": 0.1 * changes["before"]["car"]}, rel=1e-6)
+    assert absent_keys(changes, "diff") == set()
     (unit,) = changes["units"]
     assert [one["key"] for one in unit["parameters"]] == ["severity.mu"]
     assert unit["after"]["mean_loss"] == pytest.approx(1.1 * unit["before"]["mean_loss"])
@@ -115,7 +116,7 @@ def test_amounts_times_1_1(old, new):
     )
 
 
-def test_files_settings_findings_and_allocation(old, new):
+def test_files_settings_findings_and_allocation(old, new, absent_keys):
     def alter(results):
         future, few = results["findings"]
         results["findings"] = [few | {"level": "serious"}, future | {"unit": "All losses"}]
@@ -130,6 +131,7 @@ def test_files_settings_findings_and_allocation(old, new):
     done = command(old, seal(new), "--json")
     changes = json.loads(done.stdout)
     assert done.exit_code == 0
+    assert absent_keys(changes, "diff") == set()
     assert changes["settings"] == [{"key": "simulation.seed", "before": 1, "after": 7}]
     assert [(one["name"], one["status"]) for one in changes["files"]] == [
         ("synthetic-losses.csv", "changed")

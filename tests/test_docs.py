@@ -1,24 +1,26 @@
-"""The manual's examples run, and its reference is complete."""
+"""The manual's examples run, and its links resolve, and its reference is that of the code."""
 
 import re
 import runpy
 from pathlib import Path
+from types import NoneType
 from typing import get_args
 
+import pytest
+
 from oprisk_lib.aggregation import Model
-from oprisk_lib.files import read_yaml
-from oprisk_lib.losses.settings import DataSettings
-from oprisk_lib.model.study import Study, load_study
-from oprisk_lib.reading.dialect import Dialect
+from oprisk_lib.files import parse_value, read_yaml
+from oprisk_lib.findings import catalogue
+from oprisk_lib.model.study import STUDY_FORMAT, Study, load_study
+from oprisk_lib.schema import Section
 
 ROOT = Path(__file__).parents[1]
+PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
+REQUIRED = "required"
 
 
 def page(name):
     return (ROOT / "docs" / name).read_text("utf-8")
-
-
-MANUAL = "".join(path.read_text("utf-8") for path in sorted(ROOT.glob("docs/*.md")))
 
 
 def example(name, language, folder):
@@ -26,13 +28,93 @@ def example(name, language, folder):
     return folder / "example.yml"
 
 
-def test_every_study_key_is_documented():
-    for name, field in Study.model_fields.items():
-        section = next(iter(get_args(field.annotation)), field.annotation)
-        own = set(getattr(section, "model_fields", ())) - set(Dialect.model_fields)
-        own -= set(DataSettings.model_fields) if name == "external" else set()
-        keys = [f"{name}.{key}" for key in own] or [name]
-        assert name == "data" or all(f"`{key}`" in MANUAL for key in keys), name
+def prose(path):
+    return re.sub("(?s)```.*?```", "", path.read_text("utf-8"))
+
+
+def sections_in(kind):
+    if isinstance(kind, type) and issubclass(kind, Section):
+        return [kind]
+    return [section for member in get_args(kind) for section in sections_in(member)]
+
+
+def defaults_in_code(section, given, prefix=""):
+    """`given` is the section as a least study has it, or None if that has none."""
+    for name, field in section.model_fields.items():
+        key, value = prefix + (field.alias or name), REQUIRED
+        if given is not None:
+            value = getattr(given, name)
+        elif not field.is_required():
+            value = field.get_default(call_default_factory=True)
+        inner = sections_in(field.annotation)
+        for one in inner:
+            yield from defaults_in_code(one, value if isinstance(value, one) else None, f"{key}.")
+        if not inner or field.annotation not in (inner[0], inner[0] | NoneType):
+            is_required = field.is_required() and not prefix.startswith("severity.priors.")
+            yield key, REQUIRED if is_required else value
+
+
+def defaults_in_manual(number):
+    text, rows = page("study.md").split("## Limits")[0], []
+    for keys, cell in re.findall(r"^\| (`[\w.]+[^|]*`) \|([^|]*)\|[^\n]*\|$", text, re.M):
+        values = re.findall("`(.+?)`", cell)  # That of format 1 is the last.
+        value = parse_value(values[-1 if number == 1 else 0]) if values else None
+        for key in re.findall("`(.+?)`", keys):
+            key = key.replace("[]", "").replace(".NAME", "")
+            if isinstance(value, dict):
+                rows += [(f"{key}.{name}", member) for name, member in value.items()]
+            else:
+                rows.append((key, REQUIRED if cell.strip() == REQUIRED else value))
+    for word, meaning in reversed(re.findall(r"^- `(\w+)` stands for (.*)", text, re.M)):
+        rows = [
+            (key.replace(word, section), value)
+            for key, value in rows
+            for section in (re.findall("`(.+?)`", meaning) if word in key else [word])
+        ]
+    assert len(dict(rows)) == len(rows)
+    external = {f"external{key[4:]}": value for key, value in rows if key.startswith("data.")}
+    return external | dict(rows)
+
+
+@pytest.mark.parametrize("number", range(1, STUDY_FORMAT + 1))
+def test_the_page_of_study_keys_has_those_of_the_code_and_their_defaults(number):
+    file = {"file": "losses.csv"}
+    least = Study(format=number, data=file, external=file | {"threshold": 1})
+    code = dict(defaults_in_code(Study, least)) | {"format": Study(data=file).format}
+    code, manual = (
+        {key: None if value in ([], {}) else value for key, value in side.items()}
+        for side in (code, defaults_in_manual(number))
+    )
+    assert manual == code
+
+
+def test_keys_and_findings_are_explained_on_their_own_pages_alone():
+    ids = {name for name in catalogue() if "-" in name}  # The others are also plain words.
+    for path in PAGES:
+        assert path.name == "study.md" or "| key | default |" not in prose(path), path.name
+        if path.name not in ("findings.md", "results.md"):  # A caveat shares a finding's id.
+            assert not ids & set(re.findall("`(.+?)`", prose(path))), path.name
+
+
+def test_every_link_and_anchor_resolves():
+    for path in PAGES:
+        for link in re.findall(r"\]\((?!https?:)(.+?)\)", re.sub("`[^`]*`", "", prose(path))):
+            name, _, anchor = link.partition("#")
+            target = path.parent / (name or path.name)
+            assert target.exists(), (path.name, link)
+            if anchor:
+                headings = re.findall("^#+ (.+)", prose(target).lower(), re.M)
+                anchors = [re.sub(r"[^\w -]", "", one).replace(" ", "-") for one in headings]
+                assert anchors.count(anchor) == 1, (path.name, link)
+
+
+def test_the_readme_lists_every_page_and_the_product_names_no_other():
+    pages = {f"docs/{path.name}" for path in PAGES[1:]}
+    named = re.compile(r"docs/[\w-]+\.md")
+    assert set(named.findall(prose(PAGES[0]))) == pages
+    for pattern in ("oprisk_lib/**/*.py", "oprisk_lib/*.toml", "notebooks/*.ipynb", "data/*.yml"):
+        for path in ROOT.glob(pattern):
+            assert set(named.findall(path.read_text("utf-8"))) <= pages, path
 
 
 def test_the_page_of_findings_is_that_of_the_catalogue():

@@ -105,6 +105,10 @@ def figures(results):
     }
 
 
+def test_results_have_the_keys_of_the_manual(results, absent_keys):
+    assert absent_keys(results, "A replication") == set()
+
+
 def meets_rule(figure, side):
     value = figure[side]
     allowed = 3 * value["standard_error"] + value["rounding_error"]

@@ -155,6 +155,17 @@ def test_run_folder_is_complete_and_sealed(example):
 
 
 @on_the_example
+def test_results_and_manifest_have_the_keys_of_the_manual(example, absent_keys):
+    assert absent_keys(example.results) == {
+        *("dependence", "levels", "stand_alone", "top_down", "unit_allocation", "units.adds_to"),
+        *("evidence", "weighing.external", "sensitivity.elements", "insurance", "regulatory"),
+        *("overrides", "movement"),
+    }
+    manifest = json.loads((example.folder / "manifest.json").read_bytes())
+    assert absent_keys(manifest, "manifest.json") <= {"reused"}
+
+
+@on_the_example
 def test_example_finds_its_own_truth(example):
     (unit,), capital = example.results["units"], example.results["capital"]
     assert (unit["severity"]["family"], unit["frequency"]["family"]) == (
@@ -240,7 +251,7 @@ def test_workbook_holds_each_table_as_numbers(example):
     assert (title, amount) == ("Capital at risk", pytest.approx(example.results["capital"]["car"]))
 
 
-def test_bottom_up_example_uses_every_source_and_adds_up(report, oprisk):
+def test_bottom_up_example_uses_every_source_and_adds_up(report, oprisk, absent_keys):
     """With fewer distributions and years than the study's own, to be quick."""
     run = report(
         STUDY.with_name("bottom-up.yml"),
@@ -256,6 +267,8 @@ def test_bottom_up_example_uses_every_source_and_adds_up(report, oprisk):
     assert sum(row["car"] for row in alone) == pytest.approx(capital["car"], rel=1e-12)
     figures = json.loads(oprisk("capital", run.folder / "model.yml", "--json").stdout)
     assert figures["var"] == pytest.approx(capital["car"], rel=1e-12)
+    assert absent_keys(results) == {"overrides", "movement"}
+    assert absent_keys(figures, "capital") == set()
     assert len(results["dependence"]["methods"]) == 7
     assert [step["title"].split()[1] for step in capital["steps"]] == [
         *("losses,", "external", "scenarios", "scenarios", "scores", "insurance")

@@ -185,7 +185,7 @@ def claim_other_code(run):
         replace(run / name, digest.hash_library(), "0" * 64)
 
 
-def test_moved_read_only_run_is_identical_years_later_and_untouched(run):
+def test_moved_read_only_run_is_identical_years_later_and_untouched(run, absent_keys):
     def state():
         return {
             path: (path.stat().st_mtime_ns, path.is_file() and digest.hash_file(path))
@@ -199,6 +199,7 @@ def test_moved_read_only_run_is_identical_years_later_and_untouched(run):
     report = json.loads(done.stdout)
     assert (done.exit_code, report["verdict"]) == (0, "identical")
     assert report["digest"] == open_run(run).manifest.digest
+    assert absent_keys(report, "verify") == set()
     assert report["numbers"] > 5
     assert not any(report[key] for key in ("environment", "notebooks", "new", "not_compared"))
     assert {"inputs/bank.yml", "provenance/environment.json"} <= set(report["hash_only"])

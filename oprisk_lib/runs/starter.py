@@ -62,7 +62,7 @@ def starter_study(losses: Path, folder: Path) -> str:
     for question in questions:
         lines += [] if question in column_questions else _open_question(question, "data.", "  ")
     lines += _collection(history)
-    lines += _comment("The manual, docs/your-data.md, lists further settings, such as:", "  ")
+    lines += _comment("The manual, docs/study.md, lists further settings, such as:", "  ")
     lines += [f"  # {key}: {value}" for key, value in _EXAMPLES.items()]
     return "\n".join([*lines, "", "simulation: {years: 1000000, seed: 1}", ""])
 

@@ -1,12 +1,9 @@
 import datetime as dt
-from pathlib import Path
 
 import pytest
 from pydantic import ValidationError
 
 from oprisk_lib.losses import DataSettings
-
-MANUAL = Path(__file__).parents[2] / "docs" / "your-data.md"
 
 
 def test_settings_survive_json():
@@ -46,10 +43,8 @@ def test_wrong_setting(wrong):
         DataSettings(**{"file": "a.csv", **wrong})
 
 
-def test_every_key_is_described_and_in_the_manual():
+def test_every_key_is_described():
     schema = DataSettings.model_json_schema()
-    manual = MANUAL.read_text(encoding="utf-8")
     for section in (schema, *schema["$defs"].values()):
-        for key, field in section["properties"].items():
+        for field in section["properties"].values():
             assert field["description"]
-            assert f"{key}`" in manual
