@@ -14,6 +14,7 @@ from oprisk_lib.reading.headings import says
 from oprisk_lib.reading.table import Column, matches
 from oprisk_lib.reading.text import quote
 
+_ROWS_JUDGED = 50_000
 _NO_ID = (
     r"(?i:[-–—−?0]+|tb[acd]|unknown|pending|new|no id|s/n|s[ie][nm] id|pendi?ente|desconocido"
     r"|desconhecido|aucun|inconnu|keine|ohne|unbekannt)"
@@ -60,19 +61,23 @@ def id_doubts(casting: Casting, postings: pd.DataFrame, shared: np.ndarray) -> I
 
 def _restarts(postings: pd.DataFrame, offices: list[Column]) -> bool:
     """Whether the same numbers rise with the date in each year, line, office or stretch."""
-    events = postings.drop_duplicates("event_id")
-    if len(events) > 0.9 * len(postings) or not matches(events["event_id"], r"\D*\d{1,9}").all():
+    ids = postings["event_id"]
+    if not matches(ids, r"\D*\d{1,9}").all() or ids.nunique() > 0.9 * len(ids):
         return False
-    rows = postings[postings["amount"] > 0]
-    number = rows["event_id"].str.replace(r"\D", "", regex=True).astype(int)
+    number = ids.str.replace(r"\D", "", regex=True).astype("int64[pyarrow]").astype(int)
+    number = number[postings["amount"] > 0]
     stretch = (2 * number <= number.shift()).cumsum()
+    # In a long file, every so many numbers show it as well as all do.
+    number = number[number % (len(number) // _ROWS_JUDGED + 1) == 0]
+    rows = postings.loc[number.index, ["event_id", "date", "business_line"]]
+    events = rows["event_id"].nunique()
     places = (column.text[rows.index] for column in offices)
-    for group in (rows["date"].dt.year, rows["business_line"], stretch, *places):
+    for group in (rows["date"].dt.year, rows["business_line"], stretch[rows.index], *places):
         firsts = rows.assign(number=number, group=group).drop_duplicates(["group", "event_id"])
         sizes = firsts["group"].value_counts()
         again = firsts.drop_duplicates(["event_id", "date"]).duplicated("event_id").sum()
         # A later posting for a few events is usual. A second series has most of its numbers again.
-        if sizes.median() < 3 or again < max(2, len(events) / 10, (len(firsts) - sizes.max()) / 2):
+        if sizes.median() < 3 or again < max(2, events / 10, (len(firsts) - sizes.max()) / 2):
             continue
         spans = firsts.groupby("group")["number"].agg(["min", "max"]) - number.min()
         if (spans["min"] > spans["max"] / 4).mean() > 0.25:  # They begin higher and higher.

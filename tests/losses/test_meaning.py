@@ -557,3 +557,10 @@ def test_a_report_for_the_year_to_date_holds_postings(read):
 def test_amounts_in_constant_money_are_not_indexed_again(heading, write, refusal):
     index = {"file": write("year,index\n2021,100\n2022,104\n", "cpi.csv")}
     assert "twice" in refusal(file_of(f"date;{heading}"), accept=[], price_index=index)
+
+
+def test_numbers_that_restart_are_found_in_a_long_file(refusal):
+    days = np.datetime64("2019-01-01") + np.arange(120_000) * 1095 // 120_000
+    frame = pd.DataFrame({"date": days, "loss": 5})
+    frame["Event no"] = frame.groupby(frame["date"].dt.year).cumcount() + 1
+    assert "ids-restart" in refusal(frame.to_csv(index=False), accept=[])
