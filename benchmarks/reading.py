@@ -41,11 +41,16 @@ def write_losses(path: Path, rows: int) -> None:
         )
 
 
-def against_pandas(path: Path, labelled: bool, rows: int = 2_000_000) -> None:
-    """The best of three times for each. pandas is told how the file is written."""
+def against_pandas(path: Path, labelled: bool, in_order: bool, rows: int = 2_000_000) -> None:
+    """The best of three times for each. pandas is told how the file is written.
+
+    It parses each distinct date once only if the first rows repeat, as they do `in_order`.
+    """
     rng = np.random.default_rng(1)
     days = pd.date_range("2011-01-01", "2019-12-31").strftime("%d/%m/%Y")
-    table = {"Date": rng.choice(days, rows), "Amount": (1 + rng.lognormal(7, 2, rows)).round(2)}
+    picks = rng.integers(len(days), size=rows)
+    dates = days[np.sort(picks) if in_order else picks]
+    table = {"Date": dates, "Amount": (1 + rng.lognormal(7, 2, rows)).round(2)}
     if labelled:
         table["Event ID"] = np.char.add("E", np.arange(rows).astype(str))
         table["Business line"] = rng.choice(BUSINESS_LINES, rows)
@@ -56,7 +61,8 @@ def against_pandas(path: Path, labelled: bool, rows: int = 2_000_000) -> None:
 
     theirs = min(repeat(by_pandas, number=1, repeat=3))
     ours = min(repeat(lambda: load_losses(DataSettings(file=path)), number=1, repeat=3))
-    print(f"{len(table)} columns: {ours:.1f} s, {ours / theirs:.2f} times pandas (target: 2.5)")
+    kind = f"{len(table)} columns, {'in order of date' if in_order else 'in no order'}"
+    print(f"{kind}: {ours:.1f} s, {ours / theirs:.2f} times pandas (target: 2.5)")
 
 
 def measure(path: Path) -> tuple[float, float]:
@@ -71,8 +77,8 @@ def main(rows: int) -> None:
     fresh = ProcessPoolExecutor(1, get_context("spawn"), max_tasks_per_child=1)
     with tempfile.TemporaryDirectory() as folder, fresh:
         path = Path(folder) / "losses.csv"
-        for labelled in (False, True):
-            fresh.submit(against_pandas, path, labelled).result()
+        for labelled, in_order in ((False, False), (True, False), (False, True)):
+            fresh.submit(against_pandas, path, labelled, in_order).result()
         if not rows:
             return
         for size in (rows, 10 * rows):

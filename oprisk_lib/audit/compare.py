@@ -192,11 +192,12 @@ def _is_number(value: object) -> bool:
 
 
 def _in_todays_words(content: Any) -> Any:
-    """Texts, and the keys of mappings. Runs of format 1 call a distribution a "law"."""
+    """Texts, and the keys of mappings. Runs of format 1 say "law", and "by calendar year"."""
     if isinstance(content, dict):
         return {_in_todays_words(key): _in_todays_words(value) for key, value in content.items()}
     if not isinstance(content, str):
         return content
+    content = content.replace("by calendar year", "by year")
     return _LAW.sub(lambda found: "Distribution" if found[1] == "L" else "distribution", content)
 
 

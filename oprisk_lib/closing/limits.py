@@ -131,7 +131,7 @@ class Limits:
             return ""
         return (
             f"Capital is the loss of one year in {formats.count(horizon)}, and the history covers "
-            f"{years:.1f} years. Its worst calendar year cost "
+            f"{years:.1f} years. Its worst year cost "
             f"{self._money(by_year(history)['total'].max())}. No test on so short a history can "
             "confirm capital: that far out, the figure comes from the form of the distributions."
         )

@@ -149,7 +149,7 @@ class Losses(LossHistory):
         return ResultFrame(tables.largest(self, number), self.events.nlargest(number, "amount"))
 
     def by_year(self) -> pd.DataFrame:
-        """The number, total and largest of each calendar year's losses."""
+        """The number, total and largest of each year's losses."""
         years = describe.by_year(self)
         return ResultFrame(tables.years(years, self._money), years.rename_axis("year"))
 

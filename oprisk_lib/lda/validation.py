@@ -193,12 +193,12 @@ class Validation(Result):
 
     def describe_years(self) -> str:
         years, marks, complete = self._years, self._marks, self._years[self._years["complete"]]
-        text = "The window holds no complete calendar year, so this test can say almost nothing."
+        text = "The window holds no complete year, so this test can say almost nothing."
         if len(complete):
             above = outcomes.above_appetite(complete, marks).sum()
             level = max(self._work.study.capital.appetite_level, self._model.chance_of_no_loss())
             text = (
-                f"Of {formats.plural(len(complete), 'complete calendar year')}, {above or 'none'} "
+                f"Of {formats.plural(len(complete), 'complete year')}, {above or 'none'} "
                 "exceeded the risk appetite, where the model expects "
                 f"{formats.number(len(complete) * (1 - level), 2)}."
             )

@@ -1,5 +1,6 @@
 """Forecasts from a rolling origin, and exact tests of how often they were exceeded."""
 
+import datetime as dt
 from collections import Counter
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, replace
@@ -22,6 +23,7 @@ from oprisk_lib.fitting.units import UnitOfMeasure
 from oprisk_lib.formats import listing, plural
 from oprisk_lib.losses import LossHistory
 from oprisk_lib.losses.counts import FEWEST_LOSSES, FEWEST_PERIODS, PERIODS_PER_YEAR, period_edges
+from oprisk_lib.losses.dating import period_bounds
 from oprisk_lib.model.calibration import Assembly, ChosenSeverity, UnitFit
 from oprisk_lib.model.refit import refit
 from oprisk_lib.representation import Card, Shown
@@ -304,9 +306,10 @@ def _at_origin(subjects: Sequence[Subject], assembly: Assembly, job: Job) -> lis
 
 
 def percentile_in_sample(subjects: Sequence[Subject], assembly: Assembly, year: int) -> float:
-    """Of a calendar year's total, in the model at that year's own rate and thresholds."""
+    """Of the total of the year that ends in `year`, at its own rate and thresholds."""
     sources = [subject.source for subject in subjects]
-    row = _placed(subjects, sources, assembly, "year", pd.Timestamp(year, 1, 1))
+    start, _ = period_bounds(dt.date(year, 1, 1), 12, subjects[0].data.year_end)
+    row = _placed(subjects, sources, assembly, "year", pd.Timestamp(start))
     return row.get("percentile", np.nan)
 
 
