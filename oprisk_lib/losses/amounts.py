@@ -1,5 +1,6 @@
 """A table's columns of money as numbers, with what their cells, formats and neighbours add."""
 
+import re
 from dataclasses import replace
 
 import numpy as np
@@ -36,17 +37,21 @@ def read_amounts(casting: Casting, counts: np.ndarray, problems: Problems) -> di
     read = read_numbers(table, bare, counts, suffixes=True)
     numbers = {role: replace(one, column=cast[role]) for role, one in zip(roles, read, strict=True)}
     money = [role for role in roles if role != "size"]
+    shares = {role: _shares(numbers[role], counts) for role in money if role not in _LOSS_ROLES}
     for role in money:
-        column, values = cast[role], numbers[role].values
+        column, values, is_scaled = cast[role], numbers[role].values, numbers[role].is_scaled
         if column.copied is not None:  # An amount merged over several rows is there once.
             values[column.copied] = 0
-        if numbers[role].is_scaled.any():
+        factors = _row_factors(casting, column, ~np.isnan(values) & (values != 0), problems)
+        values *= np.where(shares.get(role, False), 1, factors)
+        if is_scaled.any():
             table.reread("thousands and millions written after an amount")
-            problems.add(numbers[role].is_scaled & bool(_scales(column)), column, "scaled twice")
-        values *= _row_factors(casting, column, ~np.isnan(values) & (values != 0), problems)
+            problems.add(
+                is_scaled & (bool(_scales(column)) | (factors != 1)), column, "scaled twice"
+            )
     loss = (numbers.get("gross") or numbers["amount"]).values
-    for role in (role for role in money if role not in _LOSS_ROLES):
-        if (is_part := _shares(numbers[role], counts)).any():
+    for role, is_part in shares.items():
+        if is_part.any():
             numbers[role].values[is_part] *= loss[is_part]
             table.reread(f"{quote(cast[role].name)} as a share of the loss")
     _check_scales(casting, [cast[role] for role in money])
@@ -63,7 +68,9 @@ def _shares(numbers: Numbers, counts: np.ndarray) -> np.ndarray:
     written = column.text.str.endswith("%").to_numpy()
     shown = written & False if column.shown is None else (column.shown == "%").to_numpy()
     headed = is_share(column.name) & ~written & ~shown & ~np.isnan(values)
-    values[written | (headed & (abs(values[headed & counts]) > 1).any())] /= 100
+    largest = abs(values[headed & counts]).max(initial=0)
+    headed &= largest <= 100  # Else it is money, as in 'Recovery at closing rate'.
+    values[written | (headed & (largest > 1))] /= 100
     return written | shown | headed
 
 
@@ -104,8 +111,9 @@ def _beside(casting: Casting, column: Column) -> Column | None:
 
 def _factors(cells: list[str]) -> dict[str, float]:
     """Words, factors such as 1000, or powers of ten if no number is over 12."""
-    digits = {cell: "".join(filter(str.isdecimal, cell.removesuffix(".0"))) for cell in cells}
-    numbers = {cell: int(n) for cell, n in digits.items() if n and not factor_of(cell)}
+    whole = (re.fullmatch(r"(\d{1,13}|1(?:[,.' ]000){1,4})(\.0)?", cell) for cell in cells)
+    found = (one for one in whole if one and not factor_of(one[0]))
+    numbers = {one[0]: int(re.sub(r"\D", "", one[1])) for one in found}
     are_powers = max(numbers.values(), default=0) <= 12 and not {*numbers.values()} <= {1, 10}
     factors = {cell: factor_of(cell) or np.nan for cell in cells} | {"": 1.0}
     for cell, number in numbers.items():

@@ -15,9 +15,11 @@ from typer.testing import CliRunner
 
 from oprisk_lib import LDA, read_losses
 from oprisk_lib.cli import app
+from oprisk_lib.losses import load_losses
 from oprisk_lib.losses.describe import by_year
-from oprisk_lib.model.study import is_study
+from oprisk_lib.model.study import is_study, load_study
 from oprisk_lib.reading.table import REREAD
+from oprisk_lib.released.corrections import corrections_since
 
 DAYS = ["2021-03-15", "2021-06-22", "2022-02-14", "2022-07-19"]
 AMOUNTS = [1200.5, 3400, 560.25, 78000]
@@ -564,3 +566,26 @@ def test_numbers_that_restart_are_found_in_a_long_file(refusal):
     frame = pd.DataFrame({"date": days, "loss": 5})
     frame["Event no"] = frame.groupby(frame["date"].dt.year).cumcount() + 1
     assert "ids-restart" in refusal(frame.to_csv(index=False), accept=[])
+
+
+def test_a_rows_scale_is_applied_once_and_only_to_money(read, refusal):
+    scaled = {"columns": {"scale": "Unit"}}
+    file = file_of("date;gross;Unit;Recovery", "KMKK", ["50%", "", "", ""], amounts=[2, 1, 3, 4])
+    assert total(read(file, **scaled)) == 1_008_000
+    assert "scaled twice" in refusal(file.replace(";1;M", ";1m;M"), **scaled)
+    for odd in ("0.001", "-3", "B2"):
+        assert f"'{odd}': not a scale" in refusal(file.replace(";M;", f";{odd};"), **scaled)
+
+
+def test_money_under_a_heading_that_speaks_of_a_rate(read):
+    file = file_of("date;gross;Recovery at closing rate", [0, 0, 0, 500])
+    assert total(read(file, columns={"recovery": "Recovery at closing rate"})) == TOTAL - 500
+
+
+def test_verify_names_a_changed_reading(write):
+    def is_named(file):
+        study = load_study(write(file), ["format=1"])
+        return "reading" in corrections_since([], study, load_losses(study.data))
+
+    assert is_named(xlsx(grid("date;loss;Event id", ["A", None, "B", "C"]), merged=["C2:C3"]))
+    assert not is_named(xlsx(grid("date;loss;Event id", IDS), hidden=[2]))
