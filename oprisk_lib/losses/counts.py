@@ -14,7 +14,6 @@ from oprisk_lib.reading.table import REREAD
 
 PERIODS_PER_YEAR = {"day": 365, "week": 52, "month": 12, "quarter": 4, "year": 1}
 
-_STEPS = {"day": "D", "week": "7D", "month": "MS"}
 FEWEST_LOSSES = 20
 FEWEST_PERIODS = 3
 
@@ -25,10 +24,13 @@ def period_edges(start: dt.date, end: dt.date, period: str, year_end: int = 12) 
     Weeks run from the window's first day. Quarters and years end with the month `year_end`.
     """
     steps = {
+        "day": "D",
+        "week": "7D",
+        "month": "MS",
         "quarter": pd.offsets.QuarterBegin(startingMonth=year_end % 12 + 1),
         "year": pd.offsets.YearBegin(month=year_end % 12 + 1),
     }
-    return pd.date_range(start, end + dt.timedelta(days=1), freq=(_STEPS | steps)[period])
+    return pd.date_range(start, end + dt.timedelta(days=1), freq=steps[period])
 
 
 def count_losses(

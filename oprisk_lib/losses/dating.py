@@ -10,7 +10,7 @@ from oprisk_lib.formats import month_name
 from oprisk_lib.losses.account import Account
 from oprisk_lib.losses.quality import places
 from oprisk_lib.losses.settings import DataSettings
-from oprisk_lib.reading.dates import PERIODS
+from oprisk_lib.reading.dates import PERIODS, SPANS
 
 CLOSING_DATES = "dates that stand for the periods in which they were booked"
 
@@ -54,7 +54,7 @@ def settle_dating(postings: pd.DataFrame, settings: DataSettings, account: Accou
             "warning",
         )
     if settings.dated_to:
-        stated = next(months for months, name in PERIODS.items() if name == settings.dated_to)
+        stated = SPANS[settings.dated_to]
         return Dating(stated, settings.year_end or 12) if stated > dating.months else dating
     if dating.months > 1 or len(postings) < _FEWEST_ROWS:
         return dating

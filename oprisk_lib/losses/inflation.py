@@ -9,19 +9,16 @@ from oprisk_lib.errors import InputError
 from oprisk_lib.findings import Finding, catalogue
 from oprisk_lib.formats import listing
 from oprisk_lib.losses.account import Account
-from oprisk_lib.losses.series import SPAN_NAMES, Series, SeriesTable, is_change, read_series
+from oprisk_lib.losses.series import Series, SeriesTable, is_change, read_series
 from oprisk_lib.losses.settings import PriceIndex
 from oprisk_lib.losses.window import Window
-from oprisk_lib.reading.headings import says
+from oprisk_lib.reading.dates import PERIODS
+from oprisk_lib.reading.headings import says, whole_words
 from oprisk_lib.reading.table import Column, Table
 from oprisk_lib.reading.text import quote, words
 
-_LONGEST_GAP = {
-    1: 3,
-    3: 1,
-    6: 1,
-    12: 1,
-}  # Missing values in a row that are bridged, by months a value.
+# Missing values in a row that are bridged, by months a value.
+_LONGEST_GAP = {1: 3, 3: 1, 6: 1, 12: 1}
 # Ratios between consecutive values. No price level moves as the first pair; few as the second.
 _IMPOSSIBLE_MOVE = (0.8, 20.0)
 _SUSPECT_MOVE = {1: (0.95, 1.1), 3: (0.95, 1.2), 6: (0.95, 1.3), 12: (0.95, 1.5)}
@@ -72,7 +69,7 @@ def read_indexation(
 
 
 def _says(pattern: str, text: str) -> bool:
-    return bool(re.search(r"\b(?:" + re.sub(r"\n *", "", pattern) + r")\b", words(text[:300])))
+    return bool(whole_words(pattern).search(words(text[:300])))
 
 
 def check_nominal(table: Table, amounts: Column) -> None:
@@ -169,14 +166,14 @@ def _why_no_level(series: Series) -> str | None:
     ):
         return (
             f"it stays about {np.median(levels):g} from first to last, as ratios to the previous "
-            f"{SPAN_NAMES[series.months]} do"
+            f"{PERIODS[series.months]} do"
         )
     return None
 
 
 def _chained(series: Series, kind: str, account: Account) -> Series:
     """Price levels from each period's move, with 100 in the period before the first."""
-    key, period = "data.price_index.values", SPAN_NAMES[series.months]
+    key, period = "data.price_index.values", PERIODS[series.months]
     if series.months < 12 and _says(
         _ON_THE_YEAR, series.labels[0] if series.labels[0] != "value" else " ".join(series.labels)
     ):

@@ -15,7 +15,7 @@ from oprisk_lib.losses.account import Account
 from oprisk_lib.losses.columns import DATE_TESTS, Casting, Test, named_columns
 from oprisk_lib.losses.settings import SeriesFile
 from oprisk_lib.reading.bad_rows import Problems, list_unreadable
-from oprisk_lib.reading.dates import Dates, date_kind, read_dates
+from oprisk_lib.reading.dates import PERIODS, SPANS, Dates, date_kind, read_dates
 from oprisk_lib.reading.files import read_table
 from oprisk_lib.reading.headings import says
 from oprisk_lib.reading.layout import set_aside
@@ -37,8 +37,6 @@ from oprisk_lib.reading.text import quote, words
 from oprisk_lib.reading.totals import TOTAL_WORD
 from oprisk_lib.schema import Section
 
-SPANS = {"day": 0, "month": 1, "quarter": 3, "half-year": 6, "year": 12}
-SPAN_NAMES = {months: name for name, months in SPANS.items()}
 _FRACTION = r"[-+]?[0-9]+[.,][0-9]+"
 _WEIGHT = r"^(weights?|gewicht\w*|ponder\w+|pesos?)$"
 _VALUE = r"value|valor|valeur|valore|wert|waarde|verdi|varde|indhold"
@@ -292,10 +290,10 @@ def read_series(
     if clash.any():
         lines = listing(np.unique(side.table.lines[known][clash]).astype(str))
         raise InputError(
-            f"{name} has different values for one {SPAN_NAMES[span]}, on lines {lines}. Keep one "
+            f"{name} has different values for one {PERIODS[span]}, on lines {lines}. Keep one "
             f"value for each period, or check {side.casting.key('date')} and {key}.select."
         )
-    account.reading.append((f"{title}: period", SPAN_NAMES[span]))
+    account.reading.append((f"{title}: period", PERIODS[span]))
     # A title may speak of any of several columns.
     is_alone = not any(matches(one.text, _FRACTION).any() for one in side.value_candidates())
     labels = [column.caption, *side.labels(known), *(side.table.titles if is_alone else ())]

@@ -18,6 +18,7 @@ Period = Literal["day", "month", "quarter", "half-year", "year"]
 
 # By the months that each spans.
 PERIODS: dict[int, Period] = {0: "day", 1: "month", 3: "quarter", 6: "half-year", 12: "year"}
+SPANS: dict[str, int] = {name: months for months, name in PERIODS.items()}
 
 _MONTH_NAMES = (
     "january enero janeiro janvier januar janner",
@@ -443,11 +444,15 @@ def _parse_words(text: str) -> _Readings:
     return _UNREADABLE
 
 
+def has_own_months(years: Column) -> bool:
+    """A fiscal year's months and quarters need not be the calendar's."""
+    return re.search(r"fiscal|financial|geschae?fts", words(years.name)) is not None
+
+
 def whole_date(table: Table, year: Column) -> Column:
     """The column with its finer parts joined on, if it holds years and the table has them."""
     is_year = matches(year.text, r"[12][0-9]{3}")
-    # A fiscal year's months and quarters need not be the calendar's.
-    if not is_year.any() or re.search(r"fiscal|financial|geschae?fts", words(year.name)):
+    if not is_year.any() or has_own_months(year):
         return year
     month, quarter, period, day = (_sibling(table, year, part) for part in list(_PARTS)[1:])
     if period and all(re.fullmatch(r"[MQT]\d\d?", cell) for cell in period.sample):

@@ -1,6 +1,7 @@
 """What a column's name says it holds, in English, Spanish, Portuguese, French and German."""
 
 import re
+from functools import cache
 
 from oprisk_lib.reading.text import words
 
@@ -115,20 +116,22 @@ _VOCABULARY = {
     "units": r"^(units?|per|nominal|quantity|unidad(es)?|unidade|unites?|einheit(en)?)$",
     "rate": r"rate|fx|cambio|tasa|taxa|cotacao|taux|cours|\w*kurs",
 }
-_PATTERNS = {
-    topic: re.compile(r"\b(?:" + re.sub(r"\n *", "", pattern) + r")\b")
-    for topic, pattern in _VOCABULARY.items()
-}
 _COLUMN_TOPICS = (
     *("date", "period", "loss", "amount", "gross", "net", "recovery", "currency"),
     *("business_line", "event_type", "event_id", "index", "rate"),
 )
 
 
+@cache
+def whole_words(pattern: str) -> re.Pattern[str]:
+    """A pattern, perhaps written over several lines, that matches no part of a word."""
+    return re.compile(r"\b(?:" + re.sub(r"\n *", "", pattern) + r")\b")
+
+
 def says(heading: str, *topics: str) -> bool:
     """Whether the heading has a word for any of the topics."""
     plain = words(heading[:200])
-    return any(_PATTERNS[topic].search(plain) for topic in topics)
+    return any(whole_words(_VOCABULARY[topic]).search(plain) for topic in topics)
 
 
 def is_familiar(heading: str) -> bool:

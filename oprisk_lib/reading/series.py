@@ -9,7 +9,7 @@ import pandas as pd
 
 from oprisk_lib.errors import InputError
 from oprisk_lib.formats import listing
-from oprisk_lib.reading.dates import date_kind, month_number, whole_date
+from oprisk_lib.reading.dates import date_kind, has_own_months, month_number, whole_date
 from oprisk_lib.reading.headings import says
 from oprisk_lib.reading.numbers import looks_like_number
 from oprisk_lib.reading.table import Column, Table, matches, respell
@@ -169,7 +169,7 @@ def _bare(dates: Column) -> Column:
 def whole_period(table: Table, column: Column) -> Column:
     """The dates, with any column of months joined on. A year's average is dated by the year."""
     column = _bare(column)
-    if holds_years(column) and not re.search("fiscal|financial|geschae?fts", words(column.name)):
+    if holds_years(column) and not has_own_months(column):
         # Printed tables give the year only beside its first month.
         years = replace(column, text=column.text.mask(column.blank).ffill().fillna(""))
         parts = [one for one in table.columns if _holds_parts(one) or holds_months(one)]
