@@ -14,11 +14,16 @@ from oprisk_lib.distributions import Array, Severity
 
 @dataclass(frozen=True)
 class Distance:
-    """One that is `summed` over the losses grows with their number for the same misfit."""
+    """One that is `summed` over the losses grows with their number for the same misfit.
+
+    `log_chance(distance, size)` is at least the log of the chance that a large sample lies that far
+    from its true distribution.
+    """
 
     name: str
     measure: Callable[[Array, Array, Array], Array]  # Of log survival, distribution and ranks.
     summed: bool
+    log_chance: Callable[[float, int], float] = lambda distance, size: 0.0
 
 
 def _kolmogorov(_: Array, cdf: Array, ranks: Array) -> Array:
@@ -45,9 +50,10 @@ def _upper_anderson(logsf: Array, _: Array, ranks: Array) -> Array:
     return 2 * np.sum(logsf + (1 - ranks) * np.exp(-logsf), axis=-1)
 
 
+# The bounds are Dvoretzky, Kiefer and Wolfowitz's, and the exponent of the limiting distribution.
 DISTANCES = {
-    "ks": Distance("Kolmogorov-Smirnov", _kolmogorov, summed=False),
-    "ad": Distance("Anderson-Darling", _anderson, summed=True),
+    "ks": Distance("Kolmogorov-Smirnov", _kolmogorov, False, lambda d, n: np.log(2) - 2 * n * d**2),
+    "ad": Distance("Anderson-Darling", _anderson, True, lambda squared, _: -squared),
     "cvm": Distance("Cramér-von Mises", _cramer, summed=True),
     "kuiper": Distance("Kuiper", _kuiper, summed=False),
     "ad_upper": Distance("upper-tail Anderson-Darling", _upper_anderson, summed=True),

@@ -20,8 +20,10 @@ from oprisk_lib.fitting.severity import ParametricFit
 KS, AD = DISTANCES["ks"].name, DISTANCES["ad"].name
 LARGEST, DISPERSION = "largest losses", "dispersion"
 RANKS = (1, 3, 10, 30)
-BOOTSTRAP_BINS = 96
+BOOTSTRAP_BINS, THRESHOLD_BINS = 96, 12
 AMOUNTS_AT_ONCE = 500_000
+HOPELESS = 1.5  # A distance so many times the replicates' greatest needs no more of them.
+FEWEST_FOR_BOUNDS, NEGLIGIBLE = 500, 1e-4
 
 
 @dataclass(frozen=True)
@@ -43,12 +45,32 @@ def judge_severity(fit: ParametricFit, losses: Amounts, tests: FitTests) -> dict
     kinds = [DISTANCES[key] for key in tests.statistics]
     observed = distances(_conditional_logsf(fit, sample), tests.statistics)
     scaled = observed * [size / len(sample) if kind.summed else 1 for kind in kinds]
-    p_values = _p_values(scaled, _severity_replicates(fit, size, tests.statistics), tests)
+    if _is_out_of_reach(fit, scaled, size, tests):
+        p_values = [1 / (1 + tests.replicates)] * len(kinds)
+    else:
+        p_values = _p_values(scaled, _severity_replicates(fit, size, tests.statistics), tests)
     results = zip(kinds, observed.tolist(), p_values, strict=True)
     outcomes = {kind.name: Outcome(statistic, p_value) for kind, statistic, p_value in results}
     if fit.likelihood.upper == np.inf:
         outcomes[LARGEST] = largest_losses(fit.distribution, sample)
     return outcomes
+
+
+def _is_out_of_reach(fit: ParametricFit, scaled: Array, size: int, tests: FitTests) -> bool:
+    """Whether it is plain without drawing them that no replicate would come near the losses.
+
+    The bounds are for a sample against its true distribution. Refitted by maximum likelihood, a
+    large sample comes closer still. A refit by quantiles or moments need not.
+    """
+    if size < FEWEST_FOR_BOUNDS or fit.likelihood.least_squares or fit.likelihood.is_exact:
+        return False
+
+    def unreached(distances: Array) -> list[bool]:
+        pairs = zip(tests.statistics, distances, strict=True)
+        chances = (np.exp(DISTANCES[key].log_chance(distance, size)) for key, distance in pairs)
+        return [tests.replicates * chance < NEGLIGIBLE for chance in chances]
+
+    return all(unreached(scaled)) and any(unreached(scaled / HOPELESS))
 
 
 def _conditional_logsf(fit: ParametricFit, sample: Sample) -> Array:
@@ -150,7 +172,7 @@ def _p_values(observed: Array, replicates: Replicates, tests: FitTests) -> list[
     rng = np.random.default_rng(tests.seed)
 
     null = replicates(rng, tests.replicates)
-    hopeless = np.any(observed > 1.5 * np.fmax.reduce(null))
+    hopeless = np.any(observed > HOPELESS * np.fmax.reduce(null))
     if not hopeless and np.any(p_value_among(null, observed) <= 5 * tests.significance):
         null = np.vstack([null, replicates(rng, 4 * (tests.replicates + 1))])
     return p_value_among(null, observed).tolist()
@@ -161,6 +183,7 @@ def _severity_replicates(fit: ParametricFit, size: int, statistics: list[str]) -
     likelihood, log_odds = fit.likelihood, np.linspace(-20, 20, 4001)
     quantiles = fit.distribution.isf(expit(-log_odds)) / likelihood.typical
     log_quantiles = np.log(np.clip(quantiles, 1e-100, 1e100))
+    quicker = likelihood.with_fewer_thresholds(THRESHOLD_BINS)
 
     def draw(rng: np.random.Generator, number: int) -> Array:
         # Sums of exponentials give uniform order statistics without sorting.
@@ -176,7 +199,7 @@ def _severity_replicates(fit: ParametricFit, size: int, statistics: list[str]) -
         return samples
 
     def refitted(samples: Array) -> Array:
-        objective = likelihood.objective(samples, BOOTSTRAP_BINS)
+        objective = quicker.objective(samples, BOOTSTRAP_BINS)
         starts = np.tile(fit.point, (len(samples), 1))
         return newton.minimise(objective, starts, *likelihood.bounds, 1e-3 / size, steps=40).points
 

@@ -127,6 +127,15 @@ class Likelihood:
 
         return mean_loss
 
+    def with_fewer_thresholds(self, bins: int) -> "Likelihood":
+        """Nearly the same, and quicker: many `own` thresholds are condensed as amounts are."""
+        if self.own is None or self.upper < np.inf or not self.own.min():
+            return self  # The likelihood is too steep near those ends.
+        if len(np.unique(self.own)) <= 2 * bins:
+            return self
+        (nodes,), (weights,) = _condense(np.sort(self.own)[None], bins)
+        return replace(self, own=np.repeat(nodes, np.rint(2 * len(self.own) * weights).astype(int)))
+
     def draw(
         self, law: Severity, rng: np.random.Generator, count: int, size: int
     ) -> tuple[Array, Array]:

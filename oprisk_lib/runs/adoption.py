@@ -26,6 +26,7 @@ class Adoption:
 
     def __init__(self, handover: Handover) -> None:
         self._handover, self._restored = handover, list[Fits]()
+        self._simulated: dict[str, Any] = {}
         self.current: FittedModel | None = None
 
     @property
@@ -42,7 +43,7 @@ class Adoption:
             known = json.loads(self._handover.take(FITS).read_bytes())
             self._restored.append(fits := Fits(plan(), workers))
             fits.restore(known["candidates"])
-            self._hold(Workings(fits, tuple(self._stored()[0]), self._recall()))
+            self._hold(Workings(fits, tuple(self._stored()[0]), self._recall))
         assert self.current
         return self.current
 
@@ -83,12 +84,11 @@ class Adoption:
         content = json.loads(self._handover.path(OVERRIDES).read_bytes())
         return list(map(override_from_spec, content["overrides"])), content["with_fit"]
 
-    def _recall(self) -> Callable[[], dict[str, Any]]:
+    def _recall(self) -> dict[str, Any]:
         """By hand, capital is always computed, as the library itself may be what has changed."""
-        saved: dict[str, Any] = {}
-        if self._handover.is_running and self._handover.has("simulation"):
-            saved = json.loads(self._handover.take("simulation").read_bytes())
-        return lambda: saved if "band" in saved else {}
+        if not self._simulated and self._handover.is_running and self._handover.has("simulation"):
+            self._simulated = json.loads(self._handover.take("simulation").read_bytes())
+        return self._simulated if "band" in self._simulated else {}
 
 
 def require_same_choices(theirs: Study, ours: Study) -> None:

@@ -13,7 +13,7 @@ from oprisk_lib.files import read_yaml
 from oprisk_lib.formats import listing
 from oprisk_lib.model.study import is_study
 from oprisk_lib.released.editions import EDITIONS
-from oprisk_lib.runs.folder import NOTEBOOKS, is_run
+from oprisk_lib.runs.folder import HANDOVER, NOTEBOOKS, is_run
 
 PACKAGE = Path(__file__).resolve().parents[1]
 CHAPTER_FILES = "[0-9][0-9]*_*.ipynb"
@@ -22,7 +22,14 @@ EARLIER = "an earlier standard version"
 REQUIRED = ("eda", "severity", "frequency", "simulation", "validation", "allocation", SUMMARY)
 CLOSING = ("limits", "appendix", SUMMARY)  # They speak of all the others, and so run last.
 # As they stand, none of a set reads what another of it saves, so they may run side by side.
-UNRELATED = (("validation", "allocation", "sensitivity", "regulatory"), CLOSING)
+UNRELATED = (
+    ("eda", "severity"),
+    ("frequency", "simulation"),
+    ("validation", "allocation", "sensitivity", "regulatory"),
+    CLOSING,
+)
+# The exception: it waits for this, which the chapter before it hands on in the midst of its work.
+AWAITS = {"severity": f"{HANDOVER}/losses"}
 
 
 def find_chapters() -> list[Path]:

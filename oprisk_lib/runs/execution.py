@@ -3,9 +3,10 @@
 import json
 import shutil
 from collections.abc import Callable, Generator
-from concurrent.futures import ThreadPoolExecutor
+from concurrent.futures import CancelledError, ThreadPoolExecutor
 from contextlib import ExitStack, chdir, closing, suppress
 from pathlib import Path
+from threading import Event
 from typing import Any
 
 import papermill
@@ -15,7 +16,7 @@ from nbformat import NotebookNode
 from papermill.engines import NBClientEngine, papermill_engines
 
 from oprisk_lib.errors import InputError, RunError
-from oprisk_lib.runs.chapters import chapter_name, read_notebook
+from oprisk_lib.runs.chapters import AWAITS, chapter_name, read_notebook
 from oprisk_lib.runs.folder import NOTEBOOKS, SAVING, STUDY
 from oprisk_lib.runs.kernels import Kernels
 
@@ -28,9 +29,10 @@ def execute(
     folder: Path,
     parameters: dict[str, str] = CHAPTER_PARAMETERS,
     kernels: Kernels | None = None,
+    after_cell: Callable[[], object] = tuple,
 ) -> NotebookNode:
     """Run a chapter on the run in `folder`, which keeps the notebook even if it fails."""
-    name, record = chapter_name(notebook), _Record(notebook, folder)
+    name, record = chapter_name(notebook), _Record(notebook, folder, after_cell)
     kernels = kernels or Kernels(folder, 1)
     with chdir(folder), ExitStack() as cleanup:
         try:
@@ -79,12 +81,26 @@ def side_by_side(
         yield execute(notebooks[0], folder, kernels=kernels)
         return
 
-    def work(notebook: Path, source: Path, place: Path) -> NotebookNode:
+    place, may_start, has_failed = folder.resolve(), Event(), False
+    awaited = [place / AWAITS[name] for name in map(chapter_name, notebooks[1:]) if name in AWAITS]
+
+    def look() -> None:
+        """Between two cells, so that nothing is half written."""
+        if all(path.exists() for path in awaited):
+            may_start.set()
+
+    def work(notebook: Path, source: Path) -> NotebookNode:
+        if chapter_name(notebook) in AWAITS and awaited:
+            may_start.wait()
+        if has_failed:
+            raise CancelledError
         begin(notebook)
         with closing(ensure_event_loop()):
-            return execute(source, place, kernels=kernels)
+            executed = execute(source, place, kernels=kernels, after_cell=look)
+        may_start.set()
+        return executed
 
-    jobs = [(notebook, notebook.resolve(), folder.resolve()) for notebook in notebooks]
+    jobs = [(notebook, notebook.resolve()) for notebook in notebooks]
     # The threads share one working folder, which each would otherwise put back under the other.
     with chdir(folder), ThreadPoolExecutor(MOST_AT_ONCE) as pool:
         try:
@@ -93,17 +109,21 @@ def side_by_side(
         except BaseException:
             pool.shutdown(wait=False, cancel_futures=True)
             kernels.abort()
+            has_failed = True
+            may_start.set()
             raise
 
 
 class _Engine(NBClientEngine):
-    """Saves plain JSON between cells. papermill checks and lays out the notebook at its end too."""
+    """Saves plain JSON, and only when code runs. papermill checks and lays it out at its end."""
 
     @classmethod
     def execute_managed_notebook(cls, nb_man: Any, kernel_name: str, **options: Any) -> Any:
         def save(**_: object) -> None:
-            Path(nb_man.output_path).write_text(json.dumps(nb_man.nb), encoding="utf-8")
-            nb_man.last_save_time = nb_man.now()
+            code = (cell for cell in nb_man.nb.cells if cell.cell_type == "code")
+            if nb_man.end_time or any(cell.metadata.papermill.status == "running" for cell in code):
+                Path(nb_man.output_path).write_text(json.dumps(nb_man.nb), encoding="utf-8")
+                nb_man.last_save_time = nb_man.now()
 
         nb_man.save = save
         return super().execute_managed_notebook(nb_man, kernel_name, **options)
@@ -118,8 +138,8 @@ class _Record:
     papermill saves over its output at every cell, which a kill or a full disk would cut short.
     """
 
-    def __init__(self, notebook: Path, folder: Path) -> None:
-        self.source, self._cells_begun = notebook.resolve(), 0
+    def __init__(self, notebook: Path, folder: Path, after_cell: Callable[[], object]) -> None:
+        self.source, self._cells_begun, self._after_cell = notebook.resolve(), 0, after_cell
         self.kept = folder.resolve() / NOTEBOOKS / notebook.name
         self.saving = self.kept.with_name(SAVING + notebook.name)
 
@@ -138,6 +158,8 @@ class _Record:
         asks_exit = any(one.get("source") == "ask_exit" for one in reply.get("payload", ()))
         if asks_exit or reply.get("ename") == "SystemExit":
             raise RunError(f"The {chapter_name(self.kept)} chapter stopped early, at {self.place}.")
+        if reply["status"] == "ok":
+            self._after_cell()
 
     def keep(self) -> None:
         if self.saving.exists():

@@ -35,9 +35,7 @@ class Kernels:
     def take(self) -> Iterator[AsyncKernelManager]:
         with ExitStack() as ending:
             with self._lock:
-                if self._wanted > 1 and not self._server:
-                    self._server = self._ending_server.enter_context(fork_server())
-                start = partial(_started, self._folder, self._server)
+                start = partial(_started, self._folder, self._serving())
                 ending.enter_context(self._ending_next.pop_all())
                 kernel, self._next = self._next or ending.enter_context(start()), None
                 self._wanted -= 1
@@ -47,8 +45,13 @@ class Kernels:
 
     @property
     def are_forked(self) -> bool:
-        """If so, threads may take them. It is known once the first is taken."""
-        return self._server is not None
+        """If so, threads may take them."""
+        return self._serving() is not None
+
+    def _serving(self) -> ForkServer | None:
+        if self._wanted > 1 and not self._server:
+            self._server = self._ending_server.enter_context(fork_server())
+        return self._server
 
     def abort(self) -> None:
         """Kill every fork, so that the threads which wait for them end."""

@@ -3,6 +3,7 @@
 import shutil
 import tempfile
 from collections.abc import Iterator
+from concurrent.futures import ThreadPoolExecutor
 from contextlib import closing, contextmanager
 from pathlib import Path
 from typing import Any
@@ -20,7 +21,7 @@ from oprisk_lib.losses.window import stop_the_clock
 from oprisk_lib.model.study import Study, load_study
 from oprisk_lib.released.corrections import CORRECTIONS
 from oprisk_lib.released.editions import HOW_TO_UPGRADE
-from oprisk_lib.report.documents.page import Cover
+from oprisk_lib.report.documents.page import Cover, rehearse
 from oprisk_lib.report.documents.render import write_report
 from oprisk_lib.runs import chapters, execution, manifest, results
 from oprisk_lib.runs.digest import hash_folder, run_digest
@@ -146,12 +147,14 @@ def run_chapters(
         executed[name := chapters.chapter_name(notebook)] = content
         for text in execution.printed_warnings(content):
             console.print(f"Warning from the {name} chapter: {text}")
+        if name not in chapters.CLOSING:
+            printer.submit(rehearse, content)
 
     def announce(notebook: Path) -> None:
         if title := titles.pop(notebook, None):
             console.print(title)
 
-    with closing(Kernels(folder, len(notebooks))) as kernels:
+    with closing(Kernels(folder, len(notebooks))) as kernels, ThreadPoolExecutor(1) as printer:
         while waiting:
             first, title = waiting[0], titles.pop(waiting[0])
             is_on_offer = books and books.is_on_offer(first)
@@ -161,7 +164,7 @@ def run_chapters(
                 keep(first, books.reuse(first))
                 continue
             together = [first]
-            if kernels.are_forked and not is_on_offer and _has_cores_to_spare(folder):
+            if not is_on_offer and kernels.are_forked and _has_cores_to_spare(folder):
                 together = chapters.unrelated(waiting)
             step = Step(title + f", not reused as {obstacle}" * bool(obstacle), console)
             work = execution.side_by_side(together, folder, kernels, announce)

@@ -28,7 +28,7 @@ from oprisk_lib.runs.folder import (
     STUDY,
     is_sealed,
 )
-from oprisk_lib.runs.handover import Fingerprint, changed_sections
+from oprisk_lib.runs.handover import FITS, Fingerprint, changed_sections
 from oprisk_lib.runs.manifest import Environment
 from oprisk_lib.runs.stored import open_run
 from oprisk_lib.schema import Section, suggest, validate
@@ -184,7 +184,8 @@ class Bookkeeper:
 def _files_of(notebook: Path) -> list[str]:
     """All that one of the standard chapters that run side by side writes."""
     copies = [f"{NOTEBOOKS}/{start}{notebook.name}" for start in ("", SAVING)]
-    return [*copies, *(f"{part}/{chapter_name(notebook)}.json" for part in (HANDOVER, BASES))]
+    items = [name := chapter_name(notebook), *[FITS] * (name == "severity")]
+    return [*copies, *(f"{part}/{item}.json" for part in (HANDOVER, BASES) for item in items)]
 
 
 def _hash_source(notebook: Path) -> str:

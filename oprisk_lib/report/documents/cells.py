@@ -7,6 +7,7 @@ import json
 import re
 from collections.abc import Mapping
 from contextlib import suppress
+from functools import lru_cache
 from typing import Any
 
 from bs4 import Tag
@@ -17,7 +18,7 @@ from oprisk_lib import formats
 from oprisk_lib.errors import RunError
 from oprisk_lib.report.display import QUOTED, TABLE_VALUES
 from oprisk_lib.report.documents import pandoc
-from oprisk_lib.report.documents.markup import cleaned, element, parse, text_of
+from oprisk_lib.report.documents.markup import cleaned, element, is_inside, named, parse, text_of
 from oprisk_lib.representation import as_html
 
 # Markdown as JupyterLab reads it, and TeX formulas, with every way of passing raw markup off.
@@ -45,7 +46,7 @@ def convert(cells: list[NotebookNode]) -> None:
     outputs = [output for cell in code for output in cell.outputs]
     marked = [output for output in outputs if "text/markdown" in output.data]
     texts = [*map(_with_attachments, prose), *(one.data["text/markdown"] for one in marked)]
-    pieces = iter(_from_markdown(texts))
+    pieces = iter(_from_markdown(*texts))
     for cell in prose:
         cell.metadata.html = next(pieces)
     for output in outputs:
@@ -137,7 +138,8 @@ def _with_attachments(cell: NotebookNode) -> str:
     return text
 
 
-def _from_markdown(texts: list[str]) -> list[str]:
+@lru_cache(maxsize=32)
+def _from_markdown(*texts: str) -> list[str]:
     """All in one call, as pandoc takes longer to start than to convert."""
     if not texts:
         return []
@@ -147,7 +149,7 @@ def _from_markdown(texts: list[str]) -> list[str]:
     if len(pieces) != len(texts):
         raise RunError("a Markdown cell leaves a code block or a formula open. Close it.")
     for text in parse(html).find_all(string=re.compile(r"\\begin\{|\$\$")):
-        if not text.find_parent(["math", "code"]):
+        if not is_inside(text, "math", "code"):
             raise RunError(
                 f"TeX stands outside a formula: {text.strip()[:60]}. Put it between $$ and $$, "
                 "with no blank line, and with aligned in place of align."
@@ -156,14 +158,22 @@ def _from_markdown(texts: list[str]) -> list[str]:
 
 
 def _from_html(output: NotebookNode) -> str:
-    part = cleaned(output.data["text/html"])
-    for heading in part.select("h1, h2"):
+    values = output.metadata.get(TABLE_VALUES)
+    return _as_printed(
+        output.data["text/html"], values and key_of(values), QUOTED in output.metadata
+    )
+
+
+@lru_cache(maxsize=512)
+def _as_printed(html: str, key: str | None, is_quoted: bool) -> str:
+    part = cleaned(html)
+    for heading in named(part, "h1", "h2"):
         heading.name = "h3"  # An object's own heading begins no chapter or section.
-    if TABLE_VALUES in output.metadata:
-        for table in part.select("table"):
-            table["data-values"] = key_of(output.metadata[TABLE_VALUES])
-    elif QUOTED not in output.metadata:
-        for text in (text for cell in part.select("td, th") for text in list(cell.strings)):
+    if key:
+        for table in named(part, "table"):
+            table["data-values"] = key
+    elif not is_quoted:
+        for text in (text for cell in named(part, "td", "th") for text in list(cell.strings)):
             if _UNDEFINED.fullmatch(text.strip()) or text.strip() == "None":
                 text.replace_with(formats.MISSING)
         _caption_by_title(part)

@@ -10,7 +10,7 @@ from numpy.typing import NDArray
 
 from oprisk_lib.report.documents import fonts
 from oprisk_lib.report.documents.exhibits import is_blank, is_right, name_of, rows_of
-from oprisk_lib.report.documents.markup import element, text_of
+from oprisk_lib.report.documents.markup import element, first, named, text_of
 
 TEXT_WIDTH = 481.8  # A4, less margins of 2 cm.
 SIZES = (8.5, 7.5)  # Of the type. A table that fits in neither is cut into panels.
@@ -40,7 +40,7 @@ class Ruler:
     """Measures the text of a report's tables as the PDF sets it, in multiples of its size."""
 
     def __init__(self, report: Tag) -> None:
-        text = " " + "".join(table.get_text() for table in report.select("table"))
+        text = " " + "".join(table.get_text() for table in named(report, "table"))
         self._widths = [fonts.character_widths(text, bold) for bold in (False, True)]
 
     def width(self, text: str, cell: Tag) -> float:
@@ -85,7 +85,7 @@ def fit(table: Tag, ruler: Ruler) -> list[Panel]:
 
 def caption(table: Tag, panel: int) -> Tag:
     further = element("caption", element("b", f"{name_of(table)},"), " further columns.")
-    return further if panel else table.select("caption")[0]
+    return further if panel else first(table, "caption")
 
 
 def _least(

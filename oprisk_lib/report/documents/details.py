@@ -7,7 +7,7 @@ from dataclasses import dataclass, field
 from bs4 import Tag
 
 from oprisk_lib import formats
-from oprisk_lib.report.documents.markup import element, text_of
+from oprisk_lib.report.documents.markup import element, named, text_of
 
 TITLE = "Methods and detailed results"
 MOST_CAPTIONS = 2
@@ -30,7 +30,7 @@ class Pointer:
     def _contents(self) -> Iterator[str]:
         titles = [block for block in self.blocks if block.name == "h3"]
         loose = self.blocks[: self.blocks.index(titles[0])] if titles else self.blocks
-        captions = [one for block in loose for one in block.select("caption, figcaption")]
+        captions = [one for block in loose for one in named(block, "caption", "figcaption")]
         yield from map(_quoted, captions) if len(captions) <= MOST_CAPTIONS else _ranges(captions)
         if not captions and not titles:
             yield "more on this"
@@ -74,7 +74,7 @@ def move(main: Tag, appendix: str) -> list[Pointer]:
         moved.append(block)
     if moved:
         moved.insert(0, element("h1", appendix + TITLE))
-        first = next((h for h in main.select("h1") if text_of(h).startswith(appendix)), None)
+        first = next((h for h in named(main, "h1") if text_of(h).startswith(appendix)), None)
         if first:
             first.insert_before(*moved)
         else:

@@ -7,7 +7,7 @@ from bs4 import Tag
 from bs4.element import PageElement
 
 from oprisk_lib.formats import MISSING
-from oprisk_lib.report.documents.markup import BLOCKS, HEADINGS, element, text_of
+from oprisk_lib.report.documents.markup import BLOCKS, HEADINGS, element, named, text_of
 
 LONGEST_LABEL = 30
 
@@ -20,7 +20,7 @@ def unify(main: Tag) -> None:
     """Each has a caption: its own, or else the heading that it stands under."""
     for table in main.select("table:not(table table)"):
         _unify_table(table)
-    for image in main.select("img"):
+    for image in named(main, "img"):
         _unify_figure(image, main)
 
 
@@ -39,7 +39,7 @@ def is_blank(table: Tag) -> bool:
 
 def name_of(exhibit: Tag) -> str:
     """Such as 'Table 3', once the report has numbered it."""
-    return exhibit.select("caption > b, figcaption > b")[0].get_text().rstrip(".")
+    return next(exhibit.css.iselect("caption > b, figcaption > b")).get_text().rstrip(".")
 
 
 def _unify_table(table: Tag) -> None:

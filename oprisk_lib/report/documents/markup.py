@@ -19,8 +19,18 @@ _ATTRIBUTES = {
     "th": {"colspan", "rowspan"},
 }
 _CLASSES = {"table": {"blank", "dataframe"}, "span": {"note"}}
-_HIDDEN = "script, style, head, title, template, noscript, progress, button, input"
-_UNPRINTABLE = "iframe, object, embed, canvas, svg, video, audio"
+_HIDDEN = (
+    "script",
+    "style",
+    "head",
+    "title",
+    "template",
+    "noscript",
+    "progress",
+    "button",
+    "input",
+)
+_UNPRINTABLE = ("iframe", "object", "embed", "canvas", "svg", "video", "audio")
 _PICTURE = re.compile(r"data:image/(svg\+xml|png|jpeg|gif);base64,")
 
 
@@ -36,12 +46,25 @@ def element(name: str, *contents: PageElement | str, **attributes: str) -> Tag:
     return tag
 
 
+def named(tag: Tag, *names: str) -> list[Tag]:
+    """The elements in it that have one of the names. `select` takes ten times as long."""
+    return [one for one in tag.descendants if isinstance(one, Tag) and one.name in names]
+
+
+def first(tag: Tag, name: str) -> Tag:
+    return next(one for one in tag.descendants if isinstance(one, Tag) and one.name == name)
+
+
+def is_inside(part: PageElement, *names: str) -> bool:
+    return any(parent.name in names for parent in part.parents)
+
+
 def text_of(tag: Tag) -> str:
     """On one line, with each formula once, as it was typed."""
     texts = (
         text
         for text in tag.strings
-        if text.parent and (text.parent.name == "annotation" or not text.find_parent("math"))
+        if text.parent and (text.parent.name == "annotation" or not is_inside(text, "math"))
     )
     return re.sub(r"[ \t\r\n]+", " ", "".join(texts)).strip()
 
@@ -50,17 +73,17 @@ def cleaned(html: str) -> BeautifulSoup:
     """Without scripts, styles or requests. What cannot be printed is an error."""
     part = parse(html)
     needs_script = part.find("script")
-    for hidden in part.select(_HIDDEN):
+    for hidden in named(part, *_HIDDEN):
         hidden.extract()
     for remark in part.find_all(string=lambda text: isinstance(text, PreformattedString)):
         remark.extract()
-    if part.select(_UNPRINTABLE) or (needs_script and not part.get_text(strip=True)):
+    if named(part, *_UNPRINTABLE) or (needs_script and not part.get_text(strip=True)):
         raise RunError(
             "an output is interactive or embedded, and has no printed form. Draw it with "
             "matplotlib, or display it as an image."
         )
     for tag in part.find_all(True):
-        if tag.name == "math" or tag.find_parent("math"):
+        if tag.name == "math" or is_inside(tag, "math"):
             tag.attrs = {k: v for k, v in tag.attrs.items() if not re.search("^on|href|src", k)}
         else:
             _clean(tag)
@@ -96,9 +119,9 @@ def _has_a_use(tag: Tag) -> bool:
         case "figure":
             return bool(tag.img)
         case "figcaption":
-            return bool(tag.find_parent("figure"))
+            return is_inside(tag, "figure")
         case name if name in _TABLE_PARTS:
-            return bool(tag.find_parent("table"))
+            return is_inside(tag, "table")
     return tag.name in BLOCKS | HEADINGS | _INLINE | {"table"}
 
 

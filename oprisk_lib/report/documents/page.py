@@ -3,7 +3,7 @@
 import re
 from collections.abc import Iterator
 from concurrent.futures import ThreadPoolExecutor
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from copy import deepcopy
 from dataclasses import dataclass
 from html import escape
@@ -20,7 +20,7 @@ from oprisk_lib.errors import RunError
 from oprisk_lib.formats import sentence_case
 from oprisk_lib.report.documents import cells, details, exhibits
 from oprisk_lib.report.documents.fonts import math_font
-from oprisk_lib.report.documents.markup import element, parse, text_of
+from oprisk_lib.report.documents.markup import element, first, named, parse, text_of
 from oprisk_lib.report.documents.sections import detailed, printed_cells
 
 TEMPLATES = Path(__file__).with_name("templates")
@@ -57,7 +57,7 @@ def assemble(cover: Cover, notebooks: list[NotebookNode]) -> str:
     style = (TEMPLATES / "report.css").read_text(encoding="utf-8")
     resources = {"cover": cover, "style": style, "math_font": math_font()}
     page = parse(exporter.from_notebook_node(merged, resources)[0])
-    main = page.select("main")[0]
+    main = first(page, "main")
     exhibits.unify(main)
     pointers = details.move(main, APPENDIX)
     _gather_code(page)
@@ -66,6 +66,12 @@ def assemble(cover: Cover, notebooks: list[NotebookNode]) -> str:
     for pointer in pointers:
         pointer.write()
     return str(page)
+
+
+def rehearse(notebook: NotebookNode) -> None:
+    """Convert a chapter's cells ahead, for `assemble` to find them done, or else to say why not."""
+    with suppress(RunError):
+        _chapter(notebook, _name(notebook))
 
 
 def printed_lines(document: str) -> list[str]:
@@ -81,10 +87,10 @@ def printed_lines(document: str) -> list[str]:
 
 def printed_part(document: str) -> Tag:
     """The chapters without their code, as paper shows them."""
-    main = parse(document).select("main")[0]
-    for code in main.select("details.code"):
+    main = first(parse(document), "main")
+    for code in main.find_all("details", class_="code"):
         code.decompose()
-    for frame in main.select("div.exhibit"):
+    for frame in main.find_all("div", class_="exhibit"):
         frame.unwrap()
     return main
 
@@ -126,7 +132,7 @@ def _chapter(notebook: NotebookNode, name: str) -> list[NotebookNode]:
 
 def _gather_code(page: BeautifulSoup) -> None:
     """Each section ends with one fold that has all its code."""
-    main, fold = page.select("main")[0], None
+    main, fold = first(page, "main"), None
     for block in main.find_all(True, recursive=False):
         if block.name in ("h1", "h2") and fold:
             block.insert_before(fold)
@@ -140,9 +146,9 @@ def _gather_code(page: BeautifulSoup) -> None:
 
 def _number_headings(page: BeautifulSoup) -> None:
     """Number the chapters after the summary, letter the appendices, and list the contents."""
-    contents, chapter, section = page.select("nav ul")[0], "0", 0
+    contents, chapter, section = first(first(page, "nav"), "ul"), "0", 0
     numbers, letters = map(str, count()), iter(ascii_uppercase)
-    for heading in page.select("main h1, main h2"):
+    for heading in named(first(page, "main"), "h1", "h2"):
         is_chapter = heading.name == "h1"
         section = 0 if is_chapter else section + 1
         if is_chapter and heading.get_text().startswith(APPENDIX):
@@ -160,5 +166,5 @@ def _number_headings(page: BeautifulSoup) -> None:
 
 def _number_exhibits(page: BeautifulSoup) -> None:
     for kind, selector in (("Table", "caption"), ("Figure", "figcaption")):
-        for number, caption in enumerate(page.select(selector), start=1):
+        for number, caption in enumerate(named(page, selector), start=1):
             caption.insert(0, element("b", f"{kind} {number}."), " ")

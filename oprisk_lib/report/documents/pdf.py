@@ -16,7 +16,7 @@ from oprisk_lib.errors import RunError
 from oprisk_lib.report.documents import columns, fonts, pandoc, pictures
 from oprisk_lib.report.documents.columns import Panel, Ruler
 from oprisk_lib.report.documents.exhibits import is_blank, name_of, rows_of
-from oprisk_lib.report.documents.markup import HEADINGS, element, text_of
+from oprisk_lib.report.documents.markup import HEADINGS, element, is_inside, named, text_of
 from oprisk_lib.report.documents.page import TEMPLATES, Cover, naming_chapter, printed_part
 
 LONGEST_WORD = 40  # In characters. Outside a table, a longer one may break anywhere.
@@ -28,21 +28,22 @@ Layout = dict[str, Any]  # What report.typ needs to know of an exhibit.
 def write_pdf(
     path: Path, document: str, cover: Cover, when_idle: Callable[[], object] = tuple
 ) -> None:
-    """Everything in the report but its code. `when_idle` hears that only Typst's work is left."""
+    """Everything in the report but its code. `when_idle` hears that pandoc and Typst take over."""
     body = printed_part(document)
-    titles = [text_of(title) for title in body.select("h1")]
+    titles = [text_of(title) for title in named(body, "h1")]
     _let_text_flow(body)
     with tempfile.TemporaryDirectory() as scratch:
         layouts = _call_exhibits(body, Path(scratch))
         _frame_summary(body)
-        text = pandoc.convert(body.decode_contents(), "html", "typst-smart", *FILTERS)
+        html = body.decode_contents()
+        when_idle()
+        text = pandoc.convert(html, "html", "typst-smart", *FILTERS)
         given = {
             "cover": asdict(cover),
             "fonts": fonts.FAMILIES,
             "titles": [*titles[:1], "Contents", *titles[1:]],
             "exhibits": layouts,
         }
-        when_idle()
         try:
             typeset = _typeset(text, given, Path(scratch))
         except RunError as error:
@@ -70,7 +71,7 @@ def _typeset(text: str, given: dict[str, Any], folder: Path) -> bytes:
 
 def _frame_summary(body: Tag) -> None:
     """It is held to one page, and the contents follow it."""
-    summary, *chapters = body.select("h1")
+    summary, *chapters = named(body, "h1")
     summary.insert_after(_call("one-page["))
     end = element("p", element("span", data_raw="]"))
     if chapters:
@@ -82,7 +83,7 @@ def _frame_summary(body: Tag) -> None:
 def _let_text_flow(body: Tag) -> None:
     """Long words can break, and a lead-in stays with the formula or list that it leads to."""
     for text in body.find_all(string=re.compile(rf"\S{{{LONGEST_WORD}}}")):
-        if not text.find_parent(["math", "td", "th"]):
+        if not is_inside(text, "math", "td", "th"):
             text.replace_with(re.sub(rf"\S{{{LONGEST_WORD},}}", lambda m: _breakable(m[0]), text))
     for paragraph in body.find_all("p", recursive=False):
         after = paragraph.find_next_sibling()
@@ -94,9 +95,9 @@ def _let_text_flow(body: Tag) -> None:
         _, before = ending.find_previous_siblings(limit=2)
         if before.name != "h1":
             _keep_with_next(before)
-    for pointer in body.select("p.note"):  # pandoc keeps no attribute of a paragraph.
+    for pointer in body.find_all("p", class_="note"):  # pandoc keeps no attribute of a paragraph.
         pointer.append(element("span", *pointer.contents, class_="note"))
-    for note in body.select("span.note"):
+    for note in body.find_all("span", class_="note"):
         note["typst:text:size"] = "8.5pt"
 
 
@@ -113,7 +114,7 @@ def _call_exhibits(body: Tag, folder: Path) -> list[Layout]:
     layouts: list[Layout] = []
     ruler = Ruler(body)
     floating = set(map(id, _free_figures(body)))
-    for exhibit in body.select("table, figure"):
+    for exhibit in named(body, "table", "figure"):
         if exhibit.name == "table":
             parts = list(_panels(exhibit, ruler))
         else:
@@ -162,7 +163,7 @@ def _cells(row: list[Tag], panel: Panel, ruler: Ruler) -> Iterator[Tag]:
     """Only a word that is wider than its column may break."""
     for column, width, gutter in zip(panel.columns, panel.widths, panel.gutters, strict=True):
         cell, room = copy(row[column]), (width - gutter - 2 * columns.PADDING) / panel.size
-        for text in [text for text in cell.strings if not text.find_parent("math")]:
+        for text in [text for text in cell.strings if not is_inside(text, "math")]:
             long = {word for word in columns.words(text) if ruler.width(word, cell) > room + 1e-6}
             if long:
                 pattern = "|".join(map(re.escape, sorted(long, key=len, reverse=True)))

@@ -8,7 +8,7 @@ from bs4 import Tag
 
 from oprisk_lib.formats import MISSING, SCALE_NAMES, SUFFIXES
 from oprisk_lib.report.documents.exhibits import is_right, rows_of
-from oprisk_lib.report.documents.markup import text_of
+from oprisk_lib.report.documents.markup import first, text_of
 
 _NUMBER = re.compile(
     r"(?:(?P<currency>[A-Z]{3})\s)?(?P<bound>[<>]?)(?P<sign>[-−+]?)"
@@ -48,7 +48,7 @@ def sheet_of(table: Tag, stored: dict[str, Any] | None) -> Sheet:
     def unscaled(text: str) -> str:
         return re.sub("|".join(scale_words), "", text)
 
-    caption = table.select("caption")[0]
+    caption = first(table, "caption")
     note = " ".join(text_of(part.extract()) for part in caption.select(".note"))
     if scale_words:
         note = f"{unscaled(note)} Amounts are in full here, not scaled as in the report.".strip()

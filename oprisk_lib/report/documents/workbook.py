@@ -14,7 +14,7 @@ from nbformat import NotebookNode
 from oprisk_lib.report.display import TABLE_VALUES
 from oprisk_lib.report.documents.cells import key_of
 from oprisk_lib.report.documents.exhibits import name_of
-from oprisk_lib.report.documents.markup import parse, text_of
+from oprisk_lib.report.documents.markup import first, named, parse, text_of
 from oprisk_lib.report.documents.page import printed_part
 from oprisk_lib.report.documents.sheets import Entry, Sheet, sheet_of
 
@@ -45,14 +45,14 @@ def _sheets(document: str, notebooks: list[NotebookNode]) -> Iterator[tuple[str,
     kept = [mark[TABLE_VALUES] for mark in marks if TABLE_VALUES in mark]
     printed = {key_of(values): values for values in kept if not values.get("annex")}
     chapter = ""
-    for tag in printed_part(document).select("h1, table"):
+    for tag in named(printed_part(document), "h1", "table"):
         if tag.name == "h1":
             chapter = text_of(tag)
         else:
             stored = printed[str(tag["data-values"])] if tag.has_attr("data-values") else None
             yield name_of(tag), chapter, sheet_of(tag, stored)
     for number, annex in enumerate((values for values in kept if values.get("annex")), start=1):
-        table = parse(annex["html"]).select("table")[0]
+        table = first(parse(annex["html"]), "table")
         yield f"Annex {number}", "Not printed", sheet_of(table, annex)
 
 
