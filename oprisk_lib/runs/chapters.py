@@ -22,11 +22,12 @@ EARLIER = "an earlier standard version"
 REQUIRED = ("eda", "severity", "frequency", "simulation", "validation", "allocation", SUMMARY)
 CLOSING = ("limits", "appendix", SUMMARY)  # They speak of all the others, and so run last.
 # As they stand, none of a set reads what another of it saves, so they may run side by side.
+# They start in this order, so that a long one is not left to work alone at the end.
 UNRELATED = (
     ("eda", "severity"),
     ("frequency", "simulation"),
-    ("validation", "allocation", "sensitivity", "regulatory"),
-    CLOSING,
+    ("validation", "sensitivity", "allocation", "regulatory"),
+    ("limits", SUMMARY, "appendix"),
 )
 # The exception: it waits for this, which the chapter before it hands on in the midst of its work.
 AWAITS = {"severity": f"{HANDOVER}/losses"}
@@ -94,6 +95,11 @@ def unrelated(notebooks: list[Path]) -> list[Path]:
     same_set = list(takewhile(lambda path: chapter_name(path) in names, notebooks))
     changed = edits({path.name: read_notebook(path) for path in same_set}) if same_set else {}
     return list(takewhile(lambda path: path.name not in changed, same_set)) or notebooks[:1]
+
+
+def in_starting_order(unrelated: list[Path]) -> list[Path]:
+    names = [name for together in UNRELATED for name in together]
+    return sorted(unrelated, key=lambda path: names.index(chapter_name(path)))
 
 
 def _closing_place(name: str) -> int:

@@ -1,5 +1,6 @@
 """Running one notebook through papermill."""
 
+import asyncio
 import json
 import shutil
 from collections.abc import Callable, Generator
@@ -16,11 +17,12 @@ from nbformat import NotebookNode
 from papermill.engines import NBClientEngine, papermill_engines
 
 from oprisk_lib.errors import InputError, RunError
-from oprisk_lib.runs.chapters import AWAITS, chapter_name, read_notebook
+from oprisk_lib.runs.chapters import AWAITS, chapter_name, in_starting_order, read_notebook
 from oprisk_lib.runs.folder import NOTEBOOKS, SAVING, STUDY
 from oprisk_lib.runs.kernels import Kernels
 
 CHAPTER_PARAMETERS = {"study_file": STUDY, "run_folder": "."}
+SLOW_CELL = 0.1  # Seconds, after which a notebook is saved while its cell runs.
 MOST_AT_ONCE = 2  # Each has its own copy of the losses, and threads of its own.
 
 
@@ -48,8 +50,7 @@ def execute(
                 language="python",
                 progress_bar=False,
                 km=cleanup.enter_context(kernels.take()),
-                on_cell_execute=record.begin_cell,
-                on_cell_executed=record.end_cell,
+                record=record,
             )
             record.keep()
         except papermill.PapermillExecutionError as error:
@@ -100,12 +101,12 @@ def side_by_side(
         may_start.set()
         return executed
 
-    jobs = [(notebook, notebook.resolve()) for notebook in notebooks]
+    jobs = [(notebook, notebook.resolve()) for notebook in in_starting_order(notebooks)]
     # The threads share one working folder, which each would otherwise put back under the other.
     with chdir(folder), ThreadPoolExecutor(MOST_AT_ONCE) as pool:
         try:
-            futures = [pool.submit(work, *job) for job in jobs]
-            yield from (future.result() for future in futures)
+            futures = {notebook: pool.submit(work, notebook, source) for notebook, source in jobs}
+            yield from (futures[notebook].result() for notebook in notebooks)
         except BaseException:
             pool.shutdown(wait=False, cancel_futures=True)
             kernels.abort()
@@ -115,18 +116,15 @@ def side_by_side(
 
 
 class _Engine(NBClientEngine):
-    """Saves plain JSON, and only when code runs. papermill checks and lays it out at its end."""
+    """Leaves the saving to a `record`. papermill would check and write it at each cell."""
 
     @classmethod
     def execute_managed_notebook(cls, nb_man: Any, kernel_name: str, **options: Any) -> Any:
-        def save(**_: object) -> None:
-            code = (cell for cell in nb_man.nb.cells if cell.cell_type == "code")
-            if nb_man.end_time or any(cell.metadata.papermill.status == "running" for cell in code):
-                Path(nb_man.output_path).write_text(json.dumps(nb_man.nb), encoding="utf-8")
-                nb_man.last_save_time = nb_man.now()
-
-        nb_man.save = save
-        return super().execute_managed_notebook(nb_man, kernel_name, **options)
+        record = options.pop("record")
+        record.content = nb_man.nb
+        nb_man.save = lambda **_: nb_man.end_time and record.save()
+        hooks = {"on_cell_execute": record.begin_cell, "on_cell_executed": record.end_cell}
+        return super().execute_managed_notebook(nb_man, kernel_name, **options, **hooks)
 
 
 papermill_engines.register(__name__, _Engine)
@@ -135,13 +133,14 @@ papermill_engines.register(__name__, _Engine)
 class _Record:
     """How far a notebook has come, and the last whole copy of it.
 
-    papermill saves over its output at every cell, which a kill or a full disk would cut short.
+    It is saved under another name first, as a kill or a full disk would cut it short.
     """
 
     def __init__(self, notebook: Path, folder: Path, after_cell: Callable[[], object]) -> None:
         self.source, self._cells_begun, self._after_cell = notebook.resolve(), 0, after_cell
         self.kept = folder.resolve() / NOTEBOOKS / notebook.name
         self.saving = self.kept.with_name(SAVING + notebook.name)
+        self.content = NotebookNode()
 
     @property
     def place(self) -> str:
@@ -150,16 +149,25 @@ class _Record:
 
     def begin_cell(self, **_: object) -> None:
         self._cells_begun += 1
-        self.keep()
+        self._timer = asyncio.get_running_loop().call_later(SLOW_CELL, self._save_so_far)
 
     def end_cell(self, execute_reply: dict[str, Any], **_: object) -> None:
         """papermill would report success after sys.exit(0), and often after exit()."""
+        self._timer.cancel()
         reply = execute_reply["content"]
         asks_exit = any(one.get("source") == "ask_exit" for one in reply.get("payload", ()))
         if asks_exit or reply.get("ename") == "SystemExit":
             raise RunError(f"The {chapter_name(self.kept)} chapter stopped early, at {self.place}.")
         if reply["status"] == "ok":
             self._after_cell()
+
+    def _save_so_far(self) -> None:
+        with suppress(OSError):  # The chapter's end will meet it again, and can say so.
+            self.save()
+            self.saving.replace(self.kept)
+
+    def save(self) -> None:
+        self.saving.write_text(json.dumps(self.content), encoding="utf-8")
 
     def keep(self) -> None:
         if self.saving.exists():

@@ -12,14 +12,24 @@ import os
 import signal
 import sys
 import warnings
+from collections.abc import Iterator
 from contextlib import chdir, suppress
 from importlib import import_module
 from pathlib import Path
+from select import select
 
 _PR_SET_PDEATHSIG = 1
 
 FOR_EVERY_CHAPTER = ("ipykernel.kernelapp", "oprisk_lib.runs.run", "oprisk_lib.report.extension")
-FOR_LATER_CHAPTERS = ("oprisk_lib.closing", "oprisk_lib.aggregation.copula", "seaborn")
+FOR_LATER_CHAPTERS = (
+    "oprisk_lib.report.figures.data",
+    "pyarrow.parquet",
+    "pyarrow.dataset",
+    "oprisk_lib.closing",
+    "oprisk_lib.aggregation.copula",
+    "scipy.stats",
+    "seaborn",
+)
 
 
 def end_with(parent: int) -> None:
@@ -39,22 +49,33 @@ def preload() -> None:
     gc.enable()
 
 
-def preload_more() -> None:
-    """While the first chapter is at work. The first drawing loads the fonts."""
-    for name in FOR_LATER_CHAPTERS:
-        import_module(name)
-    figure = import_module("matplotlib.figure").Figure((1, 1))
-    figure.subplots()
-    figure.savefig(io.BytesIO(), format="svg")
-    import_module("oprisk_lib.aggregation.kernel").load()
-    gc.freeze()
+def preload_more() -> Iterator[object]:
+    """In steps, between which a chapter may start. The first drawing loads the fonts."""
+    with suppress(Exception):  # The chapter that needs it will fail, and say why.
+        figure = import_module("matplotlib.figure").Figure((1, 1))
+        figure.subplots()
+        yield figure.savefig(io.BytesIO(), format="svg")
+        yield from map(import_module, FOR_LATER_CHAPTERS)
+        yield import_module("oprisk_lib.aggregation.kernel").load()
+
+
+def requests() -> Iterator[bytes]:
+    """The lines of input. While there is none, the time goes into preloading."""
+    steps = preload_more()
+    with open(0, "rb", buffering=0, closefd=False) as lines:
+        while True:
+            while not select([lines], [], [], 0)[0] and next(steps, steps) is not steps:
+                gc.freeze()
+            if not (line := lines.readline()):
+                return
+            yield line
 
 
 def serve() -> list[str]:
     """Answer each line of input with the id of a fork. Only a fork returns, with its arguments."""
     server, answers = os.getpid(), os.dup(1)
     os.dup2(2, 1)
-    for number, line in enumerate(sys.stdin, start=1):
+    for line in requests():
         with warnings.catch_warnings(action="ignore"):  # Of the idle thread of Arrow's allocator.
             fork = os.fork()
         if not fork:
@@ -66,9 +87,6 @@ def serve() -> list[str]:
             os.chdir(folder)
             return [*arguments, f"--IPKernelApp.parent_handle={server}"]
         os.write(answers, b"\nfork %d\n" % fork)
-        if number == 2:
-            with suppress(Exception):  # The chapter that needs it will fail, and say why.
-                preload_more()
     with suppress(ChildProcessError):  # Not before now, so that no other process gets a fork's id.
         while os.waitpid(-1, os.WNOHANG)[0]:
             pass

@@ -5,8 +5,9 @@ import tempfile
 from collections.abc import Iterator
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import closing, contextmanager
+from importlib import import_module
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 from nbformat import NotebookNode
 from nbformat.v4 import new_markdown_cell
@@ -21,8 +22,6 @@ from oprisk_lib.losses.window import stop_the_clock
 from oprisk_lib.model.study import Study, load_study
 from oprisk_lib.released.corrections import CORRECTIONS
 from oprisk_lib.released.editions import HOW_TO_UPGRADE
-from oprisk_lib.report.documents.page import Cover, rehearse
-from oprisk_lib.report.documents.render import write_report
 from oprisk_lib.runs import chapters, execution, manifest, results
 from oprisk_lib.runs.digest import hash_folder, run_digest
 from oprisk_lib.runs.folder import (
@@ -42,6 +41,9 @@ from oprisk_lib.runs.progress import Step
 from oprisk_lib.runs.resume import Bookkeeper, EarlierRun
 from oprisk_lib.runs.run import Run
 from oprisk_lib.workers import Workers
+
+if TYPE_CHECKING:  # The documents' libraries are slow to load, and the first chapter need not wait.
+    from oprisk_lib.report.documents.page import Cover
 
 Executed = dict[str, NotebookNode]
 
@@ -148,13 +150,14 @@ def run_chapters(
         for text in execution.printed_warnings(content):
             console.print(f"Warning from the {name} chapter: {text}")
         if name not in chapters.CLOSING:
-            printer.submit(rehearse, content)
+            printer.submit(lambda: page.result().rehearse(content))
 
     def announce(notebook: Path) -> None:
         if title := titles.pop(notebook, None):
             console.print(title)
 
     with closing(Kernels(folder, len(notebooks))) as kernels, ThreadPoolExecutor(1) as printer:
+        page = printer.submit(import_module, "oprisk_lib.report.documents.page")
         while waiting:
             first, title = waiting[0], titles.pop(waiting[0])
             is_on_offer = books and books.is_on_offer(first)
@@ -191,6 +194,8 @@ def write_figures(folder: Path) -> dict[str, Any]:
 
 def write_documents(folder: Path, digest: str, executed: Executed, docx: bool) -> None:
     """Edits are declared here and not in a chapter, which could be edited to keep quiet."""
+    from oprisk_lib.report.documents.render import write_report
+
     summary, *others = in_print_order(executed)
     if (folder / EDITS).exists():
         summary = NotebookNode(summary, cells=[new_markdown_cell(EDITED), *summary.cells])
@@ -203,7 +208,9 @@ def in_print_order(executed: Executed) -> list[NotebookNode]:
     return [executed[name] for name in sorted(executed, key=lambda name: name != chapters.SUMMARY)]
 
 
-def cover_of(folder: Path, digest: str) -> Cover:
+def cover_of(folder: Path, digest: str) -> "Cover":
+    from oprisk_lib.report.documents.page import Cover
+
     run = _run_in(folder)
     report, facts = run.study.report, _facts(run.study, run.history)
     if (folder / EDITS).exists():

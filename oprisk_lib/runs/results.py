@@ -11,7 +11,8 @@ from oprisk_lib.runs.run import Run
 
 def gather(run: Run) -> dict[str, Any]:
     simulation = run.load("simulation")
-    require_one_model(simulation["model"]["units"], run.model.spec()["units"], "model")
+    if run.environment.notebooks:  # The standard chapters have saved only what they adopted.
+        require_one_model(simulation["model"]["units"], run.model.spec()["units"], "model")
     figures = headline_results(run.history, run.study, simulation) | {
         "engines": simulation["engines"],
         "validation": run.load("validation")["measures"],

@@ -4,6 +4,7 @@ import json
 import re
 import tempfile
 from collections.abc import Callable, Iterator
+from concurrent.futures import ThreadPoolExecutor
 from copy import copy
 from dataclasses import asdict
 from pathlib import Path
@@ -28,22 +29,21 @@ Layout = dict[str, Any]  # What report.typ needs to know of an exhibit.
 def write_pdf(
     path: Path, document: str, cover: Cover, when_idle: Callable[[], object] = tuple
 ) -> None:
-    """Everything in the report but its code. `when_idle` hears that pandoc and Typst take over."""
+    """Everything in the report but its code. `when_idle` hears that only Typst's work is left."""
     body = printed_part(document)
     titles = [text_of(title) for title in named(body, "h1")]
     _let_text_flow(body)
     with tempfile.TemporaryDirectory() as scratch:
         layouts = _call_exhibits(body, Path(scratch))
         _frame_summary(body)
-        html = body.decode_contents()
-        when_idle()
-        text = pandoc.convert(html, "html", "typst-smart", *FILTERS)
+        text = _as_typst(body.decode_contents())
         given = {
             "cover": asdict(cover),
             "fonts": fonts.FAMILIES,
             "titles": [*titles[:1], "Contents", *titles[1:]],
             "exhibits": layouts,
         }
+        when_idle()
         try:
             typeset = _typeset(text, given, Path(scratch))
         except RunError as error:
@@ -52,6 +52,17 @@ def write_pdf(
                     _typeset(chapter, given, Path(scratch))
             raise RunError(f"The PDF cannot be made: {error}") from None
     path.write_bytes(typeset)
+
+
+def _as_typst(html: str) -> str:
+    """In two halves at once, cut before the chapter that is nearest the middle."""
+    starts = (found.start() for found in re.finditer("<h1[ >]", html))
+    cut = min(starts, key=lambda start: abs(2 * start - len(html)))
+    with ThreadPoolExecutor(2) as pool:
+        halves = (html[:cut], html[cut:])
+        return "\n".join(
+            pool.map(lambda x: pandoc.convert(x, "html", "typst-smart", *FILTERS), halves)
+        )
 
 
 def _typeset(text: str, given: dict[str, Any], folder: Path) -> bytes:
