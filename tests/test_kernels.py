@@ -33,7 +33,7 @@ UNTOUCHED = "[] False builtins True module://matplotlib_inline.backend_inline\n2
 
 RENDER = """
 import hashlib, pathlib, sys, zipfile, nbformat
-from oprisk_lib.runs.pipeline import Cover, write_report
+from oprisk_lib.report.documents.render import Cover, write_report
 cells = [nbformat.v4.new_markdown_cell("# Summary\\n\\nSee p. 3, e.g. Dr. No.")]
 write_report(pathlib.Path(), Cover("Title", "", {}), [nbformat.v4.new_notebook(cells=cells)], True)
 word = zipfile.ZipFile("report.docx").read("word/document.xml")
@@ -117,7 +117,7 @@ def test_only_untouched_neighbours_are_taken_to_be_unrelated(tmp_path):
     standard = chapters.find_chapters()
     names = [chapters.chapter_name(path) for path in standard]
     first, second, third, fourth, *later = standard[names.index("validation") :]
-    assert chapters.unrelated(standard) == standard[:1]
+    assert chapters.unrelated(standard) == standard[:4]
     assert chapters.unrelated([first, second, third, fourth, *later]) == [
         first, second, third, fourth
     ]  # fmt: skip
@@ -127,29 +127,70 @@ def test_only_untouched_neighbours_are_taken_to_be_unrelated(tmp_path):
     assert chapters.unrelated([first, own, second]) == [first]
 
 
-@pytest.mark.skipif(sys.platform != "linux", reason="only forks run side by side")
-def test_chapters_side_by_side_keep_their_own_books_and_end_together(tmp_path, monkeypatch):
-    start = "import pathlib, time\nhere = pathlib.Path('chapters')\nhere.mkdir(exist_ok=True)\n"
-    wait = (
-        "for _ in range(6000):\n    if (here / '{}.json').exists(): break\n    time.sleep(0.01)\n"
-    )
+on_forks = pytest.mark.skipif(sys.platform != "linux", reason="only forks run side by side")
+WAIT = "for _ in range(6000):\n    if (here / '{}.json').exists(): break\n    time.sleep(0.01)\n"
+
+
+@pytest.fixture
+def run_as_standard(tmp_path, monkeypatch):
+    """Runs chapters, each a list of cells, until one fails. Gives the files that each wrote."""
+
+    def run(code, error):
+        start = "import pathlib, time\nhere = pathlib.Path('chapters')\nhere.mkdir(exist_ok=True)"
+        notebooks = [chapter(tmp_path / "own", start, name) for name in code]
+        for path, cells in zip(notebooks, code.values(), strict=True):
+            content = nbformat.read(path, 4)
+            content.cells += map(nbformat.v4.new_code_cell, cells)
+            nbformat.write(content, path)
+        monkeypatch.setattr(chapters, "find_chapters", lambda: notebooks)
+        study = write(tmp_path / "run/study.yml", "data: {file: a.csv}\nsimulation: {threads: 2}")
+        pipeline.note_environment(study.parent, Environment())
+        books = Bookkeeper(study.parent, study, {}, Environment())
+        with pytest.raises(RunError, match=error):
+            pipeline.run_chapters(notebooks, study.parent, Console(quiet=True), books)
+        ledger = study.parent / "provenance/ledger.json"
+        entries = json.loads(ledger.read_bytes())["chapters"] if ledger.exists() else {}
+        return {name: list(entry["wrote"]) for name, entry in entries.items()}
+
+    return run
+
+
+@on_forks
+def test_chapters_side_by_side_keep_their_own_books_and_end_together(run_as_standard):
     code = {
-        "01_eda": "",
-        "05_validation": wait.format("allocation") + "(here / 'allocation.json').read_text()",
-        "06_allocation": "(here / 'allocation.json').touch()",
-        "07_sensitivity": wait.format("regulatory") + "1 / 0",
-        "08_regulatory": "(here / 'regulatory.json').touch(); time.sleep(10**6)",
+        "01_eda": [],
+        "05_validation": [WAIT.format("sensitivity"), "(here / 'sensitivity.json').read_text()"],
+        "06_allocation": ["(here / 'allocation.json').touch()"],
+        "07_sensitivity": ["(here / 'sensitivity.json').touch()", WAIT.format("regulatory"), "1/0"],
+        "08_regulatory": ["(here / 'regulatory.json').touch(); time.sleep(10**6)"],
     }
-    notebooks = [chapter(tmp_path / "own", start + text, name) for name, text in code.items()]
-    monkeypatch.setattr(chapters, "find_chapters", lambda: notebooks)
-    study = write(tmp_path / "run/study.yml", "data: {file: a.csv}\nsimulation: {threads: 2}")
-    pipeline.note_environment(study.parent, Environment())
-    books = Bookkeeper(study.parent, study, {}, Environment())
-    with pytest.raises(RunError, match=r"sensitivity chapter failed.*ZeroDivisionError"):
-        pipeline.run_chapters(notebooks, study.parent, Console(quiet=True), books)
-    ledger = json.loads((study.parent / "provenance/ledger.json").read_bytes())["chapters"]
-    assert {name: list(entry["wrote"]) for name, entry in ledger.items()} == {
+    assert run_as_standard(code, r"sensitivity chapter failed.*ZeroDivisionError") == {
         "01_eda.ipynb": ["notebooks/01_eda.ipynb"],
         "05_validation.ipynb": ["notebooks/05_validation.ipynb"],
         "06_allocation.ipynb": ["chapters/allocation.json", "notebooks/06_allocation.ipynb"],
     }
+
+
+@on_forks
+def test_a_chapter_starts_once_the_cell_that_adopts_its_input_has_ended(run_as_standard):
+    slowly = "file.parent.mkdir(); file.touch(); time.sleep(0.5); file.write_text('whole')"
+    losses, fits = "file = here / 'losses/all'\n", "file = here / 'model/fits.json'\n"
+    whole = "assert file.read_text() == 'whole'"
+    code = {
+        "01_eda": [losses + slowly, WAIT.format("model/fits"), fits + "assert file.exists()"],
+        "02_severity": [losses + whole, fits + slowly, WAIT.format("simulation")],
+        "03_frequency": [fits + whole, "(here / 'simulation.json').read_text()"],
+        "04_simulation": [fits + whole, "(here / 'simulation.json').touch(); 1 / 0"],
+    }
+    assert run_as_standard(code, r"simulation chapter failed.*ZeroDivisionError") == {
+        "01_eda.ipynb": ["chapters/losses/all", "notebooks/01_eda.ipynb"],
+        "02_severity.ipynb": ["chapters/model/fits.json", "notebooks/02_severity.ipynb"],
+        "03_frequency.ipynb": ["notebooks/03_frequency.ipynb"],
+    }
+
+
+@on_forks
+def test_no_chapter_starts_if_the_one_that_it_waits_for_fails(run_as_standard, tmp_path):
+    code = {"01_eda": ["1 / 0"], "02_severity": [], "03_frequency": []}
+    assert run_as_standard(code, "eda chapter failed") == {}
+    assert [path.name for path in tmp_path.glob("run/notebooks/*")] == ["01_eda.ipynb"]

@@ -127,15 +127,19 @@ def example(report):
 
 @on_the_example
 def test_chapters_that_run_side_by_side_neither_read_nor_write_each_others_files(example):
-    middle, closing = UNRELATED
     ledger = json.loads((example.folder / "provenance/ledger.json").read_bytes())["chapters"]
+    adopted = {"eda": ["losses"], "severity": ["model/fits"]}
     for file, entry in ledger.items():
         name, wrote = chapter_name(Path(file)), set(entry["wrote"]) - {f"notebooks/{file}"}
-        if name in closing:
+        if not (together := next((one for one in UNRELATED[:-1] if name in one), None)):
             assert not wrote
-        elif name in middle:
-            assert wrote == {f"chapters/{name}.json", basis := f"provenance/bases/{name}.json"}
-            assert not json.loads((example.folder / basis).read_bytes())["items"].keys() & middle
+            continue
+        items = [name, *adopted.get(name, [])]
+        bases = {f"provenance/bases/{item}.json" for item in items}
+        others = {re.sub("(?<=losses)/.*|.json", "", path) for path in wrote - bases}
+        assert bases <= wrote and others == {f"chapters/{item}" for item in items}
+        for basis in bases:
+            assert not json.loads((example.folder / basis).read_bytes())["items"].keys() & together
 
 
 @on_the_example

@@ -68,7 +68,7 @@ def run(tmp_path, monkeypatch, write_losses):
     monkeypatch.setattr(chapters, "find_chapters", lambda: notebooks)
     monkeypatch.setattr(execution, "execute", execute)
     monkeypatch.setattr(pipeline, "write_figures", write_figures)
-    monkeypatch.setattr(pipeline, "write_report", lambda *_: None)
+    monkeypatch.setattr(pipeline, "write_documents", lambda *_: None)
 
     def run(*arguments, source="study.yml"):
         executed.clear()

@@ -13,7 +13,7 @@ from oprisk_lib.files import read_yaml
 from oprisk_lib.formats import listing
 from oprisk_lib.model.study import is_study
 from oprisk_lib.released.editions import EDITIONS
-from oprisk_lib.runs.folder import HANDOVER, NOTEBOOKS, is_run
+from oprisk_lib.runs.folder import NOTEBOOKS, is_run
 
 PACKAGE = Path(__file__).resolve().parents[1]
 CHAPTER_FILES = "[0-9][0-9]*_*.ipynb"
@@ -24,13 +24,12 @@ CLOSING = ("limits", "appendix", SUMMARY)  # They speak of all the others, and s
 # As they stand, none of a set reads what another of it saves, so they may run side by side.
 # They start in this order, so that a long one is not left to work alone at the end.
 UNRELATED = (
-    ("eda", "severity"),
-    ("frequency", "simulation"),
+    ("eda", "severity", "simulation", "frequency"),
     ("validation", "sensitivity", "allocation", "regulatory"),
     ("limits", SUMMARY, "appendix"),
 )
-# The exception: it waits for this, which the chapter before it hands on in the midst of its work.
-AWAITS = {"severity": f"{HANDOVER}/losses"}
+# The first set does wait for what these adopt, which they do before their slower figures.
+ADOPTS = {"eda": "losses", "severity": "model/fits.json"}
 
 
 def find_chapters() -> list[Path]:

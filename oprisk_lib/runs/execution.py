@@ -17,8 +17,8 @@ from nbformat import NotebookNode
 from papermill.engines import NBClientEngine, papermill_engines
 
 from oprisk_lib.errors import InputError, RunError
-from oprisk_lib.runs.chapters import AWAITS, chapter_name, in_starting_order, read_notebook
-from oprisk_lib.runs.folder import NOTEBOOKS, SAVING, STUDY
+from oprisk_lib.runs.chapters import ADOPTS, chapter_name, in_starting_order, read_notebook
+from oprisk_lib.runs.folder import HANDOVER, NOTEBOOKS, SAVING, STUDY
 from oprisk_lib.runs.kernels import Kernels
 
 CHAPTER_PARAMETERS = {"study_file": STUDY, "run_folder": "."}
@@ -82,36 +82,40 @@ def side_by_side(
         yield execute(notebooks[0], folder, kernels=kernels)
         return
 
-    place, may_start, has_failed = folder.resolve(), Event(), False
-    awaited = [place / AWAITS[name] for name in map(chapter_name, notebooks[1:]) if name in AWAITS]
-
-    def look() -> None:
-        """Between two cells, so that nothing is half written."""
-        if all(path.exists() for path in awaited):
-            may_start.set()
+    place, has_failed = folder.resolve(), False
+    names = [chapter_name(notebook) for notebook in notebooks]
+    adopted = {name: Event() for name in names if name in ADOPTS}
 
     def work(notebook: Path, source: Path) -> NotebookNode:
-        if chapter_name(notebook) in AWAITS and awaited:
-            may_start.wait()
+        name = chapter_name(notebook)
+
+        def look() -> None:
+            """Between two of its cells, so that nothing is half written."""
+            if name in adopted and (place / HANDOVER / ADOPTS[name]).exists():
+                adopted[name].set()
+
+        for earlier in adopted.keys() & names[: names.index(name)]:
+            adopted[earlier].wait()
         if has_failed:
             raise CancelledError
         begin(notebook)
         with closing(ensure_event_loop()):
-            executed = execute(source, place, kernels=kernels, after_cell=look)
-        may_start.set()
-        return executed
+            return execute(source, place, kernels=kernels, after_cell=look)
 
     jobs = [(notebook, notebook.resolve()) for notebook in in_starting_order(notebooks)]
     # The threads share one working folder, which each would otherwise put back under the other.
     with chdir(folder), ThreadPoolExecutor(MOST_AT_ONCE) as pool:
         try:
             futures = {notebook: pool.submit(work, notebook, source) for notebook, source in jobs}
-            yield from (futures[notebook].result() for notebook in notebooks)
+            for name, notebook in zip(names, notebooks, strict=True):
+                yield futures[notebook].result()
+                adopted.get(name, Event()).set()
         except BaseException:
+            has_failed = True
             pool.shutdown(wait=False, cancel_futures=True)
             kernels.abort()
-            has_failed = True
-            may_start.set()
+            for event in adopted.values():
+                event.set()
             raise
 
 

@@ -7,6 +7,7 @@ from concurrent.futures import ThreadPoolExecutor
 from contextlib import closing, contextmanager
 from importlib import import_module
 from pathlib import Path
+from threading import Lock
 from typing import TYPE_CHECKING, Any
 
 from nbformat import NotebookNode
@@ -138,7 +139,7 @@ def run_chapters(
 ) -> Executed:
     """Execute them on the study in `folder`, as if in order, and return them by chapter name."""
     folder = folder.resolve()
-    executed, waiting = Executed(), chapters.in_run_order(notebooks)
+    executed, waiting, telling = Executed(), chapters.in_run_order(notebooks), Lock()
     titles = {
         notebook: f"Chapter {number} of {len(notebooks)}: {chapters.chapter_name(notebook)}"
         for number, notebook in enumerate(waiting, start=1)
@@ -153,8 +154,10 @@ def run_chapters(
             printer.submit(lambda: page.result().rehearse(content))
 
     def announce(notebook: Path) -> None:
-        if title := titles.pop(notebook, None):
-            console.print(title)
+        """With any before it, so that they are told in order."""
+        with telling:
+            while notebook in titles:
+                console.print(titles.pop(next(iter(titles))))
 
     with closing(Kernels(folder, len(notebooks))) as kernels, ThreadPoolExecutor(1) as printer:
         page = printer.submit(import_module, "oprisk_lib.report.documents.page")
