@@ -49,7 +49,7 @@ pipeline.write_figures(Path())
 """
 
 
-def execute_here(notebook, folder, kernels):
+def execute_here(notebook, folder, **_):
     """In place of a kernel for each chapter, whose imports would take most of the time."""
     executed, names, outputs = nbformat.read(notebook, 4), {}, []
     with chdir(folder), pytest.MonkeyPatch.context() as patch:
@@ -80,6 +80,7 @@ def verified(folder, tmp_path_factory):
     with pytest.MonkeyPatch.context() as patch:
         patch.setattr(pipeline, "write_figures", write_and_keep)
         patch.setattr(execution, "execute", execute_here)
+        patch.setattr(pipeline.Kernels, "are_forked", False)
         patch.setattr("oprisk_lib.runs.manifest.hash_library", lambda: "later than the run's")
         return verify(folder, Console(quiet=True)), kept
 

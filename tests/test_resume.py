@@ -47,7 +47,7 @@ def run(tmp_path, monkeypatch, write_losses):
     (tmp_path / "study.yml").write_text("data: {file: losses.csv}")
     executed = []
 
-    def execute(notebook, folder, kernels):
+    def execute(notebook, folder, **_):
         executed.append(chapters.chapter_name(notebook))
         (folder / "notebooks").mkdir(exist_ok=True)
         content = nbformat.read(shutil.copy(notebook, folder / "notebooks"), 4)
@@ -67,6 +67,7 @@ def run(tmp_path, monkeypatch, write_losses):
     monkeypatch.chdir(tmp_path)
     monkeypatch.setattr(chapters, "find_chapters", lambda: notebooks)
     monkeypatch.setattr(execution, "execute", execute)
+    monkeypatch.setattr(pipeline.Kernels, "are_forked", False)
     monkeypatch.setattr(pipeline, "write_figures", write_figures)
     monkeypatch.setattr(pipeline, "write_documents", lambda *_: None)
 

@@ -1,6 +1,5 @@
 """Running one notebook through papermill."""
 
-import asyncio
 import json
 import shutil
 from collections.abc import Callable, Generator
@@ -22,7 +21,6 @@ from oprisk_lib.runs.folder import HANDOVER, NOTEBOOKS, SAVING, STUDY
 from oprisk_lib.runs.kernels import Kernels
 
 CHAPTER_PARAMETERS = {"study_file": STUDY, "run_folder": "."}
-SLOW_CELL = 0.1  # Seconds, after which a notebook is saved while its cell runs.
 MOST_AT_ONCE = 2  # Each has its own copy of the losses, and threads of its own.
 
 
@@ -153,22 +151,18 @@ class _Record:
 
     def begin_cell(self, **_: object) -> None:
         self._cells_begun += 1
-        self._timer = asyncio.get_running_loop().call_later(SLOW_CELL, self._save_so_far)
 
-    def end_cell(self, execute_reply: dict[str, Any], **_: object) -> None:
+    def end_cell(self, cell: NotebookNode, execute_reply: dict[str, Any], **_: object) -> None:
         """papermill would report success after sys.exit(0), and often after exit()."""
-        self._timer.cancel()
         reply = execute_reply["content"]
         asks_exit = any(one.get("source") == "ask_exit" for one in reply.get("payload", ()))
         if asks_exit or reply.get("ename") == "SystemExit":
             raise RunError(f"The {chapter_name(self.kept)} chapter stopped early, at {self.place}.")
-        if reply["status"] == "ok":
-            self._after_cell()
-
-    def _save_so_far(self) -> None:
-        with suppress(OSError):  # The chapter's end will meet it again, and can say so.
+        if cell.outputs:
             self.save()
             self.saving.replace(self.kept)
+        if reply["status"] == "ok":
+            self._after_cell()
 
     def save(self) -> None:
         self.saving.write_text(json.dumps(self.content), encoding="utf-8")
