@@ -1,3 +1,4 @@
+import gc
 import os
 import re
 import subprocess
@@ -9,6 +10,12 @@ import pandas as pd
 import pytest
 
 SHARED_DATA = Path(__file__).resolve().parents[2] / "shared" / "data"
+
+
+def pytest_collection_finish():
+    """As in the command: or each collection would go through every library and every test."""
+    gc.freeze()
+    gc.set_threshold(20_000)
 
 
 @pytest.fixture(scope="session")

@@ -118,10 +118,11 @@ def blurred_depths(sample: Sample, ends: Array, rows: NDArray[np.intp] | None = 
     """
     middles = np.exp(observed_curves(sample.completed, (DEPTHS[1:] + DEPTHS[:-1]) / 2))
     size = len(sample.completed) / np.interp(middles, sample.amounts, sample.weights)
-    steps = np.maximum(np.diff(np.minimum(DEPTHS, ends[:, None]), axis=1), 1e-12)
+    few, kinds = np.unique(ends, return_inverse=True)
+    steps = np.maximum(np.diff(np.minimum(DEPTHS, few[:, None]), axis=1), 1e-12)
     variances = np.log1p(np.exp(DEPTHS[:-1]) / (size * steps))
     normals = even_normals()[np.arange(len(ends)) if rows is None else rows, 1:]
-    errors = steps * np.expm1(np.sqrt(variances) * normals - variances / 2)
+    errors = steps[kinds] * np.expm1(np.sqrt(variances)[kinds] * normals - (variances / 2)[kinds])
     return DEPTHS + np.pad(np.cumsum(errors, axis=1), ((0, 0), (1, 0)))
 
 
