@@ -9,6 +9,8 @@ import numpy as np
 import pandas as pd
 import pytest
 
+from oprisk_lib.runs.forks import fork_server
+
 SHARED_DATA = Path(__file__).resolve().parents[2] / "shared" / "data"
 
 
@@ -46,6 +48,13 @@ def oprisk(tmp_path_factory):
         return subprocess.run(command, capture_output=True, text=True, cwd=cwd, env=plain)
 
     return run
+
+
+@pytest.fixture(scope="module")
+def forked_kernels():
+    """A module's kernels share their imports, as those of one run do."""
+    with fork_server():
+        yield
 
 
 @pytest.fixture(scope="session")

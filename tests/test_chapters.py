@@ -28,6 +28,7 @@ CELLS = [
 STUDY = """\
 format: 2
 data: {file: losses.csv, threshold: 1000}
+severity: {method: weighed, families: [lognormal], tails: [gpd], cascade: [single, empirical_body]}
 fit_tests: {replicates: 99}
 sensitivity: {replicates: 39}
 simulation: {years: 20000}

@@ -55,7 +55,7 @@ def newcomer(tmp_path_factory, write_losses):
     subprocess.run([sys.executable, "-m", "venv", home / "venv"], check=True)
     environment = {k: v for k, v in os.environ.items() if not k.startswith(("PYTHON", "MPL"))}
     environment |= {"PATH": f"{programs}{os.pathsep}{os.environ['PATH']}"}
-    install = ["install", "--constraint", ROOT / "requirements.txt"]
+    install = ["install", "--no-compile", "--constraint", ROOT / "requirements.txt"]
     wheel = f"{build(ROOT, home)}[cluster]"
     subprocess.run([programs / "python", *PIP, *install, wheel], env=environment, check=True)
 

@@ -18,6 +18,8 @@ from oprisk_lib.runs.run import Run
 
 pytestmark = pytest.mark.xdist_group("quant")
 QUICK = ["simulation.years=20000", "sensitivity.replicates=39", "fit_tests.replicates=99"]
+# The manual's commands take the same losses through every candidate.
+QUICK += ["severity={method: weighed, families: [lomax], tails: [gpd], cascade: [empirical_body]}"]
 STRESS = """\
 from oprisk_lib.report import say
 from oprisk_lib.runs.run import Run

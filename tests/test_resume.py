@@ -15,6 +15,7 @@ from oprisk_lib.runs.digest import hash_folder
 from oprisk_lib.runs.folder import PRODUCTS
 
 START = "from oprisk_lib.runs.run import Run\nrun = Run()\n"
+pytestmark = pytest.mark.xdist_group("resume")
 CODE = {
     "01_eda": "from oprisk_lib.losses import load_losses\n"
     "run.save_history(load_losses(run.study.data))\n"
@@ -38,7 +39,7 @@ def write(path, code, tags=()):
 
 
 @pytest.fixture
-def run(tmp_path, monkeypatch, write_losses):
+def run(tmp_path, monkeypatch, write_losses, forked_kernels):
     """Gives the chapters that `oprisk run` executed, and keeps its messages in `run.said`."""
     (standard := tmp_path / "standard").mkdir()
     notebooks = [write(standard / f"{name}.ipynb", code) for name, code in CODE.items()]

@@ -10,6 +10,7 @@ import sys
 import threading
 import time
 from concurrent.futures import ThreadPoolExecutor
+from contextlib import suppress
 from pathlib import Path
 
 import nbformat
@@ -24,6 +25,7 @@ from oprisk_lib.runs.folder import PRODUCTS, building, default_folder
 from oprisk_lib.runs.inputs import copy_inputs
 from oprisk_lib.runs.pipeline import run_study
 
+pytestmark = pytest.mark.xdist_group("folder")
 STUDY = Path(__file__).parents[1] / "data" / "study.yml"
 
 
@@ -51,12 +53,19 @@ def assert_partial_notebook(folder):
     assert [c.outputs[0].data["text/plain"] for c in cells if c.source == "6 * 7"] == ["42"]
 
 
+def is_alive(process):
+    with suppress(psutil.NoSuchProcess):
+        return process.is_running() and process.status() != psutil.STATUS_ZOMBIE
+
+
 def assert_ended(kernels):
     assert kernels
-    for kernel in psutil.wait_procs(kernels, timeout=10)[1]:
-        if kernel.status() != psutil.STATUS_ZOMBIE:
-            kernel.kill()
-            pytest.fail("a kernel outlived its run")
+    deadline = time.monotonic() + 10
+    while (alive := list(filter(is_alive, kernels))) and time.monotonic() < deadline:
+        time.sleep(0.05)
+    for kernel in alive:
+        kernel.kill()
+    assert not alive, "a kernel outlived its run"
 
 
 @pytest.mark.parametrize(
@@ -68,6 +77,7 @@ def assert_ended(kernels):
         ("import os; os._exit(1)", r"broken chapter's Python process died at In \[4\]"),
     ],
 )
+@pytest.mark.usefixtures("forked_kernels")
 def test_failed_chapter_is_named_and_its_notebook_kept(tmp_path, monkeypatch, code, message):
     monkeypatch.setattr(chapters, "find_chapters", lambda: [write_chapter(tmp_path, code)])
     with pytest.raises(RunError, match=message):
@@ -102,7 +112,9 @@ def test_killed_run_leaves_no_report_and_no_kernel(tmp_path, later):
     script = (
         "from pathlib import Path; from oprisk_lib.cli import main\n"
         "from oprisk_lib.runs import chapters, execution\n"
-        f"chapters.find_chapters = lambda: list(map(Path, {paths!r})); main()"
+        f"chapters.find_chapters = lambda: list(map(Path, {paths!r}))\n"
+        f"if not {later}: execution.Kernels._serving = lambda _: None\n"
+        "main()"
     )
     command = [sys.executable, "-c", script, "run", STUDY, "--out", tmp_path / "out" / "run"]
     with subprocess.Popen(command, env=os.environ | {"TMPDIR": str(tmp_path)}) as process:

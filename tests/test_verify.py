@@ -35,7 +35,7 @@ from oprisk_lib.runs import chapters, digest, execution, pipeline, results
 from oprisk_lib.runs.inputs import copy_inputs
 from oprisk_lib.runs.stored import open_run
 
-pytestmark = pytest.mark.xdist_group("verify")
+pytestmark = [pytest.mark.xdist_group("verify"), pytest.mark.usefixtures("forked_kernels")]
 needs_links = pytest.mark.skipif(sys.platform == "win32", reason="makes links and pipes")
 
 NOTEBOOK = "notebooks/09_summary.ipynb"
@@ -600,6 +600,7 @@ def test_kernel_has_one_blas_thread_hash_seed_and_time_zone(tmp_path, monkeypatc
         "import time, numpy; x = numpy.random.default_rng(0).normal(size=(5, 200_000))\n"
         "print([row @ row for row in x], hash('a'), time.ctime(0), open(__import__('os').devnull))"
     )
+    monkeypatch.setattr(execution.Kernels, "_serving", lambda _: None)  # Each starts afresh.
     notebook, printed = write_notebook(tmp_path / "01_probe.ipynb", code), []
     for number, zone, locale in (("1", "UTC", "C.UTF-8"), ("2", "AAA-13", "C")):
         names = {"OPENBLAS_NUM_THREADS": number, "PYTHONHASHSEED": number, "PYTHONUTF8": "0"}

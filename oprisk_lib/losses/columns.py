@@ -15,6 +15,7 @@ from oprisk_lib.reading.currency_codes import (
     are_currencies,
     currency_code,
     currency_in_heading,
+    listed_currency,
 )
 from oprisk_lib.reading.dates import date_kind, is_financial_year, whole_date
 from oprisk_lib.reading.headings import could_be_money, money_role, names_insurance, says
@@ -211,7 +212,7 @@ def _cast_rare_currencies(casting: Casting, settings: DataSettings) -> None:
         return
     for column in found:
         codes = sorted(CODES & {*map(currency_code, column.text.unique())})
-        if len({*codes, currency_code(settings.currency or codes[0])}) > 1:
+        if len({*codes, listed_currency(settings.currency or codes[0])}) > 1:
             message = (
                 f"Column {quote(column.name)} of {casting.table.name} holds {listing(codes, 12)}, "
                 "and currencies cannot be added without rates."

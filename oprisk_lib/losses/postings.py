@@ -34,7 +34,7 @@ from oprisk_lib.losses.settings import DataSettings
 from oprisk_lib.losses.taxonomy import TAXONOMIES
 from oprisk_lib.reading import limits
 from oprisk_lib.reading.bad_rows import Problems, list_unreadable
-from oprisk_lib.reading.currency_codes import currency_code, distinct_currencies
+from oprisk_lib.reading.currency_codes import distinct_currencies, listed_currency
 from oprisk_lib.reading.dates import read_dates
 from oprisk_lib.reading.dialect import InMemory
 from oprisk_lib.reading.files import read_tables
@@ -206,7 +206,7 @@ def _with_shown_currencies(
     found = {*shown[postings["amount"] != 0].unique()} - {""}
     if not found:
         return postings
-    others = {*postings["currency"].unique(), currency_code(settings.currency or "")}
+    others = {*postings["currency"].unique(), listed_currency(settings.currency or "")}
     if len(distinct_currencies(found | others)) < 2:
         return postings
     if settings.rates or settings.fixed_rates:

@@ -4,6 +4,7 @@ import re
 from collections import Counter
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import lru_cache
 
 import numpy as np
 import pandas as pd
@@ -50,7 +51,10 @@ class Numbers:
     is_scaled: np.ndarray
 
 
+@lru_cache(maxsize=4096)  # The search for a header asks again for each separator and row.
 def looks_like_number(text: str) -> bool:
+    if not re.search("[0-9]", text):
+        return False
     bare = re.sub(_CURRENCY, "", _SUFFIXED.sub(r"\1", text[:80])).strip()
     for old, new in _RESPELLINGS.items():
         bare = re.sub(old, new, bare)

@@ -170,6 +170,8 @@ def make_columns(
 
 
 def matches(text: pd.Series, pattern: str) -> np.ndarray:
+    if text.empty:  # pandas would parse the pattern all the same.
+        return np.zeros(0, bool)
     return text.str.fullmatch(f"(?:{pattern})").to_numpy(dtype=bool, copy=True)
 
 

@@ -5,10 +5,13 @@ from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
+import pandas as pd
 
 from oprisk_lib.capital.basel import annual_losses
 from oprisk_lib.capital.contributions import crowded
 from oprisk_lib.losses import LossHistory
+from oprisk_lib.losses.account import Account
+from oprisk_lib.losses.exposure import read_exposure
 from oprisk_lib.losses.income import read_income
 from oprisk_lib.model.plan import Plan, plan_for
 from oprisk_lib.model.scenarios import UNSHARED
@@ -86,7 +89,12 @@ def _pivots_across_thresholds(case: Case) -> bool:
 
 def _reads_differently(case: Case) -> bool:
     external = case.plan.external if case.study.external else None
-    return REREAD in dict(case.history.reading + (external.reading if external else []))
+    account = Account()
+    if exposure := case.study.frequency.exposure:
+        end = pd.Timestamp(case.history.end)
+        read_exposure(exposure, end, end, account)
+    readings = case.history.reading + account.reading + (external.reading if external else [])
+    return any(label.lower().endswith(REREAD.lower()) for label, _ in readings)  # Of any file.
 
 
 CORRECTIONS = {

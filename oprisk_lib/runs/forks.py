@@ -92,7 +92,8 @@ class ForkServer:
         assert self._process.stdin and self._process.stdout
         self._is_idle = False
         with suppress(BrokenPipeError):
-            self._process.stdin.write(json.dumps([folder, *arguments]).encode() + b"\n")
+            request = json.dumps([folder, kernel_environment(), *arguments])
+            self._process.stdin.write(request.encode() + b"\n")
         # Whatever a library printed as it was imported comes first.
         for line in self._process.stdout:
             if line.startswith(b"fork "):
@@ -117,9 +118,10 @@ _current = ContextVar[ForkServer | None]("fork server", default=None)
 
 
 @contextmanager
-def fork_server() -> Iterator[ForkServer | None]:
+def fork_server(is_worth_starting: bool = True) -> Iterator[ForkServer | None]:
     """That of any enclosing block, which may so start it early. None where forking is unsafe."""
-    if _current.get() or sys.platform != "linux" or not Path("/proc/self/stat").exists():
+    is_safe = sys.platform == "linux" and Path("/proc/self/stat").exists()
+    if _current.get() or not (is_safe and is_worth_starting):
         yield _current.get()
         return
     token = _current.set(server := ForkServer())

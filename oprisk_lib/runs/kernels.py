@@ -49,8 +49,8 @@ class Kernels:
         return self._serving() is not None
 
     def _serving(self) -> ForkServer | None:
-        if self._wanted > 1 and not self._server:
-            self._server = self._ending_server.enter_context(fork_server())
+        if not self._server:
+            self._server = self._ending_server.enter_context(fork_server(self._wanted > 1))
         return self._server
 
     def abort(self) -> None:

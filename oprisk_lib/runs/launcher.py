@@ -83,7 +83,9 @@ def serve() -> list[str]:
             os.setsid()
             os.close(answers)
             os.dup2(os.open(os.devnull, os.O_RDONLY), 0)
-            folder, *arguments = json.loads(line)
+            folder, environment, *arguments = json.loads(line)
+            os.environ.clear()
+            os.environ.update(environment, JPY_PARENT_PID=str(server))
             os.chdir(folder)
             return [*arguments, f"--IPKernelApp.parent_handle={server}"]
         os.write(answers, b"\nfork %d\n" % fork)

@@ -3,6 +3,8 @@
 import datetime as dt
 import os
 import platform
+import sys
+from functools import cache
 from importlib import metadata
 from pathlib import Path
 from typing import Any
@@ -63,9 +65,7 @@ class Manifest(Environment):
 
 
 def this_environment(notebooks: list[Path]) -> Environment:
-    # Of two installations of a package, the first on the path is the one in use.
-    found = reversed([package for package in metadata.distributions() if package.name])
-    packages = {package.name.lower(): package.version for package in found}
+    packages = _packages(*sys.path)
     code = {
         "version": packages.get("oprisk", "not installed"),
         "library": hash_library(),
@@ -92,6 +92,13 @@ def write_manifest(folder: Path, facts: dict[str, Any]) -> None:
     """Call it last, as it lists the files that are there."""
     manifest = {"format": RUN_FORMAT, "finished": now(), **facts, "files": hash_folder(folder)}
     (folder / MANIFEST).write_text(strict_json(manifest), encoding="utf-8", newline="\n")
+
+
+@cache
+def _packages(*path: str) -> dict[str, str]:
+    """Of two installations of a package, the first on the path is the one in use."""
+    found = [package.metadata for package in metadata.distributions(path=list(path))]
+    return {one["Name"].lower(): one["Version"] for one in reversed(found) if "Name" in one}
 
 
 def _processor() -> str:

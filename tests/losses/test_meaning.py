@@ -589,3 +589,22 @@ def test_verify_names_a_changed_reading(write):
 
     assert is_named(xlsx(grid("date;loss;Event id", ["A", None, "B", "C"]), merged=["C2:C3"]))
     assert not is_named(xlsx(grid("date;loss;Event id", IDS), hidden=[2]))
+
+
+@pytest.mark.parametrize(("end", "is_named"), [(",", False), ("", True)])
+def test_verify_names_a_changed_reading_of_the_exposure(end, is_named, write, tmp_path):
+    years = "".join(f"{year},{year - 1600}{end}\n" for year in range(2020, 2031))
+    (tmp_path / "income.csv").write_text("year,income,note\n" + years + "2031,440,planned\n")
+    exposure = {"file": str(tmp_path / "income.csv"), "planned": 450}
+    settings = ["frequency.trend=auto", f"frequency.exposure={json.dumps(exposure)}"]
+    study = load_study(write(file_of("date;loss")), settings)
+    assert ("reading" in corrections_since([], study, load_losses(study.data))) == is_named
+
+
+@pytest.mark.parametrize(
+    "file",
+    [xlsx(grid("date;loss"), down(1, *["[$€-407]#,##0"] * 4)), file_of("date;loss;X", ["EUR"] * 4)],
+    ids=["shown", "listed"],
+)
+def test_the_reporting_currency_may_be_given_by_its_number(file, read, findings):
+    assert findings(read(file, currency="978")) == findings(read(file, currency="EUR"))
