@@ -8,6 +8,7 @@ from typing import Any, Self
 
 import numpy as np
 import pandas as pd
+import pyarrow as pa
 
 from oprisk_lib import formats
 from oprisk_lib.findings import Finding
@@ -104,6 +105,7 @@ class LossHistory(Shown):
         facts = json.loads((folder / "history.json").read_text(encoding="utf-8"))
         paths = {name: folder / f"{name}.parquet" for name in _TABLES}
         facts |= {name: pd.read_parquet(path) for name, path in paths.items() if path.exists()}
+        pa.default_memory_pool().release_unused()  # Arrow would keep its scratch space.
         facts |= {name: dt.date.fromisoformat(facts[name]) for name in ("start", "end")}
         facts["reading"] = [tuple(line) for line in facts["reading"]]
         facts["findings"] = [Finding(**finding) for finding in facts["findings"]]

@@ -10,6 +10,7 @@ from pathlib import Path
 from threading import Lock
 from typing import TYPE_CHECKING, Any
 
+import pyarrow as pa
 from nbformat import NotebookNode
 from nbformat.v4 import new_markdown_cell
 from rich.console import Console
@@ -68,6 +69,7 @@ def run_study(
         with Step(f"Reading {source.name}", console):
             check_commentary(study, notebooks)
             study = fixed_in_time(study, check_inputs(study))
+            pa.default_memory_pool().release_unused()  # The chapters will need the room.
         started, environment = manifest.now(), _environment(notebooks, console)
         with building(out) as folder:
             copy_inputs(study, source, folder)
