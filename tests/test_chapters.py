@@ -3,6 +3,7 @@
 import ast
 import json
 import re
+import shutil
 from contextlib import chdir
 from pathlib import Path
 from statistics import median
@@ -16,6 +17,7 @@ from bs4 import BeautifulSoup
 from oprisk_lib import LDA, InputError, Run, read_losses
 from oprisk_lib.files import read_yaml
 from oprisk_lib.runs.chapters import find_chapters
+from oprisk_lib.runs.folder import PROGRESS
 
 pytestmark = pytest.mark.xdist_group("chapters")
 ROOT = Path(__file__).parents[1]
@@ -149,6 +151,19 @@ def test_an_override_after_capital_stops_the_run(overlaid, oprisk):
 def test_a_second_model_is_refused(overlaid, tmp_path, mistake):
     with chdir(tmp_path), pytest.raises(InputError, match="two models"):
         mistake(Run(run_folder=overlaid.run))
+
+
+def test_a_model_keeps_its_own_capital_once_another_is_saved(overlaid, tmp_path):
+    folder = shutil.copytree(overlaid.run, tmp_path / "running")
+    for name in ("manifest.json", "chapters/simulation.json"):
+        (folder / name).unlink()
+    (folder / PROGRESS).touch()
+    with chdir(folder):
+        run = Run("study.yml", ".")
+        before = run.fitted
+        run.adopt(tripled := before.scaled(severity=3, reason="More"))
+        run.save("simulation", tripled.annual_loss())
+        assert tripled.capital().car == pytest.approx(3 * before.capital().car, rel=1e-3)
 
 
 def test_a_cell_that_is_run_again_replaces_its_override(overlaid, tmp_path):

@@ -3,6 +3,7 @@
 import atexit
 import gc
 import io
+import os
 import signal
 import sys
 
@@ -11,6 +12,7 @@ import typer
 from oprisk_lib.cli import audit, models, replication, running, studies
 from oprisk_lib.cli.terminal import messages, printable
 from oprisk_lib.errors import InputError, RunError
+from oprisk_lib.workers import ONE_BLAS_THREAD
 
 app = typer.Typer(
     help="Operational-risk capital by the loss distribution approach.",
@@ -26,6 +28,8 @@ for module in (running, studies, models, audit, replication):
 
 def main() -> None:
     """Exit with 2 for bad input, 1 for a failed run and 130 for an interrupted one."""
+    if "numpy" not in sys.modules:  # As in a chapter's kernel, so that the last digits agree too.
+        os.environ.update(ONE_BLAS_THREAD)
     signal.signal(signal.SIGINT, _interrupt)
     signal.signal(signal.SIGTERM, _interrupt)
     if isinstance(sys.stdout, io.TextIOWrapper):  # Windows redirects it in a narrow code page.

@@ -1,7 +1,5 @@
 """The subcommands that fit a model, with a report or without."""
 
-import os
-import sys
 from collections.abc import Iterator
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any
@@ -82,10 +80,6 @@ def run(
 
 def fit(source: Source, settings: Settings = None, as_json: Json = False) -> None:
     """Fit the model, and give capital, its interval and the findings on the fit, with no report."""
-    from oprisk_lib.workers import ONE_BLAS_THREAD
-
-    if "numpy" not in sys.modules:  # As in a chapter's kernel, so that the last digits agree too.
-        os.environ.update(ONE_BLAS_THREAD)
     from oprisk_lib.lda import LDA
     from oprisk_lib.model.study import load_study
     from oprisk_lib.runs.progress import Step

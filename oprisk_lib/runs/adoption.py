@@ -85,8 +85,11 @@ class Adoption:
         return list(map(override_from_spec, content["overrides"])), content["with_fit"]
 
     def _recall(self) -> dict[str, Any]:
-        """By hand, capital is always computed, as the library itself may be what has changed."""
-        if not self._simulated and self._handover.is_running and self._handover.has("simulation"):
+        """What an earlier chapter saved of capital. What this one saves may be another model's.
+
+        By hand, capital is always computed, as the library itself may be what has changed.
+        """
+        if not self._simulated and not self._handover.may_give("simulation"):
             self._simulated = json.loads(self._handover.take("simulation").read_bytes())
         return self._simulated if "band" in self._simulated else {}
 

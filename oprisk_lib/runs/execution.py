@@ -107,7 +107,8 @@ def side_by_side(
             futures = {notebook: pool.submit(work, notebook, source) for notebook, source in jobs}
             for name, notebook in zip(names, notebooks, strict=True):
                 yield futures[notebook].result()
-                adopted.get(name, Event()).set()
+                if name in adopted:  # Even if it adopted nothing, the next can say so.
+                    adopted[name].set()
         except BaseException:
             has_failed = True
             pool.shutdown(wait=False, cancel_futures=True)
@@ -122,9 +123,12 @@ class _Engine(NBClientEngine):
 
     @classmethod
     def execute_managed_notebook(cls, nb_man: Any, kernel_name: str, **options: Any) -> Any:
+        def save_if_ended(**_: object) -> None:
+            if nb_man.end_time:
+                record.save()
+
         record = options.pop("record")
-        record.content = nb_man.nb
-        nb_man.save = lambda **_: nb_man.end_time and record.save()
+        record.content, nb_man.save = nb_man.nb, save_if_ended
         hooks = {"on_cell_execute": record.begin_cell, "on_cell_executed": record.end_cell}
         return super().execute_managed_notebook(nb_man, kernel_name, **options, **hooks)
 

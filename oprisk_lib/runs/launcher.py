@@ -64,8 +64,10 @@ def requests() -> Iterator[bytes]:
     steps = preload_more()
     with open(0, "rb", buffering=0, closefd=False) as lines:
         while True:
-            while not select([lines], [], [], 0)[0] and next(steps, steps) is not steps:
-                gc.freeze()
+            with suppress(StopIteration):
+                while not select([lines], [], [], 0)[0]:
+                    next(steps)
+                    gc.freeze()
             if not (line := lines.readline()):
                 return
             yield line

@@ -19,6 +19,7 @@
 #show heading: set text(fill: accent, hyphenate: false)
 #show heading: set par(justify: false)
 #show heading.where(level: 1): it => {
+  place.flush() // No figure floats into the next chapter.
   block(width: 100%, above: 28pt, below: 12pt, inset: (bottom: 7pt), stroke: (bottom: 1pt + accent), sticky: true, text(18pt, it.body))
 }
 #show heading.where(level: 2): set block(above: 17pt, below: 9pt)
