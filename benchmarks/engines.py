@@ -2,7 +2,7 @@
 
 python benchmarks/engines.py             the engines and any peers installed, in about a minute
 python benchmarks/engines.py --example   the example's report and fit, in about three minutes
-python benchmarks/engines.py --report    the commands at paper scale, in about two minutes
+python benchmarks/engines.py --report    the commands at paper scale, in about three minutes
 """
 
 import json
@@ -182,11 +182,17 @@ def time_example() -> None:
     print(f"oprisk fit on the example: {fit:.1f} s, {fit / imports:.1f} times that; target 4")
 
 
-def time_paper_scale(loop_year: float) -> None:
-    loop = loop_year * 1e6
+def loop_seconds_a_year() -> float:
+    return seconds(lambda: numpy_loop(5000)) / 5000
+
+
+def time_paper_scale() -> None:
+    """The loop and the simulation are each the median of five, taken in turn."""
     with tempfile.TemporaryDirectory() as folder:
         write_yaml(model := Path(folder, "model.yml"), gonzalez().spec())
-        elapsed, _ = process(*OPRISK, "capital", model, "--engine", "monte_carlo")
+        capital = *OPRISK, "capital", model, "--engine", "monte_carlo"
+        rounds = [(1e6 * loop_seconds_a_year(), process(*capital)[0]) for _ in range(5)]
+        loop, elapsed = np.median(rounds, axis=0)
         print(
             f"oprisk capital, a million years of González's model: {elapsed:.1f} s, "
             f"{loop / elapsed:.0f} times as fast as the NumPy loop; target 100"
@@ -203,11 +209,10 @@ if __name__ == "__main__":
     monte_carlo.simulate(gonzalez(), 100, 1)  # Compiles the kernel, or loads it from the cache.
     if "--example" in sys.argv:
         time_example()
-    if sys.argv[1:] != ["--example"]:
-        loop_year = seconds(lambda: numpy_loop(5000)) / 5000
-        print(f"NumPy loop: {loop_year / RATE * 1e9:.1f} ns a loss")
     if "--report" in sys.argv:
-        time_paper_scale(loop_year)
+        time_paper_scale()
     if not sys.argv[1:]:
+        loop_year = loop_seconds_a_year()
+        print(f"NumPy loop: {loop_year / RATE * 1e9:.1f} ns a loss")
         compare_simulations(loop_year)
         compare_transforms()
