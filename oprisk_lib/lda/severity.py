@@ -196,8 +196,9 @@ class SeverityFit(Selections):
         tests = self._work.study.fit_tests
         return (
             f"A distribution is rejected if any p-value is {formats.level(tests.significance)} or "
-            f"less. The bootstrap uses {tests.replicates:,} replicates, and five times as many "
-            "where the verdict is close. As a very large sample rejects every distribution, one of "
+            f"less. The bootstrap uses {tests.replicates:,} replicates: five times as many "
+            "where the verdict is close, and none where a bound shows that they could not change "
+            "the p-value. As a very large sample rejects every distribution, one of "
             f"more than {tests.effective_size:,} losses is judged as if it had that many: its "
             "distances are measured on all losses and compared with bootstrap samples of that "
             "size, with AD scaled down in proportion."
