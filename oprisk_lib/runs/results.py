@@ -11,8 +11,7 @@ from oprisk_lib.runs.run import Run
 
 def gather(run: Run) -> dict[str, Any]:
     simulation = run.load("simulation")
-    if run.environment.notebooks:  # The standard chapters have saved only what they adopted.
-        require_one_model(simulation["model"]["units"], run.model.spec()["units"], "model")
+    require_one_model(simulation["model"]["units"], run.model.spec()["units"], "model")
     figures = headline_results(run.history, run.study, simulation) | {
         "engines": simulation["engines"],
         "validation": run.load("validation")["measures"],

@@ -13,7 +13,14 @@ from pydantic import Field
 from oprisk_lib.errors import InputError
 from oprisk_lib.files import read_yaml, strict_json
 from oprisk_lib.formats import listing
-from oprisk_lib.runs.chapters import CLOSING, EARLIER, cell_contents, chapter_name, read_notebook
+from oprisk_lib.runs.chapters import (
+    ADOPTS,
+    CLOSING,
+    EARLIER,
+    cell_contents,
+    chapter_name,
+    read_notebook,
+)
 from oprisk_lib.runs.digest import hash_content, hash_file, hash_folder
 from oprisk_lib.runs.folder import (
     BASES,
@@ -28,7 +35,7 @@ from oprisk_lib.runs.folder import (
     STUDY,
     is_sealed,
 )
-from oprisk_lib.runs.handover import FITS, Fingerprint, changed_sections
+from oprisk_lib.runs.handover import Fingerprint, changed_sections
 from oprisk_lib.runs.manifest import Environment
 from oprisk_lib.runs.stored import open_run
 from oprisk_lib.schema import Section, suggest, validate
@@ -184,8 +191,9 @@ class Bookkeeper:
 def _files_of(notebook: Path) -> list[str]:
     """All that one of the standard chapters that run side by side writes."""
     copies = [f"{NOTEBOOKS}/{start}{notebook.name}" for start in ("", SAVING)]
-    items = [name := chapter_name(notebook), *[FITS] * (name == "severity")]
-    return [*copies, *(f"{part}/{item}.json" for part in (HANDOVER, BASES) for item in items)]
+    name = chapter_name(notebook)
+    items = filter(None, (f"{name}.json", ADOPTS.get(name)))
+    return [*copies, *(f"{part}/{item}" for item in items for part in (HANDOVER, BASES))]
 
 
 def _hash_source(notebook: Path) -> str:
