@@ -16,6 +16,7 @@ from oprisk_lib.runs.execution import execute
 from oprisk_lib.runs.kernels import Kernels
 from oprisk_lib.runs.manifest import Environment
 from oprisk_lib.runs.resume import Bookkeeper
+from oprisk_lib.runs.schedule import next_group
 
 PROBE = """
 import sys, warnings
@@ -113,18 +114,16 @@ def test_forks_draw_their_own_numbers_and_the_death_of_one_is_seen(tmp_path):
             execute(chapter(tmp_path, "import os; os._exit(1)"), tmp_path, {}, kernels)
 
 
-def test_only_untouched_neighbours_are_taken_to_be_unrelated(tmp_path):
+def test_only_untouched_neighbours_run_side_by_side(tmp_path):
     standard = chapters.find_chapters()
     names = [chapters.chapter_name(path) for path in standard]
     first, second, third, fourth, *later = standard[names.index("validation") :]
-    assert chapters.unrelated(standard) == standard[:4]
-    assert chapters.unrelated([first, second, third, fourth, *later]) == [
-        first, second, third, fourth
-    ]  # fmt: skip
+    assert next_group(standard) == standard[:4]
+    assert next_group([first, second, third, fourth, *later]) == [first, second, third, fourth]
     edited, own = chapter(tmp_path, "", third.stem), chapter(tmp_path, "", "05b_mine")
-    assert chapters.unrelated([first, second, edited, fourth]) == [first, second]
-    assert chapters.unrelated([edited, fourth]) == [edited]
-    assert chapters.unrelated([first, own, second]) == [first]
+    assert next_group([first, second, edited, fourth]) == [first, second]
+    assert next_group([edited, fourth]) == [edited]
+    assert next_group([first, own, second]) == [first]
 
 
 on_forks = pytest.mark.skipif(sys.platform != "linux", reason="only forks run side by side")

@@ -19,7 +19,8 @@ from oprisk_lib.distributions import NegativeBinomial, truncate
 from oprisk_lib.losses.synthetic import SMALL_BANK
 from oprisk_lib.model.study import load_study
 from oprisk_lib.report.display import TABLE_VALUES
-from oprisk_lib.runs.chapters import UNRELATED, chapter_name
+from oprisk_lib.runs.chapters import chapter_name
+from oprisk_lib.runs.schedule import GROUPS
 
 STUDY = Path(__file__).parents[1] / "data" / "study.yml"
 MEASURES = ["car", "risk_appetite", "expected_loss", "unexpected_loss"]
@@ -131,7 +132,7 @@ def test_chapters_that_run_side_by_side_neither_read_nor_write_each_others_files
     adopted = {"eda": ["losses"], "severity": ["model/fits"]}
     for file, entry in ledger.items():
         name, wrote = chapter_name(Path(file)), set(entry["wrote"]) - {f"notebooks/{file}"}
-        if not (together := next((one for one in UNRELATED[:-1] if name in one), None)):
+        if not (together := next((one for one in GROUPS[:-1] if name in one), None)):
             assert not wrote
             continue
         items = [name, *adopted.get(name, [])]

@@ -4,7 +4,6 @@ import hashlib
 import json
 from collections import Counter
 from collections.abc import Iterable, Mapping
-from itertools import takewhile
 from pathlib import Path
 from typing import Any
 
@@ -21,15 +20,6 @@ SUMMARY = "summary"
 EARLIER = "an earlier standard version"
 REQUIRED = ("eda", "severity", "frequency", "simulation", "validation", "allocation", SUMMARY)
 CLOSING = ("limits", "appendix", SUMMARY)  # They speak of all the others, and so run last.
-# As they stand, none of a set reads what another of it saves, so they may run side by side.
-# They start in this order, so that a long one is not left to work alone at the end.
-UNRELATED = (
-    ("eda", "severity", "simulation", "frequency"),
-    ("validation", "sensitivity", "allocation", "regulatory"),
-    ("limits", SUMMARY, "appendix"),
-)
-# The first set does wait for what these adopt, which they do before their slower figures.
-ADOPTS = {"eda": "losses", "severity": "model/fits.json"}
 
 
 def find_chapters() -> list[Path]:
@@ -86,19 +76,6 @@ def in_run_order(notebooks: Iterable[Path]) -> list[Path]:
     return sorted(
         notebooks, key=lambda path: (_closing_place(chapter_name(path)), path.name.split("_"))
     )
-
-
-def unrelated(notebooks: list[Path]) -> list[Path]:
-    """The first, and those straight after it that are known not to need it or each other."""
-    names = next((one for one in UNRELATED if chapter_name(notebooks[0]) in one), ())
-    same_set = list(takewhile(lambda path: chapter_name(path) in names, notebooks))
-    changed = edits({path.name: read_notebook(path) for path in same_set}) if same_set else {}
-    return list(takewhile(lambda path: path.name not in changed, same_set)) or notebooks[:1]
-
-
-def in_starting_order(unrelated: list[Path]) -> list[Path]:
-    names = [name for together in UNRELATED for name in together]
-    return sorted(unrelated, key=lambda path: names.index(chapter_name(path)))
 
 
 def _closing_place(name: str) -> int:

@@ -2,26 +2,22 @@
 
 import json
 import shutil
-from collections.abc import Callable, Generator
-from concurrent.futures import CancelledError, ThreadPoolExecutor
-from contextlib import ExitStack, chdir, closing, suppress
+from collections.abc import Callable
+from contextlib import ExitStack, chdir, suppress
 from pathlib import Path
-from threading import Event
 from typing import Any
 
 import papermill
-from jupyter_core.utils import ensure_event_loop
 from nbclient.exceptions import DeadKernelError
 from nbformat import NotebookNode
 from papermill.engines import NBClientEngine, papermill_engines
 
 from oprisk_lib.errors import InputError, RunError
-from oprisk_lib.runs.chapters import ADOPTS, chapter_name, in_starting_order, read_notebook
-from oprisk_lib.runs.folder import HANDOVER, NOTEBOOKS, SAVING, STUDY
+from oprisk_lib.runs.chapters import chapter_name, read_notebook
+from oprisk_lib.runs.folder import NOTEBOOKS, SAVING, STUDY
 from oprisk_lib.runs.kernels import Kernels
 
 CHAPTER_PARAMETERS = {"study_file": STUDY, "run_folder": "."}
-MOST_AT_ONCE = 2  # Each has its own copy of the losses, and threads of its own.
 
 
 def execute(
@@ -70,52 +66,6 @@ def execute(
             with suppress(OSError):
                 record.keep()
     return executed
-
-
-def side_by_side(
-    notebooks: list[Path], folder: Path, kernels: Kernels, begin: Callable[[Path], None]
-) -> Generator[NotebookNode, None, None]:
-    """Each executed notebook in turn, so that of two failures the earlier is told. Close it."""
-    if len(notebooks) == 1:
-        yield execute(notebooks[0], folder, kernels=kernels)
-        return
-
-    place, has_failed = folder.resolve(), False
-    names = [chapter_name(notebook) for notebook in notebooks]
-    adopted = {name: Event() for name in names if name in ADOPTS}
-
-    def work(notebook: Path, source: Path) -> NotebookNode:
-        name = chapter_name(notebook)
-
-        def look() -> None:
-            """Between two of its cells, so that nothing is half written."""
-            if name in adopted and (place / HANDOVER / ADOPTS[name]).exists():
-                adopted[name].set()
-
-        for earlier in adopted.keys() & names[: names.index(name)]:
-            adopted[earlier].wait()
-        if has_failed:
-            raise CancelledError
-        begin(notebook)
-        with closing(ensure_event_loop()):
-            return execute(source, place, kernels=kernels, after_cell=look)
-
-    jobs = [(notebook, notebook.resolve()) for notebook in in_starting_order(notebooks)]
-    # The threads share one working folder, which each would otherwise put back under the other.
-    with chdir(folder), ThreadPoolExecutor(MOST_AT_ONCE) as pool:
-        try:
-            futures = {notebook: pool.submit(work, notebook, source) for notebook, source in jobs}
-            for name, notebook in zip(names, notebooks, strict=True):
-                yield futures[notebook].result()
-                if name in adopted:  # Even if it adopted nothing, the next can say so.
-                    adopted[name].set()
-        except BaseException:
-            has_failed = True
-            pool.shutdown(wait=False, cancel_futures=True)
-            kernels.abort()
-            for event in adopted.values():
-                event.set()
-            raise
 
 
 class _Engine(NBClientEngine):

@@ -24,7 +24,7 @@ from oprisk_lib.losses.window import stop_the_clock
 from oprisk_lib.model.study import Study, load_study
 from oprisk_lib.released.corrections import CORRECTIONS
 from oprisk_lib.released.editions import HOW_TO_UPGRADE
-from oprisk_lib.runs import chapters, execution, manifest, results
+from oprisk_lib.runs import chapters, execution, manifest, results, schedule
 from oprisk_lib.runs.digest import hash_folder, run_digest
 from oprisk_lib.runs.folder import (
     EDITS,
@@ -140,7 +140,7 @@ def run_chapters(
     notebooks: list[Path], folder: Path, console: Console, books: Bookkeeper | None = None
 ) -> Executed:
     """Execute them on the study in `folder`, as if in order, and return them by chapter name."""
-    folder = folder.resolve()
+    folder, notebooks = folder.resolve(), [path.absolute() for path in notebooks]
     executed, waiting, telling = Executed(), chapters.in_run_order(notebooks), Lock()
     titles = {
         notebook: f"Chapter {number} of {len(notebooks)}: {chapters.chapter_name(notebook)}"
@@ -173,9 +173,9 @@ def run_chapters(
                 continue
             together = [first]
             if not is_on_offer and kernels.are_forked and _has_cores_to_spare(folder):
-                together = chapters.unrelated(waiting)
+                together = schedule.next_group(waiting)
             step = Step(title + f", not reused as {obstacle}" * bool(obstacle), console)
-            work = execution.side_by_side(together, folder, kernels, announce)
+            work = schedule.side_by_side(together, folder, kernels, announce)
             with step, step.following(folder / PROGRESS), closing(work):
                 for place, content in enumerate(work):
                     if books:

@@ -14,7 +14,6 @@ from oprisk_lib.errors import InputError
 from oprisk_lib.files import read_yaml, strict_json
 from oprisk_lib.formats import listing
 from oprisk_lib.runs.chapters import (
-    ADOPTS,
     CLOSING,
     EARLIER,
     cell_contents,
@@ -25,18 +24,17 @@ from oprisk_lib.runs.digest import hash_content, hash_file, hash_folder
 from oprisk_lib.runs.folder import (
     BASES,
     ENVIRONMENT,
-    HANDOVER,
     INPUTS,
     LEDGER,
     NOTEBOOKS,
     PROGRESS,
     PROVENANCE,
-    SAVING,
     STUDY,
     is_sealed,
 )
 from oprisk_lib.runs.handover import Fingerprint, changed_sections
 from oprisk_lib.runs.manifest import Environment
+from oprisk_lib.runs.schedule import files_of
 from oprisk_lib.runs.stored import open_run
 from oprisk_lib.schema import Section, suggest, validate
 
@@ -158,7 +156,7 @@ class Bookkeeper:
     def record(self, notebook: Path, later: Iterable[Path] = ()) -> None:
         """Call it after each chapter that is executed, with the `later` ones that run beside it."""
         before, known = self._results_so_far(), self._files
-        others = [name for one in later for name in _files_of(one)]
+        others = [name for one in later for name in files_of(one)]
         self._files = hash_folder(
             self._folder, but=(INPUTS, STUDY, PROGRESS, ENVIRONMENT, LEDGER, *others)
         )
@@ -186,14 +184,6 @@ class Bookkeeper:
         saving = (self._folder / LEDGER).with_suffix(".saving")
         saving.write_text(strict_json(self._ledger.model_dump()), encoding="utf-8")
         saving.replace(self._folder / LEDGER)
-
-
-def _files_of(notebook: Path) -> list[str]:
-    """All that one of the standard chapters that run side by side writes."""
-    copies = [f"{NOTEBOOKS}/{start}{notebook.name}" for start in ("", SAVING)]
-    name = chapter_name(notebook)
-    items = filter(None, (f"{name}.json", ADOPTS.get(name)))
-    return [*copies, *(f"{part}/{item}" for item in items for part in (HANDOVER, BASES))]
 
 
 def _hash_source(notebook: Path) -> str:
