@@ -48,16 +48,17 @@ def _add_losses(totals: Array, counts: Counts, means: Array, slopes: Array, stat
     state, used = state.copy(), LANES  # The compiler then knows that no other array overlaps it.
     for year in range(len(totals)):
         runs, rest = divmod(counts[year], 5 * LANES)
-        total = 0.0
+        a = b = c = d = e = 0.0  # Five sums, so that no addition waits for the one before.
         for _ in range(runs):
             _refill(state, _BULK)
             for lane in range(LANES):
                 word = state[_BULK + lane]
-                total += (
-                    (means[_cell(word, 0)] + means[_cell(word, 1)])
-                    + (means[_cell(word, 2)] + means[_cell(word, 3)])
-                    + means[_cell(word, 4)]
-                )
+                a += means[_cell(word, 0)]
+                b += means[_cell(word, 1)]
+                c += means[_cell(word, 2)]
+                d += means[_cell(word, 3)]
+                e += means[_cell(word, 4)]
+        total = a + b + c + d + e
         for _ in range(rest):
             if used == LANES:
                 _refill(state, _SINGLE)
