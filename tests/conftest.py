@@ -1,17 +1,26 @@
 import gc
+import io
 import os
 import re
+import signal
 import subprocess
 import sys
+from contextlib import chdir, redirect_stderr, redirect_stdout
 from pathlib import Path
+from unittest.mock import patch
 
 import numpy as np
 import pandas as pd
 import pytest
 
-from oprisk_lib.runs.forks import fork_server
+from oprisk_lib import cli
+from oprisk_lib.runs import forks
+
+pytest_plugins = ["installation"]
 
 SHARED_DATA = Path(__file__).resolve().parents[2] / "shared" / "data"
+
+sys.modules.setdefault("rfc3987_syntax", None)  # As in the command: it is slow, and of no use.
 
 
 def pytest_collection_finish():
@@ -33,28 +42,56 @@ def danish(shared_data):
 
 
 @pytest.fixture(scope="session")
-def oprisk(tmp_path_factory):
-    """Runs the command as a user would, and returns the finished process."""
+def fork_server():
+    """Gives the server that the tests' kernels share, or a new one if a failed run has ended it."""
+    servers = []
+
+    def living():
+        if not servers or servers[-1]._process.poll() is not None:
+            servers.append(forks.ForkServer())
+        return servers[-1]
+
+    yield living if sys.platform == "linux" else lambda: None
+    for server in servers:
+        server.close()
+
+
+@pytest.fixture(scope="module")
+def forked_kernels(fork_server):
+    token = forks._current.set(fork_server())
+    yield
+    forks._current.reset(token)
+
+
+@pytest.fixture(scope="session")
+def oprisk(tmp_path_factory, fork_server):
+    """Runs the command, and returns how it ended. Only `alone` does it pay for its imports."""
 
     # In the checkout, a run would become the one that its notebooks open.
     elsewhere = tmp_path_factory.mktemp("working")
 
-    def run(*arguments, cwd=elsewhere):
-        command = [sys.executable, "-m", "oprisk_lib", *map(str, arguments)]
-        # `make test` sets it, and the command must not need that.
-        plain = {
-            name: value for name, value in os.environ.items() if name != "OPENBLAS_NUM_THREADS"
-        }
-        return subprocess.run(command, capture_output=True, text=True, cwd=cwd, env=plain)
+    def run(*arguments, cwd=elsewhere, alone=False):
+        words = ["oprisk_lib", *map(str, arguments)]
+        if alone:  # `make test` sets the variable, and the command must not need that.
+            plain = {k: v for k, v in os.environ.items() if k != "OPENBLAS_NUM_THREADS"}
+            command = [sys.executable, "-m", *words]
+            return subprocess.run(command, capture_output=True, text=True, cwd=cwd, env=plain)
+        token = forks._current.set(fork_server())
+        with (
+            chdir(cwd),
+            patch.object(sys, "argv", words),
+            patch.object(cli, "signal", spec=signal),  # Ctrl-C stays pytest's.
+            redirect_stdout(io.StringIO()) as out,
+            redirect_stderr(io.StringIO()) as err,
+            pytest.raises(SystemExit) as ending,
+        ):
+            try:
+                cli.main()
+            finally:
+                forks._current.reset(token)
+        return subprocess.CompletedProcess(words, ending.value.code, out.getvalue(), err.getvalue())
 
     return run
-
-
-@pytest.fixture(scope="module")
-def forked_kernels():
-    """A module's kernels share their imports, as those of one run do."""
-    with fork_server():
-        yield
 
 
 @pytest.fixture(scope="session")

@@ -122,7 +122,7 @@ def test_a_name_that_the_terminal_cannot_show_is_no_crash(
     oprisk, write_losses, tmp_path, monkeypatch
 ):
     monkeypatch.setenv("PYTHONIOENCODING", "ascii")
-    done = oprisk("check", write_losses(tmp_path / "łódź.csv", range(1000, 1060)))
+    done = oprisk("check", write_losses(tmp_path / "łódź.csv", range(1000, 1060)), alone=True)
     assert (done.returncode, r"\u0142" in done.stdout) == (0, True)
 
 

@@ -14,7 +14,7 @@ from scipy import stats
 from oprisk_lib.errors import InputError
 from oprisk_lib.runs.replicate import replicate
 
-pytestmark = pytest.mark.xdist_group("replication")
+pytestmark = pytest.mark.xdist_group("installed")
 
 FIGURES = {
     "gonzalez": {"Table 9": 4, "Table 10": 4},
@@ -80,12 +80,11 @@ EXPLAINED = {
 
 
 @pytest.fixture(scope="module")
-def folder(oprisk, tmp_path_factory):
-    home = tmp_path_factory.mktemp("replication")
-    done = oprisk("replicate", cwd=home)
+def folder(newcomer):
+    done = newcomer.types("oprisk", "replicate")
     assert done.returncode == 0, done.stderr
     assert "Warning" not in done.stderr
-    (out,) = (home / "reports").iterdir()
+    (out,) = newcomer.folder.glob("reports/replication-*")
     assert f"unexplained {len(UNEXPLAINED)}" in done.stdout
     assert out.name in done.stdout
     return out

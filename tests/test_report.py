@@ -26,7 +26,7 @@ STUDY = Path(__file__).parents[1] / "data" / "study.yml"
 MEASURES = ["car", "risk_appetite", "expected_loss", "unexpected_loss"]
 QUICK = ["simulation.years=20000", "sensitivity.replicates=39", "fit_tests.replicates=99"]
 BOTTOM_UP = ["approach=bottom_up", "report.detailed_units=1", *QUICK]
-on_the_example = pytest.mark.xdist_group("example")
+on_the_example = pytest.mark.xdist_group("installed")
 
 CODE = re.compile(
     r"\b(nan|NaN|inf|True|False|None(?! (is|can))|dtype|np\.\w+|\w+Warning|Traceback)\b"
@@ -78,52 +78,61 @@ def test_the_scan_of_every_report_finds_what_it_looks_for(html, rows, traces):
     assert traces_in(output) == traces
 
 
-@pytest.fixture(scope="module")
-def report(oprisk, tmp_path_factory):
-    """Makes a run, and checks what must hold for every one."""
+def checked(done, folder):
+    """A run, after what must hold for every one."""
+    assert done.returncode == 0, done.stderr
+    results = json.loads((folder / "results.json").read_text("utf-8"), parse_constant=pytest.fail)
+    page = BeautifulSoup((folder / "report.html").read_text("utf-8"), "html.parser")
+    for code in page.select("details.code"):
+        code.decompose()
+    pages = [" ".join(p.extract_text().split()) for p in PdfReader(folder / "report.pdf").pages]
+    assert "Warning from" not in done.stderr
+    assert not re.search(r"\b(nan|NaN|inf|None\b(?! is)|dtype)\b", page.main.get_text(" "))
+    assert traces_of_code(folder) == []
+    assert sum(cell["car"] for cell in results["allocation"]) == results["capital"]["car"]
+    findings = {finding["id"]: finding for finding in results["findings"]}
+    assert "engines-disagree" not in findings
+    return SimpleNamespace(
+        folder=folder, results=results, findings=findings, page=page, pages=pages, log=done.stderr
+    )
 
+
+def check_fit(oprisk, results, source, *settings):
+    """`oprisk fit` and Python give the report's figures."""
+    options = (f"--set={setting}" for setting in settings)
+    fit = json.loads(oprisk("fit", source, "--json", *options, alone=True).stdout)
+    assert fit["capital"] == results["capital"]
+    assert fit["sensitivity"]["interval"] == results["sensitivity"]["interval"]
+    fitted = LDA.from_study(load_study(source, settings)).fit()
+    ours = fitted.capital().car, fitted.interval().high
+    assert ours == pytest.approx((fit["capital"]["car"], fit["sensitivity"]["interval"]["high"]))
+
+
+@pytest.fixture
+def report(oprisk, tmp_path):
     def make(source, *settings, with_fit=False):
-        folder = tmp_path_factory.mktemp("runs") / "café {1} run"
-        options = [f"--set={setting}" for setting in settings]
-        done = oprisk("run", source, "--out", folder, *options)
-        assert done.returncode == 0, done.stderr
-        results = json.loads(
-            (folder / "results.json").read_text("utf-8"), parse_constant=pytest.fail
-        )
-        page = BeautifulSoup((folder / "report.html").read_text("utf-8"), "html.parser")
-        for code in page.select("details.code"):
-            code.decompose()
-        pages = [" ".join(p.extract_text().split()) for p in PdfReader(folder / "report.pdf").pages]
-        assert "Warning from" not in done.stderr
-        assert not re.search(r"\b(nan|NaN|inf|None\b(?! is)|dtype)\b", page.main.get_text(" "))
-        assert traces_of_code(folder) == []
-        assert sum(cell["car"] for cell in results["allocation"]) == results["capital"]["car"]
-        findings = {finding["id"]: finding for finding in results["findings"]}
-        assert "engines-disagree" not in findings
+        folder = tmp_path / "runs" / "café {1} run"
+        options = (f"--set={setting}" for setting in settings)
+        run = checked(oprisk("run", source, "--out", folder, *options), folder)
+        assert list(folder.parent.iterdir()) == [folder]
         if with_fit:
-            fit = json.loads(oprisk("fit", source, "--json", *options).stdout)
-            assert fit["capital"] == results["capital"]
-            assert fit["sensitivity"]["interval"] == results["sensitivity"]["interval"]
-            fitted = LDA.from_study(load_study(source, settings)).fit()
-            ours = fitted.capital().car, fitted.interval().high
-            assert ours == pytest.approx(
-                (fit["capital"]["car"], fit["sensitivity"]["interval"]["high"])
-            )
-        return SimpleNamespace(
-            folder=folder,
-            results=results,
-            findings=findings,
-            page=page,
-            pages=pages,
-            log=done.stderr,
-        )
+            check_fit(oprisk, run.results, source, *settings)
+        return run
 
     return make
 
 
 @pytest.fixture(scope="module")
-def example(report):
-    return report(STUDY, with_fit=True)
+def example(newcomer):
+    """The README's first report."""
+    newcomer.types("oprisk", "example", "--out", "bank")
+    done = newcomer.types("oprisk", "run", "bank/study.yml")
+    return checked(done, next(newcomer.folder.glob("reports/study-*"), None))
+
+
+@on_the_example
+def test_the_example_needs_no_report_for_its_figures(example, oprisk):
+    check_fit(oprisk, example.results, STUDY)
 
 
 @on_the_example
@@ -146,7 +155,6 @@ def test_chapters_that_run_side_by_side_neither_read_nor_write_each_others_files
 @on_the_example
 def test_run_folder_is_complete_and_sealed(example):
     folder = example.folder
-    assert [path.name for path in folder.parent.iterdir()] == [folder.name]
     chapters = sorted(path.name for path in STUDY.parents[1].glob("notebooks/[0-9]*.ipynb"))
     assert sorted(path.name for path in folder.glob("notebooks/*")) == chapters
     for name in ("study.yml", "synthetic-losses.csv", "synthetic-prices.csv"):
