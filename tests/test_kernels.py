@@ -134,7 +134,7 @@ WAIT = "for _ in range(6000):\n    if (here / '{}.json').exists(): break\n    ti
 def run_as_standard(tmp_path, monkeypatch):
     """Runs chapters, each a list of cells, until one fails. Gives the files that each wrote."""
 
-    def run(code, error):
+    def run(code, error, folder="run"):
         start = "import pathlib, time\nhere = pathlib.Path('chapters')\nhere.mkdir(exist_ok=True)"
         notebooks = [chapter(tmp_path / "own", start, name) for name in code]
         for path, cells in zip(notebooks, code.values(), strict=True):
@@ -142,7 +142,8 @@ def run_as_standard(tmp_path, monkeypatch):
             content.cells += map(nbformat.v4.new_code_cell, cells)
             nbformat.write(content, path)
         monkeypatch.setattr(chapters, "find_chapters", lambda: notebooks)
-        study = write(tmp_path / "run/study.yml", "data: {file: a.csv}\nsimulation: {threads: 2}")
+        settings = "data: {file: a.csv}\nsimulation: {threads: 2}"
+        study = write(tmp_path / folder / "study.yml", settings)
         pipeline.note_environment(study.parent, Environment())
         books = Bookkeeper(study.parent, study, {}, Environment())
         with pytest.raises(RunError, match=error):
@@ -186,6 +187,21 @@ def test_a_chapter_starts_once_the_cell_that_adopts_its_input_has_ended(run_as_s
         "02_severity.ipynb": ["chapters/model/fits.json", "notebooks/02_severity.ipynb"],
         "03_frequency.ipynb": ["notebooks/03_frequency.ipynb"],
     }
+
+
+@on_forks
+def test_a_second_run_of_one_process_does_not_write_where_the_first_did(run_as_standard, tmp_path):
+    """The chapter that starts first ends first, and so papermill puts its folders back askew."""
+    code = {
+        "05_validation": [WAIT.format("sensitivity"), "(here / 'validation.json').touch()"],
+        "07_sensitivity": [
+            "(here / 'sensitivity.json').touch()",
+            WAIT.format("validation") + "time.sleep(0.5); 1 / 0",
+        ],
+    }
+    for name in ("first", "second"):
+        run_as_standard(code, "sensitivity chapter failed.*ZeroDivisionError", name)
+        (tmp_path / name).rename(tmp_path / f"{name} moved")
 
 
 @on_forks

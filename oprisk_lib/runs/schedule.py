@@ -10,6 +10,7 @@ from threading import Event
 
 from jupyter_core.utils import ensure_event_loop
 from nbformat import NotebookNode
+from papermill.iorw import local_file_io_cwd
 
 from oprisk_lib.runs import execution
 from oprisk_lib.runs.chapters import SUMMARY, chapter_name, edits, read_notebook
@@ -64,8 +65,9 @@ def side_by_side(
             look = partial(gates.open_if_adopted, name)
             return execution.execute(sources[name], folder, kernels=kernels, after_cell=look)
 
-    # The threads share one working folder, which each would otherwise put back under the other.
-    with chdir(folder), ThreadPoolExecutor(MOST_AT_ONCE) as pool:
+    # The threads share one working folder, and papermill's note of it. Each would otherwise put
+    # them back under the other.
+    with chdir(folder), local_file_io_cwd(), ThreadPoolExecutor(MOST_AT_ONCE) as pool:
         try:
             starting = sorted(sources, key=_group_of(notebooks[0]).index)
             futures = {name: pool.submit(work, name) for name in starting}
