@@ -296,6 +296,15 @@ def test_findings(change, without, raised):
     assert {f.id: f.level for f in sensitivity.findings(10, interval, found, MONEY)} == raised
 
 
+def test_a_finding_on_one_loss_gives_each_figure_with_its_case():
+    interval = Interval(0.9, 8, 13, 1, np.ones(199), [], 199, 0, 0.001)
+    moved = {cases.without_largest(1): 7.0, cases.DOUBLED: 14.0}
+    found = [cases.Case(cases.LARGEST, *one) for one in moved.items()]
+    (finding,) = sensitivity.findings(10, interval, found, MONEY)
+    both = f"{MONEY(7)} without the largest loss and {MONEY(14)} with the largest loss doubled."
+    assert finding.message.endswith(both)
+
+
 def test_too_few_replicates_are_refused():
     with pytest.raises(InputError, match="at least 399"):
         validate(SensitivitySettings, {"confidence": 0.99})

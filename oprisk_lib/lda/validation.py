@@ -174,9 +174,12 @@ class Validation(Result):
         independent = ", with independent units" if len(self._model.units) > 1 else ""
         text = (
             "The data can test only the distributions that describe them. So the model here is "
-            f"that of the recorded losses alone{independent}, and its capital is "
+            f"that of the recorded losses{independent}, and its capital is "
             f"{self._money(self._measures.car)}."
         )
+        weighed = (one for one in self._work.unit_fits.values() if one.own.tails)
+        if any(one.own.tails_take_external or one.unit.views for one in weighed):
+            text += " Its tails keep the evidence of any external losses and experts."
         if plan.fitted != plan.units:
             text += " It keeps the scenarios that stand in for a unit's losses."
         return text + (" It keeps the overrides." if self._work.assembly.scalings else "")
@@ -203,7 +206,10 @@ class Validation(Result):
                 f"{formats.number(len(complete) * (1 - level), 2)}."
             )
         if "above_appetite" in years:
-            text += " Each year is judged at the rate fitted for it, and under its own thresholds."
+            text += (
+                " Each year is judged at the rate fitted for it, and under its own thresholds, "
+                "while the plot's lines are those of the coming year."
+            )
         span = "year" if years.loc[years["total"].idxmax(), "complete"] else "part year"
         multiple = formats.number(marks.car / years["total"].max(), 3)
         text += (

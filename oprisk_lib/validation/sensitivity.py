@@ -111,10 +111,9 @@ def _one_loss(car: float, cases: Iterable[Case], money: Money) -> list[Finding]:
     moved = [case for case in cases if case.title in titles and abs(case.car - car) > SWAYED * car]
     if not moved:
         return []
-    evidence = "; ".join(f"{case.title.lower()}, {money(case.car)}" for case in moved)
-    return [
-        Finding.of(
-            "one-loss-moves-capital",
-            f"Capital of {money(car)} hangs on one loss. Refitted, it is: {evidence}.",
-        )
-    ]
+    evidence = " and ".join(
+        f"{money(case.car)} {'with ' * (case.title == kinds.DOUBLED)}{case.title.lower()}"
+        for case in moved
+    )
+    message = f"Capital of {money(car)} hangs on one loss. Refitted, it is {evidence}."
+    return [Finding.of("one-loss-moves-capital", message)]

@@ -112,8 +112,8 @@ def case_findings(car: float, cases: Sequence[Case], money: Money) -> Iterator[F
         return [one for one in own if one.car > factor * car or factor * one.car < car]
 
     if moved := beyond(PRIORS_MATTER, PRIORS):
-        evidence = "; ".join(f"{one.title.lower()}, {money(one.car, 3)}" for one in moved)
-        message = f"Capital of {money(car, 3)} rests much on the priors. It becomes: {evidence}."
+        evidence = formats.listing(f"{money(one.car, 3)} {one.title.lower()}" for one in moved)
+        message = f"Capital of {money(car, 3)} rests much on the priors. It is {evidence}."
         yield Finding.of("priors-matter", message)
     for one in beyond(CASCADE_DIFFERS, CASCADE):
         yield Finding.of(

@@ -202,3 +202,10 @@ def test_external_losses_beyond_the_banks_own_get_no_weight_and_a_finding():
     model = LDA(history(), external=external, **QUICK).fit()
     assert model.capital().car == LDA(history(), **QUICK).fit().capital().car
     assert any("have no weight" in one.message for one in model.severity.findings())
+
+
+def test_validation_says_that_its_model_keeps_the_evidence():
+    words = "keep the evidence of any external losses and experts"
+    assert words in advised(2e7, **UNITS).validation().describe_model()
+    plain = LDA(history(), **QUICK, **UNITS).fit().validation().describe_model()
+    assert "recorded losses" in plain and words not in plain
