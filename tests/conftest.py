@@ -5,7 +5,7 @@ import re
 import signal
 import subprocess
 import sys
-from contextlib import chdir, redirect_stderr, redirect_stdout
+from contextlib import chdir, contextmanager, nullcontext, redirect_stderr, redirect_stdout
 from pathlib import Path
 from unittest.mock import patch
 
@@ -42,30 +42,34 @@ def danish(shared_data):
 
 
 @pytest.fixture(scope="session")
-def fork_server():
-    """Gives the server that the tests' kernels share, or a new one if a failed run has ended it."""
+def sharing_forks():
+    """Within `with sharing_forks()`, kernels come from one server. A failed run ends it."""
     servers = []
 
-    def living():
+    @contextmanager
+    def share():
         if not servers or servers[-1]._process.poll() is not None:
             servers.append(forks.ForkServer())
-        return servers[-1]
+        token = forks._current.set(servers[-1])
+        try:
+            yield
+        finally:
+            forks._current.reset(token)
 
-    yield living if sys.platform == "linux" else lambda: None
+    yield share if sys.platform == "linux" else nullcontext
     for server in servers:
         server.close()
 
 
 @pytest.fixture(scope="module")
-def forked_kernels(fork_server):
-    token = forks._current.set(fork_server())
-    yield
-    forks._current.reset(token)
+def forked_kernels(sharing_forks):
+    with sharing_forks():
+        yield
 
 
 @pytest.fixture(scope="session")
-def oprisk(tmp_path_factory, fork_server):
-    """Runs the command, and returns how it ended. Only `alone` does it pay for its imports."""
+def oprisk(tmp_path_factory, sharing_forks):
+    """Runs the command in this process, or `alone` in a new one, and returns how it ended."""
 
     # In the checkout, a run would become the one that its notebooks open.
     elsewhere = tmp_path_factory.mktemp("working")
@@ -76,8 +80,8 @@ def oprisk(tmp_path_factory, fork_server):
             plain = {k: v for k, v in os.environ.items() if k != "OPENBLAS_NUM_THREADS"}
             command = [sys.executable, "-m", *words]
             return subprocess.run(command, capture_output=True, text=True, cwd=cwd, env=plain)
-        token = forks._current.set(fork_server())
         with (
+            sharing_forks(),
             chdir(cwd),
             patch.object(sys, "argv", words),
             patch.object(cli, "signal", spec=signal),  # Ctrl-C stays pytest's.
@@ -85,10 +89,7 @@ def oprisk(tmp_path_factory, fork_server):
             redirect_stderr(io.StringIO()) as err,
             pytest.raises(SystemExit) as ending,
         ):
-            try:
-                cli.main()
-            finally:
-                forks._current.reset(token)
+            cli.main()
         return subprocess.CompletedProcess(words, ending.value.code, out.getvalue(), err.getvalue())
 
     return run

@@ -85,7 +85,7 @@ def test_init_writes_a_study_that_reads_the_same_losses(oprisk, tmp_path):
     ],
 )
 def test_bad_input_exits_with_2_and_leaves_nothing(oprisk, tmp_path, arguments, message):
-    done = oprisk(*arguments, cwd=tmp_path)
+    done = oprisk(*arguments, cwd=tmp_path, alone=True)
     assert (done.returncode, done.stdout, list(tmp_path.iterdir())) == (2, "", [])
     assert message in done.stderr
     assert "Traceback" not in done.stderr
