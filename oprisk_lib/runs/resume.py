@@ -13,13 +13,7 @@ from pydantic import Field
 from oprisk_lib.errors import InputError
 from oprisk_lib.files import read_yaml, strict_json
 from oprisk_lib.formats import listing
-from oprisk_lib.runs.chapters import (
-    CLOSING,
-    EARLIER,
-    cell_contents,
-    chapter_name,
-    read_notebook,
-)
+from oprisk_lib.runs.chapters import CLOSING, EARLIER, cell_contents, chapter_name, read_notebook
 from oprisk_lib.runs.digest import hash_content, hash_file, hash_folder
 from oprisk_lib.runs.folder import (
     BASES,

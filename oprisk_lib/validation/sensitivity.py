@@ -111,7 +111,7 @@ def _one_loss(car: float, cases: Iterable[Case], money: Money) -> list[Finding]:
     moved = [case for case in cases if case.title in titles and abs(case.car - car) > SWAYED * car]
     if not moved:
         return []
-    evidence = " and ".join(
+    evidence = formats.listing(
         f"{money(case.car)} {'with ' * (case.title == kinds.DOUBLED)}{case.title.lower()}"
         for case in moved
     )
