@@ -282,7 +282,7 @@ def _refit(
     objective = likelihood.objective(sample.amounts[None], BINS)
     (point,), (settled,) = search_from(law, likelihood, objective, 1, len(sample))
     if settled:
-        return likelihood.law(point)
+        return likelihood.law(newton.refine(objective, point, *likelihood.bounds)[0])
     fit = fit_between(sample, family, threshold, upper, least_squares)
     if fit.flaw and fit.flaw.fatal:
         raise InputError(f"The new fit {fit.flaw.value}.")

@@ -94,15 +94,16 @@ def fit_between(
     # Starts that reach the same height are tied, and among them one that has settled is best.
     behind = np.round(size * (minima.values - np.min(minima.values, initial=1e300)), 2)
     best = np.lexsort((minima.values, unsettled, behind, collapsed))[0]
-    point, law = minima.points[best], likelihood.law(minima.points[best])
+    point, hessian = newton.refine(objective, minima.points[best], *likelihood.bounds)
+    law = likelihood.law(point)
 
-    covariance = _covariance(minima.hessians[best], size)
+    covariance = _covariance(hessian, size)
     flaw = None
     if unsettled[best]:
         flaw = Flaw.NOT_CONVERGED
     if collapsed[best]:
         flaw = Flaw.COLLAPSED
-    if not flaw and np.any(np.abs(point - np.array(likelihood.bounds)) < 1e-6):
+    if not flaw and np.any(np.abs(point - np.array(likelihood.bounds)) <= newton.EDGE):
         flaw = Flaw.ON_BOUND
     if flaw:
         covariance[:] = np.nan

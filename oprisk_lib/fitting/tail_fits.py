@@ -13,10 +13,11 @@ from dataclasses import dataclass, field
 import numpy as np
 from numpy.typing import NDArray
 from scipy.optimize import least_squares
-from scipy.special import log_expit, log_ndtr, logsumexp, ndtri, xlogy
+from scipy.special import log_expit, log_ndtr, logsumexp, ndtri, xlog1py, xlogy
 
 from oprisk_lib.distributions import Array
 from oprisk_lib.errors import InputError
+from oprisk_lib.fitting import newton
 from oprisk_lib.fitting.sample import Sample
 from oprisk_lib.fitting.tail_families import TAIL_FAMILIES, Prior, Priors, TailFamily
 
@@ -242,28 +243,45 @@ def _mixed(prior: Prior, bins: _Bins) -> Iterator[Tail]:
 
     at_risk = np.cumsum(bins.entries[:-1] - counts) + counts
 
-    def deviances(point: Array) -> Array:
+    def deviances(points: Array) -> Array:
         """Their squares add up to minus twice the log-likelihood, but for a constant."""
-        stopping = -np.expm1(-np.diff(_mixed_depth(edges, point)))
-        seen, expected = np.array([counts, at_risk - counts]), at_risk * [stopping, 1 - stopping]
-        squares = 2 * xlogy(seen, seen / np.maximum(expected, 1e-300)).sum(axis=0)
-        return np.sign(counts - expected[0]) * np.sqrt(np.maximum(squares, 0))
+        hazards = np.diff(_mixed_depth(edges, np.moveaxis(points, -1, 0)[..., None]))
+        stopping, passing = -at_risk * np.expm1(-hazards), at_risk * np.exp(-hazards)
+        squares = _deviance(counts, stopping) + _deviance(at_risk - counts, passing)
+        return np.sign(counts - stopping) * np.sqrt(squares)
+
+    def cost(points: Array, rows: NDArray[np.intp]) -> Array:
+        return np.sum(deviances(points) ** 2, axis=-1) / 2
 
     typical = np.log(bins.mean_excesses[0])
     starts = ([typical + up, -0.5, typical - down, -1, 0] for up, down in ((0, 0.8), (0.4, 0.4)))
-    fits = [least_squares(deviances, start, max_nfev=100) for start in starts]
+    fits = [least_squares(deviances, start, jac="3-point", max_nfev=100) for start in starts]
     best = min(fits, key=lambda fit: fit.cost)
-    information = best.jac.T @ best.jac
+    if not best.success:
+        return
+    # The curves are ranked, so an error in the sixth digit here would reorder them.
+    unbounded = np.full(len(best.x), np.inf)
+    centre, _ = newton.refine(cost, best.x, -unbounded, unbounded)
+    moves = newton.WIDE_DIFFERENCE * np.eye(len(centre))
+    slopes = (deviances(centre + moves) - deviances(centre - moves)) / (2 * newton.WIDE_DIFFERENCE)
+    information = slopes @ slopes.T
     is_determined = np.linalg.eigvalsh(information)[0] > MOST_ERROR**-2
-    if best.success and is_determined and best.x[0] > best.x[2]:
+    if is_determined and centre[0] > centre[2]:
         factor = np.linalg.cholesky(np.linalg.inv(information))
-        over_shapes = prior.log_density(best.x[0]) + np.log(np.sqrt(2 * np.pi) * factor[0, 0])
+        over_shapes = prior.log_density(centre[0]) + np.log(np.sqrt(2 * np.pi) * factor[0, 0])
         # It has three parameters more than a plain tail, at the same price as a free bin.
-        loglik = _loglik(_mixed_depth(edges, best.x), counts, bins.entries)
+        loglik = _loglik(_mixed_depth(edges, centre), counts, bins.entries)
         evidence = loglik + over_shapes - 3 + bins.body_scores[0]
         yield MixedTail(
-            "lognormal", float(bins.thresholds[0]), size, float(evidence), best.x, factor
+            "lognormal", float(bins.thresholds[0]), size, float(evidence), centre, factor
         )
+
+
+def _deviance(seen: Array, expected: Array) -> Array:
+    """2 (x log(x / m) - x + m), in a form that keeps its digits where x is close to m."""
+    excess = seen - expected
+    relative = np.maximum(excess / np.maximum(expected, 1e-300), -1)
+    return 2 * np.maximum(xlog1py(seen, relative) - excess, 0)
 
 
 def _loglik(depths: Array, counts: Array, entries: Array) -> Array:
