@@ -48,7 +48,8 @@ def history(family, losses, rng):
     observed = counts.sample(rng, MONTHS)
     amounts = pd.DataFrame({"amount": np.sort(LAWS[family].isf(1 - rng.random(observed.sum())))})
     tests = TESTS.model_copy(update={"seed": int(rng.integers(2**32))})
-    choices = SeveritySettings(), FrequencySettings(), tests, "month", dt.date(2011, 1, 1)
+    alike = FrequencySettings(trend="none", year_variance="none")
+    choices = SeveritySettings(method="cascade"), alike, tests, "month", dt.date(2011, 1, 1)
     return UnitOfMeasure(Group("unit", ()), amounts, THRESHOLD, *choices, observed, None), truth
 
 

@@ -17,7 +17,8 @@ from oprisk_lib.model.study import Study
 from oprisk_lib.validation import assumptions, backtests
 from oprisk_lib.validation.histories import FAULTS, SIZES, draw_history
 
-STUDY = Study.model_validate({"data": {"file": "synthetic"}})
+ALIKE = {"trend": "none", "year_variance": "none"}  # So that the faults are left for the tests.
+STUDY = Study(data={"file": "synthetic"}, severity={"method": "cascade"}, frequency=ALIKE)
 LEVEL, SIGNIFICANCE = STUDY.capital.level, STUDY.fit_tests.significance
 
 

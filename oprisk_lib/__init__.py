@@ -7,7 +7,6 @@ from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
 from oprisk_lib.errors import InputError
-from oprisk_lib.released import moves
 
 if TYPE_CHECKING:
     from oprisk_lib.fitting import fit_frequency, fit_severity
@@ -32,8 +31,6 @@ _HOMES = {
     "fit_severity": "fitting",
     "Run": "runs.run",
 }
-
-moves.install()
 
 
 def __getattr__(name: str) -> Any:

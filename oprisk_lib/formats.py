@@ -2,6 +2,7 @@
 
 import datetime as dt
 import math
+from collections import Counter
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass
 from functools import partial
@@ -90,6 +91,15 @@ def change(value: float, decimals: int = 1) -> str:
 
 def level(value: float) -> str:
     return f"{100 * value:.6g}%"
+
+
+def numbered_repeats(names: Iterable[str]) -> list[str]:
+    """The names made distinct: "Flood", "Flood #2"."""
+    seen, distinct = Counter[str](), []
+    for name in names:
+        seen[name] += 1
+        distinct.append(name if seen[name] == 1 else f"{name} #{seen[name]}")
+    return distinct
 
 
 def p_value(value: float) -> str:

@@ -21,6 +21,8 @@ IDS = ["serial-correlation", "trend", "seasonality", "size-trend", "count-size-d
 
 
 def measured(history, **sections):
+    alike = {"trend": "none", "year_variance": "none"}  # So that the faults are left to be found.
+    sections["frequency"] = alike | sections.get("frequency", {})
     return make_plan(Study(data={"file": "none"}, **sections), history, None).whole
 
 

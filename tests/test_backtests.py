@@ -47,7 +47,9 @@ AMOUNTS = ["total", "q05", "q50", "q95", "q99"]
 
 
 def subject(history, counts=COUNTS, sizes=SIZES, name="unit", shared=False, **frequency):
-    study = Study(data={"file": "none"}, frequency=frequency, severity={"shared_tail": shared})
+    alike = {"trend": "none", "year_variance": "none"}
+    severity = {"method": "cascade", "shared_tail": shared}
+    study = Study(data={"file": "none"}, frequency=alike | frequency, severity=severity)
     unit = replace(make_plan(study, history, None).whole, group=Group(name, ()))
     return subjects_of({name: unit}, Model((Unit(name, counts, sizes),)), {name: counts})[0]
 

@@ -69,6 +69,35 @@ def test_amounts_times_1_1_are_ten_per_cent_of_severity():
     assert steps == pytest.approx({"severity": 0.1 * before.adjustments.car}, rel=1e-9)
 
 
+def overridden(severity, frequency, rate=20.0, scale=1000.0):
+    spec = unit(rate=frequency * rate, scale=scale)
+    spec["severity"] = {"family": "affine", "factor": severity, "shift": 0, "law": spec["severity"]}
+    return replace(position(spec), factors=lambda _: (severity, frequency))
+
+
+@pytest.mark.parametrize("factors", [(1.5, 1.0), (1.0, 1.3), (0.7, 1.1)])
+def test_a_new_or_changed_override_is_a_step_of_its_own(factors):
+    after = exact(20 * factors[1], 1000 * factors[0])
+    assert moved(position(), overridden(*factors)) == near(overrides=after - exact())
+    change = after - exact(20 * 0.9, 1000 * 1.1)
+    assert moved(overridden(1.1, 0.9), overridden(*factors)) == near(overrides=change)
+
+
+def test_an_override_that_stays_is_no_step_and_one_that_comes_with_a_refit_is_apart():
+    refitted = overridden(1.5, 1.0, scale=1100.0)
+    assert moved(overridden(1.5, 1.0), refitted) == near(severity=0.15 * exact())
+    assert moved(position(), refitted) == near(overrides=0.525 * exact(), severity=0.125 * exact())
+
+
+def test_an_override_under_a_cap_is_one_step():
+    def capped(spec):
+        return spec | {"severity": {"family": "capped", "cap": 2000.0, "law": spec["severity"]}}
+
+    (scaled,) = overridden(1.5, 1.0).model.spec()["units"]
+    after = replace(position(capped(scaled)), factors=lambda _: (1.5, 1.0))
+    assert list(moved(position(capped(unit())), after)) == ["overrides"]
+
+
 def test_only_the_level():
     assert moved(position(), position(level=0.99)) == near(level=exact(level=0.99) - exact())
 

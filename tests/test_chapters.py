@@ -28,7 +28,6 @@ CELLS = [
     if cell.cell_type == "code"
 ]
 STUDY = """\
-format: 2
 data: {file: losses.csv, threshold: 1000}
 severity: {method: weighed, families: [lognormal], tails: [gpd], cascade: [single, empirical_body]}
 fit_tests: {replicates: 99}
@@ -128,7 +127,7 @@ def test_the_command_and_python_give_the_figures_of_the_report(overlaid, oprisk)
     assert fit["capital"]["car"] == pytest.approx(plain.capital().car, rel=1e-6)
     assert fit["sensitivity"]["interval"]["high"] == pytest.approx(plain.interval().high, rel=1e-6)
     bare = oprisk("fit", overlaid.home / "losses.csv", "--set=fit_tests.replicates=99")
-    assert "Capital at risk (99.9%)" in bare.stdout and "format=1" in bare.stderr
+    assert "Capital at risk (99.9%)" in bare.stdout and "format" not in bare.stderr
 
 
 def test_an_override_after_capital_stops_the_run(overlaid, oprisk):
@@ -145,12 +144,13 @@ def test_an_override_after_capital_stops_the_run(overlaid, oprisk):
         lambda run: run.adopt(LDA(run.fitted.losses, capital={"level": 0.99}).fit()),
         lambda run: run.adopt(run.fitted.refit(read_losses(run.study.data, threshold=2000))),
         lambda run: run.save("simulation", run.fitted.scaled(3, reason="r").annual_loss()),
+        lambda run: run.adopt(run.lda.fit()),
         lambda run: run.save("simulation", {"model": {"units": []}}),
     ],
 )
 def test_a_second_model_is_refused(overlaid, tmp_path, mistake):
     with chdir(tmp_path), pytest.raises(InputError, match="two models"):
-        mistake(Run(run_folder=overlaid.run))
+        mistake(Run(run_folder=overlaid.run, chapter="04_simulation"))
 
 
 def test_a_model_keeps_its_own_capital_once_another_is_saved(overlaid, tmp_path):
@@ -159,7 +159,7 @@ def test_a_model_keeps_its_own_capital_once_another_is_saved(overlaid, tmp_path)
         (folder / name).unlink()
     (folder / PROGRESS).touch()
     with chdir(folder):
-        run = Run("study.yml", ".")
+        run = Run("study.yml", ".", chapter="04_simulation")
         before = run.fitted
         run.adopt(tripled := before.scaled(severity=3, reason="More"))
         run.save("simulation", tripled.annual_loss())
@@ -169,8 +169,8 @@ def test_a_model_keeps_its_own_capital_once_another_is_saved(overlaid, tmp_path)
 def test_a_cell_that_is_run_again_replaces_its_override(overlaid, tmp_path):
     with chdir(tmp_path):
         for factor in (3, 4):
-            run = Run(run_folder=overlaid.run)
+            run = Run(run_folder=overlaid.run, chapter="03b_overlay")
             run.adopt(run.fitted.scaled(severity=factor, reason="Overlay for the new product"))
         assert run.fitted.capital().car == pytest.approx(4 * overlaid.plain.capital().car, rel=1e-3)
         with pytest.raises(InputError, match="overrides have changed"):
-            run.load("simulation")
+            Run(run_folder=overlaid.run).load("simulation")

@@ -16,6 +16,7 @@ from oprisk_lib.aggregation import Model, total
 from oprisk_lib.audit.compare import Comparison
 from oprisk_lib.audit.diff import compare, diff_runs
 from oprisk_lib.audit.loss_changes import loss_changes
+from oprisk_lib.audit.tolerances import Tolerances
 from oprisk_lib.audit.verify import _steadied, verify
 from oprisk_lib.cli import app
 from oprisk_lib.cli.changes import print_changes
@@ -25,6 +26,7 @@ from oprisk_lib.losses import LossHistory
 from oprisk_lib.model.study import load_study
 from oprisk_lib.report import display
 from oprisk_lib.report.sentences.movement import headline
+from oprisk_lib.report.tables.movement import overview
 from oprisk_lib.runs import chapters
 from oprisk_lib.runs.digest import hash_folder, run_digest
 from oprisk_lib.runs.inputs import check_inputs, copy_inputs
@@ -302,9 +304,9 @@ def test_verify_allows_a_small_step_the_error_of_the_capital(old, new):
         after = Snapshot.of_stored(open_run(refit(new, factor=factor)))
         return _steadied({"movement": compare(before, after) | {"after": None}})
 
-    stored, drifted, wrong = results(1.001), results(1 + 1e-7), results(1 + 1e-5)
+    stored, drifted, wrong = results(1.001), results(1 + 1e-5), results(1.005)
     for rerun, differs in ((drifted, False), (wrong, True)):
-        comparison = Comparison(tolerance=1e-6)
+        comparison = Comparison(Tolerances())
         comparison.fields("results.json", stored, rerun)
         assert bool(comparison.differences) == differs
 
@@ -313,9 +315,28 @@ def test_verify_allows_a_small_step_the_error_of_the_capital(old, new):
 def test_verify_compares_the_ends_and_the_total_of_the_bridge(key):
     bridge = {"before": 5.0, "after": 7.0, "change": 2.0, "steps": [{"name": "a", "change": 2.0}]}
     both = ({"movement": {"bridge": {"car": one}}} for one in (bridge, bridge | {key: 1.0}))
-    comparison = Comparison(tolerance=1e-6)
+    comparison = Comparison(Tolerances())
     comparison.fields("results.json", *map(_steadied, both))
     assert comparison.differences[0].field == f"movement.bridge.car.{key}"
+
+
+def test_merged_postings_are_not_counted_as_excluded(old, new):
+    change_history(new, excluded={"merged_postings": 40, "running_totals": 5, "filtered": 3})
+    changes = diff_runs(old, seal(new))
+    assert changes["after"]["excluded"] == {"filtered": 3}
+    assert overview(changes).frame["Excluded"].tolist() == [1, 3]
+
+
+def test_every_point_of_a_scenario_is_compared(old, new):
+    for run, first in ((old, 2e6), (new, 3e6)):
+        points = [{"worst_case": first, "once_in": 20}, {"worst_case": 2e7, "once_in": 100}]
+        table = [
+            {"name": "Flood", "frequency": 0.5, "typical_loss": 1e5, **point} for point in points
+        ]
+        edit(run / "study.yml", lambda study, table=table: study.update(scenarios={"table": table}))
+    assert diff_runs(seal(old), seal(new))["settings"] == [
+        {"key": "scenarios.table.Flood.worst_case", "before": 2e6, "after": 3e6}
+    ]
 
 
 def test_a_replication_is_neither_verified_nor_compared(old, tmp_path):

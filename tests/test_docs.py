@@ -2,16 +2,16 @@
 
 import re
 import runpy
+import tomllib
 from pathlib import Path
 from types import NoneType
 from typing import get_args
 
-import pytest
-
 from oprisk_lib.aggregation import Model
 from oprisk_lib.files import parse_value, read_yaml
 from oprisk_lib.findings import catalogue
-from oprisk_lib.model.study import STUDY_FORMAT, Study, load_study
+from oprisk_lib.model.study import Study, load_study
+from oprisk_lib.runs.chapters import find_chapters, read_notebook, version_of
 from oprisk_lib.schema import Section
 
 ROOT = Path(__file__).parents[1]
@@ -54,11 +54,11 @@ def defaults_in_code(section, given, prefix=""):
             yield key, REQUIRED if is_required else value
 
 
-def defaults_in_manual(number):
+def defaults_in_manual():
     text, rows = page("study.md").split("## Limits")[0], []
     for keys, cell in re.findall(r"^\| (`[\w.]+[^|]*`) \|([^|]*)\|[^\n]*\|$", text, re.M):
-        values = re.findall("`(.+?)`", cell)  # That of format 1 is the last.
-        value = parse_value(values[-1 if number == 1 else 0]) if values else None
+        values = re.findall("`(.+?)`", cell)
+        value = parse_value(values[0]) if values else None
         for key in re.findall("`(.+?)`", keys):
             key = key.replace("[]", "").replace(".NAME", "")
             if isinstance(value, dict):
@@ -76,14 +76,13 @@ def defaults_in_manual(number):
     return external | dict(rows)
 
 
-@pytest.mark.parametrize("number", range(1, STUDY_FORMAT + 1))
-def test_the_page_of_study_keys_has_those_of_the_code_and_their_defaults(number):
+def test_the_page_of_study_keys_has_those_of_the_code_and_their_defaults():
     file = {"file": "losses.csv"}
-    least = Study(format=number, data=file, external=file | {"threshold": 1})
-    code = dict(defaults_in_code(Study, least)) | {"format": Study(data=file).format}
+    least = Study(data=file, external=file | {"threshold": 1})
+    code = dict(defaults_in_code(Study, least))
     code, manual = (
         {key: None if value in ([], {}) else value for key, value in side.items()}
-        for side in (code, defaults_in_manual(number))
+        for side in (code, defaults_in_manual())
     )
     assert manual == code
 
@@ -97,7 +96,7 @@ def test_keys_and_findings_are_explained_on_their_own_pages_alone():
 
 
 def test_every_link_and_anchor_resolves():
-    for path in PAGES:
+    for path in [*PAGES, ROOT / "CHANGELOG.md"]:
         for link in re.findall(r"\]\((?!https?:)(.+?)\)", re.sub("`[^`]*`", "", prose(path))):
             name, _, anchor = link.partition("#")
             target = path.parent / (name or path.name)
@@ -120,6 +119,17 @@ def test_the_readme_lists_every_page_and_the_product_names_no_other():
 def test_the_page_of_findings_is_that_of_the_catalogue():
     updated = runpy.run_path(ROOT / "docs" / "update_findings.py")["updated"]
     assert page("findings.md") == updated(page("findings.md"))
+
+
+def test_the_manual_speaks_of_one_set_of_defaults():
+    for path in PAGES:
+        assert not re.search(r"[Ff]ormat[ :=]+1\b|in format 2", prose(path)), path.name
+
+
+def test_the_changelog_and_the_chapters_have_the_version():
+    version = tomllib.loads((ROOT / "pyproject.toml").read_text("utf-8"))["project"]["version"]
+    assert re.search("^## (.+)", prose(ROOT / "CHANGELOG.md"), re.M)[1] == version
+    assert {version_of(read_notebook(path)) for path in find_chapters()} == {version}
 
 
 def test_examples_work(tmp_path):

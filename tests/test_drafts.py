@@ -21,6 +21,7 @@ from oprisk_lib.runs.pipeline import note_environment
 from oprisk_lib.runs.run import Run
 
 STUDY = "data: {file: losses.csv}\n"
+NOTEBOOKS = {"eda": "01_eda", "severity": "02_severity", "simulation": "04_simulation"}
 
 
 @pytest.fixture
@@ -35,9 +36,9 @@ def project(tmp_path, write_losses, monkeypatch):
 
 def chapter(name, *parameters, result=1):
     """Stand-ins that read what the real ones do, in kind."""
-    run = Run(*parameters)
+    run = Run(*parameters, chapter=NOTEBOOKS[name])
     if name == "eda":
-        run.save_history(load_losses(run.study.data))
+        run._save_history(load_losses(run.study.data))
     elif name == "severity":
         _ = run.history, run.study.severity
     else:
@@ -134,7 +135,8 @@ def test_notebooks_in_a_folder_of_another_name_find_their_run(project, monkeypat
 
 def test_a_folder_of_ones_own_and_another_library_are_announced(project, capsys):
     seal(project)  # Its manifest names no library.
-    assert Run("", "work").chapters == []
+    chapter("eda", "", "work")
+    assert Run("", "work").chapters == ["eda"]
     assert "Working in work." in capsys.readouterr().out
     Run()
     assert "The library has changed" in capsys.readouterr().out
@@ -150,10 +152,11 @@ def test_an_open_notebook_does_not_mix_old_results_with_new(project):
 
 
 def test_two_chapters_cannot_publish_one_key(project):
-    for name in ("mild", "harsh"):
-        Run().save(name, {"published": {"stressed": name}})
-    with pytest.raises(InputError, match="harsh and mild chapters both publish 'stressed'"):
-        _ = Run().published
+    Run().save("mild", {"published": {"stressed": 1}})
+    with pytest.raises(InputError, match="mild and harsh chapters both publish 'stressed'"):
+        Run().save("harsh", {"published": {"stressed": 2}})
+    with pytest.raises(InputError, match="publishes 'capital', which would replace"):
+        Run().save("harsh", {"published": {"capital": 2}})
 
 
 @pytest.mark.parametrize(
@@ -251,15 +254,55 @@ def test_the_day_that_a_run_fixed_is_kept(project):
     assert len(Run().history.events) == 60
 
 
-def test_a_chapter_may_amend_the_results_of_another(project):
+def test_a_chapter_sees_only_what_the_chapters_before_it_saved(project):
     seal(project)
-    run = Run()
-    for size in (1, 2):
-        run.save("simulation", run.load("simulation") | {"more": np.arange(size)})
-    assert (Run().load("simulation")["more"], len(Run().findings())) == ([0, 1], 3)
-    (project / "study.yml").write_text(STUDY + "capital: {level: 0.99}")
-    with pytest.raises(InputError, match="under capital"):
-        Run().load("simulation")
+    assert Run(chapter="03b_between").chapters == ["eda", "severity"]
+    for name in ("03b_between", "04_simulation"):
+        with pytest.raises(InputError, match="sees only those of the chapters before it"):
+            Run(chapter=name).load("simulation")
+    assert Run(chapter="12_later").load("simulation")["result"] == 1
+
+
+def test_a_chapter_that_is_run_again_loses_what_it_saved_before(project):
+    seal(project)
+    Run(chapter="12_stress").save("stress", {"sizes": np.arange(2)})
+    assert Run(chapter="09_summary").load("stress")["sizes"] == [0, 1]
+    Run(chapter="12_stress")
+    assert "stress" not in Run(chapter="09_summary").chapters
+
+
+def test_a_chapter_cannot_replace_an_earlier_ones_results(project):
+    seal(project)
+    run = Run(chapter="12_stress")
+    with pytest.raises(InputError, match=r"04_simulation\.ipynb has saved its results as"):
+        run.save("simulation", run.load("simulation") | {"result": 2})
+    assert Run().load("simulation")["result"] == 1
+
+
+@pytest.mark.parametrize(
+    "use",
+    [
+        lambda run: run.fitted,
+        lambda run: run.lda,
+        lambda run: run.load("eda"),
+        lambda run: run.findings(),
+        lambda run: run.save("stress", {}),
+    ],
+)
+@pytest.mark.parametrize("started_in", ["notebooks", ".."])
+def test_a_mistyped_run_folder_creates_no_folder(project, monkeypatch, use, started_in):
+    seal(project)
+    monkeypatch.chdir(project / started_in)
+    before = sorted(project.parent.rglob("*"))
+    with pytest.raises(InputError, match="There is no folder frist"):
+        use(Run(run_folder="frist", chapter="12_stress"))
+    assert sorted(project.parent.rglob("*")) == before
+
+
+@pytest.mark.parametrize("name", ["overlay", "../03_x", "3_x"])
+def test_a_name_that_no_chapter_can_have_is_refused(project, name):
+    with pytest.raises(InputError, match="not a chapter's name"):
+        Run(chapter=name)
 
 
 @pytest.mark.parametrize(

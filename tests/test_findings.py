@@ -50,6 +50,7 @@ from oprisk_lib.validation import history as data
 from oprisk_lib.validation.articles import REQUIREMENTS
 from oprisk_lib.validation.histories import draw_history
 
+FORCED = {"force": "empirical+gpd", "reason": "The policy"}
 TESTS, CAPITAL, MONEY = FitTests(), CapitalSettings(), Money("EUR")
 UNIT = Unit("unit", Poisson(2), Lognormal(0, 1), 52)
 MODEL = Model((UNIT,))
@@ -58,7 +59,8 @@ ROOT = Path(__file__).parents[1]
 
 def measured(counts):
     """A unit of measure under the default choices."""
-    usual = SeveritySettings(), FrequencySettings(), TESTS
+    alike = FrequencySettings(trend="none", year_variance="none")
+    usual = SeveritySettings(method="cascade"), alike, TESTS
     return UnitOfMeasure(Group("unit", ()), None, 0, *usual, "week", None, counts, None)
 
 
@@ -107,7 +109,7 @@ def test_history_that_cannot_be_fitted_gets_its_own_message(history, rng):
 
 def severity_ids(amounts, tests=TESTS, **given):
     settings = SeveritySettings(
-        **{"families": ["lomax"], "cascade": ["single", "empirical"]} | given
+        **{"method": "cascade", "families": ["lomax"], "cascade": ["single", "empirical"]} | given
     )
     candidates = severity_candidates(
         amounts, 0, search_tails(amounts, settings, tests), settings, tests
@@ -242,7 +244,7 @@ def study_with(**sections):
 def choice_findings(study, history, most=5000, parts=2):
     return [
         *choices.data_findings(study.data, history, study.external),
-        *choices.law_findings(study.severity, study.frequency, MONEY),
+        *choices.law_findings(study.severity, study.frequency, MONEY, not study.severity.weighs),
         *choices.strictness_findings(study.fit_tests, study.severity, most),
         *choices.capital_findings(study.capital, study.simulation),
         *choices.dependence_findings(study.dependence, parts),
@@ -259,7 +261,8 @@ OUTSIDE = {"file": "none", "threshold": 0, "weight": 0.5}
         ("data", {"date_basis": "occurrence"}, "warning dated-by-occurrence"),
         ("external", OUTSIDE, ""),
         ("external", OUTSIDE | {"scale": 0.5}, "warning external-scaled"),
-        ("severity", {"tail_threshold": 1e5}, "warning fixed-tail-threshold"),
+        ("severity", {"tail_threshold": 1e5}, ""),
+        ("severity", FORCED | {"tail_threshold": 1e5}, "warning fixed-tail-threshold"),
         ("severity", {"tails": ["lognormal", "weibull", "gpd"]}, ""),
         ("severity", {"tails": ["lognormal"]}, "warning candidates-narrowed"),
         ("severity", {"cascade": ["single", "empirical"]}, "warning candidates-narrowed"),
@@ -328,7 +331,11 @@ def test_stretched_years_distant_external_losses_and_scores_are_reported():
 )
 def test_a_well_specified_history_raises_no_serious_finding(seed, weekly, truth):
     history = draw_history(seed, weekly=weekly, years=6, sizes=truth)
-    few = {"families": ["lognormal", "weibull", "loglogistic"], "cascade": ["single", "empirical"]}
+    few = {
+        "method": "cascade",
+        "families": ["lognormal", "weibull", "loglogistic"],
+        "cascade": ["single", "empirical"],
+    }
     unit = make_plan(study_with(severity=few), history, None).whole
     severity = select(severity_candidates(unit.amounts, 0, {}, unit.severity, TESTS))
     frequency = select_frequency(unit.counts, unit.frequency, TESTS)

@@ -251,7 +251,11 @@ def test_counting_starts_on_the_first_day_of_a_year_or_month(start, month):
         (FrequencySettings, {"start": "last year"}, "start: write a date as"),
         (FrequencySettings, {"rule": "variance_to_mean", "families": ["poisson"]}, "Name both"),
         (SeveritySettings, {"least_squares": ["gamma"], "cascade": ["mixture"]}, "Add 'single'"),
-        (SeveritySettings, {"shared_tail": True, "basis": "ground_up"}, "shared_tail is for a"),
+        (
+            SeveritySettings,
+            {"method": "cascade", "shared_tail": True, "basis": "ground_up"},
+            "shared_tail is for a",
+        ),
         (SeveritySettings, {"tail_form": "shifted", "cascade": ["single"]}, "Add 'splice'"),
         (SeveritySettings, {"shared_tail": True, "tails": []}, "no distribution is left"),
     ],

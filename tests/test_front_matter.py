@@ -74,12 +74,12 @@ def crowded(tmp_path_factory, write_losses):
     (folder / "study.yml").write_text(STUDY)
     run = Run(str(folder / "study.yml"), str(folder / "draft"))
     history = load_losses(run.study.data)
-    run.save_history(history)
-    run.save_history(history, "external")
+    run._save_history(history)
+    run._save_history(history, "external")
     run.save("eda", {})
 
     car, cells = 56 * 8.888e9, history.events[CELL].drop_duplicates()
-    units = tuple(Unit(name, Poisson(2), Lognormal(8, 1)) for name in run.units)
+    units = tuple(Unit(name, Poisson(2), Lognormal(8, 1)) for name in run.plan.units)
     workings = SimpleNamespace(
         study=run.study,
         plan=run.plan,
@@ -142,7 +142,7 @@ def summary_pages(run, findings, folder, monkeypatch):
 )
 def test_the_fullest_summary_is_one_page(crowded, worst, tmp_path, monkeypatch):
     others = [Finding("infinite-mean-rival", "warning", "", ""), Finding("a", "note", "", "")] * 15
-    assert len(crowded.units) == 56
+    assert len(crowded.plan.units) == 56
     (page,) = summary_pages(crowded, worst + others, tmp_path, monkeypatch)
     expected = (
         *("Since the previous run the figure has risen", "it was then set at one year in 2,000"),
@@ -244,15 +244,21 @@ def test_a_large_effect_leads_the_table_and_qualifies_the_verdict():
 
 
 @pytest.mark.parametrize(
-    ("version", "is_sudden", "name", "direction", "ends"),
+    ("follows", "is_sudden", "name", "direction", "ends"),
     [
-        (1, True, "trend", "low", (0.6, 0.9)),  # The latest rate is 1.8 times the average.
-        (2, False, "rate-raised", "raised", (0.4, 0.8)),  # The coming one is 1.55 times it.
-        (2, True, "years-differ", "raised", (0.8, 4)),  # A rare year is no quieter than the last.
+        (False, True, "trend", "low", (0.6, 0.9)),  # The latest rate is 1.8 times the average.
+        (True, False, "rate-raised", "raised", (0.4, 0.8)),  # The coming one is 1.55 times it.
+        (
+            True,
+            True,
+            "years-differ",
+            "raised",
+            (0.8, 4),
+        ),  # A rare year is no quieter than the last.
     ],
 )
 def test_counts_that_tripled_are_given_a_direction_and_a_size(
-    version, is_sudden, name, direction, ends
+    follows, is_sudden, name, direction, ends
 ):
     """With losses of nearly one size, capital moves about as the count does."""
     rng, days = np.random.default_rng(0), np.arange("2011-01", "2020-01", dtype="datetime64[D]")
@@ -263,8 +269,9 @@ def test_counts_that_tripled_are_given_a_direction_and_a_size(
         "severity": {"force": "lognormal", "reason": "True"},
         "fit_tests": {"replicates": 99},
     }
-    fitted = LDA(read_losses(table), format=version, **choices).fit()
-    if version == 1:
+    alike = None if follows else {"trend": "none", "year_variance": "none"}
+    fitted = LDA(read_losses(table), frequency=alike, **choices).fit()
+    if not follows:
         checks = fitted.validation()._checks
         results = {"assumptions": assumptions.published(checks)}
         found = assumptions.findings(ALL_LOSSES, checks[ALL_LOSSES])
@@ -393,11 +400,11 @@ def test_reconciliation_leads_from_the_file_to_the_units(tmp_path, write_losses)
         " units: {by: business_line, fewest_losses: 10, overrides: {BL4: {threshold: 21}}}}"
     )
     run = Run(str(tmp_path / "study.yml"), str(tmp_path / "draft"))
-    run.save_history(load_losses(run.study.data))
+    run._save_history(load_losses(run.study.data))
     run.save("eda", {})
     balances = appendix.balances(run.history).frame
     assert balances[["Rows", "Amount"]].to_numpy().tolist() == [[100, 5050], [90, 4995], [90, 4995]]
-    placed = appendix.into_units(run.history, run.units, run.plan.fitted).frame
+    placed = appendix.into_units(run.history, run.plan.units, run.plan.fitted).frame
     assert placed[["Unit", "Losses", "Amount"]].to_numpy().tolist() == [
         ["Retail Banking", 45, sum(range(11, 100, 2))],
         ["Commercial Banking", 40, sum(range(22, 101, 2))],
@@ -405,5 +412,5 @@ def test_reconciliation_leads_from_the_file_to_the_units(tmp_path, write_losses)
         ["Total", 90, 4995],
     ]
     # A scenario that stands in for a unit may take its rate from the same losses.
-    replaced = appendix.into_units(run.history, run.units, fitted=()).frame
+    replaced = appendix.into_units(run.history, run.plan.units, fitted=()).frame
     assert replaced.iloc[:, 1:].equals(placed.iloc[:, 1:])

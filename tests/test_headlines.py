@@ -78,6 +78,6 @@ def test_figure_is_read_with_its_last_digit(text, value, step):
     [(0, "A 11.10m", True), (1e-9, "A 11.10m", False), (1e-9, "A 11.11m", True)],
 )
 def test_last_digit_may_differ_only_where_a_number_did(gap, rerun, differs):
-    comparison = Comparison(tolerance=1e-6, largest_gap=gap)
+    comparison = Comparison(largest_gap=gap)
     comparison.lines("report.pdf", ["A 11.09m", "B 2"], ["B 2", rerun])
     assert bool(comparison.differences) is differs

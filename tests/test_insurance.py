@@ -18,8 +18,8 @@ from oprisk_lib.capital.settings import AllocationSettings, InsuranceSettings
 from oprisk_lib.distributions import Binomial, Lognormal, Poisson
 from oprisk_lib.distributions.families import Gamma, Lomax
 from oprisk_lib.formats import Money
+from oprisk_lib.model.migration import migrate_adjustments
 from oprisk_lib.model.plan import check_capital_settings
-from oprisk_lib.released.adjustments import as_reported, restated
 from oprisk_lib.schema import validate
 from oprisk_lib.validation.capital import step_findings
 from oprisk_lib.workers import Workers
@@ -186,16 +186,22 @@ def test_a_cell_with_no_unexpected_loss_cannot_take_scores_past_their_cap():
     assert steps.adjusted_car == pytest.approx(9)
 
 
-def test_an_earlier_run_keeps_its_figure_and_an_earlier_notebook_is_put_right():
+def test_an_earlier_run_keeps_its_figure():
     now = asdict(INSURED)
     then = {name: value for name, value in now.items() if name != "factor"}
-    assert as_reported(then).adjusted_car == pytest.approx(180_903, abs=1)
-    assert as_reported(now) == INSURED
-    printed = {"gross": CAR, "relief": 0.2 * CAR, "net": 0.8 * CAR}
-    results = restated({"adjustments": now, "published": {"insurance": printed}}, Money())
-    assert results["published"]["insurance"]["net"] == INSURED.adjusted_car
-    assert [finding["id"] for finding in results["findings"]] == ["insurance-table-outdated"]
-    assert restated(results, Money()) is results
+    assert Adjustments(**migrate_adjustments(then)).adjusted_car == pytest.approx(180_903, abs=1)
+    assert migrate_adjustments(now) == now
+
+
+@pytest.mark.parametrize("seed", range(20))
+def test_migrated_adjustments_give_what_format_1_reported(seed):
+    """It took scores and insurance on the whole quantile, and deducted expected loss last."""
+    scored, offered, provided = np.random.default_rng(seed).uniform([90, 0, 5], [110, 40, 95])
+    old = {"car": 100.0, "scored": scored, "offered": offered, "cap": 0.2, "provided": provided}
+    relief = min(offered, 0.2 * scored)
+    steps = Adjustments(**migrate_adjustments(old))
+    assert steps.relief == pytest.approx(relief)
+    assert steps.adjusted_car == pytest.approx(max(scored - relief - provided, 0), abs=1e-9)
 
 
 def test_each_cell_bears_its_own_adjustments():

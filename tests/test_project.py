@@ -19,7 +19,7 @@ NUMERICAL = [
 ]
 LAYERS = [
     *NUMERICAL,
-    *("report", "lda", "replication", "released", "runs", "audit", "closing", "cli"),
+    *("report", "lda", "replication", "runs", "audit", "closing", "cli"),
     "__init__",
     "__main__",
 ]

@@ -136,6 +136,6 @@ def closing_saves(statements):
 def test_a_standard_chapter_reads_nothing_unseen(notebook):
     """A run is resumed by what `Run` saw a chapter read before it saved."""
     _, *cells = (c.source for c in nbformat.read(notebook, 4).cells if c.cell_type == "code")
-    code = "\n".join(cells)
-    assert code.count("study_file") == code.count("Run(study_file, run_folder)") == 1
+    code, opening = "\n".join(cells), f'Run(study_file, run_folder, chapter="{notebook.stem}")'
+    assert code.count("study_file") == code.count(opening) == 1
     assert code.count("run.save(") == closing_saves(ast.parse(code).body)

@@ -29,6 +29,7 @@ from oprisk_lib.losses.income import RegulatorySettings, read_income
 from oprisk_lib.losses.income_labels import ITEMS
 from oprisk_lib.losses.synthetic import synthetic_income
 from oprisk_lib.report import display
+from oprisk_lib.runs.adoption import Adoption
 from oprisk_lib.runs.run import Run
 from oprisk_lib.validation.regulatory import regulatory_findings
 
@@ -197,21 +198,23 @@ def chapter(tmp_path, monkeypatch):
         (tmp_path / "income.csv").write_text(table or "")
         names = {"study_file": str(tmp_path / "study.json"), "run_folder": str(tmp_path / "run")}
         run, shown = Run(**names), []
+        run._save_history(make_history())
         run.save("eda", {})
-        run.save_history(make_history())
         workings = SimpleNamespace(
             study=run.study,
             plan=SimpleNamespace(history=make_history()),
             money=run.money,
             level=0.999,
             results={},
+            overrides=(),
             measures=SimpleNamespace(car=90e6),
             adjustments=SimpleNamespace(adjusted_car=adjusted_car),
         )
         monkeypatch.setattr(Run, "fitted", SimpleNamespace(regulatory=lambda: Regulatory(workings)))
         lines = pd.DataFrame({"adjusted_car": [adjusted_car]}, ["Retail Banking"])
         monkeypatch.setattr(Allocation, "by_business_line", lambda _: lines)
-        monkeypatch.setattr(Run, "_require_adopted", lambda *_: None)
+        monkeypatch.setattr(Run, "_require_ours", lambda *_: None)
+        monkeypatch.setattr(Adoption, "require_handed_on", lambda *_: None)
         monkeypatch.setattr(display, "display", lambda data, **_: shown.append(data["text/plain"]))
         for cell in nbformat.read(NOTEBOOK, 4).cells:
             if cell.cell_type == "code" and "parameters" not in cell.metadata.get("tags", ()):

@@ -33,7 +33,7 @@ from pathlib import Path
 from oprisk_lib.losses import window
 from oprisk_lib.runs import chapters, execution, pipeline
 from oprisk_lib.runs.inputs import copy_inputs
-from oprisk_lib.runs.study import load_study
+from oprisk_lib.model.study import load_study
 
 window.today = lambda: datetime.date(2095, 1, 1)
 source, folder = map(Path, sys.argv[1:])
@@ -98,10 +98,12 @@ def test_it_opens_whole(folder):
         assert not re.search(r'"/\w+/|: /\w|://', run.path(name).read_text("utf-8")), name
 
 
-def test_todays_code_reproduces_its_figures(verified):
+def test_todays_code_reproduces_its_figures(folder, verified):
     outcome, _ = verified
     assert outcome.comparison.differences == []
-    assert outcome.comparison.numbers > 400
+    stored = open_run(folder).results
+    assert outcome.capital[0]["stored"] == stored["capital"]["car"]
+    assert outcome.comparison.numbers >= 5 * len(stored["allocation"])
 
 
 def test_bytes_and_digest_are_the_same_on_other_threads_locale_zone_and_day(

@@ -18,7 +18,7 @@ START = "from oprisk_lib.runs.run import Run\nrun = Run()\n"
 pytestmark = pytest.mark.xdist_group("resume")
 CODE = {
     "01_eda": "from oprisk_lib.losses import load_losses\n"
-    "run.save_history(load_losses(run.study.data))\n"
+    "run._save_history(load_losses(run.study.data))\n"
     "run.study.cells\n"
     "run.save('eda', {})",
     "02_severity": "run.save('severity', {'mean': run.history.events['amount'].mean()})",

@@ -31,7 +31,7 @@ FEW = {"families": ["lognormal", "weibull", "lomax"]}
 
 
 def cascade(amounts, threshold=0, **choices):
-    settings, tests = SeveritySettings(**choices), FitTests()
+    settings, tests = SeveritySettings(method="cascade", **choices), FitTests()
     tails = search_tails(amounts, settings, tests)
     candidates = severity_candidates(amounts, threshold, tails, settings, tests)
     return select(candidates, settings.force, settings.reason)
@@ -226,7 +226,9 @@ def test_rounding_does_not_reject_a_true_law_but_a_spike_does(rng):
 
 def test_ground_up_model_never_extends_an_ill_determined_fit(rng):
     amounts = 1000 * (1 + rng.pareto(1.4, 300))
-    settings = SeveritySettings(basis="ground_up", cascade=["single", "empirical"])
+    settings = SeveritySettings(
+        method="cascade", basis="ground_up", cascade=["single", "empirical"]
+    )
     for candidate in severity_candidates(amounts, 1000, {}, settings, FitTests()):
         if candidate.fit.flaw or candidate.name in ("gpd", "empirical"):
             assert "under the threshold" in candidate.objections[-1]

@@ -48,7 +48,8 @@ def laws_of(amounts, family="lognormal", threshold=0.0, name="a", law=None, **se
     days = np.random.default_rng(1).integers(0, (END - START).days + 1, len(amounts))
     losses = pd.DataFrame({"date": pd.Timestamp(START) + pd.to_timedelta(days, "D")})
     counts = count_losses(losses["date"], START, END, "month").to_numpy()
-    choices = SeveritySettings(**severity), FrequencySettings(), FitTests(), "month", START
+    alike = FrequencySettings(trend="none", year_variance="none")
+    choices = SeveritySettings(method="cascade", **severity), alike, FitTests(), "month", START
     losses = losses.assign(amount=amounts)
     unit = UnitOfMeasure(Group(name, ()), losses, threshold, *choices, counts, None)
     law = law or fit_severity(amounts, family, threshold).distribution

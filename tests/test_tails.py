@@ -31,7 +31,7 @@ def rng():
 
 
 def selected(amounts, threshold=0, pooled=None, **choices):
-    settings = SeveritySettings(**choices)
+    settings = SeveritySettings(method="cascade", **choices)
     tails = pooled or search_tails(amounts, settings, TESTS)
     candidates = severity_candidates(amounts, threshold, tails, settings, TESTS)
     selection = select(candidates, settings.force, settings.reason)
@@ -99,7 +99,7 @@ def shared():
     pooled = np.append(
         np.arange(1, 99), stats.genpareto(0.3, 100, 50).isf(np.arange(1, 1001) / 1001)
     )
-    tails = search_tails(pooled, SeveritySettings(**choices), TESTS)
+    tails = search_tails(pooled, SeveritySettings(method="cascade", **choices), TESTS)
     tail = tails["gpd"][0].fit.distribution
     return tail, lambda amounts, **more: selected(np.array(amounts), 0, tails, **choices, **more)
 

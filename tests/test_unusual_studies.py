@@ -19,7 +19,8 @@ approach: bottom_up
 data: {file: losses.csv, start: 2011, end: 2020}
 units: {by: business_line}
 external: {file: losses.csv, threshold: 0, weight: 0.5}
-severity: {families: [lognormal], cascade: [single, empirical]}
+frequency: {trend: none, year_variance: none}
+severity: {method: cascade, families: [lognormal], cascade: [single, empirical]}
 fit_tests: {replicates: 99}
 scenarios:
   table:
@@ -58,7 +59,7 @@ def made(tmp_path_factory):
 
 
 def test_scenarios_can_stand_in_for_every_unit(made):
-    assert made.run.model.losses_per_year == pytest.approx(240 / 10 + 1)
+    assert made.run.fitted.model.losses_per_year == pytest.approx(240 / 10 + 1)
     assert "with scenarios in place of some or all of it" in made.text
     assert "from internal losses, scenarios and business-environment scores" in made.text
 

@@ -74,7 +74,7 @@ def write_notebook(path, code):
 def gather(run):
     """In place of the real one, which needs every chapter."""
     history = load_losses(run.study.data)
-    run.save_history(history)
+    run._save_history(history)
     return {"format": 1, "excluded": history.excluded, "capital": run.load("eda")}
 
 
@@ -202,6 +202,7 @@ def test_moved_read_only_run_is_identical_years_later_and_untouched(run, absent_
     assert absent_keys(report, "verify") == set()
     assert report["numbers"] > 5
     assert not any(report[key] for key in ("environment", "notebooks", "new", "not_compared"))
+    assert (report["capital_gap"], report["tolerance"], report["notices"]) == (0, 0, [])
     assert {"inputs/bank.yml", "provenance/environment.json"} <= set(report["hash_only"])
     assert state() == before
 
@@ -330,8 +331,9 @@ def test_rewritten_file_hashes_leave_the_digest_and_the_chapters_hash_behind(run
 @pytest.mark.parametrize(
     ("drift", "is_elsewhere", "status", "words"),
     [
-        (1e-9, True, 0, "Within the tolerance of 1e-06: the largest gap is 1.0e-09"),
-        (1e-5, True, 1, "capital.car is 208641.0 in the run"),
+        (1e-9, True, 0, "The largest gap in capital is +0.0000001%"),
+        (1e-4, True, 0, "The largest gap in capital is +0.01%"),
+        (5e-4, True, 1, "capital.car is 208641.0 in the run"),
         (1e-9, False, 1, "capital.car is 208641.0 in the run"),
     ],
 )
@@ -400,17 +402,8 @@ def test_edits_cannot_be_hidden_behind_the_genuine_digest(sealed, edited, tmp_pa
     assert "the digest does not say so" in differences(check(run, own_notebooks=own))[NOTEBOOK, ""]
 
 
-def test_run_of_an_earlier_editions_notebooks_is_compared_whole(sealed, tmp_path, monkeypatch):
-    earlier = chapters.hash_cells(chapters.read_notebook(sealed / NOTEBOOK))
-    monkeypatch.setattr(chapters, "EDITIONS", [{"09_summary.ipynb": earlier}])
-    later = [write_notebook(tmp_path / name, "1 / 0") for name in (NOTEBOOK, "12_new.ipynb")]
-    monkeypatch.setattr(chapters, "find_chapters", lambda: later)
-    outcome = check(sealed)
-    assert (outcome.verdict, outcome.comparison.not_compared) == ("identical", [])
-
-
 @pytest.mark.usefixtures("no_rerun")
-def test_one_chapter_of_this_version_shows_that_a_run_is_not_an_early_one(run):
+def test_an_added_chapter_is_named_whatever_code_the_run_claims(run):
     write_notebook(run / "notebooks/12_own.ipynb", "")
     claim_other_code(run)
     rehash(run)

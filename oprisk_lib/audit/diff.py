@@ -10,6 +10,7 @@ from oprisk_lib.audit.loss_changes import loss_changes
 from oprisk_lib.capital.bridge import Position, bridges, shared_units
 from oprisk_lib.findings import Finding, worst_first
 from oprisk_lib.formats import level, listing, month, plural
+from oprisk_lib.losses.account import MERGED
 from oprisk_lib.model.results import data_results
 from oprisk_lib.runs.snapshot import Snapshot, flattened
 from oprisk_lib.runs.stored import open_run
@@ -50,7 +51,9 @@ def compare(before: Snapshot, after: Snapshot, workers: Workers | None = None) -
 def _overview(run: Snapshot) -> dict[str, Any]:
     adjustments = run.position.adjustments
     capital = {"car": adjustments.car, "adjusted_car": adjustments.adjusted_car}
-    return {"digest": run.digest, "level": run.position.level} | capital | data_results(run.history)
+    data = data_results(run.history)
+    data["excluded"] = {why: rows for why, rows in data["excluded"].items() if why not in MERGED}
+    return {"digest": run.digest, "level": run.position.level} | capital | data
 
 
 def _changed(old: dict[str, Any], new: dict[str, Any], label: str) -> Rows:

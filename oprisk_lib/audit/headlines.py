@@ -9,7 +9,8 @@ from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import Any
 
-from oprisk_lib.audit.compare import FIGURE, TOLERANCE, Difference, read_figure
+from oprisk_lib.audit.compare import FIGURE, Difference, read_figure
+from oprisk_lib.audit.tolerances import ROUNDING
 
 _KEYS = {
     "capital at risk": "car",
@@ -51,7 +52,7 @@ class Statement:
         figure, step = read_figure(self.amount)
         is_bare = self.is_row and not re.search("[A-Za-z€$£]", self.amount)
         scales = _SCALES if is_bare else _SCALES[:1]
-        room = TOLERANCE * abs(value)
+        room = ROUNDING * abs(value)
         return any(abs(figure * one - value) <= step * one / 2 + room for one in scales)
 
 

@@ -59,7 +59,7 @@ def compare_documents(
     for name, notebook in stored.items():
         chapter = chapters.chapter_name(Path(name))
         file, both = f"{NOTEBOOKS}/{name}", (notebook, executed[chapter])
-        if chapter == MOVEMENT and comparison.largest_gap:
+        if chapter == MOVEMENT and run.study.previous_run and comparison.largest_gap:
             comparison.not_compared.append(f"{file}: its text, but for the headline figures")
             continue
         comparison.lines(file, *map(documents.shown_lines, both))

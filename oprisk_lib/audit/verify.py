@@ -1,5 +1,6 @@
 """Checking a finished run: its hashes, then a rerun from the folder alone."""
 
+import math
 import re
 import tempfile
 from collections.abc import Iterator
@@ -14,16 +15,17 @@ import nbformat
 from nbformat import NotebookNode
 from rich.console import Console
 
+from oprisk_lib.aggregation import total
 from oprisk_lib.audit import documents
-from oprisk_lib.audit.compare import TOLERANCE, Comparison, Difference
+from oprisk_lib.audit.compare import Comparison, Difference
 from oprisk_lib.audit.documents import DOCUMENTS
 from oprisk_lib.audit.printed import MOVEMENT, Notebooks, Texts, check_headlines, compare_documents
+from oprisk_lib.audit.tolerances import FINE_GRID, Tolerances
 from oprisk_lib.errors import InputError, RunError
 from oprisk_lib.files import read_yaml
 from oprisk_lib.formats import listing
-from oprisk_lib.losses import LossHistory
+from oprisk_lib.model.migration import CHANGELOG
 from oprisk_lib.model.study import Study
-from oprisk_lib.released.corrections import corrections_since
 from oprisk_lib.report.documents import WORD, WORKBOOK
 from oprisk_lib.runs import chapters, pipeline
 from oprisk_lib.runs.chapters import cell_contents, read_notebook, written_cells
@@ -45,6 +47,7 @@ from oprisk_lib.runs.folder import (
     RESULTS,
     STUDY,
 )
+from oprisk_lib.runs.handover import FITS
 from oprisk_lib.runs.inputs import copy_inputs
 from oprisk_lib.runs.manifest import Environment, this_environment
 from oprisk_lib.runs.stored import OutsideRunError, StoredRun
@@ -55,8 +58,9 @@ from oprisk_lib.schema import validate
 class Verification:
     """`environment` has what differs from the run's, and `notebooks` how its notebooks do.
 
-    `corrections` are those, made since the run, that touch it and so may explain its differences.
-    `hash_only` are the files of which nothing but the hash was checked.
+    `capital` has capital at risk and the adjusted capital, each in the run and in the rerun.
+    `hash_only` are the files of which nothing but the hash was checked. `notices` say what an
+    earlier version means for the verdict.
     """
 
     files: int
@@ -64,7 +68,8 @@ class Verification:
     digest: str | None = None
     environment: list[dict[str, str | None]] = field(default_factory=list)
     notebooks: dict[str, str] = field(default_factory=dict)
-    corrections: dict[str, str] = field(default_factory=dict)
+    capital: list[dict[str, Any]] = field(default_factory=list)
+    notices: list[str] = field(default_factory=list)
     hash_only: list[str] = field(default_factory=list)
     comparison: Comparison = field(default_factory=Comparison)
 
@@ -74,9 +79,25 @@ class Verification:
             return "different"
         return "within_tolerance" if self.comparison.largest_gap else "identical"
 
+    @property
+    def capital_gap(self) -> float | None:
+        """The largest relative gap in capital between the run and its rerun, if there was one."""
+        return max((abs(one["change"]) for one in self.capital), default=None)
+
     def as_dict(self) -> dict[str, Any]:
-        content = asdict(self)
-        return {"verdict": self.verdict} | content.pop("comparison") | content
+        comparison = self.comparison
+        own = {name: value for name, value in vars(self).items() if name != "comparison"}
+        return {
+            "verdict": self.verdict,
+            "differences": list(map(asdict, comparison.differences)),
+            "not_compared": comparison.not_compared,
+            "new": comparison.new,
+            "same_code": comparison.same_code,
+            "numbers": comparison.numbers,
+            "tolerance": comparison.tolerances.capital if comparison.tolerances else 0.0,
+            "largest_gap": comparison.largest_gap,
+            "capital_gap": self.capital_gap,
+        } | own
 
 
 def verify(folder: Path, console: Console, own_notebooks: bool = False) -> Verification:
@@ -103,29 +124,32 @@ def verify(folder: Path, console: Console, own_notebooks: bool = False) -> Verif
     if study:
         _check_seal(run, stored, texts, outcome)
     noted, unlike = _weigh_environment(run, installed, texts, outcome)
-    edits = _check_edits(run, stored, "code.library" not in unlike, outcome)
-    if "code.library" not in unlike:
+    same_library = "code.library" not in unlike
+    is_tolerant = bool(outcome.environment) and not comparison.differences
+    edits = _check_edits(run, stored, same_library, outcome)
+    if same_library:
         noted = noted.model_copy(update={"notebooks": chapters.edits(stored)})
-        # Untouched copies of a release's notebooks are known by their hashes, and safe to run.
-        outcome.ran_own_notebooks |= bool(outcome.notebooks and not edits and not run.faults)
-    comparison.same_code = "code.library" not in unlike and (
-        outcome.ran_own_notebooks or not outcome.notebooks
-    )
+    comparison.same_code = same_library and (own_notebooks or not outcome.notebooks)
 
     executed: pipeline.Executed = {}
     if study:
+        outcome.notices += run.notices
+        if not same_library:
+            with _noting(comparison, MODEL):
+                _check_model(run, study, comparison)
         with tempfile.TemporaryDirectory(prefix="oprisk-verify") as name:
             scratch = Path(name, "run")
             with _noting(comparison, "rerun", "failed"):
-                own = outcome.ran_own_notebooks
-                notebooks = _unpack(run, stored, Path(name)) if own else installed
+                notebooks = installed
+                if own_notebooks:
+                    notebooks = [path for path in installed if path.name not in edits]
+                    notebooks += _unpack(run, stored, edits, Path(name))
                 executed = _rerun(run, study, noted, notebooks, scratch, console)
+                results = read_yaml(scratch / RESULTS, "file")
+                if is_tolerant:
+                    comparison.tolerances = Tolerances.of(results, study)
+                outcome.capital = _capital_moves(run, results)
                 _compare(run, stored, scratch, executed, comparison)
-                if comparison.differences and not comparison.same_code:
-                    history = LossHistory.load(scratch / HANDOVER / "losses")
-                    outcome.corrections = corrections_since(
-                        run.manifest.corrections, study, history
-                    )
                 pipeline.note_edits(scratch, edits)
                 compare_documents(run, stored, texts, scratch, executed, unlike, comparison)
                 _list_the_rest(run, scratch, outcome)
@@ -134,6 +158,8 @@ def verify(folder: Path, console: Console, own_notebooks: bool = False) -> Verif
     if RESULTS in run.hashes and RESULTS not in run.faults:
         ran = edits if outcome.ran_own_notebooks else {}
         check_headlines(run.results, stored, texts, executed, ran, comparison)
+    if comparison.differences and not same_library:
+        outcome.notices.append(_how_to_repeat(run.manifest.code))
     return outcome
 
 
@@ -180,7 +206,7 @@ def _unbroken(lines: list[str]) -> str:
 def _weigh_environment(
     run: StoredRun, installed: list[Path], texts: Texts, outcome: Verification
 ) -> tuple[Environment, set[str]]:
-    """Name what differs from the run's environment, and allow for it.
+    """Name what differs from the run's environment.
 
     Returns the environment that its chapters were given, and the facts that every record in the run
     has otherwise than here. The manifest's word alone turns no comparison off.
@@ -191,7 +217,6 @@ def _weigh_environment(
     outcome.environment = [
         {"name": name, "stored": then.get(name) or None, "rerun": now.get(name)} for name in names
     ]
-    comparison.tolerance = TOLERANCE if names and not comparison.differences else 0.0
     noted = validate(Environment, run.manifest.model_dump())
     if ENVIRONMENT in run.hashes:
         with _noting(comparison, ENVIRONMENT):
@@ -212,42 +237,86 @@ def _check_edits(
     if EDITS in run.hashes:
         with _noting(comparison, EDITS):
             declared = run.read(EDITS)
-    # A chapter of this version shows that a run is no older, whatever it says of its code.
-    is_new = (
-        same_library
-        or EDITS in run.hashes
-        or any(
-            name not in edits and not chapters.is_earlier_standard(name, notebook)
-            for name, notebook in stored.items()
-        )
-    )
+    declared = declared if isinstance(declared, dict) else {}
+    if not same_library and any(one["change"] == chapters.OUTDATED for one in edits.values()):
+        # That version's standard chapters are not here, so only the run can say which it edited.
+        listed = run.manifest.notebooks.items()
+        own = {*declared, *(name for name, how in listed if how in ("edited", "removed"))}
+        edits = {
+            name: edit
+            for name, edit in edits.items()
+            if name in own or edit["change"] in ("edited", "added")
+        }
     for name, edit in edits.items():
         file, change = f"{NOTEBOOKS}/{name}", edit["change"]
-        is_covered = isinstance(declared, dict) and declared.get(name) == edit
+        stated = declared.get(name)
+        is_covered = isinstance(stated, dict) and stated.get("sha256") == edit["sha256"]
         if file in run.faults:
             continue
-        if not is_covered and (same_library or (isinstance(declared, dict) and name in declared)):
+        if not is_covered and (same_library or name in declared):
             problem = f"is {change} against the installed chapters, but the digest does not say so"
             comparison.differences.append(Difference(file, problem))
-        elif is_new and not outcome.ran_own_notebooks:
+        elif not outcome.ran_own_notebooks:
             problem = f"is {change}, so the run verifies only with --run-notebooks"
             comparison.differences.append(Difference(file, problem))
         elif not is_covered:
-            comparison.not_compared.append(
-                f"{file}: it is not as in any known release, and the digest does not cover that"
-            )
+            comparison.not_compared.append(f"{file}: its edits, which the digest does not cover")
     return edits
 
 
+def _check_model(run: StoredRun, study: Study, comparison: Comparison) -> None:
+    """A stored model gives its capital with today's engines, whatever has changed in the fits."""
+    capital = _capital_of(run)
+    if MODEL in run.faults or capital.get("engine") != "fft":
+        return
+    car = total.estimate(run.model, study.capital.level).var
+    allowed = max(car.high - car.low, FINE_GRID * car.value)
+    if not abs(capital.get("car", math.nan) - car.value) <= allowed:
+        problem = "does not give the run's capital"
+        comparison.differences.append(Difference(MODEL, problem, "", capital.get("car"), car.value))
+
+
+def _capital_of(run: StoredRun) -> dict[str, Any]:
+    """The stored figures of capital, as far as an altered run still has them."""
+    try:
+        capital = run.results["capital"]
+        kinds = {"engine": str, "car": float, "adjusted_car": float}
+        return {key: kind(capital[key]) for key, kind in kinds.items() if key in capital}
+    except (InputError, KeyError, TypeError, ValueError):
+        return {}
+
+
+def _capital_moves(run: StoredRun, rerun: dict[str, Any]) -> list[dict[str, Any]]:
+    stored, moves = _capital_of(run), []
+    for measure in ("car", "adjusted_car"):
+        if stored.get(measure) and measure in rerun["capital"]:
+            then, now = stored[measure], rerun["capital"][measure]
+            moves.append(
+                {"measure": measure, "stored": then, "rerun": now, "change": now / then - 1}
+            )
+    return moves
+
+
+def _how_to_repeat(code: dict[str, str]) -> str:
+    version = f"oprisk {code['version']}" if code.get("version") else "the first version of oprisk"
+    if code.get("library"):
+        version += f", whose code has the SHA-256 {code['library'][:12]}…"
+    return (
+        f"Other code made this run, and only that code can repeat it exactly: install {version}. "
+        f"{CHANGELOG} says what has changed since."
+    )
+
+
 def _changed_notebooks(stored: dict[str, NotebookNode], installed: list[Path]) -> dict[str, str]:
-    ours = {path.name: cell_contents(read_notebook(path)) for path in installed}
+    standard = {path.name: read_notebook(path) for path in installed}
+    ours = {name: cell_contents(notebook) for name, notebook in standard.items()}
     changed = dict.fromkeys(ours.keys() - stored.keys(), "is installed, but not in the run")
     for name, notebook in stored.items():
         cells = cell_contents(notebook)
         if name not in ours:
             changed[name] = "is in the run, but not installed"
-        elif cells != ours[name] and chapters.is_earlier_standard(name, notebook):
-            changed[name] = f"is {chapters.EARLIER}"
+        elif cells != ours[name] and chapters.is_outdated(notebook, standard[name]):
+            changed[name] = f"is {chapters.OUTDATED}"
         elif cells != ours[name]:
             steps = SequenceMatcher(None, cells, ours[name], autojunk=False).get_opcodes()
             spans = (range(start, end) for kind, start, end, *_ in steps if kind != "equal")
@@ -260,8 +329,9 @@ def _changed_notebooks(stored: dict[str, NotebookNode], installed: list[Path]) -
     return dict(sorted(changed.items()))
 
 
-def _unpack(run: StoredRun, stored: dict[str, NotebookNode], folder: Path) -> list[Path]:
-    """The run's notebooks as they were written, with no output that could pass for the rerun's."""
+def _unpack(run: StoredRun, stored: Notebooks, edits: dict[str, Any], folder: Path) -> list[Path]:
+    """The edited notebooks as they were written, with no output that could pass for the rerun's."""
+    stored = {name: notebook for name, notebook in stored.items() if name in edits}
     if altered := [name for name in run.notebook_files if name in run.faults]:
         raise RunError(f"a notebook that is not as it was sealed is never run: {listing(altered)}.")
     for name, notebook in stored.items():
@@ -317,33 +387,44 @@ def _compare(
     comparison: Comparison,
 ) -> None:
     made = hash_folder(scratch)
-    # What chapters hand each other is the code's own business, and changes with it.
-    handed = [name for name in made if name.startswith(f"{HANDOVER}/") and comparison.same_code]
-    if not comparison.same_code:
-        comparison.not_compared.append(f"{HANDOVER}/: what the chapters handed on to each other")
-    rough = bool(comparison.tolerance and run.study.previous_run)
+    handed = [name for name in made if name.startswith(f"{HANDOVER}/")]
+    if not comparison.same_code:  # These are the code's own business, and change with it.
+        handed, stored = [], {}
+        comparison.not_compared += [
+            f"{HANDOVER}/: what the chapters handed on to each other",
+            f"{NOTEBOOKS}/: the values in their tables",
+        ]
+    rough = bool(comparison.tolerances and run.study.previous_run)
     if rough:
         handed = [name for name in handed if name != f"{HANDOVER}/{MOVEMENT}.json"]
         comparison.not_compared.append(
             f"The {MOVEMENT} chapter's tables, and its lists of the units and cells that moved"
         )
+    fits = f"{HANDOVER}/{FITS}.json"
+    if fits in handed and fits in run.hashes:
+        with _noting(comparison, fits):
+            comparison.candidates(fits, run.read(fits), read_yaml(scratch / fits, "file"))
+    # The tables come before the findings, whose sentences quote them.
+    for name, notebook in stored.items():
+        chapter = chapters.chapter_name(Path(name))
+        if not (rough and chapter == MOVEMENT):
+            rerun = executed.get(chapter, NotebookNode(cells=[]))
+            comparison.tables(f"{NOTEBOOKS}/{name}", chapter, notebook, rerun)
     for name in (RESULTS, MODEL, *handed):
-        if name not in run.hashes:
+        if name not in run.hashes or name == fits:
             continue
         with _noting(comparison, name):
             if not name.endswith(".parquet"):
                 contents = [run.read(name), read_yaml(scratch / name, "file")]
                 steady = rough and name == RESULTS
                 comparison.fields(name, *(map(_steadied, contents) if steady else contents))
-            elif comparison.tolerance and run.hashes[name] != made[name]:
+            elif comparison.tolerances and run.hashes[name] != made[name]:
                 comparison.columns(name, run.path(name), scratch / name)
-    for name, notebook in stored.items():
-        chapter = chapters.chapter_name(Path(name))
-        if not (rough and chapter == MOVEMENT):
-            comparison.tables(f"{NOTEBOOKS}/{name}", notebook, executed.get(chapter))
+    # A reader looks for the results first.
+    comparison.differences.sort(key=lambda one: bool(one.field) and one.file != RESULTS)
 
     # With the same code on the same platform, there is no excuse for any other byte or word.
-    if comparison.same_code and not comparison.tolerance and not comparison.differences:
+    if comparison.same_code and not comparison.tolerances and not comparison.differences:
         for name in (RESULTS, MODEL, *handed):
             if run.hashes.get(name) != made[name]:
                 comparison.differences.append(Difference(name, "is not what the rerun wrote"))

@@ -6,17 +6,20 @@ reverse. The bridge back then has the same steps with the other sign.
 """
 
 import math
-from collections.abc import Hashable, Iterable, Iterator, Mapping
+from collections.abc import Callable, Hashable, Iterable, Iterator, Mapping
 from dataclasses import dataclass, replace
 from typing import Any
 
 from oprisk_lib.aggregation import Model, Unit, total
 from oprisk_lib.aggregation.dependence import Dependence
 from oprisk_lib.capital.adjustments import Adjustments
+from oprisk_lib.capital.scores import adjust_unit
+from oprisk_lib.distributions import Affine, Capped, Severity
 from oprisk_lib.losses.cells import Cell
 from oprisk_lib.workers import Workers
 
 TITLES = {
+    "overrides": "Overrides",
     "frequency": "Frequency",
     "severity": "Severity",
     "threshold": "Threshold or basis",
@@ -50,12 +53,16 @@ Footings = Mapping[str, Footing]
 
 @dataclass(frozen=True)
 class Position:
-    """What a run reported, and from what. Only the units fitted to losses have `footings`."""
+    """What a run reported, and from what. Only the units fitted to losses have `footings`.
+
+    `factors` gives those of its overrides on a unit's size and number of losses, if it has any.
+    """
 
     model: Model
     level: float
     adjustments: Adjustments
     footings: dict[str, Footing]
+    factors: Callable[[Unit], tuple[float, float]] | None = None
 
 
 @dataclass(frozen=True)
@@ -131,9 +138,13 @@ class _Capital:
 
 def _walk(start: Position, end: Position, capital: _Capital) -> dict[str, float]:
     """The engine's step is whatever parts the reported figures from the two ends of the walk."""
-    steps, model = {"dependence": 0.0}, start.model
-    first = last = capital(model, start.level)
-    for name, model in crossing(start.model, start.footings, end.model, end.footings):
+    steps, scaled = {"dependence": 0.0}, start.model
+    first = last = capital(scaled, start.level)
+    if start.factors or end.factors:
+        scaled = _with_overrides_of(start, end)
+        last = capital(scaled, start.level)
+        steps["overrides"] = last - first
+    for name, model in crossing(scaled, start.footings, end.model, end.footings):
         figure = capital(model, start.level)
         steps[name] = steps.get(name, 0.0) + (figure - last)
         last = figure
@@ -141,6 +152,48 @@ def _walk(start: Position, end: Position, capital: _Capital) -> dict[str, float]
     steps["level"] = arrived - last
     steps["engine"] = (end.adjustments.car - arrived) - (start.adjustments.car - first)
     return steps
+
+
+def _with_overrides_of(start: Position, end: Position) -> Model:
+    """The first model, with the second's factors in place of its own."""
+    targets, units = {unit.name: unit for unit in end.model.units}, []
+    for unit in start.model.units:
+        old, new = (one.factors(unit) if one.factors else (1.0, 1.0) for one in (start, end))
+        changed = adjust_unit(unit, new[1] / old[1], "frequency")
+        if new[0] != old[0]:
+            changed = replace(changed, severity=_resized(unit.severity, new[0] / old[0]))
+        # Where the overrides are all that changed, the later steps must be exactly zero.
+        target = targets.get(unit.name, changed)
+        if new != old and _is_close(_bare(changed.severity), _bare(target.severity)):
+            changed = replace(changed, severity=target.severity)
+        if new != old and _is_close(changed.frequency.spec(), target.frequency.spec()):
+            changed = replace(changed, frequency=target.frequency)
+        units.append(changed)
+    return replace(start.model, units=tuple(units))
+
+
+def _resized(severity: Severity, factor: float) -> Severity:
+    if isinstance(severity, Capped):
+        return Capped(_resized(severity.law, factor), severity.cap)
+    return Affine(severity, factor)
+
+
+def _bare(severity: Severity) -> dict[str, Any]:
+    """Its form in a model file, with successive factors multiplied together."""
+    if isinstance(severity, Capped):
+        return {"cap": severity.cap, "law": _bare(severity.law)}
+    factor = 1.0
+    while isinstance(severity, Affine) and not severity.shift:
+        factor, severity = factor * severity.factor, severity.law
+    return {"factor": factor, "law": severity.spec()}
+
+
+def _is_close(one: Any, other: Any) -> bool:
+    if isinstance(one, dict) and isinstance(other, dict):
+        return one.keys() == other.keys() and all(_is_close(one[key], other[key]) for key in one)
+    if isinstance(one, float) and isinstance(other, float):
+        return math.isclose(one, other, rel_tol=1e-12)
+    return bool(one == other)
 
 
 def _effects(adjustments: Adjustments) -> tuple[float, float, float]:
@@ -163,7 +216,7 @@ def with_laws_of(first: Model, second: Model) -> Model:
     earlier, units = {unit.name: unit for unit in first.units}, []
     for unit in second.units:
         twin = earlier.get(unit.name, unit)
-        laws = {field: getattr(twin, field) for field in ("frequency", "severity")}
+        laws = {part: getattr(twin, part) for part in ("frequency", "severity")}
         same = {f: law for f, law in laws.items() if law.spec() == getattr(unit, f).spec()}
         units.append(replace(unit, **same))
     return replace(second, units=tuple(units))
@@ -209,7 +262,7 @@ def crossing(start: Model, old: Footings, end: Model, new: Footings) -> Iterator
 def _taking(model: Model, targets: dict[str, Unit], names: list[str], fields: list[str]) -> Model:
     for unit in model.units:
         if unit.name in names:
-            changes = {field: getattr(targets[unit.name], field) for field in fields}
+            changes = {part: getattr(targets[unit.name], part) for part in fields}
             model = model.changing(unit, **changes)
     return model
 

@@ -2,13 +2,14 @@
 
 import json
 from collections.abc import Iterable
+from decimal import Decimal
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated
 
 import typer
 
 from oprisk_lib.cli.terminal import Json, messages, print_json, print_pairs, printable
-from oprisk_lib.formats import plural
+from oprisk_lib.formats import amount, plural
 
 if TYPE_CHECKING:
     from oprisk_lib.audit.compare import Difference
@@ -56,23 +57,20 @@ def _print_verification(outcome: "Verification") -> None:
     comparison = outcome.comparison
     verdict = {
         "identical": "Identical",
-        "within_tolerance": f"Within the tolerance of {comparison.tolerance:g}: the "
-        f"largest gap is {comparison.largest_gap:.1e}",
+        "within_tolerance": "Within tolerance: no figure has moved by more than its own error",
         "different": "Different",
     }[outcome.verdict]
     if comparison.not_compared and not comparison.differences:
         verdict += ", in what could be compared: read 'Not compared' below"
-    print_pairs(
-        [
-            ("Verdict", verdict),
-            ("Digest", outcome.digest or "none"),
-            ("Checked", f"{plural(outcome.files, 'file')}, {plural(comparison.numbers, 'number')}"),
-        ]
-    )
-    _print_list(
-        "Results that have been corrected since this run, and that touch it",
-        (f"{name}: {description}" for name, description in outcome.corrections.items()),
-    )
+    pairs = [("Verdict", verdict)]
+    if outcome.capital and (outcome.environment or outcome.capital_gap):
+        pairs.append(("Capital", _describe_capital(outcome)))
+    pairs += [
+        ("Digest", outcome.digest or "none"),
+        ("Checked", f"{plural(outcome.files, 'file')}, {plural(comparison.numbers, 'number')}"),
+    ]
+    print_pairs(pairs)
+    _print_list("The run is from another version", outcome.notices)
     _print_list("Differences", map(_describe, comparison.differences))
     _print_list("Not compared", comparison.not_compared)
     _print_list("Checked by their hashes alone", _by_folder(outcome.hash_only))
@@ -90,6 +88,20 @@ def _print_verification(outcome: "Verification") -> None:
         ),
     )
     _print_list("Only this code produces", comparison.new)
+
+
+def _describe_capital(outcome: "Verification") -> str:
+    move = max(outcome.capital, key=lambda one: abs(one["change"]))
+    name = "capital at risk" if move["measure"] == "car" else "the adjusted capital"
+    percent = Decimal(f"{100 * move['change']:.3g}")  # In full, however small it is.
+    gap = f"{percent:+f}%" if percent else "0%"
+    text = (
+        f"The largest gap in capital is {gap}: {name} is "
+        f"{amount(move['stored'])} in the run, and {amount(move['rerun'])} in the rerun."
+    )
+    if tolerances := outcome.comparison.tolerances:
+        text += f" Its tolerance is {100 * tolerances.capital:g}%."
+    return text
 
 
 def _by_folder(names: list[str]) -> list[str]:

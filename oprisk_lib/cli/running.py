@@ -47,9 +47,8 @@ def run(
     ] = None,
 ) -> None:
     """Make the capital report, in HTML and PDF."""
-    from oprisk_lib.model.study import is_study, load_study
-    from oprisk_lib.released.editions import require_released_methods
-    from oprisk_lib.runs import chapters
+    from oprisk_lib.model.study import load_study
+    from oprisk_lib.runs import chapters, upgrade
     from oprisk_lib.runs.draft import note_latest
     from oprisk_lib.runs.folder import default_folder
     from oprisk_lib.runs.pipeline import run_study
@@ -57,19 +56,19 @@ def run(
     out, given = out or default_folder(source.stem), settings or []
     own = notebooks or chapters.own_folder(source)
     chosen = chapters.chapters_in(own) if own else chapters.find_chapters()
-    if not is_study(source) and chapters.are_of_format_1(chosen):
-        given = ["format=1", *given]
     study = load_study(source, [*given, *["report.docx=true"] * docx])
-    if chapters.are_of_format_1(chosen):
-        require_released_methods(study)
-    _tell_format(source, given)
     _tell(f"Using the notebooks in {own}" if own else "Using the standard notebooks")
     for stray in sorted(set(own.glob("*.ipynb") if own else ()) - set(chosen)):
         _tell(f"  Not a chapter: {stray.name}. A chapter is named like 12_stress.ipynb.")
+    if not own and (left_out := _overrides_left_out(source)):
+        _tell(left_out)
+    if advice := upgrade.advice(chosen, source):
+        _tell(advice)
     editable = chapters.editable_folder(own)
     earlier = _earlier_run(source, out, chosen, editable, start, reuse)
 
-    results = run_study(study, source, out, messages(), chosen, earlier)
+    with upgrade.explaining_failure(advice):
+        results = run_study(study, source, out, messages(), chosen, earlier)
     _print_outcome(results, out)
     if editable:
         try:
@@ -85,7 +84,8 @@ def fit(source: Source, settings: Settings = None, as_json: Json = False) -> Non
     from oprisk_lib.runs.progress import Step
 
     study = load_study(source, settings or ())
-    _tell_format(source, settings or [])
+    if left_out := _overrides_left_out(source):
+        _tell(left_out)
     with Step(f"Fitting {source.name}", messages()):
         lda = LDA.from_study(study)
         lda._plan.check_all()
@@ -101,6 +101,7 @@ def fit(source: Source, settings: Settings = None, as_json: Json = False) -> Non
     print_pairs(
         [
             *_capital_lines(results),
+            *([("Left out", left_out)] if left_out else []),
             (f"{formats.level(interval.confidence)} interval", f"{ends}, {scope}"),
             *(
                 (key.replace("_", " ").capitalize(), money(results["capital"][key]))
@@ -113,14 +114,21 @@ def fit(source: Source, settings: Settings = None, as_json: Json = False) -> Non
     return None
 
 
-def _tell_format(source: Path, settings: list[str]) -> None:
-    from oprisk_lib.model.study import STUDY_FORMAT, is_study
+def _overrides_left_out(source: Path) -> str:
+    """For a command that does not execute the notebooks beside the study."""
+    from oprisk_lib.model.study import is_study
+    from oprisk_lib.runs.chapters import adopting_overrides
+    from oprisk_lib.runs.folder import NOTEBOOKS
 
-    if not is_study(source) and not any(one.split("=")[0].strip() == "format" for one in settings):
-        _tell(
-            f"With no study, the defaults are those of format {STUDY_FORMAT}, which weighs the "
-            "tails. For the earlier method, add --set format=1."
-        )
+    folder = source.parent / NOTEBOOKS
+    names = adopting_overrides(folder) if is_study(source) else []
+    if not names:
+        return ""
+    return (
+        f"This figure leaves out the override in {formats.listing(names, 5)}, as the notebooks in "
+        f"{folder} are not executed. For a figure with it, use oprisk run with --notebooks "
+        f"{folder}, or move it to the study's overrides."
+    )
 
 
 def _earlier_run(

@@ -58,9 +58,19 @@ def check(source: Source, settings: Settings = None, as_json: Json = False) -> N
 
 def init(
     losses: Annotated[
-        Path, typer.Argument(metavar="LOSSES", help="A loss file, or a study that is in DIR.")
-    ],
-    out: Folder,
+        Path | None,
+        typer.Argument(metavar="LOSSES", help="A loss file, or a study that is in DIR."),
+    ] = None,
+    out: Annotated[
+        Path | None, typer.Option(metavar="DIR", help="The folder to write into.")
+    ] = None,
+    upgrade: Annotated[
+        bool,
+        typer.Option(
+            "--upgrade",
+            help="Replace the study's copies of the standard chapters, and set the old ones aside.",
+        ),
+    ] = False,
 ) -> None:
     """Write a commented study for a loss file, and beside it the notebooks to edit."""
     from oprisk_lib.files import write_new_files
@@ -68,10 +78,20 @@ def init(
     from oprisk_lib.runs.chapters import find_chapters
     from oprisk_lib.runs.folder import NOTEBOOKS, STUDY, check_unsealed, is_run
     from oprisk_lib.runs.starter import starter_study
+    from oprisk_lib.runs.upgrade import upgrade_notebooks
 
+    if upgrade and not out:
+        if losses and not losses.exists():
+            raise InputError(f"There is no {losses}. Give the study whose notebooks to upgrade.")
+        out = losses.parent if losses and losses.is_file() else losses or Path()
+    if not out or not (losses or upgrade):
+        raise InputError("Give a loss file and a folder, as in: oprisk init losses.csv --out DIR")
     if is_run(out):
         raise InputError(f"{out} is a run, which is never changed. Give --out another folder.")
     check_unsealed(out)
+    if upgrade or not losses:
+        messages().print(printable(upgrade_notebooks(out)))
+        return
     files = {f"{NOTEBOOKS}/{path.name}": path.read_text("utf-8") for path in find_chapters()}
     if not is_study(losses):
         write_new_files(out, {STUDY: starter_study(losses, out)} | files)

@@ -113,9 +113,9 @@ class Cap(Section):
 
 
 class SeveritySettings(_Choice):
-    """The default `method` is that of format 1. A study of format 2 applies `with_method`."""
+    """Only `method` and `force` choose the method. The `CASCADE_KEYS` set up the cascade."""
 
-    method: Literal["weighed", "cascade"] = "cascade"
+    method: Literal["weighed", "cascade"] = "weighed"
     priors: Priors = Priors()
     cap: Cap | None = None
     families: Families = Field([name for name, law in FAMILIES.items() if law.by_default])
@@ -139,12 +139,6 @@ class SeveritySettings(_Choice):
     @property
     def weighs(self) -> bool:
         return self.method == WEIGHED and self.force is None
-
-    @property
-    def cascade_choices(self) -> list[str]:
-        """The keys that depart from their defaults, and that only the cascade can follow."""
-        usual = SeveritySettings()
-        return [key for key in CASCADE_KEYS if getattr(self, key) != getattr(usual, key)]
 
     @property
     def observed(self) -> str:
@@ -206,21 +200,8 @@ class SeveritySettings(_Choice):
         return self
 
 
-def with_method(given: dict[str, Any], otherwise: str) -> dict[str, Any]:
-    """The keys of a `severity` section. One that makes a choice for the cascade means to use it."""
-    usual = SeveritySettings()
-    chooses = any(key in given and given[key] != getattr(usual, key) for key in CASCADE_KEYS)
-    return {"method": "cascade" if chooses else otherwise} | given
-
-
-NEW_FREQUENCY_DEFAULTS = {"trend": "auto", "year_variance": "auto"}
-
-
 class FrequencySettings(_Choice):
-    """With no `period`, losses are counted by week, or as finely as their dates allow.
-
-    The defaults are those of format 1. Format 2 has `NEW_FREQUENCY_DEFAULTS` in their place.
-    """
+    """With no `period`, losses are counted by week, or as finely as their dates allow."""
 
     period: Period | None = None
     families: list[FrequencyFamily] = Field(default_factory=lambda: list(FREQUENCIES))
@@ -230,20 +211,17 @@ class FrequencySettings(_Choice):
         "independent_periods"
     )
     start: dt.date | None = None
-    trend: Literal["auto", "none"] = "none"
+    trend: Literal["auto", "none"] = "auto"
     exposure: ExposureSettings | None = None
-    year_variance: Literal["auto", "none"] = "none"
+    year_variance: Literal["auto", "none"] = "auto"
 
     _day = field_validator("start", mode="before")(as_day)
 
-    @model_validator(mode="before")
-    @classmethod
-    def _exposure_is_followed(cls, given: Any) -> Any:
-        if not (isinstance(given, dict) and given.get("exposure")):
-            return given
-        if given.get("trend") == "none":
+    @model_validator(mode="after")
+    def _exposure_is_followed(self) -> Self:
+        if self.exposure and self.trend == "none":
             raise ValueError("an exposure has no effect with trend: none. Remove one of the two.")
-        return {"trend": "auto"} | given
+        return self
 
     @model_validator(mode="after")
     def _rule_has_its_laws(self) -> Self:

@@ -99,9 +99,7 @@ class Evidence(Result):
         return rows
 
     def _findings(self) -> Iterator[Finding]:
-        # Format 1 keeps its findings, so that a stored run verifies. Its chapter has the words.
-        if self._work.study.format > 1:
-            yield from scenarios.reading_findings(self._work.plan.scenarios, self._money)
+        yield from scenarios.reading_findings(self._work.plan.scenarios, self._money)
         for view, heard in self._hearings.items():
             yield from scenarios.evidence_findings(view, heard, self._money)
 

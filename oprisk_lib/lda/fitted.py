@@ -1,7 +1,7 @@
 """The fitted model: the one object that every figure, table and plot comes from."""
 
 from collections.abc import Iterable
-from dataclasses import asdict, dataclass, field
+from dataclasses import asdict, dataclass
 from functools import cached_property
 from typing import Any
 
@@ -60,9 +60,6 @@ class FittedModel(Shown):
     """
 
     _work: Workings
-    # Overrides that a draft has from an earlier pass through a chapter. The next pass replaces
-    # them.
-    _provisional: tuple[Override, ...] = field(default=())
 
     def __post_init__(self) -> None:
         _ = self._work.stages  # So that a model which cannot be built is refused now.
@@ -222,8 +219,8 @@ class FittedModel(Shown):
     ) -> "FittedModel":
         """A new model whose losses are larger, or more frequent, by a factor.
 
-        The factors apply after external losses, scenarios and scores, and before insurance. Every
-        refit repeats them, and they are a finding.
+        The factors apply after external losses, scenarios and scores, and before any cap on a
+        loss and insurance. Every refit repeats them, and they are a finding.
 
         Parameters
         ----------
@@ -331,21 +328,10 @@ class FittedModel(Shown):
         names = list(unit) if isinstance(unit, Iterable) and not isinstance(unit, str) else [unit]
         if not names or not all(isinstance(name, str) for name in names):
             raise InputError("unit takes a unit's name, or a list of them. Leave it out for all.")
-        plan = self._work.plan
-        units = plan.parts_named(map(str, names), "unit")
-        return () if len(plan.cells) == 1 else tuple(units)
+        return self._work.plan.override_scope(map(str, names), "unit")
 
     def _with(self, new: Override) -> "FittedModel":
-        def is_same(old: Override) -> bool:
-            return (old.kind, old.reason, old.units) == (new.kind, new.reason, new.units)
-
-        overrides, provisional = list(self.overrides), list(self._provisional)
-        if earlier := next(filter(is_same, provisional), None):
-            overrides[overrides.index(earlier)] = new
-            provisional.remove(earlier)
-        else:
-            overrides.append(new)
-        return FittedModel(Workings(self._work.fits, tuple(overrides)), tuple(provisional))
+        return FittedModel(Workings(self._work.fits, (*self.overrides, new)))
 
 
 def _in_a_word(severity: ChosenSeverity) -> str:

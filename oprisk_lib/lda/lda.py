@@ -15,8 +15,9 @@ from oprisk_lib.lda.losses import Losses, read_losses, require_losses
 from oprisk_lib.lda.result import Findings
 from oprisk_lib.losses import describe
 from oprisk_lib.model.fits import Fits
+from oprisk_lib.model.migration import migrate_study, tell
 from oprisk_lib.model.plan import Plan, plan_for
-from oprisk_lib.model.study import STUDY_FORMAT, Study, load_study
+from oprisk_lib.model.study import Study, load_study
 from oprisk_lib.model.workings import Workings
 from oprisk_lib.report.display import ResultFrame
 from oprisk_lib.report.grid import Grid
@@ -38,9 +39,9 @@ class LDA(Shown):
         The result of `read_losses`.
     **choices
         Any sections of a study but `data`, such as `approach`, `units`, `severity`, `frequency`,
-        `external`, `scenarios`, `environment`, `dependence`, `insurance`, `allocation` and
-        `capital`. A section is a dict with the study's keys. Wherever a key takes a `file`, it
-        takes a DataFrame too.
+        `external`, `scenarios`, `environment`, `overrides`, `dependence`, `insurance`,
+        `allocation` and `capital`. A section has the study's keys, in a dict. Wherever a key takes
+        a `file`, it takes a DataFrame too.
 
     Raises
     ------
@@ -64,8 +65,9 @@ class LDA(Shown):
         losses = require_losses(losses, "LDA")
         if "data" in choices:
             raise InputError("The keys of `data` belong to read_losses. Give them there.")
-        given = {key: value for key, value in choices.items() if value is not None}
-        study = validate(Study, {"format": STUDY_FORMAT, "data": losses.settings} | given)
+        given, notices = migrate_study({k: one for k, one in choices.items() if one is not None})
+        study = validate(Study, {"data": losses.settings} | given)
+        tell(notices)
         self._start(plan_for(study, losses))
         self._plan.check_all()
 
@@ -76,7 +78,7 @@ class LDA(Shown):
         Parameters
         ----------
         study
-            The path of a study file, or a chapter's `run.study`. A file keeps its own `format`.
+            The path of a study file, or a chapter's `run.study`.
         losses
             Losses to use in place of those that the study names.
 
@@ -110,7 +112,7 @@ class LDA(Shown):
         object.__setattr__(self, "_fits", Fits(plan, workers or as_the_study_says))
 
     def fit(self) -> FittedModel:
-        """Fit a severity and a frequency for each unit.
+        """Fit a severity and a frequency for each unit, and apply the study's `overrides`.
 
         Only what the model depends on is fitted now. The other candidates, capital and
         every check are computed when they are asked for.
@@ -120,7 +122,7 @@ class LDA(Shown):
         InputError
             If no candidate can be selected for a unit.
         """
-        return FittedModel(Workings(self._fits))
+        return FittedModel(Workings(self._fits, self._plan.stated_overrides))
 
     @property
     def study(self) -> Study:

@@ -13,7 +13,7 @@ from oprisk_lib.formats import Money
 from oprisk_lib.lda.external import AgainstExternal
 from oprisk_lib.losses import DataSettings, LossHistory, describe, load_losses
 from oprisk_lib.losses.counts import PERIODS_PER_YEAR, counting_period
-from oprisk_lib.losses.settings import NEW_DATA_DEFAULTS
+from oprisk_lib.model.migration import migrate_study, tell
 from oprisk_lib.report import figures
 from oprisk_lib.report.display import ResultFrame
 from oprisk_lib.report.grid import Grid
@@ -63,8 +63,9 @@ def read_losses(table: Any, **data: Any) -> "Losses":
         raise InputError(
             f"read_losses takes a DataFrame or the path of a file, not {type(table).__name__}."
         )
-    defaults = {} if isinstance(table, DataSettings) else NEW_DATA_DEFAULTS
-    settings = validate(DataSettings, defaults | given | data, "data")
+    study, notices = migrate_study({"data": given | data})
+    settings = validate(DataSettings, study["data"], "data")
+    tell(notices)
     return Losses.of(load_losses(settings), settings)
 
 

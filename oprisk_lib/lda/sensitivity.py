@@ -313,9 +313,7 @@ class Sensitivity(Result):
         }
         if self._work.weighs:
             record["interval_given_form"] = self._work.interval_given_form.record()
-        if (
-            self._work.study.format > 1
-            and (rows := Evidence._of(self._work).elements()) is not None
-        ):
+        rows = Evidence._of(self._work).elements()
+        if rows is not None:
             record["elements"] = rows.reset_index().to_dict("records")
         return {"published": {"sensitivity": record}}

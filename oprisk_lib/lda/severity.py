@@ -294,9 +294,7 @@ class SeverityFit(Selections):
         work, fit = self._work, self._work.unit_fits[name]
         if name in work.assembly.caps:
             return None
-        # Format 1 keeps the figures of its findings, so that a stored run verifies.
-        is_told = np.isinf(fit.own.law.mean()) and work.study.format > 1
-        return effect_of_cap(fit, work.level, self._money) if is_told else ""
+        return effect_of_cap(fit, work.level, self._money) if np.isinf(fit.own.law.mean()) else ""
 
     def _record(self) -> dict[str, Any]:
         return self.tails._record()

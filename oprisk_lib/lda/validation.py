@@ -311,8 +311,7 @@ class Validation(Result):
         return any(one.id == "threshold-step" and one.level == "serious" for one in found)
 
     def _size_checks(self, unit: UnitOfMeasure) -> list[Check]:
-        # Format 1 keeps the figures of its tests, so that a stored run verifies.
-        if not (self._has_unstated_step and self._work.study.format > 1):
+        if not self._has_unstated_step:
             return assumptions.check_sizes(unit)
         why = "a change of threshold that the study does not state would fail it"
         return [
@@ -328,7 +327,7 @@ class Validation(Result):
         yield from self.backtest.findings()
         for name, checks in self._checks.items():
             for one in assumptions.findings(name, checks):
-                is_suspect = self._has_unstated_step and one.id in ("size-trend", "trend")
+                is_suspect = self._has_unstated_step and one.id == "trend"
                 caution = " Disregard that move until the change of threshold is stated."
                 yield replace(one, message=one.message + caution * is_suspect)
         yield from choices.study_findings(self._work.plan)

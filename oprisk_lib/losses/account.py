@@ -33,8 +33,8 @@ STEPS = {
     "stray_date": ("Dates far from all others", "data.start and data.end"),
     "under_threshold": ("Under the threshold", "data.threshold"),
     "indexing": ("Indexing to the reference month", ""),
-    "under_indexed_threshold": ("Under the indexed threshold", "data.threshold"),
 }
+MERGED = ("running_totals", "merged_postings")  # These rows are part of a loss, and not left out.
 
 
 @dataclass

@@ -121,7 +121,7 @@ def _read_series(settings: PriceIndex, account: Account) -> Series:
         return _chained(series, settings.values, account)
     if not settings.values and (cause := _why_no_level(series)):
         message = f"{series.name} seems to hold no price level: {cause}."
-        # A column so headed was never detected, so no study of format 1 rests on one.
+        # The heading leaves no doubt to accept.
         if is_change(column.name) and "index" not in side.casting.stated:
             raise InputError(f"{message} {catalogue()['price-index-not-levels'].advice}")
         account.find("price-index-not-levels", message)

@@ -60,9 +60,6 @@ def load_with_account(settings: DataSettings, account: Account) -> LossHistory:
         losses[["amount", "threshold"]] *= index.on(losses["date"].to_numpy())[:, None]
         account.change("indexing", amount=(losses["amount"] - losses["nominal"]).sum())
     schedule = thresholds.schedule(losses, window, index, months)
-    if settings.indexed_threshold == "highest" and not isinstance(settings.threshold, list):
-        schedule["amount"] = schedule["amount"].max()
-        losses = _from_indexed_threshold(losses, float(schedule["amount"].max()), account)
 
     moves = schedule["amount"].nunique() > 1
     columns = ["date", "amount", "nominal", "business_line", "event_type", "event_id"]
@@ -121,7 +118,9 @@ def _positive(losses: pd.DataFrame, account: Account) -> pd.DataFrame:
 def _recorded(losses: pd.DataFrame, thresholds: Thresholds, account: Account) -> pd.DataFrame:
     """The losses that reach their own threshold."""
     check_steps(losses, thresholds, account)
-    kept = _at_or_above(losses, losses["threshold"], "under_threshold", account)
+    is_under = losses["amount"] < losses["threshold"] * (1 - _ROUNDING)
+    kept = account.drop(losses, is_under, "under_threshold")
+    kept = kept.assign(amount=kept["amount"].clip(lower=kept["threshold"]))
     if under := len(losses) - len(kept):
         weight = 1 - kept["amount"].sum() / losses["amount"].sum()
         amounts = listing(map(account.money.exact, np.unique(losses["threshold"].drop(kept.index))))
@@ -134,24 +133,3 @@ def _recorded(losses: pd.DataFrame, thresholds: Thresholds, account: Account) ->
     for threshold, own in kept.groupby("threshold")["amount"]:
         check_truncation(own.to_numpy(), threshold, account)
     return kept
-
-
-def _from_indexed_threshold(
-    losses: pd.DataFrame, threshold: float, account: Account
-) -> pd.DataFrame:
-    kept = _at_or_above(losses, threshold, "under_indexed_threshold", account)
-    if under := len(losses) - len(kept):
-        account.find(
-            "threshold-indexed",
-            f"Restated for inflation, the threshold is {account.money.exact(threshold)} at its "
-            f"highest over the window. That leaves out {under:,} of {plural(len(losses), 'loss')} "
-            f"({share(under / len(losses))}).",
-        )
-    return kept
-
-
-def _at_or_above(
-    losses: pd.DataFrame, threshold: float | pd.Series, step: str, account: Account
-) -> pd.DataFrame:
-    kept = account.drop(losses, losses["amount"] < threshold * (1 - _ROUNDING), step)
-    return kept.assign(amount=losses["amount"].clip(lower=threshold))

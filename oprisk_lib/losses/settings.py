@@ -183,10 +183,6 @@ class Rates(SeriesFile):
     )
 
 
-# The defaults of `DataSettings` are those of format 1. These take their place in format 2.
-NEW_DATA_DEFAULTS = {"indexed_threshold": "own", "accept": []}
-
-
 class DataSettings(Dialect):
     file: TableFile | Annotated[list[TableFile], Field(min_length=1)] = Field(
         description="The loss file, or a list of files that form one history."
@@ -197,11 +193,6 @@ class DataSettings(Dialect):
     threshold: Threshold = Field(
         default=0.0,
         description="Collection threshold, in nominal money, or a list of its steps.",
-    )
-    indexed_threshold: Literal["own", "highest"] = Field(
-        default="highest",
-        description="Under a price index, keep each loss above its own month's threshold, or only "
-        "those above the highest. Steps always do the first.",
     )
     start: dt.date | None = Field(default=None, description="First day of the observation window.")
     end: dt.date | None = Field(default=None, description="Last day of the observation window.")
@@ -219,7 +210,7 @@ class DataSettings(Dialect):
         description="Stop at unreadable rows, or exclude them and list them in the report.",
     )
     accept: Literal["all"] | Texts | Annotated[list[Text], Field(max_length=0)] = Field(
-        default="all",
+        default=[],
         description="The doubts about the files that are not to stop the reading, by their ids. "
         "With all, each is a serious finding.",
     )

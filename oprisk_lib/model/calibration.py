@@ -102,7 +102,7 @@ class UnitFit:
 
 @dataclass(frozen=True, eq=False)
 class Assembly:
-    """What is laid on the fits: scores, on what the study `adjusts`, caps, and overrides."""
+    """What is laid on the fits: scores, on what the study `adjusts`, overrides, and caps."""
 
     scores: Mapping[str, float] = field(default_factory=dict)
     adjusts: str = "capital"
@@ -119,8 +119,8 @@ class Assembly:
         return replace(unit, severity=Capped(unit.severity, cap)) if cap else unit
 
     def scaled(self, unit: Unit) -> Unit:
-        """With its cap and the overrides, which every variant of the model repeats."""
-        return self._overridden(self.capped(unit))
+        """With the overrides, and then its cap, which no override may lift."""
+        return self.capped(self._overridden(unit))
 
     def _overridden(self, unit: Unit, strict: bool = False) -> Unit:
         for scaling in self.scalings:
@@ -162,10 +162,10 @@ class Assembly:
                 scores=self.scores,
                 adjusts=self.adjusts,
             )
-        if self.caps:
-            add(WITH_CAP, self.capped, caps=self.caps)
         if self.scalings:
             add(WITH_OVERRIDES, partial(self._overridden, strict=True), scalings=self.scalings)
+        if self.caps:
+            add(WITH_CAP, self.capped, caps=self.caps)
         return stages
 
 

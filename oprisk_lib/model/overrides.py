@@ -2,7 +2,7 @@
 
 from collections.abc import Iterable
 from dataclasses import replace
-from typing import Any, Literal, Self, TypeVar
+from typing import Annotated, Any, Literal, Self, TypeVar
 
 from pydantic import Field, field_validator, model_validator
 
@@ -13,18 +13,17 @@ from oprisk_lib.distributions import FAMILIES
 from oprisk_lib.fitting.selection import title_of
 from oprisk_lib.fitting.units import UnitOfMeasure
 from oprisk_lib.formats import listing
+from oprisk_lib.reading.dialect import Texts
 from oprisk_lib.schema import Section, check_sizes, validate
 
 S = TypeVar("S", bound=Section)
 
 WIDEST_SCALING = 1e6
+Factor = Annotated[float, Field(ge=1 / WIDEST_SCALING, le=WIDEST_SCALING)]
 
 
-class _Override(Section):
-    """With no `units`, it applies to the whole model."""
-
+class _Reasoned(Section):
     reason: str
-    units: tuple[str, ...] = ()
 
     @field_validator("reason", mode="before")
     @classmethod
@@ -33,6 +32,26 @@ class _Override(Section):
             raise ValueError("an override needs one, in words, which the report will print.")
         check_sizes({"reason": reason})
         return reason
+
+
+class StatedOverride(_Reasoned):
+    """An entry of a study's `overrides`. Its keys are the arguments of `FittedModel.scaled`."""
+
+    severity: Factor = 1.0
+    frequency: Factor = 1.0
+    unit: Texts | None = None
+
+    @model_validator(mode="after")
+    def _has_a_factor(self) -> Self:
+        if self.model_fields_set.isdisjoint({"severity", "frequency"}):
+            raise ValueError("it scales nothing. Give a factor as severity, frequency or both.")
+        return self
+
+
+class _Override(_Reasoned):
+    """With no `units`, it applies to the whole model."""
+
+    units: tuple[str, ...] = ()
 
     def covers(self, unit: str) -> bool:
         return not self.units or unit in self.units
@@ -46,8 +65,8 @@ class Scaling(_Override):
     """Factors on the size and on the number of losses, those of scenarios included."""
 
     kind: Literal["scaling"] = "scaling"
-    severity: float = Field(1.0, ge=1 / WIDEST_SCALING, le=WIDEST_SCALING)
-    frequency: float = Field(1.0, ge=1 / WIDEST_SCALING, le=WIDEST_SCALING)
+    severity: Factor = 1.0
+    frequency: Factor = 1.0
 
     def apply(self, unit: Unit, strict: bool = False) -> Unit:
         """If `strict`, counts that have no rate to scale are refused, and not approximated."""

@@ -32,6 +32,7 @@ from oprisk_lib.losses.external import load_external
 from oprisk_lib.losses.groups import Group, UnitOverride, merge_sparse, sort_cells
 from oprisk_lib.losses.income import read_income
 from oprisk_lib.model import scenarios
+from oprisk_lib.model.overrides import Scaling
 from oprisk_lib.model.study import Study
 from oprisk_lib.model.units import define_unit
 from oprisk_lib.reading.text import caseless
@@ -177,8 +178,9 @@ class Plan(Shown):
         return pd.Series({cell: self.factors.get(cell, 1.0) for cell in cells}).rename_axis(CELL)
 
     def check_all(self) -> None:
-        """Refuse, before any fit, the choices for capital and the income table if they are bad."""
+        """Refuse, before any fit, bad overrides, choices for capital or income figures."""
         study = self.study
+        _ = self.stated_overrides
         choices = study.dependence, study.allocation, study.insurance, study.simulation
         is_split = bool(crowded(self.scenarios, self.cells))
         check_capital_settings(self.cells, *choices, self.parts_named, is_split)
@@ -233,6 +235,24 @@ class Plan(Shown):
                     "cells a unit of their own with approach: bottom_up and units.groups."
                 )
         return [part for part in self.cells if part in parts]
+
+    def override_scope(self, names: Iterable[str], where: str) -> tuple[str, ...]:
+        """The `units` of an override for these names. A model of one part needs none."""
+        parts = self.parts_named(names, where)
+        return () if len(self.cells) == 1 else tuple(parts)
+
+    @cached_property
+    def stated_overrides(self) -> tuple[Scaling, ...]:
+        """The study's `overrides`, each with the parts of the model that it names."""
+        return tuple(
+            Scaling(
+                severity=stated.severity,
+                frequency=stated.frequency,
+                reason=stated.reason,
+                units=self.override_scope(stated.unit or (), f"overrides.{place}.unit"),
+            )
+            for place, stated in enumerate(self.study.overrides)
+        )
 
     @cached_property
     def factors(self) -> dict[Cell, float]:

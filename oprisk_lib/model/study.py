@@ -6,7 +6,7 @@ from collections.abc import Callable, Iterable
 from pathlib import Path, PurePath
 from typing import Annotated, Any, Literal, Self
 
-from pydantic import BaseModel, Field, ValidationInfo, field_validator, model_validator
+from pydantic import BaseModel, Field, field_validator, model_validator
 
 from oprisk_lib.aggregation.settings import DependenceSettings, SimulationSettings
 from oprisk_lib.capital import CapitalSettings
@@ -15,27 +15,22 @@ from oprisk_lib.capital.settings import AllocationSettings, InsuranceSettings
 from oprisk_lib.errors import InputError
 from oprisk_lib.files import LARGEST_STUDY, check_format, parse_value, read_yaml
 from oprisk_lib.fitting.scenarios import ScenarioSettings
-from oprisk_lib.fitting.settings import (
-    NEW_FREQUENCY_DEFAULTS,
-    WEIGHED,
-    FitTests,
-    FrequencySettings,
-    SeveritySettings,
-    with_method,
-)
+from oprisk_lib.fitting.settings import FitTests, FrequencySettings, SeveritySettings
 from oprisk_lib.losses import DataSettings
 from oprisk_lib.losses.external import ExternalSettings
 from oprisk_lib.losses.groups import UnitSettings
 from oprisk_lib.losses.income import RegulatorySettings
-from oprisk_lib.losses.settings import NEW_DATA_DEFAULTS
+from oprisk_lib.model.migration import STUDY_FORMAT, migrate_study, tell
+from oprisk_lib.model.overrides import StatedOverride
 from oprisk_lib.reading.dialect import Text
 from oprisk_lib.schema import MOST_REPLICATES, Section, Seed, Whole, as_day, check_sizes, validate
 
-STUDY_FORMAT = 2
+STUDY, MANIFEST = "study.yml", "manifest.json"  # Together they mark a finished run.
 STUDY_SUFFIXES = (".yml", ".yaml", ".json")
 
 Change = Annotated[float, Field(gt=-1, le=10)]
 FEWEST_BEYOND = 2
+MOST_OVERRIDES = 100
 
 
 class CellSettings(Section):
@@ -92,7 +87,7 @@ class SensitivitySettings(Section):
 
 
 class Study(Section):
-    format: int = 1  # A file that states none was written before there was another.
+    format: int = STUDY_FORMAT  # How the file is laid out. It selects no method.
     approach: Literal["top_down", "bottom_up"] = "top_down"
     report: ReportSettings = ReportSettings()
     previous_run: Path | None = None
@@ -102,9 +97,10 @@ class Study(Section):
     environment: EnvironmentSettings | None = None
     cells: CellSettings = CellSettings()
     units: UnitSettings = UnitSettings()
-    severity: SeveritySettings = Field(default_factory=dict, validate_default=True)
-    frequency: FrequencySettings = Field(default_factory=dict, validate_default=True)
+    severity: SeveritySettings = SeveritySettings()
+    frequency: FrequencySettings = FrequencySettings()
     fit_tests: FitTests = FitTests()
+    overrides: list[StatedOverride] = Field(default=[], max_length=MOST_OVERRIDES)
     capital: CapitalSettings = CapitalSettings()
     dependence: DependenceSettings = DependenceSettings()
     allocation: AllocationSettings = AllocationSettings()
@@ -118,17 +114,6 @@ class Study(Section):
     def _is_of_modest_size(cls, given: Any) -> Any:
         check_sizes(given)
         return given
-
-    @field_validator("data", "external", "severity", "frequency", mode="before")
-    @classmethod
-    def _defaults_of_the_format(cls, given: Any, info: ValidationInfo) -> Any:
-        if info.data.get("format", 1) == 1 or not isinstance(given, dict):
-            return given
-        if info.field_name == "severity":
-            return with_method(given, WEIGHED)
-        return (
-            NEW_FREQUENCY_DEFAULTS if info.field_name == "frequency" else NEW_DATA_DEFAULTS
-        ) | given
 
     @field_validator("format")
     @classmethod
@@ -150,11 +135,21 @@ class Study(Section):
 
 
 def load_study(source: Path, settings: Iterable[str] = (), base: Path = Path()) -> Study:
-    """Read a study, or make one of the newest format for a loss file. Apply KEY=VALUE `settings`.
+    """Read a study, or make one for a loss file, and apply the KEY=VALUE `settings`.
 
-    Paths are relative to the study file; with a bare loss file, to `base`.
+    Paths are relative to the study file; with a bare loss file, to `base`. Whatever the study
+    means differently now than under an earlier version is printed to standard error.
     """
-    content: Any = {"format": STUDY_FORMAT, "data": {"file": str(source)}}
+    study, notices = read_study(source, settings, base)
+    tell(notices)
+    return study
+
+
+def read_study(
+    source: Path, settings: Iterable[str] = (), base: Path = Path()
+) -> tuple[Study, list[str]]:
+    """As `load_study`, but the notices of the migration are returned and not printed."""
+    content: Any = {"data": {"file": str(source)}}
     if is_study(source):
         content, base = read_yaml(source, "study", LARGEST_STUDY), source.parent
         if not isinstance(content, dict):
@@ -162,14 +157,15 @@ def load_study(source: Path, settings: Iterable[str] = (), base: Path = Path()) 
                 f"The study {source} holds no 'key: value' lines. Begin one with: oprisk init"
             )
         check_format(content, STUDY_FORMAT, f"The study {source}")
+    of_run = source.name == STUDY and (source.parent / MANIFEST).is_file()
+    content, notices = migrate_study(apply_settings(content, settings), of_run)
     # A heading with nothing under it, as when its keys are commented out, means the defaults.
     content = {
         key: value
         for key, value in content.items()
         if value is not None or key not in Study.model_fields
     }
-    study = validate(Study, apply_settings(content, settings))
-    return study.with_paths(lambda path: base / path.expanduser())
+    return validate(Study, content).with_paths(lambda path: base / path.expanduser()), notices
 
 
 def is_study(source: Path) -> bool:

@@ -9,7 +9,7 @@ import pandas as pd
 
 from oprisk_lib.errors import InputError
 from oprisk_lib.fitting.sample import Sample
-from oprisk_lib.fitting.settings import FrequencySettings, with_method
+from oprisk_lib.fitting.settings import FrequencySettings
 from oprisk_lib.fitting.units import External, UnitOfMeasure
 from oprisk_lib.losses import LossHistory
 from oprisk_lib.losses.account import Account
@@ -73,8 +73,7 @@ def define_unit(
         others = External(amounts, limit, (weight or 0.0) * bool(enough), sample.own, is_evidence)
     elif own.external_weight is not None:
         raise InputError(f"{where}external_weight needs external losses. Add the external section.")
-    changes = own.severity and with_method(own.severity, study.severity.method)
-    severity = _overridden(study.severity, changes, f"{where}severity")
+    severity = _overridden(study.severity, own.severity, f"{where}severity")
     tests = _overridden(study.fit_tests, own.fit_tests, f"{where}fit_tests")
     if tests.replicates * len(counts) > MOST_SHUFFLED:
         raise InputError(

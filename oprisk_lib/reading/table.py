@@ -18,7 +18,7 @@ from oprisk_lib.reading.text import BLANKS, DASHES, ERRORS, caseless, quote, tid
 
 _PADDING = " \t\r\n\0\u00a0\u202f\u200b\ufeff"
 _SAMPLE_SIZE = 60
-# The label, in a reading, of what earlier releases passed over. By it verify names the correction.
+# The label, in a reading, of anything in a file that changes what its rows or amounts mean.
 REREAD = "Taken into account"
 
 

@@ -1,7 +1,9 @@
 """The one model of a run: how a chapter hands it on, and how the next gets it back."""
 
 import json
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Collection, Iterable
+from dataclasses import dataclass
+from pathlib import Path
 from typing import Any
 
 from oprisk_lib.errors import InputError
@@ -13,84 +15,194 @@ from oprisk_lib.model.overrides import Override, override_from_spec
 from oprisk_lib.model.plan import Plan
 from oprisk_lib.model.study import Study
 from oprisk_lib.model.workings import Workings
-from oprisk_lib.released.editions import HOW_TO_UPGRADE
-from oprisk_lib.runs.handover import FITS, OVERRIDES, Handover
+from oprisk_lib.runs.caller import Cell, current_cell
+from oprisk_lib.runs.chapters import place_in_run
+from oprisk_lib.runs.handover import FITS, Handover, overrides_of
 from oprisk_lib.workers import Workers
+
+TWO_MODELS = "This run's figures would come from two models"
+SIMULATION = "04_simulation.ipynb"
+NO_CELL = Cell()
+
+
+@dataclass(frozen=True)
+class Adopted:
+    """An override, with the notebook and cell that adopted it. One of the study has neither."""
+
+    override: Override
+    notebook: str | None = None
+    cell: Cell = NO_CELL
+
+    @property
+    def place(self) -> str:
+        if not self.notebook:
+            return "the study's overrides"
+        return f"In [{self.cell.count}] of {self.notebook}" if self.cell.count else self.notebook
 
 
 class Adoption:
-    """A run keeps the candidates that were fitted, and the overrides. The model follows from those.
+    """A run keeps the candidates that were fitted, and each chapter's overrides.
 
-    `current` is the model that this notebook last took or handed on.
+    The model follows from those and the study. `sections` are those of the study that have been
+    read so far, and `source` is a hash of this notebook as it is saved.
     """
 
-    def __init__(self, handover: Handover) -> None:
-        self._handover, self._restored = handover, list[Fits]()
+    def __init__(
+        self,
+        handover: Handover,
+        plan: Callable[[], Plan],
+        workers: Callable[[str], Workers],
+        sections: set[str],
+        source: str | None,
+    ) -> None:
+        self._handover, self._plan, self._workers = handover, plan, workers
+        self._sections, self._source = sections, source
+        self._restored: Fits | None = None
+        self._current: FittedModel | None = None
+        self._unsaved: list[Adopted] = []  # Those of code that is no chapter.
         self._simulated: dict[str, Any] = {}
-        self.current: FittedModel | None = None
 
-    @property
-    def exists(self) -> bool:
-        return self._handover.has(FITS) and not self._handover.why_outdated(FITS)
+    def take(self) -> FittedModel:
+        """The model with the overrides of the study, of earlier chapters, and of earlier cells."""
+        self._withdraw_this_cell()
+        fits = self._current._work.fits if self._current else self._restore()
+        overrides = tuple(one.override for one in self._in_force())
+        if not self._current or self._current.overrides != overrides:
+            self._current = FittedModel(Workings(fits, overrides, self._recall))
+        return self._current
 
-    def take(self, plan: Callable[[], Plan], workers: Callable[[str], Workers]) -> FittedModel:
-        if self.current is None:
-            if self._handover.has("severity") and not self._handover.has(FITS):
-                raise InputError(
-                    "The severity chapter has handed on no fitted model: it is of an earlier "
-                    f"version, or no longer calls run.adopt. {HOW_TO_UPGRADE} Then make a new run."
-                )
-            known = json.loads(self._handover.take(FITS).read_bytes())
-            self._restored.append(fits := Fits(plan(), workers))
-            fits.restore(known["candidates"])
-            self._hold(Workings(fits, tuple(self._stored()[0]), self._recall))
-        assert self.current
-        return self.current
-
-    def give(self, model: FittedModel, sections: Iterable[str]) -> list[Override]:
+    def give(self, model: FittedModel) -> list[Override]:
         """Hand the model on, and return the overrides that are new."""
-        handover, work = self._handover, model._work
-        stored, with_fit = self._stored()
-        overrides, is_new_fit = list(work.overrides), work.fits not in self._restored
-        if is_new_fit and handover.may_give(FITS):
-            content = json.dumps({"candidates": work.fits.spec()}, default=lambda x: x.tolist())
-            handover.give(FITS).write_text(content, encoding="utf-8")
-            handover.note_basis(FITS, sections)
-            # By hand, running this chapter again must not undo what later chapters adopted.
-            later = [one for one in stored[with_fit:] if one not in overrides]
-            overrides, with_fit = overrides + later, len(overrides)
-        if overrides != stored:
-            if handover.is_running and handover.has("simulation"):
+        handover, withdrawn = self._handover, self._withdraw_this_cell()
+        new = self._beyond_those_in_force(model)
+        if withdrawn and new[: len(withdrawn)] == withdrawn and len(new) > len(withdrawn):
+            raise InputError(
+                "This model is built on the override that this cell adopted when it last ran, so "
+                "both would apply. Run the notebook again from the top."
+            )
+        if new and self._follows_simulation():
+            raise InputError(
+                f"{TWO_MODELS}: the simulation chapter computes capital before this cell adopts "
+                "another model. Put the override in the study's overrides, or adopt it before "
+                "that chapter, in a notebook named like 03b_overlay.ipynb."
+            )
+        fits = model._work.fits
+        if fits is not self._restored and handover.may_give(FITS):
+            content = json.dumps({"candidates": fits.spec()}, default=lambda array: array.tolist())
+            handover.give(FITS, self._sections).write_text(content, encoding="utf-8")
+        if new:
+            notebook, cell = handover.notebook or "this notebook", current_cell()
+            self._keep([*self._own(), *(Adopted(one, notebook, cell) for one in new)])
+        self._current = model
+        return new
+
+    def require_handed_on(self, overrides: Iterable[Override], kinds: Collection[str]) -> None:
+        """Stop unless a result's overrides of these `kinds` are those that later chapters get."""
+        self._withdraw_this_cell()
+        adopted = [one for one in self._saved() if one.override.kind in kinds]
+        shown = [one for one in overrides if one.kind in kinds]
+        if missing := [one for one in adopted if one.override not in shown]:
+            raise InputError(
+                f"{TWO_MODELS}: these results leave out the override from {missing[0].place}. "
+                "Adopt it before the cell that computes them, and take them from run.fitted."
+            )
+        if len(shown) > len(adopted):
+            raise InputError(
+                f"{TWO_MODELS}: these results have an override that no chapter has adopted. Give "
+                "their model to run.adopt first."
+            )
+
+    def _restore(self) -> Fits:
+        if self._handover.has("severity") and not self._handover.has(FITS):
+            raise InputError(
+                "The severity chapter has handed on no fitted model: it is from an earlier "
+                "version, or no longer calls run.adopt. Run `oprisk init STUDY --upgrade`, and "
+                "then make a new run."
+            )
+        known = json.loads(self._handover.take(FITS).read_bytes())
+        self._restored = Fits(self._plan(), self._workers)
+        self._restored.restore(known["candidates"])
+        return self._restored
+
+    def _beyond_those_in_force(self, model: FittedModel) -> list[Override]:
+        """A model may add overrides, but neither drop one nor apply one twice."""
+        new = list(model.overrides)
+        for one in self._in_force():
+            if one.override not in new:
                 raise InputError(
-                    "This run's figures would come from two models: the simulation chapter has "
-                    "computed capital, and this notebook then adopts another model. Adopt it "
-                    "before that chapter, in a notebook named like 03b_overlay.ipynb."
+                    f"{TWO_MODELS}: this model drops the override from {one.place}. "
+                    f"{one.override.describe()} Build on run.fitted, or remove that override."
                 )
-            specs = [one.model_dump() for one in overrides]
-            content = json.dumps({"overrides": specs, "with_fit": min(with_fit, len(specs))})
-            handover.path(OVERRIDES).write_text(content, encoding="utf-8")
-        self._hold(
-            work if overrides == list(work.overrides) else Workings(work.fits, (*overrides,))
-        )
-        return [one for one in work.overrides if one not in stored]
+            new.remove(one.override)
+        for one in self._in_force():
+            if one.override in new:
+                raise InputError(
+                    f"This model repeats the override from {one.place}, which would then apply "
+                    f"twice. {one.override.describe()} Remove one of the two."
+                )
+        return new
 
-    def _hold(self, work: Workings) -> None:
-        self.current = FittedModel(work, () if self._handover.is_running else work.overrides)
+    def _follows_simulation(self) -> bool:
+        handover = self._handover
+        if not handover.notebook:
+            return False
+        simulation = Path(handover.owner("simulation") or SIMULATION)
+        is_later = place_in_run(Path(handover.notebook)) > place_in_run(simulation)
+        return handover.has("simulation") or (is_later and not handover.is_running)
 
-    def _stored(self) -> tuple[list[Override], int]:
-        """The overrides, and how many of them were adopted together with the fit."""
-        if not self._handover.has(OVERRIDES):
-            return [], 0
-        content = json.loads(self._handover.path(OVERRIDES).read_bytes())
-        return list(map(override_from_spec, content["overrides"])), content["with_fit"]
+    def _withdraw_this_cell(self) -> list[Override]:
+        """A cell that is run again gives up the overrides that it adopted last time."""
+        cell, own = current_cell(), self._own()
+        stale = [one for one in own if cell.id and one.cell != cell and one.cell.id == cell.id]
+        if stale:
+            self._keep([one for one in own if one not in stale])
+        return [one.override for one in stale]
+
+    def _in_force(self) -> list[Adopted]:
+        return self._saved() + self._unsaved
+
+    def _saved(self) -> list[Adopted]:
+        adopted = list(map(Adopted, self._plan().stated_overrides))
+        for item in self._handover.overrides(self._handover.notebook):
+            adopted += self._read(item)
+        return adopted
+
+    def _own(self) -> list[Adopted]:
+        if not self._handover.notebook:
+            return self._unsaved
+        item = overrides_of(self._handover.notebook)
+        return self._read(item) if self._handover.has(item) else []
+
+    def _read(self, item: str) -> list[Adopted]:
+        self._handover.require_up_to_date(item)
+        record = json.loads(self._handover.path(item).read_bytes())
+        notebook = self._handover.owner(item)
+        return [
+            Adopted(override_from_spec(one["override"]), notebook, Cell(**one["cell"]))
+            for one in record["adopted"]
+        ]
+
+    def _keep(self, own: list[Adopted]) -> None:
+        if not self._handover.notebook:
+            self._unsaved = own
+            return
+        item = overrides_of(self._handover.notebook)
+        if not own:
+            self._handover.remove(item)
+            return
+        adopted = [{"override": one.override.model_dump(), "cell": vars(one.cell)} for one in own]
+        content = json.dumps({"adopted": adopted, "source": self._source})
+        self._handover.give(item, self._sections).write_text(content, encoding="utf-8")
 
     def _recall(self) -> dict[str, Any]:
         """What an earlier chapter saved of capital. What this one saves may be another model's.
 
         By hand, capital is always computed, as the library itself may be what has changed.
         """
-        if not self._simulated and not self._handover.may_give("simulation"):
-            self._simulated = json.loads(self._handover.take("simulation").read_bytes())
+        handover = self._handover
+        is_earlier = handover.has("simulation") and not handover.may_give("simulation")
+        if not self._simulated and handover.is_running and is_earlier:
+            self._simulated = json.loads(handover.take("simulation").read_bytes())
         return self._simulated if "band" in self._simulated else {}
 
 

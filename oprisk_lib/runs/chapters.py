@@ -2,8 +2,10 @@
 
 import hashlib
 import json
+import re
 from collections import Counter
 from collections.abc import Iterable, Mapping
+from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
@@ -11,13 +13,12 @@ from oprisk_lib.errors import InputError, RunError
 from oprisk_lib.files import read_yaml
 from oprisk_lib.formats import listing
 from oprisk_lib.model.study import is_study
-from oprisk_lib.released.editions import EDITIONS
 from oprisk_lib.runs.folder import NOTEBOOKS, is_run
 
 PACKAGE = Path(__file__).resolve().parents[1]
 CHAPTER_FILES = "[0-9][0-9]*_*.ipynb"
 SUMMARY = "summary"
-EARLIER = "an earlier standard version"
+OUTDATED = "from an earlier version"
 REQUIRED = ("eda", "severity", "frequency", "simulation", "validation", "allocation", SUMMARY)
 CLOSING = ("limits", "appendix", SUMMARY)  # They speak of all the others, and so run last.
 
@@ -72,14 +73,13 @@ def chapter_name(notebook: Path) -> str:
 
 
 def in_run_order(notebooks: Iterable[Path]) -> list[Path]:
-    """By the number, then any letter after it: 08, 08b, 09."""
-    return sorted(
-        notebooks, key=lambda path: (_closing_place(chapter_name(path)), path.name.split("_"))
-    )
+    return sorted(notebooks, key=place_in_run)
 
 
-def _closing_place(name: str) -> int:
-    return CLOSING.index(name) if name in CLOSING else -1
+def place_in_run(notebook: Path) -> tuple[int, list[str]]:
+    """By the number, then any letter after it: 08, 08b, 09. The closing chapters come last."""
+    name = chapter_name(notebook)
+    return CLOSING.index(name) if name in CLOSING else -1, notebook.stem.split("_")
 
 
 def read_notebook(path: Path) -> dict[str, Any]:
@@ -90,44 +90,55 @@ def read_notebook(path: Path) -> dict[str, Any]:
 
 
 def edits(notebooks: Mapping[str, Any]) -> dict[str, str]:
-    """Each file that is `edited`, `added`, `removed` or `EARLIER`, against the standard ones."""
-    standard = {path.name: hash_cells(read_notebook(path)) for path in find_chapters()}
-    found = {name: hash_cells(notebook) for name, notebook in notebooks.items()}
-    # Copies of an earlier edition have not lost the chapters that came after it.
-    edition = max(standard, *EDITIONS, key=lambda one: len(one.items() & found.items()))
-    changes = dict.fromkeys(edition.keys() - found.keys(), "removed")
+    """Each file that is `edited`, `added`, `removed` or `OUTDATED`, against the standard ones."""
+    standard = {path.name: read_notebook(path) for path in find_chapters()}
+    changes = dict.fromkeys(standard.keys() - notebooks.keys(), "removed")
     for name, notebook in notebooks.items():
-        if found[name] != standard.get(name):
-            change = "edited" if name in standard or name in edition else "added"
-            changes[name] = EARLIER if is_earlier_standard(name, notebook) else change
+        if name not in standard:
+            changes[name] = "added"
+        elif hash_cells(notebook) != hash_cells(standard[name]):
+            changes[name] = OUTDATED if is_outdated(notebook, standard[name]) else "edited"
     return dict(sorted(changes.items()))
 
 
 def own_edits(notebooks: Mapping[str, Any]) -> dict[str, dict[str, str | None]]:
-    """What a run's digest covers: the `change` and `sha256` of each that no release had."""
+    """What a run's digest covers: the `change` and `sha256` of each that is not standard."""
     hashes = {name: hash_cells(notebook) for name, notebook in notebooks.items()}
     return {
         name: {"change": change, "sha256": hashes.get(name)}
         for name, change in edits(notebooks).items()
-        if change != EARLIER
     }
 
 
-def is_earlier_standard(name: str, notebook: Mapping[str, Any]) -> bool:
-    return hash_cells(notebook) in (edition.get(name) for edition in EDITIONS)
+def is_outdated(notebook: Mapping[str, Any], standard: Mapping[str, Any]) -> bool:
+    return version_of(notebook) != version_of(standard)
+
+
+def version_of(notebook: Mapping[str, Any]) -> str | None:
+    """The version of oprisk that a standard chapter came from. Version 0.1 recorded none."""
+    record = notebook.get("metadata", {}).get("oprisk")
+    return record.get("version") if isinstance(record, dict) else None
+
+
+def code_of(notebook: Mapping[str, Any]) -> str:
+    """Its code cells without their comments, to be searched."""
+    sources = (source for kind, source, _ in cell_contents(notebook) if kind == "code")
+    return re.sub(r"(?m)(^|\s)#.*", "", "\n".join(sources))
+
+
+def adopting_overrides(folder: Path) -> list[str]:
+    """The chapters in the folder whose code makes an override and adopts a model."""
+    names = []
+    for path in sorted(folder.glob(CHAPTER_FILES)):
+        with suppress(InputError):  # It is for `oprisk run` to refuse a damaged notebook.
+            code = code_of(read_notebook(path))
+            if ".adopt(" in code and (".scaled(" in code or ".forced(" in code):
+                names.append(path.name)
+    return names
 
 
 def hash_cells(notebook: Mapping[str, Any]) -> str:
     return hashlib.sha256(json.dumps(cell_contents(notebook)).encode()).hexdigest()
-
-
-def are_of_format_1(notebooks: Iterable[Path]) -> bool:
-    """Edited or not, the chapters of format 1 fit their distributions without `Run.adopt`."""
-    return any(
-        not any("adopt(" in source for _, source, _ in cell_contents(read_notebook(path)))
-        for path in notebooks
-        if chapter_name(path) == "severity"
-    )
 
 
 def cell_contents(notebook: Mapping[str, Any]) -> list[tuple[str, str, str]]:

@@ -13,6 +13,7 @@ from nbformat import NotebookNode
 from papermill.engines import NBClientEngine, papermill_engines
 
 from oprisk_lib.errors import InputError, RunError
+from oprisk_lib.runs.caller import SESSION
 from oprisk_lib.runs.chapters import chapter_name, read_notebook
 from oprisk_lib.runs.folder import NOTEBOOKS, SAVING, STUDY
 from oprisk_lib.runs.kernels import Kernels
@@ -77,9 +78,17 @@ class _Engine(NBClientEngine):
             if nb_man.end_time:
                 record.save()
 
+        def name_the_notebook(**_: object) -> None:
+            """As JupyterLab does. The kernel was started before its chapter was known."""
+            options["km"].last_client.execute(f"{SESSION} = {str(record.kept)!r}", silent=True)
+
         record = options.pop("record")
         record.content, nb_man.save = nb_man.nb, save_if_ended
-        hooks = {"on_cell_execute": record.begin_cell, "on_cell_executed": record.end_cell}
+        hooks = {
+            "on_notebook_start": name_the_notebook,
+            "on_cell_execute": record.begin_cell,
+            "on_cell_executed": record.end_cell,
+        }
         return super().execute_managed_notebook(nb_man, kernel_name, **options, **hooks)
 
 

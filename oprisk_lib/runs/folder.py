@@ -8,9 +8,10 @@ from contextlib import contextmanager, suppress
 from pathlib import Path
 
 from oprisk_lib.errors import InputError, RunError
+from oprisk_lib.model.study import MANIFEST, STUDY
 from oprisk_lib.report.documents import PAGE, PDF, WORD, WORKBOOK
 
-STUDY, MANIFEST, HANDOVER, PROGRESS = "study.yml", "manifest.json", "chapters", "progress.log"
+HANDOVER, PROGRESS = "chapters", "progress.log"
 RESULTS, MODEL = "results.json", "model.yml"
 INPUTS, NOTEBOOKS, PREVIOUS = "inputs", "notebooks", "previous-run"
 REPORTS, PROVENANCE = "reports", "provenance"

@@ -1,6 +1,10 @@
-"""What chapters hand each other, kept with its basis so that nothing out of date is used."""
+"""What chapters hand each other, kept with its basis so that nothing out of date is used.
+
+A chapter sees only what the chapters before it saved. Running it again replaces its own results.
+"""
 
 import json
+import shutil
 from collections.abc import Iterable, Mapping
 from pathlib import Path
 from typing import Any
@@ -10,12 +14,14 @@ from pydantic import PrivateAttr
 from oprisk_lib.errors import InputError
 from oprisk_lib.formats import listing
 from oprisk_lib.model.study import Study
+from oprisk_lib.runs.chapters import REQUIRED, chapter_name, place_in_run
 from oprisk_lib.runs.digest import hash_content, hash_file, hash_folder
 from oprisk_lib.runs.folder import BASES, HANDOVER, MANIFEST, is_running
 
 HISTORIES = {"losses": ("data",), "external": ("data", "external")}  # With the sections they read.
 
-FITS, OVERRIDES = "model/fits", "model/overrides"  # The run's one fitted model.
+FITS = "model/fits"
+OVERRIDES = "model/overrides"  # A folder, with an item for each chapter that adopts any.
 
 Fingerprint = dict[str, str]
 
@@ -25,89 +31,119 @@ _SECTIONS = frozenset(Study.model_fields)
 
 
 class Handover:
-    """An item is a chapter's JSON file, the folder of a loss history, or a part of the model.
+    """The items in `folder`, as the chapter with the file name `notebook` sees them.
 
-    Its basis has a hash of each section of the study, and of each item, that was read to make it.
+    An item is a chapter's JSON file, the folder of a loss history, or a part of the model. Its
+    basis names the notebook that saved it, and has a hash of each section of the study and of each
+    item that was read to make it. Code that is no chapter has no `notebook`, and sees every item.
+    The `withdrawn` items count as absent.
     """
 
-    def __init__(self, folder: Path, study: Fingerprint) -> None:
-        self._folder, self._study = folder, study
+    def __init__(
+        self,
+        folder: Path,
+        study: Fingerprint,
+        notebook: str | None = None,
+        withdrawn: Iterable[str] = (),
+    ) -> None:
+        self.folder, self.notebook = folder, notebook
+        self._study, self._absent = study, set(withdrawn)
         self._taken, self._given = dict[str, str](), set[str]()
-        for part in (HANDOVER, BASES):
-            (folder / part).mkdir(parents=True, exist_ok=True)
+
+    def begin_chapter(self) -> None:
+        """Forget what this chapter saved when it last ran.
+
+        The results of a required chapter stay for the later ones until they are replaced, so that
+        a look at its first cells spoils no draft.
+        """
+        for item, basis in read_bases(self.folder).items():
+            if self.notebook and basis.get("notebook") == self.notebook:
+                if chapter_name(Path(self.notebook)) in REQUIRED and not is_overrides(item):
+                    self._absent.add(item)
+                else:
+                    self.remove(item)
 
     @property
     def is_running(self) -> bool:
-        return is_running(self._folder)
+        return is_running(self.folder)
 
     def has(self, item: str) -> bool:
-        return self.path(item).exists()
+        return self._exists(item) and not _is_after(self.owner(item), self.notebook)
+
+    def owner(self, item: str) -> str | None:
+        return self._basis(item).get("notebook")
 
     def may_give(self, item: str) -> bool:
-        """Whether writing the item would replace no other chapter's in a run."""
-        return not (self.is_running and self.has(item)) or item in self._given
-
-    def rest_on(self, item: str) -> None:
-        """Let what is saved from now on depend on the item as it stands, be it absent."""
-        self._taken[item] = self._hash(item)
+        """Whether writing the item would replace no earlier chapter's."""
+        if not self._exists(item) or item in self._given:
+            return True
+        if self.notebook and self.owner(item):
+            return not _is_after(self.notebook, self.owner(item))
+        return not self.is_running
 
     def path(self, item: str) -> Path:
-        return self._folder / HANDOVER / (item if item in HISTORIES else f"{item}.json")
+        return self.folder / HANDOVER / (item if item in HISTORIES else f"{item}.json")
 
     @property
-    def chapters(self) -> list[str]:
-        return sorted(path.stem for path in (self._folder / HANDOVER).glob("*.json"))
+    def saved(self) -> list[str]:
+        """The names of all chapters' results, those of later chapters too."""
+        names = (path.stem for path in (self.folder / HANDOVER).glob("*.json"))
+        return sorted(filter(self._exists, names))
+
+    def overrides(self, notebook: str | None) -> list[str]:
+        """The items of overrides up to and including that notebook's, in the order of running."""
+        paths = sorted((self.folder / HANDOVER / OVERRIDES).glob("*.json"), key=place_in_run)
+        items = [overrides_of(path.name) for path in paths if not _is_after(path.name, notebook)]
+        return list(filter(self._exists, items))
 
     def take(self, item: str) -> Path:
         """Where the item is, if it is there and up to date."""
-        if not self.path(item).exists():
-            raise InputError(
-                f"The {_maker(item)} chapter has left no results yet. "
-                + (
-                    "Number the notebook that needs them so that it comes after that chapter."
-                    if self.is_running
-                    else "Make a run with `oprisk run STUDY`, or `make report` for the example, "
-                    "and start this notebook again. Or run the chapters before it, in order."
+        if not self.has(item):
+            raise InputError(self._why_missing(item))
+        self.require_up_to_date(item)
+        if item not in self._given:
+            found = self._hash(item)
+            if self._taken.setdefault(item, found) != found:
+                raise InputError(
+                    f"The {_maker(item)} chapter's results have changed since this notebook first "
+                    "read them. Run it again from the top."
                 )
-            )
+        return self.path(item)
+
+    def require_up_to_date(self, item: str) -> None:
         if reason := self.why_outdated(item):
             raise InputError(
-                f"{reason} "
-                + (
-                    "Let each notebook save under a name of its own."
-                    if self.is_running
-                    else "Run the chapters again from that one, or make a new run with "
-                    "`oprisk run STUDY`."
-                )
+                f"{reason} Run the chapters again from that one, or make a new run with "
+                "`oprisk run STUDY`."
             )
-        found = self._hash(item)
-        if self._taken.setdefault(item, found) != found:
-            raise InputError(
-                f"The {_maker(item)} chapter's results have changed since this notebook first "
-                "read them. Run it again from the top."
-            )
-        return self.path(item)
 
-    def give(self, item: str) -> Path:
-        """Where to write the item. In a run, another chapter's may be amended, but not replaced."""
-        if not self.may_give(item) and item not in self._taken:
+    def give(self, item: str, sections: Iterable[str]) -> Path:
+        """Record the item's basis, and return where to write it."""
+        if not self.may_give(item):
             raise InputError(
-                f"An earlier notebook has saved its results as '{item}' too. Save these under "
-                "another name, or take a stray copy of a chapter out of the notebooks' folder."
+                f"{self.owner(item) or 'An earlier notebook'} has saved its results as '{item}' "
+                "too. Save these under another name, or take a stray copy of a chapter out of the "
+                "notebooks' folder."
             )
+        notebook = self.notebook or self.owner(item)
+        basis = {
+            "notebook": notebook,
+            "study": {name: self._study[name] for name in sections},
+            "items": {name: known for name, known in self._taken.items() if name != item},
+        }
+        if item not in (*HISTORIES, FITS) and not is_overrides(item):
+            basis["overrides"] = self.hash_overrides(notebook)
+        write_basis(self.folder, item, basis)
+        self.path(item).parent.mkdir(parents=True, exist_ok=True)
         self._given.add(item)
-        for part in (HANDOVER, BASES):
-            (self._folder / part / item).parent.mkdir(exist_ok=True)
+        self._absent.discard(item)
         return self.path(item)
 
-    def note_basis(self, item: str, sections: Iterable[str]) -> None:
-        """Call it once the item is written."""
-        study, items = {name: self._study[name] for name in sections}, dict(self._taken)
-        if items.pop(item, None):  # An amended item rests on all that the first did.
-            earlier, self._taken[item] = self._basis(item), self._hash(item)
-            study, items = earlier["study"] | study, earlier["items"] | items
-        basis = json.dumps({"study": study, "items": items}, indent=2, sort_keys=True)
-        (self._folder / BASES / f"{item}.json").write_text(basis, encoding="utf-8")
+    def remove(self, item: str) -> None:
+        if self.path(item).is_dir():
+            shutil.rmtree(self.path(item))
+        self.path(item).unlink(missing_ok=True)
+        (self.folder / BASES / f"{item}.json").unlink(missing_ok=True)
 
     def why_outdated(self, item: str, seen: set[str] | None = None) -> str | None:
         """A sentence on the earliest chapter that has to run again, if one has."""
@@ -121,14 +157,36 @@ class Handover:
         if sections := changed_sections(basis["study"], self._study):
             return f"{results}: the study or its files have changed under {listing(sections, 5)}."
         for other, known in basis["items"].items():
-            if self._hash(other) != known:
-                if other == OVERRIDES:
-                    return f"{results}: the model's overrides have changed since."
+            if not self._exists(other) or self._hash(other) != known:
                 return f"{results}: those of the {_maker(other)} chapter have changed since."
+        if "overrides" in basis and basis["overrides"] != self.hash_overrides(basis["notebook"]):
+            return f"{results}: the model's overrides have changed since."
         return None
 
-    def _basis(self, item: str) -> dict[str, dict[str, str]]:
-        path = self._folder / BASES / f"{item}.json"
+    def hash_overrides(self, notebook: str | None) -> str:
+        """Of those in force at the end of that notebook, whichever cells adopted them."""
+        records = (json.loads(self.path(item).read_bytes()) for item in self.overrides(notebook))
+        return hash_content([one["override"] for record in records for one in record["adopted"]])
+
+    def _why_missing(self, item: str) -> str:
+        is_later = self._exists(item) or (self.notebook and self.owner(item) == self.notebook)
+        if is_later or self.is_running:
+            return (
+                f"The {_maker(item)} chapter has left no results yet: a chapter sees only those of "
+                "the chapters before it. Number the notebook that needs them so that it comes "
+                "after that chapter."
+            )
+        return (
+            f"The {_maker(item)} chapter has left no results yet. Make a run with `oprisk run "
+            "STUDY`, or `make report` for the example, and start this notebook again. Or run the "
+            "chapters before it, in order."
+        )
+
+    def _exists(self, item: str) -> bool:
+        return item not in self._absent and self.path(item).exists()
+
+    def _basis(self, item: str) -> dict[str, Any]:
+        path = self.folder / BASES / f"{item}.json"
         return json.loads(path.read_bytes()) if path.exists() else {"study": {}, "items": {}}
 
     def _hash(self, item: str) -> str:
@@ -136,7 +194,35 @@ class Handover:
         return hash_file(path) if path.is_file() else hash_content(hash_folder(path))
 
 
+def overrides_of(notebook: str) -> str:
+    """The item that holds the overrides which a notebook adopts."""
+    return f"{OVERRIDES}/{Path(notebook).stem}"
+
+
+def is_overrides(item: str) -> bool:
+    return item.startswith(f"{OVERRIDES}/")
+
+
+def read_bases(folder: Path) -> dict[str, dict[str, Any]]:
+    return {
+        path.relative_to(folder / BASES).with_suffix("").as_posix(): json.loads(path.read_bytes())
+        for path in sorted((folder / BASES).rglob("*.json"))
+    }
+
+
+def write_basis(folder: Path, item: str, basis: Mapping[str, Any]) -> None:
+    path = folder / BASES / f"{item}.json"
+    path.parent.mkdir(parents=True, exist_ok=True)
+    path.write_text(json.dumps(basis, indent=2, sort_keys=True), encoding="utf-8")
+
+
+def _is_after(notebook: str | None, other: str | None) -> bool:
+    return bool(notebook and other and place_in_run(Path(notebook)) > place_in_run(Path(other)))
+
+
 def _maker(item: str) -> str:
+    if is_overrides(item):
+        return chapter_name(Path(item))
     return "eda" if item in HISTORIES else "severity" if item == FITS else item
 
 

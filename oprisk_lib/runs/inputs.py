@@ -8,7 +8,6 @@ from oprisk_lib.files import write_yaml
 from oprisk_lib.losses import LossHistory, load_losses
 from oprisk_lib.model.plan import Plan, plan_for
 from oprisk_lib.model.study import Study, is_study
-from oprisk_lib.released.editions import HOW_TO_UPGRADE
 from oprisk_lib.report.commentary import read_words, require_known
 from oprisk_lib.runs.chapters import cell_contents, read_notebook
 from oprisk_lib.runs.folder import INPUTS, PREVIOUS, STUDY
@@ -46,8 +45,8 @@ def check_commentary(study: Study, notebooks: list[Path]) -> None:
     }
     if any(is_needed and call not in code for call, is_needed in needed.items()):
         raise InputError(
-            "These notebooks have no place for report.commentary, and would leave it out. "
-            + HOW_TO_UPGRADE
+            "These notebooks have no place for report.commentary, and would leave it out. To "
+            "restore the standard chapters, run `oprisk init STUDY --upgrade`."
         )
 
 

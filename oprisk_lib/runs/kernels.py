@@ -87,11 +87,11 @@ def _started(folder: Path, server: ForkServer | None) -> Iterator[AsyncKernelMan
 class _Manager(AsyncKernelManager):
     """papermill leaves a kernel that it was given running, with its client's channels open."""
 
-    _client: Any = None
+    last_client: Any = None
 
     def client(self, **options: Any) -> Any:
-        self._client = super().client(**options)
-        return self._client
+        self.last_client = super().client(**options)
+        return self.last_client
 
     async def end(self) -> None:
         # An interrupted cell leaves its tasks behind, and they would report the kernel's death.
@@ -99,8 +99,8 @@ class _Manager(AsyncKernelManager):
         for task in left:
             task.cancel()
         await asyncio.gather(*left, return_exceptions=True)
-        if self._client:
-            self._client.stop_channels()
+        if self.last_client:
+            self.last_client.stop_channels()
         if self.has_kernel:
             await self.shutdown_kernel(now=True)
 

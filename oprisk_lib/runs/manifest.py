@@ -22,7 +22,13 @@ from oprisk_lib.schema import Section
 RUN_FORMAT = 1
 
 # Each makes a numerical library use other instructions than the processor's best.
-_PROCESSOR_OVERRIDES = ("OPENBLAS_CORETYPE", "MKL_CBWR", "NUMBA_CPU_NAME", "NUMBA_CPU_FEATURES")
+_PROCESSOR_OVERRIDES = (
+    "OPENBLAS_CORETYPE",
+    "MKL_CBWR",
+    "NUMBA_CPU_NAME",
+    "NUMBA_CPU_FEATURES",
+    "GLIBC_TUNABLES",
+)
 
 
 class Environment(Section):
@@ -59,7 +65,6 @@ class Manifest(Environment):
     started: str = ""
     finished: str = ""
     seeds: dict[str, int] = Field(default={})
-    corrections: list[str] = Field(default=[])  # Those that the code had which made the run.
     reused: dict[str, Any] | None = None
     warnings: dict[str, list[str]] = Field(default={})
 

@@ -21,9 +21,7 @@ from oprisk_lib.files import read_yaml, strict_json, write_yaml
 from oprisk_lib.losses import LossHistory
 from oprisk_lib.losses.external import load_external
 from oprisk_lib.losses.window import stop_the_clock
-from oprisk_lib.model.study import Study, load_study
-from oprisk_lib.released.corrections import CORRECTIONS
-from oprisk_lib.released.editions import HOW_TO_UPGRADE
+from oprisk_lib.model.study import Study, read_study
 from oprisk_lib.runs import chapters, execution, manifest, results, schedule
 from oprisk_lib.runs.digest import hash_folder, run_digest
 from oprisk_lib.runs.folder import (
@@ -74,7 +72,7 @@ def run_study(
         with building(out) as folder:
             copy_inputs(study, source, folder)
             note_environment(folder, environment)
-            as_copied = fingerprint(load_study(folder / STUDY))
+            as_copied = fingerprint(read_study(folder / STUDY)[0])
             books = Bookkeeper(folder, source, as_copied, environment, earlier)
             executed = run_chapters(notebooks, folder, console, books)
             with Step("Rendering the report", console):
@@ -88,7 +86,6 @@ def run_study(
                 "started": started,
                 "digest": digest,
                 "seeds": manifest.seeds(study),
-                "corrections": list(CORRECTIONS),
                 "warnings": {name: texts for name, texts in warnings.items() if texts},
                 "reused": earlier and {"digest": earlier.digest, "notebooks": books.reused},
             }
@@ -107,11 +104,9 @@ def _held_still(notebooks: list[Path]) -> Iterator[list[Path]]:
 
 def _environment(notebooks: list[Path], console: Console) -> manifest.Environment:
     edits = chapters.edits({path.name: chapters.read_notebook(path) for path in notebooks})
-    if earlier := [name for name, change in edits.items() if change == chapters.EARLIER]:
-        names = formats.listing(earlier, 2)
-        console.print(f"  Untouched, but {chapters.EARLIER}: {names}. {HOW_TO_UPGRADE}")
-    for name in (name for name in edits if name not in earlier):
-        console.print(f"  Not standard: {name} is {edits[name]}")
+    for name, change in edits.items():
+        if change != chapters.OUTDATED:
+            console.print(f"  Not standard: {name} is {change}")
     return manifest.this_environment(notebooks).model_copy(update={"notebooks": edits})
 
 
@@ -185,12 +180,12 @@ def run_chapters(
 
 
 def _has_cores_to_spare(folder: Path) -> bool:
-    return Workers(load_study(folder / STUDY).simulation.threads).thread_count > 1
+    return Workers(read_study(folder / STUDY)[0].simulation.threads).thread_count > 1
 
 
 def write_figures(folder: Path) -> dict[str, Any]:
     """Write results.json and model.yml from what the chapters saved, and return the former."""
-    run = _run_in(folder)
+    run = Run._finished(folder)
     content = results.gather(run)
     write_yaml(folder / MODEL, run.load("simulation")["model"])
     (folder / RESULTS).write_text(strict_json(content), encoding="utf-8", newline="\n")
@@ -216,7 +211,7 @@ def in_print_order(executed: Executed) -> list[NotebookNode]:
 def cover_of(folder: Path, digest: str) -> "Cover":
     from oprisk_lib.report.documents.page import Cover
 
-    run = _run_in(folder)
+    run = Run._finished(folder)
     report, facts = run.study.report, _facts(run.study, run.history)
     if (folder / EDITS).exists():
         edits = read_yaml(folder / EDITS, "file")
@@ -225,10 +220,6 @@ def cover_of(folder: Path, digest: str) -> "Cover":
             for name, edit in edits.items()
         )
     return Cover(report.title, report.entity or "", facts, digest)
-
-
-def _run_in(folder: Path) -> Run:
-    return Run(str(folder / STUDY), str(folder))
 
 
 def _facts(study: Study, history: LossHistory) -> dict[str, str]:

@@ -13,7 +13,7 @@ from pydantic import Field
 from oprisk_lib.errors import InputError
 from oprisk_lib.files import read_yaml, strict_json
 from oprisk_lib.formats import listing
-from oprisk_lib.runs.chapters import CLOSING, EARLIER, cell_contents, chapter_name, read_notebook
+from oprisk_lib.runs.chapters import CLOSING, cell_contents, chapter_name, read_notebook
 from oprisk_lib.runs.digest import hash_content, hash_file, hash_folder
 from oprisk_lib.runs.folder import (
     BASES,
@@ -163,7 +163,7 @@ class Bookkeeper:
     def _read_by(self, notebook: Path, wrote: Iterable[str]) -> Fingerprint:
         """Only a standard chapter is known to read the study through `Run` and before it saves."""
         bases = [self._folder / name for name in wrote if name.startswith(f"{BASES}/")]
-        if not bases or self._environment.notebooks.get(notebook.name, EARLIER) != EARLIER:
+        if not bases or notebook.name in self._environment.notebooks:
             return self._study
         read = (json.loads(path.read_bytes())["study"] for path in bases)
         return {section: known for study in read for section, known in study.items()}

@@ -1,21 +1,25 @@
 """What a comparison reads of a run, whether it is finished or still being made."""
 
+import math
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from dataclasses import asdict, dataclass
+from functools import partial
 from itertools import chain
 from pathlib import Path
 from typing import Any
 
-from oprisk_lib.aggregation import Model
+from oprisk_lib.aggregation import Model, Unit
+from oprisk_lib.capital.adjustments import Adjustments
 from oprisk_lib.capital.bridge import Footing, Position
 from oprisk_lib.errors import InputError, concerning
 from oprisk_lib.findings import Finding
+from oprisk_lib.formats import numbered_repeats
 from oprisk_lib.losses import LossHistory
 from oprisk_lib.losses.cells import Cell
+from oprisk_lib.model.overrides import Scaling, override_from_spec
 from oprisk_lib.model.plan import Plan, make_plan
 from oprisk_lib.model.study import Study
-from oprisk_lib.released.adjustments import as_reported
 from oprisk_lib.runs.digest import CIRCUMSTANCES, hash_file, run_digest
 from oprisk_lib.runs.run import Run
 from oprisk_lib.runs.stored import StoredRun
@@ -57,6 +61,7 @@ class Snapshot:
                 | {"car": float(results["capital"]["car"])},
                 results["findings"],
                 results["allocation"],
+                results.get("overrides", []),
             )
 
     @classmethod
@@ -67,7 +72,9 @@ class Snapshot:
             run.load("allocation")["cells"],
         )
         findings = list(map(asdict, run.findings()))
-        return cls._of(None, run.plan, hash_file, model, simulation["adjustments"], findings, cells)
+        overrides = simulation.get("published", {}).get("overrides", [])
+        figures = simulation["adjustments"], findings, cells, overrides
+        return cls._of(None, run.plan, hash_file, model, *figures)
 
     @classmethod
     def _of(
@@ -79,16 +86,19 @@ class Snapshot:
         adjustments: dict[str, Any],
         findings: list[dict[str, Any]],
         cells: list[dict[str, Any]],
+        overrides: list[dict[str, Any]],
     ) -> "Snapshot":
         study, files = _named_inputs(plan.study, hash_of)
         footings = _footings(plan, model)
+        scalings = [one for one in map(override_from_spec, overrides) if isinstance(one, Scaling)]
+        factors = partial(_factors, scalings) if scalings else None
         copula = model.dependence.is_copula and not model.is_independent
         return cls(
             digest,
-            dict(_settings(study)),
+            dict(_settings(study, overrides)),
             files,
             plan.history,
-            Position(model, study.capital.level, as_reported(adjustments), footings),
+            Position(model, study.capital.level, Adjustments(**adjustments), footings, factors),
             copula or study.simulation.headline == "monte_carlo",
             [Finding(**finding) for finding in findings],
             {(cell["business_line"], cell["event_type"]): float(cell["car"]) for cell in cells},
@@ -96,9 +106,13 @@ class Snapshot:
 
 
 def flattened(content: Any, key: str = "") -> Iterator[tuple[str, Any]]:
-    """Each value by its full key. A member of a list of mappings goes by its name or number."""
+    """Each value by its full key. A member of a list of mappings goes by its name or number.
+
+    The later ones of one name, such as the further points of a scenario, are numbered.
+    """
     if isinstance(content, list) and content and all(isinstance(one, dict) for one in content):
-        content = {one.get("name", place): one for place, one in enumerate(content, start=1)}
+        names = (str(one.get("name", place)) for place, one in enumerate(content, start=1))
+        content = dict(zip(numbered_repeats(names), content, strict=True))
     if isinstance(content, dict):
         for name, value in content.items():
             yield from flattened(value, f"{key}.{name}" if key else str(name))
@@ -106,9 +120,10 @@ def flattened(content: Any, key: str = "") -> Iterator[tuple[str, Any]]:
         yield key, content
 
 
-def _settings(study: Study) -> Iterator[tuple[str, Any]]:
-    """With today's defaults for the keys that an older run lacks."""
-    for key, value in flattened(study.spec()):
+def _settings(study: Study, overrides: list[dict[str, Any]]) -> Iterator[tuple[str, Any]]:
+    """With all the `overrides` in force, whether the study states them or a chapter adopts them."""
+    shown = [{key: one[key] for key in one if key != "kind"} for one in overrides]
+    for key, value in flattened(study.spec() | {"overrides": shown}):
         if key.partition(".")[2] not in CIRCUMSTANCES:
             yield key, value
 
@@ -124,6 +139,11 @@ def _named_inputs(study: Study, hash_of: Callable[[Path], str]) -> tuple[Study, 
     report = study.report.model_copy(update={"commentary": None})  # It is no choice of model.
     study = study.model_copy(update={"previous_run": None, "report": report}).with_paths(named)
     return study, {name: hash_of(path) for path, name in names.items()}
+
+
+def _factors(scalings: list[Scaling], unit: Unit) -> tuple[float, float]:
+    own = [one for one in scalings if one.covers(unit.adds_to or unit.name)]
+    return math.prod(one.severity for one in own), math.prod(one.frequency for one in own)
 
 
 def _footings(plan: Plan, model: Model) -> dict[str, Footing]:

@@ -10,7 +10,6 @@ from oprisk_lib.formats import in_full, plural
 from oprisk_lib.losses import DataSettings, LossHistory
 from oprisk_lib.losses.account import Account
 from oprisk_lib.losses.load import load_with_account
-from oprisk_lib.losses.settings import NEW_DATA_DEFAULTS
 from oprisk_lib.model.study import STUDY_FORMAT, ReportSettings
 from oprisk_lib.reading.table import OpenQuestionError
 from oprisk_lib.runs.draft import relative_path
@@ -40,7 +39,7 @@ def starter_study(losses: Path, folder: Path) -> str:
     An ambiguous file gives a study whose open questions are commented settings; one that cannot
     be read at all raises `InputError`.
     """
-    found_columns, history, questions = _inspect({**NEW_DATA_DEFAULTS, "file": losses})
+    found_columns, history, questions = _inspect({"file": losses})
 
     lines = _comment(f"A study of {losses.name}. Paths are relative to this file.")
     if history:

@@ -12,8 +12,9 @@ from oprisk_lib.errors import InputError
 from oprisk_lib.files import check_format, read_yaml
 from oprisk_lib.formats import listing
 from oprisk_lib.losses import LossHistory
+from oprisk_lib.model.migration import STUDY_FORMAT, migrate_adjustments
 from oprisk_lib.model.results import RESULTS_FORMAT
-from oprisk_lib.model.study import STUDY_FORMAT, Study, load_study
+from oprisk_lib.model.study import Study, read_study
 from oprisk_lib.runs.chapters import CHAPTER_FILES
 from oprisk_lib.runs.digest import hash_file
 from oprisk_lib.runs.folder import HANDOVER, MANIFEST, MODEL, NOTEBOOKS, PRODUCTS, RESULTS, STUDY
@@ -35,9 +36,9 @@ class OutsideRunError(InputError):
         )
 
 
-def open_run(folder: Path) -> "StoredRun":
+def open_run(folder: str | os.PathLike[str]) -> "StoredRun":
     """A run whose files are as they were sealed. Files that were added since are never read."""
-    run = StoredRun(folder)
+    run = StoredRun(Path(folder).expanduser())
     run.require_sound(run.faults)
     return run
 
@@ -116,15 +117,24 @@ class StoredRun:
 
     @cached_property
     def study(self) -> Study:
-        """With paths to the run's copies of the inputs."""
-        self.read(STUDY)
+        """With paths to the run's copies of the inputs, and keys for the methods that it used."""
 
         def inside(path: Path) -> Path:
             if not path.is_relative_to(self._root):
                 raise OutsideRunError(self.folder, path)
             return self.path(path.relative_to(self._root).as_posix())
 
-        return load_study(self._root / STUDY).with_paths(inside)
+        return self._migrated_study[0].with_paths(inside)
+
+    @property
+    def notices(self) -> list[str]:
+        """What the migration added to the study, and what it stated that has been withdrawn."""
+        return self._migrated_study[1]
+
+    @cached_property
+    def _migrated_study(self) -> tuple[Study, list[str]]:
+        self.read(STUDY)
+        return read_study(self._root / STUDY)
 
     @cached_property
     def results(self) -> dict[str, Any]:
@@ -139,7 +149,7 @@ class StoredRun:
         return self.saved_history("losses")
 
     def saved_history(self, kind: str) -> LossHistory:
-        """What `Run.save_history` saved under that name."""
+        """The bank's own `losses`, or the `external` ones, as they were modelled."""
         saved = f"{HANDOVER}/{kind}"
         for name in self._entries:
             if name.startswith(f"{saved}/"):
@@ -150,7 +160,10 @@ class StoredRun:
 
     def chapter(self, name: str) -> dict[str, Any]:
         """What the chapter saved, as `Run.load` gives it."""
-        return self.read(f"{HANDOVER}/{name}.json")
+        saved = self.read(f"{HANDOVER}/{name}.json")
+        if name == "simulation" and "adjustments" in saved:
+            saved["adjustments"] = migrate_adjustments(saved["adjustments"])
+        return saved
 
     @property
     def notebook_files(self) -> list[str]:

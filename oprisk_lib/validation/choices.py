@@ -25,6 +25,7 @@ from oprisk_lib.validation.weighing import cap_findings, method_findings
 USUAL_LEVEL = 0.999
 FEWEST_YEARS_BEYOND = 100
 NEARLY_GAUSSIAN = 10  # Degrees of freedom.
+_SELECTING_KEYS = {"tail_threshold", "least_squares", "moments", "smooth", "shared_tail"}
 _SETTINGS = {
     "significance": "the significance level is",
     "replicates": "the number of bootstrap replicates is",
@@ -37,9 +38,10 @@ _SETTINGS = {
 
 def study_findings(plan: Plan) -> list[Finding]:
     study, most_losses = plan.study, max(len(unit.losses) for unit in plan.units.values())
+    selects = any(not unit.severity.weighs for unit in plan.fitted.values())
     return [
         *data_findings(study.data, plan.history, study.external),
-        *law_findings(study.severity, study.frequency, Money(plan.history.currency)),
+        *law_findings(study.severity, study.frequency, Money(plan.history.currency), selects),
         *method_findings(plan),
         *cap_findings(plan, Money(plan.history.currency)),
         *strictness_findings(study.fit_tests, study.severity, most_losses),
@@ -101,9 +103,12 @@ def data_findings(
 
 
 def law_findings(
-    severity: SeveritySettings, frequency: FrequencySettings, money: Money
+    severity: SeveritySettings, frequency: FrequencySettings, money: Money, selects: bool
 ) -> list[Finding]:
+    """Unless some unit `selects` its severity, the cascade's options change only a comparison."""
     found, usual = [], SeveritySettings()
+    if not selects:
+        severity = severity.model_copy(update=usual.model_dump(include=_SELECTING_KEYS))
     lists: dict[str, tuple[Sequence[str], Sequence[str], Callable[[str], str]]] = {
         "as a severity distribution": (usual.families, severity.families, title_of),
         "as a body": (usual.bodies, severity.bodies, title_of),

@@ -83,7 +83,7 @@ def cap_findings(plan: Plan, money: Money) -> Iterator[Finding]:
 
 
 def method_findings(plan: Plan) -> Iterator[Finding]:
-    """Departures from the weighing that is the default of format 2."""
+    """Departures from the default weighing of the tails."""
     settings = [unit.severity for unit in plan.fitted.values() if unit.severity.force is None]
     changed = [
         TAIL_FAMILIES[name].title
@@ -95,14 +95,12 @@ def method_findings(plan: Plan) -> Iterator[Finding]:
             "priors-changed",
             f"The study sets its own prior for the {formats.listing(changed)} tail.",
         )
-    selecting = [one for one in settings if one.method != WEIGHED]
-    if selecting and plan.study.format > 1:
-        why = ", as it makes choices that only the cascade can follow"
+    if any(one.method != WEIGHED for one in settings):
         yield Finding.of(
             "cascade-selects",
-            "The study has the cascade select one severity in place of weighing the tails"
-            f"{why if any(one.cascade_choices for one in selecting) else ''}. The interval then "
-            "leaves out the doubt over its form, and holds the truth far less often than it says.",
+            "The study has the cascade select one severity in place of weighing the tails. The "
+            "interval then leaves out the doubt over its form, and holds the truth far less often "
+            "than it says.",
         )
 
 

@@ -1,6 +1,5 @@
 """The bank's own words: how they are read, and that every format prints them as typed."""
 
-from pathlib import Path
 from types import SimpleNamespace
 from zipfile import ZipFile
 
@@ -16,7 +15,7 @@ from oprisk_lib.report.commentary import read_words, require_known
 from oprisk_lib.report.documents.markup import parse
 from oprisk_lib.report.documents.page import Cover
 from oprisk_lib.report.documents.render import write_report
-from oprisk_lib.runs.chapters import find_chapters
+from oprisk_lib.runs.chapters import CLOSING, chapter_name, find_chapters
 from oprisk_lib.runs.inputs import check_commentary
 from oprisk_lib.runs.starter import starter_study
 
@@ -110,10 +109,10 @@ def test_a_finding_of_the_banks_own_chapter_can_be_answered(tmp_path):
 
 
 def test_notebooks_that_would_drop_the_words_are_refused(tmp_path):
-    released = list((Path(__file__).parents[1] / "released" / "notebooks").glob("*.ipynb"))
-    check_commentary(study_with(tmp_path, "words.md", "# Purpose\n"), released)
+    without = [path for path in find_chapters() if chapter_name(path) not in CLOSING]
+    check_commentary(study_with(tmp_path, "words.md", "# Purpose\n"), without)
     with pytest.raises(InputError, match="no place for"):
-        check_commentary(study_with(tmp_path, "words.md"), released)
+        check_commentary(study_with(tmp_path, "words.md"), without)
 
 
 def test_init_shows_where_to_write(tmp_path, write_losses):

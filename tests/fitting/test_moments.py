@@ -13,7 +13,7 @@ from oprisk_lib.fitting.goodness import AD, judge_severity
 from oprisk_lib.fitting.moments import fit_moments, with_moments
 from oprisk_lib.fitting.refit import Bootstrap, Estimator
 from oprisk_lib.fitting.sample import Sample
-from oprisk_lib.fitting.settings import FitTests, SeveritySettings, with_method
+from oprisk_lib.fitting.settings import FitTests, SeveritySettings
 from oprisk_lib.schema import validate
 
 THRESHOLD = 500.0
@@ -111,10 +111,6 @@ def test_a_family_that_cannot_match_has_no_fit_even_if_forced(family, sigma, rng
 def test_a_study_that_cannot_use_moments_is_refused(given, message):
     with pytest.raises(InputError, match=message):
         validate(SeveritySettings, given)
-
-
-def test_naming_moments_chooses_the_cascade():
-    assert with_method({"moments": ["gamma"]}, "weighed")["method"] == "cascade"
 
 
 def test_p_values_are_uniform_under_the_truth(rng):

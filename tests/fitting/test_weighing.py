@@ -227,7 +227,7 @@ def test_a_very_heavy_tail_is_not_lightened_and_can_be_capped():
     )
     low = fit(sample, severity={"cap": {"amount": 1e6, "reason": "r"}})
     assert levels(low)["losses-capped"] == "serious"
-    assert low.scaled(severity=2, reason="r").model.units[0].severity.isf(0) == 2e6
+    assert low.scaled(severity=2, reason="r").model.units[0].severity.isf(0) == 1e6
 
 
 def test_weight_on_infinite_means_is_told():
@@ -245,7 +245,7 @@ def test_priors_are_settings_and_their_effect_is_shown():
     cases, car = fitted.sensitivity().judgements()["car"], fitted.capital().car
     assert cases["With lighter priors"] < car < cases["With heavier priors"]
     assert cases["González's cascade"] == pytest.approx(
-        fit(sample, format=1).capital().car, rel=2e-3
+        fit(sample, severity={"method": "cascade"}).capital().car, rel=2e-3
     )
     stated = fit(sample, severity={"priors": Priors().heavier(1.25).model_dump()})
     assert stated.capital().car == pytest.approx(cases["With heavier priors"], rel=0.01)
@@ -262,16 +262,15 @@ def test_priors_are_settings_and_their_effect_is_shown():
 @pytest.mark.parametrize(
     ("given", "weighs"),
     [
-        ({}, False),
-        ({"severity": {"method": "weighed"}}, True),
-        ({"format": 2}, True),
-        ({"format": 2, "severity": {"method": "cascade"}}, False),
-        ({"format": 2, "severity": {"basis": "ground_up"}}, False),
-        ({"format": 2, "severity": {"force": "lognormal", "reason": "r"}}, False),
-        ({"format": 2, "severity": {"method": "weighed", "families": ["gpd"]}}, True),
+        ({}, True),
+        ({"format": 1}, True),
+        ({"severity": {"families": ["gpd"], "tail_threshold": 1e5}}, True),
+        ({"severity": {"moments": ["gamma"]}}, True),
+        ({"severity": {"method": "cascade"}}, False),
+        ({"severity": {"force": "lognormal", "reason": "r"}}, False),
     ],
 )
-def test_the_method_goes_by_the_format_and_survives_being_stored(given, weighs):
+def test_only_method_and_force_choose_the_method_and_it_survives_being_stored(given, weighs):
     study = validate(Study, {"data": {"file": "losses.csv"}} | given)
     assert study.severity.weighs == validate(Study, study.spec()).severity.weighs == weighs
 
@@ -279,7 +278,7 @@ def test_the_method_goes_by_the_format_and_survives_being_stored(given, weighs):
 @pytest.mark.parametrize(
     ("severity", "message"),
     [
-        ({"method": "weighed", "basis": "ground_up"}, "Set method to cascade"),
+        ({"basis": "ground_up"}, "Set method to cascade"),
         ({"cap": {"amount": 1e9}}, "reason"),
         ({"cap": {"amount": 1e9, "reason": " "}}, "reason"),
         ({"priors": {"gdp": {"weight": 1}}}, "gpd"),
@@ -292,9 +291,9 @@ def test_a_bad_setting_is_named(severity, message):
         fit(drawn(LOGNORMAL, 50, 1), severity=severity)
 
 
-def test_the_cascade_in_format_2_is_a_finding():
+def test_the_cascade_is_a_finding():
     assert "cascade-selects" in levels(
-        fit(drawn(LOGNORMAL, 100, 1), severity={"families": ["lognormal"]})
+        fit(drawn(LOGNORMAL, 100, 1), severity={"method": "cascade", "families": ["lognormal"]})
     )
 
 

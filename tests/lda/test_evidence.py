@@ -143,7 +143,7 @@ def test_evidence_on_one_unit_leaves_the_others_alone():
     [
         (1e7, {"business_line": "BL4"}, {}, "only a part of the unit"),
         (1e7, {"business_line": "BL1"}, UNITS, "has no losses"),
-        (1e7, {}, {"format": 1}, "no tails are weighed"),
+        (1e7, {}, {"severity": {"method": "cascade"}}, "no tails are weighed"),
         (5e3, {}, {}, "not above the threshold"),
         (1e7, {"once_in": 0.01}, {}, "as frequent as any recorded loss"),
     ],
@@ -193,7 +193,7 @@ def test_the_four_elements_are_added_in_turn():
     assert 0.3 < outside.results()["weighing"][0]["external"] <= 1
     assert outside.severity.external()["External distribution"].item() == "As evidence"
     with pytest.raises(InputError, match=r"Give external\.weight"):
-        LDA(history(), external=external, format=1).fit()
+        LDA(history(), external=external, severity={"method": "cascade"}).fit()
 
 
 def test_external_losses_beyond_the_banks_own_get_no_weight_and_a_finding():

@@ -160,7 +160,7 @@ def test_capital_waits_for_nothing_else_and_nothing_is_fitted_twice(losses, monk
         return original(*arguments)
 
     monkeypatch.setattr(fits, "severity_candidates", counted)
-    fitted = LDA(losses, format=1, **QUICK).fit()
+    fitted = LDA(losses, severity={"method": "cascade"}, **QUICK).fit()
     fitted.capital()
     assert "lognormal" in asked and "mixture" not in asked
     assert not {"interval", "simulation", "cells"} & vars(fitted._work).keys()

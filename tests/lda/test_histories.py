@@ -14,6 +14,7 @@ AGE = (DAYS[-1] - DAYS).days.to_numpy() / 365.25 + 0.5  # From the middle of the
 SEVERITY, RATE = Truncated(Lognormal(9, 1.1), 10_000), 600
 DATA = {"start": 2015, "end": 2024, "threshold": 10_000}
 QUICK = {"fit_tests": {"replicates": 99}, "sensitivity": {"replicates": 99}}
+ALIKE = {"trend": "none", "year_variance": "none"}
 KNOWN = QUICK | {"severity": {"force": "lognormal", "reason": "It is known"}}
 
 
@@ -109,7 +110,7 @@ def test_a_rise_is_projected_and_can_be_turned_off():
     assert fitted.results()["coming_year"][0]["coming"] == row["coming"]
     assert finding.level == "warning" and "carries the rise on" in finding.message
     assert not {"trend", "serial-correlation"} & set(found(fitted.validation()))
-    for choices in ({"frequency": {"trend": "none"}}, {"format": 1}):
+    for choices in ({"frequency": {"trend": "none"}}, {"frequency": ALIKE}):
         flat = lda(growing, **KNOWN, **choices).fit()
         assert flat.capital().car == pytest.approx(row["car_at_average"], rel=0.03)
         assert flat.model.losses_per_year == pytest.approx(row["recorded"])
@@ -220,8 +221,10 @@ def test_an_unstated_step_is_not_taken_for_shrinking_losses():
     data = {"threshold": 10_000}
     fitted = lda(stepped, data=data, **QUICK).fit()
     assert "threshold-step" in found(fitted) and "size-trend" not in found(fitted.validation())
-    earlier = lda(stepped, data=data, format=1, **KNOWN).fit().validation()
-    assert "Disregard that move" in found(earlier)["size-trend"].message
+    alike = lda(stepped, data=data, frequency=ALIKE, **KNOWN).fit().validation()
+    assert (
+        "size-trend" not in found(alike) and "Disregard that move" in found(alike)["trend"].message
+    )
 
 
 def test_a_unit_starts_at_its_own_lowest_threshold():

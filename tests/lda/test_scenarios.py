@@ -95,8 +95,7 @@ def test_the_implied_return_period_is_printed_and_flagged(losses):
     (finding,) = (one for one in model.frequency.findings() if one.id == "scenario-return-period")
     assert "once in 1,000 years" in finding.message
     assert not fitted(losses, FLOOD | {"once_in": 100}).evidence().findings()
-    released = fitted(losses, FLOOD, format=1).evidence()
-    assert not released.findings() and "once in 1,000 years" in released.describe_scenarios()
+    assert "once in 1,000 years" in model.evidence().describe_scenarios()
 
 
 def test_a_scenario_is_set_beside_the_history_of_its_own_cells(losses):

@@ -52,7 +52,7 @@ def test_it_does_not_depend_on_the_models_threshold():
     rows = [("S", "2024-06-15", 21_000, 0, 0), ("X", "2014-06-15", M, 0, 0)]
     rows.append(("X", "2016-06-15", 29_000, 0, 0))
     index = pd.DataFrame({"year": range(2015, 2025), "index": range(100, 200, 10)})
-    indexed = {"price_index": {"file": index}, "indexed_threshold": "highest", "threshold": 20_000}
+    indexed = {"price_index": {"file": index}, "threshold": 25_000}
     for data in (indexed, {"threshold": 50_000}):
         assert "S" not in set((history := losses(rows, **data)).events["event_id"])
         assert component(history) == pytest.approx(150.075, rel=1e-12)

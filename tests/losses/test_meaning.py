@@ -15,11 +15,9 @@ from typer.testing import CliRunner
 
 from oprisk_lib import LDA, read_losses
 from oprisk_lib.cli import app
-from oprisk_lib.losses import load_losses
 from oprisk_lib.losses.describe import by_year
-from oprisk_lib.model.study import is_study, load_study
+from oprisk_lib.model.study import is_study
 from oprisk_lib.reading.table import REREAD
-from oprisk_lib.released.corrections import corrections_since
 
 DAYS = ["2021-03-15", "2021-06-22", "2022-02-14", "2022-07-19"]
 AMOUNTS = [1200.5, 3400, 560.25, 78000]
@@ -172,16 +170,16 @@ DOUBTS = [
 
 
 @pytest.mark.parametrize(("file", "doubt", "settings", "right"), DOUBTS, ids=[d[1] for d in DOUBTS])
-def test_a_doubt_stops_a_new_study_and_has_a_way_out(
+def test_a_doubt_stops_a_study_and_has_a_way_out(
     file, doubt, settings, right, read, refusal, findings
 ):
-    message = refusal(file, accept=[])
+    message = refusal(file)
     assert f"data.accept to [{doubt}]" in message
-    assert findings(read(file))[doubt].level == "serious"  # As in a study of format 1.
+    assert findings(read(file, accept="all"))[doubt].level == "serious"
     assert findings(read(file, accept=doubt))[doubt].level == "note"
     if settings:
         assert f"data.{next(iter(settings))}" in message
-        assert total(read(file, accept=[], **settings)) == pytest.approx(right)
+        assert total(read(file, **settings)) == pytest.approx(right)
 
 
 @pytest.mark.parametrize(
@@ -202,7 +200,7 @@ def test_a_doubt_stops_a_new_study_and_has_a_way_out(
     ids=range(11),
 )
 def test_an_innocent_file_raises_nothing(file, read, findings):
-    history = read(file, accept=[])
+    history = read(file)
     assert (total(history), list(findings(history))) == (TOTAL, ["window-inferred"])
     assert REREAD not in dict(history.reading)
 
@@ -216,7 +214,7 @@ def test_later_postings_are_no_new_numbering(read):
         ids = np.append(np.arange(200), again) + 1
         frame = pd.DataFrame({"date": np.datetime64("2015-01-01") + days, "Event no": ids})
         file = frame.assign(loss=5).sort_values("date").to_csv(index=False)
-        assert len(read(file, accept=[]).events) == 200
+        assert len(read(file).events) == 200
 
 
 def test_an_unknown_doubt_is_refused(read):
@@ -245,7 +243,7 @@ def test_an_unknown_doubt_is_refused(read):
     ids=range(14),
 )
 def test_what_is_plain_is_applied(file, right, read):
-    assert total(read(file, accept=[])) == pytest.approx(right)
+    assert total(read(file)) == pytest.approx(right)
 
 
 @pytest.mark.parametrize(
@@ -262,20 +260,20 @@ def test_what_is_plain_is_applied(file, right, read):
     ids=range(7),
 )
 def test_one_scale_for_the_file_is_reported_and_not_applied(file, read, findings):
-    history = read(file, accept=[])
+    history = read(file)
     assert (total(history), findings(history)["amounts-in-multiples"].level) == (TOTAL, "warning")
 
 
 def test_a_title_in_another_currency(read, refusal):
     file = file_of("All amounts in USD\ndate;loss")
-    assert "USD" in refusal(file, accept=[], currency="EUR")
-    assert total(read(file, accept=[], currency="EUR", fixed_rates={"USD": 0.5})) == TOTAL / 2
+    assert "USD" in refusal(file, currency="EUR")
+    assert total(read(file, currency="EUR", fixed_rates={"USD": 0.5})) == TOTAL / 2
 
 
 def test_titles_of_groups_are_a_column(read):
     rows = file_of("date;loss").splitlines()
     lines = [rows[0], "Retail Banking", *rows[1:3], ";4600.5", "Corporate Finance", *rows[3:]]
-    history = read("\n".join([*lines, ";78560.25", f";{TOTAL}", ""]), accept=[])
+    history = read("\n".join([*lines, ";78560.25", f";{TOTAL}", ""]))
     assert list(history.events["business_line"].str[:3]) == ["Ret", "Ret", "Cor", "Cor"]
     assert history.excluded == {"group_title": 2, "total_row": 3}
 
@@ -338,7 +336,7 @@ def ods():
 
 @pytest.mark.parametrize("make", [xls, ods])
 def test_older_workbooks_show_the_same(make, read, findings):
-    history = read(make(), accept=[])
+    history = read(make())
     assert (list(history.events["amount"]), history.summary()["first_date"]) == ([150], DAYS[0])
     assert "1 row of its 2: 3" in findings(history)["hidden-rows"].message
 
@@ -398,8 +396,8 @@ def test_years_that_come_first(read, refusal):
 @pytest.mark.parametrize("years", [["2019/20", "2020/21"], ["FY20", "FY 2021"], ["19/20", "20/21"]])
 def test_named_financial_years(years, read, refusal):
     file = file_of("Year;loss", days=years * 2)
-    assert "data.year_end" in refusal(file, accept=[])
-    history = read(file, accept=[], year_end=9)
+    assert "data.year_end" in refusal(file)
+    history = read(file, year_end=9)
     assert (history.start, history.end) == (dt.date(2019, 10, 1), dt.date(2021, 9, 30))
 
 
@@ -429,7 +427,7 @@ def booked(frequency, seed=1):
 )
 def test_dates_that_close_a_period(frequency, period, start, read):
     file = booked(frequency).to_csv(index=False)
-    history = read(file, accept=[])
+    history = read(file)
     assert (history.finest_period, str(history.start)) == (period, start)
     assert read(file, dated_to="day").finest_period == "day"
 
@@ -480,7 +478,7 @@ GROSS = "Date;Gross loss;"
     ],
 )
 def test_a_column_or_title_that_changes_nothing(header, cells, read):
-    assert read(file_of(header, cells), accept=[]).events["amount"].tolist() == AMOUNTS
+    assert read(file_of(header, cells)).events["amount"].tolist() == AMOUNTS
 
 
 @pytest.mark.parametrize("title", ["Entity:;Acme Insurance;", ";;Acme Insurance Group"])
@@ -503,7 +501,7 @@ def test_an_insurer_in_the_title_leaves_recoveries_as_they_are(title, read):
     ],
 )
 def test_a_refusal_shows_the_way_out(file, remedy, refusal):
-    assert remedy in refusal(file, accept=[])
+    assert remedy in refusal(file)
 
 
 @pytest.mark.parametrize(
@@ -523,9 +521,9 @@ def test_numbers_restart_by_branch_but_not_with_one_late_posting(read, refusal):
     days = pd.date_range("2021-01-11", periods=6, freq="17D").date
     header, amounts = "Date;Loss;Event No;Branch", range(1, 7)
     twice = file_of(header, "112233", "NS" * 3, amounts=amounts, days=days)
-    assert "start again" in refusal(twice, accept=[])
+    assert "start again" in refusal(twice)
     late = file_of(header, "123451", "N" * 6, amounts=amounts, days=days)
-    assert len(read(late, accept=[]).events) == 5
+    assert len(read(late).events) == 5
 
 
 def test_financial_years_that_are_no_months_always_ask_for_their_end(refusal):
@@ -540,32 +538,32 @@ def test_last_fridays_stand_for_months(read):
 def test_two_kinds_of_krone_in_formats(refusal):
     rows = [["Date", "Loss"], *zip(DAYS, AMOUNTS, strict=True)]
     file = xlsx(rows, {(1, 1): "0 [$kr-41D]", (2, 1): "0 [$kr-414]"})
-    assert "NOK and SEK" in refusal(file, accept=[])
+    assert "NOK and SEK" in refusal(file)
 
 
 def test_a_rate_that_may_be_inverted_or_for_a_hundred(refusal):
     file = file_of("Date;Loss;Currency", ["JPY"] * 4)
-    message = refusal(file, currency="DKK", fixed_rates={"JPY": 5.7}, accept=[])
+    message = refusal(file, currency="DKK", fixed_rates={"JPY": 5.7})
     assert "upside down" in message
     assert "several units" in message
 
 
 def test_a_report_for_the_year_to_date_holds_postings(read):
     file = file_of("Year-to-date report\nDate;Loss;Event ID", "AABC")
-    assert read(file, accept=[]).events["amount"].sum() == TOTAL
+    assert read(file).events["amount"].sum() == TOTAL
 
 
 @pytest.mark.parametrize("heading", ["Real loss", "Loss (real)", "Perte en euros 2022"])
 def test_amounts_in_constant_money_are_not_indexed_again(heading, write, refusal):
     index = {"file": write("year,index\n2021,100\n2022,104\n", "cpi.csv")}
-    assert "twice" in refusal(file_of(f"date;{heading}"), accept=[], price_index=index)
+    assert "twice" in refusal(file_of(f"date;{heading}"), price_index=index)
 
 
 def test_numbers_that_restart_are_found_in_a_long_file(refusal):
     days = np.datetime64("2019-01-01") + np.arange(120_000) * 1095 // 120_000
     frame = pd.DataFrame({"date": days, "loss": 5})
     frame["Event no"] = frame.groupby(frame["date"].dt.year).cumcount() + 1
-    assert "ids-restart" in refusal(frame.to_csv(index=False), accept=[])
+    assert "ids-restart" in refusal(frame.to_csv(index=False))
 
 
 def test_a_rows_scale_is_applied_once_and_only_to_money(read, refusal):
@@ -580,25 +578,6 @@ def test_a_rows_scale_is_applied_once_and_only_to_money(read, refusal):
 def test_money_under_a_heading_that_speaks_of_a_rate(read):
     file = file_of("date;gross;Recovery at closing rate", [0, 0, 0, 500])
     assert total(read(file, columns={"recovery": "Recovery at closing rate"})) == TOTAL - 500
-
-
-def test_verify_names_a_changed_reading(write):
-    def is_named(file):
-        study = load_study(write(file), ["format=1"])
-        return "reading" in corrections_since([], study, load_losses(study.data))
-
-    assert is_named(xlsx(grid("date;loss;Event id", ["A", None, "B", "C"]), merged=["C2:C3"]))
-    assert not is_named(xlsx(grid("date;loss;Event id", IDS), hidden=[2]))
-
-
-@pytest.mark.parametrize(("end", "is_named"), [(",", False), ("", True)])
-def test_verify_names_a_changed_reading_of_the_exposure(end, is_named, write, tmp_path):
-    years = "".join(f"{year},{year - 1600}{end}\n" for year in range(2020, 2031))
-    (tmp_path / "income.csv").write_text("year,income,note\n" + years + "2031,440,planned\n")
-    exposure = {"file": str(tmp_path / "income.csv"), "planned": 450}
-    settings = ["frequency.trend=auto", f"frequency.exposure={json.dumps(exposure)}"]
-    study = load_study(write(file_of("date;loss")), settings)
-    assert ("reading" in corrections_since([], study, load_losses(study.data))) == is_named
 
 
 @pytest.mark.parametrize(

@@ -123,12 +123,12 @@ def test_a_missing_month_is_interpolated(index, read, findings):
     assert "2021-02" in findings(history)["price-index-interpolated"].message
 
 
-def test_the_threshold_takes_its_highest_indexed_value(index, read):
+def test_each_loss_is_held_to_the_threshold_of_its_own_month(index, read):
     text = LOSSES + "2021-01-16,99\n2021-04-16,105\n"
     history = read(text, threshold=100, price_index=index())
-    assert (history.threshold, history.nominal_threshold) == (105, 100)
-    assert history.events["nominal"].tolist() == [100, 105]
-    assert history.excluded == {"under_threshold": 1, "under_indexed_threshold": 2}
+    assert (history.threshold, history.nominal_threshold) == (100, 100)
+    assert history.events["nominal"].tolist() == [100, 100, 100, 105]
+    assert history.excluded == {"under_threshold": 1}
 
 
 def test_a_quarters_losses_take_its_mean_price_level(index, read):

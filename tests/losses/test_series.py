@@ -437,21 +437,21 @@ def test_impossible_fixed_rates(code, rate, read, findings):
     )
     with pytest.raises(InputError, match=f"data.fixed_rates, 1 {code} is worth"):
         read_losses(losses, **settings)
-    assert findings(read(losses, **settings))["rate-implausible"].level == "serious"
+    assert findings(read(losses, accept="all", **settings))["rate-implausible"].level == "serious"
 
 
-def test_earlier_studies_get_findings_in_place_of_refusals(read, write, findings):
+def test_accepting_all_doubts_gives_findings_in_place_of_refusals(read, write, findings):
     losses = LOSSES.assign(currency=["USD", "GBP", "GBP"])
     for id, text in {
         "rate-direction": "EUR/USD,GBP/EUR,year\n1.2,1.1,2020\n1.2,1.1,2021\n",
         "rate-against-another": "Ccy,Against,Rate\nUSD,EUR,0.8\nGBP,USD,1.3\n",
     }.items():
         rates = {"file": write(text, "fx.csv"), **DIRECT}
-        assert id in findings(read(losses, currency="EUR", rates=rates))
+        assert id in findings(read(losses, currency="EUR", rates=rates, accept="all"))
     index = {"file": write("year,Inflation\n2020,1.9\n2021,2.1\n", "cpi.csv")}
     losses = LOSSES.rename(columns={"amount": "Indexed loss"}).assign(x=["KHR", "MNT", "KHR"])
     ids = {"price-index-not-levels", "amounts-already-indexed", "currencies-unread"}
-    assert ids <= findings(read(losses, price_index=index)).keys()
+    assert ids <= findings(read(losses, price_index=index, accept="all")).keys()
 
 
 def test_every_iso_currency_is_known():

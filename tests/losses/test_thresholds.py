@@ -120,9 +120,6 @@ def test_no_loss_is_dropped_for_inflation():
     assert len(losses) == len(table) and not losses.excluded and losses.threshold == 10_000
     factors = losses.events["amount"] / losses.events["nominal"]
     assert losses.events["threshold"].to_numpy() == pytest.approx(10_000 * factors)
-    earlier = read_losses(table, indexed_threshold="highest", **data)
-    assert earlier.threshold == pytest.approx(10_000 * 1.04 ** (119 / 12))
-    assert len(earlier) == (losses.events["amount"] >= earlier.threshold).sum() < len(table)
 
 
 def proposal(losses):

@@ -1,244 +1,238 @@
-"""What users have from the release of format 1 keeps working: runs, notebooks and programs."""
+"""What users stored with a release opens whole, can be compared, and can be run again.
 
-import ast
-import datetime as dt
+Each archive is a sealed run on synthetic losses, made by the release in its name. Do not make one
+anew to pass a test: users have runs like it. The bottom-up run of format 2 has an override in a
+chapter of its own, a unit that names its own families, and `indexed_threshold: highest`.
+"""
+
 import json
-import re
 import shutil
 import tarfile
-from importlib import import_module
+from contextlib import chdir
 from pathlib import Path
 from unittest.mock import Mock
 
 import nbformat
 import pytest
-from pypdf import PdfReader
 from rich.console import Console
 
+from oprisk_lib import LDA, Run
+from oprisk_lib.aggregation import total
 from oprisk_lib.audit.verify import verify
 from oprisk_lib.errors import RunError
-from oprisk_lib.losses import load_losses
-from oprisk_lib.model.study import load_study
-from oprisk_lib.released.corrections import CORRECTIONS, corrections_since
-from oprisk_lib.released.moves import MODULES
+from oprisk_lib.files import read_yaml, write_yaml
 from oprisk_lib.runs import pipeline
-from oprisk_lib.runs.chapters import EARLIER, own_edits
-from oprisk_lib.runs.digest import hash_file
+from oprisk_lib.runs.chapters import OUTDATED, find_chapters, written_cells
+from oprisk_lib.runs.digest import hash_file, hash_folder
+from oprisk_lib.runs.stored import open_run
 
 HERE = Path(__file__).parent
-ROOT = HERE.parents[1]
-STUDIES = {"top-down": "study.yml", "bottom-up": "bottom-up.yml"}
-RELEASED_METHODS = (
-    *("format=2", "severity.method=cascade", "data.indexed_threshold=highest"),
-    *("frequency.trend=none", "frequency.year_variance=none"),
-)
+RUNS = sorted(path.name.removesuffix("-run.tar.xz") for path in HERE.glob("*-run.tar.xz"))
 
 
 def read(path):
     return json.loads(path.read_text("utf-8"))
 
 
-def blocks(page, language):
-    return re.findall(f"```{language}\n(.*?)```", (HERE / page).read_text("utf-8"), re.S)
+def said(done):
+    return " ".join(f"{done.stdout} {done.stderr}".split())
 
 
-def unpacked(name, folder):
-    with tarfile.open(HERE / f"{name}-run.tar.xz") as archive:
-        for member in filter(tarfile.TarInfo.isfile, archive):
-            path = folder / name / member.name
-            path.parent.mkdir(parents=True, exist_ok=True)
-            path.write_bytes(archive.extractfile(member).read())
-    return folder / name
+@pytest.fixture
+def unpacked(tmp_path):
+    def unpack(name):
+        with tarfile.open(HERE / f"{name}-run.tar.xz") as archive:
+            for member in filter(tarfile.TarInfo.isfile, archive):
+                path = tmp_path / name / member.name
+                path.parent.mkdir(parents=True, exist_ok=True)
+                path.write_bytes(archive.extractfile(member).read())
+        return tmp_path / name
+
+    return unpack
 
 
-def project(run, folder):
-    """The run's study beside the release's notebooks, as `oprisk init` left them."""
+def project_of(run, folder):
+    """The study and the copies of the chapters that the run was made from."""
     shutil.copytree(run / "inputs", folder)
-    shutil.copytree(HERE / "notebooks", folder / "notebooks")
+    (folder / "notebooks").mkdir()
+    for path in run.glob("notebooks/*.ipynb"):
+        notebook = nbformat.read(path, 4)
+        notebook.cells = written_cells(notebook)
+        nbformat.write(notebook, folder / "notebooks" / path.name)
     return next(folder.glob("*.yml"))
 
 
-def edit(notebook, old, new):
-    content = nbformat.read(notebook, 4)
-    (cell,) = (cell for cell in content.cells if old in cell.source)
-    cell.source = cell.source.replace(old, new)
-    nbformat.write(content, notebook)
+def reseal(run, name):
+    manifest = read(run / "manifest.json")
+    manifest["files"][name] = hash_file(run / name)
+    (run / "manifest.json").write_text(json.dumps(manifest))
 
 
-@pytest.mark.parametrize("name", STUDIES)
-def test_a_released_run_verifies(oprisk, tmp_path, name):
-    done = oprisk("verify", unpacked(name, tmp_path), "--json")
+@pytest.mark.parametrize("name", RUNS)
+def test_a_released_run_opens_whole_and_its_model_gives_its_capital(unpacked, name):
+    run = open_run(str(unpacked(name)))
+    capital = run.results["capital"]
+    assert run.manifest.code["version"] == "0.1.0" and run.faults == {}
+    assert len(run.history.events) == run.results["data"]["events"]
+    band = total.estimate(run.model, capital["level"]).var
+    assert band.low < capital["car"] < band.high
+    assert run.chapter("simulation")["measures"]["car"] == capital["car"]
+    assert all(run.notebook(file).cells for file in run.notebook_files)
+
+
+def test_the_study_of_a_released_run_says_what_it_used(unpacked):
+    first = open_run(unpacked("format-1-bottom-up")).study
+    assert (first.severity.method, first.data.accept, first.external.accept) == (
+        "cascade",
+        "all",
+        "all",
+    )
+    assert (first.frequency.trend, first.frequency.year_variance) == ("none", "none")
+    second = open_run(unpacked("format-2-bottom-up"))
+    assert (second.study.severity.method, second.study.frequency.trend) == ("weighed", "auto")
+    assert second.study.units.overrides["Retail Banking"].severity["method"] == "cascade"
+    assert "indexed_threshold: highest is withdrawn" in second.notices[-1]
+    assert open_run(unpacked("format-2-top-down")).notices == []
+
+
+@pytest.mark.parametrize("name", ["format-1-top-down", "format-1-bottom-up", "format-2-top-down"])
+def test_a_released_runs_own_study_gives_its_capital(unpacked, name):
+    run = unpacked(name)
+    capital = LDA.from_study(run / "study.yml").fit().capital()
+    stored = read(run / "results.json")["capital"]
+    assert capital.car == pytest.approx(stored["car"], rel=2e-4)
+
+
+@pytest.mark.parametrize("name", ["format-1-top-down", "format-2-top-down"])
+def test_a_released_run_verifies(oprisk, unpacked, name):
+    done = oprisk("verify", unpacked(name), "--json")
     outcome = json.loads(done.stdout)
-    corrected = ["scenario-allocation"] * (name == "bottom-up")
-    assert (done.returncode, list(outcome["corrections"])) == (bool(corrected), corrected)
-    for one in outcome["differences"]:
-        assert corrected, one
-        assert "06_allocation" in one["file"] or one["field"].startswith("allocation[Retail"), one
-    assert outcome["numbers"] > 1000
+    assert (done.returncode, outcome["differences"]) == (0, [])
+    assert outcome["numbers"] > 700 and outcome["capital_gap"] < 1e-5
     assert any(one.startswith("report.pdf: its text") for one in outcome["not_compared"])
 
 
-def test_a_released_run_with_a_second_capital_on_its_page_is_different(tmp_path, monkeypatch):
-    page = (run := unpacked("top-down", tmp_path)) / "report.html"
+def test_a_run_whose_figures_have_moved_is_given_the_move_and_the_version(oprisk, unpacked):
+    """Format 1 left out an event that began before the window and has a posting inside it."""
+    done = oprisk("verify", unpacked("format-1-late-posting"))
+    assert done.returncode == 1 and "data.events is 150 in the run, and 151" in done.stdout
+    assert "The largest gap in capital is +6.65%" in done.stdout
+    assert "install oprisk 0.1.0, whose code has the SHA-256 676656b05fc6" in done.stdout
+    assert "676656b05fc6" in (HERE.parents[1] / "CHANGELOG.md").read_text("utf-8")
+
+
+def test_a_released_override_is_rerun_among_todays_chapters(oprisk, unpacked):
+    done = oprisk("verify", unpacked("format-2-bottom-up"), "--run-notebooks", "--json")
+    outcome = json.loads(done.stdout)
+    fields = [one["field"] for one in outcome["differences"]]
+    assert "data.events" in fields and not any(one.startswith("overrides") for one in fields)
+    assert "rerun" not in {one["file"] for one in outcome["differences"]}
+    assert "highest is withdrawn" in " ".join(outcome["notices"])
+
+
+def test_an_altered_page_or_model_of_a_released_run_is_caught_with_no_rerun(unpacked, monkeypatch):
+    page = (run := unpacked("format-1-top-down")) / "report.html"
     added = "<div>Capital at risk is EUR 4.20m</div></main>"
     page.write_text(page.read_text("utf-8").replace("</main>", added), "utf-8")
-    manifest = read(run / "manifest.json")
-    manifest["files"]["report.html"] = hash_file(page)
-    (run / "manifest.json").write_text(json.dumps(manifest))
+    model = read_yaml(run / "model.yml", "model")
+    unit = model["units"][0]
+    unit["severity"] = {"family": "affine", "factor": 1.005, "shift": 0, "law": unit["severity"]}
+    write_yaml(run / "model.yml", model)
+    for name in ("report.html", "model.yml"):
+        reseal(run, name)
     monkeypatch.setattr(pipeline, "run_chapters", Mock(side_effect=RunError("left out")))
     found = verify(run, Console(quiet=True)).comparison.differences
     assert [(one.file, one.field) for one in found] == [
+        ("model.yml", ""),
         ("rerun", ""),
         ("report.html", "capital.car"),
     ]
 
 
-def test_untouched_copies_of_the_released_notebooks_are_not_edits():
-    copies = {path.name: read(path) for path in HERE.glob("notebooks/*.ipynb")}
-    assert own_edits(copies) == {}
-    del copies["10_limits.ipynb"]
-    assert own_edits(copies) == {"10_limits.ipynb": {"change": "removed", "sha256": None}}
+@pytest.mark.parametrize("pair", list(zip(RUNS, RUNS[1:] + RUNS[:1], strict=True)), ids=" to ".join)
+def test_released_runs_can_be_compared(oprisk, unpacked, pair):
+    runs = list(map(unpacked, pair))
+    bridges = json.loads(oprisk("diff", *runs, "--json").stdout)["bridge"]
+    for measure, bridge in bridges.items():
+        before, after = (read(run / "results.json")["capital"][measure] for run in runs)
+        assert (bridge["before"], bridge["after"]) == (before, after)
+        assert sum(step["change"] for step in bridge["steps"]) == pytest.approx(after - before)
+    assert oprisk("diff", *runs).returncode == 0
 
 
-def test_a_run_that_a_correction_touches_is_different_and_is_told_why(oprisk, tmp_path):
-    """It has an event with postings in 2013 and 2016, and insurance on it."""
-    done = oprisk("verify", run := unpacked("corrected", tmp_path))
-    assert done.returncode == 1 and "Different" in done.stdout
-    named = [
-        name for name, one in CORRECTIONS.items() if f"{name}: {one.description}" in done.stdout
-    ]
-    assert named == ["late-postings", "loss-component"]
-    assert oprisk("diff", run, run).returncode == 0
+@pytest.mark.parametrize("name", ["format-1-late-posting", "format-2-bottom-up"])
+def test_a_released_study_runs_with_its_run_as_the_previous_one(oprisk, unpacked, tmp_path, name):
+    old, new = unpacked(name), tmp_path / "new"
+    sealed = hash_folder(old)
+    done = oprisk("run", old / "study.yml", "--out", new, "--set=previous_run=.")
+    assert done.returncode == 0 and "CHANGELOG.md" in done.stderr, done.stderr
+    movement = read(new / "results.json")["movement"]
+    assert movement["before"]["car"] == read(old / "results.json")["capital"]["car"]
+    assert hash_folder(old) == sealed and open_run(new).notices == []
+    steps = {step["name"]: step["change"] for step in movement["bridge"]["car"]["steps"]}
+    if name == "format-2-bottom-up":  # The standard chapters were used, and they have no override.
+        assert "leaves out the override in 03b_overlay.ipynb" in said(done)
+        assert "highest is withdrawn" in done.stderr and steps["overrides"] < -3e6
+    else:
+        assert movement["settings"] == [] and "overrides" not in steps
 
 
-def test_a_correction_is_named_only_for_a_run_that_it_touches_and_that_preceded_it(tmp_path):
-    study = load_study(unpacked("corrected", tmp_path) / "study.yml")
-
-    def named(known=(), **data):
-        changed = study.model_copy(update={"data": study.data.model_copy(update=data)})
-        return list(corrections_since(list(known), changed, load_losses(changed.data)))
-
-    assert named(known=["late-postings"]) == ["loss-component"]
-    assert named(start=dt.date(2013, 1, 1)) == ["loss-component"]
-    assert named(exclude={"event_id": ["SYN-LATE"]}) == []
-
-
-def test_the_pivots_correction_is_named_only_across_thresholds(tmp_path):
-    path = unpacked("bottom-up", tmp_path) / "study.yml"
-
-    def named(*settings):
-        study = load_study(path, ["scenarios=null", *settings])
-        return list(corrections_since([], study, load_losses(study.data)))
-
-    assert named("units.sparse=pivot") == ["pivot-thresholds"]
-    assert named("units.sparse=pivot", "external.threshold=1000") == named() == []
+def test_a_chapter_works_on_a_released_run_and_replaces_its_override(unpacked, tmp_path):
+    old = unpacked("format-2-bottom-up")
+    car = read(old / "results.json")["capital"]["car"]
+    with chdir(tmp_path):
+        later = Run(run_folder=old, chapter="12_stress")
+        assert later.load("simulation")["measures"]["car"] == car
+        assert later.fitted.capital().car == pytest.approx(car, rel=2e-4)
+        assert [one.severity for one in later.fitted.overrides] == [1.5]
+        assert Run(run_folder=old, chapter="03b_overlay").fitted.overrides == ()
 
 
-def test_released_runs_can_be_compared(oprisk, tmp_path):
-    runs = [unpacked(name, tmp_path) for name in STUDIES]
-    bridge = json.loads(oprisk("diff", *runs, "--json").stdout)["bridge"]["car"]
-    before, after = (read(run / "results.json")["capital"]["car"] for run in runs)
-    assert (bridge["before"], bridge["after"]) == (before, after)
-    assert sum(step["change"] for step in bridge["steps"]) == pytest.approx(after - before)
+def test_copies_of_format_1_are_refused_with_the_remedy_and_then_upgraded(
+    oprisk, unpacked, tmp_path
+):
+    study = project_of(unpacked("format-1-top-down"), tmp_path / "project")
+    notebooks = study.parent / "notebooks"
+    shutil.copy(find_chapters()[5], notebooks / "12_ours.ipynb")
+    (notebooks / "04_simulation.ipynb").rename(notebooks / "04c_simulation.ipynb")
+    (notebooks / "08_regulatory.ipynb").unlink()
+    before = hash_folder(notebooks)
+    refused = oprisk("run", study, "--out", tmp_path / "new")
+    assert refused.returncode == 2 and f"oprisk init {study} --upgrade" in said(refused)
+
+    done = oprisk("init", study, "--upgrade")
+    assert done.returncode == 0 and "Left alone: 12_ours.ipynb" in done.stderr
+    ours = before.pop("12_ours.ipynb")
+    assert hash_folder(notebooks / "before-upgrade") == before
+    standard = {path.name.replace("04_", "04c_"): hash_file(path) for path in find_chapters()}
+    assert hash_folder(notebooks, but=("before-upgrade",)) == standard | {"12_ours.ipynb": ours}
+    assert "up to date" in oprisk("init", "--upgrade", cwd=study.parent).stderr
+
+    (notebooks / "01_eda.ipynb").write_text("Damaged")
+    assert oprisk("init", study, "--out", study.parent, "--upgrade").returncode == 0
+    assert (notebooks / "before-upgrade-2" / "01_eda.ipynb").read_text() == "Damaged"
+    assert hash_folder(notebooks / "before-upgrade") == before
 
 
-@pytest.mark.parametrize("name", STUDIES)
-def test_released_notebooks_give_the_released_figures(oprisk, tmp_path, name):
-    released, new = unpacked(name, tmp_path), tmp_path / "new"
-    study = project(released, tmp_path / "project")
-    (stress,) = blocks("notebooks.md", "python")
-    cells = [nbformat.v4.new_markdown_cell("# Stress"), nbformat.v4.new_code_cell(stress)]
-    nbformat.write(
-        nbformat.v4.new_notebook(cells=cells), study.parent / "notebooks/12_stress.ipynb"
-    )
-    as_format_2 = [f"--set={one}" for one in RELEASED_METHODS if name == "top-down"]
-    done = oprisk("run", study, "--out", new, *as_format_2)
-    assert done.returncode == 0, done.stderr
-
-    def is_corrected(cell):
-        return name == "bottom-up" and cell["business_line"] == "Retail Banking"
-
-    if name == "bottom-up":  # As today's notebooks charge the cell of the scenario on top.
-        charges = [c["car"] for c in read(new / "results.json")["allocation"] if is_corrected(c)]
-        assert pytest.approx(3_739_288, rel=1e-4) in charges
-
-    def figures(run):
-        results = read(run / "results.json")
-        doubts = results["sensitivity"]
-        return [
-            *(results["capital"][key] for key in ("car", "adjusted_car", "expected_shortfall")),
-            *(doubts["interval"][end] for end in ("low", "high")),
-            *(case["car"] or 0 for case in doubts["cases"]),
-            *(cell["car"] for cell in results["allocation"] if not is_corrected(cell)),
-            *(one["q99"] for one in results["backtest"]["forecasts"]),
-        ]
-
-    assert figures(new) == pytest.approx(figures(released), rel=1e-6)
-    assert read(new / "results.json")["stressed_car"] == pytest.approx(1.2 * figures(new)[0])
-    assert set(read(new / "manifest.json")["notebooks"].values()) == {EARLIER, "added"}
-    text = " ".join(" ".join(p.extract_text() for p in PdfReader(new / "report.pdf").pages).split())
-    said = " ".join(done.stderr.split())
-    assert (
-        EARLIER in text.lower()
-        and EARLIER in said
-        and "oprisk init" in said
-        and "edited" not in said
-    )
+def test_an_upgrade_needs_copies_and_never_changes_a_run(oprisk, unpacked, tmp_path):
+    run = unpacked("format-2-top-down")
+    sealed = hash_folder(run)
+    for place, words in (
+        (tmp_path, "no copies"),
+        (run / "study.yml", "never changed"),
+        (run / "notebooks", "never changed"),
+        (tmp_path / "absent.yml", "There is no"),
+    ):
+        done = oprisk("init", place, "--upgrade")
+        assert (done.returncode, words in said(done)) == (2, True)
+    assert hash_folder(run) == sealed
 
 
-@pytest.mark.parametrize(
-    ("setting", "named"),
-    [
-        ("format=2", "severity.method"),
-        ("frequency.trend=auto", "frequency.trend"),
-        ("data.threshold=[{amount: 100}, {from: 2015, amount: 500}]", "steps"),
-    ],
-)
-def test_released_notebooks_say_what_they_cannot_follow(oprisk, tmp_path, setting, named):
-    study = project(unpacked("top-down", tmp_path), tmp_path / "project")
-    done = oprisk("run", study, "--out", tmp_path / "new", f"--set={setting}")
-    said = " ".join(done.stderr.split())
-    assert done.returncode == 2 and EARLIER in said and "oprisk init" in said and named in said
-
-
-def test_an_edit_that_gave_a_report_of_two_models_stops_the_run(oprisk, tmp_path):
-    study = project(unpacked("top-down", tmp_path), tmp_path / "project")
-    doubling = (
-        "from dataclasses import replace\n"
-        "from oprisk_lib.distributions import Affine\n"
-        "model = replace(model, units=tuple(\n"
-        "    replace(u, severity=Affine(u.severity, 2)) for u in run.model.units))\n"
-    )
-    notebook = study.parent / "notebooks" / "04_simulation.ipynb"
-    start = "study, model, money = run.study, run.model, run.money\n"
-    edit(notebook, start, start + doubling)
-    done = oprisk("run", study, "--out", tmp_path / "new")
-    assert (done.returncode, "two models" in " ".join(done.stderr.split())) == (2, True)
-
-
-def test_every_name_that_the_released_notebooks_import_is_there():
-    names = {
-        (node.module, alias.name)
-        for path in HERE.glob("notebooks/*.ipynb")
-        for cell in nbformat.read(path, 4).cells
-        if cell.cell_type == "code"
-        for node in ast.walk(ast.parse(cell.source))
-        if isinstance(node, ast.ImportFrom) and node.module.startswith("oprisk_lib")
-        for alias in node.names
-    }
-    assert len(names) > 100
-    for module, name in names:
-        exec(f"from {module} import {name}", {})
-    assert all(import_module(f"oprisk_lib.{old}") for old in MODULES)
-
-
-def test_the_released_manual_prints_what_it_did(monkeypatch, capsys):
-    monkeypatch.chdir(ROOT)
-    names = {}
-    for code, shown in zip(blocks("python.md", "python"), blocks("python.md", "text"), strict=True):
-        exec(code, names)
-        printed = capsys.readouterr().out
-        assert (
-            printed.split()
-            == re.sub(r"\blaw\b", "distribution", shown).replace("Law", "Distribution").split()
-        )
+def test_copies_of_format_2_still_run_and_are_declared(oprisk, unpacked, tmp_path):
+    old, new = unpacked("format-2-top-down"), tmp_path / "new"
+    study = project_of(old, tmp_path / "project")
+    done = oprisk("run", study, "--out", new)
+    assert done.returncode == 0 and "--upgrade" in done.stderr, done.stderr
+    assert set(read(new / "manifest.json")["notebooks"].values()) == {OUTDATED}
+    before, after = (read(run / "results.json")["capital"]["car"] for run in (old, new))
+    assert after == pytest.approx(before, rel=2e-4)

@@ -14,8 +14,7 @@ from oprisk_lib.fitting.tail_families import Prior
 from oprisk_lib.fitting.units import UnitOfMeasure
 from oprisk_lib.formats import Money
 from oprisk_lib.losses import LossHistory
-from oprisk_lib.losses.settings import NEW_DATA_DEFAULTS, Step
-from oprisk_lib.model.study import Study
+from oprisk_lib.losses.settings import Step
 from oprisk_lib.report.display import Table
 from oprisk_lib.validation.articles import Requirement
 
@@ -84,22 +83,16 @@ def _entries(
     hidden: Collection[str],
     prefix: str = "",
     defaults: Any = None,
-    is_new: bool = False,
 ) -> Iterator[tuple[str, str, str]]:
     """Each key, its value, and its default if that differs. A table has an entry for each row."""
-    is_new = section.format > 1 if isinstance(section, Study) else is_new
     for name, field in type(section).model_fields.items():
         key, value = prefix + name, getattr(section, name)
         if name in hidden:
             continue
         default = None if field.is_required() else field.get_default(call_default_factory=True)
-        if isinstance(section, Study) and name in ("severity", "frequency"):  # By the format.
-            default = getattr(Study(format=section.format, data=section.data), name)
-        if name in NEW_DATA_DEFAULTS and is_new:
-            default = NEW_DATA_DEFAULTS[name]
         default = getattr(defaults, name, default)
         if isinstance(value, BaseModel) and not isinstance(value, Prior):
-            yield from _entries(value, hidden, f"{key}.", default, is_new)
+            yield from _entries(value, hidden, f"{key}.", default)
             continue
         usual = "" if value == default else _written(default)
         if isinstance(value, list) and any(
