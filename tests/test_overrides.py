@@ -10,7 +10,7 @@ import re
 import shutil
 import subprocess
 import sys
-from contextlib import chdir, contextmanager
+from contextlib import chdir, contextmanager, suppress
 from pathlib import Path
 from types import SimpleNamespace
 
@@ -19,6 +19,7 @@ import numpy as np
 import pytest
 from jupyter_client import KernelManager
 from nbclient import NotebookClient
+from nbclient.exceptions import CellExecutionError
 from nbformat.v4 import new_code_cell, new_markdown_cell, new_notebook
 
 from oprisk_lib import LDA, InputError, Run, read_losses
@@ -145,7 +146,7 @@ def test_a_cell_under_the_one_that_names_the_model_moves_capital(project, oprisk
         (
             "03_frequency",
             "fitted = run.fitted",
-            f"{OVERLAY}\nrun.adopt(fitted)",
+            f"{OVERLAY}\nfitted = fitted.scaled(frequency=2, reason='More')",
             "In [5] of 03_freq",
         ),
     ],
@@ -156,6 +157,19 @@ def test_an_override_that_would_be_dropped_stops_the_run_and_names_its_cell(
     add_cell(project.notebooks / f"{chapter}.ipynb", under, code)
     done = oprisk("run", project.study, "--reuse", project.home / "first", cwd=project.home)
     assert done.returncode == 2 and f"the override from {cell}" in " ".join(done.stderr.split())
+
+
+@pytest.mark.parametrize("chapter", ["03_frequency", "04_simulation"])
+def test_a_cell_that_changes_the_model_named_above_it_moves_capital(project, monkeypatch, chapter):
+    notebook = project.notebooks / f"{chapter}.ipynb"
+    add_cell(notebook, "fitted = run.fitted", 'fitted = fitted.scaled(severity=1.5, reason="r")')
+    monkeypatch.setenv("MPLBACKEND", "agg")
+    with chdir(project.notebooks):
+        names = {}
+        for cell in nbformat.read(notebook, 4).cells:
+            if cell.cell_type == "code":
+                exec(cell.source, names)
+        assert [Run().fitted.capital().car] == project.times(1.5)
 
 
 def test_in_jupyterlab_a_chapter_means_what_its_cells_now_say(project):
@@ -185,6 +199,54 @@ def test_in_jupyterlab_a_chapter_means_what_its_cells_now_say(project):
         assert "again from the top" in said and chapter_four(project) == project.times(1)
 
 
+def test_in_jupyterlab_a_computed_factor_does_not_feed_on_its_own_override(project):
+    def floor(times):
+        target = times * results(project.home / "first")["capital"]["car"]
+        return f"factor = {target} / run.fitted.capital().car  # Run() is above."
+
+    adopt = 'run.adopt(run.fitted.scaled(severity=factor, reason="A floor"))'
+    notebook = write_chapter(project.notebooks / "03b_overlay.ipynb", OPENING, floor(1.4), adopt)
+    ids = [cell.id for cell in nbformat.read(notebook, 4).cells[1:]]
+    with in_jupyterlab(notebook) as run:
+        run(ids[0], OPENING)
+        for times in (1.4, 1.7):
+            run(ids[1], floor(times)), run(ids[2], adopt)
+            assert chapter_four(project) == project.times(times)
+
+        run(ids[0], OPENING)  # The order of cells that are not yet saved cannot be known.
+        for times in (1.4, 1.7):
+            run("compute", floor(times))
+            said = run("adopt", adopt)
+        assert "again from the top" in said and chapter_four(project) == project.times(1)
+
+
+def test_in_jupyterlab_chapter_four_takes_a_corrected_overlay_after_it_has_saved(project):
+    notebook = project.notebooks / "04_simulation.ipynb"
+    add_cell(notebook, "fitted = run.fitted", MISTYPED)
+    cells = [cell for cell in nbformat.read(notebook, 4).cells if cell.cell_type == "code"]
+    place = [cell.source for cell in cells].index(MISTYPED)
+    with in_jupyterlab(notebook) as run, chdir(project.notebooks):
+        for cell in cells:
+            run(cell.id, cell.source)
+        assert "Overlay for the new product" in run(cells[place].id, OVERLAY)
+        with pytest.raises(InputError, match="overrides have changed"):
+            Run().load("simulation")
+        for cell in cells[place + 1 :]:
+            run(cell.id, cell.source)
+        assert [Run().load("simulation")["measures"]["car"]] == project.times(1.5)
+
+
+def test_a_copy_of_a_chapter_under_another_name_leaves_its_override_alone(project):
+    notebook = write_chapter(project.notebooks / "03b_overlay.ipynb", OPENING, OVERLAY)
+    with chdir(project.notebooks):
+        exec(OVERLAY, {"run": Run(chapter=notebook.stem)})
+    opening, overlay = nbformat.read(notebook, 4).cells[1:]
+    with in_jupyterlab(shutil.copy(notebook, notebook.with_name("whatif.ipynb"))) as run:
+        run(opening.id, OPENING)
+        assert "holds here alone" in run(overlay.id, MISTYPED)
+    assert chapter_four(project) == project.times(1.5)
+
+
 def test_a_notebook_that_was_renamed_in_jupyterlab_is_known_by_its_cells(project):
     notebook = write_chapter(project.notebooks / "03b_overlay.ipynb", f"{OPENING}\n{OVERLAY}")
     cell = nbformat.read(notebook, 4).cells[1]
@@ -209,7 +271,7 @@ def test_an_overlay_that_is_deleted_is_no_longer_in_force(project, capsys, remov
 
 def test_each_call_of_papermill_starts_from_the_run(project, oprisk, tmp_path):
     code = [
-        'study_file = ""\nrun_folder = ""\nfactor = 2',
+        'study_file = ""\nrun_folder = ""\nfactor = 2  # The others go to Run(...).',
         f"from oprisk_lib import Run\nrun = Run(study_file, run_folder)\n{CAPITAL}",
         f"run.adopt(run.fitted.scaled(severity=factor, reason=f'Times {{factor}}'))\n{CAPITAL}",
         f"{OPENING.replace('()', '(study_file, run_folder)')}\n{CAPITAL}",  # It loses nothing.
@@ -232,11 +294,26 @@ def test_each_call_of_papermill_starts_from_the_run(project, oprisk, tmp_path):
 
 @pytest.mark.filterwarnings("ignore::ResourceWarning")  # nbclient leaves its event loop open.
 def test_a_chapter_that_a_program_executes_is_known_by_its_cells(project):
+    def execute(name, *sources):
+        notebook = nbformat.read(write_chapter(project.notebooks / name, OPENING, *sources), 4)
+        NotebookClient(notebook, resources={"metadata": {"path": project.notebooks}}).execute()
+        return capital_in("".join(one.get("text", "") for one in notebook.cells[-1].outputs))
+
+    write_chapter(project.notebooks / "12_stress.ipynb", OPENING, "run.fitted")
     for code in (MISTYPED, OVERLAY):
-        notebook = write_chapter(project.notebooks / "03b_overlay.ipynb", OPENING, code)
-        where = {"metadata": {"path": project.notebooks}}
-        NotebookClient(nbformat.read(notebook, 4), resources=where).execute()
-        assert chapter_four(project) == project.times(1.5)
+        assert execute("03b_overlay.ipynb", code, CAPITAL) == project.times(1.5)
+    assert execute("look.ipynb", CAPITAL) == chapter_four(project) == project.times(1.5)
+    with pytest.raises(CellExecutionError, match=r"could be 03b_overlay\.ipynb and 03c_twin"):
+        execute("03c_twin.ipynb", OVERLAY)
+
+
+def test_the_first_chapter_makes_no_folder_for_a_mistyped_run(project):
+    with chdir(project.home):
+        for study, is_made in (("", False), ("study.yml", True)):
+            run = Run(study, "frist", chapter="01_eda")
+            with suppress(InputError):
+                run.adopt(LDA.from_study(run.study))
+            assert Path("frist").exists() == is_made
 
 
 @pytest.mark.parametrize(

@@ -386,6 +386,7 @@ def test_edited_run_verifies_only_when_its_notebooks_are_run_on_request(edited):
     assert (default.exit_code, trace.exists()) == (1, False)
     assert "09_summary.ipynb differs from the installed one in cell 3" in default.stdout
     assert "is edited, so the run verifies only with --run-notebooks" in default.stdout
+    assert "The rerun left out the run's own changes" in default.stdout
     own = command(edited, "--run-notebooks")
     assert (own.exit_code, trace.exists()) == (0, True)
     assert "own notebooks were executed" in own.stdout and "Not compared" not in own.stdout

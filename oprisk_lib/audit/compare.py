@@ -117,8 +117,8 @@ class Comparison:
                 self.differences[:] = [one for one in self.differences if one not in differences]
                 self.borderline.add(title := title_of(entry["candidate"]["name"]))
                 self.not_compared.append(
-                    f"What is said of the candidate {title} for {entry['unit']}, whose fit or "
-                    "verdict turns on the last digits"
+                    f"Rows and sentences that name the {title} distribution, as its fit or verdict "
+                    f"for {entry['unit']} turns on the last digits"
                 )
 
     def tables(self, file: str, chapter: str, stored: NotebookNode, rerun: NotebookNode) -> None:

@@ -60,7 +60,7 @@ class Verification:
 
     `capital` has capital at risk and the adjusted capital, each in the run and in the rerun.
     `hash_only` are the files of which nothing but the hash was checked. `notices` say what an
-    earlier version means for the verdict.
+    earlier version, or an edited chapter, means for the verdict.
     """
 
     files: int
@@ -158,7 +158,12 @@ def verify(folder: Path, console: Console, own_notebooks: bool = False) -> Verif
     if RESULTS in run.hashes and RESULTS not in run.faults:
         ran = edits if outcome.ran_own_notebooks else {}
         check_headlines(run.results, stored, texts, executed, ran, comparison)
-    if comparison.differences and not same_library:
+    if edits and not own_notebooks:
+        outcome.notices.append(
+            f"The rerun left out the run's own changes to the chapters ({listing(edits, 3)}), "
+            "which may be why figures differ. If you trust them, add --run-notebooks."
+        )
+    elif comparison.differences and not same_library:
         outcome.notices.append(_how_to_repeat(run.manifest.code))
     return outcome
 

@@ -70,7 +70,7 @@ def _print_verification(outcome: "Verification") -> None:
         ("Checked", f"{plural(outcome.files, 'file')}, {plural(comparison.numbers, 'number')}"),
     ]
     print_pairs(pairs)
-    _print_list("The run is from another version", outcome.notices)
+    _print_list("Notes", outcome.notices)
     _print_list("Differences", map(_describe, comparison.differences))
     _print_list("Not compared", comparison.not_compared)
     _print_list("Checked by their hashes alone", _by_folder(outcome.hash_only))

@@ -91,7 +91,7 @@ def _state_methods(sections: dict[str, dict[str, Any]]) -> list[str]:
     if not stated:
         return []
     return [
-        "This is the study of a run by an earlier version. To keep the methods of that run, it is "
+        "An earlier version made this run. To keep the methods that it used, its study is "
         f"read with {listing(stated, len(stated))}. See {CHANGELOG}."
     ]
 

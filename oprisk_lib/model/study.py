@@ -157,8 +157,13 @@ def read_study(
                 f"The study {source} holds no 'key: value' lines. Begin one with: oprisk init"
             )
         check_format(content, STUDY_FORMAT, f"The study {source}")
-    of_run = source.name == STUDY and (source.parent / MANIFEST).is_file()
-    content, notices = migrate_study(apply_settings(content, settings), of_run)
+    settings, notices = list(settings), list[str]()
+    is_of_run = source.name == STUDY and (source.parent / MANIFEST).is_file()
+    if is_of_run:  # As it was stored, for the settings say nothing of what the run used.
+        content, notices = migrate_study(content, of_run=True)
+    if settings or not is_of_run:
+        content, more = migrate_study(apply_settings(content, settings))
+        notices += more
     # A heading with nothing under it, as when its keys are commented out, means the defaults.
     content = {
         key: value

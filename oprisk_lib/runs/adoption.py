@@ -15,8 +15,8 @@ from oprisk_lib.model.overrides import Override, override_from_spec
 from oprisk_lib.model.plan import Plan
 from oprisk_lib.model.study import Study
 from oprisk_lib.model.workings import Workings
-from oprisk_lib.runs.caller import Cell, current_cell
-from oprisk_lib.runs.chapters import place_in_run
+from oprisk_lib.runs.caller import Cell, cells_below, current_cell
+from oprisk_lib.runs.chapters import hash_notebook, place_in_run
 from oprisk_lib.runs.handover import FITS, Handover, overrides_of
 from oprisk_lib.workers import Workers
 
@@ -44,41 +44,55 @@ class Adoption:
     """A run keeps the candidates that were fitted, and each chapter's overrides.
 
     The model follows from those and the study. `sections` are those of the study that have been
-    read so far, and `source` is a hash of this notebook as it is saved.
+    read so far.
     """
 
     def __init__(
         self,
         handover: Handover,
+        notebook: Path | None,
         plan: Callable[[], Plan],
         workers: Callable[[str], Workers],
         sections: set[str],
-        source: str | None,
     ) -> None:
-        self._handover, self._plan, self._workers = handover, plan, workers
-        self._sections, self._source = sections, source
+        self._handover, self._notebook = handover, notebook
+        self._plan, self._workers, self._sections = plan, workers, sections
         self._restored: Fits | None = None
         self._current: FittedModel | None = None
+        self._taken: list[FittedModel] = []
         self._unsaved: list[Adopted] = []  # Those of code that is no chapter.
         self._simulated: dict[str, Any] = {}
+        # Cells by their ids in an editor. For each that read the model, the adopting cells that it
+        # saw when it first ran, and those that it saw only when it ran again.
+        self._first_seen: dict[str | None, set[str | None]] = {}
+        self._seen_later: dict[str | None, set[str | None]] = {}
+        self._saving_cell: str | None = None
 
     def take(self) -> FittedModel:
-        """The model with the overrides of the study, of earlier chapters, and of earlier cells."""
+        """The model with the overrides of the study, earlier chapters and the cells above."""
         self._withdraw_this_cell()
         fits = self._current._work.fits if self._current else self._restore()
-        overrides = tuple(one.override for one in self._in_force())
+        in_force = self.in_force()
+        self._note_reading(in_force)
+        overrides = tuple(one.override for one in in_force)
         if not self._current or self._current.overrides != overrides:
             self._current = FittedModel(Workings(fits, overrides, self._recall))
+        if self._current not in self._taken:
+            self._taken.append(self._current)
         return self._current
 
     def give(self, model: FittedModel) -> list[Override]:
         """Hand the model on, and return the overrides that are new."""
         handover, withdrawn = self._handover, self._withdraw_this_cell()
+        in_force = [one.override for one in self.in_force()]
+        if model in self._taken and all(one in in_force for one in model.overrides):
+            return []
         new = self._beyond_those_in_force(model)
-        if withdrawn and new[: len(withdrawn)] == withdrawn and len(new) > len(withdrawn):
+        is_built_on = withdrawn and new[: len(withdrawn)] == withdrawn and len(new) > len(withdrawn)
+        if is_built_on or self._may_feed_back():
             raise InputError(
-                "This model is built on the override that this cell adopted when it last ran, so "
-                "both would apply. Run the notebook again from the top."
+                "This model may be built on the override that this cell adopted when it last ran. "
+                "Run the notebook again from the top."
             )
         if new and self._follows_simulation():
             raise InputError(
@@ -99,6 +113,7 @@ class Adoption:
     def require_handed_on(self, overrides: Iterable[Override], kinds: Collection[str]) -> None:
         """Stop unless a result's overrides of these `kinds` are those that later chapters get."""
         self._withdraw_this_cell()
+        self._saving_cell = current_cell().id
         adopted = [one for one in self._saved() if one.override.kind in kinds]
         shown = [one for one in overrides if one.kind in kinds]
         if missing := [one for one in adopted if one.override not in shown]:
@@ -127,14 +142,14 @@ class Adoption:
     def _beyond_those_in_force(self, model: FittedModel) -> list[Override]:
         """A model may add overrides, but neither drop one nor apply one twice."""
         new = list(model.overrides)
-        for one in self._in_force():
+        for one in self.in_force():
             if one.override not in new:
                 raise InputError(
                     f"{TWO_MODELS}: this model drops the override from {one.place}. "
                     f"{one.override.describe()} Build on run.fitted, or remove that override."
                 )
             new.remove(one.override)
-        for one in self._in_force():
+        for one in self.in_force():
             if one.override in new:
                 raise InputError(
                     f"This model repeats the override from {one.place}, which would then apply "
@@ -147,8 +162,26 @@ class Adoption:
         if not handover.notebook:
             return False
         simulation = Path(handover.owner("simulation") or SIMULATION)
+        if simulation.name == handover.notebook and (cell := current_cell().id):
+            # In an editor, the results that this makes out of date can be saved again.
+            return cell in self._below(self._saving_cell)
         is_later = place_in_run(Path(handover.notebook)) > place_in_run(simulation)
         return handover.has("simulation") or (is_later and not handover.is_running)
+
+    def _note_reading(self, in_force: list[Adopted]) -> None:
+        cell = current_cell().id
+        own = {one.cell.id for one in in_force if one.notebook == self._handover.notebook}
+        first = self._first_seen.setdefault(cell, own)
+        self._seen_later.setdefault(cell, set()).update(own - first)
+
+    def _may_feed_back(self) -> bool:
+        """Whether a cell has seen this one's override, and is not known to be below it."""
+        cell = current_cell().id
+        readers = {reader for reader, seen in self._seen_later.items() if cell in seen}
+        return bool(cell and readers - {cell, *self._below(cell)})
+
+    def _below(self, cell: str | None) -> list[str | None]:
+        return cells_below(self._notebook, cell) if self._notebook else []
 
     def _withdraw_this_cell(self) -> list[Override]:
         """A cell that is run again gives up the overrides that it adopted last time."""
@@ -158,8 +191,13 @@ class Adoption:
             self._keep([one for one in own if one not in stale])
         return [one.override for one in stale]
 
-    def _in_force(self) -> list[Adopted]:
-        return self._saved() + self._unsaved
+    def in_force(self) -> list[Adopted]:
+        """The overrides that apply at the current cell."""
+        below, notebook = self._below(current_cell().id), self._handover.notebook
+        saved = [
+            one for one in self._saved() if one.notebook != notebook or one.cell.id not in below
+        ]
+        return saved + self._unsaved
 
     def _saved(self) -> list[Adopted]:
         adopted = list(map(Adopted, self._plan().stated_overrides))
@@ -183,15 +221,17 @@ class Adoption:
         ]
 
     def _keep(self, own: list[Adopted]) -> None:
-        if not self._handover.notebook:
+        if not self._notebook:
             self._unsaved = own
             return
-        item = overrides_of(self._handover.notebook)
+        item = overrides_of(self._notebook.name)
         if not own:
             self._handover.remove(item)
             return
         adopted = [{"override": one.override.model_dump(), "cell": vars(one.cell)} for one in own]
-        content = json.dumps({"adopted": adopted, "source": self._source})
+        # By it a later chapter tells code that was removed from code that is not yet saved.
+        source = hash_notebook(self._notebook) if not self._handover.is_running else ""
+        content = json.dumps({"adopted": adopted, "source": source})
         self._handover.give(item, self._sections).write_text(content, encoding="utf-8")
 
     def _recall(self) -> dict[str, Any]:

@@ -27,6 +27,9 @@ class Cell:
     id: str | None = None
 
 
+_openings: dict[tuple[Path, Path], Cell] = {}  # The cell that began a notebook's work in a folder.
+
+
 def current_cell() -> Cell:
     if not (shell := _shell()):
         return Cell()
@@ -34,44 +37,56 @@ def current_cell() -> Cell:
     return Cell(len(_executed()), request.get("metadata", {}).get("cellId"))
 
 
-def find_notebook(folders: Iterable[Path]) -> Path | None:
-    """The chapter that the kernel is executing, which may be in one of the `folders`."""
+def given_notebook() -> Path | None:
+    """The notebook, a chapter or not, that Jupyter or a command line shows to be executing."""
     if not (shell := _shell()):
         return None
     session = Path(shell.user_ns.get(SESSION) or "").absolute()
-    named = session if session.match(CHAPTER_FILES) else None
-    if named and named.is_file():
-        return named
-    # A notebook that is renamed keeps its first name in the kernel.
-    if given := next(filter(_is_executing, _on_command_line()), None):
-        return given
-    saved = (path for folder in folders for path in sorted(folder.glob(CHAPTER_FILES)))
-    matches = list(filter(_is_executing, saved))
-    return matches[0].absolute() if len({path.name for path in matches}) == 1 else named
+    if session.match(CHAPTER_FILES) and session.is_file():
+        return session
+    # A kernel keeps the first name of a renamed notebook, and may inherit another kernel's.
+    return next(filter(_is_executing, (session, *_on_command_line())), None)
 
 
-def continues(notebook: Path) -> bool:
-    """Whether a cell above the current one has opened the run already."""
-    cells = _code_cells(notebook)
-    place = _place_in(cells)
-    return any("Run(" in source for _, source in cells[: place or 0])
+def matching_chapters(folders: Iterable[Path]) -> list[Path]:
+    """Those whose cells are being executed. Of several with one name, the first counts."""
+    matches: dict[str, Path] = {}
+    for folder in folders if _shell() else ():
+        for path in filter(_is_executing, sorted(folder.glob(CHAPTER_FILES))):
+            matches.setdefault(path.name, path.absolute())
+    return list(matches.values())
+
+
+def begins(notebook: Path, folder: Path) -> bool:
+    """Whether this cell begins the chapter's work there, or follows one that has."""
+    key, cell = (notebook.absolute(), folder.absolute()), current_cell()
+    opening = _openings.get(key)
+    if opening and cell.id:
+        follows = cell.id in cells_below(notebook, opening.id)
+    else:
+        follows = opening is not None and opening != cell and _is_executing(notebook)
+    if not follows:
+        _openings[key] = cell
+    return not follows
+
+
+def cells_below(notebook: Path, cell_id: str | None) -> list[str | None]:
+    """Their ids, as far as the saved notebook has them."""
+    ids = [one for one, _ in _code_cells(notebook)] if cell_id else []
+    return ids[ids.index(cell_id) + 1 :] if cell_id in ids else []
 
 
 def _is_executing(notebook: Path) -> bool:
-    return _place_in(_code_cells(notebook)) is not None
-
-
-def _place_in(cells: list[tuple[str | None, str]]) -> int | None:
-    """Of the current cell. With no id, the cells so far must be the notebook's first ones."""
+    """It has the current cell. With no id to go by, the cells so far must be its first ones."""
+    cells = _code_cells(notebook)
     if cell_id := current_cell().id:
-        return next((place for place, (one, _) in enumerate(cells) if one == cell_id), None)
+        return any(one == cell_id for one, _ in cells)
     executed = [source for source in _executed() if not source.startswith("# Parameters\n")]
-    is_start = executed and executed == [source for _, source in cells[: len(executed)]]
-    return len(executed) - 1 if is_start else None
+    return bool(executed) and executed == [source for _, source in cells[: len(executed)]]
 
 
 def _code_cells(notebook: Path) -> list[tuple[str | None, str]]:
-    """The id and source of each cell that has code. Another's damaged notebook has none."""
+    """The id and source of each cell that has code. A missing or damaged notebook has none."""
     try:
         cells = written_cells(read_notebook(notebook))
     except InputError:
@@ -81,12 +96,11 @@ def _code_cells(notebook: Path) -> list[tuple[str | None, str]]:
 
 
 def _on_command_line() -> Iterator[Path]:
-    """The chapters that were given to papermill, or to whatever else started this kernel."""
+    """The notebooks that were given to papermill, or to whatever else started this kernel."""
     for process in psutil.Process().parents():
         with suppress(psutil.Error):
             words = (word for word in process.cmdline() if word.endswith(".ipynb"))
-            paths = (Path(process.cwd(), word) for word in words)
-            yield from (path for path in paths if path.match(CHAPTER_FILES))
+            yield from (Path(process.cwd(), word) for word in words)
 
 
 def _executed() -> list[str]:

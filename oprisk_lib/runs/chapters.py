@@ -137,6 +137,10 @@ def adopting_overrides(folder: Path) -> list[str]:
     return names
 
 
+def hash_notebook(path: Path) -> str | None:
+    return hash_cells(read_notebook(path)) if path.is_file() else None
+
+
 def hash_cells(notebook: Mapping[str, Any]) -> str:
     return hashlib.sha256(json.dumps(cell_contents(notebook)).encode()).hexdigest()
 

@@ -61,7 +61,8 @@ class Workplace:
     """The `notice` tells a person what was chosen for them.
 
     `notebooks` is the study's folder of chapters, and `sealed` the finished run that `folder` is a
-    copy of. A folder that `is_named` was given as the parameter `run_folder`.
+    copy of. A folder that `is_named` was given as the parameter `run_folder`. Unless it
+    `may_be_new`, it is taken to be a run's.
     """
 
     study: Study
@@ -70,6 +71,7 @@ class Workplace:
     notice: str = ""
     sealed: Path | None = None
     is_named: bool = False
+    may_be_new: bool = True
 
 
 def find_workplace(study_file: str, run_folder: str) -> Workplace:
@@ -91,7 +93,8 @@ def find_workplace(study_file: str, run_folder: str) -> Workplace:
 
     if run and not is_sealed(run):
         notice = "" if is_run(run) else f"{told}\nWorking in {_shown(run)}."
-        return Workplace(study, run, notebooks, notice, is_named=True)
+        may_be_new = bool(study_file) or not latest
+        return Workplace(study, run, notebooks, notice, is_named=True, may_be_new=may_be_new)
     if not run and latest and is_sealed(latest.run):
         run = latest.run
     drafts = reports_folder(notebooks.parent) / "drafts"
@@ -128,16 +131,12 @@ def withdrawn_items(place: Workplace, notebooks: Path) -> dict[str, str]:
         if is_overrides(item):
             # A cell that has been run but not yet saved is not in the file either.
             record = json.loads((place.folder / HANDOVER / f"{item}.json").read_bytes())
-            is_changed = hash_notebook(notebook) != record["source"]
+            is_changed = chapters.hash_notebook(notebook) != record["source"]
             code = "" if is_withdrawn else chapters.code_of(chapters.read_notebook(notebook))
             is_withdrawn = is_changed and ".adopt(" not in code
         if is_withdrawn:
             withdrawn[item] = notebook.name
     return withdrawn
-
-
-def hash_notebook(path: Path) -> str | None:
-    return chapters.hash_cells(chapters.read_notebook(path)) if path.is_file() else None
 
 
 def _notebooks_folder(here: Path) -> Path:

@@ -4,6 +4,7 @@ import shutil
 from pathlib import Path
 
 from oprisk_lib.errors import concerning
+from oprisk_lib.model.migration import tell
 from oprisk_lib.model.study import Study
 from oprisk_lib.runs.folder import HANDOVER, MANIFEST, MODEL, RESULTS, STUDY
 from oprisk_lib.runs.snapshot import Snapshot
@@ -17,7 +18,9 @@ def check_previous(study: Study) -> None:
     """Refuse a `previous_run` that could not be compared, before any notebook starts."""
     if study.previous_run:
         with concerning("previous_run"):
-            Snapshot.of_stored(open_previous(study.previous_run))
+            previous = open_previous(study.previous_run)
+            Snapshot.of_stored(previous)
+        tell([f"previous_run: {notice}" for notice in previous.notices])
 
 
 def open_previous(folder: Path) -> StoredRun:

@@ -76,36 +76,61 @@ class Run(Shown):
     """
 
     def __init__(self, study_file: str = "", run_folder: str = "", *, chapter: str = "") -> None:
-        place = draft.find_workplace(str(study_file), str(run_folder))
-        notebook = _find_notebook(place, chapter)
-        withdrawn = draft.withdrawn_items(place, notebook.parent if notebook else place.notebooks)
-        self._open(place, notebook, withdrawn)
-        if place.notice:
-            print(place.notice)
-        if gone := sorted(set(withdrawn.values()) - {self._handover.notebook}):
-            print(f"Left out, as its code has been removed: what {listing(gone, 12)} saved.")
-        if notebook and not is_running(self.folder) and not caller.continues(notebook):
-            self._handover.begin_chapter()
+        if chapter and not (
+            Path(chapter).name == chapter and _file_of(chapter).match(CHAPTER_FILES)
+        ):
+            raise InputError(f"'{chapter}' is not a chapter's name. Give one like 03b_overlay.")
+        self._open(draft.find_workplace(str(study_file), str(run_folder)))
+        self._stated = self._place.notebooks / _file_of(chapter) if chapter else None
+        if self._place.notice:
+            print(self._place.notice)
+        # A notebook that is known only by its cells is best told apart when it first uses the run.
+        if chapter or caller.given_notebook():
+            _ = self._handover
 
     @classmethod
     def _finished(cls, folder: Path) -> Self:
         """All that the chapters of a run have saved, whatever notebook may be asking."""
-        run, study = object.__new__(cls), read_study(folder / STUDY)[0]
-        run._open(draft.Workplace(study, folder, folder / NOTEBOOKS), None, ())
+        run = object.__new__(cls)
+        run._open(draft.Workplace(read_study(folder / STUDY)[0], folder, folder / NOTEBOOKS))
+        run._notebook = None
         return run
 
-    def _open(
-        self, place: draft.Workplace, notebook: Path | None, withdrawn: Iterable[str]
-    ) -> None:
+    def _open(self, place: draft.Workplace) -> None:
         self._place, self._read = place, set[str]()
         self.study: Study = WatchedStudy.of(place.study, self._read)
         self.folder = place.folder
+
+    @cached_property
+    def _notebook(self) -> Path | None:
+        """The chapter that is being executed, if it is one."""
+        place, given = self._place, caller.given_notebook()
+        if given:
+            return given if given.match(CHAPTER_FILES) else self._stated
+        own = (place.sealed or place.folder) / NOTEBOOKS
+        matches = caller.matching_chapters([place.notebooks, own])
+        if len(matches) > 1 and not self._stated:
+            raise InputError(
+                f"This could be {listing([path.name for path in matches], 5)}, whose cells so far "
+                f'are the same. Say which it is, as in Run(chapter="{matches[0].stem}").'
+            )
+        return matches[0] if len(matches) == 1 else self._stated
+
+    @cached_property
+    def _handover(self) -> Handover:
+        place, notebook = self._place, self._notebook
+        withdrawn = draft.withdrawn_items(place, notebook.parent if notebook else place.notebooks)
         name = notebook.name if notebook else None
-        self._handover = Handover(self.folder, fingerprint(place.study), name, withdrawn)
-        source = draft.hash_notebook(notebook) if notebook and not is_running(self.folder) else ""
-        self._adoption = Adoption(
-            self._handover, lambda: self.plan, self.workers, self._read, source
-        )
+        if gone := sorted(set(withdrawn.values()) - {name}):
+            print(f"Left out, as its code has been removed: what {listing(gone, 12)} saved.")
+        handover = Handover(self.folder, fingerprint(place.study), name, withdrawn)
+        if notebook and not handover.is_running and caller.begins(notebook, self.folder):
+            handover.begin_chapter()
+        return handover
+
+    @cached_property
+    def _adoption(self) -> Adoption:
+        return Adoption(self._handover, self._notebook, lambda: self.plan, self.workers, self._read)
 
     def brief(self) -> str:
         return f"Run in {self.folder}"
@@ -131,7 +156,8 @@ class Run(Shown):
         ----------
         model
             `run.fitted` with overrides, or a new fit of `run.lda`. In the first chapter it is an
-            `LDA`, which hands on its losses.
+            `LDA`, which hands on its losses. A model that `run.fitted` gave, unchanged, adds no
+            override and takes none away.
 
         Raises
         ------
@@ -140,6 +166,8 @@ class Run(Shown):
             the run's, it drops an override, or capital has already been computed from another.
         """
         if isinstance(model, LDA):
+            if not self._place.may_be_new:
+                self._require_folder()
             require_same_choices(model.study, self.study)
             if not self._handover.may_give("losses"):
                 raise InputError(
@@ -152,7 +180,7 @@ class Run(Shown):
             self._check_study(model._plan)
         elif isinstance(model, FittedModel):
             self._require_ours(model._work)
-            self._announce(self._adoption.give(model), model)
+            self._announce(self._adoption.give(model))
         else:
             raise InputError(
                 f"run.adopt takes a fitted model, not {type(model).__name__}. Give it one such as "
@@ -276,7 +304,7 @@ class Run(Shown):
         self._require_folder()
         return self._handover.take(item)
 
-    def _announce(self, new: list[Override], model: FittedModel) -> None:
+    def _announce(self, new: list[Override]) -> None:
         notebook = self._handover.notebook
         if (
             not notebook or chapter_name(Path(notebook)) != "simulation"
@@ -289,8 +317,8 @@ class Run(Shown):
                 "it on, save it among the chapters under a name like 03b_overlay.ipynb, or say "
                 'which chapter it is, as in Run(chapter="03b_overlay").'
             )
-        if model.overrides and not is_running(self.folder):
-            print(f"In force here: {model.describe_overrides()}")
+        if not is_running(self.folder) and (in_force := self._adoption.in_force()):
+            print("In force here:", *(one.override.describe() for one in in_force))
 
     def _check_study(self, plan: Plan) -> None:
         """As `oprisk run` does before its first chapter. It counts as no reading of the study."""
@@ -320,12 +348,8 @@ class Run(Shown):
                 raise _published_twice(shared[0], other, chapter)
 
 
-def _find_notebook(place: draft.Workplace, chapter: str) -> Path | None:
-    stated = place.notebooks / f"{chapter.removesuffix('.ipynb')}.ipynb"
-    if chapter and not (Path(chapter).name == chapter and stated.match(CHAPTER_FILES)):
-        raise InputError(f"'{chapter}' is not a chapter's name. Give one like 03b_overlay.")
-    folders = [place.notebooks, (place.sealed or place.folder) / NOTEBOOKS]
-    return caller.find_notebook(folders) or (stated if chapter else None)
+def _file_of(chapter: str) -> Path:
+    return Path(f"{chapter.removesuffix('.ipynb')}.ipynb")
 
 
 def _published_twice(key: str, first: str, second: str) -> InputError:

@@ -12,7 +12,7 @@ from oprisk_lib.errors import InputError
 from oprisk_lib.files import check_format, read_yaml
 from oprisk_lib.formats import listing
 from oprisk_lib.losses import LossHistory
-from oprisk_lib.model.migration import STUDY_FORMAT, migrate_adjustments
+from oprisk_lib.model.migration import STUDY_FORMAT, migrate_adjustments, tell
 from oprisk_lib.model.results import RESULTS_FORMAT
 from oprisk_lib.model.study import Study, read_study
 from oprisk_lib.runs.chapters import CHAPTER_FILES
@@ -37,9 +37,13 @@ class OutsideRunError(InputError):
 
 
 def open_run(folder: str | os.PathLike[str]) -> "StoredRun":
-    """A run whose files are as they were sealed. Files that were added since are never read."""
+    """A run whose files are as they were sealed. Files that were added since are never read.
+
+    If an earlier version made it, the migration's notices are printed to standard error.
+    """
     run = StoredRun(Path(folder).expanduser())
     run.require_sound(run.faults)
+    tell([f"{folder}: {notice}" for notice in run.notices])
     return run
 
 

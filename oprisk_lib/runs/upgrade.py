@@ -10,7 +10,7 @@ from oprisk_lib.errors import InputError, RunError
 from oprisk_lib.formats import listing
 from oprisk_lib.runs import chapters
 from oprisk_lib.runs.chapters import CHAPTER_FILES, chapter_name, hash_cells, read_notebook
-from oprisk_lib.runs.folder import NOTEBOOKS
+from oprisk_lib.runs.folder import NOTEBOOKS, sealed_around
 
 SET_ASIDE = "before-upgrade"
 
@@ -24,11 +24,13 @@ def advice(notebooks: list[Path], source: Path) -> str:
     version = chapters.version_of(read_notebook(outdated[0])) or "0.1"
     folder = outdated[0].parent
     where = source if folder.resolve().parent == source.resolve().parent else folder
+    remedy = f"Run `oprisk init {where} --upgrade`."
+    if sealed_around(folder):
+        remedy = "Copy their folder out of the run, and run `oprisk init THE-COPY --upgrade`."
     return (
         f"These chapters are outdated copies, from oprisk {version}: "
-        f"{listing([path.name for path in outdated], 2)}. Run `oprisk init {where} --upgrade`. It "
-        "replaces them, keeps the old ones for you to carry over any edits, and leaves added "
-        "chapters alone."
+        f"{listing([path.name for path in outdated], 2)}. {remedy} It replaces them, keeps the old "
+        "ones for you to carry over any edits, and leaves added chapters alone."
     )
 
 

@@ -21,6 +21,7 @@ from oprisk_lib.aggregation import total
 from oprisk_lib.audit.verify import verify
 from oprisk_lib.errors import RunError
 from oprisk_lib.files import read_yaml, write_yaml
+from oprisk_lib.model.study import load_study
 from oprisk_lib.runs import pipeline
 from oprisk_lib.runs.chapters import OUTDATED, find_chapters, written_cells
 from oprisk_lib.runs.digest import hash_file, hash_folder
@@ -80,7 +81,7 @@ def test_a_released_run_opens_whole_and_its_model_gives_its_capital(unpacked, na
     assert all(run.notebook(file).cells for file in run.notebook_files)
 
 
-def test_the_study_of_a_released_run_says_what_it_used(unpacked):
+def test_the_study_of_a_released_run_says_what_it_used(unpacked, capsys):
     first = open_run(unpacked("format-1-bottom-up")).study
     assert (first.severity.method, first.data.accept, first.external.accept) == (
         "cascade",
@@ -91,7 +92,7 @@ def test_the_study_of_a_released_run_says_what_it_used(unpacked):
     second = open_run(unpacked("format-2-bottom-up"))
     assert (second.study.severity.method, second.study.frequency.trend) == ("weighed", "auto")
     assert second.study.units.overrides["Retail Banking"].severity["method"] == "cascade"
-    assert "indexed_threshold: highest is withdrawn" in second.notices[-1]
+    assert "indexed_threshold: highest is withdrawn" in capsys.readouterr().err
     assert open_run(unpacked("format-2-top-down")).notices == []
 
 
@@ -101,6 +102,14 @@ def test_a_released_runs_own_study_gives_its_capital(unpacked, name):
     capital = LDA.from_study(run / "study.yml").fit().capital()
     stored = read(run / "results.json")["capital"]
     assert capital.car == pytest.approx(stored["car"], rel=2e-4)
+
+
+def test_a_setting_on_a_released_runs_study_changes_that_alone(unpacked):
+    study = unpacked("format-1-top-down") / "study.yml"
+    overlaid = load_study(study, ["overrides=[{severity: 1.2, reason: Open cases}]"])
+    assert overlaid.model_copy(update={"overrides": []}) == load_study(study)
+    study = unpacked("format-2-top-down") / "study.yml"
+    assert load_study(study, ["severity={fewest_tail_losses: 30}"]).severity.weighs
 
 
 @pytest.mark.parametrize("name", ["format-1-top-down", "format-2-top-down"])
