@@ -98,6 +98,15 @@ def test_an_override_under_a_cap_is_one_step():
     assert list(moved(position(capped(unit())), after)) == ["overrides"]
 
 
+@pytest.mark.parametrize("factor", np.linspace(1.1, 2, 6))
+def test_an_override_that_comes_with_a_cap_too_high_to_bind_is_all_of_the_change(factor):
+    (scaled,) = overridden(factor, 1.0).model.spec()["units"]
+    scaled["severity"] = {"family": "capped", "cap": 1e6, "law": scaled["severity"]}
+    after = replace(position(scaled), factors=lambda _: (factor, 1.0))
+    steps = {"severity": 0} | moved(position(), after)
+    assert steps == near(overrides=(factor - 1) * exact(), severity=0)
+
+
 def test_only_the_level():
     assert moved(position(), position(level=0.99)) == near(level=exact(level=0.99) - exact())
 

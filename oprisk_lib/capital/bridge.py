@@ -121,6 +121,7 @@ class _Capital:
 
     def __init__(self, reported: Iterable[Position], workers: Workers | None) -> None:
         self._workers, self._known = workers, dict[Hashable, float]()
+        self._models: list[Model] = []  # Kept alive, or a later one could take their `identity`.
         for position in reported:
             key, car = (identity(position.model), position.level), position.adjustments.car
             is_new, computed = key not in self._known, self(position.model, position.level)
@@ -132,6 +133,7 @@ class _Capital:
             return 0.0
         key = identity(model), level
         if key not in self._known:
+            self._models.append(model)
             self._known[key] = total.estimate(model, level, workers=self._workers).var.value
         return self._known[key]
 
