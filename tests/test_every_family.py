@@ -9,7 +9,7 @@ from oprisk_lib.aggregation import Model, Unit, fft, monte_carlo, panjer, single
 from oprisk_lib.distributions import FAMILIES, Poisson, truncate
 from oprisk_lib.fitting import search_tails, select, severity_candidates
 from oprisk_lib.fitting.likelihood import Likelihood
-from oprisk_lib.fitting.refit import refit_severity
+from oprisk_lib.fitting.refit import Estimator
 from oprisk_lib.fitting.settings import FitTests, SeveritySettings
 from oprisk_lib.report.tables import fits as tables
 from oprisk_lib.schema import validate
@@ -116,7 +116,7 @@ def test_study_can_name_it_as_a_law_a_body_and_a_tail_and_the_tables_show_it(fam
         tables.cascade(selection),
     ):
         assert table.frame["Distribution"].iloc[0].lower() == FAMILIES[family].title.lower()
-    again = refit_severity(selection.law, sample, START)
+    (again,) = Estimator().severities(selection.law, sample, START)
     assert again.isf(0.01) == pytest.approx(selection.law.isf(0.01), rel=1e-4)
 
 

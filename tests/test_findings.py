@@ -21,7 +21,6 @@ from oprisk_lib.fitting import (
     frequency_candidates,
     search_tails,
     select,
-    select_frequency,
     severity_candidates,
 )
 from oprisk_lib.fitting.fit import Flaw
@@ -338,7 +337,7 @@ def test_a_well_specified_history_raises_no_serious_finding(seed, weekly, truth)
     }
     unit = make_plan(study_with(severity=few), history, None).whole
     severity = select(severity_candidates(unit.amounts, 0, {}, unit.severity, TESTS))
-    frequency = select_frequency(unit.counts, unit.frequency, TESTS)
+    frequency = select(frequency_candidates(unit.counts, unit.frequency, TESTS))
     model = Model((model_unit(unit, frequency.law, severity.law),))
     raw = Model((empirical_unit("raw", unit.amounts, unit.counts, unit.period),))
     measures, empirical = (risk_measures(one, CAPITAL) for one in (model, raw))

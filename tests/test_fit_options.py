@@ -8,7 +8,8 @@ from scipy import integrate, optimize, stats
 
 from oprisk_lib import InputError, fit_severity
 from oprisk_lib.distributions import Lognormal, severity_from_spec
-from oprisk_lib.fitting import select, select_frequency, severity_candidates
+from oprisk_lib.fitting import frequency_candidates, select, severity_candidates
+from oprisk_lib.fitting.candidates import choose_frequency
 from oprisk_lib.fitting.distances import DISTANCES, distances, probability_pairs
 from oprisk_lib.fitting.fit import Flaw
 from oprisk_lib.fitting.goodness import AD, judge_severity
@@ -211,7 +212,10 @@ def test_p_p_plot_of_a_law_at_its_own_quantiles_is_the_diagonal():
 
 def by_rule(counts, **choices):
     settings = FrequencySettings(rule="variance_to_mean", **choices)
-    return select_frequency(np.array(counts), settings, FitTests(**QUICK))
+    counts = np.array(counts)
+    return choose_frequency(
+        frequency_candidates(counts, settings, FitTests(**QUICK)), counts, settings
+    )
 
 
 def test_rule_takes_the_sample_variance_and_poisson_on_the_line():
@@ -234,7 +238,7 @@ def test_rule_keeps_a_law_that_the_tests_reject_and_says_so():
     forced = by_rule(counts, force="negative_binomial", reason="it fits")
     assert forced.verdicts["poisson"].endswith("overruled by the study")
     assert [f.id for f in frequency_findings("U", forced, "week")] == ["forced-frequency"]
-    tested = select_frequency(counts, FrequencySettings(), FitTests(**QUICK))
+    tested = select(frequency_candidates(counts, FrequencySettings(), FitTests(**QUICK)))
     assert tested.chosen.name == "negative_binomial"
 
 

@@ -10,7 +10,7 @@ from scipy import optimize, stats
 from oprisk_lib import LDA, example_table, read_losses
 from oprisk_lib.aggregation import Dependence, Model, Unit
 from oprisk_lib.capital import CapitalSettings, risk_measures
-from oprisk_lib.capital.contributions import Holdings, split_scenarios, to_cells, unit_shares
+from oprisk_lib.capital.contributions import split_scenarios, to_cells, unit_shares
 from oprisk_lib.distributions import Binomial
 from oprisk_lib.distributions.families import Gamma, Lomax
 from oprisk_lib.losses.describe import CELL
@@ -35,7 +35,7 @@ def allocated(model, method):
     split = split_scenarios(model, placed, cells, OBSERVED, SETTINGS)
     measures = risk_measures(model, SETTINGS)
     shares = unit_shares(model, measures, SETTINGS)
-    table = to_cells(measures, shares, method, Holdings(cells, lambda: split), OBSERVED)
+    table = to_cells(measures, shares, method, cells, OBSERVED, split)
     assert table["car"].sum() == measures.car
     return table
 

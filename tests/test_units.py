@@ -15,17 +15,19 @@ from oprisk_lib.capital.scores import EnvironmentSettings, adjust_unit, score_ta
 from oprisk_lib.distributions import EmpiricalCounts, Lognormal, NegativeBinomial, Poisson
 from oprisk_lib.fitting.candidates import search_tails
 from oprisk_lib.fitting.scenarios import Scenario, ScenarioSettings, calibrate
-from oprisk_lib.fitting.units import select_external, tail_pools
+from oprisk_lib.fitting.units import tail_pools
 from oprisk_lib.formats import Money
 from oprisk_lib.losses import load_losses
 from oprisk_lib.losses.cells import cells_named
 from oprisk_lib.losses.external import load_external
 from oprisk_lib.losses.groups import Group, merge_sparse
 from oprisk_lib.losses.taxonomy import BUSINESS_LINES, EVENT_TYPES
+from oprisk_lib.model.fits import Fits
 from oprisk_lib.model.plan import make_plan
 from oprisk_lib.model.study import load_study
 from oprisk_lib.validation import sources
 from oprisk_lib.validation import units as checks
+from oprisk_lib.workers import Workers
 
 BASEL = [(line, kind) for line in BUSINESS_LINES for kind in EVENT_TYPES]
 SIZES = {(3, 2): 900, (3, 7): 400, (4, 2): 70, (5, 2): 60, (4, 7): 150, (1, 1): 8, (2, 4): 30}
@@ -157,7 +159,7 @@ def test_external_losses_reach_the_units_of_their_cells_and_are_fitted_above_the
         EXTERNAL,
         "external.threshold=5000",
         "external.scale=0.5",
-        "severity={families: [lognormal], cascade: [single]}",
+        "severity={method: cascade, families: [lognormal], cascade: [single]}",
     )
     unit = made.units[RETAIL_FRAUD]
     assert (unit.external.threshold, unit.external.weight) == (2500, 0.3)
@@ -168,7 +170,8 @@ def test_external_losses_reach_the_units_of_their_cells_and_are_fitted_above_the
         [8, 1],
         method="Nelder-Mead",
     )
-    assert list(select_external(unit, {}).fit.params.values()) == pytest.approx(plain.x, abs=1e-3)
+    selected = Fits(made, lambda _: Workers()).severity(unit, "external")
+    assert list(selected.fit.params.values()) == pytest.approx(plain.x, abs=1e-3)
     (unused,) = sources.external_findings(list(made.units.values()), 30)
     assert unused.id == "external-unused"
     assert [u.external.weight for u in made.units.values()].count(0) == 2
@@ -187,7 +190,9 @@ def test_external_law_starts_at_its_threshold_when_no_shared_tail_fits(plan):
     first, *_, last = tails["lognormal"]
     assert last.objections
     assert first.threshold < 5000 < last.threshold
-    assert select_external(unit, tails).law.sf(5000) == pytest.approx(1)
+    fits = Fits(made, lambda _: Workers())
+    fits.tails = lambda _: tails
+    assert fits.severity(unit, "external").law.sf(5000) == pytest.approx(1)
 
 
 def test_units_are_compared_over_the_days_that_all_are_counted(plan):

@@ -118,14 +118,6 @@ class Split:
         return table.assign(allocated=allocated[alone.index.get_level_values(1)].to_numpy())
 
 
-class Holdings(dict[str, list[Cell]]):
-    """Each part's cells, with their `Split` for callers of `to_cells` that know of none."""
-
-    def __init__(self, cells: Mapping[str, list[Cell]], split: Callable[[], Split | None]) -> None:
-        super().__init__(cells)
-        self.split = split
-
-
 def crowded(scenarios: Sequence[Placed], cells: Mapping[str, Sequence[Cell]]) -> list[Placed]:
     """The scenarios on top whose cell shares some part's capital with other cells."""
     shared = {cell for own in cells.values() if len(own) > 1 for cell in own}
@@ -158,9 +150,10 @@ def to_cells(
     method: AllocationMethod,
     cells: Mapping[str, Sequence[tuple[str, str]]],
     stand_alone: pd.DataFrame,
+    split: Split | None = None,
 ) -> pd.DataFrame:
     """The allocation to the `cells` of each unit. A model of one unit has no `shares`."""
-    if isinstance(cells, Holdings) and (split := cells.split()):
+    if split:
         weights = split.weights(shares, method)
         return allocate_within_units(measures, weights, split.cells, split.observed)
     if shares is None:

@@ -3,7 +3,6 @@
 from oprisk_lib.fitting.candidates import (
     frequency_candidates,
     search_tails,
-    select_frequency,
     severity_candidates,
 )
 from oprisk_lib.fitting.fit import Fit
@@ -23,7 +22,6 @@ __all__ = [
     "frequency_candidates",
     "search_tails",
     "select",
-    "select_frequency",
     "severity_candidates",
     "tail_benchmark",
     "threshold_table",

@@ -81,13 +81,6 @@ def frequency_candidates(
     return candidates
 
 
-def select_frequency(
-    counts: Counts, settings: FrequencySettings, tests: FitTests
-) -> Selection[Frequency]:
-    """Fit and test every frequency, and choose by the study's rule unless it forces one."""
-    return choose_frequency(frequency_candidates(counts, settings, tests), counts, settings)
-
-
 def choose_frequency(
     candidates: list[Candidate[Frequency]], counts: Counts, settings: FrequencySettings
 ) -> Selection[Frequency]:

@@ -3,7 +3,7 @@
 from dataclasses import dataclass, field
 
 import numpy as np
-from numpy.typing import ArrayLike, NDArray
+from numpy.typing import NDArray
 from scipy.optimize import brentq
 from scipy.special import expit
 
@@ -246,24 +246,6 @@ class Bootstrap(Estimator):
         atoms = merged(law.amounts)
         repeats = self.rng.multinomial(size, atoms.chances, self.count)
         return [Atoms(atoms.amounts, row / size) for row in repeats]
-
-
-def refit_frequency(law: Frequency, counts: ArrayLike) -> Frequency:
-    """The same family, fitted to other counts."""
-    return Estimator().frequencies(law, np.asarray(counts))[0]
-
-
-def refit_severity(
-    law: Severity,
-    amounts: ArrayLike,
-    threshold: float,
-    tail: Severity | None = None,
-    least_squares: bool = False,
-) -> Severity:
-    """The same form, fitted to the `amounts` from `threshold` up. A `tail` is used as it is."""
-    amounts, tails = np.asarray(amounts, float), [tail] if tail else None
-    sample = amounts[amounts >= threshold]
-    return Estimator().severities(law, sample, threshold, tails, least_squares)[0]
 
 
 def _refit(

@@ -11,15 +11,13 @@ import pandas as pd
 
 from oprisk_lib import formats
 from oprisk_lib.distributions import Array, Counts, Severity
-from oprisk_lib.errors import concerning
 from oprisk_lib.findings import Finding
-from oprisk_lib.fitting.candidates import Tails, search_tails, severity_candidates
+from oprisk_lib.fitting.candidates import Tails, search_tails
 from oprisk_lib.fitting.evidence import View, informed
 from oprisk_lib.fitting.pooling import WeighedTails, weigh_together
 from oprisk_lib.fitting.rate import YEAR, Periods, Rate
 from oprisk_lib.fitting.recording import Recording
 from oprisk_lib.fitting.sample import Sample
-from oprisk_lib.fitting.selection import Selection, select
 from oprisk_lib.fitting.settings import FitTests, FrequencySettings, SeveritySettings
 from oprisk_lib.losses.counts import PERIODS_PER_YEAR, count_losses, period_edges
 from oprisk_lib.losses.groups import Group
@@ -240,19 +238,6 @@ def weigh_units(units: Iterable[UnitOfMeasure]) -> dict[str, WeighedTails]:
     views = dict.fromkeys(view for unit in heard for view in unit.views)
     rates = {unit.name: unit.losses_per_year for unit in heard}
     return tails | informed({name: tails[name] for name in rates}, rates, views)
-
-
-def select_external(
-    unit: UnitOfMeasure, own_tails: Tails, workers: Workers | None = None
-) -> Selection[Severity]:
-    """A distribution for the unit's external losses, by the cascade that serves for its own."""
-    assert unit.external
-    amounts, threshold = unit.external.sample, unit.external.threshold
-    settings, tests = external_settings(unit, own_tails), unit.fit_tests
-    tails = own_tails if settings.shared_tail else search_tails(amounts, settings, tests, workers)
-    candidates = severity_candidates(amounts, threshold, tails, settings, tests, workers)
-    with concerning(f"{unit.name}, external losses"):
-        return select(candidates, settings.force, settings.reason)
 
 
 def external_settings(unit: UnitOfMeasure, own_tails: Tails) -> SeveritySettings:

@@ -14,7 +14,7 @@ from oprisk_lib.aggregation.settings import Basis
 from oprisk_lib.capital import RiskMeasures, diversification, insurance
 from oprisk_lib.capital.adjustments import Adjustments
 from oprisk_lib.capital.basis import model_unit
-from oprisk_lib.capital.contributions import Holdings, Split, UnitShares, to_cells, unit_shares
+from oprisk_lib.capital.contributions import Split, UnitShares, to_cells, unit_shares
 from oprisk_lib.capital.measures import in_total
 from oprisk_lib.capital.policies import Cover, covers
 from oprisk_lib.errors import InputError
@@ -264,8 +264,8 @@ class Workings:
 
     @cached_property
     def cells(self) -> pd.DataFrame:
-        method, held = self.study.allocation.method, Holdings(self.plan.cells, lambda: self.split)
-        return to_cells(self.measures, self.shares, method, held, self.cells_alone)
+        method, cells = self.study.allocation.method, self.plan.cells
+        return to_cells(self.measures, self.shares, method, cells, self.cells_alone, self.split)
 
     @property
     def policies(self) -> list[Cover]:

@@ -15,7 +15,6 @@ from jupyter_client.kernelspec import KernelSpec, KernelSpecManager
 from jupyter_client.provisioning import LocalProvisioner
 from jupyter_core.utils import run_sync
 
-from oprisk_lib.runs.forks import KERNEL_ENVIRONMENT as KERNEL_ENVIRONMENT
 from oprisk_lib.runs.forks import LAUNCHER, ForkServer, fork_server, kernel_environment
 
 LONGEST_SOCKET_FOLDER = 90
