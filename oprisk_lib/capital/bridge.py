@@ -162,8 +162,7 @@ def _with_overrides_of(start: Position, end: Position) -> Model:
     for unit in start.model.units:
         old, new = (one.factors(unit) if one.factors else (1.0, 1.0) for one in (start, end))
         changed = adjust_unit(unit, new[1] / old[1], "frequency")
-        if new[0] != old[0]:
-            changed = replace(changed, severity=_resized(unit.severity, new[0] / old[0]))
+        changed = adjust_unit(changed, new[0] / old[0], "severity")
         # Where the overrides are all that changed, the later steps must be exactly zero.
         target = targets.get(unit.name, changed)
         if new != old and _is_close(_bare(changed.severity), _bare(target.severity)):
@@ -172,12 +171,6 @@ def _with_overrides_of(start: Position, end: Position) -> Model:
             changed = replace(changed, frequency=target.frequency)
         units.append(changed)
     return replace(start.model, units=tuple(units))
-
-
-def _resized(severity: Severity, factor: float) -> Severity:
-    if isinstance(severity, Capped):
-        return Capped(_resized(severity.law, factor), severity.cap)
-    return Affine(severity, factor)
 
 
 def _bare(severity: Severity) -> dict[str, Any]:

@@ -10,7 +10,7 @@ from pydantic import Field, model_validator
 
 from oprisk_lib.aggregation import Unit
 from oprisk_lib.capital.basis import require_rate, with_rate
-from oprisk_lib.distributions import Affine
+from oprisk_lib.distributions import Affine, Capped
 from oprisk_lib.errors import InputError
 from oprisk_lib.losses.cells import Cell
 from oprisk_lib.losses.describe import cell_title
@@ -69,12 +69,14 @@ def cell_factors(
 
 
 def adjust_unit(unit: Unit, factor: float, adjusts: str) -> Unit:
-    """The unit with `factor` times as many losses, or each `factor` times as large."""
+    """The unit with `factor` times as many losses, or each `factor` times as large. A cap holds."""
     if factor == 1 or adjusts == "capital":
         return unit
-    if adjusts == "severity":
-        return replace(unit, severity=Affine(unit.severity, factor))
-    return replace(unit, frequency=with_rate(unit.frequency, factor))
+    if adjusts == "frequency":
+        return replace(unit, frequency=with_rate(unit.frequency, factor))
+    if isinstance(unit.severity, Capped):
+        return replace(unit, severity=Capped(Affine(unit.severity.law, factor), unit.severity.cap))
+    return replace(unit, severity=Affine(unit.severity, factor))
 
 
 def score_unit(unit: Unit, factor: float, adjusts: str) -> Unit:

@@ -87,13 +87,8 @@ def stress_grid(
     rates, columns = sorted({0.0, *rates}), {}
 
     def stressed(unit: Unit, change: float) -> Unit:
-        if not change:
-            return unit
-        if driver == SIZE:
-            # A cap holds under any stress, so it is the loss before the cap that changes.
-            uncapped = unit.severity.law if isinstance(unit.severity, Capped) else unit.severity
-            sized = adjust_unit(replace(unit, severity=uncapped), 1 + change, "severity")
-            return fitted.assembly.capped(sized)
+        if driver == SIZE or not change:
+            return adjust_unit(unit, 1 + change, "severity")
         pivot = float(np.median(fitted.fits[unit.name].unit.amounts))
         for scaling in fitted.assembly.scalings:
             pivot *= scaling.severity if scaling.covers(unit.name) else 1
