@@ -15,6 +15,7 @@ from oprisk_lib.audit.tolerances import ROUNDING, Tolerances
 from oprisk_lib.fitting.selection import title_of
 from oprisk_lib.formats import numbered_repeats
 from oprisk_lib.report.display import TABLE_VALUES
+from oprisk_lib.runs.handover import HISTORIES
 
 # A figure as `formats`, a spreadsheet or a person writes it.
 FIGURE = (
@@ -86,7 +87,7 @@ class Comparison:
         elif _is_number(stored) and _is_number(rerun):
             allowed = 0.0
             if self.tolerances and stored != rerun:
-                is_data = Path(file).parent.name in ("losses", "external")
+                is_data = Path(file).parent.name in HISTORIES
                 allowed = self.tolerances.for_field(at, rerun, car, is_data)
             self._numbers(file, at, stored, rerun, allowed)
         elif type(stored) is not type(rerun) or stored != rerun:

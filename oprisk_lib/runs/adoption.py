@@ -16,7 +16,7 @@ from oprisk_lib.model.plan import Plan
 from oprisk_lib.model.study import Study
 from oprisk_lib.model.workings import Workings
 from oprisk_lib.runs.caller import Cell, cells_below, current_cell
-from oprisk_lib.runs.chapters import hash_notebook, place_in_run
+from oprisk_lib.runs.chapters import hash_notebook, runs_after
 from oprisk_lib.runs.handover import FITS, Handover, overrides_of
 from oprisk_lib.workers import Workers
 
@@ -84,10 +84,11 @@ class Adoption:
     def give(self, model: FittedModel) -> list[Override]:
         """Hand the model on, and return the overrides that are new."""
         handover, withdrawn = self._handover, self._withdraw_this_cell()
-        in_force = [one.override for one in self.in_force()]
-        if model in self._taken and all(one in in_force for one in model.overrides):
+        in_force = self.in_force()
+        overrides = [one.override for one in in_force]
+        if model in self._taken and all(one in overrides for one in model.overrides):
             return []
-        new = self._beyond_those_in_force(model)
+        new = _added_by(model, in_force)
         is_built_on = withdrawn and new[: len(withdrawn)] == withdrawn and len(new) > len(withdrawn)
         if is_built_on or self._may_feed_back():
             raise InputError(
@@ -139,33 +140,15 @@ class Adoption:
         self._restored.restore(known["candidates"])
         return self._restored
 
-    def _beyond_those_in_force(self, model: FittedModel) -> list[Override]:
-        """A model may add overrides, but neither drop one nor apply one twice."""
-        new = list(model.overrides)
-        for one in self.in_force():
-            if one.override not in new:
-                raise InputError(
-                    f"{TWO_MODELS}: this model drops the override from {one.place}. "
-                    f"{one.override.describe()} Build on run.fitted, or remove that override."
-                )
-            new.remove(one.override)
-        for one in self.in_force():
-            if one.override in new:
-                raise InputError(
-                    f"This model repeats the override from {one.place}, which would then apply "
-                    f"twice. {one.override.describe()} Remove one of the two."
-                )
-        return new
-
     def _follows_simulation(self) -> bool:
         handover = self._handover
         if not handover.notebook:
             return False
-        simulation = Path(handover.owner("simulation") or SIMULATION)
-        if simulation.name == handover.notebook and (cell := current_cell().id):
+        simulation = handover.owner("simulation") or SIMULATION
+        if simulation == handover.notebook and (cell := current_cell().id):
             # In an editor, the results that this makes out of date can be saved again.
             return cell in self._below(self._saving_cell)
-        is_later = place_in_run(Path(handover.notebook)) > place_in_run(simulation)
+        is_later = runs_after(handover.notebook, simulation)
         return handover.has("simulation") or (is_later and not handover.is_running)
 
     def _note_reading(self, in_force: list[Adopted]) -> None:
@@ -244,6 +227,25 @@ class Adoption:
         if not self._simulated and handover.is_running and is_earlier:
             self._simulated = json.loads(handover.take("simulation").read_bytes())
         return self._simulated if "band" in self._simulated else {}
+
+
+def _added_by(model: FittedModel, in_force: list[Adopted]) -> list[Override]:
+    """A model may add overrides, but neither drop one nor apply one twice."""
+    new = list(model.overrides)
+    for one in in_force:
+        if one.override not in new:
+            raise InputError(
+                f"{TWO_MODELS}: this model drops the override from {one.place}. "
+                f"{one.override.describe()} Build on run.fitted, or remove that override."
+            )
+        new.remove(one.override)
+    for one in in_force:
+        if one.override in new:
+            raise InputError(
+                f"This model repeats the override from {one.place}, which would then apply "
+                f"twice. {one.override.describe()} Remove one of the two."
+            )
+    return new
 
 
 def require_same_choices(theirs: Study, ours: Study) -> None:

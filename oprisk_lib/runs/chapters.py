@@ -82,6 +82,11 @@ def place_in_run(notebook: Path) -> tuple[int, list[str]]:
     return CLOSING.index(name) if name in CLOSING else -1, notebook.stem.split("_")
 
 
+def runs_after(notebook: str | None, other: str | None) -> bool:
+    """By their file names. Code that is no chapter, and so has none, is in no order."""
+    return bool(notebook and other and place_in_run(Path(notebook)) > place_in_run(Path(other)))
+
+
 def read_notebook(path: Path) -> dict[str, Any]:
     content = read_yaml(path, "notebook")
     if not isinstance(content, dict) or content.get("nbformat") != 4 or "cells" not in content:

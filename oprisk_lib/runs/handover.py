@@ -14,7 +14,7 @@ from pydantic import PrivateAttr
 from oprisk_lib.errors import InputError
 from oprisk_lib.formats import listing
 from oprisk_lib.model.study import Study
-from oprisk_lib.runs.chapters import REQUIRED, chapter_name, place_in_run
+from oprisk_lib.runs.chapters import REQUIRED, chapter_name, place_in_run, runs_after
 from oprisk_lib.runs.digest import hash_content, hash_file, hash_folder
 from oprisk_lib.runs.folder import BASES, HANDOVER, MANIFEST, is_running
 
@@ -68,7 +68,7 @@ class Handover:
         return is_running(self.folder)
 
     def has(self, item: str) -> bool:
-        return self._exists(item) and not _is_after(self.owner(item), self.notebook)
+        return self._exists(item) and not runs_after(self.owner(item), self.notebook)
 
     def owner(self, item: str) -> str | None:
         return self._basis(item).get("notebook")
@@ -78,7 +78,7 @@ class Handover:
         if not self._exists(item) or item in self._given:
             return True
         if self.notebook and self.owner(item):
-            return not _is_after(self.notebook, self.owner(item))
+            return not runs_after(self.notebook, self.owner(item))
         return not self.is_running
 
     def path(self, item: str) -> Path:
@@ -93,7 +93,7 @@ class Handover:
     def overrides(self, notebook: str | None) -> list[str]:
         """The items of overrides up to and including that notebook's, in the order of running."""
         paths = sorted((self.folder / HANDOVER / OVERRIDES).glob("*.json"), key=place_in_run)
-        items = [overrides_of(path.name) for path in paths if not _is_after(path.name, notebook)]
+        items = [overrides_of(path.name) for path in paths if not runs_after(path.name, notebook)]
         return list(filter(self._exists, items))
 
     def take(self, item: str) -> Path:
@@ -214,10 +214,6 @@ def write_basis(folder: Path, item: str, basis: Mapping[str, Any]) -> None:
     path = folder / BASES / f"{item}.json"
     path.parent.mkdir(parents=True, exist_ok=True)
     path.write_text(json.dumps(basis, indent=2, sort_keys=True), encoding="utf-8")
-
-
-def _is_after(notebook: str | None, other: str | None) -> bool:
-    return bool(notebook and other and place_in_run(Path(notebook)) > place_in_run(Path(other)))
 
 
 def _maker(item: str) -> str:

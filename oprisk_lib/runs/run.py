@@ -253,10 +253,10 @@ class Run(Shown):
 
     def findings(self) -> Findings:
         """The findings of every chapter so far, worst first."""
-        found, is_overridden = [], self._handover.overrides(self._handover.notebook)
+        found, adopted = [], self._handover.overrides(self._handover.notebook)
         for name in self.chapters:
             own = [Finding(**item) for item in self.load(name)["findings"]]
-            if name in _FITTING and is_overridden:  # Another distribution may since be forced.
+            if name in _FITTING and adopted:  # Another distribution may since be forced.
                 own = [one for one in own if one.id not in catalogue()]
                 own += getattr(self.fitted, name).findings()
             found += own
@@ -306,9 +306,8 @@ class Run(Shown):
 
     def _announce(self, new: list[Override]) -> None:
         notebook = self._handover.notebook
-        if (
-            not notebook or chapter_name(Path(notebook)) != "simulation"
-        ):  # That one prints them all.
+        # The simulation chapter prints every override itself.
+        if not notebook or chapter_name(Path(notebook)) != "simulation":
             for override in new:
                 say(override.describe())
         if new and not notebook:
