@@ -13,6 +13,7 @@ import nbformat
 import numpy as np
 import pytest
 from bs4 import BeautifulSoup
+from small_study import results, start_study, write_chapter
 
 from oprisk_lib import LDA, InputError, Run, read_losses
 from oprisk_lib.files import read_yaml
@@ -27,14 +28,6 @@ CELLS = [
     for cell in nbformat.read(path, 4).cells
     if cell.cell_type == "code"
 ]
-STUDY = """\
-data: {file: losses.csv, threshold: 1000}
-severity: {method: weighed, families: [lognormal], tails: [gpd], cascade: [single, empirical_body]}
-fit_tests: {replicates: 99}
-sensitivity: {replicates: 39}
-simulation: {years: 20000}
-report: {commentary: words.md}
-"""
 (_, OVERLAY) = re.findall(
     "```python\n(.*?)```", (ROOT / "docs/notebooks.md").read_text("utf-8"), re.S
 )
@@ -55,24 +48,12 @@ def test_cells_are_short_and_import_little():
     assert not any(isinstance(left, ast.Constant | ast.JoinedStr) for left in products)
 
 
-def add_chapter(path, code):
-    cells = [nbformat.v4.new_markdown_cell("# Our overlay"), nbformat.v4.new_code_cell(code)]
-    nbformat.write(nbformat.v4.new_notebook(cells=cells), path)
-
-
-def results(run):
-    return json.loads((run / "results.json").read_text("utf-8"))
-
-
 @pytest.fixture(scope="module")
 def overlaid(oprisk, write_losses, tmp_path_factory):
     home = tmp_path_factory.mktemp("overlay")
-    write_losses(home / "losses.csv", np.random.default_rng(2).lognormal(8, 1.5, 700))
-    study = home / "study.yml"
-    study.write_text(STUDY)
     (home / "words.md").write_text("# Scope\nThe parent bank.\n# model-override\nApproved in May.")
-    assert oprisk("init", study, "--out", home).returncode == 0
-    add_chapter(home / "notebooks" / "03b_overlay.ipynb", OVERLAY)
+    study = start_study(home, oprisk, write_losses, "report: {commentary: words.md}\n")
+    write_chapter(home / "notebooks" / "03b_overlay.ipynb", OVERLAY)
     done = oprisk("run", study, "--out", home / "run")
     assert done.returncode == 0, done.stderr
     plain = LDA.from_study(study).fit()
@@ -132,7 +113,7 @@ def test_the_command_and_python_give_the_figures_of_the_report(overlaid, oprisk)
 
 def test_an_override_after_capital_stops_the_run(overlaid, oprisk):
     late = overlaid.home / "notebooks" / "04b_late.ipynb"
-    add_chapter(late, OVERLAY.replace("Overlay for", "More for"))
+    write_chapter(late, OVERLAY.replace("Overlay for", "More for"))
     done = oprisk("run", overlaid.study, "--out", overlaid.home / "late", "--reuse", overlaid.run)
     late.unlink()
     assert (done.returncode, "two models" in " ".join(done.stderr.split())) == (2, True)
@@ -151,6 +132,16 @@ def test_an_override_after_capital_stops_the_run(overlaid, oprisk):
 def test_a_second_model_is_refused(overlaid, tmp_path, mistake):
     with chdir(tmp_path), pytest.raises(InputError, match="two models"):
         mistake(Run(run_folder=overlaid.run, chapter="04_simulation"))
+
+
+def test_no_chapter_can_publish_a_key_that_the_run_itself_writes(overlaid, tmp_path):
+    with chdir(tmp_path):
+        run = Run(run_folder=overlaid.run)
+        own = results(overlaid.run).keys() - run.published.keys()
+        assert "capital" in own
+        for key in own:
+            with pytest.raises(InputError, match=f"publishes '{key}', which would replace"):
+                run.save("stress", {"published": {key: 1}})
 
 
 def test_a_model_keeps_its_own_capital_once_another_is_saved(overlaid, tmp_path):

@@ -20,41 +20,22 @@ import pytest
 from jupyter_client import KernelManager
 from nbclient import NotebookClient
 from nbclient.exceptions import CellExecutionError
-from nbformat.v4 import new_code_cell, new_markdown_cell, new_notebook
+from nbformat.v4 import new_code_cell
+from small_study import STUDY, results, start_study, write_chapter
 
 from oprisk_lib import LDA, InputError, Run, read_losses
 from oprisk_lib.files import read_yaml
 from oprisk_lib.model.study import load_study
 
 pytestmark = pytest.mark.xdist_group("overrides")
-STUDY = """\
-data: {file: losses.csv, threshold: 1000}
-severity: {method: weighed, families: [lognormal], tails: [gpd], cascade: [single, empirical_body]}
-fit_tests: {replicates: 99}
-sensitivity: {replicates: 39}
-simulation: {years: 20000}
-"""
 OPENING = "from oprisk_lib import Run\n\nrun = Run()"
 OVERLAY = 'run.adopt(run.fitted.scaled(severity=1.5, reason="Overlay for the new product"))'
 MISTYPED = OVERLAY.replace("new product", "nwe product")
 CAPITAL = "print('capital', run.fitted.capital().car)"
 
 
-def results(run):
-    return json.loads((run / "results.json").read_text("utf-8"))
-
-
 def capital_in(text):
     return [float(figure) for figure in re.findall(r"capital ([\d.]+)", text)]
-
-
-def write_chapter(path, *sources):
-    cells = [new_markdown_cell("# Our overlay"), *map(new_code_cell, sources)]
-    if "run_folder =" in sources[0]:
-        cells[1].metadata.tags = ["parameters"]
-    kernel = {"name": "python3", "display_name": "Python 3", "language": "python"}
-    nbformat.write(new_notebook(cells=cells, metadata={"kernelspec": kernel}), path)
-    return path
 
 
 def add_cell(path, under, source):
@@ -68,10 +49,7 @@ def add_cell(path, under, source):
 def bank(oprisk, write_losses, tmp_path_factory):
     """A study with its notebooks, and a run of them with no override."""
     home = tmp_path_factory.mktemp("bank")
-    write_losses(home / "losses.csv", np.random.default_rng(2).lognormal(8, 1.5, 700))
-    (home / "study.yml").write_text(STUDY)
-    assert oprisk("init", home / "study.yml", "--out", home).returncode == 0
-    done = oprisk("run", home / "study.yml", "--out", home / "first")
+    done = oprisk("run", start_study(home, oprisk, write_losses), "--out", home / "first")
     assert done.returncode == 0, done.stderr
     return home
 

@@ -98,12 +98,18 @@ def test_it_opens_whole(folder):
         assert not re.search(r'"/\w+/|: /\w|://', run.path(name).read_text("utf-8")), name
 
 
+def count_numbers(content):
+    if isinstance(content, dict | list):
+        return sum(map(count_numbers, content.values() if isinstance(content, dict) else content))
+    return type(content) in (int, float)
+
+
 def test_todays_code_reproduces_its_figures(folder, verified):
     outcome, _ = verified
     assert outcome.comparison.differences == []
-    stored = open_run(folder).results
-    assert outcome.capital[0]["stored"] == stored["capital"]["car"]
-    assert outcome.comparison.numbers >= 5 * len(stored["allocation"])
+    run = open_run(folder)
+    assert outcome.capital[0]["stored"] == run.results["capital"]["car"]
+    assert outcome.comparison.numbers == count_numbers([run.results, run.read("model.yml")])
 
 
 def test_bytes_and_digest_are_the_same_on_other_threads_locale_zone_and_day(
