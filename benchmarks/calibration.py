@@ -16,6 +16,8 @@ import pandas as pd
 
 from oprisk_lib.aggregation import Model, Unit
 from oprisk_lib.aggregation.coarse_fft import CoarseCapital, exact_quantile
+from oprisk_lib.data.groups import Group
+from oprisk_lib.data.synthetic import SMALL_BANK
 from oprisk_lib.distributions import GeneralisedPareto, Lognormal, NegativeBinomial, Truncated
 from oprisk_lib.fitting import (
     fit_frequency,
@@ -24,8 +26,6 @@ from oprisk_lib.fitting import (
 from oprisk_lib.fitting.goodness import judge_frequency, judge_severity
 from oprisk_lib.fitting.settings import FitTests, FrequencySettings, SeveritySettings
 from oprisk_lib.fitting.units import UnitOfMeasure
-from oprisk_lib.losses.groups import Group
-from oprisk_lib.losses.synthetic import SMALL_BANK
 from oprisk_lib.model.calibration import Assembly, Calibration, ChosenSeverity, UnitFit
 from oprisk_lib.model.interval import capital_interval
 from oprisk_lib.model.study import SensitivitySettings

@@ -20,6 +20,7 @@ import numpy as np
 import psutil
 
 from oprisk_lib.aggregation import Model, Unit, fft, monte_carlo
+from oprisk_lib.data.synthetic import PAPER_BANK
 from oprisk_lib.distributions import (
     Empirical,
     GeneralisedPareto,
@@ -29,7 +30,6 @@ from oprisk_lib.distributions import (
     Splice,
 )
 from oprisk_lib.files import write_yaml
-from oprisk_lib.losses.synthetic import PAPER_BANK
 from oprisk_lib.runs.example import write_example
 
 CASES = Path(__file__).parents[1] / "tests" / "reference" / "capital.json"

@@ -27,7 +27,7 @@ import tails as truth  # noqa: E402
 from scipy import stats  # noqa: E402
 
 from oprisk_lib import LDA, read_losses  # noqa: E402
-from oprisk_lib.losses.synthetic import PAPER_BANK, generate  # noqa: E402
+from oprisk_lib.data.synthetic import PAPER_BANK, generate  # noqa: E402
 
 # Synthetic severities to which the priors were not fitted.
 OWN = {

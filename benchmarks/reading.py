@@ -20,8 +20,8 @@ from timeit import repeat
 import numpy as np
 import pandas as pd
 
-from oprisk_lib.losses import DataSettings, load_losses
-from oprisk_lib.losses.taxonomy import BUSINESS_LINES
+from oprisk_lib.data import DataSettings, load_losses
+from oprisk_lib.data.taxonomy import BUSINESS_LINES
 
 
 def write_losses(path: Path, rows: int) -> None:

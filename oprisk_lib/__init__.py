@@ -9,9 +9,9 @@ from typing import TYPE_CHECKING, Any
 from oprisk_lib.errors import InputError
 
 if TYPE_CHECKING:
+    from oprisk_lib.data.synthetic import example_table
     from oprisk_lib.fitting import fit_frequency, fit_severity
     from oprisk_lib.lda import LDA, FittedModel, read_losses
-    from oprisk_lib.losses.synthetic import example_table
     from oprisk_lib.runs.run import Run
 
 __all__ = [
@@ -26,7 +26,7 @@ __all__ = [
 ]
 
 _HOMES = {
-    "example_table": "losses.synthetic",
+    "example_table": "data.synthetic",
     "fit_frequency": "fitting",
     "fit_severity": "fitting",
     "Run": "runs.run",

@@ -2,36 +2,98 @@
 
 import tomllib
 from collections.abc import Iterable, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import KW_ONLY, dataclass, replace
 from functools import cache
+from importlib import import_module
 from pathlib import Path
-from typing import Literal, get_args
+from pkgutil import walk_packages
+from typing import Any, Literal, get_args
 
+from oprisk_lib import formats
 from oprisk_lib.representation import Card, Shown
 
 Level = Literal["serious", "warning", "note"]
 
 
-@dataclass(frozen=True)
-class Entry:
-    """A kind of finding. findings.toml explains the fields."""
+Direction = Literal["low", "high", "either", "raised", "lowered", "none"]
 
+READERS = ("reading", "data")
+_PACKAGES = (*READERS, "fitting", "model", "validation", "chapters")
+
+
+@dataclass(frozen=True)
+class FindingType:
+    """One kind of finding. It is declared once, at the top of the module whose check raises it.
+
+    Parameters
+    ----------
+    id
+        Its name in `results.json`, the report and the manual. It stays the same between releases.
+    topic
+        The section of the manual that lists it.
+    levels
+        Those that it can have. A check names the level only if it is not the first.
+    when
+        What raises it, for the manual.
+    advice
+        What to do about it. A check fills in any {field}.
+    effect
+        Which way it bears on capital: the figure may be too "low", too "high" or "either"; it has
+        already been "raised" or "lowered"; or "none".
+    articles
+        The points of Regulation (EU) 2018/959 that it bears on, as the appendix labels them.
+    assumption
+        The assumption of the model that it bears on, in the chapter on limits.
+    summary
+        Its words on the summary page, for a reader with no statistics. If empty, its own first
+        sentence is plain enough. If None, the summary quotes a serious finding, and a warning only
+        where there is room.
+    priority
+        Among findings of one level that have a `summary`, the lowest is told first.
+    stops_reading
+        True for an ambiguity in a file. Reading stops until `data.accept` names the finding, which
+        is then a note.
+    """
+
+    id: str
+    _: KW_ONLY
     topic: str
-    levels: list[Level]
+    levels: Sequence[Level]
     when: str
     advice: str
+    effect: Direction | None = None
     articles: Sequence[str] = ()
     assumption: str | None = None
     summary: str | None = None
-    doubt: bool = False
-    effect: str | None = None
+    priority: int = 1000
+    stops_reading: bool = False
 
 
 @cache
-def catalogue() -> dict[str, Entry]:
-    """Every kind of finding, by its id."""
-    content = tomllib.loads(Path(__file__).with_suffix(".toml").read_text(encoding="utf-8"))
-    return {name: Entry(**entry) for name, entry in content.items()}
+def catalogue(packages: tuple[str, ...] = _PACKAGES) -> dict[str, FindingType]:
+    """Every kind of finding that the modules of these packages declare, by id and in priority."""
+    found = _not_yet_declared()
+    for name in packages:
+        package = import_module(f"oprisk_lib.{name}")
+        for module in walk_packages(package.__path__, f"{package.__name__}."):
+            members = vars(import_module(module.name)).values()
+            found |= {one.id: one for one in members if isinstance(one, FindingType)}
+    return dict(sorted(found.items(), key=lambda item: (item[1].priority, item[0])))
+
+
+@cache
+def _from_file() -> dict[str, Any]:
+    return tomllib.loads(Path(__file__).with_suffix(".toml").read_text(encoding="utf-8"))
+
+
+def _not_yet_declared() -> dict[str, FindingType]:
+    found, priority = {}, 0
+    for name, entry in _from_file().items():
+        entry = {"stops_reading" if key == "doubt" else key: one for key, one in entry.items()}
+        if "summary" in entry:
+            entry["priority"] = priority = priority + 10
+        found[name] = FindingType(name, **entry)
+    return found
 
 
 @dataclass(frozen=True)
@@ -50,18 +112,19 @@ class Finding(Shown):
     @classmethod
     def of(
         cls,
-        id: str,
+        kind: FindingType | str,
         message: str,
         level: Level | None = None,
         unit: str | None = None,
         advice: str | None = None,
         **fields: str,
     ) -> "Finding":
-        """A finding of the catalogue, with its advice and, if it has only one, its level."""
-        entry = catalogue()[id]
-        level = level or entry.levels[0]
-        assert level in entry.levels, f"The catalogue does not let {id} be a {level}."
-        return cls(id, level, message, advice or entry.advice.format(**fields), unit)
+        """A finding of a declared `kind`, with its advice and, unless one is given, its level."""
+        if isinstance(kind, str):
+            kind = _not_yet_declared()[kind]
+        level = level or kind.levels[0]
+        assert level in kind.levels, f"{kind.id} is not declared to be a {level}."
+        return cls(kind.id, level, message, advice or kind.advice.format(**fields), unit)
 
     def brief(self) -> str:
         return f"Finding {self.id} ({self.level}): {self.message}"
@@ -79,3 +142,11 @@ def about(unit: str, findings: Iterable[Finding]) -> list[Finding]:
 
 def worst_first(findings: Iterable[Finding]) -> list[Finding]:
     return sorted(findings, key=lambda finding: get_args(Level).index(finding.level))
+
+
+def tally(findings: Sequence[Finding]) -> str:
+    """Such as '1 serious finding and 3 notes'."""
+    levels = [finding.level for finding in findings]
+    nouns = {"serious": "serious finding", "warning": "warning", "note": "note"}
+    counted = (formats.plural(levels.count(one), nouns[one]) for one in nouns if one in levels)
+    return formats.listing(counted) or "no findings"

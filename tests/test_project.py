@@ -14,12 +14,12 @@ ROOT = Path(__file__).parents[1]
 PACKAGE = "oprisk_lib"
 NUMERICAL = [
     *("errors", "formats", "representation", "findings", "schema", "files", "workers"),
-    *("distributions", "reading", "losses", "fitting", "aggregation", "capital"),
+    *("distributions", "reading", "data", "fitting", "aggregation", "capital"),
     *("model", "validation"),
 ]
 LAYERS = [
     *NUMERICAL,
-    *("report", "lda", "replication", "runs", "audit", "closing", "cli"),
+    *("report", "lda", "replication", "runs", "chapters", "closing", "cli"),
     "__init__",
     "__main__",
 ]
@@ -27,6 +27,7 @@ LAYERS = [
 NUMERICAL_LIBRARIES = {
     *("numpy", "scipy", "numba", "pandas", "pydantic", "distributed"),
     *("pyarrow", "python_calamine", "xlrd", "charset_normalizer", "yaml", "iso_4217", "babel"),
+    *("bs4", "ruamel"),
     *(sys.stdlib_module_names - {"argparse", "getopt", "optparse", "tkinter", "turtle"}),
 }
 

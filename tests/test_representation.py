@@ -14,6 +14,7 @@ from oprisk_lib.aggregation.settings import SimulationSettings
 from oprisk_lib.capital import CapitalSettings, risk_measures
 from oprisk_lib.capital.contributions import unit_shares
 from oprisk_lib.capital.policies import Ramp, Ramped
+from oprisk_lib.data.groups import Group
 from oprisk_lib.distributions import (
     Empirical,
     EmpiricalCounts,
@@ -28,7 +29,6 @@ from oprisk_lib.findings import Finding
 from oprisk_lib.fitting import search_tails, select, severity_candidates
 from oprisk_lib.fitting.settings import FitTests, FrequencySettings, SeveritySettings
 from oprisk_lib.fitting.units import External, UnitOfMeasure
-from oprisk_lib.losses.groups import Group
 from oprisk_lib.model.calibration import ChosenSeverity, UnitFit
 from oprisk_lib.model.interval import Interval
 from oprisk_lib.representation import LONGEST_LINE, Card

@@ -12,11 +12,11 @@ from numpy.typing import ArrayLike
 from oprisk_lib.aggregation import Model, Unit
 from oprisk_lib.capital.measures import CapitalSettings, RiskMeasures, risk_measures
 from oprisk_lib.capital.scenarios import Placed
+from oprisk_lib.data import LossHistory
+from oprisk_lib.data.cells import Cell
+from oprisk_lib.data.counts import PERIODS_PER_YEAR, count_every_loss
+from oprisk_lib.data.describe import CELL, all_cells
 from oprisk_lib.distributions import Array, Empirical, EmpiricalCounts, truncate
-from oprisk_lib.losses import LossHistory
-from oprisk_lib.losses.cells import Cell
-from oprisk_lib.losses.counts import PERIODS_PER_YEAR, count_every_loss
-from oprisk_lib.losses.describe import CELL, all_cells
 from oprisk_lib.workers import Workers
 
 MEASURES = ["car", "risk_appetite", "expected_loss", "unexpected_loss"]

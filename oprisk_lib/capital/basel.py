@@ -11,12 +11,12 @@ from dataclasses import dataclass, field
 import numpy as np
 import pandas as pd
 
+from oprisk_lib.data import LossHistory
+from oprisk_lib.data.income import INCOME_YEARS, Income, RegulatorySettings
+from oprisk_lib.data.income_labels import ITEMS
+from oprisk_lib.data.taxonomy import BUSINESS_LINES
 from oprisk_lib.errors import InputError
 from oprisk_lib.formats import listing, plural
-from oprisk_lib.losses import LossHistory
-from oprisk_lib.losses.income import INCOME_YEARS, Income, RegulatorySettings
-from oprisk_lib.losses.income_labels import ITEMS
-from oprisk_lib.losses.taxonomy import BUSINESS_LINES
 from oprisk_lib.reading.text import quote
 
 ALPHA = 0.15

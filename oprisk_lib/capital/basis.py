@@ -5,6 +5,7 @@ from dataclasses import replace
 import numpy as np
 
 from oprisk_lib.aggregation import Unit
+from oprisk_lib.data.counts import PERIODS_PER_YEAR
 from oprisk_lib.distributions import (
     Frequency,
     Multiplied,
@@ -16,7 +17,6 @@ from oprisk_lib.distributions import (
 from oprisk_lib.errors import InputError
 from oprisk_lib.fitting.rate import Rate
 from oprisk_lib.fitting.units import UnitOfMeasure
-from oprisk_lib.losses.counts import PERIODS_PER_YEAR
 
 
 def build_unit(

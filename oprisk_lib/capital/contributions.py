@@ -17,8 +17,8 @@ from oprisk_lib.capital.allocation import allocate, allocate_within_units, appor
 from oprisk_lib.capital.measures import CapitalSettings, RiskMeasures, risk_measures
 from oprisk_lib.capital.scenarios import Placed
 from oprisk_lib.capital.settings import AllocationMethod
+from oprisk_lib.data.cells import Cell
 from oprisk_lib.distributions import Array
-from oprisk_lib.losses.cells import Cell
 from oprisk_lib.representation import Card, Shown
 from oprisk_lib.workers import Workers
 

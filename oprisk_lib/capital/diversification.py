@@ -11,8 +11,8 @@ import pandas as pd
 from oprisk_lib.aggregation import Dependence, Estimate, Model, correlation, total
 from oprisk_lib.aggregation.correlation import Correlations, Resolver
 from oprisk_lib.aggregation.settings import Basis, DependenceSettings, Method, SimulationSettings
+from oprisk_lib.data.counts import period_edges
 from oprisk_lib.distributions import Array
-from oprisk_lib.losses.counts import period_edges
 from oprisk_lib.workers import Workers
 
 BASES: tuple[Basis, ...] = ("annual_losses", "counts")

@@ -6,8 +6,8 @@ from typing import Any, NamedTuple
 
 from oprisk_lib import formats
 from oprisk_lib.capital.basel import ASSETS_PER_CAPITAL, BaselThree
+from oprisk_lib.data.income import Income
 from oprisk_lib.formats import Money
-from oprisk_lib.losses.income import Income
 
 REGULATORY_LEVEL = 0.999
 

@@ -3,9 +3,9 @@
 from dataclasses import dataclass
 
 from oprisk_lib.aggregation import Unit
+from oprisk_lib.data.cells import Cell
 from oprisk_lib.distributions import Poisson
 from oprisk_lib.fitting.scenarios import Point, Scenario, calibrate, stated_points
-from oprisk_lib.losses.cells import Cell
 
 
 @dataclass(frozen=True)

@@ -10,10 +10,10 @@ from pydantic import Field, model_validator
 
 from oprisk_lib.aggregation import Unit
 from oprisk_lib.capital.basis import require_rate, with_rate
+from oprisk_lib.data.cells import Cell
+from oprisk_lib.data.describe import cell_title
 from oprisk_lib.distributions import Affine, Capped
 from oprisk_lib.errors import InputError
-from oprisk_lib.losses.cells import Cell
-from oprisk_lib.losses.describe import cell_title
 from oprisk_lib.reading.dialect import Text
 from oprisk_lib.schema import Section
 

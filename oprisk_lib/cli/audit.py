@@ -12,8 +12,8 @@ from oprisk_lib.cli.terminal import Json, messages, print_json, print_pairs, pri
 from oprisk_lib.formats import amount, plural
 
 if TYPE_CHECKING:
-    from oprisk_lib.audit.compare import Difference
-    from oprisk_lib.audit.verify import Verification
+    from oprisk_lib.runs.audit.compare import Difference
+    from oprisk_lib.runs.audit.verify import Verification
 
 MOST_LINES = 25
 
@@ -30,7 +30,7 @@ def verify(
     as_json: Json = False,
 ) -> None:
     """Check a run's hashes, run it again, and compare its numbers and documents."""
-    from oprisk_lib.audit import verify as checking
+    from oprisk_lib.runs.audit import verify as checking
 
     outcome = checking.verify(run, messages(), run_notebooks)
     if as_json:
@@ -47,8 +47,8 @@ def diff(
     as_json: Json = False,
 ) -> None:
     """Show what changed from one run to another, and why capital moved."""
-    from oprisk_lib.audit.diff import diff_runs
     from oprisk_lib.cli.changes import print_changes
+    from oprisk_lib.runs.audit.diff import diff_runs
 
     (print_json if as_json else print_changes)(diff_runs(before, after))
 

@@ -5,9 +5,9 @@ import textwrap
 from itertools import zip_longest
 from typing import Any
 
-from oprisk_lib.formats import MISSING, Format, count, listing
-from oprisk_lib.report.display import Table
+from oprisk_lib.formats import listing
 from oprisk_lib.report.sentences import movement
+from oprisk_lib.report.table import Table
 from oprisk_lib.report.tables import movement as tables
 
 MOST_ROWS = 12
@@ -34,11 +34,11 @@ def print_changes(changes: dict[str, Any]) -> None:
 
 def _table(caption: str, table: Table) -> None:
     """Text wraps within its column, the widest first, until the table fits."""
-    names, rows = list(table.frame.columns), table.frame.astype(object).to_numpy()
-    writers = [table.formats.get(name, count) for name in names]
-    texts = [names, *(list(map(_cell, row, writers)) for row in rows)]
+    printed = table.printed()
+    rows = ([_line(text) for text in row] for row in printed.texts())
+    texts = [[column.heading for column in printed.columns], *rows]
     widths = [max(map(len, column)) for column in zip(*texts, strict=True)]
-    numeric = [name in table.formats or k.kind in "iuf" for name, k in table.frame.dtypes.items()]
+    numeric = [column.kind != "text" for column in printed.columns]
     prose = [place for place, is_number in enumerate(numeric) if not is_number]
     while sum(widths) + 2 * len(widths) > _width():
         widest = max(prose, key=widths.__getitem__)
@@ -46,16 +46,12 @@ def _table(caption: str, table: Table) -> None:
             break
         widths[widest] -= 1
     print()
-    _paragraph(f"{caption}. {table.note}")
+    _paragraph(f"{caption}. {printed.note}")
     for row in texts:
         for parts in zip_longest(*map(textwrap.wrap, row, widths), fillvalue=""):
             cells = zip(parts, widths, numeric, strict=True)
             aligned = (t.rjust(width) if right else t.ljust(width) for t, width, right in cells)
             print("  " + "  ".join(aligned).rstrip())
-
-
-def _cell(value: Any, write: Format) -> str:
-    return _line(value) if isinstance(value, str) else MISSING if value is None else write(value)
 
 
 def _paragraph(text: str) -> None:

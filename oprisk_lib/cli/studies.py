@@ -20,9 +20,9 @@ from oprisk_lib.errors import InputError
 
 def check(source: Source, settings: Settings = None, as_json: Json = False) -> None:
     """Show how the loss file is read, without running anything."""
-    from oprisk_lib.losses.account import Account
-    from oprisk_lib.losses.counts import counting_period, require_enough
-    from oprisk_lib.losses.load import load_with_account
+    from oprisk_lib.data.account import Account
+    from oprisk_lib.data.counts import counting_period, require_enough
+    from oprisk_lib.data.load import load_with_account
     from oprisk_lib.model.study import load_study
     from oprisk_lib.runs.chapters import CHAPTER_FILES, find_chapters, own_folder
     from oprisk_lib.runs.inputs import check_choices, check_commentary

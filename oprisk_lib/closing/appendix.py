@@ -5,7 +5,7 @@ from typing import Any
 import pandas as pd
 
 from oprisk_lib import formats
-from oprisk_lib.losses.income import read_income
+from oprisk_lib.data.income import read_income
 from oprisk_lib.report.display import ResultFrame
 from oprisk_lib.report.tables import appendix as tables
 from oprisk_lib.report.tables import data as data_tables
@@ -70,7 +70,7 @@ class Appendix:
     def into_units(self) -> pd.DataFrame:
         plan = self._run.plan
         placed = tables.into_units(plan.history, plan.units, plan.fitted)
-        assert placed.frame["Losses"].iloc[-1] == len(plan.history.events)
+        assert placed["Losses"].iloc[-1] == len(plan.history.events)
         return ResultFrame(placed)
 
     def income_reading(self) -> pd.DataFrame | None:

@@ -4,8 +4,8 @@ from collections.abc import Iterator, Mapping
 from typing import Any
 
 from oprisk_lib import formats
+from oprisk_lib.data.describe import years_covered
 from oprisk_lib.findings import catalogue
-from oprisk_lib.losses.describe import years_covered
 from oprisk_lib.model.workings import Workings
 from oprisk_lib.report.sentences.summary import rates_followed, span
 from oprisk_lib.report.tables import limits as tables

@@ -8,10 +8,10 @@ import pandas as pd
 from oprisk_lib import formats
 from oprisk_lib.capital.contributions import METHOD_TITLES
 from oprisk_lib.closing.assumptions import assumptions_of
+from oprisk_lib.data.describe import by_year, years_covered
+from oprisk_lib.findings import tally
 from oprisk_lib.fitting import Selection
-from oprisk_lib.losses.describe import by_year, years_covered
 from oprisk_lib.report.display import ResultFrame
-from oprisk_lib.report.sentences import plain_findings
 from oprisk_lib.report.sentences.effects import Effects
 from oprisk_lib.report.sentences.summary import adjusted_rows, key_figures, rates_followed
 from oprisk_lib.report.tables import fits as fit_tables
@@ -145,7 +145,7 @@ class Limits:
         )
 
     def describe_findings(self) -> str:
-        return f"This run has {plain_findings.tally(self.findings)}." if self.findings else ""
+        return f"This run has {tally(self.findings)}." if self.findings else ""
 
     def register(self) -> pd.DataFrame | None:
         """Every finding in a row of its own. The printed register joins those of many units."""

@@ -5,12 +5,12 @@ from typing import TYPE_CHECKING, Any
 
 import pandas as pd
 
-from oprisk_lib.audit.diff import compare
 from oprisk_lib.errors import InputError
 from oprisk_lib.report import figures
 from oprisk_lib.report.display import ResultFrame
 from oprisk_lib.report.sentences import movement as words
 from oprisk_lib.report.tables import movement as tables
+from oprisk_lib.runs.audit.diff import compare
 from oprisk_lib.runs.previous import open_previous
 from oprisk_lib.runs.run import Run
 from oprisk_lib.runs.snapshot import Snapshot

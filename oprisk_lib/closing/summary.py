@@ -6,7 +6,8 @@ import pandas as pd
 
 from oprisk_lib import formats
 from oprisk_lib.closing.limits import effects_of
-from oprisk_lib.losses.describe import CELL, by_year, cell_title
+from oprisk_lib.data.describe import CELL, by_year, cell_title
+from oprisk_lib.findings import tally
 from oprisk_lib.report import figures
 from oprisk_lib.report.display import ResultFrame
 from oprisk_lib.report.sentences import plain_findings
@@ -68,7 +69,7 @@ class Summary:
         shares = cells[cells > 0] / (car or 1)
         shares.index = pd.Index([cell_title(cell) for cell in shares.index])
         years = by_year(self._work.plan.history)
-        is_crowded = len(self._worst.table.frame) > FEW_FINDINGS
+        is_crowded = len(self._worst.table) > FEW_FINDINGS
         return figures.summary.overview(years, car, interval, shares, self._money, is_crowded)
 
     def describe_basis(self) -> str:
@@ -110,14 +111,14 @@ class Summary:
 
     def describe_findings(self) -> str:
         findings, worst = self._findings, self._worst
-        text = [f"The checks raised {plain_findings.tally(findings)}."]
+        text = [f"The checks raised {tally(findings)}."]
         if findings:
             text += [
                 plain_findings.verdict(findings, self._effects),
                 "The chapter “Assumptions and limits” has the full register, with what to do.",
             ]
         if worst.told and worst.rest:
-            text.append(f"It includes the {plain_findings.tally(worst.rest)} not shown here.")
+            text.append(f"It includes the {tally(worst.rest)} not shown here.")
         return " ".join(text)
 
     def main_findings(self) -> pd.DataFrame | None:

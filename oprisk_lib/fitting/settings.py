@@ -5,11 +5,11 @@ from typing import Annotated, Any, Literal, Self
 
 from pydantic import AfterValidator, Field, field_validator, model_validator
 
+from oprisk_lib.data.exposure import ExposureSettings
 from oprisk_lib.distributions import FAMILIES, FREQUENCIES
 from oprisk_lib.errors import InputError
 from oprisk_lib.fitting.distances import DISTANCES
 from oprisk_lib.fitting.tail_families import Priors
-from oprisk_lib.losses.exposure import ExposureSettings
 from oprisk_lib.schema import MOST_REPLICATES, Section, Seed, Whole, as_day, suggest
 
 Stage = Literal["single", "splice", "mixture", "empirical_body", "empirical"]

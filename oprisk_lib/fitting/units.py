@@ -10,6 +10,8 @@ import numpy as np
 import pandas as pd
 
 from oprisk_lib import formats
+from oprisk_lib.data.counts import PERIODS_PER_YEAR, count_losses, period_edges
+from oprisk_lib.data.groups import Group
 from oprisk_lib.distributions import Array, Counts, Severity
 from oprisk_lib.findings import Finding
 from oprisk_lib.fitting.candidates import Tails, search_tails
@@ -19,8 +21,6 @@ from oprisk_lib.fitting.rate import YEAR, Periods, Rate
 from oprisk_lib.fitting.recording import Recording
 from oprisk_lib.fitting.sample import Sample
 from oprisk_lib.fitting.settings import FitTests, FrequencySettings, SeveritySettings
-from oprisk_lib.losses.counts import PERIODS_PER_YEAR, count_losses, period_edges
-from oprisk_lib.losses.groups import Group
 from oprisk_lib.representation import Card, Shown
 from oprisk_lib.workers import Workers
 

@@ -12,14 +12,14 @@ from oprisk_lib.capital import RiskMeasures, rank_by_expected_loss, risk_measure
 from oprisk_lib.capital.adjustments import adjusted_cells
 from oprisk_lib.capital.allocation import MEASURES, SHARE_TOLERANCE, empirical_unit, share_key
 from oprisk_lib.capital.policies import insured_parts
+from oprisk_lib.data.cells import in_cells
+from oprisk_lib.data.counts import count_every_loss
+from oprisk_lib.data.describe import CELL, cell_title
 from oprisk_lib.findings import Finding
-from oprisk_lib.lda.result import Result
-from oprisk_lib.losses.cells import in_cells
-from oprisk_lib.losses.counts import count_every_loss
-from oprisk_lib.losses.describe import CELL, cell_title
 from oprisk_lib.report import figures
 from oprisk_lib.report.display import ResultFrame
 from oprisk_lib.report.grid import Grid
+from oprisk_lib.report.result import Result
 from oprisk_lib.report.sentences import capital as sentences
 from oprisk_lib.report.tables import aggregation
 from oprisk_lib.report.tables import capital as tables

@@ -13,10 +13,10 @@ from oprisk_lib.aggregation.correlation import Correlations
 from oprisk_lib.capital import RiskMeasures, diversification, insurance
 from oprisk_lib.capital.measures import by_unit
 from oprisk_lib.findings import Finding
-from oprisk_lib.lda.result import Result
 from oprisk_lib.model.workings import Workings
 from oprisk_lib.report import figures
 from oprisk_lib.report.display import ResultFrame
+from oprisk_lib.report.result import Result
 from oprisk_lib.report.sentences import capital as sentences
 from oprisk_lib.report.tables import aggregation
 from oprisk_lib.report.tables import capital as tables

@@ -8,9 +8,9 @@ import pandas as pd
 
 from oprisk_lib import formats
 from oprisk_lib.findings import Finding, about
-from oprisk_lib.lda.result import Result
 from oprisk_lib.report import figures
 from oprisk_lib.report.display import ResultFrame
+from oprisk_lib.report.result import Result
 from oprisk_lib.report.tables import units as tables
 from oprisk_lib.representation import Card
 from oprisk_lib.validation import rates

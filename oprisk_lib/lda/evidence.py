@@ -8,11 +8,11 @@ from typing import Any
 import pandas as pd
 
 from oprisk_lib import formats
+from oprisk_lib.data.describe import years_covered
 from oprisk_lib.findings import Finding
 from oprisk_lib.fitting.evidence import View
-from oprisk_lib.lda.result import Result
-from oprisk_lib.losses.describe import years_covered
 from oprisk_lib.report.display import ResultFrame
+from oprisk_lib.report.result import Result
 from oprisk_lib.report.tables import evidence as tables
 from oprisk_lib.representation import Card
 from oprisk_lib.validation import scenarios

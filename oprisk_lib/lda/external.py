@@ -8,9 +8,9 @@ import numpy as np
 import pandas as pd
 
 from oprisk_lib import formats
+from oprisk_lib.data import LossHistory
 from oprisk_lib.fitting.sample import Sample
 from oprisk_lib.formats import Money
-from oprisk_lib.losses import LossHistory
 from oprisk_lib.report import figures
 from oprisk_lib.representation import Card, Shown
 

@@ -18,7 +18,6 @@ from oprisk_lib.lda.evidence import Evidence
 from oprisk_lib.lda.frequency import FrequencyFit
 from oprisk_lib.lda.losses import Losses, require_losses
 from oprisk_lib.lda.regulatory import Regulatory
-from oprisk_lib.lda.result import Findings
 from oprisk_lib.lda.sensitivity import Sensitivity
 from oprisk_lib.lda.severity import SeverityFit
 from oprisk_lib.lda.validation import Backtest, Validation
@@ -30,6 +29,7 @@ from oprisk_lib.model.plan import plan_for
 from oprisk_lib.model.results import headline_results
 from oprisk_lib.model.study import Study
 from oprisk_lib.model.workings import Workings
+from oprisk_lib.report.result import Findings
 from oprisk_lib.representation import Card, Shown
 from oprisk_lib.schema import validate
 from oprisk_lib.validation import choices, sensitivity

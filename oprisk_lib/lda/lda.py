@@ -9,11 +9,10 @@ from typing import Any
 import pandas as pd
 
 from oprisk_lib import formats
+from oprisk_lib.data import describe
 from oprisk_lib.errors import InputError
 from oprisk_lib.lda.fitted import FittedModel
 from oprisk_lib.lda.losses import Losses, read_losses, require_losses
-from oprisk_lib.lda.result import Findings
-from oprisk_lib.losses import describe
 from oprisk_lib.model.fits import Fits
 from oprisk_lib.model.migration import migrate_study, tell
 from oprisk_lib.model.plan import Plan, plan_for
@@ -21,6 +20,7 @@ from oprisk_lib.model.study import Study, load_study
 from oprisk_lib.model.workings import Workings
 from oprisk_lib.report.display import ResultFrame
 from oprisk_lib.report.grid import Grid
+from oprisk_lib.report.result import Findings
 from oprisk_lib.report.tables import data as tables
 from oprisk_lib.report.tables import units as unit_tables
 from oprisk_lib.representation import Card, Shown

@@ -16,13 +16,13 @@ from oprisk_lib.capital.basel import (
     charges_by_line,
     standardised,
 )
+from oprisk_lib.data.income import Income, RegulatorySettings, read_income
 from oprisk_lib.errors import InputError
 from oprisk_lib.findings import Finding
 from oprisk_lib.lda.allocation import Allocation
-from oprisk_lib.lda.result import Result
-from oprisk_lib.losses.income import Income, RegulatorySettings, read_income
 from oprisk_lib.report import figures
 from oprisk_lib.report.display import ResultFrame
+from oprisk_lib.report.result import Result
 from oprisk_lib.report.tables import regulatory as tables
 from oprisk_lib.representation import Card
 from oprisk_lib.validation.regulatory import regulatory_findings

@@ -8,8 +8,8 @@ import pandas as pd
 from oprisk_lib import formats
 from oprisk_lib.fitting import Selection
 from oprisk_lib.fitting.units import UnitOfMeasure
-from oprisk_lib.lda.result import Result
 from oprisk_lib.report.display import ResultFrame
+from oprisk_lib.report.result import Result
 from oprisk_lib.report.tables import fits as tables
 from oprisk_lib.report.tables import units as unit_tables
 from oprisk_lib.representation import Card

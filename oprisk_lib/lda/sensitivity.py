@@ -13,9 +13,9 @@ from oprisk_lib.fitting import ThresholdRow, tail_benchmark, threshold_table
 from oprisk_lib.fitting.selection import title_of
 from oprisk_lib.formats import headed
 from oprisk_lib.lda.evidence import Evidence
-from oprisk_lib.lda.result import Result
 from oprisk_lib.report import figures
 from oprisk_lib.report.display import ResultFrame
+from oprisk_lib.report.result import Result
 from oprisk_lib.report.sentences import sensitivity as sentences
 from oprisk_lib.report.tables import sensitivity as tables
 from oprisk_lib.report.tables.fits import candidate_thresholds

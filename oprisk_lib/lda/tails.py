@@ -14,9 +14,9 @@ from oprisk_lib.fitting.pooling import WeighedTails
 from oprisk_lib.fitting.tail_families import TAIL_FAMILIES
 from oprisk_lib.fitting.tail_fits import MixedTail, Tail
 from oprisk_lib.fitting.weighing import DEPTHS
-from oprisk_lib.lda.result import Result
 from oprisk_lib.report import figures
 from oprisk_lib.report.display import ResultFrame
+from oprisk_lib.report.result import Result
 from oprisk_lib.report.tables import weighing as tables
 from oprisk_lib.representation import Card
 from oprisk_lib.validation.rivals import capital_under

@@ -10,12 +10,12 @@ import pandas as pd
 from oprisk_lib import formats
 from oprisk_lib.aggregation import Model, Unit
 from oprisk_lib.capital import RiskMeasures, empirical_unit, risk_measures
+from oprisk_lib.data.describe import by_year
 from oprisk_lib.findings import Finding
 from oprisk_lib.fitting.units import UnitOfMeasure
-from oprisk_lib.lda.result import Result
-from oprisk_lib.losses.describe import by_year
 from oprisk_lib.report import figures
 from oprisk_lib.report.display import ResultFrame
+from oprisk_lib.report.result import Result
 from oprisk_lib.report.tables import capital as tables
 from oprisk_lib.report.tables import units as unit_tables
 from oprisk_lib.report.tables import validation as test_tables

@@ -19,18 +19,18 @@ from oprisk_lib.capital.policies import covers
 from oprisk_lib.capital.scenarios import Placed
 from oprisk_lib.capital.scores import cell_factors
 from oprisk_lib.capital.settings import AllocationSettings, InsuranceSettings
+from oprisk_lib.data import LossHistory
+from oprisk_lib.data.cells import Cell, cells_named, in_cells
+from oprisk_lib.data.counts import counting_period, require_enough
+from oprisk_lib.data.describe import CELL, all_cells, cell_title
+from oprisk_lib.data.external import load_external
+from oprisk_lib.data.groups import Group, UnitOverride, merge_sparse, sort_cells
+from oprisk_lib.data.income import read_income
 from oprisk_lib.errors import InputError
 from oprisk_lib.fitting.evidence import View
 from oprisk_lib.fitting.settings import Cap
 from oprisk_lib.fitting.units import UnitOfMeasure
 from oprisk_lib.formats import ALL_LOSSES, listing, plural
-from oprisk_lib.losses import LossHistory
-from oprisk_lib.losses.cells import Cell, cells_named, in_cells
-from oprisk_lib.losses.counts import counting_period, require_enough
-from oprisk_lib.losses.describe import CELL, all_cells, cell_title
-from oprisk_lib.losses.external import load_external
-from oprisk_lib.losses.groups import Group, UnitOverride, merge_sparse, sort_cells
-from oprisk_lib.losses.income import read_income
 from oprisk_lib.model import scenarios
 from oprisk_lib.model.overrides import Scaling
 from oprisk_lib.model.study import Study

@@ -10,6 +10,7 @@ from itertools import repeat
 
 import numpy as np
 
+from oprisk_lib.data.counts import FEWEST_PERIODS
 from oprisk_lib.distributions import Array, Severity, Splice
 from oprisk_lib.errors import InputError
 from oprisk_lib.fitting.pooling import weigh_alone
@@ -18,7 +19,6 @@ from oprisk_lib.fitting.sample import Sample
 from oprisk_lib.fitting.settings import WEIGHED
 from oprisk_lib.fitting.tail_fits import TIE
 from oprisk_lib.fitting.units import TailPool, UnitOfMeasure, tail_pools, weigh_units
-from oprisk_lib.losses.counts import FEWEST_PERIODS
 from oprisk_lib.model.calibration import ChosenSeverity, UnitFit
 
 SharedTails = dict[str, list[Severity]]  # By the key of the tail that they replace.

@@ -4,7 +4,7 @@ from collections.abc import Mapping
 from typing import Any
 
 from oprisk_lib.capital import RiskMeasures
-from oprisk_lib.losses import LossHistory
+from oprisk_lib.data import LossHistory
 from oprisk_lib.model.study import Study
 
 RESULTS_FORMAT = 1

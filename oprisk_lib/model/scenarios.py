@@ -3,16 +3,16 @@
 from dataclasses import dataclass, replace
 
 from oprisk_lib.capital.scenarios import Placed
+from oprisk_lib.data import LossHistory
+from oprisk_lib.data.cells import ANY, Cell, cells_named, in_cells
+from oprisk_lib.data.describe import CELL, all_cells, cell_title, years_covered
+from oprisk_lib.data.taxonomy import UNASSIGNED
 from oprisk_lib.errors import InputError
 from oprisk_lib.fitting.evidence import View
 from oprisk_lib.fitting.pivot import FEWEST_SHARED, across_thresholds, by_pivot
 from oprisk_lib.fitting.scenarios import Scenario, ScenarioSettings, read_scenarios
 from oprisk_lib.fitting.units import UnitOfMeasure
 from oprisk_lib.formats import listing
-from oprisk_lib.losses import LossHistory
-from oprisk_lib.losses.cells import ANY, Cell, cells_named, in_cells
-from oprisk_lib.losses.describe import CELL, all_cells, cell_title, years_covered
-from oprisk_lib.losses.taxonomy import UNASSIGNED
 from oprisk_lib.model.study import Study
 
 Units = dict[str, UnitOfMeasure]

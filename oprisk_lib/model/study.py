@@ -12,14 +12,14 @@ from oprisk_lib.aggregation.settings import DependenceSettings, SimulationSettin
 from oprisk_lib.capital import CapitalSettings
 from oprisk_lib.capital.scores import EnvironmentSettings
 from oprisk_lib.capital.settings import AllocationSettings, InsuranceSettings
+from oprisk_lib.data import DataSettings
+from oprisk_lib.data.external import ExternalSettings
+from oprisk_lib.data.groups import UnitSettings
+from oprisk_lib.data.income import RegulatorySettings
 from oprisk_lib.errors import InputError
 from oprisk_lib.files import LARGEST_STUDY, check_format, parse_value, read_yaml
 from oprisk_lib.fitting.scenarios import ScenarioSettings
 from oprisk_lib.fitting.settings import FitTests, FrequencySettings, SeveritySettings
-from oprisk_lib.losses import DataSettings
-from oprisk_lib.losses.external import ExternalSettings
-from oprisk_lib.losses.groups import UnitSettings
-from oprisk_lib.losses.income import RegulatorySettings
 from oprisk_lib.model.migration import STUDY_FORMAT, migrate_study, tell
 from oprisk_lib.model.overrides import StatedOverride
 from oprisk_lib.reading.dialect import Text

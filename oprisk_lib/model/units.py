@@ -7,17 +7,17 @@ from typing import Any, TypeVar
 import numpy as np
 import pandas as pd
 
+from oprisk_lib.data import LossHistory
+from oprisk_lib.data.account import Account
+from oprisk_lib.data.cells import in_cells
+from oprisk_lib.data.counts import FEWEST_PERIODS, count_losses, counting_period
+from oprisk_lib.data.exposure import read_exposure
+from oprisk_lib.data.external import losses_like
+from oprisk_lib.data.groups import Group, UnitOverride
 from oprisk_lib.errors import InputError
 from oprisk_lib.fitting.sample import Sample
 from oprisk_lib.fitting.settings import FrequencySettings
 from oprisk_lib.fitting.units import External, UnitOfMeasure
-from oprisk_lib.losses import LossHistory
-from oprisk_lib.losses.account import Account
-from oprisk_lib.losses.cells import in_cells
-from oprisk_lib.losses.counts import FEWEST_PERIODS, count_losses, counting_period
-from oprisk_lib.losses.exposure import read_exposure
-from oprisk_lib.losses.external import losses_like
-from oprisk_lib.losses.groups import Group, UnitOverride
 from oprisk_lib.model.study import Study
 from oprisk_lib.schema import Section, validate
 

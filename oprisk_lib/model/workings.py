@@ -17,9 +17,9 @@ from oprisk_lib.capital.basis import model_unit
 from oprisk_lib.capital.contributions import Split, UnitShares, to_cells, unit_shares
 from oprisk_lib.capital.measures import in_total
 from oprisk_lib.capital.policies import Cover, covers
+from oprisk_lib.data import LossHistory
 from oprisk_lib.errors import InputError
 from oprisk_lib.formats import Money, listing
-from oprisk_lib.losses import LossHistory
 from oprisk_lib.model.calibration import Assembly, Calibration, UnitFit
 from oprisk_lib.model.fits import Fits, by_cascade
 from oprisk_lib.model.interval import Interval, capital_interval

@@ -9,7 +9,7 @@ from matplotlib.patches import Patch
 
 from oprisk_lib.distributions import Array
 from oprisk_lib.replication.comparison import STANDARD_ERRORS, Comparison
-from oprisk_lib.report.figures.style import (
+from oprisk_lib.report.style import (
     FILL,
     GREY,
     NAVY,

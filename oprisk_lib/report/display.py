@@ -1,26 +1,24 @@
 """Putting a sentence, a table or a figure on the page. Every text is shown as typed."""
 
 import base64
-import datetime as dt
 import io
 import math
-from collections.abc import Callable, Iterable, Mapping
-from dataclasses import dataclass, field, replace
-from numbers import Integral, Real
+from collections.abc import Callable, Iterable
+from numbers import Real
 from typing import TYPE_CHECKING, Any, TypeAlias
 
 import pandas as pd
 
 from oprisk_lib import formats
 from oprisk_lib.findings import Finding, worst_first
-from oprisk_lib.formats import Format
 from oprisk_lib.report.alt_text import describe
+from oprisk_lib.report.table import Column, Printed, Table, as_table
 from oprisk_lib.representation import as_html
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
-    Exhibit: TypeAlias = "Table | pd.DataFrame | pd.Series | Figure"
+    Exhibit: TypeAlias = "pd.DataFrame | pd.Series | Figure"
 
 TABLE_VALUES = "oprisk_table"  # The key of an output's metadata that holds the workbook's rows.
 QUOTED, FILLER = "oprisk_quoted", "oprisk_filler"  # Keys too: a user's words; and "there is none".
@@ -33,56 +31,18 @@ _CAPTION = 'style="caption-side: top; padding: 0.4em 0; text-align: left; min-wi
 Bundle = tuple[dict[str, str], dict[str, Any]]  # An output's data and metadata.
 
 
-@dataclass(frozen=True)
-class Table:
-    """The columns of `frame`, without its index. Rows whose positions are in `strong` are bold.
+class ResultFrame(Table):
+    """A second frame beside the printed one. Each use is being replaced by a `Table`."""
 
-    The `note` follows the caption, so that a table is never parted from its unit. A `blank`
-    table is a form to fill in by hand: its empty cells stay empty, and have room to write in.
-    """
-
-    frame: pd.DataFrame
-    formats: Mapping[str, Format] = field(default_factory=dict)
-    note: str = ""
-    strong: Iterable[int] = ()
-    blank: bool = False
-
-    @property
-    def columns(self) -> list[dict[str, Any]]:
-        """Each column's `kind`, and the `scale` that it is printed in, for a writer to go by."""
-
-        def column(name: Any, dtype: Any) -> dict[str, Any]:
-            write = self.formats.get(name)
-            if isinstance(write, formats.Amounts):
-                return {"kind": "amount", "scale": write.scale}
-            return {"kind": "number" if write or dtype.kind in "iuf" else "text", "scale": 1}
-
-        return [column(name, dtype) for name, dtype in self.frame.dtypes.items()]
-
-    def _repr_mimebundle_(self, **_: object) -> Bundle:
-        return bundle(self)
-
-
-class ResultFrame(pd.DataFrame):
-    """A DataFrame of plain numbers that also knows how the report prints it.
-
-    The printed form has titles, scales and totals. A frame that is derived from this one, or
-    changed in place, is printed like any other DataFrame.
-    """
-
-    _metadata = ["_printed", "_as_made"]  # noqa: RUF012
+    _metadata = ["_layout", "_printed"]  # noqa: RUF012
 
     def __init__(self, printed: Table, numbers: pd.DataFrame | None = None) -> None:
-        numbers = printed.frame.reset_index(drop=True) if numbers is None else numbers
-        super().__init__(numbers.copy())
-        self._printed, self._as_made = printed, numbers
+        super().__init__(printed.reset_index(drop=True) if numbers is None else numbers.copy())
+        self._printed = printed
 
-    @property
-    def _constructor(self) -> type[pd.DataFrame]:
-        return pd.DataFrame
-
-    def __reduce__(self) -> Any:
-        return pd.DataFrame, (pd.DataFrame(self),)
+    def printed(self) -> Printed:
+        is_changed = not self.equals(self._layout.original)
+        return super().printed() if is_changed else self._printed.printed()
 
 
 def display(data: dict[str, str], **options: Any) -> None:
@@ -147,7 +107,7 @@ def show_findings(
     return show(Table(pd.DataFrame(rows, columns=columns), note=note), caption)
 
 
-def annex(table: Table | pd.DataFrame | None, caption: str, unit: str | None = None) -> None:
+def annex(table: pd.DataFrame | None, caption: str, unit: str | None = None) -> None:
     """Put a table that is too long to print in the workbook alone. None adds nothing."""
     if table is None:
         return
@@ -163,15 +123,11 @@ def annex(table: Table | pd.DataFrame | None, caption: str, unit: str | None = N
 
 def bundle(exhibit: "Exhibit", caption: str = "") -> Bundle:
     """With no caption, the report gives the exhibit the heading that it stands under."""
-    if isinstance(exhibit, ResultFrame) and exhibit.equals(exhibit._as_made):
-        exhibit = exhibit._printed
-    elif isinstance(exhibit, pd.DataFrame | pd.Series):
-        exhibit = Table(_with_labels(exhibit))
-    if isinstance(exhibit, Table) and exhibit.frame.columns.empty:
-        return _paragraph(f"{caption or 'Table'}: there is nothing to show."), {}
-    if isinstance(exhibit, Table):
-        values = _values(exhibit.frame, caption) | {"columns": exhibit.columns}
-        page, metadata = _table_html(exhibit, caption), {TABLE_VALUES: values}
+    if isinstance(exhibit, pd.DataFrame | pd.Series):
+        table = as_table(exhibit).printed()
+        if not table.columns:
+            return _paragraph(f"{caption or 'Table'}: there is nothing to show."), {}
+        page, metadata = _table_html(table, caption), {TABLE_VALUES: _values(table, caption)}
     elif hasattr(exhibit, "savefig"):
         page, metadata = _figure_html(exhibit, caption), {}
     else:
@@ -186,29 +142,8 @@ def _paragraph(text: str) -> dict[str, str]:
     return {"text/html": f"<p {_AS_TYPED}>{as_html(text)}</p>", "text/plain": text}
 
 
-def _with_labels(data: pd.DataFrame | pd.Series) -> pd.DataFrame:
-    """The index becomes columns of text, unless it only counts the rows."""
-    index = data.index
-    if isinstance(data, pd.Series):
-        data = data.to_frame("Value" if data.name is None else data.name)
-    frame = data.set_axis([_label(name) for name in data.columns], axis="columns")
-    if any(index.names) or not index.equals(pd.RangeIndex(len(index))):
-        for place, name in enumerate(index.names):
-            labels = [_label(one) for one in index.get_level_values(place)]
-            frame.insert(place, _label(name or ""), labels, allow_duplicates=True)
-    return frame
-
-
-def _label(name: Any) -> str:
-    if isinstance(name, tuple):
-        return " / ".join(filter(None, map(_label, name)))
-    return str(name) if isinstance(name, Real) and not pd.isna(name) else _written(name, None)
-
-
-def _table_html(table: Table, caption: str) -> str:
-    frame = table.frame.astype(object).fillna("") if table.blank else table.frame
-    kinds = replace(table, frame=frame).columns
-    sides = ["left" if column["kind"] == "text" else "right" for column in kinds]
+def _table_html(table: Printed, caption: str) -> str:
+    sides = ["left" if column.kind == "text" else "right" for column in table.columns]
 
     def line(tag: str, texts: Iterable[str], strong: bool = False) -> str:
         contents = (f"<b>{as_html(text)}</b>" if strong else as_html(text) for text in texts)
@@ -218,18 +153,15 @@ def _table_html(table: Table, caption: str) -> str:
         )
         return f"<tr>{''.join(cells)}</tr>"
 
-    strong = {position % max(len(frame), 1) for position in table.strong}
-    years = {name: "{:g}".format for name in frame.columns if str(name).lower() == "year"}
-    writers = [table.formats.get(name, years.get(name)) for name in frame.columns]
+    head = line("th", [column.heading for column in table.columns])
     body = "\n".join(
-        line("td", map(_written, row, writers), position in strong)
-        for position, row in enumerate(frame.astype(object).to_numpy())
+        line("td", row, position in table.strong) for position, row in enumerate(table.texts())
     )
     note = f' <span class="note">{as_html(table.note)}</span>' if table.note else ""
     form = ' class="blank"' * table.blank
     return (
         f"<table{form}><caption {_CAPTION}>{_stopped(caption)}{note}</caption>"
-        f"<thead>{line('th', map(str, frame.columns))}</thead><tbody>{body}</tbody></table>"
+        f"<thead>{head}</thead><tbody>{body}</tbody></table>"
     )
 
 
@@ -237,28 +169,25 @@ def _stopped(caption: str) -> str:
     return as_html(caption) + "." * (caption[-1:] not in ".?!")
 
 
-def _written(value: Any, write: Format | None) -> str:
-    if isinstance(value, str):
-        return value
-    if pd.isna(value) is True:
-        return formats.MISSING
-    if isinstance(value, bool):
-        return "yes" if value else "no"
-    if isinstance(value, Real):
-        default = formats.count if isinstance(value, Integral) else formats.number
-        return (write or default)(float(value))
-    return str(value).removesuffix(" 00:00:00") if isinstance(value, dt.date) else str(value)
-
-
-def _values(frame: pd.DataFrame, caption: str) -> dict[str, Any]:
-    rows = [list(map(str, frame.columns)), *frame.astype(object).to_numpy()]
-    return {"caption": caption, "rows": [[_plain(value) for value in row] for row in rows]}
+def _values(table: Printed, caption: str) -> dict[str, Any]:
+    """What the workbook and `verify` read of a table."""
+    return {
+        "caption": caption,
+        "rows": [
+            [column.heading for column in table.columns],
+            *([_plain(value) for value in row] for row in table.rows),
+        ],
+        "columns": [
+            {"kind": column.kind, "scale": column.scale, "error": column.error}
+            for column in table.columns
+        ],
+    }
 
 
 def _plain(value: Any) -> Any:
     if isinstance(value, Real) and not isinstance(value, bool) and math.isfinite(value):
         return float(value)
-    return None if pd.isna(value) is True else _written(value, None)
+    return None if pd.isna(value) is True else Column("").text(value)
 
 
 def _figure_html(figure: "Figure", caption: str) -> str:

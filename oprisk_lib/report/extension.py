@@ -36,7 +36,7 @@ def _set_style() -> None:
     import matplotlib
     from matplotlib.rcsetup import cycler
 
-    from oprisk_lib.report.figures import style
+    from oprisk_lib.report import style
 
     colours = dict.fromkeys([style.NAVY, *(line["color"] for line in style.LINES)])
     matplotlib.rcParams.update(style.STYLE)

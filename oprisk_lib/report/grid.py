@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import pandas as pd
 
-from oprisk_lib.losses.taxonomy import BUSINESS_LINES, EVENT_TYPES, UNASSIGNED, short_label
+from oprisk_lib.data.taxonomy import BUSINESS_LINES, EVENT_TYPES, UNASSIGNED, short_label
 
 MOST_ROWS, MOST_COLUMNS = 14, 9
 OTHERS, ALL = "All others", "All"

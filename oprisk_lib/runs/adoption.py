@@ -6,10 +6,10 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
+from oprisk_lib.data import LossHistory
 from oprisk_lib.errors import InputError
 from oprisk_lib.formats import listing
 from oprisk_lib.lda import FittedModel
-from oprisk_lib.losses import LossHistory
 from oprisk_lib.model.fits import Fits
 from oprisk_lib.model.overrides import Override, override_from_spec
 from oprisk_lib.model.plan import Plan

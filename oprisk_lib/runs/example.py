@@ -2,8 +2,7 @@
 
 from pathlib import Path
 
-from oprisk_lib.files import write_new_files
-from oprisk_lib.losses.synthetic import (
+from oprisk_lib.data.synthetic import (
     END,
     PAPER_BANK,
     SMALL_BANK,
@@ -12,6 +11,7 @@ from oprisk_lib.losses.synthetic import (
     generate_external,
     synthetic_income,
 )
+from oprisk_lib.files import write_new_files
 from oprisk_lib.runs.folder import check_unsealed
 
 SEED = 1

@@ -3,9 +3,9 @@
 import shutil
 from pathlib import Path
 
+from oprisk_lib.data import LossHistory, load_losses
 from oprisk_lib.errors import InputError
 from oprisk_lib.files import write_yaml
-from oprisk_lib.losses import LossHistory, load_losses
 from oprisk_lib.model.plan import Plan, plan_for
 from oprisk_lib.model.study import Study, is_study
 from oprisk_lib.report.commentary import read_words, require_known

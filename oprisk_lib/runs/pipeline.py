@@ -16,11 +16,11 @@ from nbformat.v4 import new_markdown_cell
 from rich.console import Console
 
 from oprisk_lib import formats
+from oprisk_lib.data import LossHistory
+from oprisk_lib.data.external import load_external
+from oprisk_lib.data.window import stop_the_clock
 from oprisk_lib.errors import RunError
 from oprisk_lib.files import read_yaml, strict_json, write_yaml
-from oprisk_lib.losses import LossHistory
-from oprisk_lib.losses.external import load_external
-from oprisk_lib.losses.window import stop_the_clock
 from oprisk_lib.model.study import Study, read_study
 from oprisk_lib.runs import chapters, execution, manifest, results, schedule
 from oprisk_lib.runs.digest import hash_folder, run_digest

@@ -11,18 +11,18 @@ from typing import Any, Self
 
 import numpy as np
 
+from oprisk_lib.data import LossHistory
 from oprisk_lib.errors import InputError
 from oprisk_lib.findings import Finding, catalogue, worst_first
 from oprisk_lib.formats import Money, listing
 from oprisk_lib.lda import LDA, FittedModel
-from oprisk_lib.lda.result import Findings, Result
 from oprisk_lib.lda.selections import Selections
-from oprisk_lib.losses import LossHistory
 from oprisk_lib.model.overrides import Override
 from oprisk_lib.model.plan import Plan, make_plan
 from oprisk_lib.model.study import Study, read_study
 from oprisk_lib.model.workings import Workings
 from oprisk_lib.report import say
+from oprisk_lib.report.result import Findings, Result
 from oprisk_lib.representation import Card, Shown
 from oprisk_lib.runs import caller, draft
 from oprisk_lib.runs.adoption import (

@@ -12,11 +12,11 @@ from typing import Any
 from oprisk_lib.aggregation import Model, Unit
 from oprisk_lib.capital.adjustments import Adjustments
 from oprisk_lib.capital.bridge import Footing, Position
+from oprisk_lib.data import LossHistory
+from oprisk_lib.data.cells import Cell
 from oprisk_lib.errors import InputError, concerning
 from oprisk_lib.findings import Finding
 from oprisk_lib.formats import numbered_repeats
-from oprisk_lib.losses import LossHistory
-from oprisk_lib.losses.cells import Cell
 from oprisk_lib.model.overrides import Scaling, override_from_spec
 from oprisk_lib.model.plan import Plan, make_plan
 from oprisk_lib.model.study import Study

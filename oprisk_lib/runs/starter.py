@@ -5,11 +5,11 @@ import textwrap
 from pathlib import Path
 from typing import Any
 
+from oprisk_lib.data import DataSettings, LossHistory
+from oprisk_lib.data.account import Account
+from oprisk_lib.data.load import load_with_account
 from oprisk_lib.errors import InputError
 from oprisk_lib.formats import in_full, plural
-from oprisk_lib.losses import DataSettings, LossHistory
-from oprisk_lib.losses.account import Account
-from oprisk_lib.losses.load import load_with_account
 from oprisk_lib.model.study import STUDY_FORMAT, ReportSettings
 from oprisk_lib.reading.table import OpenQuestionError
 from oprisk_lib.runs.draft import relative_path

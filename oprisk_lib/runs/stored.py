@@ -8,10 +8,10 @@ from typing import TYPE_CHECKING, Any
 
 from oprisk_lib.aggregation import Model
 from oprisk_lib.aggregation.model import MODEL_FORMAT
+from oprisk_lib.data import LossHistory
 from oprisk_lib.errors import InputError
 from oprisk_lib.files import check_format, read_yaml
 from oprisk_lib.formats import listing
-from oprisk_lib.losses import LossHistory
 from oprisk_lib.model.migration import STUDY_FORMAT, migrate_adjustments, tell
 from oprisk_lib.model.results import RESULTS_FORMAT
 from oprisk_lib.model.study import Study, read_study

@@ -14,11 +14,11 @@ from scipy.special import stdtr
 from oprisk_lib import formats
 from oprisk_lib.aggregation import Model, Unit, fft
 from oprisk_lib.capital.basis import with_moments
+from oprisk_lib.data.counts import PERIODS_PER_YEAR
 from oprisk_lib.distributions import Array
 from oprisk_lib.findings import Finding
 from oprisk_lib.fitting.goodness import p_value_among
 from oprisk_lib.fitting.units import UnitOfMeasure
-from oprisk_lib.losses.counts import PERIODS_PER_YEAR
 
 MOST_LAGS = 10
 MATERIAL_MOVE = 0.02

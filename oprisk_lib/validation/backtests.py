@@ -15,15 +15,15 @@ from oprisk_lib import formats
 from oprisk_lib.aggregation import Model, Unit, fft, lattice
 from oprisk_lib.capital.basis import model_unit, with_mean, with_moments, with_rate, with_spread
 from oprisk_lib.capital.scores import adjust_unit
+from oprisk_lib.data import LossHistory
+from oprisk_lib.data.counts import FEWEST_LOSSES, FEWEST_PERIODS, PERIODS_PER_YEAR, period_edges
+from oprisk_lib.data.dating import period_bounds
 from oprisk_lib.distributions import Frequency, Truncated
 from oprisk_lib.errors import RunError
 from oprisk_lib.findings import Finding
 from oprisk_lib.fitting.sample import JUST_UNDER
 from oprisk_lib.fitting.units import UnitOfMeasure
 from oprisk_lib.formats import listing, plural
-from oprisk_lib.losses import LossHistory
-from oprisk_lib.losses.counts import FEWEST_LOSSES, FEWEST_PERIODS, PERIODS_PER_YEAR, period_edges
-from oprisk_lib.losses.dating import period_bounds
 from oprisk_lib.model.calibration import Assembly, ChosenSeverity, UnitFit
 from oprisk_lib.model.refit import refit
 from oprisk_lib.representation import Card, Shown

@@ -10,13 +10,13 @@ import numpy as np
 from oprisk_lib import formats
 from oprisk_lib.aggregation.settings import DependenceSettings, SimulationSettings
 from oprisk_lib.capital import CapitalSettings
+from oprisk_lib.data import DataSettings, LossHistory
+from oprisk_lib.data.external import ExternalSettings
 from oprisk_lib.findings import Finding
 from oprisk_lib.fitting.distances import DISTANCES
 from oprisk_lib.fitting.selection import title_of
 from oprisk_lib.fitting.settings import FitTests, FrequencySettings, SeveritySettings
 from oprisk_lib.formats import Money, listing, plural
-from oprisk_lib.losses import DataSettings, LossHistory
-from oprisk_lib.losses.external import ExternalSettings
 from oprisk_lib.model.overrides import Override, Scaling
 from oprisk_lib.model.plan import Plan
 from oprisk_lib.schema import Section

@@ -5,9 +5,9 @@ import datetime as dt
 import numpy as np
 import pandas as pd
 
+from oprisk_lib.data import LossHistory
+from oprisk_lib.data.taxonomy import UNASSIGNED
 from oprisk_lib.distributions import Array, Lognormal, Severity
-from oprisk_lib.losses import LossHistory
-from oprisk_lib.losses.taxonomy import UNASSIGNED
 
 START = dt.date(2011, 1, 1)
 SIZES = Lognormal(8, 1.5)

@@ -1,10 +1,10 @@
 """Whether a loss history can carry a capital model, and where it is weak."""
 
 from oprisk_lib import formats
+from oprisk_lib.data import LossHistory
+from oprisk_lib.data.describe import years_covered
 from oprisk_lib.findings import Finding
 from oprisk_lib.formats import Money
-from oprisk_lib.losses import LossHistory
-from oprisk_lib.losses.describe import years_covered
 
 THIN_HISTORY = 200
 YEARS_WANTED = 5

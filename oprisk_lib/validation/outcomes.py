@@ -9,9 +9,9 @@ from oprisk_lib.aggregation import Model, Unit, fft
 from oprisk_lib.capital import CapitalSettings, RiskMeasures
 from oprisk_lib.capital.allocation import MEASURES, SHARE_TOLERANCE
 from oprisk_lib.capital.measures import MEASURE_TITLES
+from oprisk_lib.data.describe import cell_title
 from oprisk_lib.findings import Finding, Level
 from oprisk_lib.formats import Money
-from oprisk_lib.losses.describe import cell_title
 from oprisk_lib.workers import Workers
 
 MATERIAL_GAP = 0.05

@@ -7,11 +7,11 @@ import numpy as np
 
 from oprisk_lib import formats
 from oprisk_lib.aggregation import Model, fft
+from oprisk_lib.data.counts import PERIODS_PER_YEAR
 from oprisk_lib.findings import Finding, Level
 from oprisk_lib.fitting.rate import Rate
 from oprisk_lib.fitting.units import UnitOfMeasure
 from oprisk_lib.formats import Money, headed
-from oprisk_lib.losses.counts import PERIODS_PER_YEAR
 from oprisk_lib.model.calibration import Assembly, UnitFit
 from oprisk_lib.model.plan import Plan
 from oprisk_lib.validation.rivals import TOLERANCE

@@ -13,11 +13,11 @@ from oprisk_lib.capital.basel import (
     complete_years,
 )
 from oprisk_lib.capital.regulatory import APPROACHES, REGULATORY_LEVEL, obstacles, span
+from oprisk_lib.data import LossHistory
+from oprisk_lib.data.describe import years_covered
+from oprisk_lib.data.income import Income
 from oprisk_lib.findings import Finding
 from oprisk_lib.formats import Money
-from oprisk_lib.losses import LossHistory
-from oprisk_lib.losses.describe import years_covered
-from oprisk_lib.losses.income import Income
 from oprisk_lib.reading.text import quote
 
 # Each range spans a factor of about a thousand, so a slip of one scale leaves it.

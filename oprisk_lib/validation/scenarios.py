@@ -9,12 +9,12 @@ from numpy.typing import NDArray
 
 from oprisk_lib import formats
 from oprisk_lib.capital.scenarios import Placed
+from oprisk_lib.data.cells import in_cells
 from oprisk_lib.distributions import Array
 from oprisk_lib.findings import Finding, about
 from oprisk_lib.fitting.evidence import Draws, View
 from oprisk_lib.fitting.scenarios import Point
 from oprisk_lib.formats import Money
-from oprisk_lib.losses.cells import in_cells
 from oprisk_lib.model.calibration import UnitFit
 from oprisk_lib.model.plan import Plan
 from oprisk_lib.model.workings import Workings

@@ -1,11 +1,11 @@
 """What a validator should know about the units of measure."""
 
+from oprisk_lib.data import LossHistory
+from oprisk_lib.data.cells import in_cells
+from oprisk_lib.data.groups import UnitSettings
 from oprisk_lib.findings import Finding, about
 from oprisk_lib.fitting.units import UnitOfMeasure
 from oprisk_lib.formats import Money, day, headed, listing, plural
-from oprisk_lib.losses import LossHistory
-from oprisk_lib.losses.cells import in_cells
-from oprisk_lib.losses.groups import UnitSettings
 from oprisk_lib.model.plan import Plan
 from oprisk_lib.validation.history import THIN_HISTORY, YEARS_WANTED
 from oprisk_lib.validation.history import findings as history_findings

@@ -18,11 +18,11 @@ from rich.console import Console
 
 from oprisk_lib import LDA, Run
 from oprisk_lib.aggregation import total
-from oprisk_lib.audit.verify import verify
 from oprisk_lib.errors import RunError
 from oprisk_lib.files import read_yaml, write_yaml
 from oprisk_lib.model.study import load_study
 from oprisk_lib.runs import pipeline
+from oprisk_lib.runs.audit.verify import verify
 from oprisk_lib.runs.chapters import OUTDATED, find_chapters, written_cells
 from oprisk_lib.runs.digest import hash_file, hash_folder
 from oprisk_lib.runs.stored import open_run

@@ -6,7 +6,7 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from oprisk_lib.formats import Money
-from oprisk_lib.report.figures import style
+from oprisk_lib.report import style
 from oprisk_lib.validation.backtests import MONTHS, Backtest
 
 

@@ -14,7 +14,7 @@ from oprisk_lib.capital import RiskMeasures
 from oprisk_lib.capital.measures import MEASURE_TITLES
 from oprisk_lib.capital.regulatory import APPROACHES
 from oprisk_lib.formats import Money
-from oprisk_lib.report.figures import style
+from oprisk_lib.report import style
 from oprisk_lib.report.grid import Grid
 
 if TYPE_CHECKING:

@@ -6,11 +6,11 @@ from matplotlib.dates import AutoDateLocator, ConciseDateFormatter
 from matplotlib.figure import Figure
 
 from oprisk_lib import formats
+from oprisk_lib.data import LossHistory
+from oprisk_lib.data.counts import count_losses
 from oprisk_lib.distributions import Array, Counts
 from oprisk_lib.formats import Money
-from oprisk_lib.losses import LossHistory
-from oprisk_lib.losses.counts import count_losses
-from oprisk_lib.report.figures import style
+from oprisk_lib.report import style
 from oprisk_lib.report.grid import Grid
 
 Histogram = tuple[Array, Array]  # Heights and edges.

@@ -8,13 +8,13 @@ from matplotlib.figure import Figure
 from numpy.typing import ArrayLike
 
 from oprisk_lib.capital.basis import model_unit, with_moments
+from oprisk_lib.data.counts import PERIODS_PER_YEAR
 from oprisk_lib.distributions import Array, Counts, Frequency, Severity
 from oprisk_lib.fitting import Selection
 from oprisk_lib.fitting.distances import probability_pairs
 from oprisk_lib.fitting.units import UnitOfMeasure
 from oprisk_lib.formats import Money, sentence_case
-from oprisk_lib.losses.counts import PERIODS_PER_YEAR
-from oprisk_lib.report.figures import style
+from oprisk_lib.report import style
 from oprisk_lib.report.figures.data import count_histogram
 
 

@@ -7,7 +7,7 @@ from matplotlib.figure import Figure
 
 from oprisk_lib import formats
 from oprisk_lib.formats import Money
-from oprisk_lib.report.figures import style
+from oprisk_lib.report import style
 
 MOST_YEARS = 6  # That are labelled.
 FLATTENED = 30  # Times the worst year. Beyond that, only a log scale shows the years.

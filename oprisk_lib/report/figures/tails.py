@@ -14,7 +14,7 @@ from oprisk_lib.fitting.pooling import WeighedTails
 from oprisk_lib.fitting.units import UnitOfMeasure
 from oprisk_lib.fitting.weighing import DEPTHS
 from oprisk_lib.formats import Money
-from oprisk_lib.report.figures import style
+from oprisk_lib.report import style
 
 COLUMNS, MOST_PANELS = 3, 15
 

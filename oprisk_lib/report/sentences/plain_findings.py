@@ -4,17 +4,21 @@ import math
 import re
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import cache
 
 import pandas as pd
 
 from oprisk_lib import formats
 from oprisk_lib.findings import Finding, catalogue, worst_first
-from oprisk_lib.report.display import Table
 from oprisk_lib.report.sentences.effects import Effects
+from oprisk_lib.report.table import Table
 
 MOST_ROWS, MOST_LINES, LINE = 7, 11, 100  # A line of the table holds so many small letters.
 
-PLAIN_WORDS = {name: kind.summary for name, kind in catalogue().items() if kind.summary is not None}
+
+@cache
+def plain_words() -> dict[str, str]:
+    return {name: kind.summary for name, kind in catalogue().items() if kind.summary is not None}
 
 
 @dataclass(frozen=True)
@@ -26,7 +30,7 @@ class Digest:
 
     @property
     def told(self) -> bool:
-        return len(self.table.frame) > 0
+        return len(self.table) > 0
 
 
 def digest(findings: Sequence[Finding], effects: Effects | None = None) -> Digest:
@@ -34,7 +38,7 @@ def digest(findings: Sequence[Finding], effects: Effects | None = None) -> Diges
 
     With `effects`, a row gives its own, and after the serious ones the large ones come first.
     """
-    ranks = {name: rank for rank, name in enumerate(PLAIN_WORDS)}
+    ranks = {name: rank for rank, name in enumerate(plain_words())}
     alike: dict[str, list[Finding]] = {}
     for finding in worst_first(sorted(findings, key=lambda one: ranks.get(one.id, -1))):
         if _is_told(finding, effects):
@@ -79,14 +83,6 @@ def verdict(findings: Sequence[Finding], effects: Effects) -> str:
     return f"{text}{joint} one {says[str(effect.direction)]}."
 
 
-def tally(findings: Sequence[Finding]) -> str:
-    """Such as '1 serious finding and 3 notes'."""
-    levels = [finding.level for finding in findings]
-    nouns = {"serious": "serious finding", "warning": "warning", "note": "note"}
-    counted = (formats.plural(levels.count(one), nouns[one]) for one in nouns if one in levels)
-    return formats.listing(counted) or "no findings"
-
-
 def clipped(text: str, most: int) -> str:
     """A user's label, on one line and no longer than `most` characters."""
     text = re.sub(r"[^\S\N{NO-BREAK SPACE}]+", " ", text)
@@ -95,7 +91,7 @@ def clipped(text: str, most: int) -> str:
 
 def _is_told(finding: Finding, effects: Effects | None) -> bool:
     """A note needs plain words and a large effect. With no `effects`, a warning needs the words."""
-    is_plain = finding.id in PLAIN_WORDS
+    is_plain = finding.id in plain_words()
     if finding.level == "note":
         return is_plain and effects is not None and effects.weight([finding]) > 0
     return finding.level == "serious" or is_plain or effects is not None
@@ -109,7 +105,7 @@ def _lines(text: str) -> int:
 
 def _words(finding: Finding) -> str:
     first_sentence = re.split(r"(?<=\.) (?=[A-Z])", finding.message)[0]
-    return PLAIN_WORDS.get(finding.id) or clipped(first_sentence, 2 * LINE)
+    return plain_words().get(finding.id) or clipped(first_sentence, 2 * LINE)
 
 
 def _whose(findings: Sequence[Finding]) -> str:

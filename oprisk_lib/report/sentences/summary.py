@@ -11,14 +11,14 @@ from oprisk_lib.aggregation import Model
 from oprisk_lib.capital import CapitalSettings, RiskMeasures
 from oprisk_lib.capital.adjustments import Adjustments
 from oprisk_lib.capital.measures import MEASURE_TITLES
+from oprisk_lib.data import LossHistory
+from oprisk_lib.data.cells import in_cells
+from oprisk_lib.data.describe import by_year, cell_title
+from oprisk_lib.data.taxonomy import UNASSIGNED
 from oprisk_lib.fitting.units import UnitOfMeasure
 from oprisk_lib.formats import Money
-from oprisk_lib.losses import LossHistory
-from oprisk_lib.losses.cells import in_cells
-from oprisk_lib.losses.describe import by_year, cell_title
-from oprisk_lib.losses.taxonomy import UNASSIGNED
-from oprisk_lib.report.display import Table
 from oprisk_lib.report.sentences.plain_findings import clipped
+from oprisk_lib.report.table import Table
 from oprisk_lib.validation import cases
 from oprisk_lib.validation.sensitivity import DEPENDENCE, PARAMETERS, Range
 

@@ -10,7 +10,7 @@ from oprisk_lib.capital.adjustments import Adjustments
 from oprisk_lib.capital.contributions import METHOD_TITLES, UnitShares
 from oprisk_lib.capital.settings import AllocationMethod
 from oprisk_lib.formats import Money, sentence_case
-from oprisk_lib.report.display import Table
+from oprisk_lib.report.table import Table
 
 if TYPE_CHECKING:
     from oprisk_lib.capital.policies import Cover

@@ -9,13 +9,13 @@ import pandas as pd
 from pydantic import BaseModel
 
 from oprisk_lib import formats
+from oprisk_lib.data import LossHistory
+from oprisk_lib.data.settings import Step
 from oprisk_lib.findings import Finding
 from oprisk_lib.fitting.tail_families import Prior
 from oprisk_lib.fitting.units import UnitOfMeasure
 from oprisk_lib.formats import Money
-from oprisk_lib.losses import LossHistory
-from oprisk_lib.losses.settings import Step
-from oprisk_lib.report.display import Table
+from oprisk_lib.report.table import Table
 from oprisk_lib.validation.articles import Requirement
 
 LONGEST_VALUE = 800  # A row cannot break across pages, so a longer value takes several.

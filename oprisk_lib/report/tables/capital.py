@@ -9,9 +9,9 @@ from oprisk_lib import formats
 from oprisk_lib.capital import CapitalSettings, RiskMeasures
 from oprisk_lib.capital.allocation import MEASURES
 from oprisk_lib.capital.measures import MEASURE_TITLES
+from oprisk_lib.data.describe import cell_title
 from oprisk_lib.formats import Money
-from oprisk_lib.losses.describe import cell_title
-from oprisk_lib.report.display import Table
+from oprisk_lib.report.table import Table
 from oprisk_lib.report.tables.data import MOST_ROWS, year_labels
 from oprisk_lib.validation.outcomes import above_appetite
 

@@ -3,11 +3,11 @@
 import pandas as pd
 
 from oprisk_lib import formats
+from oprisk_lib.data import LossHistory
+from oprisk_lib.data.describe import cell_title
 from oprisk_lib.formats import Money
-from oprisk_lib.losses import LossHistory
-from oprisk_lib.losses.describe import cell_title
-from oprisk_lib.report.display import Table
 from oprisk_lib.report.grid import Grid
+from oprisk_lib.report.table import Table
 
 MOST_ROWS = 80
 MOST_TYPES = 10

@@ -4,7 +4,7 @@ import pandas as pd
 
 from oprisk_lib import formats
 from oprisk_lib.formats import Money
-from oprisk_lib.report.display import Table
+from oprisk_lib.report.table import Table
 
 NEVER = 100_000  # Years. No model can tell apart longer spans.
 

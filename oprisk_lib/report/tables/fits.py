@@ -14,7 +14,7 @@ from oprisk_lib.fitting.goodness import AD, DISPERSION, KS, LARGEST, Outcome
 from oprisk_lib.fitting.settings import WEIGHED
 from oprisk_lib.fitting.splice import Piece
 from oprisk_lib.formats import Format, Money, sentence_case
-from oprisk_lib.report.display import Table
+from oprisk_lib.report.table import Table
 
 STAGES = {
     "single": "Single distribution",

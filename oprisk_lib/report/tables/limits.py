@@ -10,7 +10,7 @@ import pandas as pd
 from oprisk_lib import formats
 from oprisk_lib.aggregation import Model
 from oprisk_lib.findings import Finding, worst_first
-from oprisk_lib.report.display import Table
+from oprisk_lib.report.table import Table
 
 Laws = Mapping[str, Mapping[str, Any]]
 

@@ -3,16 +3,15 @@
 import json
 import math
 from collections.abc import Iterable
-from dataclasses import replace
 from typing import Any
 
 import pandas as pd
 
 from oprisk_lib import formats
+from oprisk_lib.data.describe import cell_title
 from oprisk_lib.formats import Format, Money
-from oprisk_lib.losses.describe import cell_title
-from oprisk_lib.report.display import Table
 from oprisk_lib.report.sentences.movement import Changes, is_adjusted, money_of
+from oprisk_lib.report.table import Table
 
 SIDES = ("before", "after")
 LONGEST_VALUE, LARGEST_OF_A_KIND = 60, 2
@@ -86,15 +85,18 @@ def details(changes: Changes, most: int, elsewhere: str) -> dict[str, Table]:
         "Findings that differ": _findings(changes["findings"]),
         "The largest moves in allocated capital": _allocation(changes["allocation"] or [], money),
     }
-    filled = {caption: table for caption, table in tables.items() if table and len(table.frame)}
+    filled = {
+        caption: table for caption, table in tables.items() if table is not None and len(table)
+    }
     return {caption: cut(table, most, elsewhere) for caption, table in filled.items()}
 
 
 def cut(table: Table, most: int, elsewhere: str) -> Table:
-    if len(table.frame) <= most:
+    if len(table) <= most:
         return table
-    note = f"{table.note} Only {most} of {len(table.frame):,} rows are shown; {elsewhere} has all."
-    return replace(table, frame=table.frame.head(most), note=note.strip())
+    printed = table.printed()
+    note = f"{printed.note} Only {most} of {len(table):,} rows are shown; {elsewhere} has all."
+    return Table(table.head(most), table._layout.writers, note.strip())
 
 
 def values(rows: list[dict[str, Any]], label: str) -> Table:

@@ -2,17 +2,16 @@
 
 import math
 from collections.abc import Mapping
-from dataclasses import replace
 
 import pandas as pd
 
 from oprisk_lib import formats
 from oprisk_lib.capital.basel import ASSETS_PER_CAPITAL, BETAS, BaselThree, yearly_charges
 from oprisk_lib.capital.regulatory import APPROACHES, span
+from oprisk_lib.data.income import Income
+from oprisk_lib.data.income_labels import ITEMS
 from oprisk_lib.formats import Money
-from oprisk_lib.losses.income import Income
-from oprisk_lib.losses.income_labels import ITEMS
-from oprisk_lib.report.display import Table
+from oprisk_lib.report.table import Table
 
 
 def comparison(capital: Mapping[str, float], model: float, title: str, money: Money) -> Table:
@@ -53,10 +52,11 @@ def gross_income(income: Income, money: Money) -> Table:
     if "standardised" not in income.missing:
         figures.loc["Sum of β × gross income"] = yearly_charges(income.by_line)
     table = _by_year(figures, "Business line", money)
+    frame = pd.DataFrame(table)
     if len(income.lines):
-        table.frame.insert(1, "β", [BETAS.get(name, math.nan) for name in figures.index])
-    writers = {**table.formats, "β": formats.level}
-    return replace(table, formats=writers, strong=range(len(income.lines), len(figures)))
+        frame.insert(1, "β", [BETAS.get(name, math.nan) for name in figures.index])
+    writers = {**table._layout.writers, "β": formats.level}
+    return Table(frame, writers, table.printed().note, range(len(income.lines), len(figures)))
 
 
 def items(income: Income, money: Money) -> Table:

@@ -7,13 +7,13 @@ import pandas as pd
 
 from oprisk_lib import formats
 from oprisk_lib.capital.scenarios import Placed
+from oprisk_lib.data.describe import CELL, cell_title
 from oprisk_lib.distributions import Frequency, Severity
 from oprisk_lib.fitting import Selection
 from oprisk_lib.fitting.selection import title_of
 from oprisk_lib.fitting.units import UnitOfMeasure
 from oprisk_lib.formats import Money, sentence_case
-from oprisk_lib.losses.describe import CELL, cell_title
-from oprisk_lib.report.display import Table
+from oprisk_lib.report.table import Table
 from oprisk_lib.report.tables.fits import parameter_columns, parameters
 
 Units = Mapping[str, UnitOfMeasure]

@@ -5,7 +5,7 @@ import pandas as pd
 from oprisk_lib import formats
 from oprisk_lib.fitting.tail_families import TAIL_FAMILIES, Priors
 from oprisk_lib.formats import Format, Money, sentence_case
-from oprisk_lib.report.display import Table
+from oprisk_lib.report.table import Table
 
 _HEADINGS = {
     "family": "Family",

@@ -1,0 +1,1 @@
+"""One module or folder for each chapter: its result, tables, figures, sentences and checks."""

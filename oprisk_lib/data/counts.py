@@ -1,0 +1,95 @@
+"""Numbers of losses in each period of the observation window."""
+
+import datetime as dt
+
+import numpy as np
+import pandas as pd
+
+from oprisk_lib import formats
+from oprisk_lib.data import LossHistory
+from oprisk_lib.data.dating import CLOSING_DATES
+from oprisk_lib.distributions import Counts
+from oprisk_lib.errors import InputError
+from oprisk_lib.reading.table import REREAD
+
+PERIODS_PER_YEAR = {"day": 365, "week": 52, "month": 12, "quarter": 4, "year": 1}
+
+FEWEST_LOSSES = 20
+FEWEST_PERIODS = 3
+
+
+def period_edges(start: dt.date, end: dt.date, period: str, year_end: int = 12) -> pd.DatetimeIndex:
+    """The first day of each complete period from `start` to `end`, and the day after the last.
+
+    Weeks run from the window's first day. Quarters and years end with the month `year_end`.
+    """
+    steps = {
+        "day": "D",
+        "week": "7D",
+        "month": "MS",
+        "quarter": pd.offsets.QuarterBegin(startingMonth=year_end % 12 + 1),
+        "year": pd.offsets.YearBegin(month=year_end % 12 + 1),
+    }
+    return pd.date_range(start, end + dt.timedelta(days=1), freq=steps[period])
+
+
+def count_losses(
+    dates: pd.Series, start: dt.date, end: dt.date, period: str, year_end: int = 12
+) -> pd.Series:
+    """Losses in each complete period, by its first day. A period with none counts as zero."""
+    edges = period_edges(start, end, period, year_end)
+    return pd.Series(_between(dates, edges), index=edges[:-1], name="losses")
+
+
+def count_every_loss(
+    dates: pd.Series, start: dt.date, end: dt.date, period: str, year_end: int = 12
+) -> Counts:
+    """As `count_losses`, but a part period at either end counts too, so no loss is left out."""
+    ends = pd.DatetimeIndex([start, end + dt.timedelta(days=1)])
+    return _between(dates, period_edges(start, end, period, year_end).union(ends))
+
+
+def _between(dates: pd.Series, edges: pd.DatetimeIndex) -> Counts:
+    days = np.sort(dates.to_numpy("datetime64[D]"))
+    return np.diff(np.searchsorted(days, edges.to_numpy().astype("datetime64[D]")))
+
+
+def counting_period(history: LossHistory, wanted: str | None) -> str:
+    """The study's period; by default the week, or the finest period that the dates allow."""
+    finest = history.finest_period
+    if wanted is None:
+        return "week" if finest == "day" else finest
+    if PERIODS_PER_YEAR[wanted] > PERIODS_PER_YEAR[finest]:
+        if (REREAD, CLOSING_DATES) in history.reading:  # Its finding says so. The study still runs.
+            return finest
+        raise InputError(
+            f"The losses are dated only to the {finest}, so they cannot be counted by {wanted}. "
+            f"Set frequency.period to {finest}."
+        )
+    return wanted
+
+
+def require_enough(history: LossHistory, period: str) -> None:
+    """Refuse a history that no distribution can be fitted to."""
+    amounts = history.events["amount"]
+    if len(amounts) < FEWEST_LOSSES:
+        raise InputError(
+            f"Too few losses to fit: {len(amounts)} remain, and a model needs at least "
+            f"{FEWEST_LOSSES}. Add losses, lower data.threshold or widen data.start and data.end."
+        )
+    nominal = history.events["nominal"]
+    if nominal.min() == nominal.max():
+        raise InputError(
+            f"Every loss has the same amount, {nominal.iloc[0]:,.2f}, so there is no severity "
+            "to fit. Check that data.columns.amount names the column of losses."
+        )
+    window = history.start, history.end
+    counts = count_losses(history.events["date"], *window, period, history.year_end)
+    if len(counts) < FEWEST_PERIODS or not counts.any():
+        raise InputError(
+            f"The window from {history.start} to {history.end} holds "
+            f"{formats.plural(len(counts), 'complete ' + period)} with "
+            f"{formats.plural(counts.sum(), 'loss')}, and a frequency needs at least "
+            f"{FEWEST_PERIODS} periods and a loss. Choose a shorter frequency.period, or widen "
+            "data.start and data.end."
+        )

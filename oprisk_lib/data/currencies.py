@@ -1,0 +1,189 @@
+"""The currency of each posting, and its conversion. Currencies are never added without rates."""
+
+from collections.abc import Sequence
+
+import numpy as np
+import pandas as pd
+
+from oprisk_lib.data.account import Account
+from oprisk_lib.data.columns import Casting
+from oprisk_lib.data.rate_ranges import is_possible
+from oprisk_lib.data.rates import Leg, RateTable, rates_on
+from oprisk_lib.data.settings import DataSettings
+from oprisk_lib.errors import InputError
+from oprisk_lib.formats import listing, plural
+from oprisk_lib.reading.bad_rows import Problems
+from oprisk_lib.reading.currency_codes import (
+    CODES,
+    COMMON_CODES,
+    SHARED_SIGNS,
+    currency_in_heading,
+    listed_currency,
+)
+from oprisk_lib.reading.numbers import Numbers
+from oprisk_lib.reading.table import OpenQuestionError, respell
+from oprisk_lib.reading.text import quote
+
+# The currencies whose numbers the first release knew.
+_ALWAYS_NUMBERED = ("EUR", "USD", "GBP", "CHF", "JPY", "BRL", "MXN", "CAD")
+_REBASE = "Give data.fixed_rates against data.currency."
+
+
+def row_currencies(
+    casting: Casting,
+    amounts: Sequence[Numbers],
+    settings: DataSettings,
+    problems: Problems,
+    wanted: np.ndarray,
+) -> pd.Series:
+    """From the currency column, the signs in the cells and the headings; empty if none says."""
+    reporting = listed_currency(settings.currency or "")
+    column = casting.cast.get("currency")
+    currency = pd.Series("", index=range(len(wanted)), dtype="str")
+    if column:
+        cells = column.text.mask(column.blank | column.dash, "")
+        currency = respell(cells, listed_currency)
+        if (cells.str.isdecimal() & (currency != cells) & ~currency.isin(_ALWAYS_NUMBERED)).any():
+            casting.table.reread("currencies by their ISO numbers")
+    for numbers in amounts:
+        said, headed = numbers.currency, currency_in_heading(numbers.column.name)
+        if headed in CODES - COMMON_CODES:
+            casting.table.reread("a rare currency in a heading")
+        if headed:
+            said = said.replace("", headed)
+        elif (said == "").all():
+            continue
+        for sign in SHARED_SIGNS.keys() & set(said.unique()):
+            context = currency.replace("", reporting)
+            said = said.mask((said == sign) & context.isin(SHARED_SIGNS[sign]), context)
+        differs = (said != "") & (currency != "") & (said != currency)
+        has_amount = np.nan_to_num(numbers.values) != 0
+        problems.add(differs.to_numpy() & has_amount, numbers.column, "not in the row's currency")
+        currency = currency.mask(currency == "", said)
+    for sign in (sign for sign, family in SHARED_SIGNS.items() if reporting in family):
+        currency = currency.replace(sign, reporting)
+
+    found = set(currency[wanted].unique()) - {""}
+    if len(found) > 1 or (found and reporting and found != {reporting}):
+        unknown = wanted & (currency == "").to_numpy()
+        problems.add(unknown, column or amounts[0].column, "no currency, where there are several")
+    return currency
+
+
+def convert(
+    postings: pd.DataFrame, settings: DataSettings, account: Account
+) -> tuple[pd.DataFrame, str | None]:
+    """The postings in the reporting currency, each at the rate of its date; and that currency.
+
+    Insurance that has no rate becomes NaN.
+    """
+    said = postings["currency"]
+    has_loss = (postings[["amount", "provision", "recovery"]] != 0).any(axis="columns")
+    postings = postings.assign(currency=said.where(has_loss, ""))
+    found = sorted(set(postings["currency"].unique()) - {""})
+    reporting = listed_currency(settings.currency or "")
+    has_rates = settings.rates or settings.fixed_rates
+    if not reporting:
+        if len(found) > 1 or has_rates:
+            raise OpenQuestionError(
+                f"The losses are in {listing(found, 20) or 'no stated currency'}, and currencies "
+                "are never added without rates. Set data.currency to the reporting currency, and "
+                "give the rates in data.rates or data.fixed_rates.",
+                "data.currency",
+                postings["currency"][postings["currency"] != ""].value_counts().index,
+            )
+        is_same = said.isin([*found, ""])
+        postings["insurance"] = postings["insurance"].where(is_same | (postings["insurance"] == 0))
+        return postings, next(iter(found), None)
+    if has_rates and not found:
+        raise InputError(
+            "The study gives exchange rates, but the losses show no currency. "
+            "Set data.columns.currency, or remove the rates."
+        )
+
+    fixed = {listed_currency(code): rate for code, rate in settings.fixed_rates.items()}
+    for sign, family in SHARED_SIGNS.items():  # A rate for one kind of dollar says which is meant.
+        if len(meant := fixed.keys() & family) == 1 and not settings.rates:
+            fixed.setdefault(sign, fixed[meant.pop()])
+    foreign = [code for code in found if code != reporting]
+    varying = [code for code in foreign if code not in fixed]
+    if fixed.get(reporting, 1) != 1:
+        message = f"data.fixed_rates gives {reporting} itself a rate other than 1."
+        account.find("rate-against-another", message, advice=_REBASE)
+    read = (
+        RateTable(settings.rates, varying, reporting, account)
+        if settings.rates and varying
+        else None
+    )
+    table = read.legs if read else {}
+    if missing := [code for code in varying if code not in table]:
+        raise OpenQuestionError(
+            f"There is no exchange rate from {listing(missing, 20)} to {reporting}. Give it in "
+            f"data.rates, or in data.fixed_rates as the {reporting} that one unit is worth."
+            + (read.what_it_holds(missing[0]) if read else ""),
+            "data.fixed_rates",
+            [dict.fromkeys(missing, "RATE")],
+        )
+    unmarked = postings["table"][(postings["currency"] == "") & (postings["amount"] != 0)]
+    if foreign and len(unmarked):
+        account.find(
+            "currency-assumed",
+            f"No currency is shown in {listing(unmarked.unique())}; {reporting} was assumed.",
+        )
+    rates = np.ones(len(postings))
+    for code in foreign:
+        rows = (postings["currency"] == code).to_numpy()
+        rates[rows] = fixed.get(code) or _required_rates(postings[rows], table[code], account)
+        _judge(rates[rows], code, reporting, code in fixed, account)
+        span = " to ".join(f"{rate:.6g}" for rate in sorted({rates[rows].min(), rates[rows].max()}))
+        conversion = f"1 {code} = {span} {reporting}, for {plural(int(rows.sum()), 'row')}"
+        account.reading.append(("Exchange rate", conversion))
+    account.change("conversion", amount=(postings["amount"] * (rates - 1)).sum())
+    converted = {part: postings[part] * rates for part in ("amount", "provision", "recovery")}
+    # Insurance is no part of the model, so a row that holds nothing else never stops it.
+    for code in set(said[claims := ~has_loss & (postings["insurance"] != 0)]) - {reporting}:
+        rows = (claims & (said == code)).to_numpy()
+        if code in table:
+            rates[rows] = rates_on(postings["date"][rows], table[code])
+        elif code or foreign:
+            rates[rows] = fixed.get(code, np.nan)
+    return postings.assign(**converted, insurance=postings["insurance"] * rates), reporting
+
+
+def _judge(rates: np.ndarray, code: str, reporting: str, is_fixed: bool, account: Account) -> None:
+    if (possible := is_possible(rates, code, reporting)).all():
+        return
+    rate, key = rates[~possible][0], "data.fixed_rates" if is_fixed else "data.rates"
+    meaning = f"{code}: {reporting} per 100 {code}"
+    remedy = "If it is for several units, " + (
+        "divide it." if is_fixed else f"say so in data.rates.series, as {{{meaning}}}."
+    )
+    if is_possible(1 / rates, code, reporting).all():
+        turn = f"its inverse is {1 / rate:.6g}" if is_fixed else "check data.rates.quote"
+        is_either = is_possible(rates / 100, code, reporting).all()
+        remedy = f"It looks upside down: {turn}." + f" {remedy}" * bool(is_either)
+    account.find(
+        "rate-implausible",
+        f"By {key}, 1 {code} is worth {rate:.6g} {reporting}, far from any rate that it has had. "
+        + remedy,
+    )
+
+
+def _required_rates(postings: pd.DataFrame, legs: Sequence[Leg], account: Account) -> np.ndarray:
+    found, code = rates_on(postings["date"], legs), legs[0].currency
+    # The rates need not reach back to the first postings of an event from before the window.
+    if (early := np.isnan(found) & (postings["date"] < postings["event_date"]).to_numpy()).any():
+        found[early] = rates_on(postings["event_date"][early], legs)
+        rows = f"{plural(int(early.sum()), 'row')} in {code} from before the window"
+        account.reading.append(("Exchange rate", f"that of the event's date, for {rows}"))
+    if np.isnan(found).any():
+        dates = postings["date"][np.isnan(found)]
+        days = listing(np.unique(dates.to_numpy().astype("M8[D]")).astype(str))
+        gaps = [f"{leg.currency} to {leg.price}" for leg in legs if np.isnan(leg.on(dates)).any()]
+        cross = f" Its cross rate lacks {listing(gaps)}." if len(legs) > 1 else ""
+        raise InputError(
+            f"data.rates has no rate for {quote(code)} on {days}.{cross} A rate holds for its "
+            "month, quarter or year, or for 31 days from its day. Add the missing rates, or set "
+            "data.rates.period if each day in the table stands for its month, quarter or year."
+        )
+    return found

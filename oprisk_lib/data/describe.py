@@ -1,0 +1,117 @@
+"""Descriptive statistics of a loss history."""
+
+import datetime as dt
+import math
+
+import pandas as pd
+
+from oprisk_lib.data.dating import period_bounds
+from oprisk_lib.data.history import LossHistory
+from oprisk_lib.data.taxonomy import BUSINESS_LINES, EVENT_TYPES, UNASSIGNED
+from oprisk_lib.formats import ALL_LOSSES, level
+
+CELL = ["business_line", "event_type"]
+PERCENTILES = (0.05, 0.25, 0.75, 0.9, 0.95, 0.99, 0.999)
+
+
+def years_covered(history: LossHistory) -> float:
+    return ((history.end - history.start).days + 1) / 365.25
+
+
+def by_year(history: LossHistory) -> pd.DataFrame:
+    """Number, total and largest of each year's losses, and if the year is `complete`.
+
+    A financial year is named for the calendar year in which it ends.
+    """
+    events, month = history.events, history.year_end
+    first, last = (day.year + (day.month > month) for day in (history.start, history.end))
+    years, dates = range(first, last + 1), events["date"].dt
+    table = events.groupby(dates.year + (dates.month > month))["amount"].agg(
+        losses="size", total="sum", largest="max"
+    )
+    bounds = (period_bounds(dt.date(year, month, 1), 12, month) for year in years)
+    complete = [history.start <= start and end <= history.end for start, end in bounds]
+    return table.reindex(years, fill_value=0).assign(complete=complete)
+
+
+def threshold_steps(history: LossHistory) -> pd.DataFrame | None:
+    """Each `group`'s `nominal` threshold from each `start`, with its number of `losses`.
+
+    `lowest` and `highest` are the same threshold in reference money. None if it never steps.
+    """
+    if (months := history.thresholds) is None or months["nominal"].nunique() == 1:
+        return None
+    is_new = months[["group", "nominal"]].ne(months[["group", "nominal"]].shift()).any(axis=1)
+    steps = months.groupby(is_new.cumsum())["amount"].agg(lowest="min", highest="max")
+    steps = months[is_new].drop(columns="amount").set_axis(steps.index).join(steps)
+    in_order = steps.sort_values("start").reset_index(names="step")
+    events = history.events[["date", "group"]]
+    placed = pd.merge_asof(events, in_order, left_on="date", right_on="start", by="group")
+    losses = placed["step"].value_counts().reindex(steps.index, fill_value=0)
+    return steps.assign(losses=losses).reset_index(drop=True)
+
+
+def earlier_events(history: LossHistory) -> pd.DataFrame:
+    """The losses that `began` before the window, with the net amount booked `before` it."""
+    if (bookings := history.bookings) is None:
+        return pd.DataFrame()
+    early = bookings[
+        (bookings["date"] < pd.Timestamp(history.start)) & (bookings["event_id"] != "")
+    ]
+    early = early.assign(net=early["gross"] - early["recovery"])
+    events = early.groupby("event_id").agg(began=("date", "min"), before=("net", "sum"))
+    modelled = history.events[["event_id", "date", "nominal"]].join(events, "event_id", how="inner")
+    return modelled.sort_values("nominal", ascending=False, kind="stable").set_index("event_id")
+
+
+def cell_title(cell: tuple[str, str]) -> str:
+    return " / ".join(label for label in cell if label != UNASSIGNED) or UNASSIGNED
+
+
+def all_cells(events: pd.DataFrame) -> pd.MultiIndex:
+    """The 56 Basel cells in order, then any other cell that has losses."""
+    basel = pd.MultiIndex.from_product([BUSINESS_LINES, EVENT_TYPES], names=CELL)
+    used = pd.MultiIndex.from_frame(events[CELL].drop_duplicates().astype(object))
+    return basel.append(used.difference(basel))
+
+
+def by_cell(events: pd.DataFrame) -> pd.DataFrame:
+    """Number and total of the losses in every cell."""
+    table = events.groupby(CELL)["amount"].agg(losses="size", total="sum")
+    return table.reindex(all_cells(events), fill_value=0)
+
+
+def statistics(events: pd.DataFrame, by: str) -> pd.DataFrame:
+    """The moments and percentiles of the amounts under each label, and then of all together."""
+    groups = dict(list(events.groupby(by)["amount"]))
+    labels = all_cells(events).unique(by).intersection(list(groups), sort=False)
+    amounts = [*map(groups.__getitem__, labels), events["amount"]]
+    return pd.DataFrame(map(_statistics, amounts), pd.Index([*labels, ALL_LOSSES], name=by))
+
+
+def _statistics(amounts: pd.Series) -> dict[str, float]:
+    repeats = amounts.value_counts()
+    # In proportion to the mean, as pandas takes a small spread for none.
+    shape = amounts / amounts.mean() if len(repeats) > 1 else amounts[:0]
+    return {
+        "losses": len(amounts),
+        "smallest": amounts.min(),
+        "largest": amounts.max(),
+        "mean": amounts.mean(),
+        "median": amounts.median(),
+        "mode": amounts.mode().min() if repeats.max() > 1 else math.nan,
+        "standard_deviation": amounts.std(),
+        "coefficient_of_variation": amounts.std() / amounts.mean(),
+        "skewness": shape.skew(),
+        "excess_kurtosis": shape.kurt(),
+    } | {level(share): amounts.quantile(share) for share in PERCENTILES}
+
+
+def sufficiency(history: LossHistory, by: list[str], fewest: int) -> pd.DataFrame:
+    """Each group with losses, largest first, and whether it has `enough` to be modelled alone."""
+    table = history.events.groupby(by)["amount"].agg(
+        losses="size", total="sum", median="median", largest="max"
+    )
+    table["per_year"] = table["losses"] / years_covered(history)
+    table["enough"] = table["losses"] >= fewest
+    return table.sort_values("losses", ascending=False, kind="stable")

@@ -1,0 +1,165 @@
+"""What the unused columns of a loss table say against reading each row as one loss."""
+
+import re
+from collections.abc import Iterator
+
+import numpy as np
+
+from oprisk_lib.data.columns import Casting, holds_numbers, is_share, names_scale
+from oprisk_lib.data.filters import YES
+from oprisk_lib.findings import Finding
+from oprisk_lib.formats import plural
+from oprisk_lib.reading.dates import Dates
+from oprisk_lib.reading.headings import could_be_money, says
+from oprisk_lib.reading.numbers import Numbers
+from oprisk_lib.reading.scales import currency_in, factor_of
+from oprisk_lib.reading.table import Column, matches
+from oprisk_lib.reading.text import caseless, quote
+
+
+def table_doubts(
+    casting: Casting, losses: Numbers, dates: Dates, kept: np.ndarray
+) -> Iterator[Finding]:
+    """Judged by the `kept` rows, so that a filter which leaves the others out settles it."""
+    yield from _error_cells(casting, kept)
+    yield from _better_amount(casting)
+    yield from _marked_rows(casting, kept & (losses.values != 0))
+    yield from _sums(casting, dates, kept)
+    yield from _unused_scale(casting, kept)
+    yield from _percentages(casting, losses, kept)
+
+
+def _error_cells(casting: Casting, kept: np.ndarray) -> Iterator[Finding]:
+    """Where an empty cell has a meaning, a failed formula must not pass for one."""
+    for role in ("recovery", "insurance_recovery", "provision", "event_id"):
+        if (column := casting.cast.get(role)) and (rows := column.error & kept).any():
+            message = (
+                f"Column {quote(column.name)} of {casting.table.name} has failed formulas, which "
+                f"read as empty cells: {casting.table.examples(column, rows)}."
+            )
+            yield Finding.of("error-cells", message, role=role)
+
+
+def _better_amount(casting: Casting) -> Iterator[Finding]:
+    """The bare word 'value' is a weaker sign of money than a currency."""
+    loss = casting.loss_column()
+    is_plain = says(loss.name, "loss", "gross", "net") or _is_priced(loss)
+    if is_plain or {"amount", "gross"} & casting.stated:
+        return
+
+    def is_rival(column: Column) -> bool:
+        has_claim = says(column.name, "harm") or (
+            _is_priced(column) and not says(loss.name, "plain amount")
+        )
+        is_weaker = says(loss.name, "plain amount") and not _is_priced(column)
+        return has_claim and not is_weaker and could_be_money(column.name) and holds_numbers(column)
+
+    for rival in casting.candidates(is_rival)[:1]:
+        message = (
+            f"{quote(loss.name)} was taken as the loss in {casting.table.name}, but "
+            f"{quote(rival.name)} looks more like money."
+        )
+        yield Finding.of("amount-in-doubt", message)
+
+
+def _is_priced(column: Column) -> bool:
+    return any(map(currency_in, [column.caption, *column.sample[:5]]))
+
+
+def _marked_rows(casting: Casting, kept: np.ndarray) -> Iterator[Finding]:
+    for column in casting.candidates(lambda one: says(one.name, "void", "status")):
+        if says(column.name, "not the loss"):
+            continue
+        cells = column.text[kept].unique()[:1000].tolist()
+        if says(column.name, "void of"):  # 'Duplicate of' holds another row's id.
+            marks = column.text[kept & ~column.blank & ~column.dash].unique().tolist()
+            marks = [cell for cell in marks if cell != "0"]
+        else:
+            is_flag = says(column.name, "void") and not says(column.name, "not a flag")
+            marks = [c for c in cells if says(c, "bare void") or (is_flag and caseless(c) in YES)]
+        if marks:
+            rows = kept & column.text.isin(marks).to_numpy()
+            message = (
+                f"Column {quote(column.name)} of {casting.table.name} marks "
+                f"{plural(int(rows.sum()), 'row')} as repeated or cancelled: "
+                f"{casting.table.examples(column, rows)}."
+            )
+            rule = f"{{{quote(column.name)}: [{', '.join(map(quote, marks[:10]))}]}}"
+            yield Finding.of("marked-rows", message, rule=rule)
+
+
+def _sums(casting: Casting, dates: Dates, kept: np.ndarray) -> Iterator[Finding]:
+    table, loss = casting.table, casting.loss_column()
+    is_coarse = bool(dates.months[kept].all())
+    is_total = says(loss.name, "sum")
+
+    def counts_losses(column: Column) -> bool:
+        """A single loss may have several claims, so a bare count needs another sign."""
+        name = re.sub(r"^#", "number ", column.name)
+        is_serial = says(name, "serial") and (column.sample[:1] == ["1"] or kept.sum() > 30)
+        if says(name, "other losses") or (is_serial and column.text[kept].is_unique):
+            return False
+        return says(name, "count of losses") or (says(name, "count") and (is_coarse or is_total))
+
+    for column in casting.candidates(counts_losses):
+        several = kept & matches(column.text, r"([2-9]|[1-9][0-9][0-9,]*)(\.0)?")
+        if several.any():
+            message = (
+                f"Column {quote(column.name)} of {table.name} counts several losses in one row: "
+                f"{table.examples(column, several)}."
+            )
+            yield Finding.of("rows-are-sums", message)
+            return
+    if is_total and is_coarse and 12 <= kept.sum() == len(np.unique(dates.days[kept])):
+        message = f"{table.name} has one {quote(loss.name)} for each period, and not each loss."
+        yield Finding.of("rows-are-sums", message)
+
+
+def _unused_scale(casting: Casting, kept: np.ndarray) -> Iterator[Finding]:
+    """Letters, factors and powers of ten, which could as well be something else."""
+    if casting.names["scale"] is not None or "scale" in casting.cast:
+        return
+    lettered = [one for one in casting.after_loss() if {"k", "K"} & {*one.sample}]
+    for column in casting.candidates(lambda one: names_scale(one) or one in lettered):
+        cells = {cell.removesuffix(".0") for cell in column.text[kept & ~column.blank].unique()}
+        are_factors = all(re.fullmatch(r"0|1([,.' ]?000)*", c) or factor_of(c) for c in cells)
+        are_scales = are_factors or cells <= {*"0369"}
+        if len(cells) > 1 and are_scales and cells != {"0", "1"}:
+            message = (
+                f"Column {quote(column.name)} of {casting.table.name} seems to give each amount a "
+                f"scale: {casting.table.examples(column, kept & ~column.blank)}."
+            )
+            yield Finding.of("mixed-scales", message)
+
+
+def _percentages(casting: Casting, losses: Numbers, kept: np.ndarray) -> Iterator[Finding]:
+    table, loss = casting.table, casting.loss_column()
+    if loss.shown is not None and (loss.shown[kept] == "%").any():
+        message = f"The cells of {quote(loss.name)} in {table.name} show %, and not money."
+        yield Finding.of("percentages", message, role="amount")
+    if (recovery := casting.cast.get("recovery")) and _holds_fractions(recovery, losses, kept):
+        message = (
+            f"Column {quote(recovery.name)} of {table.name} is never over 1, and was deducted as "
+            "money. If it holds shares, add % to its heading."
+        )
+        yield Finding.of("percentages", message, role="recovery")
+    is_net = "amount" in casting.cast and says(casting.cast["amount"].name, "net")
+    if is_net or "recovery" in casting.cast or casting.names["recovery"] is False:
+        return
+    for column in casting.candidates(lambda one: says(one.name, "recovery") and is_share(one.name)):
+        if not says(column.name, "insurance", "not received", "cost of recovery"):
+            message = (
+                f"Column {quote(column.name)} of {table.name} gives recoveries as a share or %, "
+                "and is not deducted."
+            )
+            yield Finding.of("percentages", message, role="recovery")
+
+
+def _holds_fractions(column: Column, losses: Numbers, kept: np.ndarray) -> bool:
+    fraction = r"0[.,]0*[1-9][0-9]*"
+    if column.shown is not None or is_share(column.name) or max(column.sample, default="") >= "2":
+        return False
+    parts = kept & matches(column.text, fraction)
+    whole = matches(column.text, r"[01]([.,]00?)?") | column.blank | column.dash
+    is_all = parts.any() and (parts | whole)[kept].all()
+    return bool(is_all and np.median(abs(losses.values[parts])) > 100)

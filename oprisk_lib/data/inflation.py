@@ -1,0 +1,244 @@
+"""A price index, and the factors that restate each month's money in the reference month's."""
+
+import re
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from oprisk_lib.data.account import Account
+from oprisk_lib.data.series import Series, SeriesTable, is_change, read_series
+from oprisk_lib.data.settings import PriceIndex
+from oprisk_lib.data.window import Window
+from oprisk_lib.errors import InputError
+from oprisk_lib.findings import READERS, Finding, catalogue
+from oprisk_lib.formats import listing
+from oprisk_lib.reading.dates import PERIODS
+from oprisk_lib.reading.headings import says, whole_words
+from oprisk_lib.reading.table import Column, Table
+from oprisk_lib.reading.text import quote, words
+
+# Missing values in a row that are bridged, by months a value.
+_LONGEST_GAP = {1: 3, 3: 1, 6: 1, 12: 1}
+# Ratios between consecutive values. No price level moves as the first pair; few as the second.
+_IMPOSSIBLE_MOVE = (0.8, 20.0)
+_SUSPECT_MOVE = {1: (0.95, 1.1), 3: (0.95, 1.2), 6: (0.95, 1.3), 12: (0.95, 1.5)}
+
+_PREVIOUS = r"""(previous|prior|preceding|last|same|corresponding|anterior|precedente?|prev|vorige
+    |vor(monat|jahr|quartal|period)\w*|foregaende|poprzedni\w*|[tn] 1|[mqy] [mqy]|[mqy]o[mqy])"""
+_ON_THE_LAST = r"""(previous|prior|preceding) (month|quarter|year|period)|vor(monat|jahr)\w*
+    |(mes|ano|mois|annee) (anterior|precedente?)|[mqy] (on )?[mqy]|[mqy]o[mqy]|month on month
+    |year on year|chain index|kettenindex"""
+_ON_THE_YEAR = r"year\w*|annu[ae]l\w*|yoy|y y|12 months?|vorjahr\w*|annee|ano|\w*anual|rch a"
+_PRICES = r"(prices?|money|terms|dollars|euros?|pounds|usd|eur|gbp|chf|preci?os|prix|preisen?)"
+_ADJUSTED = r"(adj\w*|correct\w*|restated|ajust\w+|corrig\w+|correg\w+|ac?tualiza\w+)"
+_INFLATION = r"(infla\w+|cpi|hicp|rpi|ipca?|vpi)"
+_CONSTANT_MONEY = rf"""{_INFLATION} {_ADJUSTED}|{_ADJUSTED} (\w+ ){{0,2}}{_INFLATION}
+    |(constant|konstanten?|today s) (\d+ )?{_PRICES}|real (terms|prices|money|\d{{4}})
+    |terminos reales|{_PRICES} constant[es]*|(in|at) \d{{4}} {_PRICES}
+    |\d{{4}} (prices|money|dollars)|(precios|precos|prix|preisen) (de|von) \d{{4}}
+    |(inflations|preis|kaufkraft)bereinigt\w*|(en|em) (euros|dollars|dolares|reais) (de )?\d{{4}}
+    |real (loss|amount|cost|damage|value)\w*|(loss|amount|cost|damage)\w* real
+    |(?<!be )indexed|indexad[oa]s?|indexee?s?|indexiert\w*|deflated|deflac\w+ad[oa]s?"""
+_NOMINAL = r"\b(not|non|no|un|before|without|nominal\w*|nicht|ohne|vor|sin|sem|nao|avant|hors)\b"
+
+
+@dataclass(frozen=True)
+class Indexation:
+    """`factors` has one for each month of the window, from `first_month` on."""
+
+    reference_month: str
+    first_month: np.datetime64
+    factors: np.ndarray
+
+    def on(self, dates: np.ndarray) -> np.ndarray:
+        return self.factors[(dates.astype("M8[M]") - self.first_month).astype(int)]
+
+
+def read_indexation(
+    settings: PriceIndex, window: Window, loss_months: int, account: Account
+) -> Indexation:
+    """Losses known only to a period of `loss_months` take that period's mean price level."""
+    series = _read_series(settings, account)
+    first, last = np.datetime64(window.start, "M"), np.datetime64(window.end, "M")
+    reference = np.datetime64(settings.reference) if settings.reference else last
+    months = np.arange(first, last + 1).astype(int)
+    levels = _levels(series, np.append(months, reference.astype(int)) // series.months, account)
+    _, period = np.unique((months - window.year_end) // max(loss_months, 1), return_inverse=True)
+    mean_levels = np.bincount(period, levels[:-1]) / np.bincount(period)
+    return Indexation(str(reference), first, levels[-1] / mean_levels[period])
+
+
+def _says(pattern: str, text: str) -> bool:
+    return bool(whole_words(pattern).search(words(text[:300])))
+
+
+def check_nominal(table: Table, amounts: Column) -> None:
+    """A price index would inflate amounts in constant money a second time."""
+    # A title may speak of a second column of amounts.
+    has_twin = any(_says(_CONSTANT_MONEY, column.caption) for column in table.columns)
+    titles = () if has_twin or _says(_NOMINAL, amounts.caption) else table.titles
+    for text in (amounts.caption, *titles):
+        if _says(_CONSTANT_MONEY, text) and not _says(_NOMINAL, text):
+            message = (
+                f"By {quote(text)}, the amounts in {table.name} are already in constant money, so "
+                "data.price_index would inflate them twice."
+            )
+            table.findings.append(Finding.of("amounts-already-indexed", message))
+            return
+
+
+def _is_ratio(label: str) -> bool:
+    """As 'previous month = 100' is. '2015 = 100' and 'same weights' are not."""
+    found = re.search(r"([^=]{1,50})=\s*1(00)?\b", label)
+    is_dated = found and re.search(r"\d{4}\W*$", found[1])
+    return bool(found and not is_dated and _says(_PREVIOUS, found[1]))
+
+
+def _read_series(settings: PriceIndex, account: Account) -> Series:
+    side = SeriesTable(settings.file, settings, settings.columns, "data.price_index", "index")
+    side.casting.require("date", *side.date_tests())
+    side.remedy += " If they are rates of inflation, set data.price_index.values to percent."
+
+    def is_unfit(label: str) -> bool:
+        kind = "ratio" if _is_ratio(label) else "percent" if is_change(label) else "level"
+        return kind != (settings.values or "level")
+
+    # With nothing better in the file, the judging below says what is wrong with it.
+    has_fit = any(not is_unfit(one.caption) for one in side.value_candidates())
+
+    def could_be(column: Column) -> bool:
+        return not (has_fit and is_unfit(column.caption))
+
+    column = side.value_column(
+        "index", lambda one: says(one.name, "index") and could_be(one), could_be
+    )
+    passed_over = (one.name for one in side.value_candidates() if _is_ratio(one.name))
+    if not says(column.name, "index") and any(says(name, "index") for name in passed_over):
+        account.reread("price levels beside their ratios")
+    floor = -100 if settings.values == "percent" else 0
+    series = read_series(side, column, "Price index", account, not floor, is_unfit, floor)
+    if settings.values in ("ratio", "percent"):
+        return _chained(series, settings.values, account)
+    if not settings.values and (cause := _why_no_level(series)):
+        message = f"{series.name} seems to hold no price level: {cause}."
+        # The heading leaves no doubt to accept.
+        if is_change(column.name) and "index" not in side.casting.stated:
+            raise InputError(f"{message} {catalogue(READERS)['price-index-not-levels'].advice}")
+        account.find("price-index-not-levels", message)
+    return series
+
+
+def _why_no_level(series: Series) -> str | None:
+    """By its labels, and by all its values: those in the window may rise by chance."""
+    levels = series.levels
+    is_small = np.quantile(levels, 0.75) < 30
+    is_flat = np.allclose(levels / (1 if is_small else 100), 1.03, atol=0.07)
+    for label in series.labels:
+        if _is_ratio(label) or (is_flat and _says(_ON_THE_LAST, label)):
+            return f"by {quote(label)}, each value is a ratio to a previous month or year"
+        is_inflation = _says(r"infla\w+|teuerung\w*", label) and not says(label, "index")
+        if (
+            is_small
+            and (is_change(label) or is_inflation)
+            and 1 not in levels
+            and not _says("fa[ck]tor", label)
+        ):
+            return f"by {quote(label)}, its values are rates of inflation"
+    moves = levels[1:] / levels[:-1]
+    falls = np.flatnonzero(moves < 0.88)
+    is_rebased = len(falls) == 1 and abs(levels[falls[0] + 1] - 1) < 0.05
+    wanders = len(moves) > 5 and (moves < 0.97).mean() > 0.2
+    if is_small and (wanders or (len(falls) and not is_rebased)):
+        at = int(moves.argmin())
+        return (
+            f"it falls from {levels[at]:g} to {levels[at + 1]:g} in "
+            f"{series.label(series.periods[at + 1])}, as rates of inflation do"
+        )
+    if 1 not in levels and levels.max() < 12 and (moves > 1.15).sum() > len(moves) / 2:
+        return f"it leaps from {levels[0]:g} to {levels[-1]:g}, as rates of inflation do"
+    # A level remembers where it was. Ratios scatter about a mean a little over 100.
+    is_long = len(levels) >= (24 if series.months == 1 else 8)
+    centre = np.median(levels) / (100 if not is_small else 1)
+    if (
+        is_long
+        and 1 < centre < 1 + 0.02 * series.months
+        and np.diff(levels).std() > 1.25 * levels.std() > 0
+    ):
+        return (
+            f"it stays about {np.median(levels):g} from first to last, as ratios to the previous "
+            f"{PERIODS[series.months]} do"
+        )
+    return None
+
+
+def _chained(series: Series, kind: str, account: Account) -> Series:
+    """Price levels from each period's move, with 100 in the period before the first."""
+    key, period = "data.price_index.values", PERIODS[series.months]
+    if series.months < 12 and _says(
+        _ON_THE_YEAR, series.labels[0] if series.labels[0] != "value" else " ".join(series.labels)
+    ):
+        raise InputError(
+            f"{series.name} gives each {period}'s change on the year before, which {key} cannot "
+            "chain. Give price levels, or choose other values with data.price_index.columns.index "
+            "or data.price_index.select."
+        )
+    if len(gaps := np.flatnonzero(np.diff(series.periods) > 1)):
+        series = replace(
+            series, periods=series.periods[gaps[-1] + 1 :], levels=series.levels[gaps[-1] + 1 :]
+        )
+    scale = 100 if np.median(series.levels) > 10 else 1
+    moves = 1 + series.levels / 100 if kind == "percent" else series.levels / scale
+    periods = np.append(series.periods[0] - 1, series.periods)
+    account.reading.append(("Price index: levels", f"chained from {series.label(periods[0])}"))
+    return replace(series, periods=periods, levels=100 * np.cumprod([1, *moves]))
+
+
+def _levels(series: Series, wanted: np.ndarray, account: Account) -> np.ndarray:
+    """Short gaps are bridged at a constant rate of inflation; nothing is extrapolated."""
+    periods = series.periods
+    missing = np.setdiff1d(wanted, periods)
+    beyond = missing[(missing < periods[0]) | (missing > periods[-1])]
+    if len(beyond):
+        raise InputError(
+            f"{series.name} runs from {series.label(periods[0])} to {series.label(periods[-1])} "
+            f"and lacks {listing(map(series.label, beyond))}. Extend data.price_index.file, or "
+            "keep data.start, data.end and data.price_index.reference within it."
+        )
+    after = np.searchsorted(periods, missing)
+    too_long = periods[after] - periods[after - 1] - 1 > _LONGEST_GAP[series.months]
+    if too_long.any():
+        raise InputError(
+            f"{series.name} lacks {listing(map(series.label, missing[too_long]))}, too long a gap "
+            "to interpolate. Add the values to data.price_index.file, or check "
+            "data.price_index.period."
+        )
+    if len(missing):
+        account.find(
+            "price-index-interpolated",
+            f"The price index has no value for {listing(map(series.label, missing), 12)}; it was "
+            "interpolated between its neighbours at a constant rate of inflation.",
+        )
+    _check_moves(series, wanted, account)
+    levels = np.exp(np.interp(wanted, periods, np.log(series.levels)))
+    published = np.isin(wanted, periods)
+    levels[published] = series.levels[np.searchsorted(periods, wanted[published])]
+    return levels
+
+
+def _check_moves(series: Series, wanted: np.ndarray, account: Account) -> None:
+    """A leap betrays a change of base, a slipped decimal mark, or rates in place of levels."""
+    used = (series.periods[1:] > wanted.min()) & (series.periods[:-1] < wanted.max())
+    moves = series.levels[1:] / series.levels[:-1]
+
+    def leap(low: float, high: float) -> str | None:
+        for at in np.flatnonzero(used & ((moves < low) | (moves > high))):
+            return (
+                f"The price index in {series.name} moves from {series.levels[at]:g} to "
+                f"{series.levels[at + 1]:g} in {series.label(series.periods[at + 1])}."
+            )
+        return None
+
+    if message := leap(*_IMPOSSIBLE_MOVE):
+        raise InputError(f"{message} {catalogue(READERS)['price-index-leaps'].advice}")
+    if message := leap(*_SUSPECT_MOVE[series.months]):
+        account.find("price-index-leaps", message)

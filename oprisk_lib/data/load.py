@@ -1,0 +1,135 @@
+"""From the study's `data:` section to the losses that are modelled, step by step."""
+
+import numpy as np
+import pandas as pd
+
+from oprisk_lib.data.account import Account
+from oprisk_lib.data.bookings import bookings_of, carry_in
+from oprisk_lib.data.currencies import convert
+from oprisk_lib.data.dating import settle_dating
+from oprisk_lib.data.events import net_losses, number_events
+from oprisk_lib.data.history import LossHistory
+from oprisk_lib.data.inflation import read_indexation
+from oprisk_lib.data.postings import read_postings
+from oprisk_lib.data.quality import (
+    NO_LOSS,
+    check_duplicates,
+    check_labels,
+    places,
+)
+from oprisk_lib.data.settings import DataSettings
+from oprisk_lib.data.threshold_steps import check_steps, check_truncation
+from oprisk_lib.data.thresholds import Thresholds
+from oprisk_lib.data.window import (
+    drop_impossible_dates,
+    settle_window,
+    within_stated_window,
+)
+from oprisk_lib.findings import worst_first
+from oprisk_lib.formats import Money, listing, plural, share
+from oprisk_lib.reading.dates import PERIODS
+
+_ROUNDING = 1e-11  # A loss this close to the threshold, relatively, is equal to it.
+
+
+def load_losses(settings: DataSettings) -> LossHistory:
+    """Read the study's loss files. Bad input raises `InputError`, with its cause and remedy."""
+    return load_with_account(settings, Account())
+
+
+def load_with_account(settings: DataSettings, account: Account) -> LossHistory:
+    """As `load_losses`; the account keeps what was found, even if the reading stops."""
+    account.accept = settings.accept
+    postings = drop_impossible_dates(read_postings(settings, account), settings, account)
+    thresholds = Thresholds.of(settings, postings)
+    postings = number_events(postings, settings, account)
+    postings, left_out = carry_in(postings, thresholds, settings, account)
+    postings = within_stated_window(postings, settings, account)
+    dating = settle_dating(postings, settings, account)
+    months = dating.months
+    postings, currency = convert(postings, settings, account)
+    account.money = Money(currency)
+    check_duplicates(postings, account)
+    losses = _positive(net_losses(postings, account), account)
+    losses, window = settle_window(losses, settings, dating, account)
+
+    losses = _recorded(losses.assign(**thresholds.on(losses)), thresholds, account)
+    losses, index = losses.assign(nominal=losses["amount"]), None
+    if settings.price_index:
+        index = read_indexation(settings.price_index, window, months, account)
+        losses[["amount", "threshold"]] *= index.on(losses["date"].to_numpy())[:, None]
+        account.change("indexing", amount=(losses["amount"] - losses["nominal"]).sum())
+    schedule = thresholds.schedule(losses, window, index, months)
+
+    moves = schedule["amount"].nunique() > 1
+    columns = ["date", "amount", "nominal", "business_line", "event_type", "event_id"]
+    columns += ["bank_size"] * ("bank_size" in losses)
+    events = losses[columns + ["threshold", "group"] * moves].reset_index(drop=True)
+    check_labels(events, settings, account)
+    return LossHistory(
+        events=events.astype({"group": "str"}) if moves else events,
+        start=window.start,
+        end=window.end,
+        threshold=float(schedule["amount"].min()),
+        nominal_threshold=float(schedule["nominal"].min()),
+        reference_month=index.reference_month if index else None,
+        currency=currency,
+        finest_period=PERIODS[12 if months == 6 else months],
+        year_end=window.year_end,
+        ledger=account.ledger(events["amount"]),
+        excluded=account.excluded(),
+        bad_rows=account.bad_rows(),
+        reading=account.reading,
+        findings=worst_first(account.findings),
+        thresholds=schedule if moves else None,
+        bookings=bookings_of(pd.concat([postings, left_out.drop(postings.index, errors="ignore")])),
+    )
+
+
+def _positive(losses: pd.DataFrame, account: Account) -> pd.DataFrame:
+    zero, negative = losses["amount"] == 0, losses["amount"] < 0
+    if (zero | negative).any():
+        sizes = {"zero": zero.sum(), "negative": negative.sum()}
+        kinds = listing(
+            f"{n:,} {'is' if n == 1 else 'are'} {kind}" for kind, n in sizes.items() if n
+        )
+        account.find(
+            "non-positive-losses",
+            f"Of {plural(len(losses), 'event')}, {kinds} after recoveries, and so left out "
+            f"({places(losses[zero | negative])}).",
+            "warning" if negative.mean() > 0.05 else "note",
+        )
+    losses = account.drop(losses, zero | negative, "non_positive")
+    largest = losses["amount"].max()
+    tiny = losses["amount"] < NO_LOSS * largest
+    if tiny.any():
+        typical = losses["amount"][tiny].median()
+        account.find(
+            "placeholder-amounts",
+            f"The model leaves out {plural(int(tiny.sum()), 'amount')} such as "
+            f"{account.money(typical, 3)}, which it takes to stand for no loss: that is over "
+            f"fifteen orders of magnitude under the largest, {account.money(largest)} "
+            f"({places(losses[losses['amount'] == largest])}).",
+            "serious" if typical >= 0.01 else "note",
+        )
+    return account.drop(losses, tiny, "placeholder_amount")
+
+
+def _recorded(losses: pd.DataFrame, thresholds: Thresholds, account: Account) -> pd.DataFrame:
+    """The losses that reach their own threshold."""
+    check_steps(losses, thresholds, account)
+    is_under = losses["amount"] < losses["threshold"] * (1 - _ROUNDING)
+    kept = account.drop(losses, is_under, "under_threshold")
+    kept = kept.assign(amount=kept["amount"].clip(lower=kept["threshold"]))
+    if under := len(losses) - len(kept):
+        weight = 1 - kept["amount"].sum() / losses["amount"].sum()
+        amounts = listing(map(account.money.exact, np.unique(losses["threshold"].drop(kept.index))))
+        account.find(
+            "losses-under-threshold",
+            f"The threshold of {amounts} leaves out {under:,} of "
+            f"{plural(len(losses), 'loss')}, {share(under / len(losses))} by number and "
+            f"{share(weight)} by amount.",
+        )
+    for threshold, own in kept.groupby("threshold")["amount"]:
+        check_truncation(own.to_numpy(), threshold, account)
+    return kept

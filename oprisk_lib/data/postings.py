@@ -1,0 +1,256 @@
+"""From the loss files to one frame of readable postings, with every other row accounted for."""
+
+import filecmp
+from itertools import combinations
+
+import numpy as np
+import pandas as pd
+
+from oprisk_lib.data.account import Account
+from oprisk_lib.data.amounts import read_amounts, shown_currencies
+from oprisk_lib.data.columns import (
+    MONEY_ROLES,
+    Casting,
+    cast_losses,
+    merit_as_losses,
+    named_columns,
+)
+from oprisk_lib.data.currencies import row_currencies
+from oprisk_lib.data.doubts import table_doubts
+from oprisk_lib.data.event_ids import (
+    as_movements,
+    id_doubts,
+    read_event_ids,
+    running_doubts,
+    valuation_column,
+)
+from oprisk_lib.data.filters import Filters, category_mappings
+from oprisk_lib.data.inflation import check_nominal
+from oprisk_lib.data.netting import Netting, refuse_misleading_signs
+from oprisk_lib.data.quality import check_table, check_whole_events
+from oprisk_lib.data.settings import DataSettings
+from oprisk_lib.data.taxonomy import TAXONOMIES
+from oprisk_lib.errors import InputError
+from oprisk_lib.formats import in_full, listing, plural, share
+from oprisk_lib.reading import limits
+from oprisk_lib.reading.bad_rows import Problems, list_unreadable
+from oprisk_lib.reading.currency_codes import distinct_currencies, listed_currency
+from oprisk_lib.reading.dates import read_dates
+from oprisk_lib.reading.dialect import InMemory
+from oprisk_lib.reading.files import read_tables
+from oprisk_lib.reading.layout import set_aside
+from oprisk_lib.reading.table import Column, OpenQuestionError, Source, Table, respell
+from oprisk_lib.reading.text import caseless, quote
+from oprisk_lib.reading.totals import total_rows
+
+
+def read_postings(settings: DataSettings, account: Account) -> pd.DataFrame:
+    """One row for each posting that is readable and wanted.
+
+    The columns: `file`, `table` and `line`; `date` and the `months` that it spans; the `amount` as
+    booked, the `provision` to add, the `recovery` to deduct and the `insurance` received;
+    `currency` and `event_id`, empty if unknown; `business_line` and `event_type`; and `entity`,
+    `bank_size`, `recovery_date` and `insurance_date` where the study asks for them.
+    """
+    filters = Filters(settings)
+    frames = []
+    for path in settings.files:
+        source = Source(path, "data", settings)
+        named = named_columns(settings.columns)
+        for table in read_tables(source, named, lambda sheet: merit_as_losses(sheet, settings)):
+            limits.enforce("The history", "rows", account.rows_read + len(table))
+            frames.append(_read_table(table, settings, filters, account))
+            account.reading += [("File", table.name), *table.reading]
+            account.add(table.findings)
+    _refuse_copies(settings)
+    filters.check(account)
+    postings = pd.concat(frames, ignore_index=True)
+    _settle_bad_rows(settings, account, postings)
+    postings = _with_shown_currencies(postings, settings, account)
+    if settings.postings == "totals":
+        if (postings["event_id"] == "").all():
+            raise InputError("data.postings: totals needs event ids. Set data.columns.event_id.")
+        before, postings = postings["amount"].sum(), as_movements(postings)
+        account.change("running_totals", amount=postings["amount"].sum() - before)
+    for role, mapping in category_mappings(settings).items():
+        standard = TAXONOMIES[role].standardise(postings[role].unique(), mapping)
+        postings[role] = respell(postings[role], standard.__getitem__)
+    if "entity" in postings:
+        spellings = {caseless(label): label for label in postings["entity"].unique()[::-1]}
+        postings["entity"] = respell(postings["entity"], lambda label: spellings[caseless(label)])
+    return postings
+
+
+def _read_table(
+    table: Table, settings: DataSettings, filters: Filters, account: Account
+) -> pd.DataFrame:
+    dropped = set_aside(table)
+    data = ~np.any(list(dropped.values()), axis=0)
+    casting = cast_losses(table, settings)
+    cast = casting.cast
+    table.reading += casting.reading()
+    account.columns = {role: cast[role].name for role in casting.names if role in cast}
+
+    in_place = data & (table.misshapen == 0)
+    dates = read_dates(table, cast["date"], in_place, year_end=settings.year_end)
+    problems = Problems(table)
+    numbers = read_amounts(casting, in_place, problems)
+    sizes = numbers.pop("size", None)
+    read = list(numbers.values())
+    undated = np.isnat(dates.days)
+    dropped["total_row"] = total_rows(table, cast["date"], read[0], undated, data)
+    data &= ~dropped["total_row"]
+    dropped["filtered"] = filters.dropped(casting) & data
+    wanted = data & ~dropped["filtered"]
+
+    problems.add(undated & cast["date"].blank, cast["date"], "no date")
+    problems.add(undated & ~cast["date"].blank, cast["date"], "not a date")
+    for column in read:
+        problems.add(column.unreadable, column.column, "not a number")
+    nothing = pd.Series("", index=range(len(table)), dtype="str")
+    ids = read_event_ids(casting, problems) if "event_id" in cast else nothing
+    # In a history of several tables, the rest of an event may be in another.
+    is_part = max(len(settings.files), len(settings.sheet or [])) > 1
+    has_id = (ids != "").to_numpy()
+    shared = has_id & (has_id.any() and ids.duplicated(keep=False).to_numpy())
+    linked = has_id if is_part else shared
+    netting = Netting(casting, numbers, settings, problems, wanted)
+    refuse_misleading_signs(casting, netting.lone_amounts(), linked)
+    parts = netting.parts(linked)
+    has_money = (parts.booked != 0) | (parts.provision != 0) | (parts.recovery != 0)
+    postings = pd.DataFrame(
+        {
+            "table": table.name,
+            "line": table.lines,
+            "date": dates.days.astype("M8[us]"),
+            "months": dates.months,
+            "amount": np.where(in_place & data, parts.booked, 0.0),
+            "provision": parts.provision,
+            "recovery": parts.recovery,
+            "insurance": netting.insurance,
+            "currency": row_currencies(casting, read, settings, problems, wanted & has_money),
+            "event_id": ids,
+            **{role: _labels(cast[role]) if role in cast else nothing for role in TAXONOMIES},
+            "shown": nothing if "currency" in cast else shown_currencies(casting),
+            "file": table.source.path.name,
+        }
+    )
+    if settings.postings == "totals" and (valuation := valuation_column(casting)):
+        cast["valuation_date"] = valuation
+        postings["valued"] = read_dates(table, valuation, in_place).days.astype("M8[us]")
+        problems.add(postings["valued"].isna().to_numpy(), valuation, "not a date")
+    if "entity" in cast:
+        postings["entity"] = cast["entity"].text
+    if sizes:
+        problems.add(~(sizes.values > 0), sizes.column, "not a size above zero")
+        signs = sizes.currency[wanted & (sizes.currency != "")]
+        if signs.nunique() > 1:
+            raise InputError(
+                f"The sizes in {table.name} are in {listing(signs.unique())}. Give them all in "
+                "one unit, as they are not converted."
+            )
+        postings["bank_size"] = sizes.values
+    for role in (role for role in ("recovery_date", "insurance_date") if role in cast):
+        days = read_dates(table, cast[role], in_place).days
+        problems.add(
+            np.isnat(days) & ~cast[role].blank & ~cast[role].dash, cast[role], "not a date"
+        )
+        postings[role] = days.astype("M8[us]")
+
+    dropped["bad_row"] = wanted & problems.rows
+    account.problems += problems.frames(wanted)
+    account.rows_read += len(table)
+    account.amount_read += float(postings["amount"].sum())
+    for step, rows in dropped.items():
+        account.change(step, -rows.sum(), -postings["amount"][rows].sum())
+    kept = wanted & ~problems.rows
+    postings = postings if kept.all() else postings[kept]
+    _check_row_labels(casting, kept)
+    check_table(casting, settings)
+    if settings.price_index:
+        check_nominal(table, casting.loss_column())
+    check_whole_events(table, ids, kept & linked, data & ~kept & linked)
+    table.findings += table_doubts(casting, read[0], dates, kept)
+    if (shared & kept).any():
+        table.findings += id_doubts(casting, postings, shared & kept)
+    if settings.postings is None:
+        table.findings += running_doubts(casting, postings)
+    account.ignored += [
+        column.name
+        for column in table.columns
+        if column not in (*cast.values(), *table.used) and column.sample
+    ]
+    return postings
+
+
+def _labels(column: Column) -> pd.Series:
+    return column.text.mask(column.error, "") if column.error.any() else column.text
+
+
+def _check_row_labels(casting: Casting, kept: np.ndarray) -> None:
+    for role, column in casting.cast.items():
+        if role in (*TAXONOMIES, "event_id", "entity", "currency") and kept.any():
+            lengths = column.text.str.len().to_numpy() * kept
+            place = f"Line {casting.table.lines[lengths.argmax()]} of {casting.table.name}"
+            remedy = f"Shorten it, or set {casting.key(role)} to another column or to false."
+            limits.enforce_label(f"{place}, in {quote(column.name)},", lengths.max(), remedy)
+        if column.copied is not None and column.own and role not in MONEY_ROLES:
+            casting.table.reread("merged cells")
+
+
+def _with_shown_currencies(
+    postings: pd.DataFrame, settings: DataSettings, account: Account
+) -> pd.DataFrame:
+    """A format or a title is often a mere default. It counts if the study gives rates."""
+    shown = postings.pop("shown").where(postings["currency"] == "", "")
+    found = {*shown[postings["amount"] != 0].unique()} - {""}
+    if not found:
+        return postings
+    others = {*postings["currency"].unique(), listed_currency(settings.currency or "")}
+    if len(distinct_currencies(found | others)) < 2:
+        return postings
+    if settings.rates or settings.fixed_rates:
+        account.reread("the currencies that cells and titles show")
+        return postings.assign(currency=shown.where(shown != "", postings["currency"]))
+    account.find(
+        "currency-shown",
+        f"The cell formats or titles of {listing(postings['table'][shown != ''].unique())} show "
+        f"{listing(sorted(found))}, and the amounts were not converted"
+        + (f" to {settings.currency}." if settings.currency else "."),
+    )
+    return postings
+
+
+def _refuse_copies(settings: DataSettings) -> None:
+    for first, second in combinations(settings.files, 2):
+        if isinstance(first, InMemory) and isinstance(second, InMemory):
+            is_copy = first.frame.equals(second.frame)
+        else:
+            is_copy = first.is_file() and second.is_file() and filecmp.cmp(first, second, False)
+        if is_copy:
+            raise InputError(
+                f"{first.name} and {second.name} are the same, so every loss would count twice. "
+                "Remove one from data.file."
+            )
+
+
+def _settle_bad_rows(settings: DataSettings, account: Account, postings: pd.DataFrame) -> None:
+    if account.problems and settings.bad_rows == "stop":
+        remedy = (
+            "Correct them, or set data.bad_rows to exclude to go on without them and have them "
+            "listed in the report."
+        )
+        message = list_unreadable(account.problems, remedy)
+        raise OpenQuestionError(message, "data.bad_rows", ["exclude"])
+    if postings.empty:
+        raise account.nothing_left()
+    if account.problems:
+        rows, amount = account.changes["bad_row"]
+        portion = -rows / (len(postings) - rows)
+        account.find(
+            "bad-rows-excluded",
+            f"The model leaves out {plural(-rows, 'row')} that cannot be read, {share(portion)} of "
+            f"those wanted. The amounts in them that can be read add up to {in_full(-amount)} as "
+            "written in the file.",
+            "serious" if portion > 0.05 else "warning",
+        )

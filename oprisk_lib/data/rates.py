@@ -1,0 +1,392 @@
+"""From a table of exchange rates to the worth of each foreign currency on any day."""
+
+import json
+import re
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+import pandas as pd
+
+from oprisk_lib.data.account import Account
+from oprisk_lib.data.rate_ranges import is_possible
+from oprisk_lib.data.rate_series import RateSeries, find_series, read_units, units_column
+from oprisk_lib.data.series import SeriesTable, is_change
+from oprisk_lib.data.settings import Rates
+from oprisk_lib.errors import InputError
+from oprisk_lib.formats import listing
+from oprisk_lib.reading.currency_codes import listed_currency
+from oprisk_lib.reading.currency_pairs import read_pair
+from oprisk_lib.reading.dates import Dates
+from oprisk_lib.reading.headings import says
+from oprisk_lib.reading.table import OpenQuestionError
+from oprisk_lib.reading.text import quote
+
+_OLDEST_RATE = np.timedelta64(31, "D")
+_ONE = re.compile(r"1([.,]0+)?")
+_AT_THE_DOLLAR = ("BMD", "BSD", "PAB")
+_UNNAMED = "the table's base"
+
+
+@dataclass(frozen=True)
+class Leg:
+    """The worth of one `currency` in `price`. Each rate holds from a `first` to a `last` day."""
+
+    currency: str
+    price: str
+    first: np.ndarray
+    last: np.ndarray
+    rates: np.ndarray
+
+    def on(self, dates: pd.Series) -> np.ndarray:
+        """The latest rate on or before each date, if it still holds then, and otherwise NaN."""
+        days = dates.to_numpy().astype("M8[D]")
+        latest = np.searchsorted(self.first, days, side="right") - 1
+        return np.where((latest < 0) | (days > self.last[latest]), np.nan, self.rates[latest])
+
+
+def rates_on(dates: pd.Series, legs: Sequence[Leg]) -> np.ndarray:
+    return np.prod([leg.on(dates) for leg in legs], axis=0)
+
+
+class RateTable:
+    """`legs` has each foreign currency that the table covers: its one rate, or a cross's two."""
+
+    def __init__(
+        self, settings: Rates, foreign: Sequence[str], reporting: str, account: Account
+    ) -> None:
+        self.side = side = SeriesTable(
+            settings.file, settings, settings.columns, "data.rates", "rate"
+        )
+        self.name, self.reporting, self.account = side.table.name, reporting, account
+        self.stated_quote = self.quote = settings.quote
+        side.casting.detect("date", *side.date_tests())
+        self.series, shown = find_series(side, settings, [*foreign, reporting])
+        # The ECB's history and Eurostat's tables give no base, as theirs is always the euro.
+        if "eurofxref" in self.name or any(one.name == "statinfo" for one in side.table.columns):
+            shown, self.quote = "EUR", self.quote or "indirect"
+            if self.quote == "direct":
+                message = (
+                    f"The publisher of {self.name} quotes for one euro, "
+                    f"and data.rates.quote is not indirect."
+                )
+                account.find("rate-direction", message)
+        self._read_cells({*foreign, reporting})
+        self.base = self._find_base(listed_currency(settings.base or ""), shown or self._at_par())
+        self.has_base = bool(settings.base)
+
+        routes = {code: route for code in foreign if (route := self._route(code))}
+        used = [*dict.fromkeys(one for route in routes.values() for one in route)]
+        rows = {one: self._rows(one) for one in used}
+        side.close("Rates", account)
+        self._settle_direction(used, [route for route in routes.values() if len(route) > 1])
+        self.legs: dict[str, list[Leg]] = {}
+        for code, route in routes.items():
+            self.legs[code] = [leg := self._leg(route[0], rows[route[0]], code)]
+            self.legs[code] += [self._leg(one, rows[one], leg.price) for one in route[1:]]
+            if route[1:]:
+                account.reading.append(("Cross rate", f"{code} to {reporting} through {leg.price}"))
+
+    def what_it_holds(self, missing: str) -> str:
+        """For the message that a currency has no rate."""
+        labels = listing((quote(one.label) for one in self.series), 12) or "no series of rates"
+        label = next((one.label for one in self.series if not one.pair.codes), "HEADING")
+        example = json.dumps({label: f"{missing} per {self.reporting}"}, ensure_ascii=False)
+        return (
+            f" {self.name} has {labels}. If one of them is the rate, say what it is in "
+            f"data.rates.series, as {example}. If they are all against another currency, such as "
+            f"{missing}, set data.rates.base to it; the table then needs a rate for "
+            f"{self.reporting}."
+        )
+
+    def _read_cells(self, known: set[str]) -> None:
+        side = self.side
+        always = Dates(
+            np.full(len(side.table), "0001-01-01", "M8[D]"), np.zeros(len(side.table), int)
+        )
+        self.dates = side.dates() if "date" in side.casting.cast else always
+        self.units = units_column(side) if "rate" in side.casting.cast else None
+        wanted = [one for one in self.series if {*one.pair.codes} & known]
+        columns = [*dict.fromkeys([*(one.column for one in wanted), *filter(None, [self.units])])]
+        self.values = dict(zip(columns, side.values(columns), strict=True))
+        self.per = np.ones(len(side.table))
+        if self.units:
+            self.per = read_units(self.units, self.values[self.units])
+            side.table.reading.append(("Units column", self.units.name))
+            if not says(self.units.name, "units") and (self.per != 1).any():
+                self.account.reread("rates for several units of a currency")
+        self.wanted = [one for one in wanted if len(self._numbers(one))]
+
+    def _numbers(self, one: RateSeries) -> np.ndarray:
+        """Its cells that are not blank; NaN for an unreadable one."""
+        values = self.values[one.column] / self.per
+        return values[one.rows & self.side.is_filled(one.column)]
+
+    def _find_base(self, stated: str, shown: str) -> str:
+        """The currency against which the series that name only one are quoted."""
+        bare = [one for one in self.wanted if len(one.pair.codes) == 1]
+        best = min((one.rank for one in bare if one.pair.codes != (self.reporting,)), default=3)
+        own = [
+            one for one in bare if one.pair.codes == (self.reporting,) and one.rank <= max(best, 2)
+        ]
+        self.wanted = [
+            one for one in self.wanted if one.pair.codes != (self.reporting,) or one in own
+        ]
+        if any((np.nan_to_num(self._numbers(one), nan=1) != 1).any() for one in own):
+            return next(
+                (base for base in (stated, shown) if base not in ("", self.reporting)), _UNNAMED
+            )
+        is_linked = any({*one.pair.codes} == {shown, self.reporting} for one in self.wanted)
+        if bare and not stated and shown not in ("", self.reporting) and not is_linked:
+            self._doubt_base(f"its rates against {shown}")
+            return self.reporting
+        return stated or shown or self.reporting
+
+    def _at_par(self) -> str:
+        """A currency whose rate is always 1, while those of others move, is their base."""
+        cells = {
+            one.pair.codes[0]: {*one.column.text[one.rows].head(100)} - {""}
+            for one in self.series
+            if len(one.pair.codes) == 1
+        }
+        ones = [code for code, said in cells.items() if said and all(map(_ONE.fullmatch, said))]
+        moves = any(len(said) > 1 for said in cells.values())
+        is_base = moves and self.reporting not in (*ones, *_AT_THE_DOLLAR)
+        return ones[0] if len(ones) == 1 and is_base else ""
+
+    def _doubt_base(self, what: str) -> None:
+        message = f"{self.name} gives {what}, and not against {self.reporting}."
+        self.account.find("rate-against-another", message)
+
+    def _ends(self, one: RateSeries) -> tuple[str, str]:
+        return (*one.pair.codes, self.base)[:2]  # type: ignore[return-value]
+
+    def _between(self, code: str, price: str) -> RateSeries | None:
+        found = [
+            one
+            for one in self.wanted
+            if len(one.pair.codes) < 3 and {*self._ends(one)} == {code, price}
+        ]
+
+        def rank(one: RateSeries) -> tuple[int, bool]:
+            return one.rank, one.pair.is_sure and one.pair.codes[0] != code
+
+        found = [one for one in found if rank(one) == min(map(rank, found))]
+        if len({(id(one.column), str(one.pair)) for one in found}) > 1:
+            example = json.dumps({found[0].label: f"{price} per {code}"}, ensure_ascii=False)
+            raise InputError(
+                f"{self.name} has several series for {code}: "
+                f"{listing(quote(one.label) for one in found)}. "
+                f"Name the one to use in data.rates.series, with what it is, as {example}."
+            )
+        # 'usd' and 'USD' in one column are one series.
+        if len(found) > 1:
+            merged = replace(found[0], rows=np.any([one.rows for one in found], axis=0))
+            self.wanted = [merged, *(one for one in self.wanted if one not in found)]
+            return merged
+        return found[0] if found else None
+
+    def _route(self, code: str) -> list[RateSeries]:
+        """The series against the reporting currency; or else two against a common base."""
+        if direct := self._between(code, self.reporting):
+            return [direct]
+        own = [one for one in self.wanted if len(one.pair.codes) < 3 and code in self._ends(one)]
+        for base in sorted({end for one in own for end in self._ends(one)} - {code}):
+            first, second = self._between(code, base), self._between(base, self.reporting)
+            if first and second:
+                sides = {self._ends(one).index(base) for one in (first, second)}
+                if (
+                    len(sides) == 1
+                    or (first.pair.is_sure and second.pair.is_sure)
+                    or not first.rank
+                ):
+                    return [first, second]
+        # Rows that name a second currency were once read as if it were the reporting one.
+        for one in own:
+            is_row = "currency" in self.side.casting.cast and not one.rows.all()
+            if is_row and len(one.pair.codes) == 2 and one.pair.codes[0] == code and one.rank:
+                self._doubt_base(f"{code} against {one.pair.codes[1]}")
+                return [replace(one, pair=replace(one.pair, codes=(code, self.reporting)))]
+        return []
+
+    def _rows(self, one: RateSeries) -> np.ndarray:
+        side, values = self.side, self.values[one.column]
+        rows = side.of_one_period(self.dates, one.rows)
+        rows = side.one_series(one.column, self.dates, rows, is_change)
+        side.require_positive(one.column, values, rows)
+        if (
+            self.units
+            and says(self.units.name, "units")
+            and not np.isnan(self.values[self.units]).all()
+        ):
+            side.require_positive(self.units, self.values[self.units], rows)
+        return rows & ~np.isnan(values)
+
+    def _settle_direction(
+        self, used: Sequence[RateSeries], crosses: Sequence[Sequence[RateSeries]]
+    ) -> None:
+        """Set `turned`: the series whose value is the price of their second currency in the first.
+
+        A label such as USD/EUR is written either way round, so the study's quote has to tell.
+        """
+        bases = dict.fromkeys(used, self.reporting)
+        for first, second in crosses:
+            (bases[first],) = (bases[second],) = {*self._ends(first)} & {*self._ends(second)}
+        bases |= {
+            one: self.base
+            for one in used
+            if len(one.pair.codes) == 1 or (self.has_base and self.base in one.pair.codes)
+        }
+        by_quote = {
+            one: (self._ends(one)[1] == bases[one]) != (self.quote == "direct") for one in used
+        }
+        unsure = [one for one in used if not one.pair.is_sure]
+        self.turned = {one for one in unsure if by_quote[one]}
+        if unsure and not self.quote:
+            raise self._ask_quote(unsure[0], bases[unsure[0]])
+
+        paired = [one for one in unsure if len(one.pair.codes) == 2]
+        ways = {by_quote[one] for one in paired}
+        # In a cross, the study may have meant its quote of the base or of the reporting currency.
+        is_open = crosses and not self.has_base and ways == {True}
+        if (len(ways) > 1 and not self._is_sloppy(paired, by_quote)) or is_open:
+            fits = [way for way in (False, True) if all(self._fits(one, way) for one in paired)]
+            is_credible = not is_open and all(self._fits(one, by_quote[one]) for one in paired)
+            if len(fits) == 1 and not is_credible:
+                self.turned = self.turned - {*paired} | {*(paired if fits[0] else ())}
+                self.account.reread("rates quoted in both directions")
+            elif is_open:
+                raise self._ask_quote(paired[0], bases[paired[0]])
+            else:
+                labels = listing(quote(one.label) for one in paired)
+                message = (
+                    f"{self.name} quotes {labels} in opposite directions, so one "
+                    "data.rates.quote cannot fit them all."
+                )
+                self.account.find("rate-direction", message)
+        self._check_other_series(unsure)
+        self._check_quote(used, by_quote)
+
+    def _check_other_series(self, used: Sequence[RateSeries]) -> None:
+        """An inverted dollar looks right against the euro, but not the yen and krona beside it."""
+        turned = {one in self.turned for one in used if len(one.pair.codes) == 1}
+        verdicts = {}
+        for one in self.series if len(turned) == 1 else ():
+            cells = one.column.text[one.rows].head(100).str.replace(",", ".")
+            rates = pd.to_numeric(cells, errors="coerce").to_numpy(float) / self.per[one.rows][:100]
+            if len(one.pair.codes) == 1 and one.rank < 3 and len(rates := rates[rates > 0]):
+                rate = np.median(rates) ** (-1 if True in turned else 1)
+                fits = is_possible(np.array([rate, 1 / rate]), one.pair.codes[0], self.base)
+                verdicts[one] = int(fits[0]) - int(fits[1])
+        against = [one for one, verdict in verdicts.items() if verdict < 0]
+        # One that is in use has its own finding.
+        if len(against) > 1 and 1 not in verdicts.values() and not {*against} & {*used}:
+            self.account.find(
+                "rate-direction",
+                f"By data.rates.quote: {self.quote}, the rates in {self.name} for "
+                f"{listing(one.label for one in against)} are upside down.",
+            )
+
+    def _check_quote(self, used: Sequence[RateSeries], by_quote: dict[RateSeries, bool]) -> None:
+        sure = [one for one in used if one.pair.is_sure and one.rank]
+        is_own = all(self.reporting in one.pair.codes for one in self.series if one.pair.is_sure)
+        if self.stated_quote and is_own and sure and all(map(by_quote.get, sure)):
+            unit, price = sure[0].pair.codes
+            self.account.reread("the direction that a table gives its rates")
+            self.account.find(
+                "rate-direction",
+                f"{self.name} gives {quote(sure[0].label)} as {price} per {unit}, which is not "
+                f"data.rates.quote: {self.quote}. The file is followed.",
+            )
+
+    def _is_sloppy(self, paired: Sequence[RateSeries], by_quote: dict[RateSeries, bool]) -> bool:
+        """Whether the values themselves bear the quote out, whatever the order in the labels."""
+        return all(
+            self._fits(one, by_quote[one]) > self._fits(one, not by_quote[one]) for one in paired
+        )
+
+    def _fits(self, one: RateSeries, is_turned: bool) -> bool:
+        first, second = self._ends(one)[:: -1 if is_turned else 1]
+        rate = np.median(self._numbers(one)) * self._lot(one, first, second)
+        return bool(is_possible(rate, first, second))
+
+    def _lot(self, one: RateSeries, first: str, second: str) -> float:
+        """The factor that makes a value the worth of a single `first` in single `second`s."""
+        pair = one.pair
+        if self.units and (self.per[one.rows] != 1).any():
+            return 1
+        if pair.lots or pair.per > 1:
+            return pair.lots.get(second, 1) / pair.lots.get(first, 1) / pair.per
+        for said in (read_pair(title, (first, second)) for title in self.side.table.titles):
+            lot = said.lots.get(first, said.per)
+            is_meant = first in said.codes or {*said.codes} <= {second}
+            if (
+                lot > 1
+                and is_meant
+                and is_possible(np.median(self._numbers(one)) / lot, first, second)
+            ):
+                return 1 / lot
+        return 1
+
+    def _ask_quote(self, one: RateSeries, base: str) -> InputError:
+        (code,), rate = {*self._ends(one)} - {base}, self._numbers(one)[0]
+        cause = f"{self.name} does not show which way its rates are quoted. Set "
+        if base != self.reporting and len(one.pair.codes) == 2:
+            cause += f"data.rates.base to {base}, and "
+        base = "the reporting currency" if base == self.reporting else base
+        message = (
+            f"{cause}data.rates.quote to direct if 1 {code} is worth {rate:g} of {base}, or to "
+            f"indirect if one unit of {base} is worth {rate:g} {code}."
+        )
+        if self.quote:
+            return InputError(message)
+        return OpenQuestionError(message, "data.rates.quote", ["direct", "indirect"])
+
+    def _leg(self, one: RateSeries, rows: np.ndarray, code: str) -> Leg:
+        first, second = self._ends(one)[:: -1 if one in self.turned else 1]
+        if (lot := self._lot(one, first, second)) != 1:
+            self.account.reread("rates for several units of a currency")
+            self.account.reading.append(("Rates: units", f"{one.label} is multiplied by {lot:g}"))
+        frame = self._spans(rows, one.pair.is_sure)
+        frame["rate"] = (self.values[one.column] / self.per * lot)[frame.index]
+        frame = frame.drop_duplicates(["first", "rate"]).sort_values("first")
+        if len(clash := frame.index[frame.duplicated("first", keep=False)]):
+            lines = listing(np.unique(self.side.table.lines[clash]).astype(str))
+            raise InputError(
+                f"{self.name} gives {one.label} different rates for one date, on lines {lines}. "
+                "Keep one, or check data.rates.columns.date and data.rates.select."
+            )
+        if frame.empty:
+            raise InputError(f"{self.name} has no rate for {one.label}. Check data.rates.period.")
+        starts, ends = (frame[end].to_numpy().astype("M8[D]") for end in ("first", "last"))
+        rates = frame["rate"].to_numpy()
+        if first == code:
+            return Leg(code, second, starts, ends, rates)
+        return Leg(code, first, starts, ends, 1 / rates)
+
+    def _spans(self, rows: np.ndarray, is_published: bool) -> pd.DataFrame:
+        """The `first` and `last` day of each row's rate, by its position in the table."""
+        first, months = self.dates.days[rows], self.dates.months[rows]
+        span, starts = self.side.span, np.unique(first).astype("M8[M]")
+        # FRED dates a year's or a quarter's average by its first day.
+        if span is None and is_published and len(starts) > 2 and not months.any():
+            is_first = (starts == np.unique(first)).all()
+            span = next((n for n in (12, 3) if is_first and not (starts.astype(int) % n).any()), 0)
+        if span:
+            months = np.full(len(first), span)
+            first = (
+                (first.astype("M8[M]").astype(int) // span * span).astype("M8[M]").astype("M8[D]")
+            )
+        period_end = (first.astype("M8[M]") + months).astype("M8[D]") - 1
+        last = np.where(months > 0, period_end, first + _OLDEST_RATE)
+        if "date" not in self.side.casting.cast:
+            last = np.full(len(first), "9999-12-31", "M8[D]")
+        frame = pd.DataFrame({"first": first, "last": last}, np.flatnonzero(rows))
+        # A period that opens with a shorter one is the average of those within it.
+        shortest = pd.Series(months).groupby(first).transform("min").to_numpy()
+        is_average = months > shortest
+        for span in np.unique(months[is_average]):
+            finer = np.sort(first[months < span])
+            within = np.searchsorted(finer, last, "right") > np.searchsorted(finer, first)
+            is_average |= (months == span) & within
+        return frame[~is_average]

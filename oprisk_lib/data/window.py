@@ -1,0 +1,192 @@
+"""The observation window. Its length divides the count of losses, so no odd date may stretch it."""
+
+import datetime as dt
+from dataclasses import dataclass
+
+import numpy as np
+import pandas as pd
+
+from oprisk_lib.data.account import Account
+from oprisk_lib.data.dating import Dating, period_bounds, written_dating
+from oprisk_lib.data.quality import report_exclusion
+from oprisk_lib.data.settings import DataSettings
+from oprisk_lib.errors import InputError
+from oprisk_lib.findings import Finding
+from oprisk_lib.reading.dates import PERIODS
+
+_EXPECTED_IN_GAP = 3  # An end is widened over a gap that would hold no more losses than this,
+_NEGLIGIBLE_GAP = 0.002  # or that is under this share of the window.
+_STRAY_SHARE = 0.02  # At most this share of the losses, at either end, can be strays.
+_NO_CHANCE = 1e-6  # Grounds to exclude a loss,
+_SLIM_CHANCE = 1e-3  # and grounds to warn.
+_SHORTEST_BREAK = 3 * 365  # A gap of fewer days may be a quiet spell,
+_FEWEST_TO_JUDGE = 30  # and fewer losses than this show no rate to judge a gap by.
+_LIFETIME = 20 * 365  # A gap of more days sets a date apart, however few the losses.
+
+
+@dataclass(frozen=True)
+class Window:
+    start: dt.date
+    end: dt.date
+    year_end: int = 12
+
+    def holds(self, day: dt.date) -> bool:
+        return self.start <= day <= self.end
+
+
+def today() -> dt.date:
+    """The latest date that it is anywhere, so that no time zone makes a loss of today future."""
+    return (dt.datetime.now(dt.UTC) + dt.timedelta(hours=14)).date()
+
+
+def stop_the_clock(settings: DataSettings, findings: list[Finding]) -> DataSettings:
+    """Settings that give the same losses and `findings` on any later day.
+
+    `as_of` is set only where a date is yet to come. Otherwise it changes nothing, and in a study
+    that is reused for a later export it would exclude the new losses.
+    """
+    if {"future-dates", "window-ends-in-future"}.isdisjoint(finding.id for finding in findings):
+        return settings
+    return settings.model_copy(update={"as_of": settings.as_of or today()})
+
+
+def drop_impossible_dates(
+    postings: pd.DataFrame, settings: DataSettings, account: Account
+) -> pd.DataFrame:
+    """Exclude placeholders and future dates, except where the stated window takes them in."""
+    dates = postings["date"]
+    years = dates.dt.year
+    unix_epoch = dates.between("1969-12-31", "1970-01-01")
+    early = (years <= 1904) | (unix_epoch & (not (years.between(1969, 1971) & ~unix_epoch).any()))
+    stated_from = dates >= pd.Timestamp(settings.start or dt.date.max)
+    stated_to = dates <= pd.Timestamp(settings.end or dt.date.min)
+    placeholder = (early & ~stated_from) | ((years >= 2099) & ~stated_to)
+    present = settings.as_of or today()
+    future = (dates > pd.Timestamp(present)) & ~placeholder & ~stated_to
+    if settings.end and settings.end > present:
+        account.find(
+            "window-ends-in-future",
+            f"The window ends on {settings.end}, which has not yet come. Time that was not "
+            "observed lowers the frequency.",
+        )
+    report_exclusion(postings, placeholder, account, "placeholder-dates", "placeholder")
+    report_exclusion(postings, future, account, "future-dates", "future")
+    postings = account.drop(postings, placeholder, "placeholder_date")
+    return account.drop(postings, future[~placeholder], "future_date")
+
+
+def within_stated_window(
+    postings: pd.DataFrame, settings: DataSettings, account: Account
+) -> pd.DataFrame:
+    """An event is inside or outside with all its postings, by its `event_date`."""
+    start, end = settings.start or dt.date.min, settings.end or dt.date.max
+    near = postings["event_date"].dt.year.between(start.year, end.year)
+    dating = written_dating(postings.loc[near, ["date", "months"]])
+    # A loss dated 2019 cannot be placed inside or outside a window that ends in June.
+    for side, (key, day) in enumerate((("start", settings.start), ("end", settings.end))):
+        if day and day != (bound := period_bounds(day, *dating)[side]):
+            raise InputError(
+                f"Losses are dated only to the {PERIODS[dating.months]}, but data.{key}, {day}, "
+                f"cuts through one. Set it to a boundary, such as {bound}."
+            )
+    inside = postings["event_date"].between(pd.Timestamp(start), pd.Timestamp(end))
+    return account.drop(postings, ~inside, "outside_window")
+
+
+def settle_window(
+    losses: pd.DataFrame, settings: DataSettings, dating: Dating, account: Account
+) -> tuple[pd.DataFrame, Window]:
+    """The window, inferred where the study leaves it open, and the losses in it.
+
+    The losses come in order of date.
+    """
+    days, (months, year_end) = _day_numbers(losses), dating
+    stray = np.zeros(len(days), dtype=bool)
+    if settings.start is None:
+        stray[: _strays_at_start(days, months)] = True
+    if settings.end is None:
+        stray[len(days) - _strays_at_start(-days[~stray][::-1], months) :] = True
+    report_exclusion(losses, stray, account, "stray-dates", "far-off")
+    losses = account.drop(losses, stray, "stray_date")
+
+    first = settings.start or period_bounds(losses["date"].iloc[0].date(), *dating)[0]
+    last = settings.end or period_bounds(losses["date"].iloc[-1].date(), *dating)[1]
+    length = (last - first).days + 1
+    slack = max(_EXPECTED_IN_GAP * length / len(losses), _NEGLIGIBLE_GAP * length)
+    start = settings.start or _widen(first, 0, slack, year_end)
+    end = settings.end or _widen(last, 1, slack, year_end)
+    if months == 6:  # Half-years are counted in pairs, from the first.
+        year_end = period_bounds(start, *dating)[0].month - 1 or 12
+    window = Window(start, end, year_end)
+    if inferred := [key for key in ("start", "end") if getattr(settings, key) is None]:
+        account.find(
+            "window-inferred",
+            f"The study does not state the {' or '.join(inferred)} of the observation window. "
+            f"From the dates of the losses it was taken as {window.start} to {window.end}.",
+        )
+    # Only the losses above every step of the threshold can be expected to come evenly.
+    always = losses
+    if len(settings.steps) > 1:
+        always = losses[losses["amount"] >= max(step.amount for step in settings.steps)]
+    if len(always):
+        _check_coverage(_day_numbers(always), window, months, account)
+    return losses, window
+
+
+def first_plausible_day(postings: pd.DataFrame) -> dt.date:
+    """That of the first event which is not far off from the others."""
+    days = np.sort(_day_numbers(postings[postings["date"] == postings["event_date"]]))
+    first = days[_strays_at_start(days, int(postings["months"].max()))]
+    return np.datetime64(int(first), "D").item()
+
+
+def _day_numbers(losses: pd.DataFrame) -> np.ndarray:
+    return losses["date"].to_numpy().astype("M8[D]").astype(int)
+
+
+def _widen(day: dt.date, side: int, slack: float, year_end: int) -> dt.date:
+    bounds = (period_bounds(day, months, year_end)[side] for months in (12, 1))
+    return next((bound for bound in bounds if abs((bound - day).days) <= slack), day)
+
+
+def _strays_at_start(days: np.ndarray, months: int) -> int:
+    """How many of the first losses lie beyond a gap that chance cannot explain."""
+    # One stand-in date can be shared by many rows, so the first date is always a suspect.
+    on_first_date = min(np.searchsorted(days, days[0], side="right"), len(days) // 4)
+    few = min(3, (len(days) - 1) // 2)
+    suspects = max(int(_STRAY_SHARE * len(days)), few, on_first_date)
+    counts = np.arange(1, suspects + 1)
+    # Some systems book everything on the last day of a month, quarter or year.
+    steps = np.diff(np.unique(days))
+    spacing = max(31 * months, 31, min(np.median(steps), 366) if len(steps) > 1 else 0)
+    gaps = np.maximum(days[counts] - days[counts - 1] - spacing, 0)
+    core = days[-1] - days[counts] + spacing
+    # The chance that the others, if spread evenly over the gap too, would all miss it.
+    chance = (core / (core + gaps)) ** (len(days) - counts)
+    is_break = (chance < _NO_CHANCE) & (gaps > _SHORTEST_BREAK) & (len(days) >= _FEWEST_TO_JUDGE)
+    is_break |= gaps > _LIFETIME
+    return int(counts[is_break].max(initial=0))
+
+
+def _check_coverage(days: np.ndarray, window: Window, months: int, account: Account) -> None:
+    """Time in the window when losses were not being recorded lowers the frequency."""
+    start, end = (np.datetime64(day).astype(int) for day in (window.start, window.end))
+    length = end - start + 1
+    edges = np.concatenate([[start - 1], np.unique(days), [end + 1]])
+    steps = np.diff(edges)
+    at = int(steps.argmax())
+    spacing = max(31 * months, min(np.median(steps), 366))
+    empty = max(steps[at] - spacing, 0) / length
+    if empty > 0.03 and len(days) * (1 - empty) ** len(days) < _SLIM_CHANCE:
+        first, last = np.array([edges[at] + 1, edges[at + 1] - 1], dtype="M8[D]")
+        message = f"There is no loss from {first} to {last}, which chance cannot explain."
+        account.find("gap-in-history", message)
+        return
+    tenth = length // 10
+    for side, held in (("first", days < start + tenth), ("last", days > end - tenth)):
+        if tenth > 2 * spacing and len(days) >= 200 and held.mean() < 0.02:
+            message = (
+                f"The {side} tenth of the window holds only {held.sum():,} of {len(days):,} "
+                "losses, which lowers the frequency."
+            )
+            account.find(f"thin-{side}-years", message)

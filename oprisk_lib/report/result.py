@@ -1,0 +1,79 @@
+"""What the results of a fitted model have in common."""
+
+from abc import abstractmethod
+from collections.abc import Iterable, Mapping
+from dataclasses import asdict, dataclass, fields
+from typing import Any, Self
+
+import pandas as pd
+
+from oprisk_lib.errors import InputError
+from oprisk_lib.findings import Finding, tally, worst_first
+from oprisk_lib.formats import Money
+from oprisk_lib.model.workings import Workings
+from oprisk_lib.representation import Card, Shown
+from oprisk_lib.schema import suggest
+
+
+class Findings(list[Finding]):
+    """A list of findings that shows itself as a table, the worst first."""
+
+    def to_frame(self) -> pd.DataFrame:
+        columns = [field.name for field in fields(Finding)]
+        return pd.DataFrame(map(asdict, worst_first(self)), columns=columns)
+
+    def __str__(self) -> str:
+        lines = (f"{one.level.capitalize()} ({one.id}): {one.message}" for one in worst_first(self))
+        return "\n".join(lines) or "No findings."
+
+    def _repr_html_(self) -> str:
+        rows = [
+            {"Level": one.level, "Finding": one.message, "What to do": one.advice, "Id": one.id}
+            for one in worst_first(self)
+        ]
+        return Card(tally(self).capitalize(), {}, rows).html()
+
+
+@dataclass(frozen=True, eq=False)
+class Result(Shown):
+    """One subject of a fitted model, which is one chapter of its report."""
+
+    _work: Workings
+
+    @classmethod
+    def _of(cls, work: Workings) -> Self:
+        return work.results.setdefault(cls, cls(work))
+
+    def findings(self) -> Findings:
+        """What a validator should know on this subject."""
+        return Findings(self._findings())
+
+    @abstractmethod
+    def _findings(self) -> Iterable[Finding]: ...
+
+    def _record(self) -> dict[str, Any]:
+        """What a run keeps of it, in JSON's types."""
+        return {}
+
+    @property
+    def _money(self) -> Money:
+        return self._work.money
+
+    @property
+    def detailed_units(self) -> list[str]:
+        """The costliest fitted units, which the report shows in full."""
+        return self._work.plan.detailed
+
+    def _name(self, unit: str | None, among: Mapping[str, object] | None = None) -> str:
+        """The fitted unit that a caller means. A model of only one need not be told which."""
+        fitted = self._work.plan.fitted
+        names = fitted if among is None else among
+        if unit is None and len(fitted) == 1:
+            return next(iter(fitted))
+        if not names:
+            raise InputError("Scenarios stand in for every unit, so none has a fit to show.")
+        if unit is None:
+            raise InputError(f"Name the unit. Choose from: {', '.join(names)}.")
+        if not isinstance(unit, str) or unit not in names:
+            raise InputError(f"'{unit}' is no fitted unit of this model. {suggest(unit, names)}")
+        return unit
