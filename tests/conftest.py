@@ -5,7 +5,7 @@ import re
 import signal
 import subprocess
 import sys
-from contextlib import chdir, contextmanager, nullcontext, redirect_stderr, redirect_stdout
+from contextlib import ExitStack, chdir, contextmanager, redirect_stderr, redirect_stdout
 from pathlib import Path
 from unittest.mock import patch
 
@@ -14,7 +14,7 @@ import pandas as pd
 import pytest
 
 from oprisk_lib import cli
-from oprisk_lib.runs import forks
+from oprisk_lib.runs.kernel import Kernel
 
 pytest_plugins = ["installation"]
 
@@ -41,34 +41,24 @@ def danish(shared_data):
     return pd.read_csv(shared_data / "danish-fire.csv")["Loss"].to_numpy()
 
 
-@pytest.fixture(scope="session")
-def sharing_forks():
-    """Within `with sharing_forks()`, kernels come from one server. A failed run ends it."""
-    servers = []
+@pytest.fixture(scope="module")
+def shared_kernel():
+    """The module's runs share one kernel, until a run fails or a test changes the environment."""
+    kernels = {}
 
     @contextmanager
-    def share():
-        if not servers or servers[-1]._process.poll() is not None:
-            servers.append(forks.ForkServer())
-        token = forks._current.set(servers[-1])
-        try:
-            yield
-        finally:
-            forks._current.reset(token)
+    def lend():
+        variables = str(os.environ | {"PYTEST_CURRENT_TEST": ""})
+        kernel = kernels.pop(variables, None) or stack.enter_context(Kernel())
+        yield kernel
+        kernels[variables] = kernel
 
-    yield share if sys.platform == "linux" else nullcontext
-    for server in servers:
-        server.close()
-
-
-@pytest.fixture(scope="module")
-def forked_kernels(sharing_forks):
-    with sharing_forks():
+    with ExitStack() as stack, patch("oprisk_lib.runs.pipeline.Kernel", lend):
         yield
 
 
 @pytest.fixture(scope="session")
-def oprisk(tmp_path_factory, sharing_forks):
+def oprisk(tmp_path_factory):
     """Runs the command in this process, or `alone` in a new one, and returns how it ended."""
 
     # In the checkout, a run would become the one that its notebooks open.
@@ -81,7 +71,6 @@ def oprisk(tmp_path_factory, sharing_forks):
             command = [sys.executable, "-m", *words]
             return subprocess.run(command, capture_output=True, text=True, cwd=cwd, env=plain)
         with (
-            sharing_forks(),
             chdir(cwd),
             patch.object(sys, "argv", words),
             patch.object(cli, "signal", spec=signal),  # Ctrl-C stays pytest's.

@@ -16,13 +16,11 @@ from oprisk_lib.cli.terminal import (
     print_pairs,
     printable,
 )
-from oprisk_lib.runs.forks import fork_server
 
 if TYPE_CHECKING:
     from oprisk_lib.runs.resume import EarlierRun
 
 
-@fork_server()  # Its imports then go on beside our own.
 def run(
     source: Source,
     out: Annotated[
@@ -47,28 +45,31 @@ def run(
     ] = None,
 ) -> None:
     """Make the capital report, in HTML and PDF."""
-    from oprisk_lib.model.study import load_study
-    from oprisk_lib.runs import chapters, upgrade
-    from oprisk_lib.runs.draft import note_latest
-    from oprisk_lib.runs.folder import default_folder
-    from oprisk_lib.runs.pipeline import run_study
+    from oprisk_lib.runs.kernel import Kernel
 
-    out, given = out or default_folder(source.stem), settings or []
-    own = notebooks or chapters.own_folder(source)
-    chosen = chapters.chapters_in(own) if own else chapters.find_chapters()
-    study = load_study(source, [*given, *["report.docx=true"] * docx])
-    _tell(f"Using the notebooks in {own}" if own else "Using the standard notebooks")
-    for stray in sorted(set(own.glob("*.ipynb") if own else ()) - set(chosen)):
-        _tell(f"  Not a chapter: {stray.name}. A chapter is named like 12_stress.ipynb.")
-    if not own and (left_out := _overrides_left_out(source)):
-        _tell(left_out)
-    if advice := upgrade.advice(chosen, source):
-        _tell(advice)
-    editable = chapters.editable_folder(own)
-    earlier = _earlier_run(source, out, chosen, editable, start, reuse)
+    with Kernel() as kernel:  # First, so that its imports go on beside our own.
+        from oprisk_lib.model.study import load_study
+        from oprisk_lib.runs import chapters, upgrade
+        from oprisk_lib.runs.draft import note_latest
+        from oprisk_lib.runs.folder import default_folder
+        from oprisk_lib.runs.pipeline import run_study
 
-    with upgrade.explaining_failure(advice):
-        results = run_study(study, source, out, messages(), chosen, earlier)
+        out, given = out or default_folder(source.stem), settings or []
+        own = notebooks or chapters.own_folder(source)
+        chosen = chapters.chapters_in(own) if own else chapters.find_chapters()
+        study = load_study(source, [*given, *["report.docx=true"] * docx])
+        _tell(f"Using the notebooks in {own}" if own else "Using the standard notebooks")
+        for stray in sorted(set(own.glob("*.ipynb") if own else ()) - set(chosen)):
+            _tell(f"  Not a chapter: {stray.name}. A chapter is named like 12_stress.ipynb.")
+        if not own and (left_out := _overrides_left_out(source)):
+            _tell(left_out)
+        if advice := upgrade.advice(chosen, source):
+            _tell(advice)
+        editable = chapters.editable_folder(own)
+        earlier = _earlier_run(source, out, chosen, editable, start, reuse)
+
+        with upgrade.explaining_failure(advice):
+            results = run_study(study, source, out, messages(), chosen, earlier, kernel)
     _print_outcome(results, out)
     if editable:
         try:

@@ -30,6 +30,12 @@ class Cell:
 _openings: dict[tuple[Path, Path], Cell] = {}  # The cell that began a notebook's work in a folder.
 
 
+def enter_notebook(shell: Any, notebook: str) -> None:
+    """Name the notebook to a kernel's `shell` as JupyterLab does, and forget any earlier one."""
+    shell.user_ns[SESSION] = notebook
+    _openings.clear()
+
+
 def current_cell() -> Cell:
     if not (shell := _shell()):
         return Cell()

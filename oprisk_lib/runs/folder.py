@@ -17,7 +17,6 @@ INPUTS, NOTEBOOKS, PREVIOUS = "inputs", "notebooks", "previous-run"
 REPORTS, PROVENANCE = "reports", "provenance"
 ENVIRONMENT, LEDGER = f"{PROVENANCE}/environment.json", f"{PROVENANCE}/ledger.json"
 REPLICATION = "replication.ipynb"
-SAVING = "saving-"  # Before the name of a notebook that is being written.
 BASES = f"{PROVENANCE}/bases"
 EDITS = f"{PROVENANCE}/edits.json"  # Only in a run whose chapters are not the standard ones.
 PRODUCTS = (MANIFEST, RESULTS, MODEL, PAGE, PDF, WORKBOOK)

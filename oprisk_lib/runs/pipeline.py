@@ -4,10 +4,9 @@ import shutil
 import tempfile
 from collections.abc import Iterator
 from concurrent.futures import ThreadPoolExecutor
-from contextlib import closing, contextmanager
+from contextlib import ExitStack, contextmanager
 from importlib import import_module
 from pathlib import Path
-from threading import Lock
 from typing import TYPE_CHECKING, Any
 
 import pyarrow as pa
@@ -22,7 +21,7 @@ from oprisk_lib.data.window import stop_the_clock
 from oprisk_lib.errors import RunError
 from oprisk_lib.files import read_yaml, strict_json, write_yaml
 from oprisk_lib.model.study import Study, read_study
-from oprisk_lib.runs import chapters, execution, manifest, results, schedule
+from oprisk_lib.runs import chapters, execution, manifest, results
 from oprisk_lib.runs.digest import hash_folder, run_digest
 from oprisk_lib.runs.folder import (
     EDITS,
@@ -36,11 +35,10 @@ from oprisk_lib.runs.folder import (
 )
 from oprisk_lib.runs.handover import fingerprint
 from oprisk_lib.runs.inputs import check_commentary, check_inputs, copy_inputs
-from oprisk_lib.runs.kernels import Kernels
+from oprisk_lib.runs.kernel import Kernel
 from oprisk_lib.runs.progress import Step
 from oprisk_lib.runs.resume import Bookkeeper, EarlierRun
 from oprisk_lib.runs.run import Run
-from oprisk_lib.workers import Workers
 
 if TYPE_CHECKING:  # The documents' libraries are slow to load, and the first chapter need not wait.
     from oprisk_lib.report.documents.page import Cover
@@ -57,6 +55,7 @@ def run_study(
     console: Console,
     notebooks: list[Path] | None = None,
     earlier: EarlierRun | None = None,
+    kernel: Kernel | None = None,
 ) -> dict[str, Any]:
     """Run the chapters, render the report into `out`, and return the content of results.json.
 
@@ -74,7 +73,7 @@ def run_study(
             note_environment(folder, environment)
             as_copied = fingerprint(read_study(folder / STUDY)[0])
             books = Bookkeeper(folder, source, as_copied, environment, earlier)
-            executed = run_chapters(notebooks, folder, console, books)
+            executed = run_chapters(notebooks, folder, console, books, kernel)
             with Step("Rendering the report", console):
                 content = write_figures(folder)
                 written = {path.name: chapters.read_notebook(path) for path in notebooks}
@@ -132,55 +131,46 @@ def note_edits(folder: Path, edits: dict[str, Any]) -> None:
 
 
 def run_chapters(
-    notebooks: list[Path], folder: Path, console: Console, books: Bookkeeper | None = None
+    notebooks: list[Path],
+    folder: Path,
+    console: Console,
+    books: Bookkeeper | None = None,
+    kernel: Kernel | None = None,
 ) -> Executed:
-    """Execute them on the study in `folder`, as if in order, and return them by chapter name."""
-    folder, notebooks = folder.resolve(), [path.absolute() for path in notebooks]
-    executed, waiting, telling = Executed(), chapters.in_run_order(notebooks), Lock()
-    titles = {
-        notebook: f"Chapter {number} of {len(notebooks)}: {chapters.chapter_name(notebook)}"
-        for number, notebook in enumerate(waiting, start=1)
-    }
+    """Execute the notebooks in order on the study in `folder`, and return them by chapter name.
 
-    def keep(notebook: Path, content: NotebookNode) -> None:
-        waiting.remove(notebook)
-        executed[name := chapters.chapter_name(notebook)] = content
-        for text in execution.printed_warnings(content):
-            console.print(f"Warning from the {name} chapter: {text}")
-        if name not in chapters.CLOSING:
-            printer.submit(lambda: page.result().rehearse(content))
-
-    def announce(notebook: Path) -> None:
-        """With any before it, so that they are told in order."""
-        with telling:
-            while notebook in titles:
-                console.print(titles.pop(next(iter(titles))))
-
-    with closing(Kernels(folder, len(notebooks))) as kernels, ThreadPoolExecutor(1) as printer:
-        page = printer.submit(import_module, "oprisk_lib.report.documents.page")
-        while waiting:
-            first, title = waiting[0], titles.pop(waiting[0])
-            is_on_offer = books and books.is_on_offer(first)
-            obstacle = books.why_not_reuse(first) if books and is_on_offer else None
+    The standard chapters share a `kernel`, which is started here unless it is given. An edited or
+    added chapter gets a fresh one.
+    """
+    folder, executed = folder.resolve(), Executed()
+    edited = chapters.edits({path.name: chapters.read_notebook(path) for path in notebooks})
+    with ExitStack() as stack:
+        # While the kernel computes, this process converts the finished chapters for the report.
+        converter = stack.enter_context(ThreadPoolExecutor(1))
+        page = converter.submit(import_module, "oprisk_lib.report.documents.page")
+        for number, notebook in enumerate(chapters.in_run_order(notebooks), start=1):
+            name = chapters.chapter_name(notebook)
+            title = f"Chapter {number} of {len(notebooks)}: {name}"
+            is_on_offer = books and books.is_on_offer(notebook)
+            obstacle = books.why_not_reuse(notebook) if books and is_on_offer else None
             if books and is_on_offer and not obstacle:
                 console.print(f"{title}, reused")
-                keep(first, books.reuse(first))
-                continue
-            together = [first]
-            if not is_on_offer and kernels.are_forked and _has_cores_to_spare(folder):
-                together = schedule.next_group(waiting)
-            step = Step(title + f", not reused as {obstacle}" * bool(obstacle), console)
-            work = schedule.side_by_side(together, folder, kernels, announce)
-            with step, step.following(folder / PROGRESS), closing(work):
-                for place, content in enumerate(work):
-                    if books:
-                        books.record(together[place], together[place + 1 :])
-                    keep(together[place], content)
+                executed[name] = books.reuse(notebook)
+            else:
+                if obstacle:
+                    title += f", not reused as {obstacle}"
+                shared = None
+                if notebook.name not in edited:
+                    shared = kernel = kernel or stack.enter_context(Kernel())
+                with Step(title, console) as step, step.following(folder / PROGRESS):
+                    executed[name] = execution.execute(notebook, folder, kernel=shared)
+                if books:
+                    books.record(notebook)
+            for text in execution.printed_warnings(executed[name]):
+                console.print(f"Warning from the {name} chapter: {text}")
+            if name not in chapters.CLOSING:
+                converter.submit(lambda done: page.result().rehearse(done), executed[name])
     return executed
-
-
-def _has_cores_to_spare(folder: Path) -> bool:
-    return Workers(read_study(folder / STUDY)[0].simulation.threads).thread_count > 1
 
 
 def write_figures(folder: Path) -> dict[str, Any]:

@@ -28,7 +28,6 @@ from oprisk_lib.runs.folder import (
 )
 from oprisk_lib.runs.handover import Fingerprint, changed_sections
 from oprisk_lib.runs.manifest import Environment
-from oprisk_lib.runs.schedule import files_of
 from oprisk_lib.runs.stored import open_run
 from oprisk_lib.schema import Section, suggest, validate
 
@@ -147,13 +146,10 @@ class Bookkeeper:
         self.reused.append(notebook.name)
         return nbformat.read(self._folder / NOTEBOOKS / notebook.name, 4)
 
-    def record(self, notebook: Path, later: Iterable[Path] = ()) -> None:
-        """Call it after each chapter that is executed, with the `later` ones that run beside it."""
+    def record(self, notebook: Path) -> None:
+        """Call it after each chapter that is executed."""
         before, known = self._results_so_far(), self._files
-        others = [name for one in later for name in files_of(one)]
-        self._files = hash_folder(
-            self._folder, but=(INPUTS, STUDY, PROGRESS, ENVIRONMENT, LEDGER, *others)
-        )
+        self._files = hash_folder(self._folder, but=(INPUTS, STUDY, PROGRESS, ENVIRONMENT, LEDGER))
         wrote = {name: found for name, found in self._files.items() if known.get(name) != found}
         if known.keys() <= self._files.keys():  # Reusing a chapter could not repeat a deletion.
             study = self._read_by(notebook, wrote)

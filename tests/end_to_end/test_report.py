@@ -19,8 +19,6 @@ from oprisk_lib.data.synthetic import SMALL_BANK
 from oprisk_lib.distributions import NegativeBinomial, truncate
 from oprisk_lib.model.study import load_study
 from oprisk_lib.report.display import TABLE_VALUES
-from oprisk_lib.runs.chapters import chapter_name
-from oprisk_lib.runs.schedule import GROUPS
 
 STUDY = Path(__file__).parents[2] / "data" / "study.yml"
 MEASURES = ["car", "risk_appetite", "expected_loss", "unexpected_loss"]
@@ -133,23 +131,6 @@ def example(newcomer):
 @on_the_example
 def test_the_example_needs_no_report_for_its_figures(example, oprisk):
     check_fit(oprisk, example.results, STUDY)
-
-
-@on_the_example
-def test_chapters_that_run_side_by_side_neither_read_nor_write_each_others_files(example):
-    ledger = json.loads((example.folder / "provenance/ledger.json").read_bytes())["chapters"]
-    adopted = {"eda": ["losses"], "severity": ["model/fits"]}
-    for file, entry in ledger.items():
-        name, wrote = chapter_name(Path(file)), set(entry["wrote"]) - {f"notebooks/{file}"}
-        if not (together := next((one for one in GROUPS[:-1] if name in one), None)):
-            assert not wrote
-            continue
-        items = [name, *adopted.get(name, [])]
-        bases = {f"provenance/bases/{item}.json" for item in items}
-        others = {re.sub("(?<=losses)/.*|.json", "", path) for path in wrote - bases}
-        assert bases <= wrote and others == {f"chapters/{item}" for item in items}
-        for basis in bases:
-            assert not json.loads((example.folder / basis).read_bytes())["items"].keys() & together
 
 
 @on_the_example

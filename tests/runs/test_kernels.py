@@ -1,10 +1,8 @@
 """Each chapter starts afresh, and nothing that its user has configured reaches it."""
 
-import json
 import os
 import subprocess
 import sys
-from contextlib import closing
 
 import nbformat
 import pytest
@@ -12,11 +10,8 @@ from rich.console import Console
 
 from oprisk_lib.errors import RunError
 from oprisk_lib.runs import chapters, pipeline
-from oprisk_lib.runs.execution import execute
-from oprisk_lib.runs.kernels import Kernels
-from oprisk_lib.runs.manifest import Environment
-from oprisk_lib.runs.resume import Bookkeeper
-from oprisk_lib.runs.schedule import next_group
+from oprisk_lib.runs.execution import execute, printed_warnings
+from oprisk_lib.runs.kernel import Kernel
 
 PROBE = """
 import sys, warnings
@@ -31,6 +26,15 @@ print(pandas.options.display.max_columns, hasattr(numpy, "left_behind"), get_ipy
 numpy.left_behind = True
 """
 UNTOUCHED = "[] False builtins True module://matplotlib_inline.backend_inline\n20 False 1000\n"
+
+LEAVES_TRACES = """
+import os, warnings, matplotlib
+print("trace" in globals(), len(In) > 2, matplotlib.rcParams["lines.markersize"], os.getpid())
+print(os.path.basename(os.getcwd()))
+trace = matplotlib.rcParams["lines.markersize"] = 99
+warnings.warn_explicit("Seen again", UserWarning, "a.py", 1, registry=vars(os).setdefault("_", {}))
+os.chdir("..")
+"""
 
 RENDER = """
 import hashlib, pathlib, sys, zipfile, nbformat
@@ -85,14 +89,11 @@ def preferences(tmp_path):
     }
 
 
-@pytest.mark.parametrize("count", [1, 3], ids=["started", "forked"])
-def test_no_preference_or_earlier_chapter_reaches_one(tmp_path, monkeypatch, preferences, count):
+def test_no_preference_reaches_a_chapter(tmp_path, monkeypatch, preferences):
     monkeypatch.chdir(tmp_path)
     for name, value in preferences.items():
         monkeypatch.setenv(name, value)
-    with closing(Kernels(tmp_path, count)) as kernels:
-        for _ in range(count):
-            assert printed(execute(chapter(tmp_path, PROBE), tmp_path, {}, kernels)) == UNTOUCHED
+    assert printed(execute(chapter(tmp_path, PROBE), tmp_path)) == UNTOUCHED
 
 
 def test_no_preference_reaches_the_rendering(tmp_path, preferences):
@@ -106,106 +107,53 @@ def test_no_preference_reaches_the_rendering(tmp_path, preferences):
     assert outputs[0] == outputs[1]
 
 
-def test_forks_draw_their_own_numbers_and_the_death_of_one_is_seen(tmp_path):
-    draw = chapter(tmp_path, "import numpy; print(numpy.random.rand())")
-    with closing(Kernels(tmp_path, 3)) as kernels:
-        assert len({printed(execute(draw, tmp_path, {}, kernels)) for _ in range(2)}) == 2
-        with pytest.raises(RunError, match="Python process died"):
-            execute(chapter(tmp_path, "import os; os._exit(1)"), tmp_path, {}, kernels)
-
-
-def test_only_untouched_neighbours_run_side_by_side(tmp_path):
-    standard = chapters.find_chapters()
-    names = [chapters.chapter_name(path) for path in standard]
-    first, second, third, fourth, *later = standard[names.index("validation") :]
-    assert next_group(standard) == standard[:4]
-    assert next_group([first, second, third, fourth, *later]) == [first, second, third, fourth]
-    edited, own = chapter(tmp_path, "", third.stem), chapter(tmp_path, "", "05b_mine")
-    assert next_group([first, second, edited, fourth]) == [first, second]
-    assert next_group([edited, fourth]) == [edited]
-    assert next_group([first, own, second]) == [first]
-
-
-on_forks = pytest.mark.skipif(sys.platform != "linux", reason="only forks run side by side")
-WAIT = "for _ in range(6000):\n    if (here / '{}.json').exists(): break\n    time.sleep(0.01)\n"
-
-
 @pytest.fixture
-def run_as_standard(tmp_path, monkeypatch):
-    """Runs chapters, each a list of cells, until one fails. Gives the files that each wrote."""
+def run_in_order(tmp_path, monkeypatch):
+    """Executes chapters given by name and code. Those named in `edited` are not the standard."""
 
-    def run(code, error, folder="run"):
-        start = "import pathlib, time\nhere = pathlib.Path('chapters')\nhere.mkdir(exist_ok=True)"
-        notebooks = [chapter(tmp_path / "own", start, name) for name in code]
-        for path, cells in zip(notebooks, code.values(), strict=True):
-            content = nbformat.read(path, 4)
-            content.cells += map(nbformat.v4.new_code_cell, cells)
-            nbformat.write(content, path)
-        monkeypatch.setattr(chapters, "find_chapters", lambda: notebooks)
-        settings = "data: {file: a.csv}\nsimulation: {threads: 2}"
-        study = write(tmp_path / folder / "study.yml", settings)
-        pipeline.note_environment(study.parent, Environment())
-        books = Bookkeeper(study.parent, study, {}, Environment())
-        with pytest.raises(RunError, match=error):
-            pipeline.run_chapters(notebooks, study.parent, Console(quiet=True), books)
-        ledger = study.parent / "provenance/ledger.json"
-        entries = json.loads(ledger.read_bytes())["chapters"] if ledger.exists() else {}
-        return {name: list(entry["wrote"]) for name, entry in entries.items()}
+    def run(code, edited=()):
+        notebooks = [chapter(tmp_path / "ours", code[name], name) for name in code]
+        standard = [
+            chapter(tmp_path / "standard", "" if name in edited else code[name], name)
+            for name in code
+        ]
+        monkeypatch.setattr(chapters, "find_chapters", lambda: standard)
+        (tmp_path / "run").mkdir()
+        return pipeline.run_chapters(notebooks, tmp_path / "run", Console(quiet=True))
 
     return run
 
 
-@on_forks
-def test_chapters_side_by_side_keep_their_own_books_and_end_together(run_as_standard):
-    code = {
-        "01_eda": [],
-        "05_validation": [WAIT.format("sensitivity"), "(here / 'sensitivity.json').read_text()"],
-        "06_allocation": ["(here / 'allocation.json').touch()"],
-        "07_sensitivity": ["(here / 'sensitivity.json').touch()", WAIT.format("regulatory"), "1/0"],
-        "08_regulatory": ["(here / 'regulatory.json').touch(); time.sleep(10**6)"],
-    }
-    assert run_as_standard(code, r"sensitivity chapter failed.*ZeroDivisionError") == {
-        "01_eda.ipynb": ["notebooks/01_eda.ipynb"],
-        "05_validation.ipynb": ["notebooks/05_validation.ipynb"],
-        "06_allocation.ipynb": ["chapters/allocation.json", "notebooks/06_allocation.ipynb"],
-    }
+def test_standard_chapters_share_a_kernel_but_each_begins_afresh(run_in_order):
+    first, second = run_in_order({"01_first": LEAVES_TRACES, "02_second": LEAVES_TRACES}).values()
+    assert printed(first).startswith("False False 6.0")
+    assert printed(second) == printed(first)  # It includes the id of the process.
+    for notebook in (first, second):
+        assert notebook.cells[0].execution_count == 1
+        assert "Seen again" in printed_warnings(notebook)[0]
 
 
-@on_forks
-def test_a_chapter_starts_once_the_cell_that_adopts_its_input_has_ended(run_as_standard):
-    slowly = "file.parent.mkdir(); file.touch(); time.sleep(0.5); file.write_text('whole')"
-    losses, fits = "file = here / 'losses/all'\n", "file = here / 'model/fits.json'\n"
-    whole = "assert file.read_text() == 'whole'"
-    code = {
-        "01_eda": [losses + slowly, WAIT.format("model/fits"), fits + "assert file.exists()"],
-        "02_severity": [losses + whole, fits + slowly, WAIT.format("simulation")],
-        "03_frequency": [fits + whole, "(here / 'simulation.json').read_text()"],
-        "04_simulation": [fits + whole, "(here / 'simulation.json').touch(); 1 / 0"],
-    }
-    assert run_as_standard(code, r"simulation chapter failed.*ZeroDivisionError") == {
-        "01_eda.ipynb": ["chapters/losses/all", "notebooks/01_eda.ipynb"],
-        "02_severity.ipynb": ["chapters/model/fits.json", "notebooks/02_severity.ipynb"],
-        "03_frequency.ipynb": ["notebooks/03_frequency.ipynb"],
-    }
+def test_an_edited_chapter_neither_sees_nor_leaves_anything_in_the_shared_kernel(run_in_order):
+    code = dict.fromkeys(["01_edited", "02_standard", "03_edited_too"], PROBE)
+    executed = run_in_order(code, edited=["01_edited", "03_edited_too"])
+    assert list(map(printed, executed.values())) == [UNTOUCHED] * 3
 
 
-@on_forks
-def test_a_second_run_of_one_process_does_not_write_where_the_first_did(run_as_standard, tmp_path):
-    """The chapter that starts first ends first, and so papermill puts its folders back askew."""
-    code = {
-        "05_validation": [WAIT.format("sensitivity"), "(here / 'validation.json').touch()"],
-        "07_sensitivity": [
-            "(here / 'sensitivity.json').touch()",
-            WAIT.format("validation") + "time.sleep(0.5); 1 / 0",
-        ],
-    }
-    for name in ("first", "second"):
-        run_as_standard(code, "sensitivity chapter failed.*ZeroDivisionError", name)
-        (tmp_path / name).rename(tmp_path / f"{name} moved")
+def test_no_chapter_starts_after_the_shared_kernel_has_died(run_in_order, tmp_path):
+    code = {"01_first": "", "02_dying": "import os; os._exit(1)", "03_last": ""}
+    with pytest.raises(RunError, match="dying chapter's Python process died"):
+        run_in_order(code)
+    assert {path.stem for path in tmp_path.glob("run/notebooks/*")} == {"01_first", "02_dying"}
 
 
-@on_forks
-def test_no_chapter_starts_if_the_one_that_it_waits_for_fails(run_as_standard, tmp_path):
-    code = {"01_eda": ["1 / 0"], "02_severity": [], "03_frequency": []}
-    assert run_as_standard(code, "eda chapter failed") == {}
-    assert [path.name for path in tmp_path.glob("run/notebooks/*")] == ["01_eda.ipynb"]
+def test_a_kernel_that_dies_before_or_between_chapters_is_reported(tmp_path):
+    notebook = chapter(tmp_path, "")
+    with Kernel() as kernel:
+        kernel.manager.provisioner.process.kill()
+        with pytest.raises(RunError, match="has died"):
+            execute(notebook, tmp_path, kernel=kernel)
+    with Kernel() as kernel:
+        execute(notebook, tmp_path, kernel=kernel)
+        kernel.manager.provisioner.process.kill()
+        with pytest.raises(RunError, match="died at the start of 01_probe"):
+            execute(notebook, tmp_path, kernel=kernel)

@@ -2,7 +2,7 @@
 
 import json
 import shutil
-from contextlib import chdir
+from contextlib import chdir, nullcontext
 
 import nbformat
 import pytest
@@ -10,7 +10,7 @@ from typer.testing import CliRunner
 
 from oprisk_lib.cli import app
 from oprisk_lib.errors import InputError, RunError
-from oprisk_lib.runs import chapters, execution, manifest, pipeline
+from oprisk_lib.runs import chapters, execution, kernel, manifest, pipeline
 from oprisk_lib.runs.digest import hash_folder
 from oprisk_lib.runs.folder import PRODUCTS
 
@@ -39,7 +39,7 @@ def write(path, code, tags=()):
 
 
 @pytest.fixture
-def run(tmp_path, monkeypatch, write_losses, forked_kernels):
+def run(tmp_path, monkeypatch, write_losses):
     """Gives the chapters that `oprisk run` executed, and keeps its messages in `run.said`."""
     (standard := tmp_path / "standard").mkdir()
     notebooks = [write(standard / f"{name}.ipynb", code) for name, code in CODE.items()]
@@ -68,7 +68,7 @@ def run(tmp_path, monkeypatch, write_losses, forked_kernels):
     monkeypatch.chdir(tmp_path)
     monkeypatch.setattr(chapters, "find_chapters", lambda: notebooks)
     monkeypatch.setattr(execution, "execute", execute)
-    monkeypatch.setattr(pipeline.Kernels, "are_forked", False)
+    monkeypatch.setattr(kernel, "Kernel", lambda: nullcontext("unused"))
     monkeypatch.setattr(pipeline, "write_figures", write_figures)
     monkeypatch.setattr(pipeline, "write_documents", lambda *_: None)
 

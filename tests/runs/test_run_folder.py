@@ -3,7 +3,6 @@
 import errno
 import io
 import os
-import shutil
 import signal
 import subprocess
 import sys
@@ -77,7 +76,6 @@ def assert_ended(kernels):
         ("import os; os._exit(1)", r"broken chapter's Python process died at In \[4\]"),
     ],
 )
-@pytest.mark.usefixtures("forked_kernels")
 def test_failed_chapter_is_named_and_its_notebook_kept(tmp_path, monkeypatch, code, message):
     monkeypatch.setattr(chapters, "find_chapters", lambda: [write_chapter(tmp_path, code)])
     with pytest.raises(RunError, match=message):
@@ -104,16 +102,15 @@ def test_notebook_that_outgrows_the_disk_keeps_its_last_whole_copy(tmp_path):
 
 
 @pytest.mark.skipif(sys.platform != "linux", reason="only Linux ends a kernel that is busy")
-@pytest.mark.parametrize("later", [[], ["02_later.ipynb"]], ids=["started", "forked"])
-def test_killed_run_leaves_no_report_and_no_kernel(tmp_path, later):
+@pytest.mark.parametrize("is_edited", [False, True])
+def test_killed_run_leaves_no_report_and_no_kernel(tmp_path, is_edited):
     # The sum never gives up the interpreter, so the kernel's own watch on its parent cannot act.
     notebook = write_chapter(tmp_path, "open('busy', 'w').close(); sum(range(10**11))")
-    paths = [str(notebook), *(str(shutil.copy(notebook, tmp_path / name)) for name in later)]
     script = (
         "from pathlib import Path; from oprisk_lib.cli import main\n"
-        "from oprisk_lib.runs import chapters, execution\n"
-        f"chapters.find_chapters = lambda: list(map(Path, {paths!r}))\n"
-        f"if not {later}: execution.Kernels._serving = lambda _: None\n"
+        "from oprisk_lib.runs import chapters\n"
+        f"chapters.find_chapters = lambda: [Path({str(notebook)!r})]\n"
+        f"if {is_edited}: chapters.edits = lambda _: {{'01_broken.ipynb': 'edited'}}\n"
         "main()"
     )
     command = [sys.executable, "-c", script, "run", STUDY, "--out", tmp_path / "out" / "run"]
