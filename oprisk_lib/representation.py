@@ -1,95 +1,36 @@
-"""How a distribution, fit, model or result shows itself at the prompt and in a notebook's cell."""
+"""How an object displays itself at the prompt and in a notebook, and tables as text and HTML."""
 
 import re
 from abc import ABC, abstractmethod
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Container, Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from html import escape
 from typing import Any
 
-from oprisk_lib.formats import MISSING
+from oprisk_lib.formats import MISSING, printable
 
 LONGEST_LINE = 240
+# Without this attribute, JupyterLab sets the text between two dollar signs as a formula.
+NO_FORMULAS = 'class="mathjax_ignore tex2jax_ignore"'
 
-_CONTROLS = re.compile(r"[\x00-\x08\x0b\x0c\x0e-\x1f\x7f-\x9f\ufffe\uffff]")
 _FIGURE = re.compile(rf"[-−+<]?\d\S*|infinite|{re.escape(MISSING)}|")
 
 
-def as_html(text: str) -> str:
-    """Control characters, which no font can draw, become the replacement character."""
-    return escape(_CONTROLS.sub("\ufffd", text))
-
-
-def _as_line(text: str) -> str:
-    """With the keyboard's minus sign, so that a figure can be pasted into code."""
-    return " ".join(_CONTROLS.sub("\ufffd", text).replace("−", "-").split())
-
-
-@dataclass(frozen=True)
-class Card:
-    """A title, `facts` by their labels, and a table of `rows`. Every text is shown as typed."""
-
-    title: str
-    facts: Mapping[str, str]
-    rows: Sequence[Mapping[str, str]] = ()
-
-    def text(self) -> str:
-        blocks = ["\n".join(_text_lines(*grid)) for grid in (self._facts(), self._table())]
-        return _as_line(self.title) + "\n" + "\n\n".join(filter(None, blocks))
-
-    def html(self) -> str:
-        (facts, left), (table, right) = self._facts(), self._table()
-        labelled = "".join(_html_row(["th", "td"], row, left) for row in facts)
-        parts = [f"<p><b>{as_html(self.title)}</b></p>"]
-        parts += [f"<table><tbody>{labelled}</tbody></table>"] * bool(facts)
-        if table:
-            head = _html_row(["th"] * len(right), table[0], right)
-            body = "".join(_html_row(["td"] * len(right), row, right) for row in table[1:])
-            parts.append(f"<table><thead>{head}</thead><tbody>{body}</tbody></table>")
-        # Jupyter would otherwise set what lies between two dollar signs as a formula.
-        return f'<div class="mathjax_ignore tex2jax_ignore">{"".join(parts)}</div>'
-
-    def _facts(self) -> tuple[list[list[str]], list[bool]]:
-        return [list(fact) for fact in self.facts.items()], [False, False]
-
-    def _table(self) -> tuple[list[list[str]], list[bool]]:
-        """The headings and the rows, and for each column whether it holds figures."""
-        names = list(dict.fromkeys(name for row in self.rows for name in row))
-        body = [[row.get(name, "") for name in names] for row in self.rows]
-        figures = [all(map(_FIGURE.fullmatch, column)) for column in zip(*body, strict=True)]
-        return [names, *body] if body else [], figures
-
-
-def _text_lines(grid: list[list[str]], right: list[bool]) -> Iterable[str]:
-    grid = [list(map(_as_line, row)) for row in grid]
-    widths = [max(map(len, column)) for column in zip(*grid, strict=True)]
-    for row in grid:
-        cells = zip(row, widths, right, strict=True)
-        yield "".join(f"  {text:{'>' if r else '<'}{width}}" for text, width, r in cells).rstrip()
-
-
-def _html_row(tags: list[str], texts: list[str], right: list[bool]) -> str:
-    cells = (
-        f'<{tag} style="text-align: {"right" if r else "left"}">{as_html(text)}</{tag}>'
-        for tag, text, r in zip(tags, texts, right, strict=True)
-    )
-    return f"<tr>{''.join(cells)}</tr>"
-
-
 class Shown(ABC):
-    """`repr` gives one line. `print` gives the card as text, and a notebook as tables."""
+    """A base class that gives one line for `repr`, and a `Card` for `print` and for a notebook."""
 
     def __init_subclass__(cls, **options: Any) -> None:
         super().__init_subclass__(**options)
-        # A dataclass replaces a __repr__ that it inherits, but keeps one that is its own.
+        # A dataclass replaces an inherited __repr__, but keeps one that the class defines.
         cls.__repr__ = Shown.__repr__  # type: ignore[method-assign]
 
     @abstractmethod
     def brief(self) -> str:
-        """What it is, in a line."""
+        """Describe the object in one line."""
 
     @abstractmethod
-    def card(self) -> Card: ...
+    def card(self) -> "Card":
+        """Return the title, facts and table that describe the object in full."""
 
     def __repr__(self) -> str:
         line = _as_line(self.brief())
@@ -100,3 +41,87 @@ class Shown(ABC):
 
     def _repr_html_(self) -> str:
         return self.card().html()
+
+
+@dataclass(frozen=True)
+class Card:
+    """A title, some `facts` by label, and a table whose `rows` have their cells by heading.
+
+    All are plain text, and never read as markup.
+    """
+
+    title: str
+    facts: Mapping[str, str]
+    rows: Sequence[Mapping[str, str]] = ()
+
+    def text(self) -> str:
+        """Return the card for a terminal, with its columns lined up."""
+        blocks = []
+        if self.facts:
+            blocks.append(_aligned(self.facts.items(), right=[False, False]))
+        if self.rows:
+            blocks.append(_aligned(*self._table()))
+        return _as_line(self.title) + "\n" + "\n\n".join(blocks)
+
+    def html(self) -> str:
+        """Return the card for a notebook."""
+        html = f"<p><b>{as_html(self.title)}</b></p>"
+        if self.facts:
+            rows = (
+                f"<tr>{_cell('th', label)}{_cell('td', fact)}</tr>"
+                for label, fact in self.facts.items()
+            )
+            html += f"<table><tbody>{''.join(rows)}</tbody></table>"
+        if self.rows:
+            html += f"<table>{html_rows(*self._table())}</table>"
+        return f"<div {NO_FORMULAS}>{html}</div>"
+
+    def _table(self) -> tuple[list[list[str]], list[bool]]:
+        """The rows under their headings, and whether each column holds only figures."""
+        headings = list(dict.fromkeys(heading for row in self.rows for heading in row))
+        body = [[row.get(heading, "") for heading in headings] for row in self.rows]
+        right = [all(map(_FIGURE.fullmatch, column)) for column in zip(*body, strict=True)]
+        return [headings, *body], right
+
+
+def as_html(text: str) -> str:
+    """Escape plain text. A control character becomes the replacement character."""
+    return escape(printable(text, "\ufffd"))
+
+
+def html_rows(table: list[list[str]], right: list[bool], bold: Container[int] = ()) -> str:
+    """Return the `<thead>` and `<tbody>` of a `table` of texts, whose first row is the headings.
+
+    `right` says which columns are aligned to the right, and `bold` has positions in the body.
+    """
+
+    def line(tag: str, texts: list[str], is_bold: bool = False) -> str:
+        cells = zip(texts, right, strict=True)
+        return f"<tr>{''.join(_cell(tag, text, side, is_bold) for text, side in cells)}</tr>"
+
+    headings, *rows = table
+    body = "\n".join(line("td", row, position in bold) for position, row in enumerate(rows))
+    return f"<thead>{line('th', headings)}</thead><tbody>{body}</tbody>"
+
+
+def _cell(tag: str, text: str, is_right: bool = False, is_bold: bool = False) -> str:
+    content = f"<b>{as_html(text)}</b>" if is_bold else as_html(text)
+    return f'<{tag} style="text-align: {"right" if is_right else "left"}">{content}</{tag}>'
+
+
+def _aligned(table: Iterable[Sequence[str]], right: list[bool]) -> str:
+    rows = [list(map(_as_line, row)) for row in table]
+    widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
+    lines = []
+    for row in rows:
+        cells = [
+            text.rjust(width) if is_right else text.ljust(width)
+            for text, width, is_right in zip(row, widths, right, strict=True)
+        ]
+        lines.append(f"  {'  '.join(cells)}".rstrip())
+    return "\n".join(lines)
+
+
+def _as_line(text: str) -> str:
+    """With the keyboard's minus sign, so that a figure can be pasted into code."""
+    return " ".join(printable(text, "\ufffd").replace("−", "-").split())

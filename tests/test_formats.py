@@ -27,6 +27,17 @@ def test_amount(value, text):
     assert formats.amount(value) == text
 
 
+@pytest.mark.parametrize("control", ["\0", "\x1b", "\r", "\x85", "\u2028", "\u202e", "\udce9"])
+def test_control_character_is_escaped_or_replaced(control):
+    assert formats.printable(f"a{control}b") == ascii(f"a{control}b")[1:-1]
+    assert formats.printable(f"a{control}b", "?") == "a?b"
+
+
+def test_ordinary_text_is_printable_as_it_is():
+    text = "Pérdida\t5\N{NO-BREAK SPACE}€\r\nمی\N{ZERO WIDTH NON-JOINER}شود\n操作"
+    assert formats.printable(text) == text
+
+
 def test_column_keeps_one_scale_and_never_rounds_a_loss_to_nothing():
     write, unit = formats.Money("EUR").column(926_586_457)
     assert unit == "thousands of EUR"

@@ -1,6 +1,5 @@
 """What the subcommands share: their common options, and printing."""
 
-import re
 import sys
 from collections.abc import Iterable
 from pathlib import Path
@@ -8,6 +7,8 @@ from typing import Annotated, Any
 
 import typer
 from rich.console import Console
+
+from oprisk_lib.formats import printable
 
 Source = Annotated[Path, typer.Argument(metavar="STUDY|LOSSES", help="A study, or a loss file.")]
 Settings = Annotated[
@@ -19,15 +20,12 @@ Folder = Annotated[Path, typer.Option(metavar="DIR", help="The folder to write i
 
 
 def messages() -> Console:
+    """Return the console for progress and errors: standard error, with no markup."""
     return Console(stderr=True, markup=False, highlight=False, emoji=False, soft_wrap=True)
 
 
-def printable(text: str) -> str:
-    """Text from a file must not steer the terminal."""
-    return re.sub(r"[\x00-\x08\x0b-\x1f\x7f-\x9f]", lambda found: ascii(found[0])[1:-1], text)
-
-
 def print_pairs(pairs: Iterable[tuple[str, str]]) -> None:
+    """Print each name and its value on a line, with the values lined up."""
     pairs = list(pairs)
     width = max(len(name) for name, _ in pairs)
     for name, value in pairs:
@@ -35,6 +33,7 @@ def print_pairs(pairs: Iterable[tuple[str, str]]) -> None:
 
 
 def print_json(content: dict[str, Any]) -> None:
+    """Print `content` as JSON that any parser reads."""
     from oprisk_lib.files import strict_json
 
     sys.stdout.write(strict_json(content))

@@ -10,6 +10,7 @@ from markdown_it import MarkdownIt
 
 from oprisk_lib.errors import InputError
 from oprisk_lib.findings import catalogue
+from oprisk_lib.formats import printable
 from oprisk_lib.model.study import CommentarySettings
 
 TOPICS, OTHER = ("purpose", "scope", "governance"), "other"
@@ -17,7 +18,6 @@ LARGEST_FILE = 1_000_000
 
 _RESPONSES = re.compile(r"(responses?( to( the)? findings)?|findings)")
 _COMMENT = re.compile(r"^ {0,3}<!--.*?-->", re.DOTALL | re.MULTILINE)
-_CONTROL = re.compile("[\x00-\x08\x0b-\x1f\x7f\ufffe\uffff]")
 # With these rules off, whatever could name a file or an address is printed as it was typed.
 _MARKDOWN = (
     MarkdownIt("commonmark", {"html": False, "maxNesting": 100})
@@ -69,7 +69,7 @@ def require_known(words: Words, chapters: str = "") -> None:
 
 def as_page(markdown: str, heading: int = 3) -> str:
     """HTML in which every heading has the given rank, so that none begins a chapter."""
-    tokens = _MARKDOWN.parse(_CONTROL.sub(" ", markdown))
+    tokens = _MARKDOWN.parse(printable(markdown, " "))
     for token in (token for token in tokens if token.type.startswith("heading_")):
         token.tag = f"h{heading}"
     return _MARKDOWN.renderer.render(tokens, _MARKDOWN.options, {})

@@ -1,32 +1,31 @@
-"""Putting a sentence, a table or a figure on the page. Every text is shown as typed."""
+"""Putting a sentence, a table or a figure on the page. Text is never read as markup."""
 
 import base64
 import io
-import math
 from collections.abc import Callable, Iterable
-from numbers import Real
 from typing import TYPE_CHECKING, Any, TypeAlias
 
 import pandas as pd
 
 from oprisk_lib import formats
 from oprisk_lib.findings import Finding, worst_first
-from oprisk_lib.report.alt_text import describe
-from oprisk_lib.report.table import Column, Printed, Table, as_table
-from oprisk_lib.representation import as_html
+from oprisk_lib.report.table import Printed, Table, as_table
+from oprisk_lib.representation import NO_FORMULAS, as_html
 
 if TYPE_CHECKING:
+    from matplotlib.axis import Axis
     from matplotlib.figure import Figure
+    from nbformat import NotebookNode
 
     Exhibit: TypeAlias = "pd.DataFrame | pd.Series | Figure"
 
-TABLE_VALUES = "oprisk_table"  # The key of an output's metadata that holds the workbook's rows.
-QUOTED, FILLER = "oprisk_quoted", "oprisk_filler"  # Keys too: a user's words; and "there is none".
-MOST_ALIKE = 2
+# Keys of an output's metadata.
+TABLE_VALUES = "oprisk_table"  # It holds a table's `Printed.record`.
+QUOTED = "oprisk_quoted"  # The output has a user's words, which the report must not tidy.
+FILLER = "oprisk_filler"  # The output only says that there is nothing to show.
 
-# For JupyterLab, which would take text between dollar signs for a formula, and centre a caption.
-_AS_TYPED = 'class="mathjax_ignore tex2jax_ignore"'
-_CAPTION = 'style="caption-side: top; padding: 0.4em 0; text-align: left; min-width: 24em"'
+MOST_ALIKE = 2  # If more units than this have the same finding, they share one row.
+MOST_LABELS = 10  # In each list of a figure's alternative text.
 
 Bundle = tuple[dict[str, str], dict[str, Any]]  # An output's data and metadata.
 
@@ -41,39 +40,43 @@ class ResultFrame(Table):
         self._printed = printed
 
     def printed(self) -> Printed:
-        is_changed = not self.equals(self._layout.original)
-        return super().printed() if is_changed else self._printed.printed()
-
-
-def display(data: dict[str, str], **options: Any) -> None:
-    from IPython import display as shell  # It is slow to load, and a script has no need of it.
-
-    shell.display(data, **options)
+        return super().printed() if self._is_changed() else self._printed.printed()
 
 
 def say(*sentences: str) -> None:
-    """Print a paragraph of plain text. Empty sentences are left out, as is an empty paragraph."""
-    if text := " ".join(filter(None, sentences)):
+    """Print the sentences as one paragraph of plain text. Empty ones are left out."""
+    text = " ".join(filter(None, sentences))
+    if text:
         display(_paragraph(text), raw=True)
 
 
 def quote(html: str) -> None:
-    """Print HTML that was made from a user's words, with every one of them left as it is."""
+    """Print HTML that was made from a user's words, which the report will leave as they are."""
     if html:
-        page = {"text/html": f"<div {_AS_TYPED}>{html}</div>"}
-        display(page, metadata={QUOTED: True}, raw=True)
+        display(
+            {"text/html": f"<div {NO_FORMULAS}>{html}</div>"}, metadata={QUOTED: True}, raw=True
+        )
 
 
 def show(exhibit: "Exhibit | list[Figure] | None", caption: str, unit: str | None = None) -> None:
-    """Print a table or a matplotlib figure, which the report will number.
+    """Print a table or a figure, which the report will number.
 
-    The `caption` follows the name of the `unit` that it is about, if the model has several. None
-    stands for an exhibit that does not apply to the study, and prints nothing. A list holds the
-    pages of one figure.
+    Parameters
+    ----------
+    exhibit
+        A `Table`, DataFrame, Series or matplotlib figure. A list holds the pages of one figure.
+        None stands for an exhibit that does not apply to the study, and prints nothing.
+    caption
+        What the exhibit shows.
+    unit
+        The name of the unit of measure that it is about. It is put before the caption if the model
+        has several units.
     """
-    caption = formats.headed(unit, caption) if unit else caption
-    pages = [] if exhibit is None else exhibit if isinstance(exhibit, list) else [exhibit]
-    for number, page in enumerate(pages):
+    if exhibit is None:
+        return
+    if unit:
+        caption = formats.headed(unit, caption)
+    for number, page in enumerate(exhibit if isinstance(exhibit, list) else [exhibit]):
         data, metadata = bundle(page, f"{caption}, continued" if number else caption)
         display(data, metadata=metadata, raw=True)
 
@@ -83,148 +86,170 @@ def show_findings(
     caption: str,
     effect: Callable[[list[Finding]], object] | None = None,
 ) -> None:
-    """A finding that many units share is shown for the first, and names the others.
+    """Print a table of findings, the worst first, or else say that there are none.
 
-    With `effect`, a column gives what it says of each row's findings.
+    A finding that many units share has one row, which quotes the first and names the others.
+    `effect` adds the column "Effect on capital": it is given the findings of each row.
     """
     findings = worst_first(findings)
-    kinds: dict[object, list[Finding]] = {}
-    for place, finding in enumerate(findings):
-        kinds.setdefault((finding.id, finding.level) if finding.unit else place, []).append(finding)
+    if not findings:
+        display(_paragraph("The checks raise no findings."), metadata={FILLER: True}, raw=True)
+        return
     rows = []
-    for alike in kinds.values():
-        for group in [alike] if len(alike) > MOST_ALIKE else [[one] for one in alike]:
-            first, *others = group
+    for group in _grouped(findings):
+        first, *others = group
+        row = {"Level": first.level.capitalize(), "Finding": first.message}
+        if others:
             names = formats.listing((str(finding.unit) for finding in others), most=3)
-            text = first.message + f" Likewise for {len(others)} others: {names}." * bool(others)
-            pushes = [str(effect(group))] if effect else []
-            rows.append((first.level.capitalize(), text, *pushes, first.advice, first.id))
-    if not rows:
-        nothing = _paragraph("The checks raise no findings.")
-        return display(nothing, metadata={FILLER: True}, raw=True)
-    note = "Each unit's own figures are in results.json." * (len(rows) < len(findings))
-    columns = ["Level", "Finding", *["Effect on capital"] * bool(effect), "What to do", "Reference"]
-    return show(Table(pd.DataFrame(rows, columns=columns), note=note), caption)
+            row["Finding"] += f" Likewise for {len(others)} others: {names}."
+        if effect:
+            row["Effect on capital"] = str(effect(group))
+        rows.append(row | {"What to do": first.advice, "Reference": first.id})
+    note = "Each unit's own figures are in results.json." if len(rows) < len(findings) else ""
+    show(Table(pd.DataFrame(rows), note=note), caption)
 
 
 def annex(table: pd.DataFrame | None, caption: str, unit: str | None = None) -> None:
-    """Put a table that is too long to print in the workbook alone. None adds nothing."""
+    """Put a table that is too long to print in the workbook, and print a line that says so.
+
+    The arguments are those of `show`. The caption must complete "An annex gives ...".
+    """
     if table is None:
         return
-    caption += f" for {unit}" if unit and unit != formats.ALL_LOSSES else ""
+    if unit and unit != formats.ALL_LOSSES:
+        caption += f" for {unit}"
     data, metadata = bundle(table, formats.sentence_case(caption))
     if metadata:
         metadata[TABLE_VALUES] |= {"annex": True, "html": data["text/html"]}
         text = f"An annex in results.xlsx gives {caption}."
-        page = f'<p {_AS_TYPED}><span class="note">{as_html(text)}</span></p>'
-        data = {"text/html": page, "text/plain": text}
+        html = f'<p {NO_FORMULAS}><span class="note">{as_html(text)}</span></p>'
+        data = {"text/html": html, "text/plain": text}
     display(data, metadata=metadata, raw=True)
 
 
 def bundle(exhibit: "Exhibit", caption: str = "") -> Bundle:
-    """With no caption, the report gives the exhibit the heading that it stands under."""
+    """Return the data and metadata of a notebook output that shows a table or a figure.
+
+    With no caption, the report gives the exhibit the heading that it stands under.
+    """
     if isinstance(exhibit, pd.DataFrame | pd.Series):
         table = as_table(exhibit).printed()
         if not table.columns:
             return _paragraph(f"{caption or 'Table'}: there is nothing to show."), {}
-        page, metadata = _table_html(table, caption), {TABLE_VALUES: _values(table, caption)}
-    elif hasattr(exhibit, "savefig"):
-        page, metadata = _figure_html(exhibit, caption), {}
-    else:
-        raise TypeError(
-            f"show takes a Table, DataFrame, Series or Figure, not {type(exhibit).__name__}. "
-            "For a plot, pass its figure, such as axes.figure."
-        )
-    return {"text/html": f"<div {_AS_TYPED}>{page}</div>", "text/plain": caption}, metadata
+        data = {"text/html": table.html(caption), "text/plain": caption}
+        return data, {TABLE_VALUES: table.record(caption)}
+    if hasattr(exhibit, "savefig"):
+        return {"text/html": _figure_html(exhibit, caption), "text/plain": caption}, {}
+    raise TypeError(
+        f"show takes a Table, DataFrame, Series or Figure, not {type(exhibit).__name__}. "
+        "For a plot, pass its figure, such as axes.figure."
+    )
+
+
+def table_records(notebook: "NotebookNode") -> list[dict[str, Any]]:
+    """Return the `Printed.record` of each table and annex in an executed notebook."""
+    return [
+        output["metadata"][TABLE_VALUES]
+        for cell in notebook.cells
+        for output in cell.get("outputs", [])
+        if TABLE_VALUES in output.get("metadata", {})
+    ]
+
+
+def display(data: dict[str, str], **options: Any) -> None:
+    """Call IPython's `display`, which is slow to import and which a script does not need."""
+    from IPython import display as shell
+
+    shell.display(data, **options)
 
 
 def _paragraph(text: str) -> dict[str, str]:
-    return {"text/html": f"<p {_AS_TYPED}>{as_html(text)}</p>", "text/plain": text}
+    return {"text/html": f"<p {NO_FORMULAS}>{as_html(text)}</p>", "text/plain": text}
 
 
-def _table_html(table: Printed, caption: str) -> str:
-    sides = ["left" if column.kind == "text" else "right" for column in table.columns]
-
-    def line(tag: str, texts: Iterable[str], strong: bool = False) -> str:
-        contents = (f"<b>{as_html(text)}</b>" if strong else as_html(text) for text in texts)
-        cells = (
-            f'<{tag} style="text-align: {side}">{content}</{tag}>'
-            for side, content in zip(sides, contents, strict=True)
-        )
-        return f"<tr>{''.join(cells)}</tr>"
-
-    head = line("th", [column.heading for column in table.columns])
-    body = "\n".join(
-        line("td", row, position in table.strong) for position, row in enumerate(table.texts())
-    )
-    note = f' <span class="note">{as_html(table.note)}</span>' if table.note else ""
-    form = ' class="blank"' * table.blank
-    return (
-        f"<table{form}><caption {_CAPTION}>{_stopped(caption)}{note}</caption>"
-        f"<thead>{head}</thead><tbody>{body}</tbody></table>"
-    )
-
-
-def _stopped(caption: str) -> str:
-    return as_html(caption) + "." * (caption[-1:] not in ".?!")
-
-
-def _values(table: Printed, caption: str) -> dict[str, Any]:
-    """What the workbook and `verify` read of a table."""
-    return {
-        "caption": caption,
-        "rows": [
-            [column.heading for column in table.columns],
-            *([_plain(value) for value in row] for row in table.rows),
-        ],
-        "columns": [
-            {"kind": column.kind, "scale": column.scale, "error": column.error}
-            for column in table.columns
-        ],
-    }
-
-
-def _plain(value: Any) -> Any:
-    if isinstance(value, Real) and not isinstance(value, bool) and math.isfinite(value):
-        return float(value)
-    return None if pd.isna(value) is True else Column("").text(value)
+def _grouped(findings: list[Finding]) -> list[list[Finding]]:
+    """The findings of each row."""
+    kinds: dict[object, list[Finding]] = {}
+    for position, finding in enumerate(findings):
+        kind = (finding.id, finding.level) if finding.unit else position
+        kinds.setdefault(kind, []).append(finding)
+    groups = []
+    for alike in kinds.values():
+        groups += [alike] if len(alike) > MOST_ALIKE else [[finding] for finding in alike]
+    return groups
 
 
 def _figure_html(figure: "Figure", caption: str) -> str:
+    source = "data:image/svg+xml;base64," + base64.b64encode(_as_svg(figure)).decode()
+    caption = as_html(formats.with_full_stop(caption))
+    alt = f"{caption} {as_html(_alternative_text(figure))}".strip()
+    return (
+        f'<div {NO_FORMULAS}><figure style="margin: 0.5em 0"><img src="{source}" alt="{alt}">'
+        f"<figcaption>{caption}</figcaption></figure></div>"
+    )
+
+
+def _as_svg(figure: "Figure") -> bytes:
+    """Draw and close the figure. The same figure always gives the same bytes."""
     import matplotlib.pyplot as plt
     from matplotlib.backends.backend_svg import FigureCanvasSVG
 
     _allow_formulas(figure)
     drawing = io.BytesIO()
-    # A figure with no layout of its own may have labels beyond its edges.
+    # A figure with no layout engine may have labels beyond its edges.
     edges = None if figure.get_layout_engine() else "tight"
     undated: dict[str, Any] = {"Date": None, "Creator": None}
     with plt.rc_context({"svg.hashsalt": "oprisk", "svg.fonttype": "path"}):
         if edges or figure.canvas.manager:
             figure.savefig(drawing, format="svg", bbox_inches=edges, metadata=undated)
-        else:  # One of our own, which savefig would lay out and then draw twice.
+        else:  # It is from `style.new_figure`, and savefig would draw it twice.
             canvas, dpi = figure.canvas, figure.dpi
             FigureCanvasSVG(figure).print_svg(drawing, metadata=undated)
             figure.canvas, figure.dpi = canvas, dpi
     plt.close(figure)
-    source = "data:image/svg+xml;base64," + base64.b64encode(drawing.getvalue()).decode()
-    alt = f"{_stopped(caption)} {as_html(describe(figure))}".strip()
-    return (
-        f'<figure style="margin: 0.5em 0"><img src="{source}" alt="{alt}">'
-        f"<figcaption>{_stopped(caption)}</figcaption></figure>"
-    )
+    return drawing.getvalue()
 
 
 def _allow_formulas(figure: "Figure") -> None:
-    """The house style takes dollar signs as typed. A log axis, and pyplot's user, mean TeX."""
+    """The house style prints dollar signs, but on a log axis or in a pyplot figure they are TeX."""
     from matplotlib.text import Text
 
-    axes = [axes for axes in figure.axes if {axes.get_xscale(), axes.get_yscale()} != {"linear"}]
-    ticks = [
-        t
-        for one in axes
-        for t in one.get_xticklabels(which="both") + one.get_yticklabels(which="both")
-    ]
     texts = figure.findobj(Text) if figure.canvas.manager else []
-    for text in [*texts, *(tick for tick in ticks if "mathdefault" in tick.get_text())]:
+    for axes in figure.axes:
+        if {axes.get_xscale(), axes.get_yscale()} != {"linear"}:
+            ticks = axes.get_xticklabels(which="both") + axes.get_yticklabels(which="both")
+            texts += [tick for tick in ticks if "mathdefault" in tick.get_text()]
+    for text in texts:
         text.set_parse_math(True)
+
+
+def _alternative_text(figure: "Figure") -> str:
+    """List the titles, axes and series of a figure that has been drawn."""
+    panels = [axes for axes in figure.axes if axes.axison and axes.get_label() != "<colorbar>"]
+    legends = filter(None, [*figure.legends, *(axes.get_legend() for axes in panels)])
+    titles = [axes.get_title(side) for axes in panels for side in ("left", "center", "right")]
+    labels = {
+        "Titles": _distinct([figure.get_suptitle(), *titles]),
+        "Horizontal axis": _axis_labels(figure.get_supxlabel(), [axes.xaxis for axes in panels]),
+        "Vertical axis": _axis_labels(figure.get_supylabel(), [axes.yaxis for axes in panels]),
+        "Series": _distinct(text.get_text() for legend in legends for text in legend.get_texts()),
+    }
+    sentences = [f"A chart of {len(panels)} panels." if len(panels) > 1 else "A chart."]
+    for part, names in labels.items():
+        if names:
+            sentences.append(f"{part}: {formats.listing(names, MOST_LABELS).rstrip('.')}.")
+    return " ".join(sentences)
+
+
+def _axis_labels(shared: str, axes: list["Axis"]) -> list[str]:
+    """An axis with no label is described by its ticks, such as years or the names of bars."""
+    labels = _distinct([shared, *(axis.get_label_text() for axis in axes)])
+    if labels or not axes:
+        return labels
+    low, high = sorted(axes[-1].get_view_interval())
+    ticks = zip(axes[-1].get_ticklocs(), axes[-1].get_ticklabels(), strict=False)
+    return _distinct(tick.get_text() for position, tick in ticks if low <= position <= high)
+
+
+def _distinct(texts: Iterable[str]) -> list[str]:
+    return list(dict.fromkeys(" ".join(text.split()) for text in texts if text.strip()))

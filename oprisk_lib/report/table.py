@@ -1,6 +1,7 @@
 """A table: one DataFrame of numbers, with a heading and a kind for each printed column."""
 
 import datetime as dt
+import math
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from numbers import Integral, Real
@@ -10,17 +11,20 @@ import pandas as pd
 
 from oprisk_lib import formats
 from oprisk_lib.formats import Format
+from oprisk_lib.representation import NO_FORMULAS, as_html, html_rows
 
-Kind = Literal["text", "number", "count", "year", "amount", "share", "change", "p_value"]
+Kind = Literal["text", "number", "count", "year", "amount", "share", "level", "change", "p_value"]
 SamplingError = Literal["p_value", "standard_error", "interval"]
 
 _KINDS: dict[Format, Kind] = {
     formats.count: "count",
     formats.share: "share",
-    formats.level: "share",
+    formats.level: "level",
     formats.change: "change",
     formats.p_value: "p_value",
 }
+# JupyterLab would centre a caption, and wrap it to the width of a narrow table.
+_CAPTION_STYLE = "caption-side: top; padding: 0.4em 0; text-align: left; min-width: 24em"
 
 
 @dataclass(frozen=True)
@@ -37,8 +41,8 @@ class Column:
         Turns a value that is no quantity, such as an id or a cell, into the words that stand for
         it in the report and the workbook.
     kind
-        What the numbers are, for the workbook. It is needed only if `write` is neither a function
-        of `formats` nor a scale of `Money`.
+        What the numbers are, which decides their format in the workbook. It is needed only if
+        `write` is neither a function of `formats`, nor a `Money` or one of its scales.
     error
         Marks a bootstrap p-value, a standard error or the end of an interval. `verify` allows each
         its own sampling error.
@@ -55,8 +59,14 @@ class Column:
         """Amounts are printed in multiples of this."""
         return self.write.scale if isinstance(self.write, formats.Amounts) else 1
 
+    @property
+    def currency(self) -> str | None:
+        """The currency that is printed before each amount, if one is."""
+        money = getattr(self.write, "__self__", self.write)  # It may be the method `Money.exact`.
+        return money.currency if isinstance(money, formats.Money) else None
+
     def text(self, value: Any) -> str:
-        """One value as it is printed."""
+        """Return one of the column's values as it is printed."""
         if isinstance(value, str):
             return value
         if pd.isna(value) is True:
@@ -84,13 +94,47 @@ class Printed:
     strong: frozenset[int] = frozenset()
     blank: bool = False
 
+    @property
+    def headings(self) -> list[str]:
+        """The words at the top of each column."""
+        return [column.heading for column in self.columns]
+
     def texts(self) -> list[list[str]]:
-        """The rows as they are printed."""
+        """Return the rows as they are printed, without the headings."""
         return [list(map(Column.text, self.columns, row)) for row in self.rows]
 
     def to_frame(self) -> pd.DataFrame:
-        """The rows' values under the printed headings."""
-        return pd.DataFrame(self.rows, columns=[column.heading for column in self.columns])
+        """Return the rows' values under the printed headings."""
+        return pd.DataFrame(self.rows, columns=self.headings)
+
+    def html(self, caption: str = "") -> str:
+        """Return the table for a notebook and the report, under `caption` and its note."""
+        caption = as_html(formats.with_full_stop(caption))
+        if self.note:
+            caption += f' <span class="note">{as_html(self.note)}</span>'
+        right = [column.kind != "text" for column in self.columns]
+        rows = html_rows([self.headings, *self.texts()], right, self.strong)
+        opening = '<table class="blank">' if self.blank else "<table>"
+        return (
+            f'<div {NO_FORMULAS}>{opening}<caption style="{_CAPTION_STYLE}">{caption}</caption>'
+            f"{rows}</table></div>"
+        )
+
+    def record(self, caption: str) -> dict[str, Any]:
+        """Return the unrounded values, in JSON's types, which the workbook and `verify` read."""
+        return {
+            "caption": caption,
+            "rows": [self.headings, *(list(map(_json_value, row)) for row in self.rows)],
+            "columns": [
+                {
+                    "kind": column.kind,
+                    "scale": column.scale,
+                    "currency": column.currency,
+                    "error": column.error,
+                }
+                for column in self.columns
+            ],
+        }
 
 
 class Table(pd.DataFrame):
@@ -162,10 +206,16 @@ class Table(pd.DataFrame):
         )
 
     def printed(self) -> Printed:
-        """The table as the report sets it."""
-        if not self.equals(self._layout.original):
+        """Return the table as the report sets it."""
+        if self._is_changed():
             return as_table(pd.DataFrame(self)).printed()
         return self._layout.printed()
+
+    def _is_changed(self) -> bool:
+        return not self.equals(self._layout.original)
+
+    def _repr_html_(self) -> str | None:
+        return super()._repr_html_() if self._is_changed() else self.printed().html()
 
     @property
     def _constructor(self) -> type[pd.DataFrame]:
@@ -189,7 +239,8 @@ class _Layout:
     blank: bool
 
     def printed(self) -> Printed:
-        columns, cells = [], []
+        columns = []
+        cells = []
         for name, column, values in self._printed_columns():
             if column.label:
                 values = pd.Series(map(column.label, values), dtype=object)
@@ -206,6 +257,7 @@ class _Layout:
         if self.columns is None:
             for name, values in frame.items():
                 column = Column(str(name), self.writers.get(name))
+                # A user's frame declares no kinds, and 2019 must not be printed as 2,019.
                 if column.heading.lower() == "year" and not column.write and _is_numeric(values):
                     column = replace(column, write="{:g}".format, kind="year")
                 yield name, column, values
@@ -216,7 +268,7 @@ class _Layout:
 
 
 def as_table(data: pd.DataFrame | pd.Series) -> Table:
-    """Any frame as a table. Its index is printed as text, unless it only counts the rows."""
+    """Return any frame as a `Table`. Its index is printed, unless it only counts the rows."""
     if isinstance(data, Table):
         return data
     index = data.index
@@ -237,13 +289,19 @@ def _label(name: Any) -> str:
 
 
 def _kind_of(column: Column, values: pd.Series) -> Kind:
-    if isinstance(column.write, formats.Amounts | formats.Money):
+    if column.currency or isinstance(column.write, formats.Amounts | formats.Money):
         return "amount"
     if column.write:
         return next((kind for write, kind in _KINDS.items() if write is column.write), "number")
     if not _is_numeric(values):
         return "text"
     return "number" if values.dtype.kind == "f" else "count"
+
+
+def _json_value(value: Any) -> float | str | None:
+    if isinstance(value, Real) and not isinstance(value, bool) and math.isfinite(value):
+        return float(value)
+    return None if pd.isna(value) is True else Column("").text(value)
 
 
 def _is_numeric(values: pd.Series) -> bool:

@@ -9,11 +9,13 @@ import nbformat
 import numpy as np
 import pandas as pd
 import pytest
+from IPython.core.formatters import DisplayFormatter
 from pypdf import PdfReader
 from python_calamine import CalamineWorkbook
 
+from oprisk_lib import formats
 from oprisk_lib.errors import RunError
-from oprisk_lib.report import Table, show
+from oprisk_lib.report import Column, Table, show
 from oprisk_lib.report.documents.page import Cover, assemble, printed_lines, printed_part
 from oprisk_lib.report.documents.render import write_report
 from oprisk_lib.runs.execution import execute
@@ -164,6 +166,15 @@ def test_empty_frame_and_nested_table_do_not_upset_the_numbering(make_chapter, t
     workbook = CalamineWorkbook.from_path(tmp_path / "results.xlsx")
     last = [workbook.get_sheet_by_name(f"Table {n}").to_python()[-1][0] for n in (1, 2)]
     assert last == [0.123456, 7]
+
+
+def test_bare_table_shows_its_printed_form_without_the_extension():
+    numbers = pd.DataFrame({"share": [0.25]})
+    table = Table(numbers, columns={"share": Column("Of capital", formats.share)}, note="A note.")
+    html = DisplayFormatter().format(table)[0]["text/html"]
+    assert all(text in html for text in ("Of capital", "25.0%", "A note."))
+    table["more"] = 1
+    assert DisplayFormatter().format(table)[0]["text/html"] == pd.DataFrame(table)._repr_html_()
 
 
 def test_show_names_what_it_cannot_take():
