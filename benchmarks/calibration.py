@@ -26,8 +26,8 @@ from oprisk_lib.fitting import (
 from oprisk_lib.fitting.goodness import judge_frequency, judge_severity
 from oprisk_lib.fitting.settings import FitTests, FrequencySettings, SeveritySettings
 from oprisk_lib.fitting.units import UnitOfMeasure
-from oprisk_lib.model.calibration import Assembly, Calibration, ChosenSeverity, UnitFit
 from oprisk_lib.model.interval import capital_interval
+from oprisk_lib.model.stages import ChosenSeverity, Stage, UnitBuilder, UnitFit
 from oprisk_lib.model.study import SensitivitySettings
 
 SEED, LEVEL, MONTHS, THRESHOLD = 20_260, 0.999, 96, 100.0
@@ -54,10 +54,10 @@ def history(family, losses, rng):
 
 
 def judge_interval(laws, truth):
-    model = Model((Assembly().unit_from(laws),))
+    model = Model((UnitBuilder().unit_from(laws),))
     gauge = CoarseCapital(model, LEVEL, exact_quantile(model, LEVEL))
     settings = SensitivitySettings(seed=laws.unit.fit_tests.seed + 1)
-    found = capital_interval(Calibration(model, {"unit": laws}), gauge, settings, checked=False)
+    found = capital_interval(Stage(model, {"unit": laws}), gauge, settings, checked=False)
     return {
         "covered": found.low <= truth <= found.high,
         "truth above": truth > found.high,

@@ -106,7 +106,7 @@ def thinned(process, rate, rng):
 def triggers(process, seed):
     table, data, _ = process(np.random.default_rng(seed))
     losses = read_losses(table, **data)
-    rate = LDA(losses)._plan.whole.fitted_rate
+    rate = LDA(losses).whole.fitted_rate
     return rate.moves, rate.spread > 0, any(one.id == "threshold-step" for one in losses.findings)
 
 

@@ -11,10 +11,11 @@ from collections import Counter
 
 from oprisk_lib.aggregation import Unit
 from oprisk_lib.distributions import NegativeBinomial
-from oprisk_lib.model.calibration import ChosenSeverity, UnitFit
-from oprisk_lib.model.plan import make_plan
+from oprisk_lib.model import backtests
+from oprisk_lib.model.lda import LDA
+from oprisk_lib.model.stages import ChosenSeverity, UnitFit
 from oprisk_lib.model.study import Study
-from oprisk_lib.validation import assumptions, backtests
+from oprisk_lib.validation import assumptions
 from oprisk_lib.validation.histories import FAULTS, SIZES, draw_history
 
 ALIKE = {"trend": "none", "year_variance": "none"}  # So that the faults are left for the tests.
@@ -24,7 +25,7 @@ LEVEL, SIGNIFICANCE = STUDY.capital.level, STUDY.fit_tests.significance
 
 def raised(seed: int, fault: str, weekly: float) -> list[str]:
     history = draw_history(seed, fault, weekly)
-    data, law = make_plan(STUDY, history, None).whole, NegativeBinomial(10, 10 / (10 + weekly))
+    data, law = LDA.of(STUDY, history, None).whole, NegativeBinomial(10, 10 / (10 + weekly))
     found = []
     if not fault.startswith("backtest"):
         checks = assumptions.check_counts(Unit("", law, SIZES, 52), data, LEVEL, price_all=False)

@@ -29,12 +29,12 @@ from oprisk_lib.findings import Finding
 from oprisk_lib.fitting import search_tails, select, severity_candidates
 from oprisk_lib.fitting.settings import FitTests, FrequencySettings, SeveritySettings
 from oprisk_lib.fitting.units import External, UnitOfMeasure
-from oprisk_lib.model.calibration import ChosenSeverity, UnitFit
+from oprisk_lib.model.backtests import Subject, backtest
 from oprisk_lib.model.interval import Interval
+from oprisk_lib.model.stages import ChosenSeverity, UnitFit
+from oprisk_lib.model.stresses import Stretched
 from oprisk_lib.representation import LONGEST_LINE, Card
-from oprisk_lib.validation.backtests import Subject, backtest
 from oprisk_lib.validation.histories import draw_history
-from oprisk_lib.validation.stresses import Stretched
 
 HOSTILE = '<script>alert("$x$")</script> & \x1b[31m'
 HISTORY = draw_history(0, years=3)

@@ -10,20 +10,29 @@ from oprisk_lib.fitting.scenarios import Point, Scenario, calibrate, stated_poin
 
 @dataclass(frozen=True)
 class Placed:
-    """A scenario in its `part` of the model, with `rate` losses a year.
+    """A scenario and its place in the model.
 
-    It `leads` a part that has no fitted distributions, and `stands_in` if it replaces recorded
-    losses. `pivot` names the unit through which it was derived from external losses, if it was.
-    `reach` has the cells of the loss file that it is about.
+    Attributes
+    ----------
+    cell, reach
+        The cell that it is booked to, and the cells of the loss file that it is about.
+    part, rate
+        The part of the model that it joins, and its losses a year. Both are settled last.
+    leads
+        Whether it is the first unit of a part that has no fitted distributions.
+    stands_in
+        Whether it replaces a unit's recorded losses.
+    pivot
+        The unit through which it was derived from external losses, if it was.
     """
 
     scenario: Scenario
     cell: Cell
-    part: str
-    rate: float
-    leads: bool
-    stands_in: bool
-    pivot: str | None
+    part: str = ""
+    rate: float = 0.0
+    leads: bool = False
+    stands_in: bool = False
+    pivot: str | None = None
     reach: tuple[Cell, ...] = ()
 
     @property

@@ -80,7 +80,7 @@ def run(
 
 def fit(source: Source, settings: Settings = None, as_json: Json = False) -> None:
     """Fit the model, and give capital, its interval and the findings on the fit, with no report."""
-    from oprisk_lib.lda import LDA
+    from oprisk_lib.model.lda import LDA
     from oprisk_lib.model.study import load_study
     from oprisk_lib.runs.progress import Step
 
@@ -89,7 +89,7 @@ def fit(source: Source, settings: Settings = None, as_json: Json = False) -> Non
         _tell(left_out)
     with Step(f"Fitting {source.name}", messages()):
         lda = LDA.from_study(study)
-        lda._plan.check_all()
+        lda.check_all()
         fitted = lda.fit()
         results = fitted.results()
     if as_json:

@@ -38,7 +38,7 @@ def check(source: Source, settings: Settings = None, as_json: Json = False) -> N
         messages().print(printable(f"The file can be read, but not yet modelled. {obstacle}"))
     else:
         if (plan := check_choices(study, history)).bottom_up:
-            units = {name: len(unit.losses) for name, unit in plan.units.items()}
+            units = {name: len(unit.losses) for name, unit in plan.units_of_measure.items()}
     if as_json:
         summary = history.summary() | {"ignored_columns": ignored}
         return print_json(summary | ({"units": units} if units else {}))

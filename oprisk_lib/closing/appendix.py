@@ -68,9 +68,9 @@ class Appendix:
         return ResultFrame(tables.balances(history)) if history else None
 
     def into_units(self) -> pd.DataFrame:
-        plan = self._run.plan
-        placed = tables.into_units(plan.history, plan.units, plan.fitted)
-        assert placed["Losses"].iloc[-1] == len(plan.history.events)
+        lda = self._run.lda
+        placed = tables.into_units(lda.history, lda.units_of_measure, lda.fitted_units)
+        assert placed["Losses"].iloc[-1] == len(lda.history.events)
         return ResultFrame(placed)
 
     def income_reading(self) -> pd.DataFrame | None:
@@ -81,9 +81,9 @@ class Appendix:
     def describe_scenarios(self) -> str:
         if not self._study.scenarios:
             return ""
-        plan, written = self._run.plan, len({one.name for one in self._study.scenarios.table})
-        derived = sum(bool(one.pivot) for one in plan.scenarios)
-        placed = [*plan.scenarios, *plan.views]
+        lda, written = self._run.lda, len({one.name for one in self._study.scenarios.table})
+        derived = sum(bool(one.pivot) for one in lda.scenarios)
+        placed = [*lda.scenarios, *lda.views]
         origins = {
             "from the file": len(placed) - written - derived,
             "written in the study": written,
@@ -167,7 +167,7 @@ class Appendix:
             reasons[26] = "no scenarios are given"
         if self._study.capital.basis == "total":
             reasons[33] = "capital here includes the expected loss"
-        if len(self._run.plan.cells) == 1:
+        if len(self._run.lda.cells) == 1:
             reasons[34] = "the model has one unit"
         elif self._study.dependence.method == "sum":
             reasons[34] = "the units' quantiles are summed, with no credit for diversification"

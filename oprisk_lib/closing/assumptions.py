@@ -6,21 +6,21 @@ from typing import Any
 from oprisk_lib import formats
 from oprisk_lib.data.describe import years_covered
 from oprisk_lib.findings import catalogue
-from oprisk_lib.model.workings import Workings
+from oprisk_lib.model.cases import LAW, PRIORS
+from oprisk_lib.model.fitted import FittedModel
+from oprisk_lib.model.rivals import rivals_of
 from oprisk_lib.report.sentences.summary import rates_followed, span
 from oprisk_lib.report.tables import limits as tables
 from oprisk_lib.report.tables.limits import Premise
 from oprisk_lib.runs.run import Run
-from oprisk_lib.validation.cases import LAW, PRIORS
-from oprisk_lib.validation.rivals import rivals_of
 
 Published = Mapping[str, Any]
 
 
 def assumptions_of(run: Run) -> Iterator[Premise]:
-    work, published = run.fitted._work, run.published
+    work, published = run.fitted, run.published
     yield from _of_data(work)
-    if work.plan.fitted:
+    if work.lda.fitted_units:
         set_aside = any(finding.id == "infinite-mean-rival" for finding in run.findings())
         yield from _of_distributions(work, published, set_aside)
     yield from _of_whole(work, published, run.load("validation"), run.load("simulation"))
@@ -32,8 +32,8 @@ def _ids(*assumptions: str) -> str:
     return " ".join(name for name, kind in catalogue().items() if kind.assumption in assumptions)
 
 
-def _of_data(work: Workings) -> Iterator[Premise]:
-    history = work.plan.history
+def _of_data(work: FittedModel) -> Iterator[Premise]:
+    history = work.lda.history
     amounts = history.events["amount"]
     yield Premise(
         "Every loss is in the file, with the right amount, date and labels.",
@@ -48,14 +48,14 @@ def _of_data(work: Workings) -> Iterator[Premise]:
         f"{formats.share(amounts.max() / amounts.sum())} of the total.",
         _ids("enough history"),
     )
-    bases = {unit.severity.basis for unit in work.plan.fitted.values() if unit.threshold}
+    bases = {unit.severity.basis for unit in work.lda.fitted_units.values() if unit.threshold}
     if "above_threshold" in bases:
         yield Premise(
             "Losses under the threshold add nothing to capital.",
             evidence="They are left out of the model, which lowers every measure.",
             ids=_ids("threshold"),
         )
-    if any(unit.rate and unit.rate.periods.recording for unit in work.plan.fitted.values()):
+    if any(unit.rate and unit.rate.periods.recording for unit in work.lda.fitted_units.values()):
         yield Premise(
             "Losses have the same sizes whichever threshold they were recorded under.",
             evidence="The small losses that a higher threshold hid are estimated from the others.",
@@ -69,14 +69,16 @@ def _of_data(work: Workings) -> Iterator[Premise]:
         )
 
 
-def _of_distributions(work: Workings, published: Published, set_aside: bool) -> Iterator[Premise]:
-    units, money = work.plan.fitted, work.money
+def _of_distributions(
+    work: FittedModel, published: Published, set_aside: bool
+) -> Iterator[Premise]:
+    units, money = work.lda.fitted_units, work.money
     rivals = {name: {"rivals": rivals_of(work.fits.severity(units[name]), None)} for name in units}
     yield Premise(
         "The severity distribution describes the losses seen.",
         "Severity",
         "Weighed tails are tested against the largest losses, and follow the smaller ones."
-        if work.weighs
+        if work.averages_tails
         else tables.fits_passed(rivals),
         _ids("severity"),
     )
@@ -94,7 +96,7 @@ def _of_distributions(work: Workings, published: Published, set_aside: bool) -> 
             evidence += (
                 " Distributions with an infinite mean pass the tests too, and are not counted."
             )
-    if work.weighs:
+    if work.averages_tails:
         evidence = "The interval covers the doubt among the tails weighed, and no others."
     yield Premise(
         "It also holds for losses larger than any seen.", chapter, evidence, _ids("far tail")
@@ -113,7 +115,7 @@ def _of_distributions(work: Workings, published: Published, set_aside: bool) -> 
         _ids("frequency"),
     )
     indexed = "though they are not indexed"
-    if work.plan.history.reference_month:
+    if work.lda.history.reference_month:
         indexed = "once restated by the price index"
     tested = {
         "steady counts": "Counts have no trend or season, and one period says nothing of the next.",
@@ -140,7 +142,7 @@ def _of_distributions(work: Workings, published: Published, set_aside: bool) -> 
 
 
 def _of_whole(
-    work: Workings, published: Published, validation: Published, simulation: Published
+    work: FittedModel, published: Published, validation: Published, simulation: Published
 ) -> Iterator[Premise]:
     passes = [measure["passes"] for measure in validation["measures"].values()]
     yield Premise(
@@ -166,7 +168,7 @@ def _of_whole(
     )
     text = "All losses are alike enough to share one distribution, and their mix will not change."
     evidence = "No bottom-up model is fitted for comparison."
-    if work.plan.bottom_up:
+    if work.lda.bottom_up:
         text = "The losses of a unit are alike enough to share one distribution."
         evidence = "Top-down and bottom-up capital are compared, which tests neither."
     yield Premise(text, evidence=evidence, ids=_ids("like losses"))
@@ -182,23 +184,23 @@ def _of_whole(
         )
 
 
-def _of_judgements(work: Workings) -> Iterator[Premise]:
+def _of_judgements(work: FittedModel) -> Iterator[Premise]:
     """What the study brings from outside the loss file, and takes as given."""
-    plan, study, steps, money = work.plan, work.study, work.adjustments, work.money
-    if plan.uses_external and plan.external:
+    lda, study, steps, money = work.lda, work.study, work.adjustments, work.money
+    if lda.uses_external and lda.external_history:
         yield Premise(
             "Other banks' large losses could happen here, at the weight and scale given.",
-            evidence=f"The study supplies {len(plan.external.events):,} external losses."
+            evidence=f"The study supplies {len(lda.external_history.events):,} external losses."
             + " Their weight follows from a comparison with the bank's own."
-            * any(unit.external_evidence for unit in plan.fitted.values()),
+            * any(unit.external_evidence for unit in lda.fitted_units.values()),
             ids=_ids("external losses"),
         )
-    if count := len(plan.scenarios) + len(plan.views):
-        in_place = sum(one.stands_in for one in plan.scenarios)
+    if count := len(lda.scenarios) + len(lda.views):
+        in_place = sum(one.stands_in for one in lda.scenarios)
         yield Premise(
             "The scenarios are realistic, and count no loss twice.",
             evidence=f"The model has {formats.plural(count, 'scenario')}"
-            f"{f', {len(plan.views)} as evidence' if plan.views else ''}"
+            f"{f', {len(lda.views)} as evidence' if lda.views else ''}"
             f"{f', {in_place} in place of recorded losses' if in_place else ''}.",
             ids=_ids("scenarios"),
         )
@@ -209,7 +211,7 @@ def _of_judgements(work: Workings) -> Iterator[Premise]:
             f"{formats.level(study.environment.cap)}.",
             ids=_ids("scores"),
         )
-    if scalings := work.assembly.scalings:
+    if scalings := work.builder.scalings:
         yield Premise(
             "The overrides describe the coming year better than the fit alone.",
             evidence=f"The model is scaled by {formats.plural(len(scalings), 'override')}.",

@@ -21,11 +21,11 @@ from oprisk_lib.validation.weighing import cap_findings
 
 
 def effects_of(run: Run) -> Effects:
-    work = run.fitted._work
+    work = run.fitted
     results = run.published | {
-        "steps": run.load("simulation").get("steps", []),
+        "stages": run.load("simulation").get("stages", {}),
         "empirical": run.load("validation").get("measures", {}).get("car"),
-        "worst_year": by_year(work.plan.history)["total"].max(),
+        "worst_year": by_year(work.lda.history)["total"].max(),
     }
     return Effects(work.measures.car, len(work.model.units), results)
 
@@ -34,29 +34,29 @@ class Limits:
     """`findings` are those of every chapter so far, the worst first. `effects` sizes them."""
 
     def __init__(self, run: Run) -> None:
-        self._run, self._work, self._money = run, run.fitted._work, run.money
+        self._run, self._fitted, self._money = run, run.fitted, run.money
         self.findings, self._published = run.findings(), run.published
         self.effects = effects_of(run)
 
     def describe_model(self) -> str:
-        plan, money = self._work.plan, self._money
+        lda, money = self._fitted.lda, self._money
         sources = {
-            "external losses": plan.uses_external,
-            "scenarios": plan.scenarios or plan.views,
-            "business-environment scores": plan.study.environment,
+            "external losses": lda.uses_external,
+            "scenarios": lda.scenarios or lda.views,
+            "business-environment scores": lda.study.environment,
         }
         used = [source for source, is_used in sources.items() if is_used]
         text = (
             "Capital is estimated by the loss distribution approach, "
-            f"{plan.study.approach.replace('_', '-')}, from "
+            f"{lda.study.approach.replace('_', '-')}, from "
             f"{formats.listing(['internal losses', *used]) if used else 'internal losses alone'}. "
-            f"The model expects {formats.number(self._work.model.losses_per_year, 3)} losses a "
+            f"The model expects {formats.number(self._fitted.model.losses_per_year, 3)} losses a "
             "year."
         )
         if "top_down" in self._published:
             top_down, bottom_up, *_ = self._published["top_down"]
             replaced = ""
-            if plan.fitted != plan.units:
+            if lda.fitted_units != lda.units_of_measure:
                 replaced = ", with scenarios in place of some or all of it"
             text += (
                 f" On the internal history{replaced}, the units give {money(bottom_up['car'])}, "
@@ -65,7 +65,7 @@ class Limits:
         return text
 
     def model(self) -> pd.DataFrame:
-        work, plan, history = self._work, self._work.plan, self._work.plan.history
+        work, lda, history = self._fitted, self._fitted.lda, self._fitted.lda.history
         adopted = {
             "Measure": f"The {formats.level(work.level)} quantile of one year's total loss",
             "Losses": f"{len(history.events):,}, from {formats.day(history.start)} to "
@@ -75,23 +75,23 @@ class Limits:
         }
         if history.threshold:
             adopted["Threshold"] = f"Losses count from {self._money.exact(history.threshold)} up"
-            if any(one.severity.basis == "ground_up" for one in plan.fitted.values()):
+            if any(one.severity.basis == "ground_up" for one in lda.fitted_units.values()):
                 adopted["Threshold"] += "; the model adds the losses under it"
         if history.thresholds is not None:
             highest = self._money.exact(history.highest_threshold)
             adopted["Threshold"] += f"; some were recorded only from a higher one, up to {highest}"
         if history.reference_month:
             adopted["Prices"] = f"Of {formats.month(history.reference_month)}"
-        for unit in plan.fitted.values() if len(plan.units) == 1 else ():
+        for unit in lda.fitted_units.values() if len(lda.units_of_measure) == 1 else ():
             adopted["Severity"] = _in_words(work.fits.severity(unit))
             adopted[f"Count in a {unit.period}"] = _in_words(counts := work.fits.frequency(unit))
             if unit.rate:  # It sets the mean, in place of the fitted parameters.
                 mean = formats.number(unit.rate.coming(work.unit_fits[unit.name].own.law))
                 title = formats.sentence_case(counts.chosen.title)
                 adopted[f"Count in a {unit.period}"] = f"{title}, with a mean of {mean}"
-        if followed := rates_followed(plan.fitted.values()):
+        if followed := rates_followed(lda.fitted_units.values()):
             adopted["The coming year"] = f"Allows for {followed}"
-        for number, cap in enumerate(cap_findings(plan, self._money), start=1):
+        for number, cap in enumerate(cap_findings(lda, self._money), start=1):
             adopted[f"Cap {number}"] = cap.message
         for number, override in enumerate(work.overrides, start=1):
             adopted[f"Override {number}"] = override.describe()
@@ -105,18 +105,21 @@ class Limits:
         return pd.DataFrame(adopted.items(), columns=["Aspect", "As adopted"])
 
     def units(self) -> pd.DataFrame | None:
-        work = self._work
+        work = self._fitted
         if len(work.model.units) == 1:
             return None
         severities, frequencies = (
-            {name: {"title": select(unit).chosen.title} for name, unit in work.plan.fitted.items()}
+            {
+                name: {"title": select(unit).chosen.title}
+                for name, unit in work.lda.fitted_units.items()
+            }
             for select in (work.fits.severity, work.fits.frequency)
         )
-        is_scored = work.assembly.adjusts == "frequency"
+        is_scored = work.builder.adjusts == "frequency"
         return ResultFrame(tables.units(work.model, severities, frequencies, is_scored))
 
     def capital(self) -> pd.DataFrame:
-        work = self._work
+        work = self._fitted
         rows = [("Capital at risk", work.measures.car, "The model's figure")]
         return ResultFrame(key_figures(rows + adjusted_rows(work.adjustments), self._money))
 
@@ -125,8 +128,8 @@ class Limits:
         return ResultFrame(tables.premises([*assumptions_of(self._run), *more], self.findings))
 
     def describe_horizon(self) -> str:
-        history = self._work.plan.history
-        horizon, years = 1 / (1 - self._work.level), years_covered(history)
+        history = self._fitted.lda.history
+        horizon, years = 1 / (1 - self._fitted.level), years_covered(history)
         if horizon <= years:
             return ""
         return (
@@ -149,7 +152,7 @@ class Limits:
 
     def register(self) -> pd.DataFrame | None:
         """Every finding in a row of its own. The printed register joins those of many units."""
-        is_wanted = len(self._work.parts) > 1 and self.findings
+        is_wanted = len(self._fitted.parts) > 1 and self.findings
         return ResultFrame(tables.register(self.findings)) if is_wanted else None
 
     def sign_off(self, roles: Iterable[str], meaning: str) -> pd.DataFrame:

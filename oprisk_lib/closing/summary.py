@@ -24,14 +24,14 @@ class Summary:
     """Each sentence has a bounded length, so that the page holds them all."""
 
     def __init__(self, run: Run) -> None:
-        self._run, self._work, self._money = run, run.fitted._work, run.money
+        self._run, self._fitted, self._money = run, run.fitted, run.money
         self._findings, self._published = run.findings(), run.published
         self._serious = sum(finding.level == "serious" for finding in self._findings)
         self._effects = effects_of(run)
         self._worst = plain_findings.digest(self._findings, self._effects)
 
     def describe_capital(self) -> str:
-        work, money = self._work, self._money
+        work, money = self._fitted, self._money
         # The square-root formula is the quantile of no distribution.
         how_often = "about" if work.model.dependence.method == "square_root" else "at most"
         unit = "" if money.currency else f", in {money.unit},"
@@ -53,35 +53,35 @@ class Summary:
         return " ".join(text)
 
     def key_figures(self) -> pd.DataFrame:
-        work = self._work
+        work = self._fitted
         rows = words.measure_rows(work.measures, work.study.capital)
         rows[1:1] = words.adjusted_rows(work.adjustments)
-        rows.append(words.worst_year_row(work.plan.history))
+        rows.append(words.worst_year_row(work.lda.history))
         if "regulatory" in self._published:
             rows += words.regulatory_rows(self._published["regulatory"]["capital"])
         return ResultFrame(words.key_figures(rows, self._money))
 
     def plot(self) -> "Figure":
         """Capital and its interval beside the years observed, and the cells that take most."""
-        car, cells = self._work.measures.car, self._capital_by_cell
+        car, cells = self._fitted.measures.car, self._capital_by_cell
         found = self._published.get("sensitivity", {}).get("interval", {})
         interval = (found["low"], found["high"], found["confidence"]) if "low" in found else None
         shares = cells[cells > 0] / (car or 1)
         shares.index = pd.Index([cell_title(cell) for cell in shares.index])
-        years = by_year(self._work.plan.history)
+        years = by_year(self._fitted.lda.history)
         is_crowded = len(self._worst.table) > FEW_FINDINGS
         return figures.summary.overview(years, car, interval, shares, self._money, is_crowded)
 
     def describe_basis(self) -> str:
-        work, history = self._work, self._work.plan.history
+        work, history = self._fitted, self._fitted.lda.history
         others = {
-            "scenarios": work.plan.scenarios or work.plan.views,
+            "scenarios": work.lda.scenarios or work.lda.views,
             "scores of controls": work.study.environment and work.adjustments.scored is None,
-            "other banks' losses": work.plan.uses_external,
+            "other banks' losses": work.lda.uses_external,
             "an override": work.overrides,
         }
         used = formats.listing(source for source, is_used in others.items() if is_used)
-        followed = words.rates_followed(work.plan.fitted.values())
+        followed = words.rates_followed(work.lda.fitted_units.values())
         return (
             f"The figure comes from {words.kind_of_model(work.model)}. It rests on "
             f"{len(history.events):,} losses from {formats.day(history.start)} to "
@@ -107,7 +107,7 @@ class Summary:
         return " ".join(text)
 
     def describe_concentration(self) -> str:
-        return words.concentration(self._capital_by_cell, self._work.plan.history)
+        return words.concentration(self._capital_by_cell, self._fitted.lda.history)
 
     def describe_findings(self) -> str:
         findings, worst = self._findings, self._worst
@@ -127,5 +127,5 @@ class Summary:
     @property
     def _capital_by_cell(self) -> pd.Series:
         cells = pd.DataFrame(self._run.load("allocation")["cells"]).set_index(CELL)["car"]
-        assert cells.sum() == self._work.measures.car
+        assert cells.sum() == self._fitted.measures.car
         return cells

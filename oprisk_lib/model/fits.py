@@ -28,8 +28,7 @@ from oprisk_lib.fitting.units import (
     tail_pools,
     weigh_units,
 )
-from oprisk_lib.model.calibration import ChosenSeverity, UnitFit
-from oprisk_lib.model.plan import Plan
+from oprisk_lib.model.stages import ChosenSeverity, UnitFit
 from oprisk_lib.workers import Workers
 
 SEVERITY, EXTERNAL, FREQUENCY = "severity", "external", "frequency"
@@ -39,13 +38,17 @@ Candidates = dict[str, Candidate[Any]]
 
 @dataclass(eq=False)
 class Fits:
-    """The work that all models of one plan share, whatever each of them overrides.
+    """The work that all models of one `LDA` share, whatever each of them overrides.
 
-    Each method takes a unit with the choices in force. `known` has the candidates so far, by
+    `units` are those that are fitted, and `top_down` is all losses as one unit, if that is not
+    among them. Each method takes a unit with the choices in force.
+
+    `known` has the candidates so far, by
     part and unit. After a refit, `kept` has the distributions that stand in for a selection.
     """
 
-    plan: Plan
+    units: dict[str, UnitOfMeasure]
+    top_down: UnitOfMeasure | None
     workers: Callable[[str], Workers]
     known: dict[tuple[str, str], Candidates] = field(default_factory=dict)
     kept: dict[tuple[str, str], Candidate[Any]] = field(default_factory=dict)
@@ -55,8 +58,8 @@ class Fits:
     @property
     def pools(self) -> list[TailPool]:
         """The losses that tails are fitted to. The top-down comparison shares none."""
-        whole = [self.plan.whole] if self.plan.bottom_up else []
-        return tail_pools(self.plan.fitted.values()) + tail_pools(whole)
+        whole = [self.top_down] if self.top_down else []
+        return tail_pools(self.units.values()) + tail_pools(whole)
 
     def pool_of(self, name: str) -> TailPool:
         return next(pool for pool in self.pools if name in (unit.name for unit in pool.units))
@@ -92,8 +95,8 @@ class Fits:
     def weighed(self, unit: UnitOfMeasure, part: str = SEVERITY) -> WeighedTails:
         """The fitted units are weighed together. Other losses are weighed by themselves."""
         if (part, unit.name) not in self._weighed:
-            if part == SEVERITY and unit.name in self.plan.fitted:
-                found = weigh_units(self.plan.fitted.values())
+            if part == SEVERITY and unit.name in self.units:
+                found = weigh_units(self.units.values())
             else:
                 data = unit.external if part == EXTERNAL and unit.external else unit
                 found = {unit.name: weigh_alone(data.sample, unit.severity.priors)}

@@ -10,8 +10,8 @@ from oprisk_lib.aggregation.coarse_fft import CoarseCapital
 from oprisk_lib.distributions import Array
 from oprisk_lib.errors import InputError, RunError
 from oprisk_lib.fitting.refit import Bootstrap
-from oprisk_lib.model.calibration import Calibration
 from oprisk_lib.model.refit import refit
+from oprisk_lib.model.stages import Stage
 from oprisk_lib.model.study import SensitivitySettings
 from oprisk_lib.representation import Card, Shown
 
@@ -70,7 +70,7 @@ class Interval(Shown):
 
 
 def capital_interval(
-    fitted: Calibration,
+    fitted: Stage,
     gauge: CoarseCapital,
     settings: SensitivitySettings,
     checked: bool = True,

@@ -19,7 +19,7 @@ from oprisk_lib.fitting.sample import Sample
 from oprisk_lib.fitting.settings import WEIGHED
 from oprisk_lib.fitting.tail_fits import TIE
 from oprisk_lib.fitting.units import TailPool, UnitOfMeasure, tail_pools, weigh_units
-from oprisk_lib.model.calibration import ChosenSeverity, UnitFit
+from oprisk_lib.model.stages import ChosenSeverity, UnitFit
 
 SharedTails = dict[str, list[Severity]]  # By the key of the tail that they replace.
 

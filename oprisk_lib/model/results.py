@@ -29,7 +29,7 @@ def data_results(history: LossHistory) -> dict[str, Any]:
 def headline_results(
     history: LossHistory, study: Study, record: Mapping[str, Any]
 ) -> dict[str, Any]:
-    """`record` is that of `Workings.record`, as it is or as a run has kept it."""
+    """`record` is that of `FittedModel.record`, as it is or as a run has kept it."""
     return {
         "format": RESULTS_FORMAT,
         "data": data_results(history),

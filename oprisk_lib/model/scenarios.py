@@ -1,10 +1,10 @@
 """Finding the unit that each scenario adds to, stands in for or is evidence on."""
 
-from dataclasses import dataclass, replace
+from dataclasses import replace
 
 from oprisk_lib.capital.scenarios import Placed
 from oprisk_lib.data import LossHistory
-from oprisk_lib.data.cells import ANY, Cell, cells_named, in_cells
+from oprisk_lib.data.cells import ANY, cells_named, in_cells
 from oprisk_lib.data.describe import CELL, all_cells, cell_title, years_covered
 from oprisk_lib.data.taxonomy import UNASSIGNED
 from oprisk_lib.errors import InputError
@@ -20,17 +20,8 @@ Units = dict[str, UnitOfMeasure]
 UNSHARED = f"under {FEWEST_SHARED} of the pivot's own losses above the external threshold"
 
 
-@dataclass(frozen=True)
-class Located:
-    """A scenario, the `cell` it is booked to, and the cells of the loss file that it is about."""
-
-    scenario: Scenario
-    cell: Cell
-    reach: tuple[Cell, ...]
-    pivot: str | None = None
-
-
-def locate_scenarios(study: Study, history: LossHistory) -> list[Located]:
+def locate(study: Study, history: LossHistory) -> list[Placed]:
+    """The study's scenarios, each with its cells. `place` then gives each its part of the model."""
     cells, located = list(all_cells(history.events)), []
     labelled = [(history.events[axis] != UNASSIGNED).any() for axis in CELL]
     for scenario in read_scenarios(study.scenarios, history.currency) if study.scenarios else []:
@@ -50,11 +41,11 @@ def locate_scenarios(study: Study, history: LossHistory) -> list[Located]:
         )
         axes = [axis for axis in (0, 1) if given[axis] and labelled[axis]]
         reach = (c for c in cells if all(c[axis] == (line, event_type)[axis] for axis in axes))
-        located.append(Located(scenario, (line, event_type), tuple(reach)))
+        located.append(Placed(scenario, (line, event_type), reach=tuple(reach)))
     return located
 
 
-def replaced_by_scenarios(located: list[Located], units: Units) -> set[str]:
+def replaced_by_scenarios(located: list[Placed], units: Units) -> set[str]:
     """The `units` whose losses give way to a scenario. It must be about all of a unit's losses."""
     replaced = set()
     for one in (one for one in located if one.scenario.use == "instead"):
@@ -71,7 +62,7 @@ def replaced_by_scenarios(located: list[Located], units: Units) -> set[str]:
 
 def pivot_scenarios(
     sparse: list[UnitOfMeasure], units: Units, study: Study
-) -> tuple[list[Located], dict[str, str]]:
+) -> tuple[list[Placed], dict[str, str]]:
     """A scenario for each `sparse` unit that has enough external losses; for the rest, why not."""
     if not study.external:
         raise InputError("units.sparse: pivot needs external losses. Add the external section.")
@@ -112,11 +103,13 @@ def pivot_scenarios(
             name=unit.name, typical_loss=median, worst_case=worst, use="instead", typical="median"
         )
         cell = unit.losses.groupby(CELL)["amount"].sum().idxmax()
-        located.append(Located(settings.complete(scenario), cell, unit.group.cells, pivot.name))
+        located.append(
+            Placed(settings.complete(scenario), cell, pivot=pivot.name, reach=unit.group.cells)
+        )
     return located, reasons
 
 
-def place(located: list[Located], units: Units, history: LossHistory) -> list[Placed]:
+def place(located: list[Placed], units: Units, history: LossHistory) -> list[Placed]:
     """A scenario joins the one unit that it is about; failing that, others of its cell."""
     placed: list[Placed] = []
     adding = (one for one in located if one.scenario.use != "evidence")
@@ -135,8 +128,10 @@ def place(located: list[Located], units: Units, history: LossHistory) -> list[Pl
         owner = owners[0] if len(owners) == 1 else owner
         if owner:
             part = owner.name
+        elif one.cell == (UNASSIGNED, UNASSIGNED):
+            part = "Scenarios"
         else:
-            part = "Scenarios" + f": {cell_title(one.cell)}" * (one.cell != (UNASSIGNED,) * 2)
+            part = f"Scenarios: {cell_title(one.cell)}"
         first = all(other.part != part for other in placed)
         rate = scenario.frequency
         if rate is None and owner and first:
@@ -149,14 +144,12 @@ def place(located: list[Located], units: Units, history: LossHistory) -> list[Pl
             )
         leads = first and (instead or not owner)
         stands_in = instead and owner is not None
-        placed.append(
-            Placed(scenario, one.cell, part, rate, leads, stands_in, one.pivot, one.reach)
-        )
+        placed.append(replace(one, part=part, rate=rate, leads=leads, stands_in=stands_in))
         _ = placed[-1].unit  # So that one which cannot be calibrated is refused now.
     return placed
 
 
-def views_on(located: list[Located], units: Units, placed: list[Placed]) -> list[View]:
+def views_on(located: list[Placed], units: Units, placed: list[Placed]) -> list[View]:
     """The scenarios that are evidence. Each must be about whole units that weigh their tails."""
     replaced = {one.part for one in placed if one.stands_in}
     views = []
@@ -193,5 +186,20 @@ def views_on(located: list[Located], units: Units, placed: list[Placed]) -> list
 
 
 def with_views(units: Units, views: list[View]) -> Units:
-    own = {name: tuple(view for view in views if name in view.units) for name in units}
-    return {name: replace(u, views=own[name]) if own[name] else u for name, u in units.items()}
+    """The units, each with the expert estimates that are about it."""
+    result = {}
+    for name, unit in units.items():
+        about_it = tuple(view for view in views if name in view.units)
+        result[name] = replace(unit, views=about_it) if about_it else unit
+    return result
+
+
+def expert_estimates(units: Units) -> list[View]:
+    """The scenarios that are evidence on these units, each once."""
+    return list(dict.fromkeys(view for unit in units.values() for view in unit.views))
+
+
+def fitted_units(units: Units, placed: list[Placed]) -> Units:
+    """Those for which no scenario stands in."""
+    replaced = {one.part for one in placed if one.stands_in}
+    return {name: unit for name, unit in units.items() if name not in replaced}

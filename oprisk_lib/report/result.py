@@ -3,14 +3,14 @@
 from abc import abstractmethod
 from collections.abc import Iterable, Mapping
 from dataclasses import asdict, dataclass, fields
-from typing import Any, Self
+from typing import Any
 
 import pandas as pd
 
 from oprisk_lib.errors import InputError
 from oprisk_lib.findings import Finding, tally, worst_first
 from oprisk_lib.formats import Money
-from oprisk_lib.model.workings import Workings
+from oprisk_lib.model.fitted import FittedModel
 from oprisk_lib.representation import Card, Shown
 from oprisk_lib.schema import suggest
 
@@ -38,11 +38,7 @@ class Findings(list[Finding]):
 class Result(Shown):
     """One subject of a fitted model, which is one chapter of its report."""
 
-    _work: Workings
-
-    @classmethod
-    def _of(cls, work: Workings) -> Self:
-        return work.results.setdefault(cls, cls(work))
+    _fitted: FittedModel
 
     def findings(self) -> Findings:
         """What a validator should know on this subject."""
@@ -57,16 +53,16 @@ class Result(Shown):
 
     @property
     def _money(self) -> Money:
-        return self._work.money
+        return self._fitted.money
 
     @property
     def detailed_units(self) -> list[str]:
         """The costliest fitted units, which the report shows in full."""
-        return self._work.plan.detailed
+        return self._fitted.lda.detailed_units
 
     def _name(self, unit: str | None, among: Mapping[str, object] | None = None) -> str:
         """The fitted unit that a caller means. A model of only one need not be told which."""
-        fitted = self._work.plan.fitted
+        fitted = self._fitted.lda.fitted_units
         names = fitted if among is None else among
         if unit is None and len(fitted) == 1:
             return next(iter(fitted))

@@ -9,16 +9,14 @@ from typing import Any
 from oprisk_lib.data import LossHistory
 from oprisk_lib.errors import InputError
 from oprisk_lib.formats import listing
-from oprisk_lib.lda import FittedModel
 from oprisk_lib.model.fits import Fits
+from oprisk_lib.model.fitted import FittedModel
+from oprisk_lib.model.lda import LDA
 from oprisk_lib.model.overrides import Override, override_from_spec
-from oprisk_lib.model.plan import Plan
 from oprisk_lib.model.study import Study
-from oprisk_lib.model.workings import Workings
 from oprisk_lib.runs.caller import Cell, cells_below, current_cell
 from oprisk_lib.runs.chapters import hash_notebook, runs_after
 from oprisk_lib.runs.handover import FITS, Handover, overrides_of
-from oprisk_lib.workers import Workers
 
 TWO_MODELS = "This run's figures would come from two models"
 SIMULATION = "04_simulation.ipynb"
@@ -51,12 +49,11 @@ class Adoption:
         self,
         handover: Handover,
         notebook: Path | None,
-        plan: Callable[[], Plan],
-        workers: Callable[[str], Workers],
+        lda: Callable[[], LDA],
         sections: set[str],
     ) -> None:
         self._handover, self._notebook = handover, notebook
-        self._plan, self._workers, self._sections = plan, workers, sections
+        self._lda, self._sections = lda, sections
         self._restored: Fits | None = None
         self._current: FittedModel | None = None
         self._taken: list[FittedModel] = []
@@ -71,12 +68,14 @@ class Adoption:
     def take(self) -> FittedModel:
         """The model with the overrides of the study, earlier chapters and the cells above."""
         self._withdraw_this_cell()
-        fits = self._current._work.fits if self._current else self._restore()
+        lda = self._current._unforced if self._current else self._restore()
         in_force = self.in_force()
         self._note_reading(in_force)
         overrides = tuple(one.override for one in in_force)
         if not self._current or self._current.overrides != overrides:
-            self._current = FittedModel(Workings(fits, overrides, self._recall))
+            self._current = FittedModel(lda, overrides)
+            if saved := self._recall():
+                self._current.restore(saved)
         if self._current not in self._taken:
             self._taken.append(self._current)
         return self._current
@@ -101,7 +100,7 @@ class Adoption:
                 "another model. Put the override in the study's overrides, or adopt it before "
                 "that chapter, in a notebook named like 03b_overlay.ipynb."
             )
-        fits = model._work.fits
+        fits = model.fits
         if fits is not self._restored and handover.may_give(FITS):
             content = json.dumps({"candidates": fits.spec()}, default=lambda array: array.tolist())
             handover.give(FITS, self._sections).write_text(content, encoding="utf-8")
@@ -128,7 +127,7 @@ class Adoption:
                 "their model to run.adopt first."
             )
 
-    def _restore(self) -> Fits:
+    def _restore(self) -> LDA:
         if self._handover.has("severity") and not self._handover.has(FITS):
             raise InputError(
                 "The severity chapter has handed on no fitted model: it is from an earlier "
@@ -136,9 +135,9 @@ class Adoption:
                 "then make a new run."
             )
         known = json.loads(self._handover.take(FITS).read_bytes())
-        self._restored = Fits(self._plan(), self._workers)
+        self._restored = self._lda().fits
         self._restored.restore(known["candidates"])
-        return self._restored
+        return self._lda()
 
     def _follows_simulation(self) -> bool:
         handover = self._handover
@@ -183,7 +182,7 @@ class Adoption:
         return saved + self._unsaved
 
     def _saved(self) -> list[Adopted]:
-        adopted = list(map(Adopted, self._plan().stated_overrides))
+        adopted = list(map(Adopted, self._lda().stated_overrides))
         for item in self._handover.overrides(self._handover.notebook):
             adopted += self._read(item)
         return adopted
@@ -262,8 +261,8 @@ def require_same_choices(theirs: Study, ours: Study) -> None:
         )
 
 
-def require_same_losses(work: Workings, ours: LossHistory) -> None:
-    theirs = work.plan.history
+def require_same_losses(work: FittedModel, ours: LossHistory) -> None:
+    theirs = work.lda.history
     facts = ("start", "end", "threshold", "currency", "reference_month")
     is_same = theirs is ours or (
         theirs.events.equals(ours.events)

@@ -6,7 +6,7 @@ from pathlib import Path
 from oprisk_lib.data import LossHistory, load_losses
 from oprisk_lib.errors import InputError
 from oprisk_lib.files import write_yaml
-from oprisk_lib.model.plan import Plan, plan_for
+from oprisk_lib.model.lda import LDA, read_external
 from oprisk_lib.model.study import Study, is_study
 from oprisk_lib.report.commentary import read_words, require_known
 from oprisk_lib.runs.chapters import cell_contents, read_notebook
@@ -23,9 +23,9 @@ def check_inputs(study: Study) -> LossHistory:
     return history
 
 
-def check_choices(study: Study, history: LossHistory) -> Plan:
+def check_choices(study: Study, history: LossHistory) -> LDA:
     """Read the study's other files, and match every name in it to the losses."""
-    plan = plan_for(study, history)
+    plan = LDA.of(study, history, read_external(study, history))
     plan.check_all()
     check_previous(study)
     return plan

@@ -4,23 +4,23 @@ import json
 import re
 import sys
 from collections.abc import Iterable
-from dataclasses import asdict, replace
+from copy import copy
+from dataclasses import asdict
 from functools import cached_property
 from pathlib import Path
 from typing import Any, Self
 
 import numpy as np
 
+from oprisk_lib.chapters.selections import Selections
 from oprisk_lib.data import LossHistory
 from oprisk_lib.errors import InputError
 from oprisk_lib.findings import Finding, catalogue, worst_first
 from oprisk_lib.formats import Money, listing
-from oprisk_lib.lda import LDA, FittedModel
-from oprisk_lib.lda.selections import Selections
+from oprisk_lib.model.fitted import FittedModel
+from oprisk_lib.model.lda import LDA
 from oprisk_lib.model.overrides import Override
-from oprisk_lib.model.plan import Plan, make_plan
 from oprisk_lib.model.study import Study, read_study
-from oprisk_lib.model.workings import Workings
 from oprisk_lib.report import say
 from oprisk_lib.report.result import Findings, Result
 from oprisk_lib.representation import Card, Shown
@@ -130,7 +130,7 @@ class Run(Shown):
 
     @cached_property
     def _adoption(self) -> Adoption:
-        return Adoption(self._handover, self._notebook, lambda: self.plan, self.workers, self._read)
+        return Adoption(self._handover, self._notebook, lambda: self.lda, self._read)
 
     def brief(self) -> str:
         return f"Run in {self.folder}"
@@ -141,7 +141,9 @@ class Run(Shown):
     @cached_property
     def lda(self) -> LDA:
         """The study's choices, on the losses that the first chapter handed on."""
-        return LDA._of(self.plan, self.workers)
+        lda = LDA.of(self.study, self.history, self.external, self.workers)
+        self._check_study(lda)
+        return lda
 
     @property
     def fitted(self) -> FittedModel:
@@ -174,12 +176,12 @@ class Run(Shown):
                     "The first chapter has handed on its losses. Adopt a fitted model here, as in "
                     "run.adopt(run.fitted.scaled(...))."
                 )
-            self._save_history(model._plan.history, "losses")
-            if external := model._plan.external:
+            self._save_history(model.history, "losses")
+            if external := model.external_history:
                 self._save_history(external, "external")
-            self._check_study(model._plan)
+            self._check_study(model)
         elif isinstance(model, FittedModel):
-            self._require_ours(model._work)
+            self._require_ours(model)
             self._announce(self._adoption.give(model))
         else:
             raise InputError(
@@ -209,10 +211,10 @@ class Run(Shown):
             )
         self._require_folder()
         if isinstance(results, Result):
-            self._require_ours(results._work)
+            self._require_ours(results._fitted)
             # Scaling comes after the fits, and changes none of them.
             kinds = ["forcing"] if isinstance(results, Selections) else ["forcing", "scaling"]
-            self._adoption.require_handed_on(results._work.overrides, kinds)
+            self._adoption.require_handed_on(results._fitted.overrides, kinds)
             findings = [*results.findings(), *findings]
             results = results._record()
         elif chapter in _OF_THE_MODEL and self._handover.has(FITS):
@@ -271,12 +273,6 @@ class Run(Shown):
         return LossHistory.load(self._take("external")) if self.study.external else None
 
     @cached_property
-    def plan(self) -> Plan:
-        plan = make_plan(self.study, self.history, self.external)
-        self._check_study(plan)
-        return plan
-
-    @cached_property
     def environment(self) -> Environment:
         """With what the run is made; outside `oprisk run`, what is installed here."""
         if (noted := self.folder / ENVIRONMENT).exists():
@@ -319,17 +315,19 @@ class Run(Shown):
         if not is_running(self.folder) and (in_force := self._adoption.in_force()):
             print("In force here:", *(one.override.describe() for one in in_force))
 
-    def _check_study(self, plan: Plan) -> None:
+    def _check_study(self, lda: LDA) -> None:
         """As `oprisk run` does before its first chapter. It counts as no reading of the study."""
         if not is_run(self.folder):
-            replace(plan, study=self._place.study).check_all()
+            unwatched = copy(lda)
+            vars(unwatched)["study"] = self._place.study
+            unwatched.check_all()
 
     def _require_folder(self) -> None:
         """Only handing on the losses makes a new folder, so that a mistyped name makes none."""
         if self._place.is_named:
             draft.require_folder(self.folder)
 
-    def _require_ours(self, work: Workings) -> None:
+    def _require_ours(self, work: FittedModel) -> None:
         require_same_choices(work.study, self.study)
         require_same_losses(work, self.history)
 

@@ -17,8 +17,8 @@ from oprisk_lib.data.cells import Cell
 from oprisk_lib.errors import InputError, concerning
 from oprisk_lib.findings import Finding
 from oprisk_lib.formats import numbered_repeats
+from oprisk_lib.model.lda import LDA
 from oprisk_lib.model.overrides import Scaling, override_from_spec
-from oprisk_lib.model.plan import Plan, make_plan
 from oprisk_lib.model.study import Study
 from oprisk_lib.runs.digest import CIRCUMSTANCES, hash_file, run_digest
 from oprisk_lib.runs.run import Run
@@ -53,7 +53,7 @@ class Snapshot:
                     run.sealed_input(section.file)
             return cls._of(
                 run.manifest.digest,
-                make_plan(study, run.history, external),
+                LDA.of(study, run.history, external),
                 lambda path: run.manifest.files[run.name_of(path)],
                 run.model,
                 # The earliest runs have no adjustments.
@@ -74,13 +74,13 @@ class Snapshot:
         findings = list(map(asdict, run.findings()))
         overrides = simulation.get("published", {}).get("overrides", [])
         figures = simulation["adjustments"], findings, cells, overrides
-        return cls._of(None, run.plan, hash_file, model, *figures)
+        return cls._of(None, run.lda, hash_file, model, *figures)
 
     @classmethod
     def _of(
         cls,
         digest: str | None,
-        plan: Plan,
+        plan: LDA,
         hash_of: Callable[[Path], str],
         model: Model,
         adjustments: dict[str, Any],
@@ -146,12 +146,12 @@ def _factors(scalings: list[Scaling], unit: Unit) -> tuple[float, float]:
     return math.prod(one.severity for one in own), math.prod(one.frequency for one in own)
 
 
-def _footings(plan: Plan, model: Model) -> dict[str, Footing]:
+def _footings(plan: LDA, model: Model) -> dict[str, Footing]:
     """A unit that an edited notebook made up is known by its name alone."""
     history, scenarios = plan.history, {placed.unit.name for placed in plan.scenarios}
     footings = {unit.name: Footing() for unit in model.units if unit.name not in scenarios}
-    with_losses = frozenset(chain.from_iterable(plan.cells[name] for name in plan.units))
-    for name, unit in plan.fitted.items():
+    with_losses = frozenset(chain.from_iterable(plan.cells[name] for name in plan.units_of_measure))
+    for name, unit in plan.fitted_units.items():
         # Indexing to a later month moves the threshold with the amounts, and cuts off no more.
         own = unit.threshold != history.threshold
         stated = unit.threshold if own else history.nominal_threshold

@@ -12,9 +12,9 @@ from oprisk_lib.findings import Finding, Level
 from oprisk_lib.fitting.rate import Rate
 from oprisk_lib.fitting.units import UnitOfMeasure
 from oprisk_lib.formats import Money, headed
-from oprisk_lib.model.calibration import Assembly, UnitFit
-from oprisk_lib.model.plan import Plan
-from oprisk_lib.validation.rivals import TOLERANCE
+from oprisk_lib.model.lda import LDA
+from oprisk_lib.model.rivals import TOLERANCE
+from oprisk_lib.model.stages import UnitBuilder, UnitFit
 
 FAR_FROM_RECENT = 1.5
 MANY_HIDDEN, MOST_HIDDEN = 1, 10  # For each loss recorded.
@@ -24,7 +24,7 @@ UNITS_SHORT = 0.9
 Figures = dict[str, float]
 
 
-def rate_figures(fit: UnitFit, assembly: Assembly, level: float) -> Figures:
+def rate_figures(fit: UnitFit, builder: UnitBuilder, level: float) -> Figures:
     """Yearly counts, the two tests, and the unit's capital by itself as each part is added.
 
     Capital is NaN where the model follows neither a trend nor a difference between years.
@@ -35,7 +35,7 @@ def rate_figures(fit: UnitFit, assembly: Assembly, level: float) -> Figures:
     def capital(variant: Rate) -> float:
         if not (rate.moves or rate.spread):
             return np.nan
-        model = Model((assembly.unit_from(replace(fit, rate=variant)),))
+        model = Model((builder.unit_from(replace(fit, rate=variant)),))
         return fft.estimate(model, level, TOLERANCE).var.value
 
     plain, has_exposure = rate.without(trend=True, spread=True), unit.exposure is not None
@@ -149,16 +149,16 @@ def rate_findings(unit: UnitOfMeasure, figures: Figures, money: Money) -> Iterat
         )
 
 
-def missed_trend(plan: Plan) -> Iterator[Finding]:
+def missed_trend(lda: LDA) -> Iterator[Finding]:
     """Each of many sparse units can be too small to show a rise that all of them share."""
-    rate = plan.whole.rate if plan.bottom_up else None
+    rate = lda.whole.rate if lda.bottom_up else None
     if not (rate and rate.moves):
         return
 
     def over_average(own: Rate | None) -> float:
         return own.coming() / own.without(trend=True).coming() if own else 1.0
 
-    units = list(plan.units.values())
+    units = list(lda.units_of_measure.values())
     sizes = [unit.counts.mean() * PERIODS_PER_YEAR[unit.period] for unit in units]
     apart = float(np.average([over_average(unit.rate) for unit in units], weights=sizes))
     if apart < UNITS_SHORT * (together := over_average(rate)):

@@ -15,17 +15,17 @@ from oprisk_lib.findings import Finding, about
 from oprisk_lib.fitting.evidence import Draws, View
 from oprisk_lib.fitting.scenarios import Point
 from oprisk_lib.formats import Money
-from oprisk_lib.model.calibration import UnitFit
-from oprisk_lib.model.plan import Plan
-from oprisk_lib.model.workings import Workings
-from oprisk_lib.validation.rivals import capital_under
+from oprisk_lib.model.fitted import FittedModel
+from oprisk_lib.model.lda import LDA
+from oprisk_lib.model.rivals import capital_under
+from oprisk_lib.model.stages import UnitFit
 
 PLAUSIBLE_YEARS = (5, 250)  # Between worst cases. A workshop can judge no rarer one.
 MISFIT = 1.5  # A factor between a stated worst case and the calibrated one.
 CONFLICT = 0.05  # The chance of a gap as wide between expert and data, were both sound.
 
 
-def against_history(plan: Plan, fits: Mapping[str, UnitFit]) -> pd.DataFrame:
+def against_history(lda: LDA, fits: Mapping[str, UnitFit]) -> pd.DataFrame:
     """A row for each worst case that the study states. `fits` are of the bank's own losses."""
 
     def row(name: str, point: Point, inside: dict[str, NDArray[np.bool_]]) -> dict[str, object]:
@@ -35,17 +35,23 @@ def against_history(plan: Plan, fits: Mapping[str, UnitFit]) -> pd.DataFrame:
             for unit, fit in fits.items()
             if unit in inside
         )
-        seen = (plan.units[unit].amounts[own] >= point.amount for unit, own in inside.items())
+        seen = (
+            lda.units_of_measure[unit].amounts[own] >= point.amount for unit, own in inside.items()
+        )
         stated = {"scenario": name, "worst_case": point.amount, "once_in": 1 / point.rate}
         return stated | {"model": 1 / rate if rate else np.nan, "seen": sum(map(np.sum, seen))}
 
     rows = []
-    for one in plan.scenarios:
-        inside = {name: in_cells(unit.losses, one.reach) for name, unit in plan.units.items()}
+    for one in lda.scenarios:
+        inside = {
+            name: in_cells(unit.losses, one.reach) for name, unit in lda.units_of_measure.items()
+        }
         for point, met in zip(one.points, calibrated(one), strict=True):
             rows.append(row(one.scenario.name, point, inside) | {"calibrated": met})
-    for view in plan.views:
-        inside = {name: np.ones(len(plan.units[name].losses), bool) for name in view.units}
+    for view in lda.views:
+        inside = {
+            name: np.ones(len(lda.units_of_measure[name].losses), bool) for name in view.units
+        }
         rows += [row(view.name, point, inside) | {"calibrated": np.nan} for point in view.points]
     return pd.DataFrame(rows)
 
@@ -106,7 +112,7 @@ class Hearing:
     car_after: float
 
 
-def hearings(view: View, work: Workings) -> list[Hearing]:
+def hearings(view: View, work: FittedModel) -> list[Hearing]:
     """There are none if an override has left none of its units to weigh their tails."""
     fits = [work.unit_fits[name] for name in view.units]
     tails = {fit: fit.own.tails for fit in fits if fit.own.tails}
@@ -122,7 +128,7 @@ def hearings(view: View, work: Workings) -> list[Hearing]:
         2 * np.minimum(under, 1 - under),
     ]
     laws = {fit: [fit.without_experts().own.law, fit.own.law] for fit in tails}
-    how = work.level, work.assembly
+    how = work.level, work.builder
     capital = np.sum([capital_under(f.unit, laws[f], f.frequency, *how) for f in laws], axis=0)
     return [
         Hearing(view.name, 1 / point.rate, point.amount, view.within, *own, *capital.tolist())

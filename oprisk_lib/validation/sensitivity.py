@@ -10,9 +10,9 @@ from oprisk_lib.aggregation import Model, total
 from oprisk_lib.aggregation.coarse_fft import TOLERANCE
 from oprisk_lib.findings import Finding
 from oprisk_lib.formats import Money
+from oprisk_lib.model import cases as kinds
+from oprisk_lib.model.cases import Case, measured
 from oprisk_lib.model.interval import Interval
-from oprisk_lib.validation import cases as kinds
-from oprisk_lib.validation.cases import Case, measured
 
 NUMERICAL, PARAMETERS, LEVEL = "Numerical error", "Parameter uncertainty", "Confidence level"
 DEPENDENCE, OVERALL = "Dependence", "Parameters, threshold and form"

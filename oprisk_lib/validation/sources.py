@@ -11,7 +11,6 @@ from oprisk_lib.findings import Finding, about
 from oprisk_lib.fitting.pooling import FEWEST_BESIDE_EXTERNAL
 from oprisk_lib.fitting.units import UnitOfMeasure
 from oprisk_lib.formats import Money, listing, plural
-from oprisk_lib.model.calibration import WITH_EXTERNAL
 
 RARE_SCENARIO = 10  # Times the chance that capital is exceeded.
 MATERIAL_FALL = 0.02
@@ -117,7 +116,7 @@ def score_findings(scores: pd.DataFrame, adjusts: str) -> list[Finding]:
 def stage_findings(staged: Mapping[str, float], money: Money) -> list[Finding]:
     """`staged` is capital as each source of information is added."""
     (_, before), *later = staged.items()
-    if not later or later[0][0] != WITH_EXTERNAL or later[0][1] >= (1 - MATERIAL_FALL) * before:
+    if not later or later[0][0] != "external" or later[0][1] >= (1 - MATERIAL_FALL) * before:
         return []
     return [
         Finding.of(

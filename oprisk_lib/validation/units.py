@@ -6,19 +6,21 @@ from oprisk_lib.data.groups import UnitSettings
 from oprisk_lib.findings import Finding, about
 from oprisk_lib.fitting.units import UnitOfMeasure
 from oprisk_lib.formats import Money, day, headed, listing, plural
-from oprisk_lib.model.plan import Plan
+from oprisk_lib.model.lda import LDA
 from oprisk_lib.validation.history import THIN_HISTORY, YEARS_WANTED
 from oprisk_lib.validation.history import findings as history_findings
 
 FAR_APART = 2.0
 
 
-def plan_findings(plan: Plan) -> list[Finding]:
+def plan_findings(lda: LDA) -> list[Finding]:
     """All that is known before any fit: on the losses, the external ones and the units."""
-    found = history_findings(plan.history) + (plan.external.findings if plan.external else [])
-    if plan.bottom_up:
-        found += unit_findings(list(plan.fitted.values()), plan.study.units)
-    return found + override_findings(plan.study.units, plan.bottom_up)
+    found = history_findings(lda.history) + (
+        lda.external_history.findings if lda.external_history else []
+    )
+    if lda.bottom_up:
+        found += unit_findings(list(lda.fitted_units.values()), lda.study.units)
+    return found + override_findings(lda.study.units, lda.bottom_up)
 
 
 def unit_findings(units: list[UnitOfMeasure], settings: UnitSettings) -> list[Finding]:

@@ -11,10 +11,10 @@ from oprisk_lib.fitting.goodness import LARGEST
 from oprisk_lib.fitting.settings import WEIGHED
 from oprisk_lib.fitting.tail_families import TAIL_FAMILIES, Priors
 from oprisk_lib.formats import Money, headed
-from oprisk_lib.model.calibration import UnitFit
-from oprisk_lib.model.plan import Plan
-from oprisk_lib.validation.cases import CASCADE, PRIORS, Case
-from oprisk_lib.validation.rivals import capital_under
+from oprisk_lib.model.cases import CASCADE, PRIORS, Case
+from oprisk_lib.model.lda import LDA
+from oprisk_lib.model.rivals import capital_under
+from oprisk_lib.model.stages import UnitFit
 
 MUCH_INFINITE = 0.1
 TRIAL_CAP = 10  # Times the largest loss.
@@ -67,11 +67,14 @@ def effect_of_cap(fit: UnitFit, level: float, money: Money) -> str:
     )
 
 
-def cap_findings(plan: Plan, money: Money) -> Iterator[Finding]:
-    for cap in dict.fromkeys(plan.caps.values()):
-        names = [name for name, own in plan.caps.items() if own == cap]
-        where = f" in {formats.listing(names, 3)}" if len(names) < len(plan.cells) else ""
-        largest = max((plan.units[n].amounts.max() for n in names if n in plan.units), default=0)
+def cap_findings(lda: LDA, money: Money) -> Iterator[Finding]:
+    for cap in dict.fromkeys(lda.caps.values()):
+        names = [name for name, own in lda.caps.items() if own == cap]
+        where = f" in {formats.listing(names, 3)}" if len(names) < len(lda.cells) else ""
+        largest = max(
+            (lda.units_of_measure[n].amounts.max() for n in names if n in lda.units_of_measure),
+            default=0,
+        )
         is_low = largest > cap.amount
         yield Finding.of(
             "losses-capped",
@@ -82,9 +85,9 @@ def cap_findings(plan: Plan, money: Money) -> Iterator[Finding]:
         )
 
 
-def method_findings(plan: Plan) -> Iterator[Finding]:
+def method_findings(lda: LDA) -> Iterator[Finding]:
     """Departures from the default weighing of the tails."""
-    settings = [unit.severity for unit in plan.fitted.values() if unit.severity.force is None]
+    settings = [unit.severity for unit in lda.fitted_units.values() if unit.severity.force is None]
     changed = [
         TAIL_FAMILIES[name].title
         for name, default in Priors()

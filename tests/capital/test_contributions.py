@@ -16,7 +16,7 @@ from oprisk_lib.capital.settings import AllocationSettings
 from oprisk_lib.data import DataSettings, load_losses
 from oprisk_lib.distributions import Binomial, Lognormal, Poisson
 from oprisk_lib.distributions.families import Gamma, Lomax
-from oprisk_lib.model.plan import check_capital_settings
+from oprisk_lib.model.lda import check_capital_settings
 from oprisk_lib.validation.capital import share_findings
 
 ONCE, SETTINGS = Binomial(1, 1.0), CapitalSettings(level=0.99)

@@ -18,8 +18,8 @@ from oprisk_lib.capital.settings import AllocationSettings, InsuranceSettings
 from oprisk_lib.distributions import Binomial, Lognormal, Poisson
 from oprisk_lib.distributions.families import Gamma, Lomax
 from oprisk_lib.formats import Money
+from oprisk_lib.model.lda import check_capital_settings
 from oprisk_lib.model.migration import migrate_adjustments
-from oprisk_lib.model.plan import check_capital_settings
 from oprisk_lib.schema import validate
 from oprisk_lib.validation.capital import step_findings
 from oprisk_lib.workers import Workers

@@ -10,7 +10,7 @@ from scipy import stats
 from oprisk_lib.aggregation import Model, Unit, fft
 from oprisk_lib.data.counts import PERIODS_PER_YEAR
 from oprisk_lib.distributions import Lognormal, NegativeBinomial, Poisson
-from oprisk_lib.model.plan import make_plan
+from oprisk_lib.model.lda import LDA
 from oprisk_lib.model.study import Study
 from oprisk_lib.report.tables import validation as tables
 from oprisk_lib.validation import assumptions
@@ -23,7 +23,7 @@ IDS = ["serial-correlation", "trend", "seasonality", "size-trend", "count-size-d
 def measured(history, **sections):
     alike = {"trend": "none", "year_variance": "none"}  # So that the faults are left to be found.
     sections["frequency"] = alike | sections.get("frequency", {})
-    return make_plan(Study(data={"file": "none"}, **sections), history, None).whole
+    return LDA.of(Study(data={"file": "none"}, **sections), history, None).whole
 
 
 BASE = measured(draw_history(0))

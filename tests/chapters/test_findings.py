@@ -14,6 +14,7 @@ from oprisk_lib.aggregation.settings import SimulationSettings
 from oprisk_lib.capital import CapitalSettings, RiskMeasures, empirical_unit, risk_measures
 from oprisk_lib.capital.basis import model_unit
 from oprisk_lib.capital.scores import EnvironmentSettings, score_table
+from oprisk_lib.chapters import choices
 from oprisk_lib.data import DataSettings, load_losses
 from oprisk_lib.data.counts import counting_period, require_enough
 from oprisk_lib.data.describe import by_year
@@ -31,20 +32,11 @@ from oprisk_lib.fitting.fit import Flaw
 from oprisk_lib.fitting.settings import FitTests, FrequencySettings, SeveritySettings
 from oprisk_lib.fitting.units import External, UnitOfMeasure
 from oprisk_lib.formats import Money
-from oprisk_lib.model.plan import make_plan
+from oprisk_lib.model import backtests, rivals
+from oprisk_lib.model.lda import LDA
 from oprisk_lib.model.study import Study
 from oprisk_lib.report.tables import appendix as article_tables
-from oprisk_lib.validation import (
-    assumptions,
-    backtests,
-    capital,
-    choices,
-    fits,
-    outcomes,
-    rivals,
-    sources,
-    units,
-)
+from oprisk_lib.validation import assumptions, capital, fits, outcomes, sources, units
 from oprisk_lib.validation import history as data
 from oprisk_lib.validation.articles import REQUIREMENTS
 from oprisk_lib.validation.histories import draw_history
@@ -311,7 +303,7 @@ def test_rows_that_the_study_leaves_out_are_reported(tmp_path, write_losses, rng
 
 def test_stretched_years_distant_external_losses_and_scores_are_reported():
     history = draw_history(0, years=1)
-    unit = make_plan(study_with(), history, None).whole
+    unit = LDA.of(study_with(), history, None).whole
     stretched = replace(unit, frequency=FrequencySettings(year="scaled_period"))
     assert units.window_findings(unit, history, MONEY) == []
     assert ids(units.window_findings(stretched, history, MONEY)) == {"scaled-period"}
@@ -335,7 +327,7 @@ def test_a_well_specified_history_raises_no_serious_finding(seed, weekly, truth)
         "families": ["lognormal", "weibull", "loglogistic"],
         "cascade": ["single", "empirical"],
     }
-    unit = make_plan(study_with(severity=few), history, None).whole
+    unit = LDA.of(study_with(severity=few), history, None).whole
     severity = select(severity_candidates(unit.amounts, 0, {}, unit.severity, TESTS))
     frequency = select(frequency_candidates(unit.counts, unit.frequency, TESTS))
     model = Model((model_unit(unit, frequency.law, severity.law),))

@@ -23,6 +23,7 @@ from oprisk_lib.data.taxonomy import UNASSIGNED
 from oprisk_lib.distributions import Lognormal, Poisson
 from oprisk_lib.findings import Finding, catalogue, tally
 from oprisk_lib.formats import ALL_LOSSES, Money
+from oprisk_lib.model import cases
 from oprisk_lib.model.study import Study
 from oprisk_lib.report import display
 from oprisk_lib.report.documents.page import Cover
@@ -35,7 +36,7 @@ from oprisk_lib.report.tables.limits import Premise
 from oprisk_lib.runs.digest import CIRCUMSTANCES
 from oprisk_lib.runs.run import Run
 from oprisk_lib.schema import validate
-from oprisk_lib.validation import assumptions, cases
+from oprisk_lib.validation import assumptions
 from oprisk_lib.validation import sensitivity as trust
 
 ROOT = Path(__file__).parents[2]
@@ -79,10 +80,10 @@ def crowded(tmp_path_factory, write_losses):
     run.save("eda", {})
 
     car, cells = 56 * 8.888e9, history.events[CELL].drop_duplicates()
-    units = tuple(Unit(name, Poisson(2), Lognormal(8, 1)) for name in run.plan.units)
+    units = tuple(Unit(name, Poisson(2), Lognormal(8, 1)) for name in run.lda.units_of_measure)
     workings = SimpleNamespace(
         study=run.study,
-        plan=run.plan,
+        lda=run.lda,
         level=run.study.capital.level,
         model=Model(units),
         measures=RiskMeasures(car, car / 3, car / 3, car / 3),
@@ -104,7 +105,7 @@ def crowded(tmp_path_factory, write_losses):
     for chapter, content in published.items():
         run.save(chapter, {"published": {chapter: content}})
     with pytest.MonkeyPatch.context() as patch:
-        patch.setattr(Run, "fitted", SimpleNamespace(_work=workings))
+        patch.setattr(Run, "fitted", workings)
         yield run
 
 
@@ -142,7 +143,7 @@ def summary_pages(run, findings, folder, monkeypatch):
 )
 def test_the_fullest_summary_is_one_page(crowded, worst, tmp_path, monkeypatch):
     others = [Finding("infinite-mean-rival", "warning", "", ""), Finding("a", "note", "", "")] * 15
-    assert len(crowded.plan.units) == 56
+    assert len(crowded.lda.units_of_measure) == 56
     (page,) = summary_pages(crowded, worst + others, tmp_path, monkeypatch)
     expected = (
         *("Since the previous run the figure has risen", "it was then set at one year in 2,000"),
@@ -215,10 +216,10 @@ def told(results, *findings, units=1):
 )
 def test_an_effect_has_the_size_that_the_run_measured_or_none(name, results, effect):
     found = [{"driver": key, "car": car} for key, cars in results.items() for car in cars]
-    steps = {"Internal": 80, "With external losses": 60, "Scenarios": 50, "With the overrides": 100}
+    steps = {"internal": 80, "external": 60, "scenarios": 50, "overrides": 100}
     known = {
         "sensitivity": {"cases": found},
-        "steps": [{"title": title, "car": car} for title, car in steps.items()],
+        "stages": steps,
         "worst_year": 105,
         "top_down": [{"car": 32}, {"car": 80}],
     }
@@ -412,7 +413,11 @@ def test_reconciliation_leads_from_the_file_to_the_units(tmp_path, write_losses)
     run.save("eda", {})
     balances = appendix.balances(run.history).printed().to_frame()
     assert balances[["Rows", "Amount"]].to_numpy().tolist() == [[100, 5050], [90, 4995], [90, 4995]]
-    placed = appendix.into_units(run.history, run.plan.units, run.plan.fitted).printed().to_frame()
+    placed = (
+        appendix.into_units(run.history, run.lda.units_of_measure, run.lda.fitted_units)
+        .printed()
+        .to_frame()
+    )
     assert placed[["Unit", "Losses", "Amount"]].to_numpy().tolist() == [
         ["Retail Banking", 45, sum(range(11, 100, 2))],
         ["Commercial Banking", 40, sum(range(22, 101, 2))],
@@ -420,5 +425,7 @@ def test_reconciliation_leads_from_the_file_to_the_units(tmp_path, write_losses)
         ["Total", 90, 4995],
     ]
     # A scenario that stands in for a unit may take its rate from the same losses.
-    replaced = appendix.into_units(run.history, run.plan.units, fitted=()).printed().to_frame()
+    replaced = (
+        appendix.into_units(run.history, run.lda.units_of_measure, fitted=()).printed().to_frame()
+    )
     assert replaced.iloc[:, 1:].equals(placed.iloc[:, 1:])

@@ -17,6 +17,7 @@ from oprisk_lib.distributions import Lognormal
 from oprisk_lib.fitting import Fit
 from oprisk_lib.fitting.sample import Sample
 from oprisk_lib.formats import Money
+from oprisk_lib.model.cases import LARGEST, LAW
 from oprisk_lib.report import style
 from oprisk_lib.report.figures import capital, sensitivity, summary
 from oprisk_lib.report.figures import tails as units
@@ -24,7 +25,6 @@ from oprisk_lib.report.grid import Grid
 from oprisk_lib.report.sentences import sensitivity as sensitivity_sentences
 from oprisk_lib.report.tables import aggregation, data, fits
 from oprisk_lib.report.tables import sensitivity as sensitivity_tables
-from oprisk_lib.validation.cases import LARGEST, LAW
 from oprisk_lib.validation.sensitivity import LEVEL, NUMERICAL, PARAMETERS, Range
 
 EUROS = Money("EUR")

@@ -21,13 +21,13 @@ from oprisk_lib.capital.basel import (
     standardised,
 )
 from oprisk_lib.capital.regulatory import obstacles
+from oprisk_lib.chapters.allocation import Allocation
+from oprisk_lib.chapters.regulatory import Regulatory
 from oprisk_lib.data import LossHistory
 from oprisk_lib.data.income import RegulatorySettings, read_income
 from oprisk_lib.data.income_labels import ITEMS
 from oprisk_lib.data.synthetic import synthetic_income
 from oprisk_lib.errors import InputError
-from oprisk_lib.lda.allocation import Allocation
-from oprisk_lib.lda.regulatory import Regulatory
 from oprisk_lib.report import display
 from oprisk_lib.runs.adoption import Adoption
 from oprisk_lib.runs.run import Run
@@ -202,10 +202,10 @@ def chapter(tmp_path, monkeypatch):
         run.save("eda", {})
         workings = SimpleNamespace(
             study=run.study,
-            plan=SimpleNamespace(history=make_history()),
+            lda=SimpleNamespace(history=make_history()),
             money=run.money,
             level=0.999,
-            results={},
+            result=lambda kind: kind(workings),
             overrides=(),
             measures=SimpleNamespace(car=90e6),
             adjustments=SimpleNamespace(adjusted_car=adjusted_car),

@@ -122,7 +122,7 @@ def test_scaled_losses_have_the_distribution_of_the_banks_own():
     assert f"{fit.value:.3f}, fitted with a standard error of {fit.standard_error:.2g}" in (
         finding(lda).message
     )
-    sample = lda._plan.whole.external.sample
+    sample = lda.whole.external.sample
     truth, points = stats.lognorm(2, scale=np.exp(9)), np.array([5e4, 2e5, 1e6])
     expected = truth.sf(points) / truth.sf(sample.threshold)
     assert sample.survival(points) == pytest.approx(expected, rel=0.15)

@@ -24,12 +24,8 @@ from oprisk_lib.distributions import (
 from oprisk_lib.distributions.families import Gamma
 from oprisk_lib.files import strict_json
 from oprisk_lib.formats import Money
-from oprisk_lib.model.plan import make_plan
-from oprisk_lib.model.study import Study
-from oprisk_lib.report.figures import backtests as figures
-from oprisk_lib.report.tables import validation as tables
-from oprisk_lib.validation import backtests
-from oprisk_lib.validation.backtests import (
+from oprisk_lib.model import backtests
+from oprisk_lib.model.backtests import (
     Backtest,
     Subject,
     _refitted,
@@ -38,6 +34,10 @@ from oprisk_lib.validation.backtests import (
     place,
     subjects_of,
 )
+from oprisk_lib.model.lda import LDA
+from oprisk_lib.model.study import Study
+from oprisk_lib.report.figures import backtests as figures
+from oprisk_lib.report.tables import validation as tables
 from oprisk_lib.validation.histories import SIZES, draw_history
 from oprisk_lib.workers import Workers
 
@@ -50,7 +50,7 @@ def subject(history, counts=COUNTS, sizes=SIZES, name="unit", shared=False, **fr
     alike = {"trend": "none", "year_variance": "none"}
     severity = {"method": "cascade", "shared_tail": shared}
     study = Study(data={"file": "none"}, frequency=alike | frequency, severity=severity)
-    unit = replace(make_plan(study, history, None).whole, group=Group(name, ()))
+    unit = replace(LDA.of(study, history, None).whole, group=Group(name, ()))
     return subjects_of({name: unit}, Model((Unit(name, counts, sizes),)), {name: counts})[0]
 
 

@@ -120,9 +120,7 @@ def test_a_conflict_is_named_with_both_figures(worst_case):
     assert (finding.id, finding.level) == ("evidence-conflict", "serious")
     assert (heard["car_after"] > heard["car_before"]) == (worst_case > heard["before"])
     assert heard["car_after"] == pytest.approx(model.capital().car, rel=0.01)
-    assert all(
-        model._work.money(heard[key], 3) in finding.message for key in ("car_before", "stated")
-    )
+    assert all(model.money(heard[key], 3) in finding.message for key in ("car_before", "stated"))
     assert model.interval().high > 1.5 * model.interval().low
 
 

@@ -3,7 +3,6 @@
 import doctest
 import inspect
 import pickle
-import pkgutil
 import re
 from dataclasses import FrozenInstanceError
 from importlib import import_module
@@ -163,7 +162,7 @@ def test_capital_waits_for_nothing_else_and_nothing_is_fitted_twice(losses, monk
     fitted = LDA(losses, severity={"method": "cascade"}, **QUICK).fit()
     fitted.capital()
     assert "lognormal" in asked and "mixture" not in asked
-    assert not {"interval", "simulation", "cells"} & vars(fitted._work).keys()
+    assert not {"_interval", "simulation", "cells"} & vars(fitted).keys()
     fitted.severity.candidates(), fitted.scaled(2, reason="r").severity.verdicts()
     assert "mixture" in asked and len(asked) == len(set(asked))
     assert fitted.interval() is fitted.interval()
@@ -304,15 +303,17 @@ def test_a_changed_table_is_printed_as_it_now_is(fitted):
     assert type(pickle.loads(pickle.dumps(table))) is type(table * 2) is pd.DataFrame
 
 
-MODULES = [f"lda.{one.name}" for one in pkgutil.iter_modules([ROOT / "oprisk_lib" / "lda"])]
+MODULES = [
+    ".".join(path.relative_to(ROOT).with_suffix("").parts)
+    for path in sorted(ROOT.glob("oprisk_lib/**/*.py"))
+    if ">>> " in path.read_text("utf-8")
+]
 
 
-@pytest.mark.parametrize(
-    "name", [*MODULES, "fitting.severity", "fitting.frequency", "losses.synthetic"]
-)
+@pytest.mark.parametrize("name", MODULES)
 def test_docstring_examples_run(name, monkeypatch):
     monkeypatch.chdir(ROOT)
-    assert not doctest.testmod(import_module(f"oprisk_lib.{name}")).failed
+    assert not doctest.testmod(import_module(name)).failed
 
 
 def test_each_public_name_has_an_example():

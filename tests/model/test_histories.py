@@ -90,7 +90,7 @@ def test_capital_is_near_the_truth(process, spread, within):
 
 
 def test_the_slope_is_that_of_the_poisson_likelihood():
-    unit = lda(growing)._plan.whole
+    unit = lda(growing).whole
     times, counts = np.arange(-len(unit.counts), 0) * 7 / 365.25, unit.counts
 
     def loss(point):
@@ -143,7 +143,7 @@ def test_the_annual_count_carries_the_variance_of_the_years():
 
 @pytest.mark.parametrize("process", [lambda rng: (table(rng, 0.05), {}), stepped])
 def test_a_steady_history_seldom_has_a_trend_or_bad_years(process):
-    rates = [lda(process, seed)._plan.whole.fitted_rate for seed in range(50)]
+    rates = [lda(process, seed).whole.fitted_rate for seed in range(50)]
     assert sum(rate.moves or rate.spread > 0 for rate in rates) <= 4  # One is to be expected.
 
 

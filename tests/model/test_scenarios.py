@@ -136,7 +136,7 @@ def test_a_file_takes_the_same_rows(tmp_path):
 )
 def test_a_scenario_that_cannot_be_read_is_refused_before_any_fit(losses, rows, said):
     with pytest.raises(InputError, match=said):
-        _ = LDA(losses, scenarios={"table": [FLOOD | row for row in rows]})._plan
+        _ = LDA(losses, scenarios={"table": [FLOOD | row for row in rows]})
 
 
 def above(rng, mu, threshold, size):
@@ -183,7 +183,7 @@ def test_a_study_with_a_pivot_gives_the_sparse_unit_its_true_severity():
     own = read_losses(bank(100, 20_000, 150), threshold=100, start=2015, end=2024)
     external = {"file": bank(2e4, 5000, 5000), "threshold": 2e4, "weight": 0}
     units = {"by": "business_line", "fewest_losses": 200, "sparse": "pivot"}
-    (placed,) = LDA(own, approach="bottom_up", units=units, external=external)._plan.scenarios
+    (placed,) = LDA(own, approach="bottom_up", units=units, external=external).scenarios
     # Three standard errors, of a median and of a stretch at the 99% quantile.
     found = np.log([placed.scenario.typical_loss, placed.scenario.worst_case] / true_quantiles(10))
     assert (np.abs(found) < [0.3, 0.4]).all()

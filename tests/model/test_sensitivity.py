@@ -30,11 +30,12 @@ from oprisk_lib.fitting.refit import Bootstrap, Estimator
 from oprisk_lib.fitting.settings import FitTests, FrequencySettings, SeveritySettings
 from oprisk_lib.fitting.units import External, UnitOfMeasure
 from oprisk_lib.formats import Money
-from oprisk_lib.model.calibration import Assembly, Calibration, ChosenSeverity, UnitFit
+from oprisk_lib.model import cases, rivals, stresses
 from oprisk_lib.model.interval import Interval, capital_interval, centred_percentiles
+from oprisk_lib.model.stages import ChosenSeverity, Stage, UnitBuilder, UnitFit
 from oprisk_lib.model.study import SensitivitySettings
 from oprisk_lib.schema import validate
-from oprisk_lib.validation import cases, rivals, sensitivity, stresses
+from oprisk_lib.validation import sensitivity
 
 START, END, LEVEL, MONEY = dt.date(2015, 1, 1), dt.date(2019, 12, 31), 0.999, Money("EUR")
 FEW = SensitivitySettings(replicates=39)
@@ -57,9 +58,9 @@ def laws_of(amounts, family="lognormal", threshold=0.0, name="a", law=None, **se
 
 
 def challenger(*every, scores=None, extra=()):
-    assembly = Assembly(scores or {}, "severity")
-    model = Model((*map(assembly.unit_from, every), *extra), Dependence("sum"))
-    fitted = Calibration(model, {fit.unit.name: fit for fit in every}, assembly)
+    builder = UnitBuilder(scores or {}, "severity")
+    model = Model((*map(builder.unit_from, every), *extra), Dependence("sum"))
+    fitted = Stage(model, {fit.unit.name: fit for fit in every}, builder)
     gauge = CoarseCapital(model, LEVEL, total.estimate(model, LEVEL, 1e-3).var.value)
     return cases.Challenger(fitted, gauge, START, END, MONEY)
 

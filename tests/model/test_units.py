@@ -22,12 +22,10 @@ from oprisk_lib.fitting.candidates import search_tails
 from oprisk_lib.fitting.scenarios import Scenario, ScenarioSettings, calibrate
 from oprisk_lib.fitting.units import tail_pools
 from oprisk_lib.formats import Money
-from oprisk_lib.model.fits import Fits
-from oprisk_lib.model.plan import make_plan
+from oprisk_lib.model.lda import LDA
 from oprisk_lib.model.study import load_study
 from oprisk_lib.validation import sources
 from oprisk_lib.validation import units as checks
-from oprisk_lib.workers import Workers
 
 BASEL = [(line, kind) for line in BUSINESS_LINES for kind in EVENT_TYPES]
 SIZES = {(3, 2): 900, (3, 7): 400, (4, 2): 70, (5, 2): 60, (4, 7): 150, (1, 1): 8, (2, 4): 30}
@@ -63,14 +61,14 @@ def plan(tmp_path_factory, write_losses):
         read = load_study(study, given)
         history = load_losses(read.data)
         external = load_external(read.external, read.data, history) if read.external else None
-        return make_plan(read, history, external)
+        return LDA.of(read, history, external)
 
     make.folder = folder
     return make
 
 
 def sizes_of(plan):
-    return {name: len(unit.losses) for name, unit in plan.units.items()}
+    return {name: len(unit.losses) for name, unit in plan.units_of_measure.items()}
 
 
 EXTERNAL = "external={file: outside.csv, threshold: 0, weight: 0.3}"
@@ -129,7 +127,7 @@ def test_a_unit_overrides_any_choice_and_the_others_keep_theirs(plan):
     own = """{severity: {force: weibull, reason: Policy}, fit_tests: {significance: 0.05},
         frequency: {period: month, start: 2018}, threshold: 2000}"""
     made = plan(f"units.overrides={{BL3 / ET2: {own}}}", "severity.tails=[gpd]")
-    unit, other = made.units[RETAIL_FRAUD], made.whole
+    unit, other = made.units_of_measure[RETAIL_FRAUD], made.whole
     assert (unit.severity.force, unit.severity.tails) == ("weibull", ["gpd"])
     assert (unit.fit_tests.significance, unit.period, len(unit.counts)) == (0.05, "month", 36)
     assert unit.amounts.min() >= 2000 > other.amounts.min()
@@ -145,12 +143,12 @@ def test_a_unit_overrides_any_choice_and_the_others_keep_theirs(plan):
 def test_the_top_down_comparison_takes_an_override_of_its_own(plan):
     made = plan("units.overrides={All losses: {severity: {force: gamma, reason: Policy}}}")
     assert made.whole.severity.force == "gamma"
-    assert not any(unit.severity.force for unit in made.units.values())
+    assert not any(unit.severity.force for unit in made.units_of_measure.values())
 
 
 def test_units_share_one_tail_fitted_to_their_pooled_losses(plan):
     alone = "units.overrides={BL3 / ET2: {severity: {shared_tail: false}}}"
-    own, pooled = tail_pools(plan("severity.shared_tail=true", alone).units.values())
+    own, pooled = tail_pools(plan("severity.shared_tail=true", alone).units_of_measure.values())
     assert (len(own.amounts), len(pooled.units), len(pooled.amounts)) == (900, 3, 718)
 
 
@@ -161,7 +159,7 @@ def test_external_losses_reach_the_units_of_their_cells_and_are_fitted_above_the
         "external.scale=0.5",
         "severity={method: cascade, families: [lognormal], cascade: [single]}",
     )
-    unit = made.units[RETAIL_FRAUD]
+    unit = made.units_of_measure[RETAIL_FRAUD]
     assert (unit.external.threshold, unit.external.weight) == (2500, 0.3)
     raw = pd.read_csv(plan.folder / "outside.csv").query("business_line + event_type == 'BL3ET2'")
     logs = np.log(raw["amount"][raw["amount"] >= 5000] / 2)
@@ -170,11 +168,11 @@ def test_external_losses_reach_the_units_of_their_cells_and_are_fitted_above_the
         [8, 1],
         method="Nelder-Mead",
     )
-    selected = Fits(made, lambda _: Workers()).severity(unit, "external")
+    selected = made.fits.severity(unit, "external")
     assert list(selected.fit.params.values()) == pytest.approx(plain.x, abs=1e-3)
-    (unused,) = sources.external_findings(list(made.units.values()), 30)
+    (unused,) = sources.external_findings(list(made.units_of_measure.values()), 30)
     assert unused.id == "external-unused"
-    assert [u.external.weight for u in made.units.values()].count(0) == 2
+    assert [u.external.weight for u in made.units_of_measure.values()].count(0) == 2
 
 
 def test_external_law_starts_at_its_threshold_when_no_shared_tail_fits(plan):
@@ -183,14 +181,14 @@ def test_external_law_starts_at_its_threshold_when_no_shared_tail_fits(plan):
         " force: smoothed+lognormal, reason: a test}"
     )
     made = plan(EXTERNAL, "external.threshold=5000", choices, "fit_tests.replicates=99")
-    unit, rng = made.units[RETAIL_FRAUD], np.random.default_rng(0)
+    unit, rng = made.units_of_measure[RETAIL_FRAUD], np.random.default_rng(0)
     lumps = (100, 1000, 400), (1000, 3000, 340), (10_000, 10_100, 45), (30_000, 30_100, 15)
     lumpy = np.concatenate([rng.uniform(*lump) for lump in lumps])
     tails = search_tails(lumpy, unit.severity, unit.fit_tests)
     first, *_, last = tails["lognormal"]
     assert last.objections
     assert first.threshold < 5000 < last.threshold
-    fits = Fits(made, lambda _: Workers())
+    fits = made.fits
     fits.tails = lambda _: tails
     assert fits.severity(unit, "external").law.sf(5000) == pytest.approx(1)
 
@@ -215,7 +213,7 @@ def test_external_losses_are_restated_in_the_banks_prices(plan):
     made = plan(EXTERNAL, "data.price_index.file=prices.csv")
     raw = pd.read_csv(plan.folder / "outside.csv").query("business_line + event_type == 'BL3ET2'")
     expected = np.sort(raw["amount"] * np.where(raw["date"] < "2018", 1.1, 1))
-    assert made.units[RETAIL_FRAUD].external.amounts == pytest.approx(expected)
+    assert made.units_of_measure[RETAIL_FRAUD].external.amounts == pytest.approx(expected)
 
 
 def test_pivot_recovers_a_sparse_units_true_quantiles(plan):
@@ -228,7 +226,7 @@ def test_pivot_recovers_a_sparse_units_true_quantiles(plan):
     # Three standard errors of the three medians, and of sigma from the three 99% quantiles.
     assert law.mu == pytest.approx(8 + np.log(5), abs=3 * 1.25 * np.sqrt(1 / 900 + 2 / 4000))
     assert law.sigma == pytest.approx(1, abs=3 * 3.8 * np.sqrt(1 / 900 + 2 / 4000) / 2.33)
-    assert TRADING_CLIENTS not in made.fitted
+    assert TRADING_CLIENTS not in made.fitted_units
     assert len(made.unpivoted) == 3
 
 
@@ -265,7 +263,7 @@ def test_scenarios_add_to_a_unit_stand_in_for_one_or_stand_alone(plan):
     assert units["Mis-selling"].losses_per_year == pytest.approx(5, rel=0.005)
     assert units["Fire"].adds_to == units["Flood"].name
     assert made.cells[units["Flood"].name] == [("Asset Management", "Damage to Physical Assets")]
-    found = sources.scenario_findings(made.scenarios, made.units, 0.999, Money())
+    found = sources.scenario_findings(made.scenarios, made.units_of_measure, 0.999, Money())
     assert [f.id for f in found] == ["scenario-replaces-history", "scenario-too-rare"]
 
 
@@ -273,7 +271,7 @@ def test_top_down_scenarios_all_add_to_the_one_unit(plan):
     table = f"scenarios.table=[{SCENARIO}, event_type: ET5, family: loglogistic}}]"
     made = plan("approach=top_down", table)
     assert [one.unit.adds_to for one in made.scenarios] == ["All losses"]
-    (finding,) = sources.scenario_findings(made.scenarios, made.units, 0.999, Money())
+    (finding,) = sources.scenario_findings(made.scenarios, made.units_of_measure, 0.999, Money())
     assert finding.id == "scenario-infinite-mean"  # The worst case is over 99 times the median.
 
 
@@ -328,13 +326,13 @@ def test_a_gap_between_the_approaches_and_a_fall_from_external_losses_are_findin
     assert levels == [[], ["warning"], ["serious"]]
     assert checks.approach_findings(10, 4, Money())[0].id == "approaches-disagree"
     for after, found in ((9, ["external-lowers-capital"]), (11, [])):
-        staged = {"History": 10, sources.WITH_EXTERNAL: after}
+        staged = {"History": 10, "external": after}
         assert [f.id for f in sources.stage_findings(staged, Money())] == found
 
 
 def test_external_sizes_that_few_own_losses_reach_are_a_finding(plan):
     for threshold, found in ((2e4, set()), (6e4, {"external-overlap"})):
-        unit = plan(EXTERNAL, f"external.threshold={threshold}").units[RETAIL_FRAUD]
+        unit = plan(EXTERNAL, f"external.threshold={threshold}").units_of_measure[RETAIL_FRAUD]
         assert {f.id for f in sources.external_findings([unit], 30)} == found
 
 
@@ -361,10 +359,10 @@ def test_a_scenario_draws_capital_to_its_own_cell(plan):
 
 def test_thin_merged_and_unused_units_are_findings(plan):
     made = plan()
-    found = checks.unit_findings(list(made.units.values()), made.study.units)
+    found = checks.unit_findings(list(made.units_of_measure.values()), made.study.units)
     assert [f.id for f in found] == ["units-merged", "thin-unit", "thin-unit"]
     dense = plan("units.groups={Fraud: ET2}")
-    assert checks.unit_findings(list(dense.units.values()), dense.study.units) == []
+    assert checks.unit_findings(list(dense.units_of_measure.values()), dense.study.units) == []
     assert checks.override_findings(dense.study.units, False)[0].id == "units-unused"
     assert checks.override_findings(made.study.units, False) == []
     assert checks.override_findings(dense.study.units, True) == []

@@ -6,8 +6,8 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from oprisk_lib.formats import Money
+from oprisk_lib.model.backtests import MONTHS, Backtest
 from oprisk_lib.report import style
-from oprisk_lib.validation.backtests import MONTHS, Backtest
 
 
 def forecasts(backtest: Backtest, money: Money) -> Figure:

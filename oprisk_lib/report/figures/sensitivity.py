@@ -9,9 +9,9 @@ from matplotlib.ticker import MaxNLocator
 
 from oprisk_lib import formats
 from oprisk_lib.formats import Money
+from oprisk_lib.model.cases import CASCADE, LAW, PRIORS, driver_title
 from oprisk_lib.model.interval import Interval
 from oprisk_lib.report import style
-from oprisk_lib.validation.cases import CASCADE, LAW, PRIORS, driver_title
 from oprisk_lib.validation.sensitivity import (
     DEPENDENCE,
     NUMERICAL,

@@ -3,12 +3,12 @@
 import math
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, replace
+from itertools import pairwise
 from typing import Any
 
 from oprisk_lib import formats
 from oprisk_lib.findings import Finding, catalogue
-from oprisk_lib.model import calibration
-from oprisk_lib.validation import cases
+from oprisk_lib.model import cases
 from oprisk_lib.validation.sensitivity import DEPENDENCE, LEVEL
 
 MATERIAL = 0.1
@@ -34,11 +34,11 @@ _RATES = {
     "years-differ": ("car_with_trend", "car"),
 }
 _STEPS = {
-    "model-override": calibration.WITH_OVERRIDES,
-    "losses-capped": calibration.WITH_CAP,
-    "external-lowers-capital": calibration.WITH_EXTERNAL,
-    "scenario-evidence": calibration.WITH_EXPERTS,
-    "environment-scores": "With scores on",
+    "model-override": "overrides",
+    "losses-capped": "cap",
+    "external-lowers-capital": "external",
+    "scenario-evidence": "experts",
+    "environment-scores": "scores",
 }
 _OF_ONE_LOSS = cases.LARGEST, "without the largest loss, or with it doubled"
 _OF_RIVALS = cases.LAW, "across the models that fit"
@@ -92,7 +92,7 @@ def percent(move: float) -> str:
 class Effects:
     """Reads sizes from a run's results, and computes none of its own.
 
-    `results` are those published, with the `steps` to capital, the `empirical` capital beside the
+    `results` are those published, with the `stages` to capital, the `empirical` capital beside the
     model's, and the `worst_year`. A unit's capital is the whole if the model has no other `units`.
     """
 
@@ -140,11 +140,10 @@ class Effects:
     def _of_whole(self, id: str) -> Effect | None:
         results, doubts = self.results, self.results.get("sensitivity", {})
         if id in _STEPS:
-            steps = results.get("steps", [])
             taken = (
-                _move(before["car"], step["car"])
-                for before, step in zip(steps, steps[1:], strict=False)  # noqa: RUF007
-                if step["title"].startswith(_STEPS[id])
+                _move(before, after)
+                for (_, before), (stage, after) in pairwise(results.get("stages", {}).items())
+                if stage == _STEPS[id]
             )
             return _effect(taken, "by all of them" * (id == "scenario-evidence"), is_in=True)
         if id in _CASES:

@@ -8,8 +8,8 @@ import pandas as pd
 from oprisk_lib import formats
 from oprisk_lib.fitting.selection import INFINITE_MEAN
 from oprisk_lib.formats import Money
+from oprisk_lib.model.cases import LAW, PRIORS
 from oprisk_lib.model.interval import Interval
-from oprisk_lib.validation.cases import LAW, PRIORS
 from oprisk_lib.validation.sensitivity import DEPENDENCE, OF_DATA, PARAMETERS, Range
 
 _ONLY_INFINITE = [f"{standing}: {INFINITE_MEAN}" for standing in ("Rejected", "Benchmark only")]

@@ -17,9 +17,9 @@ from oprisk_lib.data.describe import by_year, cell_title
 from oprisk_lib.data.taxonomy import UNASSIGNED
 from oprisk_lib.fitting.units import UnitOfMeasure
 from oprisk_lib.formats import Money
+from oprisk_lib.model import cases
 from oprisk_lib.report.sentences.plain_findings import clipped
 from oprisk_lib.report.table import Table
-from oprisk_lib.validation import cases
 from oprisk_lib.validation.sensitivity import DEPENDENCE, PARAMETERS, Range
 
 LONGEST_LABEL = 45  # Basel's longest has 42 characters.

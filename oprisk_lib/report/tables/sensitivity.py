@@ -8,9 +8,9 @@ import pandas as pd
 from oprisk_lib import formats
 from oprisk_lib.capital.measures import MEASURE_TITLES
 from oprisk_lib.formats import Format, Money, sentence_case
+from oprisk_lib.model.cases import LAW, NO_TAIL, PRIORS, Case, driver_title
+from oprisk_lib.model.rivals import not_rejected
 from oprisk_lib.report.table import Table
-from oprisk_lib.validation.cases import LAW, NO_TAIL, PRIORS, Case, driver_title
-from oprisk_lib.validation.rivals import not_rejected
 from oprisk_lib.validation.sensitivity import DEPENDENCE, NUMERICAL, OVERALL, PARAMETERS, Range
 
 _REMEDIES = {

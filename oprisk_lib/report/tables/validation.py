@@ -7,9 +7,9 @@ import pandas as pd
 
 from oprisk_lib import formats
 from oprisk_lib.formats import Format, Money, listing, plural
+from oprisk_lib.model.backtests import WRONG_BY, Backtest, at_least
 from oprisk_lib.report.table import Table
 from oprisk_lib.validation.assumptions import Check
-from oprisk_lib.validation.backtests import WRONG_BY, Backtest, at_least
 
 
 def checks(own: list[Check]) -> Table:

@@ -10,9 +10,11 @@ import pandas as pd
 from oprisk_lib import formats
 from oprisk_lib.aggregation import Model, Unit
 from oprisk_lib.capital import RiskMeasures, empirical_unit, risk_measures
+from oprisk_lib.chapters import choices
 from oprisk_lib.data.describe import by_year
 from oprisk_lib.findings import Finding
 from oprisk_lib.fitting.units import UnitOfMeasure
+from oprisk_lib.model import backtests
 from oprisk_lib.report import figures
 from oprisk_lib.report.display import ResultFrame
 from oprisk_lib.report.result import Result
@@ -20,7 +22,7 @@ from oprisk_lib.report.tables import capital as tables
 from oprisk_lib.report.tables import units as unit_tables
 from oprisk_lib.report.tables import validation as test_tables
 from oprisk_lib.representation import Card
-from oprisk_lib.validation import assumptions, backtests, choices, outcomes
+from oprisk_lib.validation import assumptions, outcomes
 from oprisk_lib.validation.assumptions import Check
 
 if TYPE_CHECKING:
@@ -57,21 +59,25 @@ class Backtest(Result):
         return ResultFrame(printed, self._coverage.set_index(["horizon", "level"]))
 
     def describe(self) -> str:
-        plan, text = self._work.plan, test_tables.scope(self._outcome)
-        stand_ins = [name for name in plan.units if name not in plan.fitted]
+        lda, text = self._fitted.lda, test_tables.scope(self._outcome)
+        stand_ins = [name for name in lda.units_of_measure if name not in lda.fitted_units]
         if self._is_tested and stand_ins:
             names = formats.listing(stand_ins, 3)
             text += f" The scenarios that stand in for {names} are not refitted."
-        if self._is_tested and any(u.views or u.external_evidence for u in plan.fitted.values()):
+        if self._is_tested and any(
+            u.views or u.external_evidence for u in lda.fitted_units.values()
+        ):
             text += " Experts and external losses are left out, as they know what came later."
-        if self._is_tested and any(unit.frequency.trend != "none" for unit in plan.fitted.values()):
+        if self._is_tested and any(
+            unit.frequency.trend != "none" for unit in lda.fitted_units.values()
+        ):
             text += " Whether to follow a trend is decided afresh at each origin."
-        if self._is_tested and plan.history.thresholds is not None:
+        if self._is_tested and lda.history.thresholds is not None:
             text += (
                 " Each forecast, and its outcome, is of the losses that both the past and the "
                 "whole of that period could have recorded."
             )
-        if self._is_tested and self._work.assembly.scalings:
+        if self._is_tested and self._fitted.builder.scalings:
             text += " Every forecast is scaled as the overrides scale the model."
         return text
 
@@ -79,7 +85,7 @@ class Backtest(Result):
         return test_tables.verdict(self._coverage, self._significance) if self._is_tested else ""
 
     def describe_power(self) -> str:
-        return test_tables.power(self._coverage, self._work.level) if self._is_tested else ""
+        return test_tables.power(self._coverage, self._fitted.level) if self._is_tested else ""
 
     def brief(self) -> str:
         return self._outcome.brief()
@@ -89,18 +95,20 @@ class Backtest(Result):
 
     @cached_property
     def _outcome(self) -> backtests.Backtest:
-        work = self._work
-        history, workers = work.plan.history, work.workers("origins")
-        return backtests.backtest(self._subjects, history, workers, work.assembly)
+        work = self._fitted
+        history, workers = work.lda.history, work.workers("origins")
+        return backtests.backtest(self._subjects, history, workers, work.builder)
 
     @cached_property
     def _subjects(self) -> list[backtests.Subject]:
-        counts = {name: fit.frequency for name, fit in self._work.unit_fits.items()}
-        return backtests.subjects_of(self._work.plan.units, self._work.recorded, counts)
+        counts = {name: fit.frequency for name, fit in self._fitted.unit_fits.items()}
+        return backtests.subjects_of(
+            self._fitted.lda.units_of_measure, self._fitted.recorded, counts
+        )
 
     @cached_property
     def _coverage(self) -> pd.DataFrame:
-        return backtests.coverage(self._outcome, self._work.level, self._significance)
+        return backtests.coverage(self._outcome, self._fitted.level, self._significance)
 
     @property
     def _is_tested(self) -> bool:
@@ -108,7 +116,7 @@ class Backtest(Result):
 
     @property
     def _significance(self) -> float:
-        return self._work.study.fit_tests.significance
+        return self._fitted.study.fit_tests.significance
 
     def _findings(self) -> list[Finding]:
         return backtests.findings(self._outcome, self._coverage, self._significance)
@@ -130,7 +138,7 @@ class Validation(Result):
 
     @cached_property
     def backtest(self) -> Backtest:
-        return Backtest(self._work)
+        return Backtest(self._fitted)
 
     def against_empirical(self) -> pd.DataFrame:
         """Each measure beside that of the observed counts and amounts, drawn again."""
@@ -168,7 +176,7 @@ class Validation(Result):
         return ResultFrame(test_tables.unit_checks(others)) if others else None
 
     def describe_model(self) -> str:
-        plan = self._work.plan
+        lda = self._fitted.lda
         if self._is_headline:
             return ""
         independent = ", with independent units" if len(self._model.units) > 1 else ""
@@ -177,17 +185,17 @@ class Validation(Result):
             f"that of the recorded losses{independent}, and its capital is "
             f"{self._money(self._measures.car)}."
         )
-        weighed = (one for one in self._work.unit_fits.values() if one.own.tails)
+        weighed = (one for one in self._fitted.unit_fits.values() if one.own.tails)
         if any(one.own.tails_take_external or one.unit.views for one in weighed):
             text += " Its tails keep the evidence of any external losses and experts."
-        if plan.fitted != plan.units:
+        if lda.fitted_units != lda.units_of_measure:
             text += " It keeps the scenarios that stand in for a unit's losses."
-        return text + (" It keeps the overrides." if self._work.assembly.scalings else "")
+        return text + (" It keeps the overrides." if self._fitted.builder.scalings else "")
 
     def describe_empirical(self) -> str:
         passes = self._comparison["passes"]
         text = f"The model passes on {formats.part_of(passes.sum(), len(passes), 'measure')}."
-        if any(unit.rate for unit in self._work.plan.units.values()):
+        if any(unit.rate for unit in self._fitted.lda.units_of_measure.values()):
             text += (
                 " Like the model, the empirical counts are at the coming year's rate, and the "
                 "empirical losses start at the lowest threshold."
@@ -199,7 +207,7 @@ class Validation(Result):
         text = "The window holds no complete year, so this test can say almost nothing."
         if len(complete):
             above = outcomes.above_appetite(complete, marks).sum()
-            level = max(self._work.study.capital.appetite_level, self._model.chance_of_no_loss())
+            level = max(self._fitted.study.capital.appetite_level, self._model.chance_of_no_loss())
             text = (
                 f"Of {formats.plural(len(complete), 'complete year')}, {above or 'none'} "
                 "exceeded the risk appetite, where the model expects "
@@ -216,12 +224,12 @@ class Validation(Result):
             f" The study's capital of {self._money(marks.car)} is {multiple} times the worst "
             f"{span}."
         )
-        if marks != self._work.measures:
+        if marks != self._fitted.measures:
             text += " The other measures here are those of this chapter's model."
         return text
 
     def describe_assumptions(self) -> str:
-        units = self._work.plan.fitted
+        units = self._fitted.lda.fitted_units
         levels = {name: unit.fit_tests.significance for name, unit in units.items()}
         return test_tables.false_alarms(self._checks, levels)
 
@@ -238,15 +246,15 @@ class Validation(Result):
 
     @cached_property
     def _model(self) -> Model:
-        return Model(tuple(map(self._work.assembly.scaled, self._work.recorded.units)))
+        return Model(tuple(map(self._fitted.builder.scaled, self._fitted.recorded.units)))
 
     @cached_property
     def _is_headline(self) -> bool:
-        return len(self._model.units) == 1 and self._model.spec() == self._work.independent.spec()
+        return len(self._model.units) == 1 and self._model.spec() == self._fitted.independent.spec()
 
     @cached_property
     def _measures(self) -> RiskMeasures:
-        work = self._work
+        work = self._fitted
         return (
             work.measures if self._is_headline else risk_measures(self._model, work.study.capital)
         )
@@ -254,19 +262,19 @@ class Validation(Result):
     @property
     def _marks(self) -> RiskMeasures:
         """The capital that is held, with the other measures of the recorded losses' model."""
-        return replace(self._measures, car=self._work.measures.car)
+        return replace(self._measures, car=self._fitted.measures.car)
 
     @cached_property
     def _observed(self) -> dict[str, Unit]:
         return {
             name: empirical_unit(name, unit.sample.completed, unit.restated_counts, unit.period)
-            for name, unit in self._work.plan.units.items()
+            for name, unit in self._fitted.lda.units_of_measure.items()
             if unit.counts.any()
         }
 
     @cached_property
     def _empirical(self) -> RiskMeasures:
-        return risk_measures(Model(tuple(self._observed.values())), self._work.study.capital)
+        return risk_measures(Model(tuple(self._observed.values())), self._fitted.study.capital)
 
     @cached_property
     def _comparison(self) -> pd.DataFrame:
@@ -274,40 +282,40 @@ class Validation(Result):
 
     @cached_property
     def _by_unit(self) -> pd.DataFrame | None:
-        work = self._work
-        if not work.plan.bottom_up:
+        work = self._fitted
+        if not work.lda.bottom_up:
             return None
         how = work.level, work.workers("units")
         return outcomes.units_against_empirical(self._model, self._observed, *how)
 
     @cached_property
     def _years(self) -> pd.DataFrame:
-        plan = self._work.plan
-        losses = pd.concat(unit.losses for unit in plan.units.values())
-        counted = losses[losses["date"] >= pd.Timestamp(plan.counted_from)]
-        years = by_year(replace(plan.history, events=counted, start=plan.counted_from))
-        if not any(unit.rate for unit in plan.fitted.values()):
+        lda = self._fitted.lda
+        losses = pd.concat(unit.losses for unit in lda.units_of_measure.values())
+        counted = losses[losses["date"] >= pd.Timestamp(lda.counted_from)]
+        years = by_year(replace(lda.history, events=counted, start=lda.counted_from))
+        if not any(unit.rate for unit in lda.fitted_units.values()):
             return outcomes.against_years(self._model, years)
         place = partial(
-            backtests.percentile_in_sample, self.backtest._subjects, self._work.assembly
+            backtests.percentile_in_sample, self.backtest._subjects, self._fitted.builder
         )
         percentiles = {year: place(year) for year in years.index[years["complete"]]}
         years["percentile"] = pd.Series(percentiles, dtype=float)
-        return years.assign(above_appetite=years["percentile"] > plan.study.capital.appetite_level)
+        return years.assign(above_appetite=years["percentile"] > lda.study.capital.appetite_level)
 
     @cached_property
     def _checks(self) -> dict[str, list[Check]]:
-        work, (history, *_) = self._work, self._work.stages.values()
-        own = {unit.name: work.assembly.scaled(unit) for unit in history.units}
+        work, history = self._fitted, self._fitted.stages["internal"].model
+        own = {unit.name: work.builder.scaled(unit) for unit in history.units}
         return {
             name: assumptions.check_counts(own[name], unit, work.level, name in self.detailed_units)
             + self._size_checks(unit)
-            for name, unit in work.plan.fitted.items()
+            for name, unit in work.lda.fitted_units.items()
         }
 
     @property
     def _has_unstated_step(self) -> bool:
-        found = self._work.plan.history.findings
+        found = self._fitted.lda.history.findings
         return any(one.id == "threshold-step" and one.level == "serious" for one in found)
 
     def _size_checks(self, unit: UnitOfMeasure) -> list[Check]:
@@ -322,7 +330,7 @@ class Validation(Result):
         yield from outcomes.empirical_findings(self._comparison)
         if self._by_unit is not None:
             yield from outcomes.unit_findings(self._by_unit, self._money)
-        capital = self._work.study.capital
+        capital = self._fitted.study.capital
         yield from outcomes.year_findings(self._years, self._marks, capital, self._money)
         yield from self.backtest.findings()
         for name, checks in self._checks.items():
@@ -330,7 +338,7 @@ class Validation(Result):
                 is_suspect = self._has_unstated_step and one.id == "trend"
                 caution = " Disregard that move until the change of threshold is stated."
                 yield replace(one, message=one.message + caution * is_suspect)
-        yield from choices.study_findings(self._work.plan)
+        yield from choices.study_findings(self._fitted.lda)
 
     def _record(self) -> dict[str, Any]:
         tests = assumptions.published(self._checks)

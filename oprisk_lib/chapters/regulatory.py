@@ -16,10 +16,10 @@ from oprisk_lib.capital.basel import (
     charges_by_line,
     standardised,
 )
+from oprisk_lib.chapters.allocation import Allocation
 from oprisk_lib.data.income import Income, RegulatorySettings, read_income
 from oprisk_lib.errors import InputError
 from oprisk_lib.findings import Finding
-from oprisk_lib.lda.allocation import Allocation
 from oprisk_lib.report import figures
 from oprisk_lib.report.display import ResultFrame
 from oprisk_lib.report.result import Result
@@ -46,7 +46,7 @@ class Regulatory(Result):
     """
 
     def __bool__(self) -> bool:
-        return self._work.study.regulatory is not None
+        return self._fitted.study.regulatory is not None
 
     def comparison(self) -> pd.DataFrame:
         """The `capital` of the model, after its adjustments, and of each formula that has one."""
@@ -68,7 +68,7 @@ class Regulatory(Result):
         if "standardised" in self._absent:
             return None
         charges = pd.Series(charges_by_line(self._income.by_line))
-        model = Allocation._of(self._work).by_business_line()["adjusted_car"]
+        model = self._fitted.result(Allocation).by_business_line()["adjusted_car"]
         if model.index.intersection(charges.index).empty:
             return None
         lines = pd.DataFrame({"model": model, "standardised": charges}).fillna({"model": 0})
@@ -160,7 +160,7 @@ class Regulatory(Result):
 
     @property
     def _settings(self) -> RegulatorySettings:
-        if not (settings := self._work.study.regulatory):
+        if not (settings := self._fitted.study.regulatory):
             raise InputError(
                 "The formulas need the bank's income. Name a table in regulatory.file."
             )
@@ -179,13 +179,13 @@ class Regulatory(Result):
         """It needs no item of income, only a rate for the euro."""
         if self._income.euro_rate is None:
             return None
-        return annual_losses(self._income, self._work.plan.history, self._settings)
+        return annual_losses(self._income, self._fitted.lda.history, self._settings)
 
     @cached_property
     def _current(self) -> BaselThree | None:
         if "basel_three" in self._absent:
             return None
-        return BaselThree.of(self._income, self._work.plan.history, self._settings)
+        return BaselThree.of(self._income, self._fitted.lda.history, self._settings)
 
     @cached_property
     def _capital(self) -> dict[str, float]:
@@ -201,22 +201,22 @@ class Regulatory(Result):
 
     @property
     def _car(self) -> float:
-        return self._work.measures.car
+        return self._fitted.measures.car
 
     @property
     def _model(self) -> float:
-        return self._work.adjustments.adjusted_car
+        return self._fitted.adjustments.adjusted_car
 
     @property
     def _title(self) -> str:
         adjusted = ", adjusted" if self._model != self._car else ""
-        return f"This model at {formats.level(self._work.level)}{adjusted}"
+        return f"This model at {formats.level(self._fitted.level)}{adjusted}"
 
     def _findings(self) -> list[Finding]:
         if not self:
             return []
-        inputs = self._income, self._work.plan.history, self._current
-        return regulatory_findings(*inputs, self._capital, self._model, self._work.level)
+        inputs = self._income, self._fitted.lda.history, self._current
+        return regulatory_findings(*inputs, self._capital, self._model, self._fitted.level)
 
     def _record(self) -> dict[str, Any]:
         if not self:

@@ -43,14 +43,15 @@ class Selections(Result):
 
     def candidates_by_unit(self) -> pd.DataFrame | None:
         """Every candidate of every unit of a bottom-up model, with its tests and verdict."""
-        is_bottom_up = self._work.plan.bottom_up
+        is_bottom_up = self._fitted.lda.bottom_up
         return ResultFrame(unit_tables.every_candidate(self._selections)) if is_bottom_up else None
 
     def describe(self, unit: str | None = None) -> str:
         return formats.headed(self._unit(unit).name, tables.outcome(self._selection(unit)))
 
     def brief(self) -> str:
-        return f"{self._subject} of {formats.plural(len(self._work.plan.fitted), 'fitted unit')}"
+        units = formats.plural(len(self._fitted.lda.fitted_units), "fitted unit")
+        return f"{self._subject} of {units}"
 
     def card(self) -> Card:
         rows = [
@@ -59,15 +60,15 @@ class Selections(Result):
                 "Selected": selection.chosen.name,
                 "Parameters": tables.parameters(selection.fit) or selection.law.brief(),
             }
-            for name in self._work.plan.fitted
+            for name in self._fitted.lda.fitted_units
             for selection in [self._selection(name)]
         ]
         return Card(self.brief(), {}, rows)
 
     @property
     def _units(self) -> dict[str, UnitOfMeasure]:
-        plan = self._work.plan
-        return plan.fitted | {plan.whole.name: plan.whole}
+        lda = self._fitted.lda
+        return lda.fitted_units | {lda.whole.name: lda.whole}
 
     def _unit(self, name: str | None) -> UnitOfMeasure:
         return self._units[self._name(name, self._units)]

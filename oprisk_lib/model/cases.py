@@ -16,9 +16,9 @@ from oprisk_lib.errors import InputError, RunError
 from oprisk_lib.fitting.tail_families import SHIFT, Priors
 from oprisk_lib.fitting.units import UnitOfMeasure
 from oprisk_lib.formats import Money
-from oprisk_lib.model.calibration import Calibration
 from oprisk_lib.model.refit import refit
-from oprisk_lib.validation.rivals import not_rejected
+from oprisk_lib.model.rivals import not_rejected
+from oprisk_lib.model.stages import Stage
 
 LAW, LARGEST, WINDOW = "Severity law", "Largest losses", "Window"
 COLLECTION, TAIL = "Collection threshold", "Tail threshold"
@@ -53,7 +53,7 @@ def without_largest(count: int) -> str:
 class Challenger:
     """Refits the model in the form that was selected. `start` and `end` are the data's window."""
 
-    fitted: Calibration
+    fitted: Stage
     gauge: CoarseCapital
     start: dt.date
     end: dt.date
@@ -174,7 +174,7 @@ class Challenger:
         faults = dict(result.faults)
         for name, (fit,) in result.fits.items():
             try:
-                built[name] = self.fitted.assembly.unit_from(fit)
+                built[name] = self.fitted.builder.unit_from(fit)
             except InputError as error:
                 faults[name] = str(error).removeprefix(f"{name}: ")
         first, reason = next(iter(faults.items()), ("", "No fitted unit is affected."))

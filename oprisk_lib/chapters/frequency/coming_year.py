@@ -44,12 +44,12 @@ class ComingYear(Result):
 
     def plot(self, unit: str | None = None) -> "Figure":
         """The counts over time, with the fitted level and the coming year."""
-        fit = self._work.unit_fits[self._name(unit)]
+        fit = self._fitted.unit_fits[self._name(unit)]
         return figures.fits.rate(fit.unit, fit.frequency, fit.own.law)
 
     def describe(self, unit: str | None = None) -> str:
         name = self._name(unit)
-        facts = self._work.plan.fitted[name], self._figures[name], self._money
+        facts = self._fitted.lda.fitted_units[name], self._figures[name], self._money
         first, *rest = filter(
             None, (say(*facts) for say in (rates.on_thresholds, rates.on_trend, rates.on_years))
         )
@@ -63,23 +63,25 @@ class ComingYear(Result):
 
     @cached_property
     def _figures(self) -> dict[str, rates.Figures]:
-        work = self._work
+        work = self._fitted
         return {
-            name: rates.rate_figures(fit, work.assembly, work.level)
+            name: rates.rate_figures(fit, work.builder, work.level)
             for name, fit in work.unit_fits.items()
         }
 
     @property
     def _unsteady(self) -> list[str]:
-        return [name for name, unit in self._work.plan.fitted.items() if unit.rate]
+        return [name for name, unit in self._fitted.lda.fitted_units.items() if unit.rate]
 
     def _findings(self) -> Iterator[Finding]:
-        plan = self._work.plan
-        yield from dict.fromkeys(f for unit in plan.fitted.values() for f in unit.exposure_findings)
+        lda = self._fitted.lda
+        yield from dict.fromkeys(
+            f for unit in lda.fitted_units.values() for f in unit.exposure_findings
+        )
         for name in self._unsteady:
-            found = rates.rate_findings(plan.fitted[name], self._figures[name], self._money)
+            found = rates.rate_findings(lda.fitted_units[name], self._figures[name], self._money)
             yield from about(name, found)
-        yield from rates.missed_trend(plan)
+        yield from rates.missed_trend(lda)
 
     def _record(self) -> dict[str, Any]:
         rows = [{"unit": name} | self._figures[name] for name in self._unsteady]

@@ -24,8 +24,8 @@ from oprisk_lib.findings import Finding
 from oprisk_lib.fitting.sample import JUST_UNDER
 from oprisk_lib.fitting.units import UnitOfMeasure
 from oprisk_lib.formats import listing, plural
-from oprisk_lib.model.calibration import Assembly, ChosenSeverity, UnitFit
 from oprisk_lib.model.refit import refit
+from oprisk_lib.model.stages import ChosenSeverity, UnitBuilder, UnitFit
 from oprisk_lib.representation import Card, Shown
 from oprisk_lib.workers import Workers
 
@@ -145,17 +145,17 @@ def backtest(
     subjects: Sequence[Subject],
     history: LossHistory,
     workers: Workers | None = None,
-    assembly: Assembly | None = None,
+    builder: UnitBuilder | None = None,
 ) -> Backtest:
     """Refit at each origin, and place the total that followed in the forecast of it.
 
-    Of the `assembly`, only the overrides apply.
+    Of the `builder`, only the overrides apply.
     """
     starts = origins(history)
     days = sorted({day for own in starts.values() for day in own})
     jobs = [(day, [horizon for horizon in MONTHS if day in starts[horizon]]) for day in days]
     results = (workers or Workers()).map(
-        partial(_at_origin, subjects, assembly or Assembly()), jobs
+        partial(_at_origin, subjects, builder or UnitBuilder()), jobs
     )
     rows = [row for own in results for row in own]
     made = [row for row in rows if "percentile" in row]
@@ -262,7 +262,7 @@ def _ahead(source: UnitFit | Unit, horizon: str, span: Span, least: float) -> li
 def _placed(
     subjects: Sequence[Subject],
     sources: Sequence[UnitFit | Unit | str],
-    assembly: Assembly,
+    builder: UnitBuilder,
     horizon: str,
     origin: pd.Timestamp,
 ) -> dict[str, Any]:
@@ -285,7 +285,7 @@ def _placed(
         if isinstance(source, UnitFit):
             least = float(source.unit.thresholds_between(*span).max())
         for one in (source, *subject.further_scenarios):
-            units += map(assembly.scaled, _ahead(one, horizon, span, least))
+            units += map(builder.scaled, _ahead(one, horizon, span, least))
         any_fitted |= is_fitted
         row["units"] += 1
         row["total"] += subject.between(*span, least)
@@ -299,17 +299,17 @@ def _placed(
     return row
 
 
-def _at_origin(subjects: Sequence[Subject], assembly: Assembly, job: Job) -> list[dict[str, Any]]:
+def _at_origin(subjects: Sequence[Subject], builder: UnitBuilder, job: Job) -> list[dict[str, Any]]:
     origin, horizons = job
     refitted = _refitted(subjects, origin)
-    return [_placed(subjects, refitted, assembly, horizon, origin) for horizon in horizons]
+    return [_placed(subjects, refitted, builder, horizon, origin) for horizon in horizons]
 
 
-def percentile_in_sample(subjects: Sequence[Subject], assembly: Assembly, year: int) -> float:
+def percentile_in_sample(subjects: Sequence[Subject], builder: UnitBuilder, year: int) -> float:
     """Of the total of the year that ends in `year`, at its own rate and thresholds."""
     sources = [subject.source for subject in subjects]
     start, _ = period_bounds(dt.date(year, 1, 1), 12, subjects[0].data.year_end)
-    row = _placed(subjects, sources, assembly, "year", pd.Timestamp(start))
+    row = _placed(subjects, sources, builder, "year", pd.Timestamp(start))
     return row.get("percentile", np.nan)
 
 

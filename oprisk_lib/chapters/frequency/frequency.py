@@ -9,15 +9,15 @@ import pandas as pd
 from oprisk_lib import formats
 from oprisk_lib.capital.basis import model_unit
 from oprisk_lib.capital.scores import score_table
+from oprisk_lib.chapters.evidence import Evidence
+from oprisk_lib.chapters.frequency.coming_year import ComingYear
+from oprisk_lib.chapters.selections import Selections
 from oprisk_lib.distributions import Frequency
 from oprisk_lib.findings import Finding, about
 from oprisk_lib.fitting import Selection
 from oprisk_lib.fitting.chi_squared import ChiSquared, chi_squared
 from oprisk_lib.fitting.scenarios import reading_findings
 from oprisk_lib.fitting.units import UnitOfMeasure
-from oprisk_lib.lda.coming_year import ComingYear
-from oprisk_lib.lda.evidence import Evidence
-from oprisk_lib.lda.selections import Selections
 from oprisk_lib.report import figures
 from oprisk_lib.report.display import ResultFrame
 from oprisk_lib.report.tables import fits as tables
@@ -46,12 +46,12 @@ class FrequencyFit(Selections):
     _subject = "Frequency"
 
     def _select(self, unit: UnitOfMeasure) -> Selection[Frequency]:
-        return self._work.fits.frequency(unit)
+        return self._fitted.fits.frequency(unit)
 
     @cached_property
     def coming_year(self) -> ComingYear:
         """Any trend in the counts, and any difference between years, with what each adds."""
-        return ComingYear(self._work)
+        return ComingYear(self._fitted)
 
     def distribution(self, unit: str | None = None) -> Frequency:
         """The one selected, of the count in one period: `logpmf`, `sf`, `mean()`, `variance()`."""
@@ -93,29 +93,29 @@ class FrequencyFit(Selections):
 
     def by_unit(self) -> pd.DataFrame | None:
         """Each unit's choice and the dispersion of its counts, then the top-down comparison."""
-        if not self._work.plan.bottom_up:
+        if not self._fitted.lda.bottom_up:
             return None
         return ResultFrame(unit_tables.frequencies(self._selections, self._units))
 
     def annual_counts(self) -> pd.DataFrame | None:
         """The mean and standard deviation of each fitted unit's count in a year."""
         units = self._on_basis
-        is_fitted = any(unit.rate for unit in self._work.plan.fitted.values())
+        is_fitted = any(unit.rate for unit in self._fitted.lda.fitted_units.values())
         return ResultFrame(tables.annual_counts(units, self._factors, is_fitted)) if units else None
 
     def scenarios(self) -> pd.DataFrame | None:
         """Each scenario's rate, typical loss and worst case, and the unit that it belongs to."""
-        placed = self._work.plan.scenarios
+        placed = self._fitted.lda.scenarios
         return ResultFrame(unit_tables.scenarios(placed, self._money)) if placed else None
 
     def scenario_distributions(self) -> pd.DataFrame | None:
         """The severity that each scenario implies."""
-        placed = self._work.plan.scenarios
+        placed = self._fitted.lda.scenarios
         return ResultFrame(unit_tables.scenario_laws(placed, self._money)) if placed else None
 
     def scores(self) -> pd.DataFrame | None:
         """Each business-environment score, the change that it `asks` for, and that `applied`."""
-        if not (scoring := self._work.study.environment):
+        if not (scoring := self._fitted.study.environment):
             return None
         return ResultFrame(unit_tables.scores(score_table(scoring)), score_table(scoring))
 
@@ -137,9 +137,11 @@ class FrequencyFit(Selections):
         return formats.headed(own.name, text)
 
     def describe_restating(self) -> str:
-        if not (names := [name for name, unit in self._work.plan.fitted.items() if unit.rate]):
+        if not (
+            names := [name for name, unit in self._fitted.lda.fitted_units.items() if unit.rate]
+        ):
             return ""
-        where = f" in {formats.listing(names, 3)}" if self._work.plan.bottom_up else ""
+        where = f" in {formats.listing(names, 3)}" if self._fitted.lda.bottom_up else ""
         return (
             f"The periods differ in their rate or their threshold{where}. So each count is first "
             "restated as the one that would be as rare at the coming year's rate. These counts "
@@ -147,7 +149,7 @@ class FrequencyFit(Selections):
         )
 
     def describe_rule(self) -> str:
-        units = self._work.plan.fitted.values()
+        units = self._fitted.lda.fitted_units.values()
         if not (ruled := [unit for unit in units if unit.frequency.rule == "variance_to_mean"]):
             return ""
         return (
@@ -157,7 +159,7 @@ class FrequencyFit(Selections):
         )
 
     def describe_year(self) -> str:
-        units = self._work.plan.fitted.values()
+        units = self._fitted.lda.fitted_units.values()
         if not units:
             return "A scenario stands in for every unit, and gives its yearly rate."
         if ground_up := [name for name, factor in self._factors.items() if factor != 1]:
@@ -175,13 +177,13 @@ class FrequencyFit(Selections):
         return text
 
     def describe_pivot(self) -> str:
-        if not (derived := [one for one in self._work.plan.scenarios if one.pivot]):
+        if not (derived := [one for one in self._fitted.lda.scenarios if one.pivot]):
             return ""
         scenarios = formats.plural(len(derived), "scenario")
         return f"The pivot is {derived[0].pivot}, and gives {scenarios}."
 
     def describe_scores(self) -> str:
-        if not (scoring := self._work.study.environment):
+        if not (scoring := self._fitted.study.environment):
             return ""
         return (
             f"Scores run from {scoring.best:g} (best) to {scoring.worst:g} (worst) and adjust the "
@@ -199,27 +201,29 @@ class FrequencyFit(Selections):
 
     @property
     def _on_basis(self) -> "list[Unit]":
-        fits = self._work.unit_fits.values()
+        fits = self._fitted.unit_fits.values()
         return [model_unit(one.unit, one.frequency, one.own.law) for one in fits]
 
     @property
     def _factors(self) -> dict[str, float]:
         """The number of losses that each unit models for each one recorded."""
-        pairs = zip(self._on_basis, self._work.recorded.units, strict=False)
+        pairs = zip(self._on_basis, self._fitted.recorded.units, strict=False)
         return {unit.name: unit.losses_per_year / seen.losses_per_year for unit, seen in pairs}
 
     def _findings(self) -> Iterator[Finding]:
-        plan, money, factors = self._work.plan, self._money, self._factors
-        for name, unit in plan.fitted.items():
+        lda, money, factors = self._fitted.lda, self._money, self._factors
+        for name, unit in lda.fitted_units.items():
             found = frequency_findings(name, self._selection(name), unit.period)
             yield from about(name, found + ground_up_findings(name, factors[name]))
-            yield from window_findings(unit, plan.history, money)
+            yield from window_findings(unit, lda.history, money)
         yield from self.coming_year.findings()
         yield from self._evidence.findings()
-        if plan.scenarios or plan.views:
-            yield from scenario_findings(plan.scenarios, plan.units, self._work.level, money)
-            yield from reading_findings(plan.study.scenarios)
-        if scoring := plan.study.environment:
+        if lda.scenarios or lda.views:
+            yield from scenario_findings(
+                lda.scenarios, lda.units_of_measure, self._fitted.level, money
+            )
+            yield from reading_findings(lda.study.scenarios)
+        if scoring := lda.study.environment:
             yield from score_findings(score_table(scoring), scoring.adjusts)
 
     def _record(self) -> dict[str, Any]:
@@ -229,4 +233,4 @@ class FrequencyFit(Selections):
 
     @property
     def _evidence(self) -> Evidence:
-        return Evidence._of(self._work)
+        return self._fitted.result(Evidence)

@@ -8,11 +8,13 @@ from typing import TYPE_CHECKING, Any
 
 import pandas as pd
 
+from oprisk_lib.chapters.evidence import Evidence
 from oprisk_lib.findings import Finding, about
 from oprisk_lib.fitting import ThresholdRow, tail_benchmark, threshold_table
 from oprisk_lib.fitting.selection import title_of
 from oprisk_lib.formats import headed
-from oprisk_lib.lda.evidence import Evidence
+from oprisk_lib.model import rivals, stresses
+from oprisk_lib.model.cases import CASCADE, Case, Challenger, driver_title, measured
 from oprisk_lib.report import figures
 from oprisk_lib.report.display import ResultFrame
 from oprisk_lib.report.result import Result
@@ -20,8 +22,7 @@ from oprisk_lib.report.sentences import sensitivity as sentences
 from oprisk_lib.report.tables import sensitivity as tables
 from oprisk_lib.report.tables.fits import candidate_thresholds
 from oprisk_lib.representation import Card
-from oprisk_lib.validation import rivals, sensitivity, stresses
-from oprisk_lib.validation.cases import CASCADE, Case, Challenger, driver_title, measured
+from oprisk_lib.validation import sensitivity
 from oprisk_lib.validation.weighing import case_findings
 
 if TYPE_CHECKING:
@@ -44,15 +45,15 @@ class Sensitivity(Result):
 
     def plot_replicates(self) -> "Figure | None":
         """Capital in each replicate of the bootstrap, with the interval."""
-        interval, car = self._work.interval, self._car
+        interval, car = self._fitted.interval(), self._car
         is_drawn = car > 0 and interval.low < interval.high
         return figures.sensitivity.replicates(interval, car, self._money) if is_drawn else None
 
     def intervals(self) -> pd.DataFrame | None:
         """The interval of weighed tails, and beside it the narrower one for a given form."""
-        if not self._work.weighs:
+        if not self._fitted.averages_tails:
             return None
-        both = {"overall": self._work.interval, "given_form": self._work.interval_given_form}
+        both = {"overall": self._fitted.interval(), "given_form": self._fitted.interval_given_form}
         numbers = pd.DataFrame(
             {name: [one.low, one.high] for name, one in both.items()}, ["low", "high"]
         ).T
@@ -60,14 +61,14 @@ class Sensitivity(Result):
 
     def judgements(self) -> pd.DataFrame | None:
         """Where tails are weighed: capital under other priors, and by González's cascade."""
-        return self._table(self._by_judgement) if self._work.weighs else None
+        return self._table(self._by_judgement) if self._fitted.averages_tails else None
 
     def rivals(self, unit: str | None = None) -> pd.DataFrame:
         """A unit's capital by itself under each candidate severity, and the model's `total`."""
-        name, work = self._name(unit), self._work
+        name, work = self._name(unit), self._fitted
         table = self._rival_capital[name]
         # The unit's own figures have the cap and the overrides too.
-        overridden = bool(work.assembly.scalings) + bool(work.assembly.caps)
+        overridden = bool(work.builder.scalings) + bool(work.builder.caps)
         if len(work.model.units) > 1 or len(work.stages) > 1 + overridden:
             table = table.assign(
                 total=self._challenger.under_rival(name, self._rivals[name], table)
@@ -127,12 +128,11 @@ class Sensitivity(Result):
         return figures.sensitivity.tornado(self._ranges, car, self._money) if car > 0 else None
 
     def describe_interval(self) -> str:
-        work = self._work
-        text = (
-            f"{sentences.interval(work.interval, self._money)} {sentences.working(work.interval)}"
-        )
-        if work.weighs and len(work.parts) > 1:
-            under = (work.interval.figures < self._car).mean()
+        work = self._fitted
+        interval = work.interval()
+        text = f"{sentences.interval(interval, self._money)} {sentences.working(interval)}"
+        if work.averages_tails and len(work.parts) > 1:
+            under = (work.interval().figures < self._car).mean()
             text += (
                 f" Capital is above {under:.0%} of the replicates. It takes each unit at its "
                 "median, while a single unit that proves heavy is enough to raise a replicate."
@@ -151,9 +151,9 @@ class Sensitivity(Result):
         return headed(name, sentences.by_threshold(family, capital, self._money))
 
     def describe(self) -> str:
-        if self._work.weighs:
-            return sentences.headline_of_weighed(self._work.interval, self._ranges, self._money)
-        headline = sentences.headline(self._work.interval, self._ranges, self._money)
+        if self._fitted.averages_tails:
+            return sentences.headline_of_weighed(self._fitted.interval(), self._ranges, self._money)
+        headline = sentences.headline(self._fitted.interval(), self._ranges, self._money)
         return f"{headline} {sentences.set_aside(self._rival_capital.values())}".strip()
 
     def brief(self) -> str:
@@ -173,34 +173,34 @@ class Sensitivity(Result):
 
     @property
     def _car(self) -> float:
-        return self._work.measures.car
+        return self._fitted.measures.car
 
     @property
     def _has_units(self) -> bool:
-        return self._work.plan.bottom_up and bool(self._work.plan.fitted)
+        return self._fitted.lda.bottom_up and bool(self._fitted.lda.fitted_units)
 
     @cached_property
     def _challenger(self) -> Challenger:
-        work, history = self._work, self._work.plan.history
+        work, history = self._fitted, self._fitted.lda.history
         return Challenger(
-            work.calibration, work.coarse_capital, history.start, history.end, self._money
+            work.final_stage, work.coarse_capital, history.start, history.end, self._money
         )
 
     @cached_property
     def _rivals(self) -> dict[str, list[dict[str, Any]]]:
         return {
             name: rivals.rivals_of(
-                self._work.fits.severity(unit),
+                self._fitted.fits.severity(unit),
                 tail_benchmark(unit.sample, unit.severity, unit.fit_tests),
             )
-            for name, unit in self._work.plan.fitted.items()
+            for name, unit in self._fitted.lda.fitted_units.items()
         }
 
     @cached_property
     def _rival_capital(self) -> dict[str, pd.DataFrame]:
-        work, tables = self._work, {}
+        work, tables = self._fitted, {}
         for name, fit in work.unit_fits.items():
-            how = work.level, work.workers(f"{name}: rival distributions"), work.assembly
+            how = work.level, work.workers(f"{name}: rival distributions"), work.builder
             tables[name] = rivals.rival_capital(fit.unit, self._rivals[name], fit.frequency, *how)
         return tables
 
@@ -210,9 +210,9 @@ class Sensitivity(Result):
 
     @cached_property
     def _by_judgement(self) -> list[Case]:
-        if not self._work.weighs:
+        if not self._fitted.averages_tails:
             return []
-        cascade = measured(CASCADE, "González's cascade", lambda: self._work.by_cascade)
+        cascade = measured(CASCADE, "González's cascade", lambda: self._fitted.capital_by_cascade)
         return [*self._challenger.priors(), cascade]
 
     @cached_property
@@ -231,41 +231,41 @@ class Sensitivity(Result):
 
     def _by_threshold(self, name: str) -> ByThreshold:
         if name not in self._thresholds:
-            work, found = self._work, ByThreshold()
+            work, found = self._fitted, ByThreshold()
             unit, counts = work.unit_fits[name].unit, work.unit_fits[name].frequency
             every = threshold_table(unit.sample, unit.severity, unit.threshold)
             for family, group in groupby(every, lambda row: row.family):
                 rows = list(group)
                 laws = [row.law for row in rows]
-                capital = rivals.capital_under(unit, laws, counts, work.level, work.assembly)
+                capital = rivals.capital_under(unit, laws, counts, work.level, work.builder)
                 found[title_of(family)] = rows, capital
             self._thresholds[name] = found
         return self._thresholds[name]
 
     @cached_property
     def _size_grid(self) -> pd.DataFrame:
-        return self._stressed(stresses.SIZE, self._work.study.sensitivity.stresses)
+        return self._stressed(stresses.SIZE, self._fitted.study.sensitivity.stresses)
 
     @cached_property
     def _tail_grid(self) -> pd.DataFrame:
-        return self._stressed(stresses.SPREAD, self._work.study.sensitivity.tail_stresses)
+        return self._stressed(stresses.SPREAD, self._fitted.study.sensitivity.tail_stresses)
 
     def _stressed(self, driver: str, changes: list[float]) -> pd.DataFrame:
-        work, rates = self._work, self._work.study.sensitivity.stresses
-        return stresses.stress_grid(work.calibration, work.coarse_capital, rates, driver, changes)
+        work, rates = self._fitted, self._fitted.study.sensitivity.stresses
+        return stresses.stress_grid(work.final_stage, work.coarse_capital, rates, driver, changes)
 
     @cached_property
     def _by_level(self) -> list[Case]:
-        work = self._work
+        work = self._fitted
         levels = work.study.capital.table_levels(parts=2)  # The full list, even for one unit.
         place = levels.index(work.level)
         nearest = levels[max(place - 1, 0) : place] + levels[place + 1 : place + 2]
-        known = [] if work.levels is None else work.levels.to_dict("records")
+        known = [] if work.capital_by_level is None else work.capital_by_level.to_dict("records")
         return sensitivity.level_cases(work.model, nearest, known)
 
     @cached_property
     def _cases(self) -> list[Case]:
-        methods = self._work.methods
+        methods = self._fitted.capital_by_dependence
         joined = [] if methods is None else methods[["title", "car"]].to_numpy().tolist()
         return [
             *self._by_severity,
@@ -278,12 +278,12 @@ class Sensitivity(Result):
 
     @cached_property
     def _ranges(self) -> list[sensitivity.Range]:
-        work, band = self._work, self._work.band
+        work, band = self._fitted, self._fitted.capital_band
         numerical = sensitivity.Range(sensitivity.NUMERICAL, band.low, band.high)
         found = sensitivity.ranges(self._car, numerical, work.interval_given_form, self._cases)
-        if work.weighs:
+        if work.averages_tails:
             found.append(
-                sensitivity.Range(sensitivity.OVERALL, work.interval.low, work.interval.high)
+                sensitivity.Range(sensitivity.OVERALL, work.interval().low, work.interval().high)
             )
         return sorted(found, key=lambda one: -one.ratio)
 
@@ -296,24 +296,30 @@ class Sensitivity(Result):
         numbers = grid.map(lambda case: case.car).rename_axis(index="rate", columns=across.lower())
         return ResultFrame(tables.stress_grid(grid, across, self._money), numbers)
 
+    def _interval_findings(self) -> list[Finding]:
+        fitted = self._fitted
+        return sensitivity.interval_findings(fitted.measures.car, fitted.interval(), self._money)
+
     def _findings(self) -> Iterator[Finding]:
         for name, table in self._rival_capital.items():
-            if not self._work.plan.fitted[name].severity.weighs:
+            if not self._fitted.lda.fitted_units[name].severity.weighs:
                 yield from about(name, rivals.findings(name, table, self._money))
         yield from case_findings(self._car, self._by_judgement, self._money)
-        yield from sensitivity.findings(self._car, self._work.interval, self._cases, self._money)
+        yield from sensitivity.findings(
+            self._car, self._fitted.interval(), self._cases, self._money
+        )
 
     def _record(self) -> dict[str, Any]:
         grids = {"size": self._size_grid, "tail": self._tail_grid}
         record = {
-            "interval": self._work.interval.record(),
+            "interval": self._fitted.interval().record(),
             "ranges": list(map(asdict, self._ranges)),
             "cases": list(map(asdict, self._cases)),
             "grids": {name: stresses.record(grid) for name, grid in grids.items()},
         }
-        if self._work.weighs:
-            record["interval_given_form"] = self._work.interval_given_form.record()
-        rows = Evidence._of(self._work).elements()
+        if self._fitted.averages_tails:
+            record["interval_given_form"] = self._fitted.interval_given_form.record()
+        rows = self._fitted.result(Evidence).elements()
         if rows is not None:
             record["elements"] = rows.reset_index().to_dict("records")
         return {"published": {"sensitivity": record}}

@@ -17,8 +17,8 @@ from oprisk_lib.fitting.distances import DISTANCES
 from oprisk_lib.fitting.selection import title_of
 from oprisk_lib.fitting.settings import FitTests, FrequencySettings, SeveritySettings
 from oprisk_lib.formats import Money, listing, plural
+from oprisk_lib.model.lda import LDA
 from oprisk_lib.model.overrides import Override, Scaling
-from oprisk_lib.model.plan import Plan
 from oprisk_lib.schema import Section
 from oprisk_lib.validation.weighing import cap_findings, method_findings
 
@@ -36,17 +36,17 @@ _SETTINGS = {
 }
 
 
-def study_findings(plan: Plan) -> list[Finding]:
-    study, most_losses = plan.study, max(len(unit.losses) for unit in plan.units.values())
-    selects = any(not unit.severity.weighs for unit in plan.fitted.values())
+def study_findings(lda: LDA) -> list[Finding]:
+    study, most_losses = lda.study, max(len(unit.losses) for unit in lda.units_of_measure.values())
+    selects = any(not unit.severity.weighs for unit in lda.fitted_units.values())
     return [
-        *data_findings(study.data, plan.history, study.external),
-        *law_findings(study.severity, study.frequency, Money(plan.history.currency), selects),
-        *method_findings(plan),
-        *cap_findings(plan, Money(plan.history.currency)),
+        *data_findings(study.data, lda.history, study.external),
+        *law_findings(study.severity, study.frequency, Money(lda.history.currency), selects),
+        *method_findings(lda),
+        *cap_findings(lda, Money(lda.history.currency)),
         *strictness_findings(study.fit_tests, study.severity, most_losses),
         *capital_findings(study.capital, study.simulation),
-        *dependence_findings(study.dependence, len(plan.cells)),
+        *dependence_findings(study.dependence, len(lda.cells)),
     ]
 
 

@@ -7,7 +7,7 @@ import json
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from functools import partial
-from typing import Any
+from typing import Any, Literal
 
 import numpy as np
 
@@ -22,10 +22,8 @@ from oprisk_lib.fitting.settings import LEAST_SQUARES, MOMENTS, WEIGHED
 from oprisk_lib.fitting.units import UnitOfMeasure
 from oprisk_lib.model.overrides import Scaling
 
-WITH_EXTERNAL = "With external losses"
-WITH_EXPERTS = "With scenarios as evidence"
-WITH_CAP = "With single losses capped"
-WITH_OVERRIDES = "With the overrides"
+# The sources of information, in the order in which a model takes them in.
+StageId = Literal["internal", "external", "experts", "scenarios", "scores", "overrides", "cap"]
 
 
 @dataclass(frozen=True, eq=False)
@@ -101,8 +99,11 @@ class UnitFit:
 
 
 @dataclass(frozen=True, eq=False)
-class Assembly:
-    """What is laid on the fits: scores, on what the study `adjusts`, overrides, and caps."""
+class UnitBuilder:
+    """Makes a model's units from fits, applying scores, then overrides, then any cap on a loss.
+
+    `scores` has each unit's factor, which acts on what the study `adjusts`.
+    """
 
     scores: Mapping[str, float] = field(default_factory=dict)
     adjusts: str = "capital"
@@ -129,53 +130,57 @@ class Assembly:
 
     def stages(
         self, fits: Mapping[str, UnitFit], scenarios: Sequence[Placed]
-    ) -> dict[str, "Calibration"]:
+    ) -> dict[StageId, "Stage"]:
         """The model as each source of information is added, with its units still independent."""
         stand_ins = [one.unit for one in scenarios if one.stands_in]
-        stages: dict[str, Calibration] = {}
+        on_top = [one.unit for one in scenarios if not one.stands_in]
+        stages: dict[StageId, Stage] = {}
 
-        def fit(title: str, each: Callable[[UnitFit], UnitFit]) -> None:
-            own = {name: each(one) for name, one in fits.items()}
-            units = (*map(Assembly().unit_from, own.values()), *stand_ins)
-            stages[title] = Calibration(Model(units), own)
+        def from_fits(title: str, change: Callable[[UnitFit], UnitFit]) -> Stage:
+            changed = {name: change(fit) for name, fit in fits.items()}
+            units = (*map(UnitBuilder().unit_from, changed.values()), *stand_ins)
+            return Stage(Model(units), changed, title=title)
 
-        def add(
-            title: str, step: Callable[[Unit], Unit], more: Iterable[Unit] = (), **laid: Any
-        ) -> None:
+        def from_last(
+            title: str, change: Callable[[Unit], Unit], more: Iterable[Unit] = (), **steps: Any
+        ) -> Stage:
             last = list(stages.values())[-1]
-            model = Model((*map(step, last.model.units), *more))
-            stages[title] = Calibration(model, last.fits, replace(last.assembly, **laid))
+            model = Model((*map(change, last.model.units), *more))
+            return Stage(model, last.fits, replace(last.builder, **steps), title)
 
-        fit(
-            "Internal losses" + ", and scenarios in their place" * bool(stand_ins), UnitFit.internal
-        )
+        title = "Internal losses, and scenarios in their place" if stand_ins else "Internal losses"
+        stages["internal"] = from_fits(title, UnitFit.internal)
         if any(one.external or one.own.tails_take_external for one in fits.values()):
-            fit(WITH_EXTERNAL, UnitFit.without_experts)
+            stages["external"] = from_fits("With external losses", UnitFit.without_experts)
         if any(one.own.tails and one.unit.views for one in fits.values()):
-            fit(WITH_EXPERTS, lambda one: one)
-        if on_top := [one.unit for one in scenarios if not one.stands_in]:
-            add("With scenarios on top", lambda unit: unit, on_top)
+            stages["experts"] = from_fits("With scenarios as evidence", lambda fit: fit)
+        if on_top:
+            stages["scenarios"] = from_last("With scenarios on top", lambda unit: unit, on_top)
         if self.adjusts != "capital":
-            add(
+            stages["scores"] = from_last(
                 f"With scores on {self.adjusts}",
                 lambda unit: score_unit(unit, self.scores[unit.name], self.adjusts),
                 scores=self.scores,
                 adjusts=self.adjusts,
             )
         if self.scalings:
-            add(WITH_OVERRIDES, partial(self._overridden, strict=True), scalings=self.scalings)
+            overridden = partial(self._overridden, strict=True)
+            stages["overrides"] = from_last(
+                "With the overrides", overridden, scalings=self.scalings
+            )
         if self.caps:
-            add(WITH_CAP, self.capped, caps=self.caps)
+            stages["cap"] = from_last("With single losses capped", self.capped, caps=self.caps)
         return stages
 
 
 @dataclass(frozen=True, eq=False)
-class Calibration:
+class Stage:
     """A model together with the fits behind it, so that it can be built again from other fits."""
 
     model: Model
     fits: dict[str, UnitFit]
-    assembly: Assembly = field(default_factory=Assembly)
+    builder: UnitBuilder = field(default_factory=UnitBuilder)
+    title: str = ""
 
     def having(self, changed: Mapping[str, Unit]) -> Model:
         """The model with these in place of the fitted units of the same names."""
@@ -185,7 +190,7 @@ class Calibration:
         return replace(self.model, units=tuple(units))
 
     def rebuilt(self, changed: Mapping[str, UnitFit]) -> Model:
-        return self.having({name: self.assembly.unit_from(fit) for name, fit in changed.items()})
+        return self.having({name: self.builder.unit_from(fit) for name, fit in changed.items()})
 
 
 def _blended(unit: Unit, fit: UnitFit) -> Unit:

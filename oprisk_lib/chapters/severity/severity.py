@@ -8,6 +8,8 @@ import numpy as np
 import pandas as pd
 
 from oprisk_lib import formats
+from oprisk_lib.chapters.selections import Selections
+from oprisk_lib.chapters.severity.tails import Tails
 from oprisk_lib.distributions import Blend, Severity
 from oprisk_lib.findings import Finding, about
 from oprisk_lib.fitting import Selection
@@ -15,8 +17,6 @@ from oprisk_lib.fitting.distances import DISTANCES
 from oprisk_lib.fitting.selection import CASCADES_CHOICE, title_of
 from oprisk_lib.fitting.units import UnitOfMeasure
 from oprisk_lib.formats import headed
-from oprisk_lib.lda.selections import Selections
-from oprisk_lib.lda.tails import Tails
 from oprisk_lib.model.fits import EXTERNAL, uses_external
 from oprisk_lib.report import figures
 from oprisk_lib.report.display import ResultFrame
@@ -48,16 +48,16 @@ class SeverityFit(Selections):
     _subject = "Severity"
 
     def _select(self, unit: UnitOfMeasure) -> Selection[Severity]:
-        return self._work.fits.severity(unit)
+        return self._fitted.fits.severity(unit)
 
     @cached_property
     def tails(self) -> Tails:
         """The tails that were weighed, with their priors, weights and capitals."""
-        return Tails(self._work)
+        return Tails(self._fitted)
 
     def distribution(self, unit: str | None = None) -> Severity:
         """The one selected, conditional on the threshold: `sf`, `ppf`, `mean()` and so on."""
-        return self._work.fits.chosen(self._unit(unit)).own.law
+        return self._fitted.fits.chosen(self._unit(unit)).own.law
 
     def candidates(self, unit: str | None = None) -> pd.DataFrame:
         """Each candidate's log-likelihood, AIC and BIC. `parameters` has their estimates."""
@@ -66,20 +66,20 @@ class SeverityFit(Selections):
 
     def by_unit(self) -> pd.DataFrame | None:
         """Each unit's choice with its fitted and observed mean, then the top-down comparison."""
-        if not self._work.plan.bottom_up:
+        if not self._fitted.lda.bottom_up:
             return None
         return ResultFrame(unit_tables.severities(self._selections, self._units, self._money))
 
     @property
     def detailed_tails(self) -> dict[str, str]:
         """A title for each tail that the report shows in full, and a unit that has it."""
-        pools = self._work.fits.pools
+        pools = self._fitted.fits.pools
         shown = (p for p in pools if len(p.units) > 1 or p.units[0].name in self.detailed_units)
         return {pool.title: pool.units[0].name for pool in shown}
 
     def thresholds(self, unit: str | None = None) -> dict[str, pd.DataFrame]:
         """For each family of tail, the thresholds that were tried, up to the first that fits."""
-        tails = self._work.fits.tails(self._unit(unit).name)
+        tails = self._fitted.fits.tails(self._unit(unit).name)
         return {
             title_of(family): ResultFrame(tables.thresholds(tried, self._money))
             for family, tried in tails.items()
@@ -88,7 +88,7 @@ class SeverityFit(Selections):
 
     def plot_peaks_over_threshold(self, unit: str | None = None) -> "Figure | None":
         """The mean excess, Hill's estimate and the fitted shape, as the threshold rises."""
-        fits, name = self._work.fits, self._unit(unit).name
+        fits, name = self._fitted.fits, self._unit(unit).name
         tails = fits.tails(name)
         if not (tried := tails.get("gpd") or next(filter(None, tails.values()), None)):
             return None
@@ -119,19 +119,19 @@ class SeverityFit(Selections):
 
     def plot_unit_tails(self) -> "list[Figure]":
         """A log-log tail plot for each unit of a bottom-up model, a page at a time."""
-        plan = self._work.plan
-        if not (plan.bottom_up and plan.fitted):
+        lda = self._fitted.lda
+        if not (lda.bottom_up and lda.fitted_units):
             return []
-        return list(figures.tails.tails(plan.fitted, self._own, self._money))
+        return list(figures.tails.tails(lda.fitted_units, self._own, self._money))
 
     def external(self) -> pd.DataFrame | None:
         """Each unit's external losses, their weight, and the mean loss before and after."""
-        units = self._work.plan.fitted
-        if not (self._work.study.external and units):
+        units = self._fitted.lda.fitted_units
+        if not (self._fitted.study.external and units):
             return None
         weights = {
             name: fit.own.tails.without_experts.external_weight
-            for name, fit in self._work.unit_fits.items()
+            for name, fit in self._fitted.unit_fits.items()
             if fit.own.tails and fit.unit.external_evidence
         }
         laws = self._external, self._internal, self._blended
@@ -149,34 +149,35 @@ class SeverityFit(Selections):
         """Each unit's own, external and blended tail, a page at a time."""
         if not self._blended:
             return []
-        units = self._work.plan.fitted
+        units = self._fitted.lda.fitted_units
         return list(figures.tails.tails(units, self._internal, self._money, self._blended))
 
     def describe_scope(self) -> str:
-        plan = self._work.plan
-        if not plan.fitted:
+        lda = self._fitted.lda
+        if not lda.fitted_units:
             return (
                 "A scenario stands in for every unit, so distributions are fitted for the top-down "
                 "comparison only."
             )
-        if not plan.bottom_up:
+        if not lda.bottom_up:
             return ""
         return (
-            f"Distributions are fitted for {formats.plural(len(plan.fitted), 'unit')}, and for all "
+            f"Distributions are fitted for {formats.plural(len(lda.fitted_units), 'unit')}, "
+            "and for all "
             "losses together as a top-down comparison. The working is shown in brief for each, and "
-            f"in full for {formats.listing(plan.detailed)}."
+            f"in full for {formats.listing(lda.detailed_units)}."
         )
 
     def describe_method(self) -> str:
-        work = self._work
-        caps = [one.message for one in cap_findings(work.plan, self._money)]
+        work = self._fitted
+        caps = [one.message for one in cap_findings(work.lda, self._money)]
         method = (
             "In this study the tails are weighed. The tests of fit and the cascade that follow do "
             "not set capital: they are diagnostics, and a comparison."
         )
-        if not work.weighs:
+        if not work.averages_tails:
             method = "In this study no tails are weighed: one distribution is taken for each unit."
-        elif others := [n for n, unit in work.plan.fitted.items() if not unit.severity.weighs]:
+        elif others := [n for n, unit in work.lda.fitted_units.items() if not unit.severity.weighs]:
             method = (
                 f"In this study the tails are weighed, except for {formats.listing(others, 3)}. "
                 "Where they are, the tests of fit and the cascade are only a comparison."
@@ -184,7 +185,7 @@ class SeverityFit(Selections):
         return " ".join([method, *caps])
 
     def describe_thresholds(self) -> str:
-        if all(unit.sample.own is None for unit in self._work.plan.fitted.values()):
+        if all(unit.sample.own is None for unit in self._fitted.lda.fitted_units.values()):
             return ""
         return (
             "The threshold is not the same for every loss here. Each fit and test is conditional "
@@ -193,7 +194,7 @@ class SeverityFit(Selections):
         )
 
     def describe_tests(self) -> str:
-        tests = self._work.study.fit_tests
+        tests = self._fitted.study.fit_tests
         return (
             f"A distribution is rejected if any p-value is {formats.level(tests.significance)} or "
             f"less. The bootstrap uses {tests.replicates:,} replicates: five times as many "
@@ -205,13 +206,13 @@ class SeverityFit(Selections):
         )
 
     def describe_further_tests(self) -> str:
-        units = self._work.plan.fitted.values()
+        units = self._fitted.lda.fitted_units.values()
         more = {name for unit in units for name in unit.fit_tests.statistics} - {"ks", "ad"}
         names = formats.listing(sorted(DISTANCES[name].name for name in more))
         return f"Also in use: {names}." if more else ""
 
     def describe_tail(self, unit: str | None = None) -> str:
-        own, fits, text = self._unit(unit), self._work.fits, []
+        own, fits, text = self._unit(unit), self._fitted.fits, []
         pool = fits.pool_of(own.name)
         if len(pool.units) > 1:
             names = formats.listing((one.name for one in pool.units), 4)
@@ -248,22 +249,22 @@ class SeverityFit(Selections):
 
     @cached_property
     def _external(self) -> dict[str, Selection[Severity]]:
-        units = filter(uses_external, self._work.plan.fitted.values())
-        return {unit.name: self._work.fits.severity(unit, EXTERNAL) for unit in units}
+        units = filter(uses_external, self._fitted.lda.fitted_units.values())
+        return {unit.name: self._fitted.fits.severity(unit, EXTERNAL) for unit in units}
 
     @property
     def _own(self) -> dict[str, Severity]:
-        return {name: fit.own.law for name, fit in self._work.unit_fits.items()}
+        return {name: fit.own.law for name, fit in self._fitted.unit_fits.items()}
 
     @property
     def _internal(self) -> dict[str, Severity]:
-        return {name: fit.internal().own.law for name, fit in self._work.unit_fits.items()}
+        return {name: fit.internal().own.law for name, fit in self._fitted.unit_fits.items()}
 
     @property
     def _blended(self) -> dict[str, Any]:
         """Each severity that external losses enter, before any expert is heard."""
         blended: dict[str, Severity] = {}
-        for name, fit in self._work.unit_fits.items():
+        for name, fit in self._fitted.unit_fits.items():
             own = fit.without_experts().own.law
             if fit.external and (outside := fit.unit.external):
                 blended[name] = Blend(own, fit.external.law, outside.threshold, outside.weight)
@@ -272,27 +273,29 @@ class SeverityFit(Selections):
         return blended
 
     def _findings(self) -> Iterator[Finding]:
-        plan, money = self._work.plan, self._money
-        selected = {name: unit for name, unit in plan.fitted.items() if not unit.severity.weighs}
+        lda, money = self._fitted.lda, self._money
+        selected = {
+            name: unit for name, unit in lda.fitted_units.items() if not unit.severity.weighs
+        }
         for name in (name for name, unit in selected.items() if uses_external(unit)):
-            selection = self._work.fits.severity(selected[name], EXTERNAL)
+            selection = self._fitted.fits.severity(selected[name], EXTERNAL)
             source = f"{name}, external losses"
-            title = source if plan.bottom_up else "External losses"
-            tests = plan.fitted[name].fit_tests
+            title = source if lda.bottom_up else "External losses"
+            tests = lda.fitted_units[name].fit_tests
             yield from about(source, severity_findings(title, selection, tests, money))
-        if plan.study.external and plan.fitted:
-            fewest = plan.study.external.fewest_losses
-            yield from external_findings(list(plan.fitted.values()), fewest)
+        if lda.study.external and lda.fitted_units:
+            fewest = lda.study.external.fewest_losses
+            yield from external_findings(list(lda.fitted_units.values()), fewest)
         yield from self.tails.findings()
-        for name, unit in plan.fitted.items():
+        for name, unit in lda.fitted_units.items():
             if name in selected:
                 how = unit.fit_tests, money, self._on_cap(name)
                 yield from about(name, severity_findings(name, self._selection(name), *how))
             yield from about(name, rounding_findings(name, unit.amounts))
 
     def _on_cap(self, name: str) -> str | None:
-        work, fit = self._work, self._work.unit_fits[name]
-        if name in work.assembly.caps:
+        work, fit = self._fitted, self._fitted.unit_fits[name]
+        if name in work.builder.caps:
             return None
         return effect_of_cap(fit, work.level, self._money) if np.isinf(fit.own.law.mean()) else ""
 

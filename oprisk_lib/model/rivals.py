@@ -17,7 +17,7 @@ from oprisk_lib.fitting import Candidate, Selection
 from oprisk_lib.fitting.splice import BENCHMARK_SHARE
 from oprisk_lib.fitting.units import UnitOfMeasure
 from oprisk_lib.formats import Money, headed
-from oprisk_lib.model.calibration import Assembly
+from oprisk_lib.model.stages import UnitBuilder
 from oprisk_lib.workers import Workers
 
 WIDE_CHOICE = 2.0
@@ -59,14 +59,14 @@ def rival_capital(
     recorded: Frequency,
     level: float,
     workers: Workers | None = None,
-    assembly: Assembly | None = None,
+    builder: UnitBuilder | None = None,
 ) -> pd.DataFrame:
     """Each rival with the unit's stand-alone `car` and `expected_loss` were it the severity.
 
     `recorded` is the distribution of counts above the threshold. A rival that has no figure gets
-    NaN, and its verdict says why. Of the `assembly`, only the overrides apply.
+    NaN, and its verdict says why. Of the `builder`, only the overrides apply.
     """
-    measure = partial(_with_capital, unit, recorded, level, assembly)
+    measure = partial(_with_capital, unit, recorded, level, builder)
     return pd.DataFrame((workers or Workers()).map(measure, rivals))
 
 
@@ -74,7 +74,7 @@ def _with_capital(
     unit: UnitOfMeasure,
     recorded: Frequency,
     level: float,
-    assembly: Assembly | None,
+    builder: UnitBuilder | None,
     rival: dict[str, Any],
 ) -> dict[str, Any]:
     row: dict[str, Any] = rival | {"car": np.nan, "expected_loss": np.nan}
@@ -82,7 +82,7 @@ def _with_capital(
         try:
             law = spec if isinstance(spec, Severity) else severity_from_spec(spec)
             other = model_unit(unit, recorded, with_merged_body(law))
-            other = assembly.scaled(other) if assembly else other
+            other = builder.scaled(other) if builder else other
             estimate = fft.estimate(Model((other,)), level, TOLERANCE)
             row |= {"car": estimate.var.value, "expected_loss": estimate.expected_loss.value}
         except InputError:
@@ -97,11 +97,11 @@ def capital_under(
     laws: list[Severity],
     recorded: Frequency,
     level: float,
-    assembly: Assembly | None = None,
+    builder: UnitBuilder | None = None,
 ) -> list[float]:
     """The unit's stand-alone capital with each of `laws`; NaN where there is none."""
     rivals = ({"spec": law, "verdict": ""} for law in laws)
-    return [_with_capital(unit, recorded, level, assembly, rival)["car"] for rival in rivals]
+    return [_with_capital(unit, recorded, level, builder, rival)["car"] for rival in rivals]
 
 
 def not_rejected(rivals: pd.DataFrame) -> pd.DataFrame:

@@ -8,11 +8,11 @@ import numpy as np
 import pandas as pd
 
 from oprisk_lib import formats
+from oprisk_lib.chapters.eda.external import AgainstExternal
 from oprisk_lib.data import DataSettings, LossHistory, describe, load_losses
 from oprisk_lib.data.counts import PERIODS_PER_YEAR, counting_period
 from oprisk_lib.errors import InputError
 from oprisk_lib.formats import Money
-from oprisk_lib.lda.external import AgainstExternal
 from oprisk_lib.model.migration import migrate_study, tell
 from oprisk_lib.report import figures
 from oprisk_lib.report.display import ResultFrame

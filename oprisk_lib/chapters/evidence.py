@@ -37,12 +37,12 @@ class Evidence(Result):
 
         It was `seen` so many times. With several points, the `calibrated` amount can miss it.
         """
-        plan = self._work.plan
-        if not (plan.scenarios or plan.views):
+        lda = self._fitted.lda
+        if not (lda.scenarios or lda.views):
             return None
-        internal, *_ = self._work.calibrations.values()
-        numbers = scenarios.against_history(plan, internal.fits)
-        printed = tables.against_history(numbers, years_covered(plan.history), self._money)
+        internal, *_ = self._fitted.stages.values()
+        numbers = scenarios.against_history(lda, internal.fits)
+        printed = tables.against_history(numbers, years_covered(lda.history), self._money)
         return ResultFrame(printed, numbers.set_index("scenario"))
 
     def experts(self) -> pd.DataFrame | None:
@@ -57,33 +57,33 @@ class Evidence(Result):
         if len(self._elements) == 1:
             return None
         numbers = pd.DataFrame(self._elements, ["car", "low", "high"]).T.rename_axis("model")
-        confidence = self._work.study.sensitivity.confidence
+        confidence = self._fitted.study.sensitivity.confidence
         return ResultFrame(tables.elements(numbers, confidence, self._money), numbers)
 
     def describe_scenarios(self) -> str:
-        found = scenarios.reading_findings(self._work.plan.scenarios, self._money)
+        found = scenarios.reading_findings(self._fitted.lda.scenarios, self._money)
         return " ".join(one.message for one in found)
 
     def describe_elements(self) -> str:
-        plan = self._work.plan
+        lda = self._fitted.lda
         used = {
-            "external losses": plan.uses_external,
-            "scenarios": plan.scenarios or plan.views,
-            "business-environment scores": plan.study.environment,
+            "external losses": lda.uses_external,
+            "scenarios": lda.scenarios or lda.views,
+            "business-environment scores": lda.study.environment,
         }
         absent = formats.listing(name for name, is_used in used.items() if not is_used)
         return f"The study does without {absent}." if absent else ""
 
     def brief(self) -> str:
-        plan = self._work.plan
-        return f"Evidence from {formats.plural(len(plan.scenarios) + len(plan.views), 'scenario')}"
+        lda = self._fitted.lda
+        return f"Evidence from {formats.plural(len(lda.scenarios) + len(lda.views), 'scenario')}"
 
     def card(self) -> Card:
         return Card(self.brief(), {}, [{"Finding": one.message} for one in self.findings()])
 
     @cached_property
     def _hearings(self) -> dict[View, list[Hearing]]:
-        return {view: scenarios.hearings(view, self._work) for view in self._work.plan.views}
+        return {view: scenarios.hearings(view, self._fitted) for view in self._fitted.lda.views}
 
     @property
     def _heard(self) -> list[dict[str, Any]]:
@@ -91,15 +91,18 @@ class Evidence(Result):
 
     @cached_property
     def _elements(self) -> dict[str, list[float]]:
-        work = self._work
-        rows = {t: [work.staged[t], one.low, one.high] for t, one in work.staged_intervals.items()}
+        work = self._fitted
+        rows = {
+            work.stages[t].title: [work.capital_by_stage[t], one.low, one.high]
+            for t, one in work.interval_by_stage.items()
+        }
         if (scored := work.adjustments.scored) is not None and (car := work.measures.car):
-            ends = work.interval.low, work.interval.high
+            ends = work.interval().low, work.interval().high
             rows["With scores on capital"] = [scored, *(scored / car * end for end in ends)]
         return rows
 
     def _findings(self) -> Iterator[Finding]:
-        yield from scenarios.reading_findings(self._work.plan.scenarios, self._money)
+        yield from scenarios.reading_findings(self._fitted.lda.scenarios, self._money)
         for view, heard in self._hearings.items():
             yield from scenarios.evidence_findings(view, heard, self._money)
 

@@ -47,17 +47,17 @@ class Allocation(Result):
 
     def by_unit(self) -> pd.DataFrame | None:
         """Each of several units' capital by itself, and its share under each method."""
-        if not (shares := self._work.shares):
+        if not (shares := self._fitted.unit_shares):
             return None
-        printed = aggregation.unit_shares(shares, self._work.study.allocation.method, self._money)
+        printed = aggregation.unit_shares(shares, self._fitted.study.allocation.method, self._money)
         return ResultFrame(printed, shares.capital.assign(alone=shares.alone["car"]))
 
     def by_scenario(self) -> pd.DataFrame | None:
         """Where scenarios are on top of a unit, how its capital is shared with them."""
-        work = self._work
+        work = self._fitted
         if not (work.split and work.split.within):
             return None
-        table = work.split.table(work.shares, work.study.allocation.method, work.measures.car)
+        table = work.split.table(work.unit_shares, work.study.allocation.method, work.measures.car)
         return ResultFrame(aggregation.scenario_shares(table, self._money), table)
 
     def by_cell(self) -> pd.DataFrame:
@@ -74,12 +74,12 @@ class Allocation(Result):
 
     def cells_alone(self) -> pd.DataFrame:
         """What each cell would need by itself, on its observed losses."""
-        alone = self._work.cells_alone
+        alone = self._fitted.cells_alone
         return ResultFrame(tables.amounts(alone, "Cell", self._money, total=False), _used(alone))
 
     def plot_cells(self) -> "Figure":
         """Each cell's share of capital at risk, as a heat map."""
-        return figures.capital.heat_map(self._grid, self._work.cells["car"])
+        return figures.capital.heat_map(self._grid, self._fitted.cells["car"])
 
     def plot_leading_cells(self) -> "Figure | None":
         """The annual loss of the four cells with most capital, each on its observed losses."""
@@ -110,27 +110,27 @@ class Allocation(Result):
     @property
     def with_scenarios(self) -> str:
         """For a caption: whether a cell's own measures count scenarios."""
-        if self._work.split:
+        if self._fitted.split:
             return ", without scenarios"
-        return ", with its scenarios" if self._work.plan.scenarios else ""
+        return ", with its scenarios" if self._fitted.lda.scenarios else ""
 
     def describe(self) -> str:
-        if len(set().union(*self._work.plan.cells.values())) > 1:
+        if len(set().union(*self._fitted.lda.cells.values())) > 1:
             return ""
-        capital = self._money(self._work.measures.car)
+        capital = self._money(self._fitted.measures.car)
         return f"All losses here are in one cell, which takes the whole capital of {capital}."
 
     def describe_units(self) -> str:
-        work = self._work
+        work = self._fitted
         method = work.study.allocation.method
-        return sentences.shares(work.shares, method, work.measures) if work.shares else ""
+        return sentences.shares(work.unit_shares, method, work.measures) if work.unit_shares else ""
 
     def describe_cells(self) -> str:
         text = []
         if len(self._unseen):
             alone = formats.listing(map(cell_title, self._unseen), 4)
             text.append(f"These rows hold scenarios alone, and no recorded loss: {alone}.")
-        if share_key(self._work.cells_alone, "risk_appetite") != "risk_appetite":
+        if share_key(self._fitted.cells_alone, "risk_appetite") != "risk_appetite":
             text.append(
                 "Losses are so rare that a quantile is zero in every cell; it is shared by "
                 "shortfall."
@@ -154,7 +154,7 @@ class Allocation(Result):
 
     def brief(self) -> str:
         cells = formats.plural(len(_used(self._cells)), "cell")
-        return f"Allocation of {self._money(self._work.measures.car)} to {cells}"
+        return f"Allocation of {self._money(self._fitted.measures.car)} to {cells}"
 
     def card(self) -> Card:
         capital = _used(self._cells)["car"].sort_values(ascending=False)
@@ -170,30 +170,30 @@ class Allocation(Result):
 
     @cached_property
     def _cells(self) -> pd.DataFrame:
-        work, plan = self._work, self._work.plan
+        work, lda = self._fitted, self._fitted.lda
         for name in ("car", "risk_appetite", "expected_loss"):
             assert work.cells[name].sum() == getattr(work.measures, name)
-        insured = insured_parts(plan.study.insurance, work.parts, plan.parts_named)
-        cells = [cell for name in insured for cell in plan.cells[name]]
-        adjusted = adjusted_cells(work.cells, work.adjustments, plan.capital_factors, cells)
+        insured = insured_parts(lda.study.insurance, work.parts, lda.parts_named)
+        cells = [cell for name in insured for cell in lda.cells[name]]
+        adjusted = adjusted_cells(work.cells, work.adjustments, lda.capital_factors, cells)
         assert adjusted.sum() == work.adjustments.adjusted_car
         return work.cells.assign(adjusted_car=adjusted)
 
     @property
     def _shown(self) -> pd.DataFrame:
         is_adjusted = (self._cells["adjusted_car"] != self._cells["car"]).any()
-        return self._cells if is_adjusted else self._work.cells
+        return self._cells if is_adjusted else self._fitted.cells
 
     @cached_property
     def _leading(self) -> dict[str, tuple[Model, RiskMeasures]]:
-        plan, leading = self._work.plan, {}
-        events, window = plan.history.events, (plan.counted_from, plan.history.end)
-        for cell in self._work.cells["car"].sort_values(ascending=False, kind="stable").index:
+        lda, leading = self._fitted.lda, {}
+        events, window = lda.history.events, (lda.counted_from, lda.history.end)
+        for cell in self._fitted.cells["car"].sort_values(ascending=False, kind="stable").index:
             losses = events[in_cells(events, [cell])]
-            counts = count_every_loss(losses["date"], *window, plan.period, plan.history.year_end)
+            counts = count_every_loss(losses["date"], *window, lda.period, lda.history.year_end)
             if counts.any():
-                model = Model((empirical_unit("cell", losses["amount"], counts, plan.period),))
-                measures = risk_measures(model, plan.study.capital, SHARE_TOLERANCE)
+                model = Model((empirical_unit("cell", losses["amount"], counts, lda.period),))
+                measures = risk_measures(model, lda.study.capital, SHARE_TOLERANCE)
                 leading[cell_title(cell)] = model, measures
             if len(leading) == LEADING:
                 break
@@ -202,17 +202,17 @@ class Allocation(Result):
     @cached_property
     def _unseen(self) -> pd.Index:
         """The cells that have capital from a scenario, and no losses."""
-        cells, events = self._work.cells, self._work.plan.history.events
+        cells, events = self._fitted.cells, self._fitted.lda.history.events
         return cells.index[cells["car"] > 0].difference(events.set_index(CELL).index)
 
     @cached_property
     def _grid(self) -> Grid:
         unseen = self._unseen.to_frame(index=False).assign(amount=0.0)
-        return Grid.of(pd.concat([self._work.plan.history.events, unseen]))
+        return Grid.of(pd.concat([self._fitted.lda.history.events, unseen]))
 
     @property
     def _ranked(self) -> pd.DataFrame:
-        return rank_by_expected_loss(self._work.cells, self._work.cells_alone)
+        return rank_by_expected_loss(self._fitted.cells, self._fitted.cells_alone)
 
     def _by(self, axis: str) -> pd.DataFrame:
         cells = _used(self._cells)[[*MEASURES, "adjusted_car"]]
@@ -220,14 +220,14 @@ class Allocation(Result):
         return ResultFrame(tables.totals(self._shown, axis, self._money), sums)
 
     def _findings(self) -> Iterator[Finding]:
-        work = self._work
-        every = [work.shares, *(work.split.within.values() if work.split else ())]
+        work = self._fitted
+        every = [work.unit_shares, *(work.split.within.values() if work.split else ())]
         method = work.study.allocation.method
         yield from [one for shares in every if shares for one in share_findings(shares, method)][:1]
-        yield from allocation_findings(self._work.cells)
+        yield from allocation_findings(self._fitted.cells)
 
     def _record(self) -> dict[str, Any]:
-        shares, method = self._work.shares, self._work.study.allocation.method
+        shares, method = self._fitted.unit_shares, self._fitted.study.allocation.method
         return {
             "cells": self._cells.reset_index().to_dict("records"),
             "published": {"unit_allocation": shares.record(method)} if shares else {},

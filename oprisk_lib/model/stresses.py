@@ -17,8 +17,8 @@ from oprisk_lib.capital.basis import has_rate
 from oprisk_lib.capital.scores import adjust_unit
 from oprisk_lib.distributions import Array, Capped, Severity
 from oprisk_lib.distributions.base import integrate
-from oprisk_lib.model.calibration import Calibration
-from oprisk_lib.validation.cases import Case, measured
+from oprisk_lib.model.cases import Case, measured
+from oprisk_lib.model.stages import Stage
 
 RATE, SIZE, SPREAD = "Number of losses", "Size of losses", "Weight of the tail"
 FARTHEST = 1e-12
@@ -73,7 +73,7 @@ class Stretched(Severity):
 
 
 def stress_grid(
-    fitted: Calibration,
+    fitted: Stage,
     gauge: CoarseCapital,
     rates: Iterable[float],
     driver: str,
@@ -90,10 +90,10 @@ def stress_grid(
         if driver == SIZE or not change:
             return adjust_unit(unit, 1 + change, "severity")
         pivot = float(np.median(fitted.fits[unit.name].unit.amounts))
-        for scaling in fitted.assembly.scalings:
+        for scaling in fitted.builder.scalings:
             pivot *= scaling.severity if scaling.covers(unit.name) else 1
         heavier: Severity = Stretched(unit.severity, pivot, 1 + change)
-        if unit.name in fitted.assembly.caps:
+        if unit.name in fitted.builder.caps:
             heavier = Capped(heavier, float(unit.severity.isf(0.0)))
         return replace(unit, severity=heavier)
 

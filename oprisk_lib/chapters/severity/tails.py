@@ -14,12 +14,12 @@ from oprisk_lib.fitting.pooling import WeighedTails
 from oprisk_lib.fitting.tail_families import TAIL_FAMILIES
 from oprisk_lib.fitting.tail_fits import MixedTail, Tail
 from oprisk_lib.fitting.weighing import DEPTHS
+from oprisk_lib.model.rivals import capital_under
 from oprisk_lib.report import figures
 from oprisk_lib.report.display import ResultFrame
 from oprisk_lib.report.result import Result
 from oprisk_lib.report.tables import weighing as tables
 from oprisk_lib.representation import Card
-from oprisk_lib.validation.rivals import capital_under
 from oprisk_lib.validation.weighing import tail_findings
 
 if TYPE_CHECKING:
@@ -41,7 +41,7 @@ class Tails(Result):
     """
 
     def __bool__(self) -> bool:
-        return self._work.weighs
+        return self._fitted.averages_tails
 
     @property
     def detailed_units(self) -> list[str]:
@@ -49,8 +49,8 @@ class Tails(Result):
 
     def priors(self, unit: str | None = None) -> pd.DataFrame:
         """Each family's weight and shape before the data: the study's, or one unit's own."""
-        plan = self._work.plan
-        settings = plan.fitted[self._name(unit)].severity if unit else plan.study.severity
+        lda = self._fitted.lda
+        settings = lda.fitted_units[self._name(unit)].severity if unit else lda.study.severity
         numbers = pd.DataFrame(settings.priors.model_dump()).T.rename_axis("family")
         return ResultFrame(tables.priors(settings.priors), numbers)
 
@@ -60,7 +60,7 @@ class Tails(Result):
         The capital is that of the unit's own losses, were the other families ruled out.
         """
         name, rows = self._unit(unit), {}
-        every, priors = self._listed(name), self._work.plan.fitted[name].severity.priors
+        every, priors = self._listed(name), self._fitted.lda.fitted_units[name].severity.priors
         for family, own in every.groupby("family", sort=False):
             weight = own["weight"].sum()
             rows[family] = {"prior": getattr(priors, str(family)).weight, "weight": weight}
@@ -99,12 +99,12 @@ class Tails(Result):
     def plot(self, unit: str | None = None) -> "Figure":
         """The median and the spread of the tails against the losses, out to where capital lies."""
         name = self._unit(unit)
-        rate = next(one for one in self._work.recorded.units if one.name == name).losses_per_year
-        return figures.tails.weighed(self._weighed[name], rate, self._work.level, self._money)
+        rate = next(one for one in self._fitted.recorded.units if one.name == name).losses_per_year
+        return figures.tails.weighed(self._weighed[name], rate, self._fitted.level, self._money)
 
     def by_unit(self) -> pd.DataFrame | None:
         """How far each of several units leans on `others`, and its weight on an `infinite_mean`."""
-        if not (self and self._work.plan.bottom_up):
+        if not (self and self._fitted.lda.bottom_up):
             return None
         rows = {}
         for name, tails in self._weighed.items():
@@ -155,7 +155,9 @@ class Tails(Result):
 
     @property
     def _weighed(self) -> dict[str, WeighedTails]:
-        return {name: fit.own.tails for name, fit in self._work.unit_fits.items() if fit.own.tails}
+        return {
+            name: fit.own.tails for name, fit in self._fitted.unit_fits.items() if fit.own.tails
+        }
 
     def _unit(self, unit: str | None) -> str:
         if (name := self._name(unit)) not in self._weighed:
@@ -179,14 +181,14 @@ class Tails(Result):
         }
 
     def _capital(self, name: str, is_kept: Callable[[Tail], bool]) -> float:
-        work, fit = self._work, self._work.unit_fits[name]
+        work, fit = self._fitted, self._fitted.unit_fits[name]
         severity = self._weighed[name].among(is_kept).distribution
-        return capital_under(fit.unit, [severity], fit.frequency, work.level, work.assembly)[0]
+        return capital_under(fit.unit, [severity], fit.frequency, work.level, work.builder)[0]
 
     def _findings(self) -> Iterator[Finding]:
-        work = self._work
+        work = self._fitted
         for name, fit in work.unit_fits.items():
-            is_capped = name in work.assembly.caps
+            is_capped = name in work.builder.caps
             yield from about(name, tail_findings(fit, work.level, is_capped, self._money))
 
     def _record(self) -> dict[str, Any]:
