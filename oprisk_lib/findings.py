@@ -1,10 +1,11 @@
 """Something a validator should know, and the catalogue of all that oprisk can raise."""
 
 import tomllib
-from collections.abc import Iterable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import KW_ONLY, dataclass, replace
 from functools import cache
 from importlib import import_module
+from importlib.util import find_spec
 from pathlib import Path
 from pkgutil import walk_packages
 from typing import Any, Literal, get_args
@@ -40,6 +41,9 @@ class FindingType:
     effect
         Which way it bears on capital: the figure may be too "low", too "high" or "either"; it has
         already been "raised" or "lowered"; or "none".
+    measure
+        Reads the size of that effect from a run's figures, where they have it. `chapters.effects`
+        has the usual ones. Where it finds none, `effect` stands.
     articles
         The points of Regulation (EU) 2018/959 that it bears on, as the appendix labels them.
     assumption
@@ -62,6 +66,7 @@ class FindingType:
     when: str
     advice: str
     effect: Direction | None = None
+    measure: "Callable[[Any, Sequence[Finding]], Any] | None" = None
     articles: Sequence[str] = ()
     assumption: str | None = None
     summary: str | None = None
@@ -74,6 +79,8 @@ def catalogue(packages: tuple[str, ...] = _PACKAGES) -> dict[str, FindingType]:
     """Every kind of finding that the modules of these packages declare, by id and in priority."""
     found = _not_yet_declared()
     for name in packages:
+        if not find_spec(f"oprisk_lib.{name}"):
+            continue
         package = import_module(f"oprisk_lib.{name}")
         for module in walk_packages(package.__path__, f"{package.__name__}."):
             members = vars(import_module(module.name)).values()
