@@ -1,21 +1,27 @@
 """The cells that a study means by a name."""
 
 import re
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from dataclasses import dataclass
+from typing import Any, Literal
 
 import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
+from pydantic import Field
 
-from oprisk_lib.data.describe import CELL
-from oprisk_lib.data.taxonomy import TAXONOMIES
+from oprisk_lib.data.describe import CELL, cell_title
+from oprisk_lib.data.taxonomy import TAXONOMIES, UNASSIGNED
 from oprisk_lib.errors import InputError
+from oprisk_lib.reading.dialect import Text, Texts
 from oprisk_lib.reading.text import caseless
-from oprisk_lib.schema import suggest
+from oprisk_lib.schema import Section, Whole, suggest
 
 Cell = tuple[str, str]
 
 ANY = "*"
+
+REST = "All other losses"
 
 
 def cells_named(name: str, cells: Sequence[Cell], where: str) -> list[Cell]:
@@ -58,3 +64,112 @@ def _label(text: str, axis: int, cells: Sequence[Cell]) -> str | None:
         return ANY
     own = {caseless(cell[axis]): cell[axis] for cell in cells}
     return own.get(caseless(text)) or TAXONOMIES[CELL[axis]].recognise(text.strip(), numbers=False)
+
+
+class UnitOverride(Section):
+    """One unit's own choices. The three sections take the keys of the study's."""
+
+    severity: dict[str, Any] = Field({})
+    frequency: dict[str, Any] = Field({})
+    fit_tests: dict[str, Any] = Field({})
+    threshold: float | None = Field(None, ge=0)
+    external_weight: float | None = Field(None, ge=0, le=1)
+
+    @property
+    def choices(self) -> list[str]:
+        """Each as "key to value", but for reasons, which are printed with what they force."""
+        flat: dict[str, Any] = {}
+        for name, value in self.model_dump(exclude_none=True).items():
+            inner = value if isinstance(value, dict) else {"": value}
+            flat |= {f"{name}.{key}".rstrip("."): v for key, v in inner.items() if key != "reason"}
+        return [f"{key} to {_as_typed(value)}" for key, value in flat.items()]
+
+
+def _as_typed(value: Any) -> str:
+    if isinstance(value, list):
+        return f"[{', '.join(map(_as_typed, value))}]"
+    return str(value).lower() if isinstance(value, bool) else str(value).removesuffix(".0")
+
+
+class UnitSettings(Section):
+    """`by` sorts the cells that no named group takes."""
+
+    by: Literal["cell", "event_type", "business_line", "group"] | None = None
+    groups: dict[Text, Texts] = Field({})
+    fewest_losses: Whole = Field(100, ge=10)
+    sparse: Literal["merge", "pivot"] = "merge"
+    overrides: dict[Text, UnitOverride] = Field({})
+
+    @property
+    def sorted_by(self) -> str:
+        return self.by or ("group" if self.groups else "cell")
+
+
+@dataclass(frozen=True)
+class Group:
+    """`merged` names the groups that were too sparse to stand without it."""
+
+    name: str
+    cells: tuple[Cell, ...]
+    merged: tuple[str, ...] = ()
+
+
+def sort_cells(cells: Sequence[Cell], settings: UnitSettings) -> list[Group]:
+    """The named groups, then the rest of the `cells` as the study says."""
+    owners: dict[Cell, str] = {}
+    for group, names in settings.groups.items():
+        for name in names:
+            for cell in cells_named(name, cells, f"units.groups.{group}"):
+                if owners.setdefault(cell, group) != group:
+                    raise InputError(
+                        f"The cell {cell_title(cell)} is in two units, '{owners[cell]}' and "
+                        f"'{group}'. Take it out of one of them in units.groups."
+                    )
+
+    def title(cell: Cell) -> str:
+        titles = {"cell": cell_title(cell), "business_line": cell[0], "event_type": cell[1]}
+        return titles.get(settings.sorted_by, REST)
+
+    # What a named group leaves of a line or type must not pass for the whole of it.
+    partial = {*settings.groups, *map(title, owners)} - ({REST} - set(settings.groups))
+    for cell in [cell for cell in cells if cell not in owners]:
+        owners[cell] = title(cell) + ", other cells" * (title(cell) in partial)
+    members: dict[str, list[Cell]] = {}
+    for cell, name in owners.items():
+        members.setdefault(name, []).append(cell)
+    return [Group(name, tuple(own)) for name, own in members.items()]
+
+
+def merge_sparse(groups: list[Group], size: Callable[[Group], int], fewest: int) -> list[Group]:
+    """Groups of at least `fewest` losses each, or the one group that all of them make.
+
+    Sparse groups of one event type are pooled. Those still short form one group, and if that is
+    short too, it joins the smallest that is not.
+    """
+    enough = [group for group in groups if size(group) >= fewest]
+    short = [group for group in groups if size(group) < fewest]
+    for event_type in dict.fromkeys(map(_event_type, short)):
+        alike = [group for group in short if _event_type(group) == event_type]
+        pool = _pool(f"{event_type}, sparse lines", alike)
+        if event_type != UNASSIGNED and size(pool) >= fewest:
+            enough.append(pool)
+            short = [group for group in short if _event_type(group) != event_type]
+    if not short:
+        return enough
+    rest = _pool(REST, short)
+    if (size(rest) >= fewest and all(group.name != REST for group in enough)) or not enough:
+        return [*enough, rest]
+    host = min(enough, key=lambda group: (group.name != REST, size(group)))
+    name = REST if host.name == REST else f"{host.name}, and other losses"
+    joined = Group(name, host.cells + rest.cells, host.merged + rest.merged)
+    return [joined if group is host else group for group in enough]
+
+
+def _event_type(group: Group) -> str:
+    types = {event_type for _, event_type in group.cells}
+    return types.pop() if len(types) == 1 else UNASSIGNED
+
+
+def _pool(name: str, groups: list[Group]) -> Group:
+    cells = tuple(cell for group in groups for cell in group.cells)
+    return Group(name, cells, tuple(group.name for group in groups))

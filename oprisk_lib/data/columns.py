@@ -8,7 +8,7 @@ from oprisk_lib.data.taxonomy import TAXONOMIES, UNASSIGNED
 from oprisk_lib.errors import InputError
 from oprisk_lib.findings import Finding
 from oprisk_lib.formats import listing
-from oprisk_lib.reading.currency_codes import (
+from oprisk_lib.reading.currencies import (
     CODES,
     COMMON_CODES,
     are_common_currencies,
@@ -18,11 +18,9 @@ from oprisk_lib.reading.currency_codes import (
     listed_currency,
 )
 from oprisk_lib.reading.dates import date_kind, is_financial_year, whole_date
-from oprisk_lib.reading.headings import could_be_money, money_role, names_insurance, says
-from oprisk_lib.reading.numbers import looks_like_number
-from oprisk_lib.reading.scales import factor_of
+from oprisk_lib.reading.numbers import factor_of, looks_like_number
 from oprisk_lib.reading.table import Column, OpenQuestionError, Table
-from oprisk_lib.reading.text import quote
+from oprisk_lib.reading.text import could_be_money, money_role, names_insurance, quote, says
 from oprisk_lib.schema import Section
 
 MONEY_ROLES = ("amount", "gross", "recovery", "insurance_recovery", "provision")

@@ -6,8 +6,8 @@ import numpy as np
 import pandas as pd
 
 from oprisk_lib import formats
-from oprisk_lib.data import LossHistory
-from oprisk_lib.data.dating import CLOSING_DATES
+from oprisk_lib.data.history import LossHistory
+from oprisk_lib.data.window import CLOSING_DATES
 from oprisk_lib.distributions import Counts
 from oprisk_lib.errors import InputError
 from oprisk_lib.reading.table import REREAD

@@ -5,15 +5,13 @@ from collections.abc import Sequence
 import numpy as np
 import pandas as pd
 
-from oprisk_lib.data.account import Account
 from oprisk_lib.data.columns import Casting
-from oprisk_lib.data.rate_ranges import is_possible
-from oprisk_lib.data.rates import Leg, RateTable, rates_on
+from oprisk_lib.data.history import Account
+from oprisk_lib.data.rates import Leg, RateTable, is_possible, rates_on
 from oprisk_lib.data.settings import DataSettings
 from oprisk_lib.errors import InputError
 from oprisk_lib.formats import listing, plural
-from oprisk_lib.reading.bad_rows import Problems
-from oprisk_lib.reading.currency_codes import (
+from oprisk_lib.reading.currencies import (
     CODES,
     COMMON_CODES,
     SHARED_SIGNS,
@@ -21,7 +19,7 @@ from oprisk_lib.reading.currency_codes import (
     listed_currency,
 )
 from oprisk_lib.reading.numbers import Numbers
-from oprisk_lib.reading.table import OpenQuestionError, respell
+from oprisk_lib.reading.table import OpenQuestionError, Problems, respell
 from oprisk_lib.reading.text import quote
 
 # The currencies whose numbers the first release knew.

@@ -5,9 +5,9 @@ import math
 
 import pandas as pd
 
-from oprisk_lib.data.dating import period_bounds
 from oprisk_lib.data.history import LossHistory
 from oprisk_lib.data.taxonomy import BUSINESS_LINES, EVENT_TYPES, UNASSIGNED
+from oprisk_lib.data.window import period_bounds
 from oprisk_lib.formats import ALL_LOSSES, level
 
 CELL = ["business_line", "event_type"]

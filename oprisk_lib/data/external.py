@@ -3,21 +3,33 @@
 import re
 from collections.abc import Sequence
 from dataclasses import replace
-from typing import Any, Self
+from typing import Any, NamedTuple, Self
 
+import numpy as np
 import pandas as pd
 from pydantic import Field, field_validator, model_validator
 
+from oprisk_lib import formats
 from oprisk_lib.data.cells import Cell
 from oprisk_lib.data.describe import CELL
 from oprisk_lib.data.history import LossHistory
 from oprisk_lib.data.load import load_losses
 from oprisk_lib.data.settings import DataSettings, LossColumns, Threshold
-from oprisk_lib.data.sizes import scale_by_size
 from oprisk_lib.data.taxonomy import UNASSIGNED
+from oprisk_lib.distributions import Array, Counts
 from oprisk_lib.errors import InputError
+from oprisk_lib.findings import Finding
 from oprisk_lib.reading.dialect import Text
 from oprisk_lib.schema import Whole
+
+SCALED_BY_SIZE = "external-scaled-by-size"
+_OTHER_UNIT = 100  # A size this many times beyond all others is taken for a slip of the unit.
+_DOUBTFUL = 0.1  # A standard error of the exponent.
+
+LOWEST, HIGHEST = -0.5, 1.5
+_TRIED = np.linspace(LOWEST, HIGHEST, 101)
+_Z95 = 1.959964
+_APART = 1e4  # More than any two logs differ by, so that no loss is ranked in another's cell.
 
 
 class ExternalColumns(LossColumns):
@@ -52,30 +64,32 @@ class ExternalSettings(DataSettings):
         return self
 
 
-def load_external(settings: ExternalSettings, data: DataSettings, own: LossHistory) -> LossHistory:
-    """Read them as `own` was read, in its currency and prices, and scale them as the study says."""
+def load_external(
+    settings: ExternalSettings, data: DataSettings, internal: LossHistory
+) -> LossHistory:
+    """Read the external losses in the currency and prices of `internal`, and scale them."""
     index = settings.price_index or data.price_index
-    if index and not own.reference_month:
+    if index and not internal.reference_month:
         raise InputError(
             "external.price_index would restate the external losses while the bank's own stay "
             "nominal. Give data.price_index too, or neither."
         )
-    if index and index.reference not in (None, own.reference_month):
+    if index and index.reference not in (None, internal.reference_month):
         raise InputError(
             f"external.price_index.reference is {index.reference}, but the bank's losses are in "
-            f"the money of {own.reference_month}. Leave it out."
+            f"the money of {internal.reference_month}. Leave it out."
         )
-    inherited: dict[str, Any] = {"currency": settings.currency or own.currency}
+    inherited: dict[str, Any] = {"currency": settings.currency or internal.currency}
     if index:
-        inherited["price_index"] = index.model_copy(update={"reference": own.reference_month})
+        inherited["price_index"] = index.model_copy(update={"reference": internal.reference_month})
     try:
         history = load_losses(settings.model_copy(update=inherited))
     except InputError as error:
         raise InputError(f"In the external losses: {_rekeyed(str(error))}") from None
-    if history.currency != own.currency:
+    if history.currency != internal.currency:
         raise InputError(
             f"The external losses are in {history.currency}, and the bank's own in "
-            f"{own.currency or 'no stated currency'}. Set data.currency, leave out "
+            f"{internal.currency or 'no stated currency'}. Set data.currency, leave out "
             "external.currency, and give any rates in external.fixed_rates or external.rates."
         )
     findings = [
@@ -96,9 +110,11 @@ def load_external(settings: ExternalSettings, data: DataSettings, own: LossHisto
     )
 
 
-def losses_like(external: LossHistory, cells: Sequence[Cell], own: LossHistory) -> pd.DataFrame:
+def losses_like(
+    external: LossHistory, cells: Sequence[Cell], internal: LossHistory
+) -> pd.DataFrame:
     """The external losses in `cells`, matched on whichever labels both files have."""
-    axes = [a for a in CELL if all((h.events[a] != UNASSIGNED).any() for h in (external, own))]
+    axes = [a for a in CELL if all((h.events[a] != UNASSIGNED).any() for h in (external, internal))]
     events = external.events
     if axes:
         wanted = pd.MultiIndex.from_frame(pd.DataFrame(cells, columns=CELL)[axes])
@@ -109,3 +125,129 @@ def losses_like(external: LossHistory, cells: Sequence[Cell], own: LossHistory) 
 def _rekeyed(text: str) -> str:
     """The reader names the keys of the `data` section."""
     return re.sub(r"(?<![\w/.-])data\.(?!csv|xls|txt|ods|tsv)(?=[a-z])", "external.", text)
+
+
+def scale_by_size(history: LossHistory, own: float, stated: float | None) -> LossHistory:
+    """Multiply each loss and its threshold by (own / its `bank_size`) ^ exponent.
+
+    The exponent is fitted unless it is `stated`.
+    """
+    events = history.events.drop(columns="group", errors="ignore")
+    sizes = events["bank_size"].to_numpy()
+    span = f"{formats.amount(sizes.min())} to {formats.amount(sizes.max())}"
+    if not sizes.min() / _OTHER_UNIT < own < sizes.max() * _OTHER_UNIT:
+        raise InputError(
+            f"external.own_size is {formats.amount(own)}, but the sizes in the external file run "
+            f"from {span}. Give it in the unit of external.columns.size."
+        )
+    events = events.assign(threshold=events.get("threshold", history.threshold))
+    exponent, source, is_doubtful = _exponent(events) if stated is None else (stated, "", False)
+    factors = (own / sizes) ** exponent
+    # Further down only the largest banks report, and a few of their losses would decide what
+    # share of all losses is large.
+    typical = float(np.quantile(factors, 0.5, method="lower"))
+    floor = history.threshold * typical
+    scaled = events.assign(
+        amount=events["amount"] * factors,
+        threshold=np.maximum(events["threshold"] * factors, floor),
+    )
+    kept = scaled["amount"] >= floor
+
+    is_outside = not sizes.min() <= own <= sizes.max()
+    text = [
+        "Each external loss is scaled by the ratio of this bank's size to its own bank's, to the "
+        f"power of {formats.number(exponent, 3)}, {source or 'as the study states'}.",
+        f"This bank's size is {formats.amount(own)}, {'outside' if is_outside else 'within'} the "
+        f"others' range of {span}.",
+        f"The factors run from {formats.number(factors.min(), 3)} to "
+        f"{formats.number(factors.max(), 3)}, with a median of {formats.number(typical, 3)}.",
+    ]
+    ledger, excluded = history.ledger, history.excluded
+    if under := int((~kept).sum()):
+        text.append(
+            f"That leaves out {formats.plural(under, 'loss')}, under the median bank's threshold."
+        )
+        lost = events["amount"][~kept].sum()
+        last, rows, amount = ledger.iloc[-1]
+        steps = [("Under the threshold once scaled by size", -under, -lost)]
+        ending = pd.DataFrame([*steps, (last, rows - under, amount - lost)], columns=ledger.columns)
+        ledger = pd.concat([ledger.iloc[:-1], ending], ignore_index=True)
+        excluded = excluded | {"under_scaled_threshold": under}
+    is_weighty = is_outside or is_doubtful or typical < 1
+    found = Finding.of(SCALED_BY_SIZE, " ".join(text), "warning" if is_weighty else "note")
+    return replace(
+        history,
+        events=scaled[kept].reset_index(drop=True),
+        threshold=floor,
+        thresholds=None,
+        ledger=ledger,
+        excluded=excluded,
+        findings=[*history.findings, found],
+    )
+
+
+def _exponent(events: pd.DataFrame) -> tuple[float, str, bool]:
+    """The fitted one, the words for it, and whether it is in doubt."""
+    columns = (events[name].to_numpy(float) for name in ("amount", "threshold", "bank_size"))
+    amounts, thresholds, sizes = columns
+    fit = fit_exponent(amounts, thresholds, sizes, events.groupby(CELL).ngroup().to_numpy())
+    words = (
+        f"fitted with a standard error of {formats.number(fit.standard_error, 2)} (95% interval "
+        f"{formats.fixed(fit.low)} to {formats.fixed(fit.high)})"
+    )
+    return fit.value, words, fit.standard_error > _DOUBTFUL or not 0 <= fit.value <= 1
+
+
+class Exponent(NamedTuple):
+    """The estimate and its 95% interval."""
+
+    value: float
+    low: float
+    high: float
+
+    @property
+    def standard_error(self) -> float:
+        return (self.high - self.low) / (2 * _Z95)
+
+
+def fit_exponent(amounts: Array, thresholds: Array, sizes: Array, cells: Counts) -> Exponent:
+    """The exponent at which scaled losses no longer depend on size, within each of the `cells`.
+
+    The interval holds the exponents around it that the test does not reject.
+    """
+    logs = np.log(np.maximum([thresholds, amounts], np.finfo(float).tiny)) + _APART * cells
+    log_sizes = np.log(sizes / np.median(sizes))
+    scaled = (logs - exponent * log_sizes for exponent in _TRIED)
+    scores = np.array([_score(entries, exits, log_sizes) for entries, exits in scaled])
+    rejected = np.flatnonzero(np.abs(scores) > _Z95)
+    turns = np.flatnonzero(np.diff(np.sign(scores[rejected])))
+    if len(turns) != 1:
+        raise InputError(
+            f"The external losses do not determine an exponent of size between {LOWEST:g} and "
+            f"{HIGHEST:g}. They are too few, their banks too alike in size, or their tail too "
+            "near a Pareto's, which looks the same at every scale. State external.size_exponent."
+        )
+    between = slice(rejected[turns[0]], rejected[turns[0] + 1] + 1)
+    # Sorting irons out the score's small steps back, so that it passes each level once.
+    rising = np.sort(scores[between] * np.sign(scores[between][-1]))
+    return Exponent(*np.interp([0, -_Z95, _Z95], rising, _TRIED[between]).tolist())
+
+
+def _score(entries: Array, exits: Array, log_sizes: Array) -> float:
+    """Standard normal if losses do not depend on size.
+
+    Each loss's bank is set against those of the losses that reach it, and that would have been
+    reported at its amount.
+    """
+    by_entry, by_exit = np.argsort(entries), np.argsort(exits)
+    entered = entries[by_entry].searchsorted(exits[by_exit], side="right")
+    left = exits[by_exit].searchsorted(exits[by_exit], side="left")
+
+    def mean_at_risk(values: Array) -> Array:
+        come, gone = (np.append(0, np.cumsum(values[order])) for order in (by_entry, by_exit))
+        return (come[entered] - gone[left]) / (entered - left)
+
+    means = mean_at_risk(log_sizes)
+    variance = np.sum(mean_at_risk(log_sizes**2) - means**2)
+    # Where no two sizes meet, only rounding is left of it.
+    return float(np.sum(log_sizes[by_exit] - means) / np.sqrt(variance)) if variance > 1e-4 else 0.0

@@ -12,28 +12,31 @@ import numpy as np
 import pandas as pd
 from pydantic import Field, field_validator
 
-from oprisk_lib.data.income_labels import (
+from oprisk_lib.data.income_table import (
     GROSS_INCOME,
     IGNORE,
     ITEMS,
+    Entry,
+    Meaning,
+    Sheet,
     bare,
     is_line,
     meaning,
+    read_sheet,
     year_headings,
     year_of,
 )
-from oprisk_lib.data.income_layout import Entry, Meaning, Sheet, read_sheet
 from oprisk_lib.data.taxonomy import BUSINESS_LINES, UNASSIGNED
 from oprisk_lib.errors import InputError
 from oprisk_lib.findings import Finding
 from oprisk_lib.formats import in_full, listing
 from oprisk_lib.reading.dialect import Dialect, TableFile, Text
 from oprisk_lib.reading.files import read_table
+from oprisk_lib.reading.layout import TOTAL_WORD
+from oprisk_lib.reading.numbers import SCALES, scales_in_title
 from oprisk_lib.reading.records import check_stated_unit, require_currency
-from oprisk_lib.reading.scales import SCALES, scales_in_title
 from oprisk_lib.reading.table import OpenQuestionError, Source, Table
 from oprisk_lib.reading.text import quote, tidy
-from oprisk_lib.reading.totals import TOTAL_WORD
 from oprisk_lib.schema import Whole, suggest
 
 INCOME_YEARS = 3

@@ -5,7 +5,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from oprisk_lib.data.account import Account
+from oprisk_lib.data.history import Account
 from oprisk_lib.data.series import Series, SeriesTable, is_change, read_series
 from oprisk_lib.data.settings import PriceIndex
 from oprisk_lib.data.window import Window
@@ -13,9 +13,8 @@ from oprisk_lib.errors import InputError
 from oprisk_lib.findings import READERS, Finding, catalogue
 from oprisk_lib.formats import listing
 from oprisk_lib.reading.dates import PERIODS
-from oprisk_lib.reading.headings import says, whole_words
 from oprisk_lib.reading.table import Column, Table
-from oprisk_lib.reading.text import quote, words
+from oprisk_lib.reading.text import quote, says, whole_words, words
 
 # Missing values in a row that are bridged, by months a value.
 _LONGEST_GAP = {1: 3, 3: 1, 6: 1, 12: 1}

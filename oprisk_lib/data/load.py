@@ -3,25 +3,17 @@
 import numpy as np
 import pandas as pd
 
-from oprisk_lib.data.account import Account
-from oprisk_lib.data.bookings import bookings_of, carry_in
+from oprisk_lib.data.checks import NO_LOSS, check_duplicates, check_labels, places
 from oprisk_lib.data.currencies import convert
-from oprisk_lib.data.dating import settle_dating
-from oprisk_lib.data.events import net_losses, number_events
-from oprisk_lib.data.history import LossHistory
+from oprisk_lib.data.events import bookings_of, carry_in, net_losses, number_events
+from oprisk_lib.data.history import Account, LossHistory
 from oprisk_lib.data.inflation import read_indexation
 from oprisk_lib.data.postings import read_postings
-from oprisk_lib.data.quality import (
-    NO_LOSS,
-    check_duplicates,
-    check_labels,
-    places,
-)
 from oprisk_lib.data.settings import DataSettings
-from oprisk_lib.data.threshold_steps import check_steps, check_truncation
-from oprisk_lib.data.thresholds import Thresholds
+from oprisk_lib.data.thresholds import Thresholds, check_steps, check_truncation
 from oprisk_lib.data.window import (
     drop_impossible_dates,
+    settle_dating,
     settle_window,
     within_stated_window,
 )

@@ -6,8 +6,8 @@ from itertools import combinations
 import numpy as np
 import pandas as pd
 
-from oprisk_lib.data.account import Account
-from oprisk_lib.data.amounts import read_amounts, shown_currencies
+from oprisk_lib.data.amounts import Netting, read_amounts, refuse_misleading_signs, shown_currencies
+from oprisk_lib.data.checks import check_table, check_whole_events, table_doubts
 from oprisk_lib.data.columns import (
     MONEY_ROLES,
     Casting,
@@ -16,32 +16,90 @@ from oprisk_lib.data.columns import (
     named_columns,
 )
 from oprisk_lib.data.currencies import row_currencies
-from oprisk_lib.data.doubts import table_doubts
-from oprisk_lib.data.event_ids import (
+from oprisk_lib.data.events import (
     as_movements,
     id_doubts,
     read_event_ids,
     running_doubts,
     valuation_column,
 )
-from oprisk_lib.data.filters import Filters, category_mappings
+from oprisk_lib.data.history import Account
 from oprisk_lib.data.inflation import check_nominal
-from oprisk_lib.data.netting import Netting, refuse_misleading_signs
-from oprisk_lib.data.quality import check_table, check_whole_events
 from oprisk_lib.data.settings import DataSettings
 from oprisk_lib.data.taxonomy import TAXONOMIES
 from oprisk_lib.errors import InputError
 from oprisk_lib.formats import in_full, listing, plural, share
-from oprisk_lib.reading import limits
-from oprisk_lib.reading.bad_rows import Problems, list_unreadable
-from oprisk_lib.reading.currency_codes import distinct_currencies, listed_currency
+from oprisk_lib.reading.currencies import distinct_currencies, listed_currency
 from oprisk_lib.reading.dates import read_dates
 from oprisk_lib.reading.dialect import InMemory
 from oprisk_lib.reading.files import read_tables
-from oprisk_lib.reading.layout import set_aside
-from oprisk_lib.reading.table import Column, OpenQuestionError, Source, Table, respell
-from oprisk_lib.reading.text import caseless, quote
-from oprisk_lib.reading.totals import total_rows
+from oprisk_lib.reading.layout import set_aside, total_rows
+from oprisk_lib.reading.table import (
+    Column,
+    OpenQuestionError,
+    Problems,
+    Source,
+    Table,
+    check_label_length,
+    check_limit,
+    list_unreadable,
+    respell,
+)
+from oprisk_lib.reading.text import NO, YES, caseless, quote
+
+
+class Filters:
+    """Applies `data.include` and `data.exclude`, and notices values that no table holds."""
+
+    def __init__(self, settings: DataSettings) -> None:
+        self.rules = {"include": settings.include, "exclude": settings.exclude}
+        self.mappings = settings.category_mappings
+        self.matched: set[tuple[str, str, str]] = set()
+        self.seen: dict[str, list[str]] = {}
+
+    def dropped(self, casting: Casting) -> np.ndarray:
+        table = casting.table
+        dropped = np.zeros(len(table), dtype=bool)
+        for kind, rules in self.rules.items():
+            for name, values in rules.items():
+                column = casting.cast.get(name) or table.column(name, f"data.{kind}")
+                role = next((role for role in TAXONOMIES if casting.cast.get(role) is column), None)
+                table.used.append(column)
+                cells = column.text.unique().tolist()
+                self.seen.setdefault(name, []).extend(cells[:20])
+                meaning = self._meanings([*cells, *values], role)
+                present = {meaning[cell] for cell in cells}
+                self.matched |= {(kind, name, one) for one in values if meaning[one] in present}
+                listed = _holds(column, meaning, {meaning[value] for value in values})
+                dropped |= ~listed if kind == "include" else listed
+                verb = "is" if kind == "include" else "is not"
+                table.reading.append(("Filter", f"{column.name} {verb} {' or '.join(values)}"))
+        # The cells of a misshapen row are out of place: it is for the user to judge.
+        return dropped & (table.misshapen == 0)
+
+    def _meanings(self, texts: list[str], role: str | None) -> dict[str, str]:
+        if role:
+            labels = TAXONOMIES[role].standardise(texts, self.mappings[role])
+            return {text: caseless(label) for text, label in labels.items()}
+        plain = {text: caseless(text) for text in texts}
+        # Yes and no match a flag however it is spelt. Other values are compared as they are.
+        for truth, spellings in (("true", YES), ("false", NO)):
+            if {*spellings[:2]} & {*plain.values()}:
+                plain = {text: truth if said in spellings else said for text, said in plain.items()}
+        return plain
+
+    def check(self, account: Account) -> None:
+        """A misspelt value would drop or keep the wrong rows without a sign."""
+        for kind, rules in self.rules.items():
+            for name, values in rules.items():
+                missing = [value for value in values if (kind, name, value) not in self.matched]
+                if not missing:
+                    continue
+                cause = f"No row has {listing(map(quote, missing))} in column {quote(name)}"
+                if kind == "include":
+                    held = listing(map(quote, dict.fromkeys(self.seen[name])), 15)
+                    raise InputError(f"{cause}, which holds {held}. Correct data.include.")
+                account.find("filter-matches-nothing", f"{cause}.")
 
 
 def read_postings(settings: DataSettings, account: Account) -> pd.DataFrame:
@@ -58,7 +116,7 @@ def read_postings(settings: DataSettings, account: Account) -> pd.DataFrame:
         source = Source(path, "data", settings)
         named = named_columns(settings.columns)
         for table in read_tables(source, named, lambda sheet: merit_as_losses(sheet, settings)):
-            limits.enforce("The history", "rows", account.rows_read + len(table))
+            check_limit("The history", "rows", account.rows_read + len(table))
             frames.append(_read_table(table, settings, filters, account))
             account.reading += [("File", table.name), *table.reading]
             account.add(table.findings)
@@ -72,7 +130,7 @@ def read_postings(settings: DataSettings, account: Account) -> pd.DataFrame:
             raise InputError("data.postings: totals needs event ids. Set data.columns.event_id.")
         before, postings = postings["amount"].sum(), as_movements(postings)
         account.change("running_totals", amount=postings["amount"].sum() - before)
-    for role, mapping in category_mappings(settings).items():
+    for role, mapping in settings.category_mappings.items():
         standard = TAXONOMIES[role].standardise(postings[role].unique(), mapping)
         postings[role] = respell(postings[role], standard.__getitem__)
     if "entity" in postings:
@@ -193,7 +251,7 @@ def _check_row_labels(casting: Casting, kept: np.ndarray) -> None:
             lengths = column.text.str.len().to_numpy() * kept
             place = f"Line {casting.table.lines[lengths.argmax()]} of {casting.table.name}"
             remedy = f"Shorten it, or set {casting.key(role)} to another column or to false."
-            limits.enforce_label(f"{place}, in {quote(column.name)},", lengths.max(), remedy)
+            check_label_length(f"{place}, in {quote(column.name)},", lengths.max(), remedy)
         if column.copied is not None and column.own and role not in MONEY_ROLES:
             casting.table.reread("merged cells")
 
@@ -254,3 +312,7 @@ def _settle_bad_rows(settings: DataSettings, account: Account, postings: pd.Data
             "written in the file.",
             "serious" if portion > 0.05 else "warning",
         )
+
+
+def _holds(column: Column, meaning: dict[str, str], wanted: set[str]) -> np.ndarray:
+    return column.text.isin([text for text in meaning if meaning[text] in wanted]).to_numpy()

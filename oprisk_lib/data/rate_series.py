@@ -12,12 +12,17 @@ from oprisk_lib.data.series import SeriesTable, is_change
 from oprisk_lib.data.settings import Rates
 from oprisk_lib.errors import InputError
 from oprisk_lib.formats import listing
-from oprisk_lib.reading.currency_codes import are_currencies, listed_currency
-from oprisk_lib.reading.currency_pairs import Pair, base_in, country_currency, read_pair
-from oprisk_lib.reading.headings import says
+from oprisk_lib.reading.currencies import (
+    Pair,
+    are_currencies,
+    base_in,
+    country_currency,
+    listed_currency,
+    read_pair,
+)
 from oprisk_lib.reading.series import holds_values
 from oprisk_lib.reading.table import Column
-from oprisk_lib.reading.text import caseless, quote, words
+from oprisk_lib.reading.text import caseless, quote, says, words
 
 # Headings of two columns of currencies, where a value is the price of the first in the second.
 _SDMX_SIDES = (("base cur", "quote cur"), ("currency denom", "currency"))

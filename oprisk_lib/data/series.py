@@ -5,20 +5,21 @@ import re
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from pathlib import Path
+from typing import Annotated, Self
 
 import numpy as np
 import pandas as pd
+from pydantic import Field, model_validator
 
-from oprisk_lib.data.account import Account
 from oprisk_lib.data.columns import DATE_TESTS, Casting, Test, named_columns
+from oprisk_lib.data.history import Account
 from oprisk_lib.data.settings import SeriesFile
 from oprisk_lib.errors import InputError
 from oprisk_lib.formats import listing, plural
-from oprisk_lib.reading.bad_rows import Problems, list_unreadable
 from oprisk_lib.reading.dates import PERIODS, SPANS, Dates, date_kind, read_dates
+from oprisk_lib.reading.dialect import TableFile, Text
 from oprisk_lib.reading.files import read_table
-from oprisk_lib.reading.headings import says
-from oprisk_lib.reading.layout import set_aside
+from oprisk_lib.reading.layout import TOTAL_WORD, set_aside
 from oprisk_lib.reading.numbers import read_numbers
 from oprisk_lib.reading.series import (
     holds_months,
@@ -32,14 +33,23 @@ from oprisk_lib.reading.series import (
     without_flags,
     without_preamble,
 )
-from oprisk_lib.reading.table import Column, OpenQuestionError, Source, Table, matches
-from oprisk_lib.reading.text import quote, words
-from oprisk_lib.reading.totals import TOTAL_WORD
+from oprisk_lib.reading.table import (
+    Column,
+    OpenQuestionError,
+    Problems,
+    Source,
+    Table,
+    list_unreadable,
+    matches,
+)
+from oprisk_lib.reading.text import quote, says, words
 from oprisk_lib.schema import Section
 
 _FRACTION = r"[-+]?[0-9]+[.,][0-9]+"
 _WEIGHT = r"^(weights?|gewicht\w*|ponder\w+|pesos?)$"
 _VALUE = r"value|valor|valeur|valore|wert|waarde|verdi|varde|indhold"
+
+_EXPOSURE_KEY = "frequency.exposure"
 
 
 class SeriesTable:
@@ -298,3 +308,55 @@ def read_series(
     is_alone = not any(matches(one.text, _FRACTION).any() for one in side.value_candidates())
     labels = [column.caption, *side.labels(known), *(side.table.titles if is_alone else ())]
     return Series(name, span, periods, levels[first_rows], labels)
+
+
+class ExposureColumns(Section):
+    date: Text | None = None
+    value: Text | None = None
+
+
+class ExposureSettings(SeriesFile):
+    """`values` by year, or a `file` by year, quarter or month. `planned` is on the same scale."""
+
+    values: dict[Text, Annotated[float, Field(gt=0)]] = Field(default={})
+    file: TableFile | None = None
+    columns: ExposureColumns = ExposureColumns()
+    planned: float = Field(gt=0)
+
+    @model_validator(mode="after")
+    def _has_one_source(self) -> Self:
+        if bool(self.values) == bool(self.file):
+            raise ValueError("give either values by year, as {2023: 410, 2024: 440}, or a file.")
+        if odd := [year for year in self.values if not re.fullmatch(r"[12]\d{3}", year)]:
+            raise ValueError(f"values go by calendar year, not by '{odd[0]}'. Or give a file.")
+        return self
+
+
+def read_exposure(
+    settings: ExposureSettings,
+    first: pd.Timestamp,
+    last: pd.Timestamp,
+    account: Account | None = None,
+) -> pd.Series:
+    """The value for each month from `first` to `last`, by the month's first day."""
+    months, span = np.arange(np.datetime64(first, "M"), np.datetime64(last, "M") + 1), 12
+    known = {int(year) - 1970: value for year, value in settings.values.items()}
+    if settings.file:
+        side = SeriesTable(settings.file, settings, settings.columns, _EXPOSURE_KEY, "amount")
+        side.casting.require("date", *side.date_tests())
+        column = side.value_column("value", lambda column: False, lambda column: True)
+        series = read_series(side, column, "Exposure", account or Account())
+        known, span = dict(zip(series.periods.tolist(), series.levels, strict=True)), series.months
+    periods = months.astype(int) // span
+    if missing := sorted(set(periods.tolist()) - known.keys()):
+        starts = np.array(missing, int) * span
+        lacking = listing(
+            starts.astype("M8[M]").astype("M8[Y]" if span == 12 else "M8[M]").astype(str)
+        )
+        raise InputError(
+            f"{_EXPOSURE_KEY} has no value for {lacking}. Add it, or count from a later "
+            "frequency.start."
+        )
+    return pd.Series(
+        [known[period] for period in periods], pd.DatetimeIndex(months.astype("M8[us]"))
+    )

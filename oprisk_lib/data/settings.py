@@ -259,6 +259,10 @@ class DataSettings(Dialect):
     def steps(self) -> list[Step]:
         return self.threshold if isinstance(self.threshold, list) else [Step(amount=self.threshold)]
 
+    @property
+    def category_mappings(self) -> dict[str, dict[str, str]]:
+        return {"business_line": self.business_lines, "event_type": self.event_types}
+
     @field_validator("columns", mode="before")
     @classmethod
     def _may_be_empty(cls, value: Any) -> Any:

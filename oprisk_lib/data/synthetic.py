@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 
-from oprisk_lib.data.income_labels import ITEMS
+from oprisk_lib.data.income_table import ITEMS
 from oprisk_lib.data.taxonomy import BUSINESS_LINES
 from oprisk_lib.distributions import Lognormal, Mixture, NegativeBinomial, Truncated
 

@@ -15,10 +15,17 @@ import pyarrow.compute
 import pyarrow.csv
 
 from oprisk_lib.errors import InputError
-from oprisk_lib.reading import limits
 from oprisk_lib.reading.dates import date_kind
-from oprisk_lib.reading.header import HEAD_ROWS, Candidate, Row, best_row, no_header, read_header
-from oprisk_lib.reading.table import Column, Source, Table, make_columns, matches
+from oprisk_lib.reading.layout import HEAD_ROWS, Candidate, Row, best_row, no_header, read_header
+from oprisk_lib.reading.table import (
+    Column,
+    Source,
+    Table,
+    check_limit,
+    check_shape,
+    make_columns,
+    matches,
+)
 
 _SEPARATORS = {",": "comma", ";": "semicolon", "\t": "tab", "|": "pipe"}
 _BATCH_ROWS = 5_000
@@ -38,10 +45,10 @@ class _Body(NamedTuple):
 def read_delimited(data: bytes, source: Source, named: Collection[str]) -> Table:
     """`data` is in UTF-8."""
     lines = data.count(b"\n") or data.count(b"\r")
-    limits.enforce(source.name, "rows", lines - 1)
+    check_limit(source.name, "rows", lines - 1)
     separator, head, best = _find_separator(data, source, named)
     width = len(best.names)
-    limits.enforce_shape(source.name, lines - 1, width)
+    check_shape(source.name, lines - 1, width)
     header = read_header(head, best, source)
 
     below = dropwhile(lambda row: row[0] <= header.last, _rows(data, separator, source, width))
@@ -90,7 +97,7 @@ def _find_separator(
             refusals.append(refusal)
             continue
         for _, cells in head:
-            limits.enforce(source.name, "columns", len(cells))
+            check_limit(source.name, "columns", len(cells))
         if best := best_row(head, source, named):
             trials.append((separator, head, best))
     if not trials:

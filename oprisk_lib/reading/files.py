@@ -1,32 +1,61 @@
 """The one way in for every table, whatever its format and whatever it holds."""
 
+import codecs
+import gzip
+import io
+import json
 import re
-from collections.abc import Callable, Collection
+import zipfile
+import zlib
+from collections.abc import Callable, Collection, Iterable, Iterator
 from decimal import Decimal
 from functools import partial
+from pathlib import PurePosixPath
+from typing import Any
 
 import numpy as np
 import pandas as pd
 import pyarrow as pa
 import pyarrow.parquet as pq
+from charset_normalizer import from_bytes
 
 from oprisk_lib.errors import InputError
 from oprisk_lib.findings import Finding
 from oprisk_lib.formats import listing, plural
-from oprisk_lib.reading import limits
-from oprisk_lib.reading.archives import unpacked
-from oprisk_lib.reading.decoding import not_a_table, to_utf8
 from oprisk_lib.reading.delimited import read_delimited
 from oprisk_lib.reading.dialect import InMemory
-from oprisk_lib.reading.headings import says
-from oprisk_lib.reading.json_tables import is_json, read_json
-from oprisk_lib.reading.table import Column, OpenQuestionError, Source, Table, make_columns
-from oprisk_lib.reading.text import quote
+from oprisk_lib.reading.table import (
+    LIMITS,
+    Column,
+    OpenQuestionError,
+    Source,
+    Table,
+    check_limit,
+    check_shape,
+    make_columns,
+    not_a_table,
+)
+from oprisk_lib.reading.text import quote, says
 from oprisk_lib.reading.workbook import read_sheets
 
 _WORKBOOK_MARKS = (b"PK\x03\x04", b"\xd0\xcf\x11\xe0")
 _OTHER_MARKS = {b"%PDF": "a PDF document", b"\x89PNG": "an image"}
 _MARKUP = re.compile(rb"(?i)\s*<(!doctype|html|table|\?xml)")
+
+_TABLE_SUFFIXES = {".csv", ".tsv", ".txt", ".json", ".xlsx", ".xls", ".ods", ".parquet"}
+_ASIDE = ("metadata", "readme", ".")
+
+_MARKS = {
+    codecs.BOM_UTF32_LE: "utf-32",
+    codecs.BOM_UTF32_BE: "utf-32",
+    codecs.BOM_UTF16_LE: "utf-16",
+    codecs.BOM_UTF16_BE: "utf-16",
+    codecs.BOM_UTF8: "utf-8",
+}
+_CODE_PAGES = [*(f"cp{page}" for page in range(1250, 1259)), "cp932", "gbk", "cp949", "cp950"]
+_SAMPLE_BYTES = 1 << 20
+
+_DECODER = json.JSONDecoder(parse_float=Decimal, parse_int=str)
 
 
 def read_tables(
@@ -71,7 +100,7 @@ def _read(source: Source, named: Collection[str], merit: Callable[[Table], int])
     if not source.path.is_file():
         cause = "is not a file" if source.path.exists() else "does not exist"
         raise InputError(f"{source.path} {cause}. Check {source.key}.file.")
-    limits.enforce(source.name, "bytes", source.path.stat().st_size)
+    check_limit(source.name, "bytes", source.path.stat().st_size)
     data = unpacked(source.path.read_bytes(), source)
     for mark, kind in _OTHER_MARKS.items():
         if data.startswith(mark):
@@ -128,9 +157,9 @@ def _read_parquet(content: bytes, source: Source) -> Table:
     try:
         with pq.ParquetFile(pa.BufferReader(content)) as file:
             shape = file.metadata
-            limits.enforce_shape(source.name, shape.num_rows, shape.num_columns)
+            check_shape(source.name, shape.num_rows, shape.num_columns)
             groups = (shape.row_group(number) for number in range(shape.num_row_groups))
-            limits.enforce(source.name, "bytes", sum(group.total_byte_size for group in groups))
+            check_limit(source.name, "bytes", sum(group.total_byte_size for group in groups))
             data = file.read()
         data.validate(full=True)
         kinds = [field.type for field in data.schema]
@@ -149,7 +178,7 @@ def _read_parquet(content: bytes, source: Source) -> Table:
 
 def _read_frame(source: Source, frame: pd.DataFrame, kind: str = "DataFrame") -> Table:
     """An index that has a name, or holds dates, is read as a column. Rows count from 1."""
-    limits.enforce_shape(source.name, *frame.shape)
+    check_shape(source.name, *frame.shape)
     if isinstance(frame.index, pd.DatetimeIndex | pd.PeriodIndex):
         frame = frame.rename_axis(frame.index.name or "date")
     if named := [name for name in frame.index.names if name and name not in frame.columns]:
@@ -187,3 +216,199 @@ def _parquet_text(field: pa.Field, column: pa.ChunkedArray) -> pd.Series:
     except (pa.ArrowNotImplementedError, pa.ArrowInvalid):
         text = pa.nulls(len(column), pa.large_string())
     return pd.Series(text.fill_null(""), dtype="str")
+
+
+def unpacked(data: bytes, source: Source) -> bytes:
+    """The one table in an archive. Anything else, as a workbook, comes back as it is."""
+    try:
+        if data.startswith(b"\x1f\x8b"):
+            with gzip.open(io.BytesIO(data)) as file:
+                data = file.read(LIMITS["bytes when unpacked"] + 1)
+            check_limit(source.name, "bytes when unpacked", len(data))
+        elif data.startswith(b"PK\x03\x04"):
+            with zipfile.ZipFile(io.BytesIO(data)) as archive:
+                if member := _table_in(archive, source):
+                    check_limit(source.name, "bytes when unpacked", member.file_size)
+                    data = archive.read(member)
+    except (zipfile.BadZipFile, zlib.error, OSError, EOFError, RuntimeError, ValueError) as error:
+        raise InputError(
+            f"{source.name} is damaged or locked ({quote(str(error))}). Save or unpack it again, "
+            f"and check {source.key}.file."
+        ) from None
+    return data
+
+
+def _table_in(archive: zipfile.ZipFile, source: Source) -> zipfile.ZipInfo | None:
+    if {"[Content_Types].xml", "xl/workbook.xml", "content.xml"} & set(archive.namelist()):
+        return None
+    paths = {member: PurePosixPath(member.filename.lower()) for member in archive.infolist()}
+    tables = [
+        member
+        for member, path in paths.items()
+        if path.suffix in _TABLE_SUFFIXES and not path.name.startswith(_ASIDE)
+    ]
+    if len(tables) > 1:
+        names = listing((quote(member.filename) for member in tables), 10)
+        raise InputError(f"{source.name} holds {names}. Unpack it, and set {source.key}.file.")
+    return tables[0] if tables else None
+
+
+def to_utf8(raw: bytes, source: Source) -> tuple[bytes, str, list[Finding]]:
+    """The file in UTF-8 without a mark, the encoding that it had, and any doubt about that."""
+    marked = next((name for mark, name in _MARKS.items() if raw.startswith(mark)), None)
+    encoding = marked or source.dialect.encoding or _wide_encoding(raw)
+    findings: list[Finding] = []
+    if not (encoding or "").startswith(("utf-16", "utf-32")) and not source.dialect.encoding:
+        _refuse_binary(raw, source)
+    if not encoding and raw.isascii():
+        return raw.rstrip(b"\x1a"), "utf-8", findings
+    try:
+        text = raw.decode(encoding or "utf-8")
+    except UnicodeError as error:
+        offset = getattr(error, "start", 0)
+        guess = None if encoding else _code_page(raw, offset)
+        if guess is None:
+            line = raw.count(b"\n", 0, offset) + 1
+            raise InputError(
+                f"Line {line} of {source.name} is not valid {encoding or 'utf-8'}. Save the file "
+                f"as UTF-8, or set {source.key}.encoding to its encoding, such as cp1252."
+            ) from None
+        encoding, text = guess, raw.decode(guess)
+        if guess != "cp1252":
+            findings.append(
+                Finding.of(
+                    "encoding-inferred",
+                    f"{source.name} does not state its encoding and was read as {guess}. If that "
+                    "is wrong, labels are misspelt; dates and digits are not affected.",
+                    section=source.key,
+                )
+            )
+    return text.lstrip("\ufeff").rstrip("\x1a").encode(), encoding or "utf-8", findings
+
+
+def _wide_encoding(raw: bytes) -> str | None:
+    """UTF-16 without a mark shows as a zero in every other byte."""
+    even, odd = raw[:2000:2].count(0), raw[1:2000:2].count(0)
+    if max(even, odd) > len(raw[:2000]) / 4 and min(even, odd) < max(even, odd) / 10:
+        return "utf-16-le" if odd > even else "utf-16-be"
+    return None
+
+
+def _refuse_binary(raw: bytes, source: Source) -> None:
+    head = raw[:4096]
+    if len(re.findall(rb"[\x00-\x08\x0e-\x19]", head)) > max(2, len(head) / 20):
+        raise not_a_table(source, "binary data")
+
+
+def _code_page(raw: bytes, offset: int) -> str | None:
+    """The Windows code page of a file that is not UTF-8; None if it is damaged UTF-8."""
+    lenient = raw[max(offset - _SAMPLE_BYTES, 0) : offset + _SAMPLE_BYTES].decode(errors="replace")
+    invalid = lenient.count("\ufffd")
+    if len(re.findall(r"[^\x00-\x7f\ufffd]", lenient)) >= invalid:
+        return None
+    start = max(raw.rfind(b"\n", 0, offset), 0)
+    lines = raw[start : start + _SAMPLE_BYTES].splitlines()[:5000]
+    sample = b"\n".join(line for line in lines if not line.isascii())
+    # Western text has an accent here and there, which is too little for statistics to go on.
+    is_western = not re.search(rb"[\xc0-\xff]{3}|[\x81-\xff]{4}", sample)
+    guesses = ["cp1252"] if is_western else []
+    guesses += [match.encoding for match in from_bytes(sample, cp_isolation=_CODE_PAGES)]
+    return next((guess for guess in guesses if _decodes(raw, guess)), None)
+
+
+def _decodes(raw: bytes, encoding: str) -> bool:
+    try:
+        raw.decode(encoding)
+    except UnicodeError:
+        return False
+    return True
+
+
+def is_json(data: bytes) -> bool:
+    return re.match(rb'\s*(\[\s*)?(\{\s*"|\[\s*["\d])', data[:1000]) is not None
+
+
+def read_json(data: bytes, source: Source) -> tuple[pd.DataFrame, list[str]]:
+    """The table, with nested keys as 'loss.gross'; and the texts beside it, as its titles."""
+    check_limit(source.name, "bytes of JSON", len(data))
+    try:
+        content = _decode(data.decode())
+        if re.search(rb"(?i)\\ud[89a-f]", data):  # Half a surrogate pair is no text.
+            json.dumps(content, ensure_ascii=False, default=str).encode()
+        tables = dict(_tables(content, ""))
+    except (ValueError, ArithmeticError, RecursionError) as error:
+        raise InputError(
+            f"{source.name} is JSON that cannot be read: {quote(str(error))}. Export it again, as "
+            "JSON or CSV."
+        ) from None
+    key, (wanted, *_) = f"{source.key}.sheet", source.dialect.sheet or [""]
+    if not tables:
+        raise InputError(
+            f"{source.name} is JSON without a list of records. Point {source.key}.file at an "
+            'export such as [{"date": "2021-03-15", "amount": 1200}], or at a CSV file.'
+        )
+    if wanted not in tables and (wanted or len(tables) > 1):
+        raise OpenQuestionError(
+            f"{source.name} has the lists {listing(map(quote, tables), 20)}. Set {key} to the one "
+            "that holds the data.",
+            key,
+            list(tables),
+        )
+    beside = _flat(content) if isinstance(content, dict) else {}
+    titles = [f"{name}: {text}" for name, text in beside.items() if isinstance(text, str)]
+    return tables[wanted or next(iter(tables))], titles[:100]
+
+
+def _decode(text: str) -> Any:
+    """One value, or the list of records that follow each other."""
+    values, at, space = [], 0, re.compile(r"\s*")
+    while (at := space.match(text, at).end()) < len(text):  # type: ignore[union-attr]
+        value, at = _DECODER.raw_decode(text, at)
+        values.append(value)
+    is_record = isinstance(values[0], dict) and _all(values[0].values(), str | Decimal)
+    return values if len(values) > 1 or is_record else values[0]
+
+
+def _flat(record: dict[str, Any], prefix: str = "") -> dict[str, Any]:
+    flat: dict[str, Any] = {}
+    for key, value in record.items():
+        flat |= (
+            _flat(value, f"{prefix}{key}.") if isinstance(value, dict) else {prefix + key: value}
+        )
+    return flat
+
+
+def _all(values: Any, kind: Any) -> bool:
+    return (
+        isinstance(values, Iterable)
+        and bool(values)
+        and all(isinstance(value, kind) for value in values)
+    )
+
+
+def _tables(content: Any, path: str) -> Iterator[tuple[str, pd.DataFrame]]:
+    if isinstance(content, list):
+        if _all(content, dict):
+            yield path, pd.DataFrame([*map(_flat, content)], dtype=object)
+        elif _all(content, list) and _all(content[0], str):
+            yield path, pd.DataFrame(content[1:], columns=content[0], dtype=object)
+    elif not isinstance(content, dict):
+        return
+    elif _all(content.get("columns"), str) and _all(content.get("data"), list):
+        yield path, pd.DataFrame(content["data"], columns=content["columns"], dtype=object)
+    elif _is_grid(members := list(content.values())):
+        # As pandas writes them: by column, or by row if the outer keys are numbers.
+        frame = pd.DataFrame(content, dtype=object)
+        yield path, frame.T if all(map(str.isdecimal, content)) and _all(members, dict) else frame
+    else:
+        for key, member in content.items():
+            if key != "schema":  # That of pandas lists the columns, not the rows.
+                yield from _tables(member, f"{path}.{key}".lstrip("."))
+
+
+def _is_grid(members: list[Any]) -> bool:
+    if len(members) < 2 or not (_all(members, list) or _all(members, dict)):
+        return False
+    cells = (one.values() if isinstance(one, dict) else one for one in members)
+    shapes = {tuple(one) if isinstance(one, dict) else len(one) for one in members}
+    return len(shapes) == 1 and not any(isinstance(c, list | dict) for row in cells for c in row)

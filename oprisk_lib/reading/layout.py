@@ -1,18 +1,273 @@
-"""The rows under a header that are not data: repeated headers, titles of groups and notes."""
+"""Which rows name the columns, and what the rows around them add: titles, groups and units."""
 
 import re
+from collections.abc import Collection, Sequence
+from dataclasses import dataclass, field
+from itertools import accumulate, takewhile, zip_longest
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
 
+from oprisk_lib.errors import InputError
+from oprisk_lib.findings import Finding
+from oprisk_lib.formats import in_full
 from oprisk_lib.reading.dates import date_kind
-from oprisk_lib.reading.header import HEAD_ROWS, is_value
-from oprisk_lib.reading.numbers import looks_like_number
-from oprisk_lib.reading.table import Column, Table, matches
-from oprisk_lib.reading.text import tidy
+from oprisk_lib.reading.numbers import Numbers, is_unit, looks_like_number
+from oprisk_lib.reading.table import Column, Heading, Source, Table, matches
+from oprisk_lib.reading.text import DASHES, caseless, is_familiar, money_role, quote, says, tidy
+
+HEAD_ROWS = 100  # The header is sought among this many rows that are not empty.
+
+_MEASURE = re.compile(r"(?i)(in |en )?[(\[]?(in |en )?(%|per ?cent)[)\]]?|.{0,30}\d ?= ?100\)?")
+_LAYOUT = re.compile(
+    r"(?i)[(\[].*[)\]]|[ymdtja]{1,4}([-/. ][ymdtja]{1,4}){1,2}( hh.*)?|y{4}(mm)?(dd)?"
+    r"|date(time)?|text|string|number|numeric|decimal|float\d*|int(eger|\d*)|currency"
+    r"|(in |per )?(years?|days?)"
+)
+# What a row above the names can say that changes the meaning of a column under it.
+_QUALIFIERS = (
+    *("insurance", "recovery", "provision", "gross", "net", "not received", "cumulative"),
+    *("accounting", "detection", "occurrence"),
+)
+
+Row = tuple[int, list[str]]  # The line on which it starts, and its cells.
 
 _RULE = r"[-=_:+ ]{3,}"
 _REMARK = re.compile(r"(?i)\D*:|source|note|fuente|fonte|quelle|(generated|exported) (on|at|by)")
+
+_TOTAL = (
+    r"(?:grand |gran |sub[- ]?|sous[- ])?(?:total(?:s|es)?|totaux|totais)"
+    r"(?:[ _](?:g[eé]n[eé]ral|geral))?|sum|suma|soma|somme|Σ|∑|(?:zwischen|end)?summe"
+    r"|(?:ins)?gesamt(?:ergebnis|betrag|summe|verlust|schaden)?"
+)
+TOTAL_WORD = rf"(?i:[*= ]*(?:{_TOTAL})[*=: ]*)"
+_PHRASE = rf"{TOTAL_WORD}|(?i:(?:.* )?(?:{_TOTAL})(?:[ :].*)?)"
+STATISTIC = (
+    r"(?i:[*= ]*(?:average|avg|mean|median|count|number|no(?=\.? of )"
+    r"|min(?:imum)?|max(?:imum)?|largest|smallest"
+    r"|st(?:andar)?d\.? ?dev\w*|variance|durchschnitt|mittelwert|anzahl|m[eé]dia(?:na|ne)?|promedio"
+    r"|recuento|cuenta|contagem|m[aá]ximo|m[ií]nimo|moyenne|nombre|records|rows)"
+    r"(?:\.? (?:of |de |der )?(?:loss(?:es)?|amounts?|events?|rows|records|cases|p[eé]rdidas?"
+    r"|pertes?|verluste?))?[*=:. ]*)"
+)
+_MISTYPED_DATE = r"[0-9]+[-/. ]\w+[-/. ][0-9]+.*|[0-9]{8}"
+
+
+class Candidate(NamedTuple):
+    """A row that may name the columns. The greater `merit` is the likelier."""
+
+    merit: tuple[int, ...]
+    line: int
+    names: list[str]
+
+
+@dataclass
+class Header:
+    """The data begin below line `last`. `is_joined` if other rows add to a column's name."""
+
+    headings: list[Heading]
+    last: int
+    titles: list[str] = field(default_factory=list)
+    reading: list[tuple[str, str]] = field(default_factory=list)
+    is_joined: bool = False
+
+
+def is_value(cell: str) -> bool:
+    is_number = looks_like_number(cell) and not re.fullmatch(r"\D+000\D*", cell)  # Not '€000'.
+    return is_number or date_kind(cell) is not None
+
+
+def _is_measure(cell: str) -> bool:
+    return not is_value(cell) and (is_unit(cell) or _MEASURE.fullmatch(cell) is not None)
+
+
+def _describes(cell: str) -> bool:
+    """Whether the cell tells how a column's values are written, as 'EUR' or 'dd/mm/yyyy' do."""
+    return _is_measure(cell) or (not is_value(cell) and _LAYOUT.fullmatch(cell) is not None)
+
+
+def _filled(cells: Sequence[str]) -> list[str]:
+    return [cell.strip() for cell in cells if cell.strip()]
+
+
+def best_row(head: Sequence[Row], source: Source, named: Collection[str]) -> Candidate | None:
+    """The row that best names the columns, given the names that the study expects."""
+    if source.dialect.header_line == 0:
+        width = max((len(cells) for _, cells in head), default=0)
+        return Candidate((width,), 0, [""] * width) if width > 1 else None
+    expected = {caseless(name) for name in named}
+    values = [sum(map(is_value, cells[:100])) for _, cells in head]
+    candidates = []
+
+    def lots(cells: Sequence[str]) -> set[str]:  # A column of rates may be headed '100 JPY'.
+        found = (cell for cell in cells if re.fullmatch(r"10* ?[A-Z]{3}", cell))
+        return {*map(caseless, found)} if source.is_series else set()
+
+    for position, (line, cells) in enumerate(head):
+        filled = _filled(cells)
+        if source.dialect.header_line:
+            if line != source.dialect.header_line:
+                continue
+        elif source.is_series and _heads_periods(cells, head[position + 1 : position + 30]):
+            return Candidate((2, len(filled)), line, cells)
+        elif len(filled) < 2 or (
+            values[position] and not _values_are_names(filled, expected | lots(filled))
+        ):
+            continue
+        familiar = sum(caseless(cell) in expected or is_familiar(cell) for cell in filled)
+        below = position + 1
+        if below + 1 < len(head) and all(map(_describes, _filled(head[below][1]))):
+            below += 1
+        merit = (min(sum(values[below : below + 1]), 2), familiar, len(filled))
+        # Two familiar names outweigh an unreadable first row.
+        candidates.append(Candidate((familiar >= 2, *merit), line, cells))
+    if source.is_series and not source.dialect.header_line and head and min(values[:3]) > 1:
+        # A bare list of dates and values.
+        candidates.append(Candidate((-1, values[0]), 0, [""] * len(head[0][1])))
+    return max(candidates, key=lambda candidate: candidate.merit, default=None)
+
+
+def _heads_periods(cells: Sequence[str], below: Sequence[Row]) -> bool:
+    """Whether the row is labels and then a run of periods, with figures under them."""
+    values = {at: cell.strip() for at, cell in enumerate(cells[:100]) if is_value(cell.strip())}
+    periods = [cell for cell in values.values() if date_kind(cell) in ("day", "period")]
+    numbers = [int(cell) for cell in values.values() if cell.isdecimal()]
+    is_run = (abs(np.diff(numbers)) == 1).all() and (
+        numbers[:12] == [*range(1, 13)] or all(1900 < number < 2100 for number in numbers)
+    )
+    if 0 in values or len(periods) + len(numbers) < max(len(values), 2):
+        return False
+    under = [row[at].strip() for _, row in below for at in values if at < len(row)]
+    first = next((cell for cell in under if re.search(r"\w\w|\d", cell)), "")
+    is_figure = re.match(r"[-+]?\d", first) and date_kind(first) not in ("day", "period")
+    return bool(is_figure and (is_run or len(periods) > len(numbers)))
+
+
+def _values_are_names(cells: Sequence[str], expected: Collection[str]) -> bool:
+    """A column may be called 2019: if the study says so, by familiar names, or in a series."""
+    values = [cell for cell in cells if is_value(cell) and caseless(cell) not in expected]
+    years = [int(value) for value in values if re.fullmatch(r"\d{4}", value)]
+    kinds = [date_kind(value) for value in values]
+    if len(years) + kinds.count("period") == len(values) and sum(map(is_familiar, cells)) >= 2:
+        return True
+    is_dated = len(years) + kinds.count("period") + kinds.count("day") == len(values)
+    in_turn = (abs(np.diff(years)) == 1).all() and (len(years) >= 3 or len(values) - len(years) > 2)
+    return not values or (is_dated and in_turn and len(set(values)) == len(values))
+
+
+def read_header(head: Sequence[Row], best: Candidate, source: Source) -> Header:
+    """The chosen row, with a row of groups above it, and rows of parts or units below it."""
+    above = [row for row in head if row[0] < best.line]
+    below = [row for row in head if row[0] > best.line]
+    names = [tidy(name) for name in best.names]
+    valued = [
+        any(is_value(cell) for cell in column)
+        for column in zip_longest(*(cells for _, cells in below[:20]), fillvalue="")
+    ]
+    lower = list(takewhile(lambda row: _is_lower_row(row[1], names, valued), below[:3]))
+    lower = lower if best.line else []
+    upper = above[-1:] if above and _is_upper_row(above[-1], best, source.is_series) else []
+    body = [cells for _, cells in below[len(lower) :]]
+    _refuse_data_above(above[: len(above) - len(upper)], body, best.line, source)
+
+    rows = [[*map(tidy, cells[: len(names)])] for _, cells in (*upper, *lower)]
+    rows = [row + [""] * (len(names) - len(row)) for row in rows]
+    groups, parts = (rows[0], rows[1:]) if upper else ([""] * len(names), rows)
+    headings = _headings(groups, names, parts)
+    titles = [" ".join(_filled(cells)) for _, cells in above]
+    header = Header(headings, lower[-1][0] if lower else best.line, titles)
+    header.is_joined = bool(lower) or any(one.name != one.own for one in headings)
+    if header.is_joined:
+        first = upper[0][0] if upper else best.line
+        header.reading.append(("Header", f"lines {first} to {header.last}"))
+    elif above:
+        header.reading.append(("Header", f"line {best.line}"))
+    return header
+
+
+def _is_upper_row(row: Row, best: Candidate, may_be_years: bool) -> bool:
+    """It lies just above the names and over some of them, as a title in the corner does not."""
+    line, cells = row
+    filled, width = _filled(cells), len(best.names)
+    corner = next((at for at, name in enumerate(best.names) if name.strip()), 0)
+    if may_be_years and all(re.fullmatch(r"(19|20)\d\d", cell) for cell in _filled(cells[1:])):
+        filled = _filled(cells[:1])
+    if line != best.line - 1 or any(map(is_value, filled)) or not _filled(cells[corner + 1 :]):
+        return False
+    if cells[0].strip().endswith(":") or (len(filled) == 1 and says(filled[0], "title")):
+        return False
+    return len(filled) <= 1 or not cells[0].strip() or (len(cells) == width and width > 2)
+
+
+def _is_lower_row(cells: list[str], names: list[str], valued: list[bool]) -> bool:
+    """Where its columns hold values it has units, or the names of parts: not 'tbd' or 'soon'."""
+    if any(map(is_value, cells)) or [*map(tidy, cells)] == names:
+        return False
+    over_values = [
+        (tidy(cell), name)
+        for cell, name, has_values in zip(cells, names, valued, strict=False)
+        if has_values and cell.strip()
+    ]
+    spanned = any(not name or names.count(name) > 1 for _, name in over_values)
+    lone_title = len(_filled(cells)) == 1 and bool(cells[0].strip())
+    if not over_values or lone_title:
+        return False
+    return all(
+        _describes(cell) or (spanned and (is_familiar(cell) or says(cell, *_QUALIFIERS)))
+        for cell, _ in over_values
+    ) or (spanned and len(over_values) > 1 and all(len(cell) < 40 for cell, _ in over_values))
+
+
+def _spread(cells: list[str], under: list[str]) -> list[str]:
+    """A group's name holds for the blanks to its right, as far as columns stand under them."""
+    pairs = zip(cells, under, strict=True)
+    return [*accumulate(pairs, lambda last, one: one[0] or last * bool(one[1]), initial="")][1:]
+
+
+def _headings(groups: list[str], names: list[str], parts: list[list[str]]) -> list[Heading]:
+    columns = [[row[at] for row in parts if row[at]] for at in range(len(names))]
+    subnames = [" ".join(cell for cell in cells if not _describes(cell)) for cells in columns]
+    spread_names = _spread(names, subnames)
+    headings = []
+    for at, group in enumerate(_spread(groups, names)):
+        name = tidy(f"{spread_names[at]} {subnames[at]}")
+        is_own_loss = not groups[at] and money_role(name) in ("amount", "gross")
+        qualifies = says(group, *_QUALIFIERS) and not (is_own_loss and says(name, "loss"))
+        is_bare = not name or names.count(name) > 1
+        is_bare |= says(group, "loss") and not is_familiar(name) and bool(groups[at])
+        if (is_bare or qualifies) and caseless(group) not in caseless(name):
+            name = tidy(f"{group} {name}")
+        units = [cell for cell in (groups[at], *columns[at]) if _is_measure(cell)]
+        name += "".join(f" ({unit.strip('()[]')})" for unit in units if unit not in name)
+        headings.append(Heading(name.strip(), names[at], tuple(_filled([group, *columns[at]]))))
+    return headings
+
+
+def _refuse_data_above(
+    above: Sequence[Row], below: Sequence[list[str]], line: int, source: Source
+) -> None:
+    """Rows of data must not be passed over as if they were titles."""
+    shape = [is_value(cell) for cell in below[0]] if below else []
+    for title_line, cells in above:
+        if not source.dialect.header_line and sum(shape) > 1 and [*map(is_value, cells)] == shape:
+            raise InputError(
+                f"Line {title_line} of {source.name} looks like data, but lies above the column "
+                f"names on line {line}: {quote(' '.join(cells))}. Keep one table to a file or "
+                f"sheet, or set {source.key}.header_line to pass over what is above it."
+            )
+
+
+def no_header(source: Source, head: Sequence[Row]) -> InputError:
+    if not head:
+        return InputError(f"{source.name} is empty. Export it again, or check {source.key}.file.")
+    line, cells = head[0]
+    return InputError(
+        f"{source.name} is not a table with a row of two or more column names; line {line} is "
+        f"{quote(' '.join(cells))}. Add a header such as 'date,amount', or set "
+        f"{source.key}.header_line to 0 if there is none. Check also {source.key}.file and "
+        f"{source.key}.separator."
+    )
 
 
 def repeated_headers(table: Table) -> np.ndarray:
@@ -88,3 +343,99 @@ def set_aside(table: Table, groups: bool = True) -> dict[str, np.ndarray]:
         table.columns.append(group_column(table, rows["group_title"]))
         table.reread("titles of groups")
     return rows
+
+
+def total_rows(
+    table: Table, date: Column, amounts: Numbers, undated: np.ndarray, data: np.ndarray
+) -> np.ndarray:
+    """The totals among `data`. A label must stand in the date's place, or the sum bear it out."""
+    totals = np.zeros(len(table), dtype=bool)
+    statistics = _statistics(table, date, undated, data)
+    data = data & ~statistics
+    if data.sum() < 2 or (not (data & undated).any() and not _ends_in_total(table, data)):
+        return statistics
+    last = np.flatnonzero(data)[-1]
+    values = np.nan_to_num(amounts.values)
+    declared, phrase, word = totals.copy(), totals.copy(), totals.copy()
+    declared[data & undated] = matches(date.text[data & undated], _PHRASE)
+    # A mistyped date shows that its row is a loss, whatever the description says.
+    dateless = data & undated
+    dateless[dateless] = declared[dateless] | ~matches(date.text[dateless], _MISTYPED_DATE)
+    suspects = dateless.copy()
+    suspects[last] |= not undated[last] and data.sum() > 2
+    for column in table.columns:
+        phrase[suspects] |= matches(column.text[suspects], _PHRASE)
+        word[suspects] |= matches(column.text[suspects], TOTAL_WORD)
+    labelled = word | (phrase & dateless)
+    bare = _only_figures(table, dateless & ~labelled & ~amounts.column.blank) & (data.sum() > 2)
+
+    running = np.cumsum(values * (data & ~labelled & ~bare))
+    rows = np.flatnonzero(labelled | bare)
+    rounding = 0.005 * np.sqrt(len(table)) + 0.005
+    # A row can be a subtotal, a running total, or the total wherever it stands.
+    for expected in (np.diff(running[rows], prepend=0), running[rows], running[-1]):
+        totals[rows] |= np.isclose(values[rows], expected, rtol=1e-9, atol=rounding)
+    totals &= ~amounts.column.blank
+    totals |= amounts.column.blank & (declared | (word & dateless))
+
+    if (totals & bare)[:last].any():
+        table.reread("subtotals without a label")
+    if totals[last] and not (labelled[last] and dateless[last]):
+        message = (
+            f"Line {table.lines[last]} of {table.name} was left out as a total: its amount, "
+            f"{in_full(values[last])}, is the sum of rows above it."
+        )
+        table.findings.append(Finding.of("total-row-inferred", message))
+
+    differs = declared & ~totals
+    if dateless[last] and not totals[last]:
+        differs[last] |= word[last] or _opens_as_total(table, last)
+    if differs.any():
+        row = np.flatnonzero(differs)[-1]
+        message = (
+            f"The total on line {table.lines[row]} of {table.name} is "
+            f"{quote(amounts.column.text.iat[row])}, but the readable rows above it add up to "
+            f"{in_full(running[row])}."
+        )
+        table.findings.append(Finding.of("total-row-differs", message))
+    return totals | differs | statistics
+
+
+def _ends_in_total(table: Table, data: np.ndarray) -> bool:
+    return any(re.fullmatch(TOTAL_WORD, cell) for cell in table.row(np.flatnonzero(data)[-1]))
+
+
+def _statistics(table: Table, date: Column, undated: np.ndarray, data: np.ndarray) -> np.ndarray:
+    """Averages, counts and the like: named in the date's place, or anywhere under the last date."""
+    found = np.zeros(len(table), dtype=bool)
+    suspects = data & undated
+    at_foot = np.arange(len(table)) > np.flatnonzero(data & ~undated).max(initial=0)
+    for column in table.columns if suspects.any() else ():
+        among = suspects
+        if column is not date:  # A rating or a name that losses have too, as 'Max', is no label.
+            among = suspects & at_foot & date.blank
+            among &= among.any() and ~column.text.isin(column.text[~at_foot].unique()).to_numpy()
+        found[among] |= matches(column.text[among], STATISTIC)
+    if found.any():
+        table.reread("rows of statistics")
+    return found
+
+
+def _only_figures(table: Table, among: np.ndarray) -> np.ndarray:
+    """A label that is merged over a group's rows, or that is its title, does not count."""
+    found = among.copy()
+    for column in table.columns if among.any() else ():
+        cells = column.text[found]
+        is_own = True if column.copied is None else ~column.copied[found]
+        texts = [cell for cell in cells.unique() if not looks_like_number(cell)]
+        found[found] = ~(cells.isin({*texts} - {"", *DASHES}).to_numpy() & is_own)
+    return found
+
+
+def _opens_as_total(table: Table, row: int) -> bool:
+    """As 'Total losses' or 'Total 2021' do, but not 'Total outage'."""
+    first = next(cell for cell in table.row(row) if cell)
+    found = re.fullmatch(rf"(?is)(?:{_TOTAL})\b(.*)", first)
+    if not found:
+        return False
+    return says(found[1], "bare loss", "amount") or not re.match(r"\s*[^\W\d]{4}", found[1])

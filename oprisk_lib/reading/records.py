@@ -14,17 +14,26 @@ from pydantic.fields import FieldInfo
 from oprisk_lib.errors import InputError
 from oprisk_lib.findings import Finding
 from oprisk_lib.formats import listing
-from oprisk_lib.reading import limits
-from oprisk_lib.reading.bad_rows import Problems, list_unreadable
-from oprisk_lib.reading.currency_codes import currency_in_heading, distinct_currencies
+from oprisk_lib.reading.currencies import currency_in_heading, distinct_currencies
 from oprisk_lib.reading.dialect import Dialect
 from oprisk_lib.reading.files import read_table
-from oprisk_lib.reading.layout import set_aside
-from oprisk_lib.reading.numbers import read_numbers
-from oprisk_lib.reading.scales import currency_shown, scales_in_title, titled_currency
-from oprisk_lib.reading.table import Column, Source, Table, matches
+from oprisk_lib.reading.layout import STATISTIC, TOTAL_WORD, set_aside
+from oprisk_lib.reading.numbers import (
+    currency_shown,
+    read_numbers,
+    scales_in_title,
+    titled_currency,
+)
+from oprisk_lib.reading.table import (
+    Column,
+    Problems,
+    Source,
+    Table,
+    check_label_length,
+    list_unreadable,
+    matches,
+)
 from oprisk_lib.reading.text import quote, tidy, words
-from oprisk_lib.reading.totals import STATISTIC, TOTAL_WORD
 from oprisk_lib.schema import S, Section, suggest
 
 _REMARKS = re.compile(
@@ -157,7 +166,7 @@ def _match_columns(
         if name:
             columns[name] = column
             longest = column.text.str.len().max()
-            limits.enforce_label(f"A cell in {quote(column.name)} of {table.name}", longest)
+            check_label_length(f"A cell in {quote(column.name)} of {table.name}", longest)
         elif not is_remark(column.name):
             nearest = suggest(words(column.name).replace(" ", "_"), row.model_fields)
             raise InputError(f"{table.name} has an unknown column {quote(column.name)}. {nearest}")

@@ -10,10 +10,9 @@ import pandas as pd
 from oprisk_lib.errors import InputError
 from oprisk_lib.formats import listing
 from oprisk_lib.reading.dates import date_kind, has_own_months, month_number, whole_date
-from oprisk_lib.reading.headings import says
 from oprisk_lib.reading.numbers import looks_like_number
 from oprisk_lib.reading.table import Column, Table, matches, respell
-from oprisk_lib.reading.text import DASHES, caseless, quote, words
+from oprisk_lib.reading.text import DASHES, caseless, quote, says, words
 
 MOST_OBSERVATIONS = 5_000_000  # In a table with its periods across.
 

@@ -1,4 +1,4 @@
-"""A table of any format, as columns of text that remember their lines."""
+"""Bounds on the size of a table, far above real use, that keep a refusal quick."""
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field, replace
@@ -11,15 +11,49 @@ import pandas as pd
 
 from oprisk_lib.errors import InputError
 from oprisk_lib.findings import Finding
-from oprisk_lib.formats import listing
-from oprisk_lib.reading import limits
+from oprisk_lib.formats import listing, plural
 from oprisk_lib.reading.dialect import Dialect
 from oprisk_lib.reading.text import BLANKS, DASHES, ERRORS, caseless, quote, tidy, words
+
+LIMITS = {
+    "rows": 20_000_000,
+    "columns": 2_000,
+    "cells": 400_000_000,
+    "bytes": 4 * 2**30,
+    "cells in a sheet": 50_000_000,
+    "bytes when unpacked": 2**30,
+    "bytes of JSON": 2**29,
+    "characters in a label": 2_000,
+}
 
 _PADDING = " \t\r\n\0\u00a0\u202f\u200b\ufeff"
 _SAMPLE_SIZE = 60
 # The label, in a reading, of anything in a file that changes what its rows or amounts mean.
 REREAD = "Taken into account"
+
+BAD_ROW_TYPES = {"file": "str", "line": "int64", "column": "str", "value": "str", "problem": "str"}
+_BAD_ROWS_SHOWN = 50
+
+
+def check_limit(name: str, measure: str, size: int) -> None:
+    if size > LIMITS[measure]:
+        raise InputError(
+            f"{name} is too large: {size:,} {measure}, where the limit is {LIMITS[measure]:,}. "
+            "Export only the rows and columns that the study needs, as CSV or Parquet."
+        )
+
+
+def check_label_length(what: str, length: int, remedy: str = "Shorten it.") -> None:
+    if length > (limit := LIMITS["characters in a label"]):
+        raise InputError(
+            f"{what} has {length:,} characters, where the limit is {limit:,}. {remedy}"
+        )
+
+
+def check_shape(name: str, rows: int, columns: int) -> None:
+    check_limit(name, "rows", rows)
+    check_limit(name, "columns", columns)
+    check_limit(name, "cells", rows * columns)
 
 
 class OpenQuestionError(InputError):
@@ -151,6 +185,13 @@ class Table:
         )
 
 
+def not_a_table(source: Source, kind: str) -> InputError:
+    return InputError(
+        f"{source.name} is not a table: it holds {kind}. Point {source.key}.file at an export in "
+        "CSV, xlsx, xls, ods, Parquet or JSON."
+    )
+
+
 def make_columns(
     file: str, headings: Sequence[Heading | str], columns: Sequence[Column]
 ) -> list[Column]:
@@ -158,7 +199,7 @@ def make_columns(
     made: dict[str, Column] = {}
     for position, (given, column) in enumerate(zip(headings, columns, strict=True), 1):
         heading = Heading(tidy(given), tidy(given)) if isinstance(given, str) else given
-        limits.enforce_label(f"The name of column {position} of {file}", len(heading.name))
+        check_label_length(f"The name of column {position} of {file}", len(heading.name))
         text = column.text.str.strip(_PADDING)
         name = heading.name or f"column {position}"
         while name in made:
@@ -180,3 +221,58 @@ def respell(text: pd.Series, spelling: Callable[[str], str]) -> pd.Series:
     codes, distinct = pd.factorize(text)
     respelled = pd.array([spelling(one) for one in distinct], dtype="str")
     return pd.Series(respelled.take(codes), index=text.index)
+
+
+class Problems:
+    """The unreadable cells of one table, gathered so that they can be listed together."""
+
+    def __init__(self, table: Table) -> None:
+        self.table = table
+        self._found: list[tuple[np.ndarray, Column | None, str]] = []
+        self.rows = np.zeros(len(table), dtype=bool)
+        self.add(table.misshapen > 0, None, "a separator too many or too few")
+
+    def add(self, where: np.ndarray, column: Column | None, problem: str) -> None:
+        # The cells of a misshapen row are out of place: their faults would only mislead.
+        where = where & (self.table.misshapen == 0) if column else where
+        if where.any():
+            self._found.append((where, column, problem))
+            self.rows |= where
+
+    def frames(self, among: np.ndarray) -> list[pd.DataFrame]:
+        frames = [
+            self._frame(np.flatnonzero(where & among), column, problem)
+            for where, column, problem in self._found
+            if (where & among).any()
+        ]
+        return [pd.concat(frames).sort_values("line", kind="stable")] if frames else []
+
+    def _frame(self, rows: np.ndarray, column: Column | None, problem: str) -> pd.DataFrame:
+        # A misshapen row is not quoted, as it would show columns that the study does not use.
+        if column:
+            values = respell(column.text.iloc[rows].str.slice(0, 80), tidy).to_numpy()
+        else:
+            counts = self.table.misshapen[rows]
+            values = np.char.add(counts.astype(str), np.where(counts == 1, " field", " fields"))
+        cells_by_name = {
+            "file": self.table.name,
+            "line": self.table.lines[rows],
+            "column": column.name if column else "",
+            "value": values,
+            "problem": problem,
+        }
+        return pd.DataFrame(cells_by_name).astype(BAD_ROW_TYPES)
+
+
+def list_unreadable(frames: Sequence[pd.DataFrame], remedy: str) -> str:
+    """Every unreadable row, as far as a terminal can bear."""
+    bad = pd.concat(frames)
+    lines = [
+        f"  {file}, line {line}{f', column {quote(column)}' if column else ''}: "
+        f"{quote(value)}: {problem}"
+        for file, line, column, value, problem in bad.head(_BAD_ROWS_SHOWN).to_numpy()
+    ]
+    if len(bad) > len(lines):
+        lines.append(f"  and {len(bad) - len(lines):,} more")
+    rows = len(bad[["file", "line"]].drop_duplicates())
+    return "\n".join([f"{plural(rows, 'row')} cannot be read:", *lines, remedy])

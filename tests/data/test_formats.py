@@ -11,7 +11,7 @@ import pytest
 import xlsxwriter
 import xlwt
 
-from oprisk_lib.reading import limits
+from oprisk_lib.reading.table import LIMITS
 
 CLEAN = "date,amount,event type\n2021-01-15,100.5,Dégâts\n2021-02-20,2000,ET2\n2021-03-25,30,ET2\n"
 LOSSES = [
@@ -330,7 +330,7 @@ def test_nothing_left_says_where_the_rows_went(refusal):
 
 @pytest.mark.parametrize("measure", ["rows", "columns", "cells", "bytes"])
 def test_size_limits(measure, monkeypatch, tmp_path, refusal):
-    monkeypatch.setitem(limits.LIMITS, measure, 2)
+    monkeypatch.setitem(LIMITS, measure, 2)
     pd.DataFrame(GRID[1:], columns=GRID[0]).to_parquet(tmp_path / "losses.parquet")
     for file in (CLEAN, tmp_path / "losses.parquet"):
         assert f"{measure}, where the limit is 2" in refusal(file)
@@ -340,7 +340,7 @@ def test_a_workbook_is_measured_before_it_is_unpacked(monkeypatch, workbook, ref
     book = workbook(A=GRID)
     with zipfile.ZipFile(book, "a", zipfile.ZIP_DEFLATED) as archive:
         archive.writestr("xl/padding.xml", " " * 2_000_000)
-    monkeypatch.setitem(limits.LIMITS, "bytes when unpacked", 1_000_000)
+    monkeypatch.setitem(LIMITS, "bytes when unpacked", 1_000_000)
     assert "when unpacked" in refusal(book)
 
 

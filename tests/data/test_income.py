@@ -7,11 +7,11 @@ import pytest
 import xlsxwriter
 
 from oprisk_lib.data.income import RegulatorySettings, read_income
-from oprisk_lib.data.income_labels import ITEMS, meaning, year_of
+from oprisk_lib.data.income_table import ITEMS, meaning, year_of
 from oprisk_lib.data.synthetic import synthetic_income
 from oprisk_lib.errors import InputError
 from oprisk_lib.files import parse_value
-from oprisk_lib.reading.scales import scales_in
+from oprisk_lib.reading.numbers import scales_in
 from oprisk_lib.schema import validate
 
 ACROSS = "EUR m,2016,2017,2018\n"

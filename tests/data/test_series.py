@@ -11,10 +11,15 @@ import pandas as pd
 import pytest
 
 from oprisk_lib import read_losses
-from oprisk_lib.data.exposure import ExposureSettings, read_exposure
+from oprisk_lib.data.series import ExposureSettings, read_exposure
 from oprisk_lib.errors import InputError
-from oprisk_lib.reading.currency_codes import CODES, are_currencies, currency_in_heading
-from oprisk_lib.reading.currency_pairs import Pair, read_pair
+from oprisk_lib.reading.currencies import (
+    CODES,
+    Pair,
+    are_currencies,
+    currency_in_heading,
+    read_pair,
+)
 from oprisk_lib.reading.numbers import looks_like_number
 
 MONTHS = [(year, month) for year in (2020, 2021) for month in range(1, 13)]

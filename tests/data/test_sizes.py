@@ -7,7 +7,7 @@ from scipy import stats
 
 from oprisk_lib import LDA, InputError, read_losses
 from oprisk_lib.data import LossHistory
-from oprisk_lib.data.size_exponent import _score, fit_exponent
+from oprisk_lib.data.external import _score, fit_exponent
 
 THRESHOLD, OWN = 20_000, 1000
 SEVERITIES = {
