@@ -292,7 +292,8 @@ def _kind_of(column: Column, values: pd.Series) -> Kind:
     if column.currency or isinstance(column.write, formats.Amounts | formats.Money):
         return "amount"
     if column.write:
-        return next((kind for write, kind in _KINDS.items() if write is column.write), "number")
+        function = getattr(column.write, "func", column.write)  # It may be a `partial`.
+        return next((kind for write, kind in _KINDS.items() if write is function), "number")
     if not _is_numeric(values):
         return "text"
     return "number" if values.dtype.kind == "f" else "count"

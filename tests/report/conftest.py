@@ -10,6 +10,7 @@ import pytest
 from oprisk_lib import formats
 from oprisk_lib.formats import Money
 from oprisk_lib.report import Table, annex, display, say, show, style
+from oprisk_lib.report.documents.markup import parse
 from oprisk_lib.report.documents.page import Cover
 from oprisk_lib.report.documents.render import write_report
 
@@ -105,6 +106,20 @@ def form():
 @pytest.fixture(scope="session")
 def make_chapter():
     return chapter
+
+
+@pytest.fixture(scope="session")
+def printed_lines():
+    """Gives each heading, paragraph, caption and table row of an HTML report, without the code."""
+
+    def read(document):
+        page = parse(document)
+        for folded in page.select("details.code, nav"):
+            folded.decompose()
+        blocks = page.select("h1, h2, h3, h4, p, pre, li, dt, dd, caption, figcaption, tr")
+        return [" ".join(block.get_text(" ").split()) for block in blocks]
+
+    return read
 
 
 @pytest.fixture(scope="session")

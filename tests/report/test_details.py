@@ -6,7 +6,7 @@ from python_calamine import CalamineWorkbook
 
 from oprisk_lib.findings import Finding
 from oprisk_lib.report import show, show_findings
-from oprisk_lib.report.documents.page import Cover, assemble, printed_lines
+from oprisk_lib.report.documents.page import Cover, assemble
 from oprisk_lib.report.documents.workbook import write_workbook
 
 COVER = Cover("Capital", "", {})
@@ -16,7 +16,9 @@ def table(name, value):
     return lambda: show(pd.DataFrame({"Value": [value]}), name)
 
 
-def test_detail_goes_to_an_appendix_with_a_pointer_and_keeps_its_values(make_chapter, tmp_path):
+def test_detail_goes_to_an_appendix_with_a_pointer_and_keeps_its_values(
+    make_chapter, tmp_path, printed_lines
+):
     parts = "## Kept", table("Long", 1.23456), table("Short", 2.34567), "## Method", "Words."
     chapter = make_chapter("# Fit", *parts, "## Last", "End.")
     chapter.cells[2].metadata.tags = chapter.cells[4].metadata.tags = ["detail"]
@@ -29,7 +31,7 @@ def test_detail_goes_to_an_appendix_with_a_pointer_and_keeps_its_values(make_cha
         *("Appendix A: Methods and detailed results", "A.1 Fit", "Kept", "Table 2. Long.", "1.235"),
         *("Method", "Words.", "Appendix B: Study"),
     ]
-    write_workbook(tmp_path / "results.xlsx", document, notebooks)
+    write_workbook(tmp_path / "results.xlsx", document, COVER, notebooks)
     book = CalamineWorkbook.from_path(tmp_path / "results.xlsx")
     values = [book.get_sheet_by_name(f"Table {n}").to_python()[2][0] for n in (1, 2)]
     assert values == [2.34567, 1.23456]

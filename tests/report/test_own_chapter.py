@@ -16,8 +16,10 @@ from python_calamine import CalamineWorkbook
 from oprisk_lib import formats
 from oprisk_lib.errors import RunError
 from oprisk_lib.report import Column, Table, show
-from oprisk_lib.report.documents.page import Cover, assemble, printed_lines, printed_part
+from oprisk_lib.report.documents.markup import cleaned, parse
+from oprisk_lib.report.documents.page import Cover, assemble, printed_part
 from oprisk_lib.report.documents.render import write_report
+from oprisk_lib.report.documents.typesetting import pandoc
 from oprisk_lib.runs.execution import execute
 
 pytestmark = pytest.mark.xdist_group("document")
@@ -69,7 +71,7 @@ def page(folder):
     return (folder / "report.html").read_text("utf-8")
 
 
-def test_bare_frame_and_series_are_whole_and_numbered(page, folder):
+def test_bare_frame_and_series_are_whole_and_numbered(page, folder, printed_lines):
     lines = printed_lines(page)
     assert {"Table 1. Checks.", "Table 2. Checks.", "Mean 1,235,000", "Worst –"} <= set(lines)
     rows = [line for line in lines if line.endswith("word end")]
@@ -78,7 +80,7 @@ def test_bare_frame_and_series_are_whole_and_numbered(page, folder):
     assert workbook.get_sheet_by_name("Table 1").to_python()[3][1] == 1 / 3
 
 
-def test_frame_too_large_to_print_says_that_it_is_abridged(page):
+def test_frame_too_large_to_print_says_that_it_is_abridged(page, printed_lines):
     assert "Table 3. Checks. Abridged: the whole table has 9000 rows × 1 columns." in printed_lines(
         page
     )
@@ -95,7 +97,7 @@ def test_plain_plots_are_numbered_drawings_with_a_description(page):
     assert not re.search(r'id="DejaVuSans-(7|24)"', drawing)  # The glyph of a dollar sign.
 
 
-def test_printed_text_values_and_other_objects_take_the_house_style(page):
+def test_printed_text_values_and_other_objects_take_the_house_style(page, printed_lines):
     lines = printed_lines(page)
     assert {"1,235,000", "A / x A / y", "0 1.000000 –"} <= set(lines)
     assert any(line.startswith("The mean is –") for line in lines)
@@ -108,7 +110,7 @@ def test_no_trace_of_python_reaches_a_page(folder):
     assert not re.search(r"(?i)\bnan\b|None|dtype|Careful|it/s|%\||matplotlib|np\.|\(0\.0, 2", text)
 
 
-def test_markdown_table_and_pasted_image_are_numbered(make_chapter, tmp_path):
+def test_markdown_table_and_pasted_image_are_numbered(make_chapter, tmp_path, printed_lines):
     picture = io.BytesIO()
     matplotlib.image.imsave(picture, np.eye(900), format="png")
     notebooks = own(
@@ -126,7 +128,9 @@ def test_markdown_table_and_pasted_image_are_numbered(make_chapter, tmp_path):
     assert sum(len(page.images) for page in PdfReader(tmp_path / "report.pdf").pages) > 0
 
 
-def test_foreign_html_keeps_its_words_and_loses_its_scripts_styles_and_chapters(make_chapter):
+def test_foreign_html_keeps_its_words_and_loses_its_scripts_styles_and_chapters(
+    make_chapter, printed_lines
+):
     html = (
         '<style>p {color: red}</style><h1 onclick="x()">Result</h1><script>x()</script>'
         '<div style="color: red">Some <span data-raw="#panic()">words</span></div>'
@@ -139,19 +143,30 @@ def test_foreign_html_keeps_its_words_and_loses_its_scripts_styles_and_chapters(
     assert [title.get_text() for title in printed_part(page).select("h1")] == ["Summary", "1 Mine"]
 
 
-def test_chapter_without_a_title_takes_its_file_name(make_chapter):
+def test_allow_list_keeps_all_of_a_formula():
+    tex = (
+        r"\sqrt[3]{\binom{n}{k}} \hat{\mathbb{E}} \underbrace{a}_{b} \phantom{x} \boxed{y} \quad"
+        r"\big( \text{t} \big) \dfrac12 \cancel{z} \sum_{i=1}^n \int_0^1 \overline{\bm v}"
+        r"\begin{cases} 1 & x \\ 0 & y \end{cases} \begin{aligned} a &= b \end{aligned}"
+    )
+    html = pandoc(f"$${tex}$$", "markdown", "html", "--mathml")
+    before, after = (str(part).replace(" ", "") for part in (parse(html), cleaned(html)))
+    assert after == before
+
+
+def test_chapter_without_a_title_takes_its_file_name(make_chapter, printed_lines):
     page = assemble(COVER, own(make_chapter, "Words.\n\n## Part"))
     assert printed_lines(page)[3:] == ["1 My own tests", "Words.", "1.1 Part"]
 
 
-def test_warning_alone_does_not_bring_in_an_optional_section(make_chapter):
+def test_warning_alone_does_not_bring_in_an_optional_section(make_chapter, printed_lines):
     warning = nbformat.v4.new_output("stream", name="stderr", text="Careful")
     notebooks = own(make_chapter, "# Mine", "## Unused", outputs=[warning])
     notebooks[1].cells[1].metadata.tags = ["optional"]
     assert printed_lines(assemble(COVER, notebooks))[3:] == ["1 Mine"]
 
 
-def test_show_keeps_labels_that_have_no_name(make_chapter):
+def test_show_keeps_labels_that_have_no_name(make_chapter, printed_lines):
     summary = pd.DataFrame({"Loss": [1.0, 3.0]}).describe()
     page = assemble(COVER, [make_chapter("# Summary", lambda: show(summary, "Losses"))])
     assert "mean 2" in printed_lines(page)

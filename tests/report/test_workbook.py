@@ -9,10 +9,10 @@ from python_calamine import CalamineWorkbook
 
 from oprisk_lib import formats
 from oprisk_lib.formats import Money
-from oprisk_lib.report import Table
-from oprisk_lib.report.display import TABLE_VALUES, bundle
+from oprisk_lib.report import Column, Table, show
 from oprisk_lib.report.documents.markup import parse
-from oprisk_lib.report.documents.sheets import sheet_of
+from oprisk_lib.report.documents.page import Cover, assemble
+from oprisk_lib.report.documents.workbook import write_workbook
 
 pytestmark = pytest.mark.xdist_group("document")
 
@@ -28,9 +28,32 @@ def part(stress, name):
         return ElementTree.fromstring(archive.read(f"xl/{name}.xml"))
 
 
-def sheet(values, write, note=""):
-    data, metadata = bundle(Table(pd.DataFrame({"Value": values}), {"Value": write}, note), "Title")
-    return sheet_of(parse(data["text/html"]).table, metadata[TABLE_VALUES])
+@pytest.fixture
+def written(make_chapter, tmp_path):
+    """Gives the title of the sheet for a part of a chapter, and its first value and format."""
+
+    def write(part):
+        path, cover = tmp_path / "results.xlsx", Cover("Title", "", {})
+        notebooks = [make_chapter("# Summary", part)]
+        write_workbook(path, assemble(cover, notebooks), cover, notebooks)
+        rows = CalamineWorkbook.from_path(path).get_sheet_by_name("Table 1").to_python()
+        with ZipFile(path) as archive:
+            cells = ElementTree.fromstring(archive.read("xl/worksheets/sheet2.xml"))
+            styles = ElementTree.fromstring(archive.read("xl/styles.xml"))
+        codes = {"0": "General", "1": "0", "2": "0.00", "3": "#,##0", "4": "#,##0.00"}
+        codes |= {
+            one.get("numFmtId"): one.get("formatCode") for one in styles.findall("*/{*}numFmt")
+        }
+        style = styles.find("{*}cellXfs")[int(cells.find(".//{*}c[@r='A3']").get("s"))]
+        return rows[0][0], rows[2][0], codes[style.get("numFmtId")]
+
+    return write
+
+
+def column_of(value, column, note=""):
+    frame = pd.DataFrame({"value": [value], "name": ["A"]})
+    table = Table(frame, columns={"value": column, "name": "Name"}, note=note)
+    return lambda: show(table, "Title")
 
 
 def test_sheets_are_numbered_as_the_report_numbers_its_tables(stress, sheets):
@@ -47,8 +70,9 @@ def test_amounts_printed_in_thousands_are_stored_in_full_and_said_to_be(sheets, 
     assert "Amounts in EUR. Amounts are in full here" in title[0]
 
 
-def test_amounts_that_are_themselves_in_millions_keep_their_note():
-    assert sheet([12.5], formats.number, "In millions of DKK.").note == "In millions of DKK."
+def test_amounts_that_are_themselves_in_millions_keep_their_note(written):
+    title, *_ = written(column_of(12.5, Column("Value", formats.number), "In millions of DKK."))
+    assert title == "Table 1. Title.\nIn millions of DKK."
 
 
 @pytest.mark.parametrize(
@@ -58,17 +82,31 @@ def test_amounts_that_are_themselves_in_millions_keep_their_note():
         (-0.02, formats.change, -0.02, "+#,##0.0%;-#,##0.0%;#,##0.0%"),
         (40_330_211.5, Money("EUR"), 40_330_211.5, '"EUR" #,##0'),
         (1234.5, formats.fixed, 1234.5, "#,##0.00"),
-        (2019, "{:g}".format, 2019, "0"),
+        (0.9997, formats.level, 0.9997, "0.0###%"),
+        (0.9997, formats.share, 0.9997, "0.000%"),
+        (0.0123456, Money("EUR").exact, 0.0123456, '"EUR" #,##0.00000'),
         (2e-7, formats.p_value, 2e-7, "0.0E+00"),
         (2e-9, formats.number, 2e-9, "0.000E+00"),
         ("−1,234.50", formats.number, -1234.5, "#,##0.00"),
         (float("inf"), formats.number, "infinite", "General"),
-        (float("nan"), formats.number, None, "General"),
+        (float("nan"), formats.number, "", "General"),
     ],
 )
-def test_number_is_shown_like_the_printed_one(value, write, stored, shape):
-    ((entry,),) = sheet([value], write).rows
-    assert (entry.value, entry.number_format) == (stored, shape)
+def test_number_is_shown_like_the_printed_one(written, value, write, stored, shape):
+    assert written(column_of(value, Column("Value", write)))[1:] == (stored, shape)
+
+
+@pytest.mark.parametrize(("kind", "shape"), [("year", "0"), ("count", "#,##0")])
+def test_format_follows_the_columns_kind_and_not_its_print(written, kind, shape):
+    assert written(column_of(2019, Column("Value", "{:g}".format, kind=kind)))[1:] == (2019, shape)
+
+
+@pytest.mark.parametrize(
+    ("typed", "stored", "shape"),
+    [("2019", 2019, "0"), ("12.5%", 0.125, "#,##0.0%"), ("2.5m", 2.5e6, "#,##0")],
+)
+def test_figure_in_markdown_is_a_number_as_it_was_typed(written, typed, stored, shape):
+    assert written(f"| Value |\n|-|\n| {typed} |")[1:] == (stored, shape)
 
 
 def test_contents_give_the_cover_and_link_to_each_sheet(stress, sheets):

@@ -1,3 +1,11 @@
-"""From executed notebooks to the report in HTML, PDF, Word and Excel."""
+"""From executed notebooks to the report in HTML, PDF, Word and Excel.
 
-PAGE, PDF, WORD, WORKBOOK = "report.html", "report.pdf", "report.docx", "results.xlsx"
+`render.write_report` is the way in. `cells` turns each cell into HTML, `markup` reduces that to the
+elements which every format can print, and `page` assembles the HTML report. `pdf`, `word` and
+`workbook` are each made from that page.
+"""
+
+PAGE = "report.html"
+PDF = "report.pdf"
+WORD = "report.docx"
+WORKBOOK = "results.xlsx"

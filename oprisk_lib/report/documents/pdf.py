@@ -14,55 +14,77 @@ import typst
 from bs4 import Tag
 
 from oprisk_lib.errors import RunError
-from oprisk_lib.report.documents import columns, fonts, pandoc, pictures
+from oprisk_lib.report.documents import columns
 from oprisk_lib.report.documents.columns import Panel, Ruler
-from oprisk_lib.report.documents.exhibits import is_blank, name_of, rows_of
-from oprisk_lib.report.documents.markup import HEADINGS, element, is_inside, named, text_of
-from oprisk_lib.report.documents.page import TEMPLATES, Cover, naming_chapter, printed_part
+from oprisk_lib.report.documents.markup import (
+    HEADINGS,
+    alignment,
+    element,
+    is_blank,
+    is_inside,
+    name_of,
+    named,
+    raw,
+    rows_of,
+    text_of,
+)
+from oprisk_lib.report.documents.page import FIRST_APPENDIX, Cover, naming_chapter, printed_part
+from oprisk_lib.report.documents.typesetting import (
+    FONTS,
+    TEMPLATES,
+    TYPST_OPTIONS,
+    lua_filters,
+    pandoc,
+    save_picture,
+)
 
 LONGEST_WORD = 40  # In characters. Outside a table, a longer one may break anywhere.
-FILTERS = [f"--lua-filter={TEMPLATES / name}" for name in ("typst.lua", "raw.lua")]
 
 Layout = dict[str, Any]  # What report.typ needs to know of an exhibit.
 
 
 def write_pdf(
-    path: Path, document: str, cover: Cover, when_idle: Callable[[], object] = tuple
+    path: Path, document: str, cover: Cover, meanwhile: Callable[[], None] = lambda: None
 ) -> None:
-    """Everything in the report but its code. `when_idle` hears that only Typst's work is left."""
+    """Write the HTML report `document`, without its code, to `path`.
+
+    `meanwhile` is run in another thread while Typst works, as Python is idle then.
+    """
     body = printed_part(document)
     titles = [text_of(title) for title in named(body, "h1")]
     _let_text_flow(body)
-    with tempfile.TemporaryDirectory() as scratch:
-        layouts = _call_exhibits(body, Path(scratch))
-        _frame_summary(body)
-        text = _as_typst(body.decode_contents())
+    with tempfile.TemporaryDirectory() as name, ThreadPoolExecutor(1) as pool:
+        scratch = Path(name)
         given = {
             "cover": asdict(cover),
-            "fonts": fonts.FAMILIES,
+            "fonts": FONTS,
             "titles": [*titles[:1], "Contents", *titles[1:]],
-            "exhibits": layouts,
+            "exhibits": _call_exhibits(body, scratch),
         }
-        when_idle()
+        _frame_summary(body)
+        text = _as_typst(body.decode_contents())
+        other_work = pool.submit(meanwhile)
         try:
-            typeset = _typeset(text, given, Path(scratch))
+            path.write_bytes(_typeset(text, given, scratch))
         except RunError as error:
+            # Find the chapter that is at fault, by typesetting each alone.
             for title, chapter in zip(titles, re.split(r"(?m)^(?== )", text)[1:], strict=False):
                 with naming_chapter(f"“{title}”"):
-                    _typeset(chapter, given, Path(scratch))
+                    _typeset(chapter, given, scratch)
             raise RunError(f"The PDF cannot be made: {error}") from None
-    path.write_bytes(typeset)
+        other_work.result()
 
 
 def _as_typst(html: str) -> str:
-    """In two halves at once, cut before the chapter that is nearest the middle."""
+    """Convert two halves in parallel, cut before the chapter that is nearest the middle."""
+
+    def convert(half: str) -> str:
+        return pandoc(half, "html", "typst-smart", *lua_filters("typst.lua"))
+
     starts = (found.start() for found in re.finditer("<h1[ >]", html))
     cut = min(starts, key=lambda start: abs(2 * start - len(html)))
     with ThreadPoolExecutor(2) as pool:
-        halves = (html[:cut], html[cut:])
-        return "\n".join(
-            pool.map(lambda x: pandoc.convert(x, "html", "typst-smart", *FILTERS), halves)
-        )
+        return "\n".join(pool.map(convert, [html[:cut], html[cut:]]))
 
 
 def _typeset(text: str, given: dict[str, Any], folder: Path) -> bytes:
@@ -74,17 +96,17 @@ def _typeset(text: str, given: dict[str, Any], folder: Path) -> bytes:
             root=str(folder),
             sys_inputs={"given": json.dumps(given)},
             pdf_standards=["a-2b"],
-            **fonts.typst_options(),
+            **TYPST_OPTIONS,
         )
     except typst.TypstError as error:
         raise RunError(f"a formula or picture cannot be typeset ({error}).") from None
 
 
 def _frame_summary(body: Tag) -> None:
-    """It is held to one page, and the contents follow it."""
+    """Hold the summary to one page, and put the contents after it."""
     summary, *chapters = named(body, "h1")
     summary.insert_after(_call("one-page["))
-    end = element("p", element("span", data_raw="]"))
+    end = element("p", raw("]"))
     if chapters:
         chapters[0].insert_before(end, _call("contents()"))
     else:
@@ -92,7 +114,7 @@ def _frame_summary(body: Tag) -> None:
 
 
 def _let_text_flow(body: Tag) -> None:
-    """Long words can break, and a lead-in stays with the formula or list that it leads to."""
+    """Let long words break, and keep a lead-in with the formula or list that it introduces."""
     for text in body.find_all(string=re.compile(rf"\S{{{LONGEST_WORD}}}")):
         if not is_inside(text, "math", "td", "th"):
             text.replace_with(re.sub(rf"\S{{{LONGEST_WORD},}}", lambda m: _breakable(m[0]), text))
@@ -121,17 +143,17 @@ def _breakable(word: str) -> str:
 
 
 def _call_exhibits(body: Tag, folder: Path) -> list[Layout]:
-    """Replace each table and figure by a call of report.typ, with its place among the layouts."""
+    """Replace each table and figure by a call into report.typ, which indexes the layouts."""
     layouts: list[Layout] = []
     ruler = Ruler(body)
-    floating = set(map(id, _free_figures(body)))
+    floating = set(map(id, _floating_figures(body)))
     for exhibit in named(body, "table", "figure"):
         if exhibit.name == "table":
             parts = list(_panels(exhibit, ruler))
         else:
             image, caption = exhibit.select("img, figcaption")
-            file = pictures.save(image, folder / str(len(layouts)))
-            layout = {"file": file.name, "alt": image["alt"], "floats": id(exhibit) in floating}
+            file = save_picture(image, folder / str(len(layouts)))
+            layout = {"file": file, "alt": image["alt"], "floats": id(exhibit) in floating}
             parts = [(layout, [caption])]
         for layout, contents in parts:
             exhibit.insert_before(_call(f"show-{exhibit.name}({len(layouts)})", *contents))
@@ -140,16 +162,18 @@ def _call_exhibits(body: Tag, folder: Path) -> list[Layout]:
     return layouts
 
 
-def _free_figures(body: Tag) -> Iterator[Tag]:
-    """Those that may float, so that text fills the page. A heading is never left with nothing.
+def _floating_figures(body: Tag) -> Iterator[Tag]:
+    """The figures that may float, so that text fills the page. No heading is left empty.
 
     In the appendices, with their short sections and long tables, a figure would stray too far.
     """
-    chapters, has_text = 0, False
+    chapters = 0
+    has_text = False
     for block in body.find_all(True, recursive=False):
-        if block.name == "h1" and text_of(block).startswith("Appendix A:"):
+        if block.get("id") == FIRST_APPENDIX:
             return
-        chapters += block.name == "h1"
+        if block.name == "h1":
+            chapters += 1
         if block.name != "figure":
             has_text = block.name not in HEADINGS
         elif has_text and chapters > 1:
@@ -161,7 +185,7 @@ def _panels(table: Tag, ruler: Ruler) -> Iterator[tuple[Layout, list[Tag]]]:
     for place, panel in enumerate(columns.fit(table, ruler)):
         layout = asdict(panel) | {
             "name": name_of(table),
-            "sides": [str(rows[-1][one]["style"]).split()[-1] for one in panel.columns],
+            "sides": [alignment(rows[-1][column]) for column in panel.columns],
             "padding": columns.PADDING,
             "headed": bool(table.thead),
             "blank": is_blank(table),
@@ -173,7 +197,8 @@ def _panels(table: Tag, ruler: Ruler) -> Iterator[tuple[Layout, list[Tag]]]:
 def _cells(row: list[Tag], panel: Panel, ruler: Ruler) -> Iterator[Tag]:
     """Only a word that is wider than its column may break."""
     for column, width, gutter in zip(panel.columns, panel.widths, panel.gutters, strict=True):
-        cell, room = copy(row[column]), (width - gutter - 2 * columns.PADDING) / panel.size
+        cell = copy(row[column])
+        room = (width - gutter - 2 * columns.PADDING) / panel.size
         for text in [text for text in cell.strings if not is_inside(text, "math")]:
             long = {word for word in columns.words(text) if ruler.width(word, cell) > room + 1e-6}
             if long:
@@ -183,8 +208,8 @@ def _cells(row: list[Tag], panel: Panel, ruler: Ruler) -> Iterator[Tag]:
 
 
 def _call(function: str, *arguments: Tag) -> Tag:
-    call = element("p", element("span", data_raw=f"#{function}"))
+    """A call of a function in report.typ, with the contents of each element as an argument."""
+    call = element("p", raw(f"#{function}"))
     for argument in arguments:
-        call.extend([element("span", data_raw="["), *argument.contents])
-        call.append(element("span", data_raw="]"))
+        call.extend([raw("["), *argument.contents, raw("]")])
     return call

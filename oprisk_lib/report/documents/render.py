@@ -1,6 +1,5 @@
 """Writing a report in each of its formats."""
 
-from concurrent.futures import Future, ThreadPoolExecutor
 from pathlib import Path
 
 from nbformat import NotebookNode
@@ -15,16 +14,16 @@ from oprisk_lib.report.documents.workbook import write_workbook
 def write_report(
     folder: Path, cover: Cover, notebooks: list[NotebookNode], docx: bool = False
 ) -> None:
-    """`notebooks` are executed, and in the order of printing: the summary first."""
+    """Write the HTML, the PDF, the workbook and, with `docx`, the Word file into `folder`.
+
+    `notebooks` are the executed chapters in the order of printing, with the summary first.
+    """
     document = assemble(cover, notebooks)
     (folder / PAGE).write_text(document, encoding="utf-8")
 
     def write_others() -> None:
-        write_workbook(folder / WORKBOOK, document, notebooks)
+        write_workbook(folder / WORKBOOK, document, cover, notebooks)
         if docx:
             write_word(folder / WORD, document, cover)
 
-    with ThreadPoolExecutor(1) as pool:
-        others = list[Future[None]]()
-        write_pdf(folder / PDF, document, cover, lambda: others.append(pool.submit(write_others)))
-        others[0].result()
+    write_pdf(folder / PDF, document, cover, meanwhile=write_others)

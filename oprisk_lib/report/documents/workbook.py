@@ -2,136 +2,263 @@
 
 import io
 import math
+import re
 import textwrap
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Mapping
+from dataclasses import dataclass
 from functools import cache
 from pathlib import Path
 from typing import Any
 
 import xlsxwriter
+from bs4 import Tag
 from nbformat import NotebookNode
 
-from oprisk_lib.report.display import TABLE_VALUES
-from oprisk_lib.report.documents.cells import key_of
-from oprisk_lib.report.documents.exhibits import name_of
-from oprisk_lib.report.documents.markup import first, named, parse, text_of
-from oprisk_lib.report.documents.page import printed_part
-from oprisk_lib.report.documents.sheets import Entry, Sheet, sheet_of
+from oprisk_lib.formats import MISSING, SCALE_NAMES, SUFFIXES
+from oprisk_lib.report.display import table_records
+from oprisk_lib.report.documents.cells import table_key
+from oprisk_lib.report.documents.markup import (
+    alignment,
+    caption_parts,
+    first,
+    name_of,
+    named,
+    parse,
+    rows_of,
+    text_of,
+)
+from oprisk_lib.report.documents.page import Cover, printed_part
 
-ACCENT, SHADE, QUIET = "#1f4e79", "#eef1f5", "#5a6472"
+ACCENT = "#1f4e79"
+SHADE = "#eef1f5"
+QUIET = "#5a6472"
 NARROWEST, WIDEST = 11, 70  # A column, in characters.
-LINE, TALLEST = 15, 409  # A row, in points.
+DEFAULT_WIDTH = 8.43  # Excel's, for a column that is given none.
+LINE_HEIGHT, TALLEST = 15, 409  # A row, in points.
 PREFACE = "Figures are stored unrounded, amounts unscaled, and percentages as fractions."
 
-Style = Callable[..., Any]
+# By `Column.kind`. Other kinds, and values near zero, have their digits chosen by their size.
+_FORMATS = {
+    "count": "#,##0",
+    "year": "0",
+    "share": "#,##0.0%",
+    "level": "0.0###%",
+    "change": "+#,##0.0%;-#,##0.0%;#,##0.0%",
+    "p_value": "0.000",
+}
+_TYPED_NUMBER = re.compile(
+    r"(?:(?P<currency>[A-Z]{3})\s)?"
+    r"(?P<digits>[-−+]?(?:\d{1,3}(?:,\d{3})+|\d+)(?P<decimals>\.\d+)?(?P<exponent>e[-+]?\d+)?)"
+    r"(?P<suffix>%|m|bn|tn|)"
+)
+_MULTIPLES = {"": 1.0, "%": 0.01} | {suffix: size for size, suffix in SUFFIXES}
+
+Style = Callable[..., Any]  # Takes xlsxwriter's properties, and returns its format.
 
 
-def write_workbook(path: Path, document: str, notebooks: list[NotebookNode]) -> None:
-    """A sheet for each table, numbered as in the report, then one for each annex."""
-    sheets = list(_sheets(document, notebooks))
+@dataclass(frozen=True)
+class _Cell:
+    value: str | float | None
+    number_format: str
+    is_right: bool
+    is_bold: bool
+
+
+def write_workbook(path: Path, document: str, cover: Cover, notebooks: list[NotebookNode]) -> None:
+    """Write a sheet for each table of the HTML report `document`, and then for each annex.
+
+    The executed `notebooks` have the unrounded values.
+    """
     content = io.BytesIO()
     with xlsxwriter.Workbook(content, {"in_memory": True}) as workbook:
         style = cache(lambda **properties: workbook.add_format(properties))
-        _write_contents(workbook.add_worksheet("Contents"), document, sheets, style)
-        for name, _, sheet in sheets:
-            _write_sheet(workbook.add_worksheet(name), sheet, style)
+        contents = workbook.add_worksheet("Contents")
+        entries = []
+        for name, chapter, table, record in _tables(document, notebooks):
+            caption = _write_table(workbook.add_worksheet(name), table, record, style)
+            entries.append((name, caption, chapter))
+        _write_contents(contents, cover, entries, style)
     path.write_bytes(content.getvalue())
 
 
-def _sheets(document: str, notebooks: list[NotebookNode]) -> Iterator[tuple[str, str, Sheet]]:
-    """Each with its name and its chapter."""
-    cells = (cell for notebook in notebooks for cell in notebook.cells)
-    marks = (output.get("metadata", {}) for cell in cells for output in cell.get("outputs", []))
-    kept = [mark[TABLE_VALUES] for mark in marks if TABLE_VALUES in mark]
-    printed = {key_of(values): values for values in kept if not values.get("annex")}
+def number_format(value: float, column: Mapping[str, Any]) -> str:
+    """Return Excel's format for a value in a column, which is one of a table record's `columns`."""
+    kind = column["kind"]
+    size = abs(value)
+    if kind == "p_value" and 0 < size < 0.001:
+        return "0.0E+00"
+    if kind == "share" and (0 < size < 0.0005 or 0.9995 <= size < 1):
+        return "0.000%"
+    if kind in _FORMATS:
+        return _FORMATS[kind]
+    if value == round(value) or (kind == "amount" and (size >= 1000 or column["scale"] > 1)):
+        shape = "#,##0"
+    elif size >= 1e-4:  # At least two decimals and four significant digits.
+        shape = "#,##0." + "0" * max(3 - math.floor(math.log10(size)), 2)
+    else:
+        shape = "0.000E+00"
+    if size >= 1e15:  # Excel keeps only 15 digits.
+        shape = "0.000E+00"
+    return _with_currency(shape, column.get("currency"))
+
+
+def _with_currency(shape: str, currency: str | None) -> str:
+    return f'"{currency}" {shape}' if currency else shape
+
+
+def _tables(document: str, notebooks: list[NotebookNode]) -> Iterator[tuple[str, str, Tag, Any]]:
+    """Each table's name, chapter, HTML and record. One that is not from a frame has no record."""
+    records = [record for notebook in notebooks for record in table_records(notebook)]
+    annexes = [record for record in records if record.get("annex")]
+    printed = {table_key(record): record for record in records if not record.get("annex")}
     chapter = ""
     for tag in named(printed_part(document), "h1", "table"):
         if tag.name == "h1":
             chapter = text_of(tag)
         else:
-            stored = printed[str(tag["data-values"])] if tag.has_attr("data-values") else None
-            yield name_of(tag), chapter, sheet_of(tag, stored)
-    for number, annex in enumerate((values for values in kept if values.get("annex")), start=1):
-        table = first(parse(annex["html"]), "table")
-        yield f"Annex {number}", "Not printed", sheet_of(table, annex)
+            yield name_of(tag), chapter, tag, printed.get(str(tag.get("data-values")))
+    for number, annex in enumerate(annexes, start=1):
+        yield f"Annex {number}", "Not printed", first(parse(annex["html"]), "table"), annex
 
 
 def _write_contents(
-    page: Any, document: str, sheets: list[tuple[str, str, Sheet]], style: Style
+    sheet: Any, cover: Cover, entries: list[tuple[str, str, str]], style: Style
 ) -> None:
-    header = parse(document[: document.index("<main>")]).select("header")[0]
-    title = ": ".join(filter(None, map(text_of, header.select("p"))))
-    facts = zip(header.select("dt"), header.select("dd"), strict=True)
-    lines = [*(f"{text_of(name)}: {text_of(fact)}" for name, fact in facts), PREFACE]
-    page.write_string(0, 0, title, style(bold=True, font_size=14, font_color=ACCENT))
+    title = ": ".join(filter(None, [cover.title, cover.entity]))
+    lines = [f"{label}: {fact}" for label, fact in cover.facts_and_digest.items()] + [PREFACE]
+    sheet.write_string(0, 0, title, style(bold=True, font_size=14, font_color=ACCENT))
     for line, text in enumerate(lines, start=1):
-        page.write_string(line, 0, text, style(font_color=QUIET))
-    first = len(lines) + 2
-    page.write_row(first, 0, ["Sheet", "Table", "Chapter"], style(bold=True, bg_color=SHADE))
-    for line, (name, chapter, sheet) in enumerate(sheets, start=first + 1):
-        page.write_url(line, 0, f"internal:'{name}'!A1", string=name)
-        page.write_string(line, 1, sheet.caption)
-        page.write_string(line, 2, chapter)
+        sheet.write_string(line, 0, text, style(font_color=QUIET))
+    top = len(lines) + 2
+    sheet.write_row(top, 0, ["Sheet", "Table", "Chapter"], style(bold=True, bg_color=SHADE))
+    for line, (name, caption, chapter) in enumerate(entries, start=top + 1):
+        sheet.write_url(line, 0, f"internal:'{name}'!A1", string=name)
+        sheet.write_string(line, 1, caption)
+        sheet.write_string(line, 2, chapter)
     for column, width in enumerate((NARROWEST, 90, 45)):
-        page.set_column(column, column, width)
-    page.fit_to_pages(1, 0)
+        sheet.set_column(column, column, width)
+    sheet.fit_to_pages(1, 0)
 
 
-def _write_sheet(page: Any, sheet: Sheet, style: Style) -> None:
-    """The caption and note in the first row, the headings in the second, and then the figures."""
-    grid = [sheet.headings, *sheet.rows] if sheet.headings else sheet.rows
-    widths = [_width(column, bool(sheet.headings)) for column in zip(*grid, strict=True)]
+def _write_table(sheet: Any, table: Tag, record: Any, style: Style) -> str:
+    """Write the caption and note in row 1, any headings in row 2, and then the values.
+
+    The report may print amounts in thousands. A sheet never does, so its words must not say so.
+    Returns the caption.
+    """
+    scales = {column["scale"] for column in record["columns"]} - {1} if record else set()
+    scale_words = "|".join(name for power, name in enumerate(SCALE_NAMES) if 1000**power in scales)
+    caption, note = (
+        re.sub(scale_words, "", part) for part in caption_parts(first(table, "caption"))
+    )
+    if scales:
+        note = f"{note} Amounts are in full here, not scaled as in the report.".strip()
+
+    rows = rows_of(table)
+    grid = []
+    if table.thead:
+        headings = [
+            _Cell(re.sub(scale_words, "", text_of(tag)), "General", alignment(tag) == "right", True)
+            for tag in rows.pop(0)
+        ]
+        grid.append(headings)
+    if record:
+        for row, values in zip(rows, record["rows"][1:], strict=True):
+            grid.append(list(map(_cell, row, values, record["columns"])))
+    else:
+        grid += [[_cell(tag, text_of(tag), {}) for tag in row] for row in rows]
+    widths = _write_grid(sheet, grid, bool(table.thead), style)
+    _write_title(sheet, f"{sheet.name}. {caption}.", note, widths, style)
+    return caption
+
+
+def _cell(tag: Tag, value: str | float | None, column: Mapping[str, Any]) -> _Cell:
+    is_right = alignment(tag) == "right"
+    shape = "General"
+    if value == "" or (value == MISSING and is_right):
+        value = None
+    elif isinstance(value, int | float):
+        shape = number_format(value, column)
+    elif value and is_right:
+        value, shape = _typed_number(value)
+    return _Cell(value, shape, is_right, is_bold=bool(named(tag, "b", "strong")))
+
+
+def _typed_number(text: str) -> tuple[str | float, str]:
+    """The value and format of a figure that exists only as text, as in a Markdown table."""
+    found = _TYPED_NUMBER.fullmatch(text.strip())
+    if not found:
+        return text, "General"
+    value = float(found["digits"].replace(",", "").replace("−", "-")) * _MULTIPLES[found["suffix"]]
+    decimals = re.sub(r"\d", "0", found["decimals"] or "")
+    if found["exponent"]:
+        shape = "General"
+    elif found["suffix"] == "%":
+        shape = f"#,##0{decimals}%"
+    elif found["suffix"]:
+        shape = "#,##0"
+    else:
+        shape = ("#,##0" if "," in text else "0") + decimals
+    return value, _with_currency(shape, found["currency"])
+
+
+def _write_grid(sheet: Any, grid: list[list[_Cell]], is_headed: bool, style: Style) -> list[float]:
+    """Write the cells from row 2, and return the widths of the columns."""
+    widths = [_width(column, is_headed) for column in zip(*grid, strict=True)]
     for column, width in enumerate(widths):
-        page.set_column(column, column, width)
-    _write_title(page, sheet, widths, style)
+        sheet.set_column(column, column, width)
     for line, row in enumerate(grid, start=1):
-        look = {"bg_color": SHADE, "bottom": 1} if row is sheet.headings else {}
-        if (lines := max(map(_lines, row, widths))) > 1:
-            page.set_row(line, min(LINE * lines, TALLEST))
-        for column, entry in enumerate(row):
-            cell = style(
-                num_format=entry.number_format,
-                bold=entry.bold,
-                align="right" if entry.right else "left",
+        shading = {"bg_color": SHADE, "bottom": 1} if is_headed and line == 1 else {}
+        lines = max(map(_lines, row, widths))
+        if lines > 1:
+            sheet.set_row(line, min(LINE_HEIGHT * lines, TALLEST))
+        for column, cell in enumerate(row):
+            look = style(
+                num_format=cell.number_format,
+                bold=cell.is_bold,
+                align="right" if cell.is_right else "left",
                 valign="top",
-                indent=int(column > 0 and not entry.right),
-                text_wrap=isinstance(entry.value, str),
-                **look,
+                indent=int(column > 0 and not cell.is_right),
+                text_wrap=isinstance(cell.value, str),
+                **shading,
             )
             # The general `write` would take {=A1} for a formula.
-            write = page.write_string if isinstance(entry.value, str) else page.write
-            write(line, column, entry.value, cell)
-    page.freeze_panes(1 + bool(sheet.headings), 0)
-    page.repeat_rows(0, bool(sheet.headings))
-    page.set_landscape()
-    page.fit_to_pages(1, 0)
+            write = sheet.write_string if isinstance(cell.value, str) else sheet.write
+            write(line, column, cell.value, look)
+    top_rows = 2 if is_headed else 1
+    sheet.freeze_panes(top_rows, 0)
+    sheet.repeat_rows(0, top_rows - 1)
+    sheet.set_landscape()
+    sheet.fit_to_pages(1, 0)
+    return widths
 
 
-def _write_title(page: Any, sheet: Sheet, widths: list[float], style: Style) -> None:
-    """Across enough columns to be read, and as tall as it needs: Excel fits no merged cell."""
-    spread, last = sum(widths[:8]), min(len(widths), 8) - 1
-    while spread < WIDEST or not last:
-        spread, last = spread + 8.43, last + 1  # Excel's own width of a column.
-    title, wrapped = f"{page.name}. {sheet.caption}.", style(text_wrap=True, valign="top")
-    page.merge_range(0, 0, 0, last, "", wrapped)
-    note = "\n" + sheet.note if sheet.note else " "
-    page.write_rich_string(0, 0, style(bold=True, font_color=ACCENT), title, note, wrapped)
-    page.set_row(0, LINE * sum(math.ceil(len(t) / spread) for t in (title, sheet.note)) + 6)
+def _write_title(sheet: Any, title: str, note: str, widths: list[float], style: Style) -> None:
+    """Merge enough columns for it to be read, and set its height: Excel fits no merged cell."""
+    spanned = widths[:8]
+    while sum(spanned) < WIDEST or len(spanned) < 2:
+        spanned.append(DEFAULT_WIDTH)
+    wrapped = style(text_wrap=True, valign="top")
+    sheet.merge_range(0, 0, 0, len(spanned) - 1, "", wrapped)
+    bold = style(bold=True, font_color=ACCENT)
+    sheet.write_rich_string(0, 0, bold, title, f"\n{note}" if note else " ", wrapped)
+    lines = sum(math.ceil(len(text) / sum(spanned)) for text in (title, note))
+    sheet.set_row(0, LINE_HEIGHT * lines + 6)
 
 
-def _width(column: tuple[Entry, ...], headed: bool) -> float:
+def _width(column: tuple[_Cell, ...], is_headed: bool) -> float:
     """Wide enough that no number shows as ###. A heading may take two lines."""
-    lengths = [_length(entry) for entry in column]
-    if headed:
+    lengths = [_length(cell) for cell in column]
+    if is_headed:
         lengths[0] = max(lengths[0] // 2 + 4, *map(len, str(column[0].value).split(" ")))
     return min(max(*lengths, NARROWEST - 2) + 2, WIDEST)
 
 
-def _lines(entry: Entry, width: float) -> int:
-    return len(textwrap.wrap(entry.value, int(width) - 2)) if isinstance(entry.value, str) else 1
+def _lines(cell: _Cell, width: float) -> int:
+    return len(textwrap.wrap(cell.value, int(width) - 2)) if isinstance(cell.value, str) else 1
 
 
-def _length(entry: Entry) -> int:
-    if isinstance(entry.value, int | float) and "E+" not in entry.number_format:
-        return len(f"{entry.value:,.0f}") + len(entry.number_format.split(";")[0].strip("#,"))
-    return len(entry.value) if isinstance(entry.value, str) else 0
+def _length(cell: _Cell) -> int:
+    if isinstance(cell.value, int | float) and "E+" not in cell.number_format:
+        return len(f"{cell.value:,.0f}") + len(cell.number_format.split(";")[0].strip("#,"))
+    return len(cell.value) if isinstance(cell.value, str) else 0

@@ -17,7 +17,7 @@ from python_calamine import CalamineError, CalamineWorkbook
 
 from oprisk_lib.errors import InputError
 from oprisk_lib.report.documents import PAGE, PDF, WORD, WORKBOOK, cells
-from oprisk_lib.report.documents.markup import BLOCKS, HEADINGS, parse
+from oprisk_lib.report.documents.markup import BLOCKS, parse
 
 DOCUMENTS = (PAGE, PDF, WORD, WORKBOOK)
 
@@ -58,7 +58,7 @@ def shown_lines(notebook: NotebookNode) -> list[str]:
     for cell in notebook.cells:
         if "outputs" not in cell:
             lines += _tidy(_unmarked(cell.source))
-        for output in cells.printable(deepcopy(cell.get("outputs", []))):
+        for output in cells.printed_outputs(deepcopy(cell.get("outputs", []))):
             html, markdown = (output.data.get(f"text/{kind}", "") for kind in ("html", "markdown"))
             lines += _tidy(_from_html(html) + _unmarked(markdown))
     return lines
@@ -82,7 +82,7 @@ def _from_html(html: str) -> str:
         folded.decompose()
     for formula in page.select("math"):  # As typed, since its MathML varies with pandoc's version.
         formula.replace_with("".join(tex.get_text() for tex in formula.select("annotation")))
-    ends = BLOCKS | HEADINGS | {"div", "title", "summary", "caption", "figcaption", "tr"}
+    ends = BLOCKS | {"div", "title", "summary", "caption", "figcaption", "tr"}
     marks = dict.fromkeys(ends, "\0") | dict.fromkeys(("td", "th", "br"), " ")
     for tag in page.find_all(list(marks)):
         tag.insert(0, marks[tag.name])

@@ -176,7 +176,7 @@ def reprint(run, names, old, new):
     if "report.docx" in names:
         write_word(run / "report.docx", page, cover)
     if "results.xlsx" in names:
-        write_workbook(run / "results.xlsx", page, [])
+        write_workbook(run / "results.xlsx", page, cover, [])
 
 
 def claim_other_code(run):
