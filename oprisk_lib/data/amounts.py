@@ -7,10 +7,11 @@ from itertools import product
 import numpy as np
 import pandas as pd
 
+from oprisk_lib.data.checks import MIXED_SCALES
 from oprisk_lib.data.columns import MONEY_ROLES, Casting, is_share, names_scale
 from oprisk_lib.data.settings import DataSettings
 from oprisk_lib.errors import InputError
-from oprisk_lib.findings import Finding
+from oprisk_lib.findings import FindingType
 from oprisk_lib.formats import listing, plural
 from oprisk_lib.reading.numbers import (
     Numbers,
@@ -24,6 +25,54 @@ from oprisk_lib.reading.numbers import (
 )
 from oprisk_lib.reading.table import Column, OpenQuestionError, Problems, respell
 from oprisk_lib.reading.text import names_insurance, quote, says, words
+
+AMOUNTS_IN_MULTIPLES = FindingType(
+    "amounts-in-multiples",
+    topic="reading",
+    levels=["warning"],
+    when=(
+        "A heading, title or format speaks of thousands or millions. Amounts are read as written."
+    ),
+    advice="Check that all files use this unit, and read the report's amounts in it.",
+    effect="low",
+    assumption="complete data",
+    summary="The amounts may be in thousands or millions, and so may the figure.",
+    priority=160,
+)
+RECOVERIES_OF_BOTH_SIGNS = FindingType(
+    "recoveries-of-both-signs",
+    topic="reading",
+    levels=["warning"],
+    when="Some recoveries have the opposite sign to the rest.",
+    advice="If they are not reversals, give all recoveries one sign.",
+)
+RECOVERIES_INCLUDE_INSURANCE = FindingType(
+    "recoveries-include-insurance",
+    topic="reading",
+    levels=["warning"],
+    when="Recoveries are taken to include insurance, which is added back.",
+    advice="If it does not, set {section}.columns.insurance_recovery to false.",
+    articles=["29(b)"],
+    assumption="complete data",
+)
+NET_MAY_DEDUCT_INSURANCE = FindingType(
+    "net-may-deduct-insurance",
+    topic="reading",
+    levels=["warning"],
+    when="The net amount may be after insurance.",
+    advice="Give the gross loss, insurance and other recoveries in columns of their own.",
+    effect="low",
+    articles=["29(b)"],
+    assumption="complete data",
+)
+AMOUNTS_DISAGREE = FindingType(
+    "amounts-disagree",
+    topic="reading",
+    levels=["warning"],
+    when="The net amount is not the gross less recoveries.",
+    advice="Reconcile the columns in the source system.",
+)
+
 
 _LOSS_ROLES = ("amount", "gross")
 
@@ -51,7 +100,7 @@ def read_amounts(casting: Casting, counts: np.ndarray, problems: Problems) -> di
         factors = _row_factors(casting, column, ~np.isnan(values) & (values != 0), problems)
         values *= np.where(shares.get(role, False), 1, factors)
         if is_scaled.any():
-            table.reread("thousands and millions written after an amount")
+            table.log.record_adjustment("thousands and millions written after an amount")
             problems.add(
                 is_scaled & (bool(_scales(column)) | (factors != 1)), column, "scaled twice"
             )
@@ -59,7 +108,7 @@ def read_amounts(casting: Casting, counts: np.ndarray, problems: Problems) -> di
     for role, is_part in shares.items():
         if is_part.any():
             numbers[role].values[is_part] *= loss[is_part]
-            table.reread(f"{quote(cast[role].name)} as a share of the loss")
+            table.log.record_adjustment(f"{quote(cast[role].name)} as a share of the loss")
     _check_scales(casting, [cast[role] for role in money])
     return numbers
 
@@ -95,14 +144,14 @@ def _row_factors(
         factors = cells.map(_factors(cells.unique().tolist())).to_numpy(float)
         problems.add(np.isnan(factors) & has_amount, scale, "not a scale such as k, m or 1000")
         table.used.append(scale)
-        table.reread(f"the scale of each row, in {quote(scale.name)}")
+        table.log.record_adjustment(f"the scale of each row, in {quote(scale.name)}")
         return np.nan_to_num(factors, nan=1)
     if column.shown is None:
         return 1.0
     by_format = {unit: factor_of(unit) or 1.0 for unit in column.shown[has_amount].unique()}
     if len(set(by_format.values())) < 2:
         return 1.0
-    table.reread("thousands and millions in the formats of cells")
+    table.log.record_adjustment("thousands and millions in the formats of cells")
     return column.shown.map(by_format).fillna(1).to_numpy(float)
 
 
@@ -149,13 +198,13 @@ def _check_scales(casting: Casting, columns: list[Column]) -> None:
             "thousands or millions. The amounts were read as written, so the threshold and every "
             "result are in that unit."
         )
-        table.findings.append(Finding.of("amounts-in-multiples", message))
+        table.log.report(AMOUNTS_IN_MULTIPLES, message)
     # 'Recovery (EUR)' states its unit, and a bare 'Recovery' follows the loss.
     with_unit = [one for one in columns if _scales(one) or currency_in(one.caption)]
     if len({frozenset(_scales(one)) for one in with_unit}) > 1:
         names = listing(quote(one.caption) for one in with_unit)
         message = f"The amounts of {table.name} seem to differ in scale: {names}."
-        table.findings.append(Finding.of("mixed-scales", message))
+        table.log.report(MIXED_SCALES, message)
 
 
 def shown_currencies(casting: Casting) -> pd.Series | str:
@@ -213,7 +262,7 @@ class Netting:
             return self._from_both()
         if (adding := self.live & ~linked & (self.recovery < 0) & np.isnan(self.net)).any():
             self._warn(
-                "recoveries-of-both-signs",
+                RECOVERIES_OF_BOTH_SIGNS,
                 "Recoveries with the opposite sign to the rest were added to their loss: "
                 f"{self.table.examples(self.cast['recovery'], adding)}.",
             )
@@ -234,13 +283,14 @@ class Netting:
         if self.settings.sign is None and (negative.sum(), 0) > (positive.sum(), total):
             raise OpenQuestionError(
                 f"Most amounts in column {quote(numbers.column.name)} of {self.table.name} are "
-                f"negative: {self.table.examples(numbers.column, negative)}. Set data.sign to "
-                "negative if losses are booked so, or to positive if these are gains.",
-                "data.sign",
+                f"negative: {self.table.examples(numbers.column, negative)}. Set "
+                f"{self.settings.section}.sign to negative if losses are booked so, or to positive "
+                "if these are gains.",
+                f"{self.settings.section}.sign",
                 ["negative", "positive"],
             )
         if self.settings.sign == "negative":
-            self.table.reading.append(("Sign", "losses are booked as negative amounts"))
+            self.table.log.record("Sign", "losses are booked as negative amounts")
             return -1
         return 1
 
@@ -249,7 +299,7 @@ class Netting:
         values = np.nan_to_num(self._values(role))
         negative, positive = values[self.live] < 0, values[self.live] > 0
         if (negative.sum(), -values[self.live].sum()) > (positive.sum(), 0):
-            self.table.reading.append(("Sign", f"{quote(self.cast[role].name)} is booked negative"))
+            self.table.log.record("Sign", f"{quote(self.cast[role].name)} is booked negative")
             return -values
         return values
 
@@ -266,7 +316,7 @@ class Netting:
         if not includes or (recovery < self.insurance)[self.live].any():
             return recovery
         self._warn(
-            "recoveries-include-insurance",
+            RECOVERIES_INCLUDE_INSURANCE,
             f"{quote(whole)} was taken to include {quote(part)}, which was therefore added back.",
         )
         return recovery - self.insurance
@@ -282,9 +332,9 @@ class Netting:
         examples = self.table.examples(column, self.live & (self.provision != 0))
         return OpenQuestionError(
             f"{self.table.name} does not show whether its losses include the provisions in column "
-            f"{quote(column.name)}: {examples}. Set data.provisions to included, or to "
-            "additional if they are to be added.",
-            "data.provisions",
+            f"{quote(column.name)}: {examples}. Set {self.settings.section}.provisions to "
+            "included, or to additional if they are to be added.",
+            f"{self.settings.section}.provisions",
             ["included", "additional"],
         )
 
@@ -300,9 +350,9 @@ class Netting:
                 f"{self.table.name} does not show whether {quote(column.name)} is before or after "
                 f"the recoveries in {quote(recoveries.name)}: "
                 f"{self.table.examples(recoveries, self.live & (self.recovery != 0))}. Set "
-                f"data.columns.recovery to {quote(recoveries.name)} to deduct them, or to false if "
-                "the amount is net already.",
-                "data.columns.recovery",
+                f"{self.settings.section}.columns.recovery to {quote(recoveries.name)} to deduct "
+                "them, or to false if the amount is net already.",
+                f"{self.settings.section}.columns.recovery",
                 [recoveries.name, False],
             )
         return self._from_gross(self.net)
@@ -312,7 +362,7 @@ class Netting:
         name = self.cast["amount"].name
         after_insurance = names_insurance(name)
         if after_insurance and self._in_use(self.insurance):
-            self.table.reading.append(("Insurance", "added back to the net amount"))
+            self.table.log.record("Insurance", "added back to the net amount")
             return self.insurance
         if after_insurance or (self._in_use(self.insurance) and not says(name, "insurance")):
             self._warn_of_insurance(f"{quote(name)} may be net of it")
@@ -320,7 +370,7 @@ class Netting:
 
     def _warn_of_insurance(self, doubt: str) -> None:
         self._warn(
-            "net-may-deduct-insurance",
+            NET_MAY_DEDUCT_INSURANCE,
             f"Losses are modelled before insurance, but {doubt}.",
         )
 
@@ -337,7 +387,7 @@ class Netting:
                 insured = self._insurance_in_net()
             differs &= gap < 0
         elif insured is self.insurance:
-            self.table.reading.append(("Insurance", "added back to the net amount"))
+            self.table.log.record("Insurance", "added back to the net amount")
         if self.chosen == {"amount"} or not (
             "recovery" in self.numbers or self.chosen == {"gross"}
         ):
@@ -369,19 +419,19 @@ class Netting:
         if len(self.chosen) != 1:
             problem = (
                 f"not {quote(gross.name)} less recoveries (to rely on one of the two, name it "
-                "alone, as data.columns.amount)"
+                f"alone, as {self.settings.section}.columns.amount)"
             )
             self.problems.add(differs, net, problem)
         elif differs.any():
             self._warn(
-                "amounts-disagree",
+                AMOUNTS_DISAGREE,
                 f"In {plural(int(differs.sum()), 'row')}, {quote(net.name)} is not "
                 f"{quote(gross.name)} less recoveries: {self.table.examples(net, differs)}. "
                 f"The losses follow {quote(self.cast[min(self.chosen)].name)}, as the study asks.",
             )
 
-    def _warn(self, id: str, message: str) -> None:
-        self.table.findings.append(Finding.of(id, f"{self.table.name}: {message}"))
+    def _warn(self, kind: FindingType, message: str) -> None:
+        self.table.log.report(kind, f"{self.table.name}: {message}")
 
 
 def refuse_misleading_signs(casting: Casting, amounts: np.ndarray, linked: np.ndarray) -> None:
@@ -393,7 +443,7 @@ def refuse_misleading_signs(casting: Casting, amounts: np.ndarray, linked: np.nd
             raise InputError(
                 f"Column {quote(column.name)} of {casting.table.name} marks {what}: "
                 f"{casting.table.examples(column, rows)}. Export them {fix}, or leave them out "
-                "with data.exclude."
+                f"with {casting.table.source.key}.exclude."
             )
 
     for column in casting.candidates(lambda column: says(column.name, "kind", "side")):

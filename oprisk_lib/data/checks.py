@@ -1,7 +1,6 @@
 """What the unused columns of a loss table say against reading each row as one loss."""
 
 import re
-from collections.abc import Iterator
 
 import numpy as np
 import pandas as pd
@@ -10,10 +9,11 @@ from oprisk_lib.data.columns import Casting, holds_numbers, is_share, names_scal
 from oprisk_lib.data.history import Account
 from oprisk_lib.data.settings import DataSettings
 from oprisk_lib.data.taxonomy import TAXONOMIES, UNASSIGNED
-from oprisk_lib.findings import Finding
+from oprisk_lib.findings import FindingType
 from oprisk_lib.formats import listing, plural, share
 from oprisk_lib.reading.dates import Dates
 from oprisk_lib.reading.numbers import Numbers, currency_in, factor_of
+from oprisk_lib.reading.records import ERROR_CELLS
 from oprisk_lib.reading.table import Column, Table, matches
 from oprisk_lib.reading.text import (
     YES,
@@ -25,23 +25,177 @@ from oprisk_lib.reading.text import (
     says,
 )
 
+OWN_BUSINESS_LINES = FindingType(
+    "own-business-lines",
+    topic="reading",
+    levels=["note"],
+    when="Some business lines are not Basel's.",
+    advice="To report them under Basel's names, map them in the setting {section}.business_lines.",
+)
+OWN_EVENT_TYPES = FindingType(
+    "own-event-types",
+    topic="reading",
+    levels=["note"],
+    when="Some event types are not Basel's.",
+    advice="To report them under Basel's names, map them in the setting {section}.event_types.",
+)
+UNASSIGNED_BUSINESS_LINE = FindingType(
+    "unassigned-business-line",
+    topic="reading",
+    levels=["note"],
+    when="Some losses have no business line.",
+    advice="Assign them in the source system.",
+)
+UNASSIGNED_EVENT_TYPE = FindingType(
+    "unassigned-event-type",
+    topic="reading",
+    levels=["note"],
+    when="Some losses have no event type.",
+    advice="Assign them in the source system.",
+)
+AMOUNT_IN_DOUBT = FindingType(
+    "amount-in-doubt",
+    topic="reading",
+    levels=["serious", "note"],
+    when="The loss is taken from a column such as 'Value', beside one that looks more like money.",
+    advice="Set {section}.columns.amount to the right one.",
+    effect="either",
+    assumption="complete data",
+    summary="The amounts may have been taken from the wrong column.",
+    priority=170,
+    stops_reading=True,
+)
+MARKED_ROWS = FindingType(
+    "marked-rows",
+    topic="reading",
+    levels=["serious", "note"],
+    when="A column marks rows as duplicate, cancelled or deleted.",
+    advice="To leave them out, set {section}.exclude to {rule}.",
+    effect="high",
+    assumption="complete data",
+    summary="Rows marked as duplicate or cancelled are counted as losses.",
+    priority=180,
+    stops_reading=True,
+)
+ROWS_ARE_SUMS = FindingType(
+    "rows-are-sums",
+    topic="reading",
+    levels=["serious", "note"],
+    when="Each row counts or totals several losses.",
+    advice=(
+        "A severity needs single losses. Point {section}.file at an export with a row for each."
+    ),
+    effect="either",
+    assumption="complete data",
+    summary="Each row seems to add up several losses, but is taken as one.",
+    priority=190,
+    stops_reading=True,
+)
+MIXED_SCALES = FindingType(
+    "mixed-scales",
+    topic="reading",
+    levels=["serious", "note"],
+    when="Columns or rows seem to differ in scale.",
+    advice=(
+        "Set {section}.columns.scale to a column that gives each row's scale, or export all "
+        "amounts in one unit."
+    ),
+    effect="either",
+    assumption="complete data",
+    summary="The amounts may not all be on one scale, such as thousands.",
+    priority=250,
+    stops_reading=True,
+)
+
+PERCENTAGES = FindingType(
+    "percentages",
+    topic="reading",
+    levels=["serious", "note"],
+    when="The loss, or a recovery that is not deducted, is a percentage.",
+    advice=(
+        "Set {section}.columns.{role} to the column to use. A recovery in % is taken as a share "
+        "of the loss."
+    ),
+    effect="either",
+    assumption="complete data",
+    summary="Some amounts seem to be percentages, and not money.",
+    priority=240,
+    stops_reading=True,
+)
+SPREADSHEET_ROW_LIMIT = FindingType(
+    "spreadsheet-row-limit",
+    topic="reading",
+    levels=["warning"],
+    when="The table is as long as a spreadsheet allows.",
+    advice="Check that the export was not cut short.",
+    effect="low",
+    assumption="complete data",
+    summary="The loss file may have been cut short by a spreadsheet.",
+    priority=300,
+)
+AMOUNT_COLUMN_INFERRED = FindingType(
+    "amount-column-inferred",
+    topic="reading",
+    levels=["note"],
+    when="The column of amounts was chosen for want of another.",
+    advice="Confirm it in the setting {section}.columns.amount.",
+)
+NO_RECOVERIES = FindingType(
+    "no-recoveries",
+    topic="reading",
+    levels=["note"],
+    when="The losses are gross, with no column of recoveries.",
+    advice="If a column holds recoveries, name it in the setting {section}.columns.recovery.",
+)
+RECOVERY_DATE_UNUSED = FindingType(
+    "recovery-date-unused",
+    topic="reading",
+    levels=["note"],
+    when="A column seems to date the recoveries, and the study does not name it.",
+    advice="If it is the day on which they were booked, name it as {section}.columns.{role}.",
+)
+EVENTS_IN_PART = FindingType(
+    "events-in-part",
+    topic="reading",
+    levels=["warning"],
+    when="Some postings of an event are left out, and the rest count.",
+    advice="Check that the rest of each event is meant to count as a loss.",
+    effect="low",
+    articles=["29(f)"],
+    assumption="complete data",
+)
+DUPLICATE_ROWS = FindingType(
+    "duplicate-rows",
+    topic="reading",
+    levels=["note", "warning"],
+    when=(
+        "Rows repeat an earlier one, and are kept; a warning over 1%, with an event id, or across"
+        " files."
+    ),
+    advice="Remove those that were exported twice: they raise capital.",
+    effect="high",
+    assumption="complete data",
+)
+
+
 NO_LOSS = 1e-15  # An amount this far under the largest stands for "no loss".
 _SPREADSHEET_ROWS = (65_536, 1_048_576)
 
+_NON_BASEL_LABELS = {"business_line": OWN_BUSINESS_LINES, "event_type": OWN_EVENT_TYPES}
+_MISSING_LABELS = {"business_line": UNASSIGNED_BUSINESS_LINE, "event_type": UNASSIGNED_EVENT_TYPE}
 
-def table_doubts(
-    casting: Casting, losses: Numbers, dates: Dates, kept: np.ndarray
-) -> Iterator[Finding]:
+
+def table_doubts(casting: Casting, losses: Numbers, dates: Dates, kept: np.ndarray) -> None:
     """Judged by the `kept` rows, so that a filter which leaves the others out settles it."""
-    yield from _error_cells(casting, kept)
-    yield from _better_amount(casting)
-    yield from _marked_rows(casting, kept & (losses.values != 0))
-    yield from _sums(casting, dates, kept)
-    yield from _unused_scale(casting, kept)
-    yield from _percentages(casting, losses, kept)
+    _error_cells(casting, kept)
+    _better_amount(casting)
+    _marked_rows(casting, kept & (losses.values != 0))
+    _sums(casting, dates, kept)
+    _unused_scale(casting, kept)
+    _percentages(casting, losses, kept)
 
 
-def _error_cells(casting: Casting, kept: np.ndarray) -> Iterator[Finding]:
+def _error_cells(casting: Casting, kept: np.ndarray) -> None:
     """Where an empty cell has a meaning, a failed formula must not pass for one."""
     for role in ("recovery", "insurance_recovery", "provision", "event_id"):
         if (column := casting.cast.get(role)) and (rows := column.error & kept).any():
@@ -49,10 +203,10 @@ def _error_cells(casting: Casting, kept: np.ndarray) -> Iterator[Finding]:
                 f"Column {quote(column.name)} of {casting.table.name} has failed formulas, which "
                 f"read as empty cells: {casting.table.examples(column, rows)}."
             )
-            yield Finding.of("error-cells", message, role=role)
+            casting.table.log.report(ERROR_CELLS, message, role=role)
 
 
-def _better_amount(casting: Casting) -> Iterator[Finding]:
+def _better_amount(casting: Casting) -> None:
     """The bare word 'value' is a weaker sign of money than a currency."""
     loss = casting.loss_column()
     is_plain = says(loss.name, "loss", "gross", "net") or _is_priced(loss)
@@ -71,14 +225,14 @@ def _better_amount(casting: Casting) -> Iterator[Finding]:
             f"{quote(loss.name)} was taken as the loss in {casting.table.name}, but "
             f"{quote(rival.name)} looks more like money."
         )
-        yield Finding.of("amount-in-doubt", message)
+        casting.table.log.report(AMOUNT_IN_DOUBT, message)
 
 
 def _is_priced(column: Column) -> bool:
     return any(map(currency_in, [column.caption, *column.sample[:5]]))
 
 
-def _marked_rows(casting: Casting, kept: np.ndarray) -> Iterator[Finding]:
+def _marked_rows(casting: Casting, kept: np.ndarray) -> None:
     for column in casting.candidates(lambda one: says(one.name, "void", "status")):
         if says(column.name, "not the loss"):
             continue
@@ -97,10 +251,10 @@ def _marked_rows(casting: Casting, kept: np.ndarray) -> Iterator[Finding]:
                 f"{casting.table.examples(column, rows)}."
             )
             rule = f"{{{quote(column.name)}: [{', '.join(map(quote, marks[:10]))}]}}"
-            yield Finding.of("marked-rows", message, rule=rule)
+            casting.table.log.report(MARKED_ROWS, message, rule=rule)
 
 
-def _sums(casting: Casting, dates: Dates, kept: np.ndarray) -> Iterator[Finding]:
+def _sums(casting: Casting, dates: Dates, kept: np.ndarray) -> None:
     table, loss = casting.table, casting.loss_column()
     is_coarse = bool(dates.months[kept].all())
     is_total = says(loss.name, "sum")
@@ -120,14 +274,14 @@ def _sums(casting: Casting, dates: Dates, kept: np.ndarray) -> Iterator[Finding]
                 f"Column {quote(column.name)} of {table.name} counts several losses in one row: "
                 f"{table.examples(column, several)}."
             )
-            yield Finding.of("rows-are-sums", message)
+            casting.table.log.report(ROWS_ARE_SUMS, message)
             return
     if is_total and is_coarse and 12 <= kept.sum() == len(np.unique(dates.days[kept])):
         message = f"{table.name} has one {quote(loss.name)} for each period, and not each loss."
-        yield Finding.of("rows-are-sums", message)
+        casting.table.log.report(ROWS_ARE_SUMS, message)
 
 
-def _unused_scale(casting: Casting, kept: np.ndarray) -> Iterator[Finding]:
+def _unused_scale(casting: Casting, kept: np.ndarray) -> None:
     """Letters, factors and powers of ten, which could as well be something else."""
     if casting.names["scale"] is not None or "scale" in casting.cast:
         return
@@ -141,20 +295,20 @@ def _unused_scale(casting: Casting, kept: np.ndarray) -> Iterator[Finding]:
                 f"Column {quote(column.name)} of {casting.table.name} seems to give each amount a "
                 f"scale: {casting.table.examples(column, kept & ~column.blank)}."
             )
-            yield Finding.of("mixed-scales", message)
+            casting.table.log.report(MIXED_SCALES, message)
 
 
-def _percentages(casting: Casting, losses: Numbers, kept: np.ndarray) -> Iterator[Finding]:
+def _percentages(casting: Casting, losses: Numbers, kept: np.ndarray) -> None:
     table, loss = casting.table, casting.loss_column()
     if loss.shown is not None and (loss.shown[kept] == "%").any():
         message = f"The cells of {quote(loss.name)} in {table.name} show %, and not money."
-        yield Finding.of("percentages", message, role="amount")
+        casting.table.log.report(PERCENTAGES, message, role="amount")
     if (recovery := casting.cast.get("recovery")) and _holds_fractions(recovery, losses, kept):
         message = (
             f"Column {quote(recovery.name)} of {table.name} is never over 1, and was deducted as "
             "money. If it holds shares, add % to its heading."
         )
-        yield Finding.of("percentages", message, role="recovery")
+        casting.table.log.report(PERCENTAGES, message, role="recovery")
     is_net = "amount" in casting.cast and says(casting.cast["amount"].name, "net")
     if is_net or "recovery" in casting.cast or casting.names["recovery"] is False:
         return
@@ -164,7 +318,7 @@ def _percentages(casting: Casting, losses: Numbers, kept: np.ndarray) -> Iterato
                 f"Column {quote(column.name)} of {table.name} gives recoveries as a share or %, "
                 "and is not deducted."
             )
-            yield Finding.of("percentages", message, role="recovery")
+            casting.table.log.report(PERCENTAGES, message, role="recovery")
 
 
 def _holds_fractions(column: Column, losses: Numbers, kept: np.ndarray) -> bool:
@@ -191,13 +345,13 @@ def check_table(casting: Casting, settings: DataSettings) -> None:
     amount = casting.loss_column().name
     if table.lines[-1] in _SPREADSHEET_ROWS:
         message = f"{table.name} ends on line {table.lines[-1]:,}, where a spreadsheet runs out."
-        table.findings.append(Finding.of("spreadsheet-row-limit", message))
+        table.log.report(SPREADSHEET_ROW_LIMIT, message)
     if not {"amount", "gross"} & casting.stated and money_role(amount) is None:
         message = f"{quote(amount)} was taken as the loss: {table.name} has no other likely column."
-        table.findings.append(Finding.of("amount-column-inferred", message))
+        table.log.report(AMOUNT_COLUMN_INFERRED, message)
     if not {"amount", "recovery"} & set(cast) and settings.columns.recovery is None:
         message = f"{table.name} shows no recoveries, so the losses in {quote(amount)} stay gross."
-        table.findings.append(Finding.of("no-recoveries", message))
+        table.log.report(NO_RECOVERIES, message)
     for column in casting.candidates(lambda one: says(one.name, "date")):
         part = "insurance" if names_insurance(column.name) else "recovery"
         is_wanted = {"recovery", "insurance_recovery"} & set(cast) and f"{part}_date" not in cast
@@ -206,7 +360,7 @@ def check_table(casting: Casting, settings: DataSettings) -> None:
                 f"Column {quote(column.name)} of {table.name} is not used, so Basel III's annual "
                 "losses take each recovery in the year of its row."
             )
-            table.findings.append(Finding.of("recovery-date-unused", message, role=f"{part}_date"))
+            table.log.report(RECOVERY_DATE_UNUSED, message, role=f"{part}_date")
 
 
 def check_whole_events(table: Table, ids: pd.Series, kept: np.ndarray, lost: np.ndarray) -> None:
@@ -216,11 +370,15 @@ def check_whole_events(table: Table, ids: pd.Series, kept: np.ndarray, lost: np.
             f"Only some postings are modelled for {plural(len(split), 'event')} of {table.name}, "
             f"as {listing(map(quote, split[:5]))}: the others are filtered out or unreadable."
         )
-        table.findings.append(Finding.of("events-in-part", message))
+        table.log.report(EVENTS_IN_PART, message)
 
 
 def report_exclusion(
-    rows: pd.DataFrame, where: np.ndarray | pd.Series, account: Account, id: str, kind: str
+    rows: pd.DataFrame,
+    where: np.ndarray | pd.Series,
+    account: Account,
+    finding: FindingType,
+    kind: str,
 ) -> None:
     """Rows left out for their `kind` of date. It is serious if they carry weight."""
     if not where.any():
@@ -230,8 +388,8 @@ def report_exclusion(
     dates = listing(np.unique(excluded["date"].to_numpy().astype("M8[D]")).astype(str), 3)
     total = account.money.exact(excluded["amount"].sum())
     total += "" if account.money.currency else " as written in the file"
-    account.find(
-        id,
+    account.report(
+        finding,
         f"The model leaves out {plural(len(excluded), 'row')} with a {kind} date ({dates}), for "
         f"{total}, or {share(weight)} of the amount ({places(excluded)}).",
         "serious" if max(weight, where.mean()) > 0.05 else "warning",
@@ -251,8 +409,8 @@ def check_duplicates(postings: pd.DataFrame, account: Account) -> None:
     portion = len(repeats) / len(postings)
     across_tables = len(repeats) - suspects.duplicated([*fields, "table"]).sum()
     has_id = (repeats["event_id"] != "").any()
-    account.find(
-        "duplicate-rows",
+    account.report(
+        DUPLICATE_ROWS,
         f"The same date, amount and {'event id' if has_id else 'cell'} as in an earlier row recur "
         f"in {plural(len(repeats), 'row')} ({share(portion)}), for "
         f"{account.money(repeats['amount'].sum())} in all ({places(repeats)}). The model keeps "
@@ -272,14 +430,14 @@ def check_labels(events: pd.DataFrame, settings: DataSettings, account: Account)
             if not TAXONOMIES[role].is_standard(label) and caseless(label) not in chosen
         ]
         if own:
-            account.find(
-                f"own-{role.replace('_', '-')}s",
+            account.report(
+                _NON_BASEL_LABELS[role],
                 f"{noun.capitalize()}s that are not Basel's were kept as they are, for "
                 f"{plural(int(counts[own].sum()), 'loss')}: {listing(map(quote, own), 10)}.",
             )
         if UNASSIGNED in counts and len(counts) > 1:
-            account.find(
-                f"unassigned-{role.replace('_', '-')}",
+            account.report(
+                _MISSING_LABELS[role],
                 f"No {noun} is given for {plural(int(counts[UNASSIGNED]), 'loss')}. They are "
                 f"modelled, and their capital is shown under {UNASSIGNED}.",
             )

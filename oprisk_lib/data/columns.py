@@ -6,7 +6,7 @@ from collections.abc import Callable, Sequence
 from oprisk_lib.data.settings import DataSettings
 from oprisk_lib.data.taxonomy import TAXONOMIES, UNASSIGNED
 from oprisk_lib.errors import InputError
-from oprisk_lib.findings import Finding
+from oprisk_lib.findings import FindingType
 from oprisk_lib.formats import listing
 from oprisk_lib.reading.currencies import (
     CODES,
@@ -22,6 +22,31 @@ from oprisk_lib.reading.numbers import factor_of, looks_like_number
 from oprisk_lib.reading.table import Column, OpenQuestionError, Table
 from oprisk_lib.reading.text import could_be_money, money_role, names_insurance, quote, says
 from oprisk_lib.schema import Section
+
+CURRENCIES_UNREAD = FindingType(
+    "currencies-unread",
+    topic="reading",
+    levels=["serious", "note"],
+    when="A column seems to hold rare currencies, and there are no rates.",
+    advice=(
+        "Set {section}.currency, and give the rates in {section}.rates or {section}.fixed_rates. "
+        "If they are no currencies, set {section}.columns.currency to false."
+    ),
+    effect="either",
+    summary="Amounts in several currencies may have been added up as one.",
+    priority=870,
+    stops_reading=True,
+)
+DATE_COLUMN_EMPTY = FindingType(
+    "date-column-empty",
+    topic="reading",
+    levels=["warning"],
+    when="The preferred column of dates is empty, and another is used.",
+    advice=(
+        "Export the {basis} dates, or confirm this choice in the setting {section}.columns.date."
+    ),
+)
+
 
 MONEY_ROLES = ("amount", "gross", "recovery", "insurance_recovery", "provision")
 
@@ -215,7 +240,7 @@ def _cast_rare_currencies(casting: Casting, settings: DataSettings) -> None:
                 f"Column {quote(column.name)} of {casting.table.name} holds {listing(codes, 12)}, "
                 "and currencies cannot be added without rates."
             )
-            casting.table.findings.append(Finding.of("currencies-unread", message))
+            casting.table.log.report(CURRENCIES_UNREAD, message)
 
 
 def _is_named_currency(column: Column) -> bool:
@@ -258,7 +283,8 @@ def _cast_date(casting: Casting, settings: DataSettings) -> None:
     if settings.date_basis and not on_basis and "date" not in casting.cast:
         raise InputError(
             f"No column of {casting.table.name} is named as the {basis} date, which "
-            f"data.date_basis asks for. {casting.table.column_names()} Set data.columns.date."
+            f"{settings.section}.date_basis asks for. {casting.table.column_names()} Set "
+            f"{settings.section}.columns.date."
         )
     if any(says(column.name, "bare date") for column in dated):
         dated = [column for column in dated if not says(column.name, "valuation")]
@@ -268,13 +294,11 @@ def _cast_date(casting: Casting, settings: DataSettings) -> None:
         c for c in casting.table.columns if is_on_basis(c) and says(c.name, "date") and not c.sample
     ]
     if empty and not on_basis and "date" not in casting.stated:
-        casting.table.findings.append(
-            Finding.of(
-                "date-column-empty",
-                f"{casting.table.name}: {quote(empty[0].name)} is empty, so the losses are dated "
-                f"by {quote(casting.cast['date'].name)}.",
-                basis=basis,
-            )
+        casting.table.log.report(
+            DATE_COLUMN_EMPTY,
+            f"{casting.table.name}: {quote(empty[0].name)} is empty, so the losses are dated "
+            f"by {quote(casting.cast['date'].name)}.",
+            basis=basis,
         )
 
 
@@ -309,7 +333,7 @@ def _cast_money(casting: Casting) -> None:
     for cost in casting.candidates(lambda column: says(column.name, "cost of recovery")):
         is_money = holds_numbers(cost) and not is_share(cost.name)
         if says(cost.name, "recovery") and is_money and "recovery" not in cast:
-            casting.table.reread(f"{quote(cost.name)} as no recovery")
+            casting.table.log.record_adjustment(f"{quote(cost.name)} as no recovery")
 
     def is_net(column: Column) -> object:
         return (
@@ -381,8 +405,9 @@ def _cast_event_id(casting: Casting) -> None:
         if repeated.any():
             raise OpenQuestionError(
                 f"Column {quote(column.name)} of {casting.table.name} repeats values: "
-                f"{casting.table.examples(column, repeated)}. Set data.columns.event_id to it if "
-                "such rows are postings of one loss, or to false if they are separate losses.",
-                "data.columns.event_id",
+                f"{casting.table.examples(column, repeated)}. Set "
+                f"{casting.table.source.key}.columns.event_id to it if such rows are postings of "
+                "one loss, or to false if they are separate losses.",
+                f"{casting.table.source.key}.columns.event_id",
                 [column.name, False],
             )

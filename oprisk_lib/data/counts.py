@@ -10,7 +10,7 @@ from oprisk_lib.data.history import LossHistory
 from oprisk_lib.data.window import CLOSING_DATES
 from oprisk_lib.distributions import Counts
 from oprisk_lib.errors import InputError
-from oprisk_lib.reading.table import REREAD
+from oprisk_lib.reading.table import ADJUSTMENT
 
 PERIODS_PER_YEAR = {"day": 365, "week": 52, "month": 12, "quarter": 4, "year": 1}
 
@@ -60,7 +60,10 @@ def counting_period(history: LossHistory, wanted: str | None) -> str:
     if wanted is None:
         return "week" if finest == "day" else finest
     if PERIODS_PER_YEAR[wanted] > PERIODS_PER_YEAR[finest]:
-        if (REREAD, CLOSING_DATES) in history.reading:  # Its finding says so. The study still runs.
+        if (
+            ADJUSTMENT,
+            CLOSING_DATES,
+        ) in history.reading:  # Its finding says so. The study still runs.
             return finest
         raise InputError(
             f"The losses are dated only to the {finest}, so they cannot be counted by {wanted}. "

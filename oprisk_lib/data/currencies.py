@@ -7,9 +7,10 @@ import pandas as pd
 
 from oprisk_lib.data.columns import Casting
 from oprisk_lib.data.history import Account
-from oprisk_lib.data.rates import Leg, RateTable, is_possible, rates_on
+from oprisk_lib.data.rates import RATE_AGAINST_ANOTHER, Leg, RateTable, is_possible, rates_on
 from oprisk_lib.data.settings import DataSettings
 from oprisk_lib.errors import InputError
+from oprisk_lib.findings import FindingType
 from oprisk_lib.formats import listing, plural
 from oprisk_lib.reading.currencies import (
     CODES,
@@ -22,9 +23,32 @@ from oprisk_lib.reading.numbers import Numbers
 from oprisk_lib.reading.table import OpenQuestionError, Problems, respell
 from oprisk_lib.reading.text import quote
 
+CURRENCY_ASSUMED = FindingType(
+    "currency-assumed",
+    topic="reading",
+    levels=["warning"],
+    when="Rows that name no currency are taken to be in the reporting one.",
+    advice="If that is wrong, add a currency column.",
+)
+RATE_IMPLAUSIBLE = FindingType(
+    "rate-implausible",
+    topic="reading",
+    levels=["serious", "note"],
+    when="An exchange rate is far from any that its two currencies have had.",
+    advice=(
+        "Correct the rate, or how it is read: {section}.fixed_rates is the reporting currency for"
+        " one foreign unit, and {section}.rates.quote and {section}.rates.series say what a "
+        "table's values are."
+    ),
+    effect="either",
+    summary="An exchange rate looks wrong, and so may the amounts be.",
+    priority=840,
+    stops_reading=True,
+)
+
+
 # The currencies whose numbers the first release knew.
 _ALWAYS_NUMBERED = ("EUR", "USD", "GBP", "CHF", "JPY", "BRL", "MXN", "CAD")
-_REBASE = "Give data.fixed_rates against data.currency."
 
 
 def row_currencies(
@@ -42,11 +66,11 @@ def row_currencies(
         cells = column.text.mask(column.blank | column.dash, "")
         currency = respell(cells, listed_currency)
         if (cells.str.isdecimal() & (currency != cells) & ~currency.isin(_ALWAYS_NUMBERED)).any():
-            casting.table.reread("currencies by their ISO numbers")
+            casting.table.log.record_adjustment("currencies by their ISO numbers")
     for numbers in amounts:
         said, headed = numbers.currency, currency_in_heading(numbers.column.name)
         if headed in CODES - COMMON_CODES:
-            casting.table.reread("a rare currency in a heading")
+            casting.table.log.record_adjustment("a rare currency in a heading")
         if headed:
             said = said.replace("", headed)
         elif (said == "").all():
@@ -85,9 +109,10 @@ def convert(
         if len(found) > 1 or has_rates:
             raise OpenQuestionError(
                 f"The losses are in {listing(found, 20) or 'no stated currency'}, and currencies "
-                "are never added without rates. Set data.currency to the reporting currency, and "
-                "give the rates in data.rates or data.fixed_rates.",
-                "data.currency",
+                f"are never added without rates. Set {settings.section}.currency to the reporting "
+                f"currency, and give the rates in {settings.section}.rates or "
+                f"{settings.section}.fixed_rates.",
+                f"{settings.section}.currency",
                 postings["currency"][postings["currency"] != ""].value_counts().index,
             )
         is_same = said.isin([*found, ""])
@@ -96,7 +121,7 @@ def convert(
     if has_rates and not found:
         raise InputError(
             "The study gives exchange rates, but the losses show no currency. "
-            "Set data.columns.currency, or remove the rates."
+            f"Set {settings.section}.columns.currency, or remove the rates."
         )
 
     fixed = {listed_currency(code): rate for code, rate in settings.fixed_rates.items()}
@@ -106,8 +131,9 @@ def convert(
     foreign = [code for code in found if code != reporting]
     varying = [code for code in foreign if code not in fixed]
     if fixed.get(reporting, 1) != 1:
-        message = f"data.fixed_rates gives {reporting} itself a rate other than 1."
-        account.find("rate-against-another", message, advice=_REBASE)
+        message = f"{settings.section}.fixed_rates gives {reporting} itself a rate other than 1."
+        advice = f"Give {settings.section}.fixed_rates against {settings.section}.currency."
+        account.report(RATE_AGAINST_ANOTHER, message, advice=advice)
     read = (
         RateTable(settings.rates, varying, reporting, account)
         if settings.rates and varying
@@ -117,15 +143,15 @@ def convert(
     if missing := [code for code in varying if code not in table]:
         raise OpenQuestionError(
             f"There is no exchange rate from {listing(missing, 20)} to {reporting}. Give it in "
-            f"data.rates, or in data.fixed_rates as the {reporting} that one unit is worth."
-            + (read.what_it_holds(missing[0]) if read else ""),
-            "data.fixed_rates",
+            f"{settings.section}.rates, or in {settings.section}.fixed_rates as the {reporting} "
+            "that one unit is worth." + (read.what_it_holds(missing[0]) if read else ""),
+            f"{settings.section}.fixed_rates",
             [dict.fromkeys(missing, "RATE")],
         )
     unmarked = postings["table"][(postings["currency"] == "") & (postings["amount"] != 0)]
     if foreign and len(unmarked):
-        account.find(
-            "currency-assumed",
+        account.report(
+            CURRENCY_ASSUMED,
             f"No currency is shown in {listing(unmarked.unique())}; {reporting} was assumed.",
         )
     rates = np.ones(len(postings))
@@ -135,7 +161,7 @@ def convert(
         _judge(rates[rows], code, reporting, code in fixed, account)
         span = " to ".join(f"{rate:.6g}" for rate in sorted({rates[rows].min(), rates[rows].max()}))
         conversion = f"1 {code} = {span} {reporting}, for {plural(int(rows.sum()), 'row')}"
-        account.reading.append(("Exchange rate", conversion))
+        account.record("Exchange rate", conversion)
     account.change("conversion", amount=(postings["amount"] * (rates - 1)).sum())
     converted = {part: postings[part] * rates for part in ("amount", "provision", "recovery")}
     # Insurance is no part of the model, so a row that holds nothing else never stops it.
@@ -151,17 +177,22 @@ def convert(
 def _judge(rates: np.ndarray, code: str, reporting: str, is_fixed: bool, account: Account) -> None:
     if (possible := is_possible(rates, code, reporting)).all():
         return
-    rate, key = rates[~possible][0], "data.fixed_rates" if is_fixed else "data.rates"
+    rate, key = (
+        rates[~possible][0],
+        f"{account.section}.fixed_rates" if is_fixed else f"{account.section}.rates",
+    )
     meaning = f"{code}: {reporting} per 100 {code}"
     remedy = "If it is for several units, " + (
-        "divide it." if is_fixed else f"say so in data.rates.series, as {{{meaning}}}."
+        "divide it." if is_fixed else f"say so in {account.section}.rates.series, as {{{meaning}}}."
     )
     if is_possible(1 / rates, code, reporting).all():
-        turn = f"its inverse is {1 / rate:.6g}" if is_fixed else "check data.rates.quote"
+        turn = (
+            f"its inverse is {1 / rate:.6g}" if is_fixed else f"check {account.section}.rates.quote"
+        )
         is_either = is_possible(rates / 100, code, reporting).all()
         remedy = f"It looks upside down: {turn}." + f" {remedy}" * bool(is_either)
-    account.find(
-        "rate-implausible",
+    account.report(
+        RATE_IMPLAUSIBLE,
         f"By {key}, 1 {code} is worth {rate:.6g} {reporting}, far from any rate that it has had. "
         + remedy,
     )
@@ -173,15 +204,16 @@ def _required_rates(postings: pd.DataFrame, legs: Sequence[Leg], account: Accoun
     if (early := np.isnan(found) & (postings["date"] < postings["event_date"]).to_numpy()).any():
         found[early] = rates_on(postings["event_date"][early], legs)
         rows = f"{plural(int(early.sum()), 'row')} in {code} from before the window"
-        account.reading.append(("Exchange rate", f"that of the event's date, for {rows}"))
+        account.record("Exchange rate", f"that of the event's date, for {rows}")
     if np.isnan(found).any():
         dates = postings["date"][np.isnan(found)]
         days = listing(np.unique(dates.to_numpy().astype("M8[D]")).astype(str))
         gaps = [f"{leg.currency} to {leg.price}" for leg in legs if np.isnan(leg.on(dates)).any()]
         cross = f" Its cross rate lacks {listing(gaps)}." if len(legs) > 1 else ""
         raise InputError(
-            f"data.rates has no rate for {quote(code)} on {days}.{cross} A rate holds for its "
-            "month, quarter or year, or for 31 days from its day. Add the missing rates, or set "
-            "data.rates.period if each day in the table stands for its month, quarter or year."
+            f"{account.section}.rates has no rate for {quote(code)} on {days}.{cross} A rate holds "
+            "for its month, quarter or year, or for 31 days from its day. Add the missing rates, "
+            f"or set {account.section}.rates.period if each day in the table stands for its month, "
+            "quarter or year."
         )
     return found

@@ -2,7 +2,6 @@
 
 import datetime as dt
 import re
-from collections.abc import Iterator
 
 import numpy as np
 import pandas as pd
@@ -14,11 +13,96 @@ from oprisk_lib.data.settings import DataSettings
 from oprisk_lib.data.taxonomy import TAXONOMIES, UNASSIGNED
 from oprisk_lib.data.thresholds import Thresholds
 from oprisk_lib.data.window import first_plausible_day
-from oprisk_lib.findings import Finding
+from oprisk_lib.findings import FindingType
 from oprisk_lib.formats import listing, plural
 from oprisk_lib.reading.dates import date_kind
 from oprisk_lib.reading.table import Column, OpenQuestionError, Problems, matches
 from oprisk_lib.reading.text import quote, says
+
+IDS_ROUNDED = FindingType(
+    "ids-rounded",
+    topic="reading",
+    levels=["serious", "note"],
+    when="Numeric ids of over 15 digits have lost their ends, and some coincide.",
+    advice=(
+        "Export them as text, or set {section}.columns.event_id to false if each row is a loss."
+    ),
+    effect="either",
+    assumption="complete data",
+    summary="Separate losses may have been joined, as their numbers were cut short.",
+    priority=220,
+    stops_reading=True,
+)
+IDS_RESTART = FindingType(
+    "ids-restart",
+    topic="reading",
+    levels=["serious", "note"],
+    when="Event numbers begin again in each year, business line or part of the file.",
+    advice=(
+        "Set {section}.columns.event_id to false if such rows are separate losses, or to their "
+        "column if they are postings of one."
+    ),
+    effect="either",
+    assumption="complete data",
+    summary="Separate losses that share a number may have been joined.",
+    priority=210,
+    stops_reading=True,
+)
+RUNNING_TOTALS = FindingType(
+    "running-totals",
+    topic="reading",
+    levels=["serious", "note"],
+    when="The amounts are cumulative.",
+    advice=(
+        "Set {section}.postings to totals to take each event's latest, or to movements to add its"
+        " rows. Without event ids, set {section}.columns.amount to the single losses."
+    ),
+    effect="high",
+    assumption="complete data",
+    summary="The amounts seem to be running totals, but are taken as single losses.",
+    priority=200,
+    stops_reading=True,
+)
+EVENT_OF_MANY_POSTINGS = FindingType(
+    "event-of-many-postings",
+    topic="reading",
+    levels=["warning"],
+    when="One event id joins implausibly many rows.",
+    advice=(
+        "If the id is a stand-in, clear it; if the column holds no event ids, set "
+        "{section}.columns.event_id to false."
+    ),
+    effect="high",
+    articles=["29(h)"],
+)
+EVENTS_ACROSS_FILES = FindingType(
+    "events-across-files",
+    topic="reading",
+    levels=["note"],
+    when="Rows of several files share an event id.",
+    advice="Check that the files do not overlap or number their events independently.",
+    articles=["29(h)"],
+)
+EVENTS_ACROSS_CELLS = FindingType(
+    "events-across-cells",
+    topic="reading",
+    levels=["warning"],
+    when="An event's postings are in more than one cell.",
+    advice=(
+        "Check that the event id names one event; if not, set {section}.columns.event_id to false."
+    ),
+    articles=["29(h)"],
+)
+EVENTS_BEFORE_WINDOW = FindingType(
+    "events-before-window",
+    topic="reading",
+    levels=["note"],
+    when="An event began before the window, and has material postings inside it.",
+    advice="Check that the loss file has every posting of such events.",
+    articles=["29(j)"],
+    assumption="complete data",
+)
+
 
 _ROWS_JUDGED = 50_000
 _NO_ID = (
@@ -44,7 +128,7 @@ def valuation_column(casting: Casting) -> Column | None:
     return next((column for column in named if all(map(date_kind, column.sample))), None)
 
 
-def id_doubts(casting: Casting, postings: pd.DataFrame, shared: np.ndarray) -> Iterator[Finding]:
+def id_doubts(casting: Casting, postings: pd.DataFrame, shared: np.ndarray) -> None:
     """`postings` are the table's kept rows, and `shared` marks those that share an id."""
     table, column = casting.table, casting.cast["event_id"]
     # A number in a cell keeps 15 digits, and the rest are saved as zeros.
@@ -56,7 +140,7 @@ def id_doubts(casting: Casting, postings: pd.DataFrame, shared: np.ndarray) -> I
                 f"Column {quote(column.name)} of {table.name} has ids that were rounded to 15 "
                 f"digits, so that rows share one: {table.examples(column, is_long & shared)}."
             )
-            yield Finding.of("ids-rounded", message)
+            casting.table.log.report(IDS_ROUNDED, message)
     offices = casting.candidates(lambda one: says(one.name, "office", "entity", "country"))
     if "event_id" not in casting.stated and _restarts(
         postings[postings["event_id"] != ""], offices
@@ -65,7 +149,7 @@ def id_doubts(casting: Casting, postings: pd.DataFrame, shared: np.ndarray) -> I
             f"The numbers in column {quote(column.name)} of {table.name} seem to start again, so "
             f"that separate losses share one: {table.examples(column, shared)}."
         )
-        yield Finding.of("ids-restart", message)
+        casting.table.log.report(IDS_RESTART, message)
 
 
 def _restarts(postings: pd.DataFrame, offices: list[Column]) -> bool:
@@ -97,7 +181,7 @@ def _restarts(postings: pd.DataFrame, offices: list[Column]) -> bool:
     return False
 
 
-def running_doubts(casting: Casting, postings: pd.DataFrame) -> Iterator[Finding]:
+def running_doubts(casting: Casting, postings: pd.DataFrame) -> None:
     """Totals so far, which must not be added: of each event, or of the whole table."""
     table, loss = casting.table, casting.loss_column()
     # In a title, 'year to date' is the span of the report.
@@ -114,7 +198,7 @@ def running_doubts(casting: Casting, postings: pd.DataFrame) -> Iterator[Finding
     else:
         return
     message = f"{quote(loss.name)} of {table.name} seems to be a running total: {evidence}."
-    yield Finding.of("running-totals", message)
+    casting.table.log.report(RUNNING_TOTALS, message)
 
 
 def _is_revalued(rows: pd.DataFrame) -> bool:
@@ -154,8 +238,8 @@ def number_events(postings: pd.DataFrame, settings: DataSettings, account: Accou
 def _check_shared_ids(counts: np.ndarray, ids: pd.Index, account: Account) -> None:
     """A stand-in such as 999999 or MIGRATED would turn many small losses into one large one."""
     if counts.max() >= max(_MANY_POSTINGS, 0.01 * counts.sum()):
-        account.find(
-            "event-of-many-postings",
+        account.report(
+            EVENT_OF_MANY_POSTINGS,
             f"Event {quote(ids[counts.argmax()])} has {counts.max():,} postings, which were added "
             "up as one loss.",
         )
@@ -173,14 +257,14 @@ def _check_ids_across_tables(
     cause = f"The same event ids are in several files or sheets: {listing(map(quote, ids[:5]))}"
     if shared.groupby(events["table"]).mean().min() > 0.5 and not settings.columns.event_id:
         raise OpenQuestionError(
-            f"{cause}. Set data.columns.event_id to their column if these are further postings of "
-            "the same events, or to false if each file numbers its own. If the files overlap, "
-            "remove the overlap.",
-            "data.columns.event_id",
+            f"{cause}. Set {settings.section}.columns.event_id to their column if these are "
+            "further postings of the same events, or to false if each file numbers its own. If the "
+            "files overlap, remove the overlap.",
+            f"{settings.section}.columns.event_id",
             [account.columns.get("event_id"), False],
         )
-    account.find(
-        "events-across-files",
+    account.report(
+        EVENTS_ACROSS_FILES,
         f"{cause} ({len(ids):,} in all). The postings of each were added up as one loss.",
     )
 
@@ -230,8 +314,8 @@ def _cells(postings: pd.DataFrame, account: Account) -> pd.DataFrame:
     split = (labels.nunique() > 1).any(axis="columns")
     if split.any():
         ids = postings["event_id"][postings["event"].isin(split.index[split])].unique()
-        account.find(
-            "events-across-cells",
+        account.report(
+            EVENTS_ACROSS_CELLS,
             f"The postings of {plural(len(ids), 'event')} differ in business line or event type, "
             f"as in {listing(map(quote, ids[:5]))}. Each went to the cell of its largest posting.",
         )
@@ -255,15 +339,15 @@ def carry_in(
     if not late.any():
         return postings, postings[:0]
     wanted = postings[late | (inside & (postings["event_date"] >= start))]
-    added = convert(wanted, settings, Account())[0].loc[late[late].index]
+    added = convert(wanted, settings, Account(settings.section))[0].loc[late[late].index]
     net, by_event = _net(added), added["event"]
     most = net.clip(lower=net.groupby(by_event).transform("sum"))
     is_material = (most > 0) & (most >= thresholds.on(added)["threshold"])
     is_carried = by_event.isin(by_event[is_material])
     if is_carried.any():
         ids = added["event_id"][is_carried].unique()
-        account.find(
-            "events-before-window",
+        account.report(
+            EVENTS_BEFORE_WINDOW,
             f"The model keeps {plural(len(ids), 'event')} that began before the window, for the "
             f"material postings inside it: {listing(map(quote, ids), 10)}. Each is taken whole, "
             "and dated by its first posting inside.",

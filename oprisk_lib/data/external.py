@@ -1,9 +1,8 @@
 """Other banks' losses, in the money of the bank's own."""
 
-import re
 from collections.abc import Sequence
 from dataclasses import replace
-from typing import Any, NamedTuple, Self
+from typing import Any, ClassVar, NamedTuple, Self
 
 import numpy as np
 import pandas as pd
@@ -16,13 +15,31 @@ from oprisk_lib.data.history import LossHistory
 from oprisk_lib.data.load import load_losses
 from oprisk_lib.data.settings import DataSettings, LossColumns, Threshold
 from oprisk_lib.data.taxonomy import UNASSIGNED
+from oprisk_lib.data.window import WINDOW_INFERRED
 from oprisk_lib.distributions import Array, Counts
 from oprisk_lib.errors import InputError
-from oprisk_lib.findings import Finding
+from oprisk_lib.findings import Finding, FindingType
 from oprisk_lib.reading.dialect import Text
 from oprisk_lib.schema import Whole
 
-SCALED_BY_SIZE = "external-scaled-by-size"
+EXTERNAL_SCALED_BY_SIZE = FindingType(
+    "external-scaled-by-size",
+    topic="sources",
+    levels=["note", "warning"],
+    when=(
+        "External losses are scaled by size. A warning if the median factor is under 1, the bank "
+        "is outside the others' sizes, or a fitted exponent is outside 0 to 1 or has a standard "
+        "error over 0.1."
+    ),
+    advice=(
+        "Keep the evidence for the sizes and the exponent, and try other exponents: the interval "
+        "for capital holds it fixed."
+    ),
+    articles=["25(d)"],
+    assumption="external losses",
+)
+
+
 _OTHER_UNIT = 100  # A size this many times beyond all others is taken for a slip of the unit.
 _DOUBTFUL = 0.1  # A standard error of the exponent.
 
@@ -40,6 +57,8 @@ class ExternalColumns(LossColumns):
 
 class ExternalSettings(DataSettings):
     """Every key of `data`, for the external file, and how far its losses count."""
+
+    section: ClassVar[str] = "external"
 
     threshold: Threshold
     weight: float | None = Field(None, ge=0, le=1)  # With none, they are evidence on the tails.
@@ -85,7 +104,7 @@ def load_external(
     try:
         history = load_losses(settings.model_copy(update=inherited))
     except InputError as error:
-        raise InputError(f"In the external losses: {_rekeyed(str(error))}") from None
+        raise InputError(f"In the external losses: {error}") from None
     if history.currency != internal.currency:
         raise InputError(
             f"The external losses are in {history.currency}, and the bank's own in "
@@ -93,9 +112,10 @@ def load_external(
             "external.currency, and give any rates in external.fixed_rates or external.rates."
         )
     findings = [
-        replace(f, message=f"External losses: {_rekeyed(f.message)}", advice=_rekeyed(f.advice))
-        for f in history.findings
-        if f.id != "window-inferred"  # They are never counted, so their window does not matter.
+        replace(finding, message=f"External losses: {finding.message}")
+        for finding in history.findings
+        # External losses are never counted, so their window does not matter.
+        if finding.id != WINDOW_INFERRED.id
     ]
     history = replace(history, findings=findings, bookings=None)
     if settings.own_size:
@@ -120,11 +140,6 @@ def losses_like(
         wanted = pd.MultiIndex.from_frame(pd.DataFrame(cells, columns=CELL)[axes])
         events = events[pd.MultiIndex.from_frame(events[axes]).isin(wanted)]
     return events
-
-
-def _rekeyed(text: str) -> str:
-    """The reader names the keys of the `data` section."""
-    return re.sub(r"(?<![\w/.-])data\.(?!csv|xls|txt|ods|tsv)(?=[a-z])", "external.", text)
 
 
 def scale_by_size(history: LossHistory, own: float, stated: float | None) -> LossHistory:
@@ -174,7 +189,7 @@ def scale_by_size(history: LossHistory, own: float, stated: float | None) -> Los
         ledger = pd.concat([ledger.iloc[:-1], ending], ignore_index=True)
         excluded = excluded | {"under_scaled_threshold": under}
     is_weighty = is_outside or is_doubtful or typical < 1
-    found = Finding.of(SCALED_BY_SIZE, " ".join(text), "warning" if is_weighty else "note")
+    found = Finding.of(EXTERNAL_SCALED_BY_SIZE, " ".join(text), "warning" if is_weighty else "note")
     return replace(
         history,
         events=scaled[kept].reset_index(drop=True),

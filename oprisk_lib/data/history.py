@@ -2,7 +2,7 @@
 
 import datetime as dt
 import json
-from collections.abc import Collection, Iterable
+from collections.abc import Collection
 from dataclasses import asdict, dataclass, field, fields, replace
 from pathlib import Path
 from typing import Any, Self
@@ -13,10 +13,10 @@ import pyarrow as pa
 
 from oprisk_lib import formats
 from oprisk_lib.errors import InputError
-from oprisk_lib.findings import READERS, Finding, Level, catalogue
+from oprisk_lib.findings import READERS, Finding, catalogue
 from oprisk_lib.formats import Money, listing, plural
 from oprisk_lib.reading.dates import Period
-from oprisk_lib.reading.table import BAD_ROW_TYPES, REREAD, OpenQuestionError
+from oprisk_lib.reading.table import BAD_ROW_TYPES, OpenQuestionError, ReadingLog
 from oprisk_lib.representation import Card, Shown
 
 _TABLES = ("events", "ledger", "bad_rows", "thresholds", "bookings")
@@ -27,20 +27,20 @@ STEPS = {
     "footnote": ("Notes under the table", ""),
     "group_title": ("Titles of groups", ""),
     "total_row": ("Total rows", ""),
-    "filtered": ("Left out by the filters", "data.include and data.exclude"),
-    "bad_row": ("Unreadable rows", "data.columns, data.dayfirst and data.decimal"),
+    "filtered": ("Left out by the filters", "{0}.include and {0}.exclude"),
+    "bad_row": ("Unreadable rows", "{0}.columns, {0}.dayfirst and {0}.decimal"),
     "running_totals": ("Earlier totals of an event", ""),
-    "placeholder_date": ("Placeholder dates", "data.columns.date"),
-    "future_date": ("Dates in the future", "data.columns.date"),
-    "outside_window": ("Outside the window", "data.start and data.end"),
+    "placeholder_date": ("Placeholder dates", "{0}.columns.date"),
+    "future_date": ("Dates in the future", "{0}.columns.date"),
+    "outside_window": ("Outside the window", "{0}.start and {0}.end"),
     "conversion": ("Conversion to the reporting currency", ""),
     "provisions": ("Provisions added", ""),
     "recoveries": ("Recoveries", ""),
     "merged_postings": ("Postings merged into their event", ""),
-    "non_positive": ("Zero or negative net losses", "data.sign and data.columns"),
+    "non_positive": ("Zero or negative net losses", "{0}.sign and {0}.columns"),
     "placeholder_amount": ("Placeholders for no loss", ""),
-    "stray_date": ("Dates far from all others", "data.start and data.end"),
-    "under_threshold": ("Under the threshold", "data.threshold"),
+    "stray_date": ("Dates far from all others", "{0}.start and {0}.end"),
+    "under_threshold": ("Under the threshold", "{0}.threshold"),
     "indexing": ("Indexing to the reference month", ""),
 }
 MERGED = ("running_totals", "merged_postings")  # These rows are part of a loss, and not left out.
@@ -150,7 +150,7 @@ class LossHistory(Shown):
 
 
 @dataclass
-class Account:
+class Account(ReadingLog):
     """`columns` holds the names that were found, by role, for the starter study.
 
     `money` has no currency until the postings are converted to one. `accept` is the study's, and
@@ -161,8 +161,6 @@ class Account:
     amount_read: float = 0.0
     changes: dict[str, tuple[int, float]] = field(default_factory=dict)
     problems: list[pd.DataFrame] = field(default_factory=list)
-    reading: list[tuple[str, str]] = field(default_factory=list)
-    findings: list[Finding] = field(default_factory=list)
     columns: dict[str, str] = field(default_factory=dict)
     money: Money = field(default_factory=Money)
     accept: Collection[str] = "all"
@@ -183,29 +181,21 @@ class Account:
             raise self.nothing_left()
         return kept
 
-    def find(self, id: str, message: str, level: Level | None = None, advice: str = "") -> None:
-        self.add([Finding.of(id, message, level, advice=advice)])
-
-    def add(self, findings: Iterable[Finding]) -> None:
-        """Keep the findings, but stop at a doubt that the study has not accepted."""
-        for finding in findings:
-            if self.accept == "all" or not catalogue(READERS)[finding.id].stops_reading:
-                self.findings.append(finding)
-            elif finding.id in self.accept:
-                advice = "The study accepts this reading, in data.accept."
-                self.findings.append(replace(finding, level="note", advice=advice))
-            else:
-                accepted = [*self.accept, finding.id]
-                raise OpenQuestionError(
-                    f"{finding.message} {finding.advice} To read the file as it stands, set "
-                    f"data.accept to [{', '.join(accepted)}].",
-                    "data.accept",
-                    [accepted],
-                )
-
-    def reread(self, what: str) -> None:
-        if (REREAD, what) not in self.reading:
-            self.reading.append((REREAD, what))
+    def add(self, finding: Finding) -> None:
+        """Keep a finding, but stop at an ambiguity that the study has not accepted."""
+        if self.accept == "all" or not catalogue(READERS)[finding.id].stops_reading:
+            self.findings.append(finding)
+        elif finding.id in self.accept:
+            advice = f"The study accepts this reading, in {self.section}.accept."
+            self.findings.append(replace(finding, level="note", advice=advice))
+        else:
+            accepted = [*self.accept, finding.id]
+            raise OpenQuestionError(
+                f"{finding.message} {finding.advice} To read the file as it stands, set "
+                f"{self.section}.accept to [{', '.join(accepted)}].",
+                f"{self.section}.accept",
+                [accepted],
+            )
 
     def excluded(self) -> dict[str, int]:
         rows = {step: -self.changes[step][0] for step in STEPS if step in self.changes}
@@ -222,10 +212,11 @@ class Account:
         return pd.concat([none, *self.problems], ignore_index=True)
 
     def nothing_left(self) -> InputError:
+        """The error to raise if every row was excluded. It says where they went."""
         excluded = self.excluded()
         went = "; ".join(f"{STEPS[step][0].lower()}: {rows:,}" for step, rows in excluded.items())
         keys = listing(dict.fromkeys(STEPS[step][1] for step in excluded if STEPS[step][1]))
+        check = (keys or "{0}.file").format(self.section)
         return InputError(
-            f"No loss is left of the {plural(self.rows_read, 'row')} read ({went}). "
-            f"Check {keys or 'data.file'}."
+            f"No loss is left of the {plural(self.rows_read, 'row')} read ({went}). Check {check}."
         )

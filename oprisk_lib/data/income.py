@@ -155,7 +155,7 @@ def read_income(settings: RegulatorySettings, currency: str | None = None) -> In
     items = figures.reindex(list(ITEMS))
     items.loc[_EXPENSES] *= sign
 
-    reading = [("File", table.name), *table.reading, ("Scale", scale)]
+    reading = [("File", table.name), *table.log.reading, ("Scale", scale)]
     reading += [("Expenses", "written as negative amounts")] * (sign < 0)
     if unread := [*ignored, *sheet.unread]:
         reading.append(("Not used", listing(map(quote, unread), 40)))
@@ -171,7 +171,7 @@ def read_income(settings: RegulatorySettings, currency: str | None = None) -> In
         _year_end(table, used, settings.year_end),
         _euro_rate(settings.euro_rate, currency, sheet.currencies),
         reading,
-        table.findings,
+        table.log.findings,
     )
     if len(income.missing) == 3:
         raise InputError(

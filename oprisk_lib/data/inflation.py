@@ -10,11 +10,62 @@ from oprisk_lib.data.series import Series, SeriesTable, is_change, read_series
 from oprisk_lib.data.settings import PriceIndex
 from oprisk_lib.data.window import Window
 from oprisk_lib.errors import InputError
-from oprisk_lib.findings import READERS, Finding, catalogue
+from oprisk_lib.findings import FindingType
 from oprisk_lib.formats import listing
 from oprisk_lib.reading.dates import PERIODS
 from oprisk_lib.reading.table import Column, Table
 from oprisk_lib.reading.text import quote, says, whole_words, words
+
+AMOUNTS_ALREADY_INDEXED = FindingType(
+    "amounts-already-indexed",
+    topic="reading",
+    levels=["serious", "note"],
+    when=(
+        "There is a price index, but a heading or title says that the amounts are in constant "
+        "money."
+    ),
+    advice="Remove {section}.price_index, or set {section}.columns.amount to the nominal amounts.",
+    effect="either",
+    articles=["29(g)"],
+    summary="The amounts may have been adjusted for inflation twice.",
+    priority=830,
+    stops_reading=True,
+)
+PRICE_INDEX_NOT_LEVELS = FindingType(
+    "price-index-not-levels",
+    topic="reading",
+    levels=["serious", "note"],
+    when="The price index looks like rates of inflation, or like ratios to the period before.",
+    advice=(
+        "Give price levels, not rates of inflation. Or set {section}.price_index.values: to "
+        "percent or ratio if each value is the change on the period before, or to level if it is "
+        "a level after all."
+    ),
+    effect="either",
+    articles=["29(g)"],
+    summary="The price index may be of the wrong kind, and the amounts with it.",
+    priority=820,
+    stops_reading=True,
+)
+PRICE_INDEX_INTERPOLATED = FindingType(
+    "price-index-interpolated",
+    topic="reading",
+    levels=["note"],
+    when="A gap in the price index is filled.",
+    advice="Add the published value if there is one.",
+    articles=["29(g)"],
+)
+PRICE_INDEX_LEAPS = FindingType(
+    "price-index-leaps",
+    topic="reading",
+    levels=["warning"],
+    when="The price index moves implausibly far.",
+    advice=(
+        "Check that {section}.price_index gives price levels on one base, not rates of inflation."
+    ),
+    articles=["29(g)"],
+)
+
 
 # Missing values in a row that are bridged, by months a value.
 _LONGEST_GAP = {1: 3, 3: 1, 6: 1, 12: 1}
@@ -80,9 +131,9 @@ def check_nominal(table: Table, amounts: Column) -> None:
         if _says(_CONSTANT_MONEY, text) and not _says(_NOMINAL, text):
             message = (
                 f"By {quote(text)}, the amounts in {table.name} are already in constant money, so "
-                "data.price_index would inflate them twice."
+                f"{table.source.key}.price_index would inflate them twice."
             )
-            table.findings.append(Finding.of("amounts-already-indexed", message))
+            table.log.report(AMOUNTS_ALREADY_INDEXED, message)
             return
 
 
@@ -94,9 +145,13 @@ def _is_ratio(label: str) -> bool:
 
 
 def _read_series(settings: PriceIndex, account: Account) -> Series:
-    side = SeriesTable(settings.file, settings, settings.columns, "data.price_index", "index")
+    side = SeriesTable(
+        settings.file, settings, settings.columns, f"{account.section}.price_index", "index"
+    )
     side.casting.require("date", *side.date_tests())
-    side.remedy += " If they are rates of inflation, set data.price_index.values to percent."
+    side.remedy += (
+        f" If they are rates of inflation, set {account.section}.price_index.values to percent."
+    )
 
     def is_unfit(label: str) -> bool:
         kind = "ratio" if _is_ratio(label) else "percent" if is_change(label) else "level"
@@ -113,7 +168,7 @@ def _read_series(settings: PriceIndex, account: Account) -> Series:
     )
     passed_over = (one.name for one in side.value_candidates() if _is_ratio(one.name))
     if not says(column.name, "index") and any(says(name, "index") for name in passed_over):
-        account.reread("price levels beside their ratios")
+        account.record_adjustment("price levels beside their ratios")
     floor = -100 if settings.values == "percent" else 0
     series = read_series(side, column, "Price index", account, not floor, is_unfit, floor)
     if settings.values in ("ratio", "percent"):
@@ -122,8 +177,9 @@ def _read_series(settings: PriceIndex, account: Account) -> Series:
         message = f"{series.name} seems to hold no price level: {cause}."
         # The heading leaves no doubt to accept.
         if is_change(column.name) and "index" not in side.casting.stated:
-            raise InputError(f"{message} {catalogue(READERS)['price-index-not-levels'].advice}")
-        account.find("price-index-not-levels", message)
+            advice = PRICE_INDEX_NOT_LEVELS.advice.format(section=account.section)
+            raise InputError(f"{message} {advice}")
+        account.report(PRICE_INDEX_NOT_LEVELS, message)
     return series
 
 
@@ -172,14 +228,15 @@ def _why_no_level(series: Series) -> str | None:
 
 def _chained(series: Series, kind: str, account: Account) -> Series:
     """Price levels from each period's move, with 100 in the period before the first."""
-    key, period = "data.price_index.values", PERIODS[series.months]
+    key = f"{account.section}.price_index"
+    period = PERIODS[series.months]
     if series.months < 12 and _says(
         _ON_THE_YEAR, series.labels[0] if series.labels[0] != "value" else " ".join(series.labels)
     ):
         raise InputError(
-            f"{series.name} gives each {period}'s change on the year before, which {key} cannot "
-            "chain. Give price levels, or choose other values with data.price_index.columns.index "
-            "or data.price_index.select."
+            f"{series.name} gives each {period}'s change on the year before, which {key}.values "
+            f"cannot chain. Give price levels, or choose other values with {key}.columns.index or "
+            f"{key}.select."
         )
     if len(gaps := np.flatnonzero(np.diff(series.periods) > 1)):
         series = replace(
@@ -188,7 +245,7 @@ def _chained(series: Series, kind: str, account: Account) -> Series:
     scale = 100 if np.median(series.levels) > 10 else 1
     moves = 1 + series.levels / 100 if kind == "percent" else series.levels / scale
     periods = np.append(series.periods[0] - 1, series.periods)
-    account.reading.append(("Price index: levels", f"chained from {series.label(periods[0])}"))
+    account.record("Price index: levels", f"chained from {series.label(periods[0])}")
     return replace(series, periods=periods, levels=100 * np.cumprod([1, *moves]))
 
 
@@ -200,20 +257,21 @@ def _levels(series: Series, wanted: np.ndarray, account: Account) -> np.ndarray:
     if len(beyond):
         raise InputError(
             f"{series.name} runs from {series.label(periods[0])} to {series.label(periods[-1])} "
-            f"and lacks {listing(map(series.label, beyond))}. Extend data.price_index.file, or "
-            "keep data.start, data.end and data.price_index.reference within it."
+            f"and lacks {listing(map(series.label, beyond))}. Extend "
+            f"{account.section}.price_index.file, or keep {account.section}.start, "
+            f"{account.section}.end and {account.section}.price_index.reference within it."
         )
     after = np.searchsorted(periods, missing)
     too_long = periods[after] - periods[after - 1] - 1 > _LONGEST_GAP[series.months]
     if too_long.any():
         raise InputError(
             f"{series.name} lacks {listing(map(series.label, missing[too_long]))}, too long a gap "
-            "to interpolate. Add the values to data.price_index.file, or check "
-            "data.price_index.period."
+            f"to interpolate. Add the values to {account.section}.price_index.file, or check "
+            f"{account.section}.price_index.period."
         )
     if len(missing):
-        account.find(
-            "price-index-interpolated",
+        account.report(
+            PRICE_INDEX_INTERPOLATED,
             f"The price index has no value for {listing(map(series.label, missing), 12)}; it was "
             "interpolated between its neighbours at a constant rate of inflation.",
         )
@@ -238,6 +296,6 @@ def _check_moves(series: Series, wanted: np.ndarray, account: Account) -> None:
         return None
 
     if message := leap(*_IMPOSSIBLE_MOVE):
-        raise InputError(f"{message} {catalogue(READERS)['price-index-leaps'].advice}")
+        raise InputError(f"{message} {PRICE_INDEX_LEAPS.advice.format(section=account.section)}")
     if message := leap(*_SUSPECT_MOVE[series.months]):
-        account.find("price-index-leaps", message)
+        account.report(PRICE_INDEX_LEAPS, message)

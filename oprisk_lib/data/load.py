@@ -17,9 +17,49 @@ from oprisk_lib.data.window import (
     settle_window,
     within_stated_window,
 )
-from oprisk_lib.findings import worst_first
+from oprisk_lib.findings import FindingType, worst_first
 from oprisk_lib.formats import Money, listing, plural, share
 from oprisk_lib.reading.dates import PERIODS
+
+NON_POSITIVE_LOSSES = FindingType(
+    "non-positive-losses",
+    topic="reading",
+    levels=["note", "warning"],
+    when="Net losses of zero or less are left out; a warning if over 5% are negative.",
+    advice=(
+        "If negative rows reverse other rows, link them by the setting {section}.columns.event_id."
+    ),
+)
+PLACEHOLDER_AMOUNTS = FindingType(
+    "placeholder-amounts",
+    topic="reading",
+    levels=["note", "serious"],
+    when=(
+        "Amounts over fifteen orders of magnitude under the largest are left out; serious if they"
+        " are typically 0.01 or more."
+    ),
+    advice="Check that these are not losses, and that the largest is one.",
+    effect="low",
+    assumption="complete data",
+    summary="Some losses were left out, as implausibly small beside the largest.",
+    priority=110,
+)
+LOSSES_UNDER_THRESHOLD = FindingType(
+    "losses-under-threshold",
+    topic="reading",
+    levels=["warning"],
+    when="`data.threshold` leaves recorded losses out.",
+    advice=(
+        "If losses are recorded completely from a lower amount, lower the setting "
+        "{section}.threshold to it."
+    ),
+    effect="low",
+    articles=["29(e)"],
+    assumption="threshold",
+    summary="",
+    priority=80,
+)
+
 
 _ROUNDING = 1e-11  # A loss this close to the threshold, relatively, is equal to it.
 
@@ -31,6 +71,7 @@ def load_losses(settings: DataSettings) -> LossHistory:
 
 def load_with_account(settings: DataSettings, account: Account) -> LossHistory:
     """As `load_losses`; the account keeps what was found, even if the reading stops."""
+    account.section = settings.section
     account.accept = settings.accept
     postings = drop_impossible_dates(read_postings(settings, account), settings, account)
     thresholds = Thresholds.of(settings, postings)
@@ -85,8 +126,8 @@ def _positive(losses: pd.DataFrame, account: Account) -> pd.DataFrame:
         kinds = listing(
             f"{n:,} {'is' if n == 1 else 'are'} {kind}" for kind, n in sizes.items() if n
         )
-        account.find(
-            "non-positive-losses",
+        account.report(
+            NON_POSITIVE_LOSSES,
             f"Of {plural(len(losses), 'event')}, {kinds} after recoveries, and so left out "
             f"({places(losses[zero | negative])}).",
             "warning" if negative.mean() > 0.05 else "note",
@@ -96,8 +137,8 @@ def _positive(losses: pd.DataFrame, account: Account) -> pd.DataFrame:
     tiny = losses["amount"] < NO_LOSS * largest
     if tiny.any():
         typical = losses["amount"][tiny].median()
-        account.find(
-            "placeholder-amounts",
+        account.report(
+            PLACEHOLDER_AMOUNTS,
             f"The model leaves out {plural(int(tiny.sum()), 'amount')} such as "
             f"{account.money(typical, 3)}, which it takes to stand for no loss: that is over "
             f"fifteen orders of magnitude under the largest, {account.money(largest)} "
@@ -116,8 +157,8 @@ def _recorded(losses: pd.DataFrame, thresholds: Thresholds, account: Account) ->
     if under := len(losses) - len(kept):
         weight = 1 - kept["amount"].sum() / losses["amount"].sum()
         amounts = listing(map(account.money.exact, np.unique(losses["threshold"].drop(kept.index))))
-        account.find(
-            "losses-under-threshold",
+        account.report(
+            LOSSES_UNDER_THRESHOLD,
             f"The threshold of {amounts} leaves out {under:,} of "
             f"{plural(len(losses), 'loss')}, {share(under / len(losses))} by number and "
             f"{share(weight)} by amount.",

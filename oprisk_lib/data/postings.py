@@ -28,6 +28,7 @@ from oprisk_lib.data.inflation import check_nominal
 from oprisk_lib.data.settings import DataSettings
 from oprisk_lib.data.taxonomy import TAXONOMIES
 from oprisk_lib.errors import InputError
+from oprisk_lib.findings import FindingType
 from oprisk_lib.formats import in_full, listing, plural, share
 from oprisk_lib.reading.currencies import distinct_currencies, listed_currency
 from oprisk_lib.reading.dates import read_dates
@@ -47,12 +48,48 @@ from oprisk_lib.reading.table import (
 )
 from oprisk_lib.reading.text import NO, YES, caseless, quote
 
+FILTER_MATCHES_NOTHING = FindingType(
+    "filter-matches-nothing",
+    topic="reading",
+    levels=["warning"],
+    when="A value under `data.exclude` is in no row.",
+    advice="Check the spelling in the setting {section}.exclude.",
+    effect="high",
+)
+CURRENCY_SHOWN = FindingType(
+    "currency-shown",
+    topic="reading",
+    levels=["serious", "note"],
+    when="Cell formats or titles show several currencies, or another than the study's.",
+    advice=(
+        "Set {section}.currency, and give the rates in {section}.rates or {section}.fixed_rates."
+    ),
+    effect="either",
+    assumption="complete data",
+    summary="The amounts may not all be in the currency of the report.",
+    priority=260,
+    stops_reading=True,
+)
+BAD_ROWS_EXCLUDED = FindingType(
+    "bad-rows-excluded",
+    topic="reading",
+    levels=["warning", "serious"],
+    when="Unreadable rows are left out; serious over 5%.",
+    advice="Correct the rows that the report lists: capital leaves their losses out.",
+    effect="low",
+    articles=["29(f)"],
+    assumption="complete data",
+    summary="",
+    priority=90,
+)
+
 
 class Filters:
     """Applies `data.include` and `data.exclude`, and notices values that no table holds."""
 
     def __init__(self, settings: DataSettings) -> None:
         self.rules = {"include": settings.include, "exclude": settings.exclude}
+        self.section = settings.section
         self.mappings = settings.category_mappings
         self.matched: set[tuple[str, str, str]] = set()
         self.seen: dict[str, list[str]] = {}
@@ -62,7 +99,7 @@ class Filters:
         dropped = np.zeros(len(table), dtype=bool)
         for kind, rules in self.rules.items():
             for name, values in rules.items():
-                column = casting.cast.get(name) or table.column(name, f"data.{kind}")
+                column = casting.cast.get(name) or table.column(name, f"{self.section}.{kind}")
                 role = next((role for role in TAXONOMIES if casting.cast.get(role) is column), None)
                 table.used.append(column)
                 cells = column.text.unique().tolist()
@@ -73,7 +110,7 @@ class Filters:
                 listed = _holds(column, meaning, {meaning[value] for value in values})
                 dropped |= ~listed if kind == "include" else listed
                 verb = "is" if kind == "include" else "is not"
-                table.reading.append(("Filter", f"{column.name} {verb} {' or '.join(values)}"))
+                table.log.record("Filter", f"{column.name} {verb} {' or '.join(values)}")
         # The cells of a misshapen row are out of place: it is for the user to judge.
         return dropped & (table.misshapen == 0)
 
@@ -98,8 +135,10 @@ class Filters:
                 cause = f"No row has {listing(map(quote, missing))} in column {quote(name)}"
                 if kind == "include":
                     held = listing(map(quote, dict.fromkeys(self.seen[name])), 15)
-                    raise InputError(f"{cause}, which holds {held}. Correct data.include.")
-                account.find("filter-matches-nothing", f"{cause}.")
+                    raise InputError(
+                        f"{cause}, which holds {held}. Correct {account.section}.include."
+                    )
+                account.report(FILTER_MATCHES_NOTHING, f"{cause}.")
 
 
 def read_postings(settings: DataSettings, account: Account) -> pd.DataFrame:
@@ -113,13 +152,13 @@ def read_postings(settings: DataSettings, account: Account) -> pd.DataFrame:
     filters = Filters(settings)
     frames = []
     for path in settings.files:
-        source = Source(path, "data", settings)
+        source = Source(path, settings.section, settings)
         named = named_columns(settings.columns)
         for table in read_tables(source, named, lambda sheet: merit_as_losses(sheet, settings)):
             check_limit("The history", "rows", account.rows_read + len(table))
             frames.append(_read_table(table, settings, filters, account))
-            account.reading += [("File", table.name), *table.reading]
-            account.add(table.findings)
+            account.record("File", table.name)
+            account.merge(table.log)
     _refuse_copies(settings)
     filters.check(account)
     postings = pd.concat(frames, ignore_index=True)
@@ -127,7 +166,10 @@ def read_postings(settings: DataSettings, account: Account) -> pd.DataFrame:
     postings = _with_shown_currencies(postings, settings, account)
     if settings.postings == "totals":
         if (postings["event_id"] == "").all():
-            raise InputError("data.postings: totals needs event ids. Set data.columns.event_id.")
+            raise InputError(
+                f"{settings.section}.postings: totals needs event ids. Set "
+                f"{settings.section}.columns.event_id."
+            )
         before, postings = postings["amount"].sum(), as_movements(postings)
         account.change("running_totals", amount=postings["amount"].sum() - before)
     for role, mapping in settings.category_mappings.items():
@@ -146,7 +188,7 @@ def _read_table(
     data = ~np.any(list(dropped.values()), axis=0)
     casting = cast_losses(table, settings)
     cast = casting.cast
-    table.reading += casting.reading()
+    table.log.reading += casting.reading()
     account.columns = {role: cast[role].name for role in casting.names if role in cast}
 
     in_place = data & (table.misshapen == 0)
@@ -228,11 +270,11 @@ def _read_table(
     if settings.price_index:
         check_nominal(table, casting.loss_column())
     check_whole_events(table, ids, kept & linked, data & ~kept & linked)
-    table.findings += table_doubts(casting, read[0], dates, kept)
+    table_doubts(casting, read[0], dates, kept)
     if (shared & kept).any():
-        table.findings += id_doubts(casting, postings, shared & kept)
+        id_doubts(casting, postings, shared & kept)
     if settings.postings is None:
-        table.findings += running_doubts(casting, postings)
+        running_doubts(casting, postings)
     account.ignored += [
         column.name
         for column in table.columns
@@ -253,7 +295,7 @@ def _check_row_labels(casting: Casting, kept: np.ndarray) -> None:
             remedy = f"Shorten it, or set {casting.key(role)} to another column or to false."
             check_label_length(f"{place}, in {quote(column.name)},", lengths.max(), remedy)
         if column.copied is not None and column.own and role not in MONEY_ROLES:
-            casting.table.reread("merged cells")
+            casting.table.log.record_adjustment("merged cells")
 
 
 def _with_shown_currencies(
@@ -268,10 +310,10 @@ def _with_shown_currencies(
     if len(distinct_currencies(found | others)) < 2:
         return postings
     if settings.rates or settings.fixed_rates:
-        account.reread("the currencies that cells and titles show")
+        account.record_adjustment("the currencies that cells and titles show")
         return postings.assign(currency=shown.where(shown != "", postings["currency"]))
-    account.find(
-        "currency-shown",
+    account.report(
+        CURRENCY_SHOWN,
         f"The cell formats or titles of {listing(postings['table'][shown != ''].unique())} show "
         f"{listing(sorted(found))}, and the amounts were not converted"
         + (f" to {settings.currency}." if settings.currency else "."),
@@ -288,25 +330,25 @@ def _refuse_copies(settings: DataSettings) -> None:
         if is_copy:
             raise InputError(
                 f"{first.name} and {second.name} are the same, so every loss would count twice. "
-                "Remove one from data.file."
+                f"Remove one from {settings.section}.file."
             )
 
 
 def _settle_bad_rows(settings: DataSettings, account: Account, postings: pd.DataFrame) -> None:
     if account.problems and settings.bad_rows == "stop":
         remedy = (
-            "Correct them, or set data.bad_rows to exclude to go on without them and have them "
-            "listed in the report."
+            f"Correct them, or set {settings.section}.bad_rows to exclude to go on without them "
+            "and have them listed in the report."
         )
         message = list_unreadable(account.problems, remedy)
-        raise OpenQuestionError(message, "data.bad_rows", ["exclude"])
+        raise OpenQuestionError(message, f"{settings.section}.bad_rows", ["exclude"])
     if postings.empty:
         raise account.nothing_left()
     if account.problems:
         rows, amount = account.changes["bad_row"]
         portion = -rows / (len(postings) - rows)
-        account.find(
-            "bad-rows-excluded",
+        account.report(
+            BAD_ROWS_EXCLUDED,
             f"The model leaves out {plural(-rows, 'row')} that cannot be read, {share(portion)} of "
             f"those wanted. The amounts in them that can be read add up to {in_full(-amount)} as "
             "written in the file.",

@@ -60,7 +60,7 @@ def find_series(
     for label in settings.series:
         if not any(caseless(one.label) == caseless(label) for one in found):
             raise InputError(
-                f"{side.table.name} has no series {quote(label)}, which data.rates.series names. "
+                f"{side.table.name} has no series {quote(label)}, which {side.key}.series names. "
                 f"It has {listing((quote(one.label) for one in found), 40)}."
             )
     for place, one in enumerate(found):
@@ -68,7 +68,7 @@ def find_series(
             pair = read_pair(meaning, known)
             if not pair.codes or len(pair.codes) != 1 + pair.is_sure:
                 raise InputError(
-                    f"data.rates.series gives {quote(meaning)} for {quote(one.label)}. Write a "
+                    f"{side.key}.series gives {quote(meaning)} for {quote(one.label)}. Write a "
                     "currency, as USD, or what a value is, as 'USD per EUR' or 'EUR per 100 JPY'."
                 )
             found[place] = replace(one, pair=pair, rank=0)

@@ -13,11 +13,45 @@ from oprisk_lib.data.rate_series import RateSeries, find_series, read_units, uni
 from oprisk_lib.data.series import SeriesTable, is_change
 from oprisk_lib.data.settings import Rates
 from oprisk_lib.errors import InputError
+from oprisk_lib.findings import FindingType
 from oprisk_lib.formats import listing
 from oprisk_lib.reading.currencies import CURRENT_CODES, listed_currency, read_pair
 from oprisk_lib.reading.dates import Dates
 from oprisk_lib.reading.table import OpenQuestionError
 from oprisk_lib.reading.text import quote, says
+
+RATE_DIRECTION = FindingType(
+    "rate-direction",
+    topic="reading",
+    levels=["serious", "note"],
+    when="The labels of a table of rates do not agree with its quote.",
+    advice=(
+        "Correct or remove {section}.rates.quote, or say in {section}.rates.series what each "
+        "series is, such as USD per EUR."
+    ),
+    effect="either",
+    summary="The exchange rates may have been applied the wrong way round.",
+    priority=850,
+    stops_reading=True,
+)
+RATE_AGAINST_ANOTHER = FindingType(
+    "rate-against-another",
+    topic="reading",
+    levels=["serious", "note"],
+    when=(
+        "A rate is against another currency than the reporting one, and no cross rate can be made."
+    ),
+    advice=(
+        "Supply rates against {section}.currency, or add its own rate against the same base. If "
+        "the table has that, say in {section}.rates.series what each series is, such as USD per "
+        "JPY. If its base was misread, set {section}.rates.base."
+    ),
+    effect="either",
+    summary="An exchange rate seems to be against the wrong currency.",
+    priority=860,
+    stops_reading=True,
+)
+
 
 _OLDEST_RATE = np.timedelta64(31, "D")
 _ONE = re.compile(r"1([.,]0+)?")
@@ -73,7 +107,7 @@ class RateTable:
         self, settings: Rates, foreign: Sequence[str], reporting: str, account: Account
     ) -> None:
         self.side = side = SeriesTable(
-            settings.file, settings, settings.columns, "data.rates", "rate"
+            settings.file, settings, settings.columns, f"{account.section}.rates", "rate"
         )
         self.name, self.reporting, self.account = side.table.name, reporting, account
         self.stated_quote = self.quote = settings.quote
@@ -85,9 +119,9 @@ class RateTable:
             if self.quote == "direct":
                 message = (
                     f"The publisher of {self.name} quotes for one euro, "
-                    f"and data.rates.quote is not indirect."
+                    f"and {account.section}.rates.quote is not indirect."
                 )
-                account.find("rate-direction", message)
+                account.report(RATE_DIRECTION, message)
         self._read_cells({*foreign, reporting})
         self.base = self._find_base(listed_currency(settings.base or ""), shown or self._at_par())
         self.has_base = bool(settings.base)
@@ -102,7 +136,7 @@ class RateTable:
             self.legs[code] = [leg := self._leg(route[0], rows[route[0]], code)]
             self.legs[code] += [self._leg(one, rows[one], leg.price) for one in route[1:]]
             if route[1:]:
-                account.reading.append(("Cross rate", f"{code} to {reporting} through {leg.price}"))
+                account.record("Cross rate", f"{code} to {reporting} through {leg.price}")
 
     def what_it_holds(self, missing: str) -> str:
         """For the message that a currency has no rate."""
@@ -111,8 +145,8 @@ class RateTable:
         example = json.dumps({label: f"{missing} per {self.reporting}"}, ensure_ascii=False)
         return (
             f" {self.name} has {labels}. If one of them is the rate, say what it is in "
-            f"data.rates.series, as {example}. If they are all against another currency, such as "
-            f"{missing}, set data.rates.base to it; the table then needs a rate for "
+            f"{self.side.key}.series, as {example}. If they are all against another currency, such "
+            f"as {missing}, set {self.side.key}.base to it; the table then needs a rate for "
             f"{self.reporting}."
         )
 
@@ -129,9 +163,9 @@ class RateTable:
         self.per = np.ones(len(side.table))
         if self.units:
             self.per = read_units(self.units, self.values[self.units])
-            side.table.reading.append(("Units column", self.units.name))
+            side.table.log.record("Units column", self.units.name)
             if not says(self.units.name, "units") and (self.per != 1).any():
-                self.account.reread("rates for several units of a currency")
+                self.account.record_adjustment("rates for several units of a currency")
         self.wanted = [one for one in wanted if len(self._numbers(one))]
 
     def _numbers(self, one: RateSeries) -> np.ndarray:
@@ -173,7 +207,7 @@ class RateTable:
 
     def _doubt_base(self, what: str) -> None:
         message = f"{self.name} gives {what}, and not against {self.reporting}."
-        self.account.find("rate-against-another", message)
+        self.account.report(RATE_AGAINST_ANOTHER, message)
 
     def _ends(self, one: RateSeries) -> tuple[str, str]:
         return (*one.pair.codes, self.base)[:2]  # type: ignore[return-value]
@@ -194,7 +228,7 @@ class RateTable:
             raise InputError(
                 f"{self.name} has several series for {code}: "
                 f"{listing(quote(one.label) for one in found)}. "
-                f"Name the one to use in data.rates.series, with what it is, as {example}."
+                f"Name the one to use in {self.side.key}.series, with what it is, as {example}."
             )
         # 'usd' and 'USD' in one column are one series.
         if len(found) > 1:
@@ -271,16 +305,16 @@ class RateTable:
             is_credible = not is_open and all(self._fits(one, by_quote[one]) for one in paired)
             if len(fits) == 1 and not is_credible:
                 self.turned = self.turned - {*paired} | {*(paired if fits[0] else ())}
-                self.account.reread("rates quoted in both directions")
+                self.account.record_adjustment("rates quoted in both directions")
             elif is_open:
                 raise self._ask_quote(paired[0], bases[paired[0]])
             else:
                 labels = listing(quote(one.label) for one in paired)
                 message = (
                     f"{self.name} quotes {labels} in opposite directions, so one "
-                    "data.rates.quote cannot fit them all."
+                    f"{self.side.key}.quote cannot fit them all."
                 )
-                self.account.find("rate-direction", message)
+                self.account.report(RATE_DIRECTION, message)
         self._check_other_series(unsure)
         self._check_quote(used, by_quote)
 
@@ -298,9 +332,9 @@ class RateTable:
         against = [one for one, verdict in verdicts.items() if verdict < 0]
         # One that is in use has its own finding.
         if len(against) > 1 and 1 not in verdicts.values() and not {*against} & {*used}:
-            self.account.find(
-                "rate-direction",
-                f"By data.rates.quote: {self.quote}, the rates in {self.name} for "
+            self.account.report(
+                RATE_DIRECTION,
+                f"By {self.side.key}.quote: {self.quote}, the rates in {self.name} for "
                 f"{listing(one.label for one in against)} are upside down.",
             )
 
@@ -309,11 +343,11 @@ class RateTable:
         is_own = all(self.reporting in one.pair.codes for one in self.series if one.pair.is_sure)
         if self.stated_quote and is_own and sure and all(map(by_quote.get, sure)):
             unit, price = sure[0].pair.codes
-            self.account.reread("the direction that a table gives its rates")
-            self.account.find(
-                "rate-direction",
+            self.account.record_adjustment("the direction that a table gives its rates")
+            self.account.report(
+                RATE_DIRECTION,
                 f"{self.name} gives {quote(sure[0].label)} as {price} per {unit}, which is not "
-                f"data.rates.quote: {self.quote}. The file is followed.",
+                f"{self.side.key}.quote: {self.quote}. The file is followed.",
             )
 
     def _is_sloppy(self, paired: Sequence[RateSeries], by_quote: dict[RateSeries, bool]) -> bool:
@@ -349,21 +383,21 @@ class RateTable:
         (code,), rate = {*self._ends(one)} - {base}, self._numbers(one)[0]
         cause = f"{self.name} does not show which way its rates are quoted. Set "
         if base != self.reporting and len(one.pair.codes) == 2:
-            cause += f"data.rates.base to {base}, and "
+            cause += f"{self.side.key}.base to {base}, and "
         base = "the reporting currency" if base == self.reporting else base
         message = (
-            f"{cause}data.rates.quote to direct if 1 {code} is worth {rate:g} of {base}, or to "
-            f"indirect if one unit of {base} is worth {rate:g} {code}."
+            f"{cause}{self.side.key}.quote to direct if 1 {code} is worth {rate:g} of {base}, or "
+            f"to indirect if one unit of {base} is worth {rate:g} {code}."
         )
         if self.quote:
             return InputError(message)
-        return OpenQuestionError(message, "data.rates.quote", ["direct", "indirect"])
+        return OpenQuestionError(message, f"{self.side.key}.quote", ["direct", "indirect"])
 
     def _leg(self, one: RateSeries, rows: np.ndarray, code: str) -> Leg:
         first, second = self._ends(one)[:: -1 if one in self.turned else 1]
         if (lot := self._lot(one, first, second)) != 1:
-            self.account.reread("rates for several units of a currency")
-            self.account.reading.append(("Rates: units", f"{one.label} is multiplied by {lot:g}"))
+            self.account.record_adjustment("rates for several units of a currency")
+            self.account.record("Rates: units", f"{one.label} is multiplied by {lot:g}")
         frame = self._spans(rows, one.pair.is_sure)
         frame["rate"] = (self.values[one.column] / self.per * lot)[frame.index]
         frame = frame.drop_duplicates(["first", "rate"]).sort_values("first")
@@ -371,10 +405,12 @@ class RateTable:
             lines = listing(np.unique(self.side.table.lines[clash]).astype(str))
             raise InputError(
                 f"{self.name} gives {one.label} different rates for one date, on lines {lines}. "
-                "Keep one, or check data.rates.columns.date and data.rates.select."
+                f"Keep one, or check {self.side.key}.columns.date and {self.side.key}.select."
             )
         if frame.empty:
-            raise InputError(f"{self.name} has no rate for {one.label}. Check data.rates.period.")
+            raise InputError(
+                f"{self.name} has no rate for {one.label}. Check {self.side.key}.period."
+            )
         starts, ends = (frame[end].to_numpy().astype("M8[D]") for end in ("first", "last"))
         rates = frame["rate"].to_numpy()
         if first == code:

@@ -3,7 +3,7 @@
 import json
 import re
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Annotated, Self
 
@@ -146,7 +146,7 @@ class SeriesTable:
             self._filled[column] = ~numbers.column.blank
             if flags := int(((numbers.column.text != column.text) & ~numbers.column.blank).sum()):
                 remark = f"passed over, on {plural(flags, 'value')} of {column.name}"
-                self.table.reading.append(("Flags", remark))
+                self.table.log.record("Flags", remark)
         return [numbers.values for numbers in read]
 
     def is_filled(self, column: Column) -> np.ndarray:
@@ -217,7 +217,7 @@ class SeriesTable:
             )
         for key in telling:
             rows = rows & (labels[key].text == series[key].iloc[0]).to_numpy()
-        self.table.reading.append(("Series", listing(choices[0].values())))
+        self.table.log.record("Series", listing(choices[0].values()))
         return rows
 
     def labels(self, rows: np.ndarray) -> list[str]:
@@ -229,10 +229,13 @@ class SeriesTable:
         """Stop at unreadable rows; else record the reading."""
         if frames := self.problems.frames(np.ones(len(self.table), bool)):
             raise InputError(list_unreadable(frames, self.remedy))
-        lines = self.casting.reading() + self.table.reading
-        account.reading.append((title, self.table.name))
-        account.reading += [(f"{title}: {label.lower()}", value) for label, value in lines]
-        account.add(self.table.findings)
+        log = self.table.log
+        lines = [
+            (f"{title}: {label.lower()}", value)
+            for label, value in self.casting.reading() + log.reading
+        ]
+        account.record(title, self.table.name)
+        account.merge(replace(log, reading=lines))
 
 
 @dataclass(frozen=True)
@@ -303,7 +306,7 @@ def read_series(
             f"{name} has different values for one {PERIODS[span]}, on lines {lines}. Keep one "
             f"value for each period, or check {side.casting.key('date')} and {key}.select."
         )
-    account.reading.append((f"{title}: period", PERIODS[span]))
+    account.record(f"{title}: period", PERIODS[span])
     # A title may speak of any of several columns.
     is_alone = not any(matches(one.text, _FRACTION).any() for one in side.value_candidates())
     labels = [column.caption, *side.labels(known), *(side.table.titles if is_alone else ())]

@@ -4,7 +4,7 @@ import datetime as dt
 import json
 import re
 from pathlib import Path
-from typing import Annotated, Any, Literal, Self
+from typing import Annotated, Any, ClassVar, Literal, Self
 
 from pydantic import (
     BeforeValidator,
@@ -184,6 +184,8 @@ class Rates(SeriesFile):
 
 
 class DataSettings(Dialect):
+    section: ClassVar[str] = "data"  # Its key in a study, by which messages name the settings.
+
     file: TableFile | Annotated[list[TableFile], Field(min_length=1)] = Field(
         description="The loss file, or a list of files that form one history."
     )
@@ -284,5 +286,7 @@ class DataSettings(Dialect):
     @model_validator(mode="after")
     def _window_runs_forward(self) -> Self:
         if self.start and self.end and self.start > self.end:
-            raise ValueError(f"data.start, {self.start}, is after data.end, {self.end}")
+            raise ValueError(
+                f"{self.section}.start, {self.start}, is after {self.section}.end, {self.end}"
+            )
         return self

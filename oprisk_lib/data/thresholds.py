@@ -16,9 +16,36 @@ from oprisk_lib.data.settings import DataSettings, Step
 from oprisk_lib.data.taxonomy import TAXONOMIES
 from oprisk_lib.data.window import Window, period_bounds
 from oprisk_lib.errors import InputError
+from oprisk_lib.findings import FindingType
 from oprisk_lib.formats import ALL_LOSSES, day, listing
 from oprisk_lib.reading.dates import PERIODS
 from oprisk_lib.reading.text import caseless, quote
+
+THRESHOLD_STEP = FindingType(
+    "threshold-step",
+    topic="reading",
+    levels=["serious", "note"],
+    when=(
+        "The smallest losses show a change of threshold that the study does not state; a note if "
+        "the stated one is no lower."
+    ),
+    advice="If the bank confirms it, state the steps in the setting {section}.threshold.",
+    effect="either",
+    articles=["29(e)"],
+    assumption="complete data",
+    summary="Small losses were not recorded in some years, which the model does not allow for.",
+    priority=70,
+)
+LOOKS_TRUNCATED = FindingType(
+    "looks-truncated",
+    topic="reading",
+    levels=["warning"],
+    when="The smallest losses crowd at an amount above the threshold.",
+    advice="Set {section}.threshold to the amount from which losses were collected.",
+    articles=["29(e)", "31(g)"],
+    assumption="complete data",
+)
+
 
 OTHERS = "Other losses"
 
@@ -39,6 +66,8 @@ class Thresholds:
 
     steps: list[Step]
 
+    section: str
+
     @classmethod
     def of(cls, settings: DataSettings, postings: pd.DataFrame) -> "Thresholds":
         steps = [_respelt(step, settings, postings) for step in settings.steps]
@@ -51,7 +80,7 @@ class Thresholds:
                 else step
                 for step in steps
             ]
-        return cls(steps)
+        return cls(steps, settings.section)
 
     def on(self, rows: pd.DataFrame) -> pd.DataFrame:
         """For each row, its `group`, the `step` in force by its position, and that `threshold`."""
@@ -75,8 +104,8 @@ class Thresholds:
         for day in changes - {window.start}:
             if day != (first := period_bounds(day, months, window.year_end)[0]):
                 raise InputError(
-                    f"Losses are dated only to the {PERIODS[months]}, but data.threshold changes "
-                    f"on {day}, within one. Give a first day, such as {first}."
+                    f"Losses are dated only to the {PERIODS[months]}, but {self.section}.threshold "
+                    f"changes on {day}, within one. Give a first day, such as {first}."
                 )
         if index:
             changes |= set(pd.date_range(window.start, window.end, freq="MS").date)
@@ -123,8 +152,8 @@ class Thresholds:
         whose = f"{self._title(scope)} on {day}"
         if not begun:
             raise InputError(
-                f"data.threshold gives no amount for {whose}. Add a step that has only an amount, "
-                "or begin the window later with data.start."
+                f"{self.section}.threshold gives no amount for {whose}. Add a step that has only "
+                f"an amount, or begin the window later with {self.section}.start."
             )
         by_date = sorted(begun, key=lambda at: self.steps[at].start or dt.date.min)
         latest = {frozenset(self.steps[at].scope): at for at in by_date}
@@ -132,8 +161,8 @@ class Thresholds:
         if len({self.steps[at].amount for at in best}) > 1:
             keys = listing(sorted({key for at in best for key in self.steps[at].scope}))
             raise InputError(
-                f"data.threshold gives different amounts for {whose}. Add a step that names its "
-                f"{keys} together."
+                f"{self.section}.threshold gives different amounts for {whose}. Add a step that "
+                f"names its {keys} together."
             )
         return best[0]
 
@@ -148,13 +177,13 @@ def _respelt(step: Step, settings: DataSettings, postings: pd.DataFrame) -> Step
             meant += TAXONOMIES[key].standardise(meant, settings.category_mappings[key]).values()
         if not (found := [held[caseless(one)] for one in meant if caseless(one) in held]):
             raise InputError(
-                f"data.threshold names the {key} {quote(given)}, which no loss has. The losses "
-                f"have {listing(map(quote, sorted(held.values())), 15) or 'none'}."
+                f"{settings.section}.threshold names the {key} {quote(given)}, which no loss has. "
+                f"The losses have {listing(map(quote, sorted(held.values())), 15) or 'none'}."
             )
         if key == "file" and [path.name for path in settings.files].count(found[0]) > 1:
             raise InputError(
-                f"data.threshold names the file {quote(given)}, and several have that name. Rename "
-                "them, or tell their losses apart by an entity."
+                f"{settings.section}.threshold names the file {quote(given)}, and several have "
+                "that name. Rename them, or tell their losses apart by an entity."
             )
         labels[key] = found[0]
     return step.model_copy(update=labels)
@@ -199,8 +228,8 @@ def check_steps(losses: pd.DataFrame, thresholds: Thresholds, account: Account) 
         if new.start
     )
     is_incomplete = any(new.amount > old.amount for old, steps in changes for new in steps)
-    account.find(
-        "threshold-step",
+    account.report(
+        THRESHOLD_STEP,
         f"The smallest losses show that the threshold moved {listing(told)}, which the study does "
         "not state. "
         + (
@@ -209,7 +238,7 @@ def check_steps(losses: pd.DataFrame, thresholds: Thresholds, account: Account) 
             else "The stated threshold is no lower, so the model is sound but leaves losses out."
         ),
         "serious" if is_incomplete else "note",
-        advice="If the bank confirms it, set data.threshold to "
+        advice=f"If the bank confirms it, set {account.section}.threshold to "
         f"[{', '.join(step.as_yaml() for step in proposed)}]",
     )
 
@@ -217,8 +246,8 @@ def check_steps(losses: pd.DataFrame, thresholds: Thresholds, account: Account) 
 def check_truncation(amounts: np.ndarray, threshold: float, account: Account) -> None:
     """Losses that crowd against a floor well above the threshold were collected from that floor."""
     if _is_cut_off(amounts, threshold):
-        account.find(
-            "looks-truncated",
+        account.report(
+            LOOKS_TRUNCATED,
             f"The threshold is {account.money.exact(threshold)}, but the smallest losses crowd at "
             f"{account.money.exact(amounts.min())} and none is lower. The file looks truncated: "
             "losses seem to have been collected from a higher threshold, which a fit must allow "

@@ -11,9 +11,123 @@ from oprisk_lib.data.checks import places, report_exclusion
 from oprisk_lib.data.history import Account
 from oprisk_lib.data.settings import DataSettings
 from oprisk_lib.errors import InputError
-from oprisk_lib.findings import Finding
+from oprisk_lib.findings import Finding, FindingType
 from oprisk_lib.formats import month_name
 from oprisk_lib.reading.dates import PERIODS, SPANS
+
+COARSE_DATES = FindingType(
+    "coarse-dates",
+    topic="reading",
+    levels=["note", "warning"],
+    when="Dates stand for months, quarters or years.",
+    advice="Give these rows their full dates.",
+)
+FINANCIAL_YEAR_DATES = FindingType(
+    "financial-year-dates",
+    topic="reading",
+    levels=["warning"],
+    when="Every date opens or closes a year other than the calendar's.",
+    advice=(
+        "Export the days themselves to count by a shorter period. If these are the true days, set"
+        " {section}.dated_to to day."
+    ),
+    assumption="complete data",
+)
+WINDOW_ENDS_IN_FUTURE = FindingType(
+    "window-ends-in-future",
+    topic="reading",
+    levels=["warning"],
+    when="`data.end` is yet to come.",
+    advice="Set {section}.end to the date of the export.",
+    effect="low",
+)
+PLACEHOLDER_DATES = FindingType(
+    "placeholder-dates",
+    topic="reading",
+    levels=["warning", "serious"],
+    when="Rows with a placeholder for a date are left out; serious over 5% by number or amount.",
+    advice="Correct the dates: capital leaves these losses out.",
+    effect="low",
+    articles=["29(f)"],
+    assumption="complete data",
+    summary="Some losses were left out, as their dates are not real ones.",
+    priority=120,
+)
+FUTURE_DATES = FindingType(
+    "future-dates",
+    topic="reading",
+    levels=["warning", "serious"],
+    when="Rows dated in the future are left out; serious over 5% by number or amount.",
+    advice=(
+        "Correct the dates: capital leaves these losses out. If they are right, set "
+        "{section}.as_of to the date of the export."
+    ),
+    effect="low",
+    articles=["29(f)"],
+    assumption="complete data",
+    summary="Some losses were left out, as they are dated in the future.",
+    priority=130,
+)
+STRAY_DATES = FindingType(
+    "stray-dates",
+    topic="reading",
+    levels=["warning", "serious"],
+    when="Rows dated far from all others are left out; serious over 5% by number or amount.",
+    advice="Correct the dates, or set {section}.start and {section}.end to take them in.",
+    effect="low",
+    articles=["29(f)"],
+    assumption="complete data",
+    summary="Some losses were left out, as their dates lie far from all others.",
+    priority=140,
+)
+WINDOW_INFERRED = FindingType(
+    "window-inferred",
+    topic="reading",
+    levels=["note"],
+    when="The study does not state its window.",
+    advice=(
+        "State the window in the settings {section}.start and {section}.end, as its length sets "
+        "the frequency."
+    ),
+)
+GAP_IN_HISTORY = FindingType(
+    "gap-in-history",
+    topic="reading",
+    levels=["warning"],
+    when="A stretch with no loss is too long for chance.",
+    advice=(
+        "Check that the export is complete, and set {section}.start and {section}.end to the time"
+        " in which all losses were recorded."
+    ),
+    effect="low",
+    articles=["29(c)"],
+    assumption="complete data",
+    summary="The record has a long stretch with no losses, so some may be missing.",
+    priority=310,
+)
+THIN_FIRST_YEARS = FindingType(
+    "thin-first-years",
+    topic="reading",
+    levels=["warning"],
+    when="The first tenth of the window has under 2% of the losses.",
+    advice=(
+        "Check that the export is complete, and set {section}.start and {section}.end to the time"
+        " in which all losses were recorded."
+    ),
+    effect="low",
+)
+THIN_LAST_YEARS = FindingType(
+    "thin-last-years",
+    topic="reading",
+    levels=["warning"],
+    when="The last tenth of the window has under 2% of the losses.",
+    advice=(
+        "Check that the export is complete, and set {section}.start and {section}.end to the time"
+        " in which all losses were recorded."
+    ),
+    effect="low",
+)
+
 
 CLOSING_DATES = "dates that stand for the periods in which they were booked"
 
@@ -69,8 +183,8 @@ def settle_dating(postings: pd.DataFrame, settings: DataSettings, account: Accou
     dating = written_dating(postings)
     coarse = postings["months"] == dating.months
     if not coarse.all():
-        account.find(
-            "coarse-dates",
+        account.report(
+            COARSE_DATES,
             f"Some rows are dated only to the {PERIODS[dating.months]} ({coarse.sum():,}: "
             f"{places(postings[coarse])}), so no loss can be counted by a shorter period.",
             "warning",
@@ -117,16 +231,19 @@ def _closing(
     period = PERIODS[months]
     said = f"Every date is the {edge} of a {period}, and is taken to stand for the whole {period}."
     if edge not in ("first day", "last day") or months == 6 or dating.year_end != 12:
-        account.reread(CLOSING_DATES)
+        account.record_adjustment(CLOSING_DATES)
         said += " Losses are counted by no shorter period, whatever frequency.period says."
     if dating.year_end != 12 and months == 12:
-        account.find(
-            "financial-year-dates", f"{said} Years end with {month_name(dating.year_end)}."
+        account.report(
+            FINANCIAL_YEAR_DATES, f"{said} Years end with {month_name(dating.year_end)}."
         )
     else:
         advice = "Export the days themselves to count losses by a shorter period. If these are "
-        account.find(
-            "coarse-dates", said, "note", f"{advice}the true days, set data.dated_to to day."
+        account.report(
+            COARSE_DATES,
+            said,
+            "note",
+            f"{advice}the true days, set {settings.section}.dated_to to day.",
         )
     return dating
 
@@ -142,7 +259,7 @@ def stop_the_clock(settings: DataSettings, findings: list[Finding]) -> DataSetti
     `as_of` is set only where a date is yet to come. Otherwise it changes nothing, and in a study
     that is reused for a later export it would exclude the new losses.
     """
-    if {"future-dates", "window-ends-in-future"}.isdisjoint(finding.id for finding in findings):
+    if {FUTURE_DATES.id, WINDOW_ENDS_IN_FUTURE.id}.isdisjoint(finding.id for finding in findings):
         return settings
     return settings.model_copy(update={"as_of": settings.as_of or today()})
 
@@ -161,13 +278,13 @@ def drop_impossible_dates(
     present = settings.as_of or today()
     future = (dates > pd.Timestamp(present)) & ~placeholder & ~stated_to
     if settings.end and settings.end > present:
-        account.find(
-            "window-ends-in-future",
+        account.report(
+            WINDOW_ENDS_IN_FUTURE,
             f"The window ends on {settings.end}, which has not yet come. Time that was not "
             "observed lowers the frequency.",
         )
-    report_exclusion(postings, placeholder, account, "placeholder-dates", "placeholder")
-    report_exclusion(postings, future, account, "future-dates", "future")
+    report_exclusion(postings, placeholder, account, PLACEHOLDER_DATES, "placeholder")
+    report_exclusion(postings, future, account, FUTURE_DATES, "future")
     postings = account.drop(postings, placeholder, "placeholder_date")
     return account.drop(postings, future[~placeholder], "future_date")
 
@@ -183,8 +300,9 @@ def within_stated_window(
     for side, (key, day) in enumerate((("start", settings.start), ("end", settings.end))):
         if day and day != (bound := period_bounds(day, *dating)[side]):
             raise InputError(
-                f"Losses are dated only to the {PERIODS[dating.months]}, but data.{key}, {day}, "
-                f"cuts through one. Set it to a boundary, such as {bound}."
+                f"Losses are dated only to the {PERIODS[dating.months]}, but "
+                f"{settings.section}.{key}, {day}, cuts through one. Set it to a boundary, such as "
+                f"{bound}."
             )
     inside = postings["event_date"].between(pd.Timestamp(start), pd.Timestamp(end))
     return account.drop(postings, ~inside, "outside_window")
@@ -203,7 +321,7 @@ def settle_window(
         stray[: _strays_at_start(days, months)] = True
     if settings.end is None:
         stray[len(days) - _strays_at_start(-days[~stray][::-1], months) :] = True
-    report_exclusion(losses, stray, account, "stray-dates", "far-off")
+    report_exclusion(losses, stray, account, STRAY_DATES, "far-off")
     losses = account.drop(losses, stray, "stray_date")
 
     first = settings.start or period_bounds(losses["date"].iloc[0].date(), *dating)[0]
@@ -216,8 +334,8 @@ def settle_window(
         year_end = period_bounds(start, *dating)[0].month - 1 or 12
     window = Window(start, end, year_end)
     if inferred := [key for key in ("start", "end") if getattr(settings, key) is None]:
-        account.find(
-            "window-inferred",
+        account.report(
+            WINDOW_INFERRED,
             f"The study does not state the {' or '.join(inferred)} of the observation window. "
             f"From the dates of the losses it was taken as {window.start} to {window.end}.",
         )
@@ -277,13 +395,16 @@ def _check_coverage(days: np.ndarray, window: Window, months: int, account: Acco
     if empty > 0.03 and len(days) * (1 - empty) ** len(days) < _SLIM_CHANCE:
         first, last = np.array([edges[at] + 1, edges[at + 1] - 1], dtype="M8[D]")
         message = f"There is no loss from {first} to {last}, which chance cannot explain."
-        account.find("gap-in-history", message)
+        account.report(GAP_IN_HISTORY, message)
         return
     tenth = length // 10
-    for side, held in (("first", days < start + tenth), ("last", days > end - tenth)):
+    for kind, side, held in (
+        (THIN_FIRST_YEARS, "first", days < start + tenth),
+        (THIN_LAST_YEARS, "last", days > end - tenth),
+    ):
         if tenth > 2 * spacing and len(days) >= 200 and held.mean() < 0.02:
             message = (
                 f"The {side} tenth of the window holds only {held.sum():,} of {len(days):,} "
                 "losses, which lowers the frequency."
             )
-            account.find(f"thin-{side}-years", message)
+            account.report(kind, message)

@@ -10,9 +10,49 @@ import numpy as np
 import pandas as pd
 
 from oprisk_lib.errors import InputError
-from oprisk_lib.findings import Finding
+from oprisk_lib.findings import Finding, FindingType
 from oprisk_lib.reading.table import Column, OpenQuestionError, Table, matches, respell
 from oprisk_lib.reading.text import quote, words
+
+DAY_NUMBERS = FindingType(
+    "day-numbers",
+    topic="reading",
+    levels=["serious", "note"],
+    when="Bare day numbers, read as a spreadsheet counts them, end before 1975 or after 2049.",
+    advice=(
+        "Set {section}.day_zero to the day from which they count: 1960-01-01 in SAS and Stata, "
+        "1970-01-01 in R."
+    ),
+    effect="either",
+    assumption="complete data",
+    summary="The dates of the losses may have been read wrongly.",
+    priority=280,
+    stops_reading=True,
+)
+YEAR_END_UNKNOWN = FindingType(
+    "year-end-unknown",
+    topic="reading",
+    levels=["serious", "note"],
+    when="Dates such as 2008-09 or FY21 name financial years.",
+    advice="Set {section}.year_end to the number of the month with which the year ends.",
+    effect="either",
+    assumption="complete data",
+    summary="Losses are dated by financial years whose end is not known.",
+    priority=290,
+    stops_reading=True,
+)
+DATES_HALF_CONVERTED = FindingType(
+    "dates-half-converted",
+    topic="reading",
+    levels=["serious"],
+    when="A spreadsheet seems to have swapped day and month in some rows.",
+    advice="Export the dates again from the source system, as 2021-04-03.",
+    effect="either",
+    assumption="complete data",
+    summary="Day and month seem to be swapped in some of the dates of losses.",
+    priority=100,
+)
+
 
 Period = Literal["day", "month", "quarter", "half-year", "year"]
 
@@ -137,7 +177,7 @@ def read_dates(
         parsed[position] = readings
     if yearfirst:
         parsed = [_certain(one.year_first) if one.year_first else one for one in parsed]
-        table.reading.append(("Date order", "year first"))
+        table.log.record("Date order", "year first")
 
     def spread(name: str, dtype: str) -> np.ndarray:
         return np.array([getattr(readings, name) for readings in parsed], dtype=dtype)[codes]
@@ -151,7 +191,7 @@ def read_dates(
         dayfirst = _decide_order(table, column, has_order, by_day, by_month, monthly)
     days = by_month if dayfirst is False else by_day
     if has_order.any() and dayfirst is not None:
-        table.reading.append(("Date order", "day first" if dayfirst else "month first"))
+        table.log.record("Date order", "day first" if dayfirst else "month first")
         _check_half_converted(table, column, days, has_order, counts & ~has_order)
     return Dates(days, spread("months", "i1"))
 
@@ -203,7 +243,7 @@ def _day_numbers(
     }
     used = [position for position in days if in_use[position]]
     if used and zero != _EXCEL_EPOCH:
-        table.reread(f"day numbers that count from {zero}")
+        table.log.record_adjustment(f"day numbers that count from {zero}")
     latest = max(used, key=days.__getitem__, default=None)
     is_odd = latest is not None and np.searchsorted(_LIKELY_DAYS, days[latest]) != 1
     if latest is not None and is_odd and not stated and 2 * len(used) > in_use.sum():
@@ -211,7 +251,7 @@ def _day_numbers(
             f"Column {quote(column.name)} of {table.name} holds day numbers that give unlikely "
             f"dates: {table.examples(column, codes == latest)} would be {days[latest]}."
         )
-        table.findings.append(Finding.of("day-numbers", message, section=table.source.key))
+        table.log.report(DAY_NUMBERS, message)
     last = np.datetime64(dt.date.max)
     return {position: _certain(min(day, last).item()) for position, day in days.items()}
 
@@ -258,7 +298,10 @@ def _financial_years(
             f"Column {quote(column.name)} of {table.name} seems to name financial years, but not "
             f"when they end: {table.examples(column, np.isin(codes, used))}."
         )
-        table.findings.append(finding := Finding.of("year-end-unknown", message))
+        # Only a section of losses has the key year_end.
+        section = "external" if table.source.key.startswith("external") else "data"
+        finding = Finding.of(YEAR_END_UNKNOWN, message, section=section)
+        table.log.add(finding)
         if not months and len(used) == in_use.sum():  # They have no other reading to accept.
             raise InputError(f"{message} {finding.advice}")
         return {}
@@ -338,13 +381,11 @@ def _check_half_converted(
     early = days - days.astype("M8[M]") < np.timedelta64(12, "D")
     as_dates = as_dates & ~np.isnat(days)
     if min(as_dates.sum(), as_text.sum()) >= 3 and early[as_dates].all() > early[as_text].any():
-        table.findings.append(
-            Finding.of(
-                "dates-half-converted",
-                f"In column {quote(column.name)} of {table.name}, the dates up to the 12th of a "
-                "month are written one way and all later ones another. A spreadsheet has probably "
-                f"swapped day and month in the former: {table.examples(column, as_dates)}.",
-            )
+        table.log.report(
+            DATES_HALF_CONVERTED,
+            f"In column {quote(column.name)} of {table.name}, the dates up to the 12th of a "
+            "month are written one way and all later ones another. A spreadsheet has probably "
+            f"swapped day and month in the former: {table.examples(column, as_dates)}.",
         )
 
 
@@ -467,7 +508,7 @@ def whole_date(table: Table, year: Column) -> Column:
         suffix += ("-" + day.text).mask(day.blank, "")
         parts.append(day)
     table.used += parts
-    table.reading.append(("Date", f"put together from {', '.join(quote(p.name) for p in parts)}"))
+    table.log.record("Date", f"put together from {', '.join(quote(p.name) for p in parts)}")
     return Column(year.name, year.text.mask(is_year, year.text + suffix))
 
 

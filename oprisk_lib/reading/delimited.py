@@ -19,6 +19,7 @@ from oprisk_lib.reading.dates import date_kind
 from oprisk_lib.reading.layout import HEAD_ROWS, Candidate, Row, best_row, no_header, read_header
 from oprisk_lib.reading.table import (
     Column,
+    ReadingLog,
     Source,
     Table,
     check_limit,
@@ -49,7 +50,8 @@ def read_delimited(data: bytes, source: Source, named: Collection[str]) -> Table
     separator, head, best = _find_separator(data, source, named)
     width = len(best.names)
     check_shape(source.name, lines - 1, width)
-    header = read_header(head, best, source)
+    log = ReadingLog(source.key, [("Separator", _SEPARATORS[separator])])
+    header = read_header(head, best, source, log)
 
     below = dropwhile(lambda row: row[0] <= header.last, _rows(data, separator, source, width))
     first = next((line for line, _ in head if line > header.last), 0)
@@ -71,14 +73,12 @@ def read_delimited(data: bytes, source: Source, named: Collection[str]) -> Table
         make_columns(source.name, header.headings, [Column("", text) for text in body.cells]),
         body.lines,
         np.where(is_usual & ~overflows, 0, body.lengths),
-        [("Separator", _SEPARATORS[separator]), *header.reading],
+        log,
         titles=header.titles,
         short=short,
     )
-    if header.is_joined:
-        table.reread("a header of several rows")
     if is_ragged and (short & (body.lengths > 1))[:-1].any():
-        table.reread("rows that leave out empty last fields")
+        table.log.record_adjustment("rows that leave out empty last fields")
     return table
 
 

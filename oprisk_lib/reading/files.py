@@ -20,7 +20,7 @@ import pyarrow.parquet as pq
 from charset_normalizer import from_bytes
 
 from oprisk_lib.errors import InputError
-from oprisk_lib.findings import Finding
+from oprisk_lib.findings import Finding, FindingType
 from oprisk_lib.formats import listing, plural
 from oprisk_lib.reading.delimited import read_delimited
 from oprisk_lib.reading.dialect import InMemory
@@ -28,6 +28,7 @@ from oprisk_lib.reading.table import (
     LIMITS,
     Column,
     OpenQuestionError,
+    ReadingLog,
     Source,
     Table,
     check_limit,
@@ -37,6 +38,22 @@ from oprisk_lib.reading.table import (
 )
 from oprisk_lib.reading.text import quote, says
 from oprisk_lib.reading.workbook import read_sheets
+
+OTHER_SHEETS = FindingType(
+    "other-sheets",
+    topic="reading",
+    levels=["note"],
+    when="One of several likely sheets was read.",
+    advice="If that is wrong, name the right one in the setting {section}.sheet.",
+)
+ENCODING_INFERRED = FindingType(
+    "encoding-inferred",
+    topic="reading",
+    levels=["note"],
+    when="The file is not UTF-8, and its code page was inferred.",
+    advice="Check the labels, and name the encoding in the setting {section}.encoding.",
+)
+
 
 _WORKBOOK_MARKS = (b"PK\x03\x04", b"\xd0\xcf\x11\xe0")
 _OTHER_MARKS = {b"%PDF": "a PDF document", b"\x89PNG": "an image"}
@@ -74,7 +91,7 @@ def read_tables(
             f"{source.path} cannot be read: {cause}. Check {source.key}.file."
         ) from None
     except InputError as error:
-        if f"{source.key}." not in str(error):  # No setting mends it.
+        if f"{source.key}." not in str(error).replace(source.name, ""):  # No setting mends it.
             error.args = (f"{error} Or clean the table in pandas, and set {source.key}.file.",)
         raise
     for table in tables:
@@ -125,8 +142,8 @@ def _read_text(raw: bytes, source: Source, named: Collection[str]) -> Table:
         table.titles = titles
     else:
         table = read_delimited(data, source, named)
-    table.reading.insert(0, ("Encoding", encoding))
-    table.findings += findings
+    table.log.reading.insert(0, ("Encoding", encoding))
+    table.log.findings += findings
     return table
 
 
@@ -149,7 +166,7 @@ def _choose_sheet(sheets: dict[str, Table], source: Source, merit: Callable[[Tab
     chosen = sheets[best[0]]
     if others := [name for name in sheets if name != best[0] and merits[name] > 0]:
         message = f"{chosen.name} was read, and not {listing(map(quote, others), 20)}."
-        chosen.findings.append(Finding.of("other-sheets", message, section=source.key))
+        chosen.log.report(OTHER_SHEETS, message)
     return chosen
 
 
@@ -173,7 +190,14 @@ def _read_parquet(content: bytes, source: Source) -> Table:
     columns = make_columns(
         source.name, data.column_names, [*map(partial(Column, ""), cells, typed)]
     )
-    return Table(source, source.name, columns, rows, np.zeros_like(rows), [("Format", "Parquet")])
+    return Table(
+        source,
+        source.name,
+        columns,
+        rows,
+        np.zeros_like(rows),
+        ReadingLog(source.key, [("Format", "Parquet")]),
+    )
 
 
 def _read_frame(source: Source, frame: pd.DataFrame, kind: str = "DataFrame") -> Table:
@@ -187,7 +211,14 @@ def _read_frame(source: Source, frame: pd.DataFrame, kind: str = "DataFrame") ->
     read = [_frame_text(column.reset_index(drop=True)) for _, column in frame.items()]
     columns = make_columns(source.name, names, [Column("", *one) for one in read])
     rows = np.arange(1, len(frame) + 1)
-    return Table(source, source.name, columns, rows, np.zeros_like(rows), [("Format", kind)])
+    return Table(
+        source,
+        source.name,
+        columns,
+        rows,
+        np.zeros_like(rows),
+        ReadingLog(source.key, [("Format", kind)]),
+    )
 
 
 def _frame_text(column: pd.Series) -> tuple[pd.Series, np.ndarray | bool]:
@@ -277,7 +308,7 @@ def to_utf8(raw: bytes, source: Source) -> tuple[bytes, str, list[Finding]]:
         if guess != "cp1252":
             findings.append(
                 Finding.of(
-                    "encoding-inferred",
+                    ENCODING_INFERRED,
                     f"{source.name} does not state its encoding and was read as {guess}. If that "
                     "is wrong, labels are misspelt; dates and digits are not affected.",
                     section=source.key,

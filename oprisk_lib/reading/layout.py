@@ -2,7 +2,7 @@
 
 import re
 from collections.abc import Collection, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 from itertools import accumulate, takewhile, zip_longest
 from typing import NamedTuple
 
@@ -10,12 +10,28 @@ import numpy as np
 import pandas as pd
 
 from oprisk_lib.errors import InputError
-from oprisk_lib.findings import Finding
+from oprisk_lib.findings import FindingType
 from oprisk_lib.formats import in_full
 from oprisk_lib.reading.dates import date_kind
 from oprisk_lib.reading.numbers import Numbers, is_unit, looks_like_number
-from oprisk_lib.reading.table import Column, Heading, Source, Table, matches
+from oprisk_lib.reading.table import Column, Heading, ReadingLog, Source, Table, matches
 from oprisk_lib.reading.text import DASHES, caseless, is_familiar, money_role, quote, says, tidy
+
+TOTAL_ROW_INFERRED = FindingType(
+    "total-row-inferred",
+    topic="reading",
+    levels=["note"],
+    when="A row is taken for the total of the others.",
+    advice="If it is a loss, give it a date and no label such as 'Total'.",
+)
+TOTAL_ROW_DIFFERS = FindingType(
+    "total-row-differs",
+    topic="reading",
+    levels=["warning"],
+    when="A total is not the sum of the rows above it.",
+    advice="Check that the export is complete.",
+)
+
 
 HEAD_ROWS = 100  # The header is sought among this many rows that are not empty.
 
@@ -68,9 +84,7 @@ class Header:
 
     headings: list[Heading]
     last: int
-    titles: list[str] = field(default_factory=list)
-    reading: list[tuple[str, str]] = field(default_factory=list)
-    is_joined: bool = False
+    titles: list[str]
 
 
 def is_value(cell: str) -> bool:
@@ -156,7 +170,7 @@ def _values_are_names(cells: Sequence[str], expected: Collection[str]) -> bool:
     return not values or (is_dated and in_turn and len(set(values)) == len(values))
 
 
-def read_header(head: Sequence[Row], best: Candidate, source: Source) -> Header:
+def read_header(head: Sequence[Row], best: Candidate, source: Source, log: ReadingLog) -> Header:
     """The chosen row, with a row of groups above it, and rows of parts or units below it."""
     above = [row for row in head if row[0] < best.line]
     below = [row for row in head if row[0] > best.line]
@@ -177,12 +191,12 @@ def read_header(head: Sequence[Row], best: Candidate, source: Source) -> Header:
     headings = _headings(groups, names, parts)
     titles = [" ".join(_filled(cells)) for _, cells in above]
     header = Header(headings, lower[-1][0] if lower else best.line, titles)
-    header.is_joined = bool(lower) or any(one.name != one.own for one in headings)
-    if header.is_joined:
+    if lower or any(one.name != one.own for one in headings):
         first = upper[0][0] if upper else best.line
-        header.reading.append(("Header", f"lines {first} to {header.last}"))
+        log.record("Header", f"lines {first} to {header.last}")
+        log.record_adjustment("a header of several rows")
     elif above:
-        header.reading.append(("Header", f"line {best.line}"))
+        log.record("Header", f"line {best.line}")
     return header
 
 
@@ -341,7 +355,7 @@ def set_aside(table: Table, groups: bool = True) -> dict[str, np.ndarray]:
     if rows["group_title"].any():
         table.titles += table.columns[0].text[rows["group_title"]].unique()[:HEAD_ROWS].tolist()
         table.columns.append(group_column(table, rows["group_title"]))
-        table.reread("titles of groups")
+        table.log.record_adjustment("titles of groups")
     return rows
 
 
@@ -379,13 +393,13 @@ def total_rows(
     totals |= amounts.column.blank & (declared | (word & dateless))
 
     if (totals & bare)[:last].any():
-        table.reread("subtotals without a label")
+        table.log.record_adjustment("subtotals without a label")
     if totals[last] and not (labelled[last] and dateless[last]):
         message = (
             f"Line {table.lines[last]} of {table.name} was left out as a total: its amount, "
             f"{in_full(values[last])}, is the sum of rows above it."
         )
-        table.findings.append(Finding.of("total-row-inferred", message))
+        table.log.report(TOTAL_ROW_INFERRED, message)
 
     differs = declared & ~totals
     if dateless[last] and not totals[last]:
@@ -397,7 +411,7 @@ def total_rows(
             f"{quote(amounts.column.text.iat[row])}, but the readable rows above it add up to "
             f"{in_full(running[row])}."
         )
-        table.findings.append(Finding.of("total-row-differs", message))
+        table.log.report(TOTAL_ROW_DIFFERS, message)
     return totals | differs | statistics
 
 
@@ -417,7 +431,7 @@ def _statistics(table: Table, date: Column, undated: np.ndarray, data: np.ndarra
             among &= among.any() and ~column.text.isin(column.text[~at_foot].unique()).to_numpy()
         found[among] |= matches(column.text[among], STATISTIC)
     if found.any():
-        table.reread("rows of statistics")
+        table.log.record_adjustment("rows of statistics")
     return found
 
 

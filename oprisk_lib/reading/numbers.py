@@ -163,7 +163,7 @@ def read_numbers(
     spelled = [_Spelling.of(column, suffixes) for column in columns]
     decimal = table.source.dialect.decimal or _decide_mark(table, spelled, counts, any_scale)
     if decimal:
-        table.reading.append(("Decimal mark", "point" if decimal == "." else "comma"))
+        table.log.record("Decimal mark", "point" if decimal == "." else "comma")
     return [spelling.read(decimal or ".") for spelling in spelled]
 
 

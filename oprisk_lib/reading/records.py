@@ -12,7 +12,7 @@ from pydantic import AliasChoices, ValidationError
 from pydantic.fields import FieldInfo
 
 from oprisk_lib.errors import InputError
-from oprisk_lib.findings import Finding
+from oprisk_lib.findings import Finding, FindingType
 from oprisk_lib.formats import listing
 from oprisk_lib.reading.currencies import currency_in_heading, distinct_currencies
 from oprisk_lib.reading.dialect import Dialect
@@ -35,6 +35,33 @@ from oprisk_lib.reading.table import (
 )
 from oprisk_lib.reading.text import quote, tidy, words
 from oprisk_lib.schema import S, Section, suggest
+
+UNIT_CONTRADICTED = FindingType(
+    "unit-contradicted",
+    topic="reading",
+    levels=["serious"],
+    when=(
+        "A title or cell format of the scenarios or the income speaks of another scale or "
+        "currency than was read."
+    ),
+    advice="State the amounts in the unit that was read, or correct the title or format.",
+    effect="either",
+    summary="The scenarios or the income may have been read in the wrong scale or currency.",
+    priority=270,
+)
+ERROR_CELLS = FindingType(
+    "error-cells",
+    topic="reading",
+    levels=["serious", "note"],
+    when="Recoveries, provisions or event ids hold #N/A or another failed formula.",
+    advice="Mend the formulas, or set {section}.columns.{role} to false to do without the column.",
+    effect="either",
+    assumption="complete data",
+    summary="Some cells of the loss file hold failed formulas in place of values.",
+    priority=230,
+    stops_reading=True,
+)
+
 
 _REMARKS = re.compile(
     r"(notes?|comments?|remarks?|descriptions?|sources?|owner|rationale|references?|unnamed)\d*"
@@ -81,7 +108,7 @@ def read_records(
             faults += [_explain(table, position, by_key, fault) for fault in error.errors()]
     if faults:
         raise InputError("\n".join(dict.fromkeys(faults)))
-    return records, table.findings
+    return records, table.log.findings
 
 
 def _record_rows(table: Table) -> np.ndarray:
@@ -108,7 +135,7 @@ def check_stated_unit(
             f"The titles or cell formats of {table.name} speak of {listing(said)}, but its "
             f"amounts were read as {scale} of {currency or 'one currency'}."
         )
-        table.findings.append(Finding.of("unit-contradicted", message))
+        table.log.report(UNIT_CONTRADICTED, message)
 
 
 def require_currency(table: Table, marked: set[str], currency: str | None) -> None:
@@ -204,7 +231,7 @@ def _read_cells(
         if (column.error & column.blank & data).any():
             message = f"{table.name} has failed formulas, read as empty cells: "
             message += f"{table.examples(column, column.error & data)}."
-            table.findings.append(Finding.of("error-cells", message, advice="Mend the formulas."))
+            table.log.report(ERROR_CELLS, message, advice="Mend the formulas.")
         if "%" in column.name:
             problems.add(read & ~percent, column, "move the % from the heading to the cells")
         marked |= {currency_in_heading(column.name), *numbers.currency[data]}

@@ -118,7 +118,7 @@ def selected(table: Table, select: Mapping[str, Sequence[str]]) -> Table:
                 f"{listing(map(quote, column.text.unique()), 20)}."
             )
         table = take(table, rows | (table.misshapen > 0))
-        table.reading.append(("Rows", f"those with {listing(values)} as {column.name}"))
+        table.log.record("Rows", f"those with {listing(values)} as {column.name}")
     return table
 
 
@@ -176,7 +176,7 @@ def whole_period(table: Table, column: Column) -> Column:
             column = whole
         elif parts:
             names = f"{quote(column.name)}, {quote(parts[0].name)}"
-            table.reading.append(("Date", f"put together from {names}"))
+            table.log.record("Date", f"put together from {names}")
             column = Column(column.name, _joined(years.text, parts[0].text))
     averages = rf"^({_YEAR})(?:[- ]\??{_AVERAGE}|M13)$|^{_AVERAGE} ({_YEAR})$"
     return replace(column, text=column.text.str.replace(averages, r"\1\2", regex=True))
@@ -257,5 +257,5 @@ def periods_down(table: Table, named: Collection[str], topic: str) -> tuple[Tabl
         np.concatenate([np.broadcast_to(one.typed, len(table)) for one in across]),
     )
     long.columns += [Column(down.name if down else "time period", periods), values]
-    long.reading.append(("Layout", f"periods across, in {len(across)} columns"))
+    long.log.record("Layout", f"periods across, in {len(across)} columns")
     return long, values

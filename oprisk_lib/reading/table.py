@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 
 from oprisk_lib.errors import InputError
-from oprisk_lib.findings import Finding
+from oprisk_lib.findings import Finding, FindingType, Level
 from oprisk_lib.formats import listing, plural
 from oprisk_lib.reading.dialect import Dialect
 from oprisk_lib.reading.text import BLANKS, DASHES, ERRORS, caseless, quote, tidy, words
@@ -28,8 +28,8 @@ LIMITS = {
 
 _PADDING = " \t\r\n\0\u00a0\u202f\u200b\ufeff"
 _SAMPLE_SIZE = 60
-# The label, in a reading, of anything in a file that changes what its rows or amounts mean.
-REREAD = "Taken into account"
+# The label in a `ReadingLog` of anything in a file that changes what its rows or amounts mean.
+ADJUSTMENT = "Taken into account"
 
 BAD_ROW_TYPES = {"file": "str", "line": "int64", "column": "str", "value": "str", "problem": "str"}
 _BAD_ROWS_SHOWN = 50
@@ -63,6 +63,49 @@ class OpenQuestionError(InputError):
         super().__init__(message)
         self.key = key
         self.choices = list(choices)
+
+
+@dataclass
+class ReadingLog:
+    """How a file was read, and what a validator should know about it.
+
+    `section` is the study's section for the file, such as "data" or "external.rates". Messages
+    name their settings under it. `reading` holds pairs such as ("Separator", "comma").
+    """
+
+    section: str = "data"
+    reading: list[tuple[str, str]] = field(default_factory=list)
+    findings: list[Finding] = field(default_factory=list)
+
+    def record(self, label: str, value: str) -> None:
+        """Add a line to `reading`."""
+        self.reading.append((label, value))
+
+    def record_adjustment(self, what: str) -> None:
+        """Record, once, something that changed the meaning of rows or amounts."""
+        if (ADJUSTMENT, what) not in self.reading:
+            self.record(ADJUSTMENT, what)
+
+    def report(
+        self,
+        kind: FindingType,
+        message: str,
+        level: Level | None = None,
+        advice: str | None = None,
+        **fields: str,
+    ) -> None:
+        """Add a finding. The arguments are those of `Finding.of`; {section} is filled in."""
+        self.add(Finding.of(kind, message, level, None, advice, section=self.section, **fields))
+
+    def add(self, finding: Finding) -> None:
+        """Keep a finding."""
+        self.findings.append(finding)
+
+    def merge(self, other: "ReadingLog") -> None:
+        """Append the lines and findings of another log, such as that of one table."""
+        self.reading += other.reading
+        for finding in other.findings:
+            self.add(finding)
 
 
 @dataclass(frozen=True)
@@ -144,8 +187,8 @@ class Table:
     columns: list[Column]
     lines: np.ndarray
     misshapen: np.ndarray
-    reading: list[tuple[str, str]] = field(default_factory=list)
-    findings: list[Finding] = field(default_factory=list)
+
+    log: ReadingLog
     titles: list[str] = field(default_factory=list)
     short: np.ndarray | None = None
     from_1904: bool = False
@@ -159,10 +202,6 @@ class Table:
 
     def is_short(self, position: int) -> bool:
         return self.short is not None and bool(self.short[position])
-
-    def reread(self, what: str) -> None:
-        if (REREAD, what) not in self.reading:
-            self.reading.append((REREAD, what))
 
     def column(self, name: str, key: str) -> Column:
         """The column that the study's `key` names, in whatever case and spacing."""

@@ -24,11 +24,12 @@ from python_calamine import (
 )
 
 from oprisk_lib.errors import InputError
-from oprisk_lib.findings import Finding
+from oprisk_lib.findings import FindingType
 from oprisk_lib.formats import listing, plural
 from oprisk_lib.reading.layout import HEAD_ROWS, best_row, no_header, read_header
 from oprisk_lib.reading.table import (
     Column,
+    ReadingLog,
     Source,
     Table,
     check_limit,
@@ -37,6 +38,18 @@ from oprisk_lib.reading.table import (
     not_a_table,
 )
 from oprisk_lib.reading.text import caseless, quote, tidy
+
+HIDDEN_ROWS = FindingType(
+    "hidden-rows",
+    topic="reading",
+    levels=["warning"],
+    when="A sheet hides rows of its table. They are read.",
+    advice=(
+        "If they are not meant to count, delete them, or leave them out with {section}.exclude."
+    ),
+    assumption="complete data",
+)
+
 
 _FAULTS = ("PanicException", "XLRDError", "CompDocError")
 _ERROR_CELL = re.compile(rb'(<(?:\w+:)?c\b[^<>]*?) t="e"')
@@ -178,21 +191,20 @@ def _table(
     best = best_row(head, source, named)
     if best is None:
         return no_header(source, head)
-    header = read_header(head, best, source)
+    log = ReadingLog(source.key)
+    header = read_header(head, best, source, log)
     rows = np.array([at for at in filled if at >= header.last], dtype=int)
     columns = [_column(grid, look, rows, position) for position in range(len(best.names))]
     name = f"{source.name}, sheet {quote(sheet)}"
     columns = make_columns(name, header.headings, columns)
-    table = Table(source, name, columns, rows + 1, np.zeros_like(rows), header.reading)
+    table = Table(source, name, columns, rows + 1, np.zeros_like(rows), log)
     table.titles, table.from_1904 = [sheet, *header.titles], look.from_1904
-    if header.is_joined:
-        table.reread("a header of several rows")
     if hidden := [str(row + 1) for row in rows.tolist() if row in look.hidden_rows]:
         message = (
             f"{name} hides {plural(len(hidden), 'row')} of its {len(rows):,}: "
             f"{listing(hidden, 5)}. Hidden rows are read like the others."
         )
-        table.findings.append(Finding.of("hidden-rows", message, section=source.key))
+        table.log.report(HIDDEN_ROWS, message)
     return table
 
 

@@ -17,7 +17,7 @@ from oprisk_lib import LDA, read_losses
 from oprisk_lib.cli import app
 from oprisk_lib.data.describe import by_year
 from oprisk_lib.model.study import is_study
-from oprisk_lib.reading.table import REREAD
+from oprisk_lib.reading.table import ADJUSTMENT
 
 DAYS = ["2021-03-15", "2021-06-22", "2022-02-14", "2022-07-19"]
 AMOUNTS = [1200.5, 3400, 560.25, 78000]
@@ -202,7 +202,7 @@ def test_a_doubt_stops_a_study_and_has_a_way_out(
 def test_an_innocent_file_raises_nothing(file, read, findings):
     history = read(file)
     assert (total(history), list(findings(history))) == (TOTAL, ["window-inferred"])
-    assert REREAD not in dict(history.reading)
+    assert ADJUSTMENT not in dict(history.reading)
 
 
 def test_later_postings_are_no_new_numbering(read):
