@@ -32,7 +32,19 @@ ONE_BLAS_THREAD = dict.fromkeys(
 
 @dataclass(frozen=True)
 class Workers:
-    """Where jobs run. `progress` hears how many of them are done, and `notify` any warning."""
+    """Runs independent jobs in parallel.
+
+    Attributes
+    ----------
+    threads
+        The number of local threads. By default, one for each usable processor.
+    scheduler
+        The address of a Dask scheduler, to use in place of local threads.
+    progress
+        Called after each job, with the number done and the total.
+    notify
+        Called with any notice for the user, such as that a simulation will take hours.
+    """
 
     threads: int | None = None
     scheduler: str | None = None
@@ -40,7 +52,7 @@ class Workers:
     notify: Callable[[str], None] = lambda notice: None
 
     def map(self, function: Callable[[Any], Result], jobs: Sequence[Any]) -> list[Result]:
-        """Results in the order of `jobs`, whatever order they were worked in."""
+        """Call `function` on each of the `jobs`, and return the results in the same order."""
         waiting = iter(jobs)
         results: list[Result] = []
         queued: deque[Future[Any]] = deque()
@@ -58,6 +70,7 @@ class Workers:
 
     @property
     def thread_count(self) -> int:
+        """The number of local threads to use."""
         usable = os.sched_getaffinity(0) if hasattr(os, "sched_getaffinity") else None
         return self.threads or (len(usable) if usable else os.cpu_count() or 1)
 
@@ -72,7 +85,9 @@ class Workers:
 
                 # Each job checks its worker, as one may join at any time. It travels as bytes,
                 # which a worker with other code might fail to open.
-                submit = partial(client.get_executor(pure=False).submit, _inspector(), _own_code())
+                submit = partial(
+                    client.get_executor(pure=False).submit, _inspector(), _local_code()
+                )
                 yield lambda function, job: submit(dumps((function, job)))
 
     def _accepted(self, answer: Any) -> Any:
@@ -84,7 +99,10 @@ class Workers:
 
 
 def connect(scheduler: str) -> Any:
-    """A Dask client with at least one worker behind it."""
+    """A Dask client for the `scheduler` address.
+
+    Raises `InputError` if there is no scheduler or no worker, or if a worker runs different code.
+    """
     try:
         from distributed import Client
     except ImportError:
@@ -113,15 +131,16 @@ def connect(scheduler: str) -> Any:
 
 
 def _require_same_code(answers: Iterable[dict[str, Any]]) -> None:
-    own, faults = _own_code(), []
+    local = _local_code()
+    faults = []
     for answer in answers:
-        unlike = [
-            f"{name} is {found} there and {own[name]} here"
+        differences = [
+            f"{name} is {found} there and {local[name]} here"
             for name, found in answer["code"].items()
-            if found != own[name]
+            if found != local[name]
         ]
-        if unlike:
-            faults.append(f"On the Dask worker {answer['worker']}, {listing(unlike)}.")
+        if differences:
+            faults.append(f"On the Dask worker {answer['worker']}, {listing(differences)}.")
     if faults:
         raise InputError(
             f"{' '.join(faults)} Other code can give other figures. Install the same oprisk and "
@@ -129,20 +148,22 @@ def _require_same_code(answers: Iterable[dict[str, Any]]) -> None:
         )
 
 
-def _own_code() -> dict[str, str]:
+def _local_code() -> dict[str, str]:
     return _inspector()()["code"]
 
 
 def _inspector() -> Callable[..., dict[str, Any]]:
-    """A function that describes the code where it is called, and does a job if that is `wanted`.
+    """A function that reports the code versions where it runs, and runs a job if they match.
 
-    It is local, so that Dask sends it whole and does not look it up in the worker's own library.
+    It is a closure so that Dask sends it by value, and does not look it up in the worker's copy of
+    the library.
     """
 
     def source_of(library: Any) -> str:
-        # Kept, as a process goes on with the code that it has loaded when the files are replaced.
+        # Cached, because a process keeps running the code it loaded even if the files change.
         if not hasattr(library, "_source_hash"):
-            root, digest = Path(library.__file__).parent, hashlib.sha256()
+            root = Path(library.__file__).parent
+            digest = hashlib.sha256()
             files = (path for kind in ("py", "toml") for path in root.rglob(f"*.{kind}"))
             for name in sorted(path.relative_to(root).as_posix() for path in files):
                 if "/." not in f"/{name}" and not name.startswith("notebooks/"):
@@ -168,10 +189,10 @@ def _inspector() -> Callable[..., dict[str, Any]]:
         if code == wanted:
             function, argument = pickle.loads(job)
             answer["result"] = function(argument)
-        elif worker := dask_worker or (wanted and get_worker()):
-            answer["worker"] = f"{worker.name} at {worker.address}".removeprefix(
-                f"{worker.address} at "
-            )
+        elif dask_worker or wanted:
+            worker = dask_worker or get_worker()
+            label = f"{worker.name} at {worker.address}"
+            answer["worker"] = label.removeprefix(f"{worker.address} at ")
         return answer
 
     return inspect

@@ -12,8 +12,9 @@ from oprisk_lib.aggregation.model import Model, Unit
 from oprisk_lib.distributions import Array, Severity
 from oprisk_lib.distributions.base import integrate
 
-# A second moment that is still growing between the last two edges counts as infinite.
-EDGES, STILL_GROWING = np.array([0, 1e90, 1e100]), 1e-4
+# A second moment that still grows by this share between the last two edges counts as infinite.
+STILL_GROWING = 1e-4
+EDGES = np.array([0, 1e90, 1e100])
 PIECES = np.geomspace(1e-10, EDGES[-1], 2500)
 
 
@@ -33,28 +34,36 @@ def loss_correlations(model: Model, counts: Array) -> Array:
 
 
 def factor(part: Model) -> float:
-    """NaN if the variance is infinite. Only the first unit's counts are correlated."""
-    own, variance = part.units[0], sum(map(_variance, part.units))
+    """E[X] sd(N) / sd(S) for one `part`, or NaN if its variance is infinite.
+
+    N and X are those of the part's main unit, as only its counts are correlated.
+    """
+    main = part.units[0]
+    variance = sum(map(_variance, part.units))
     if np.isinf(variance):
         return np.nan
-    return float(np.sqrt(_from_counts(own) / variance)) if variance else 0.0
+    return float(np.sqrt(_from_counts(main) / variance)) if variance else 0.0
 
 
 def _from_counts(unit: Unit) -> float:
-    spread = unit.frequency.variance() * unit.periods_per_year
-    return spread * unit.severity.mean() ** 2 if spread else 0.0
+    """Var(N) E[X]^2: the share of the annual loss's variance that is due to the count."""
+    variance = unit.frequency.variance() * unit.periods_per_year
+    return variance * unit.severity.mean() ** 2 if variance else 0.0
 
 
 def _variance(unit: Unit) -> float:
+    """Var(S) = E[N] Var(X) + Var(N) E[X]^2."""
     if not unit.losses_per_year:
         return 0.0
-    square, mean = once(second_moment, unit.severity), unit.severity.mean()
+    square = once(second_moment, unit.severity)
+    mean = unit.severity.mean()
     if np.isinf(square) or np.isinf(mean):
         return np.inf
     return unit.losses_per_year * max(square - mean**2, 0) + _from_counts(unit)
 
 
 def second_moment(severity: Severity) -> float:
+    """E[X^2], as the integral of 2 x P(X > x). Infinite if that does not converge."""
     with np.errstate(all="ignore"):
         breaks = np.append(knots(severity), PIECES)
         body, far = integrate(lambda x: 2 * x * severity.sf(x), EDGES, breaks)

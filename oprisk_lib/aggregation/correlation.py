@@ -6,12 +6,12 @@ from itertools import product
 
 import numpy as np
 
-from oprisk_lib.aggregation.settings import Estimator, GivenCorrelation
+from oprisk_lib.aggregation.settings import CorrelationEstimator, GivenCorrelation
 from oprisk_lib.distributions import Array
 from oprisk_lib.errors import InputError, RunError
 from oprisk_lib.schema import suggest
 
-# Maps what a user wrote, and the key under which it stands, to the names of the parts it means.
+# Maps names as a user wrote them, and their key in the study, to the names of the parts they mean.
 Resolver = Callable[[list[str], str], list[str]]
 
 FEWEST_QUARTERS = 8
@@ -20,31 +20,43 @@ ROUNDING = 1e-9
 
 @dataclass(frozen=True)
 class Correlations:
-    """`matrix` is the correlation matrix nearest to `raw`, which is as given or estimated.
+    """The correlations between the parts of a model.
 
-    The parts that are `unmeasured` have no estimate, and take `stand_in` with every other.
+    Attributes
+    ----------
+    names
+        The part in each row.
+    raw
+        The correlations as given or estimated, which need not be positive semi-definite.
+    matrix
+        The valid correlation matrix nearest to `raw`.
+    estimator, quarters
+        How they were estimated and from how many quarters, unless they were given.
+    unmeasured, stand_in
+        The parts that have no estimate, and the correlation that they take with every other.
     """
 
     names: list[str]
     raw: Array = field(repr=False)
     matrix: Array = field(repr=False)
-    estimator: Estimator | None = None
+    estimator: CorrelationEstimator | None = None
     quarters: int = 0
     unmeasured: tuple[str, ...] = ()
     stand_in: float = np.nan
 
     @property
     def repair(self) -> float:
-        """The most that any one correlation was moved."""
+        """The largest absolute difference between `matrix` and `raw`."""
         return float(np.abs(self.matrix - self.raw).max())
 
     @property
     def pairs(self) -> Array:
+        """The correlations above the diagonal, as a flat array."""
         return self.matrix[np.triu_indices(len(self.names), 1)]
 
 
 def by_name(parts: Sequence[str]) -> Resolver:
-    """The resolver that knows the parts' own names and no others."""
+    """A `Resolver` that accepts exactly the names in `parts`."""
 
     def resolve(names: list[str], where: str) -> list[str]:
         for name in names:
@@ -58,6 +70,7 @@ def by_name(parts: Sequence[str]) -> Resolver:
 def given(
     correlation: float | GivenCorrelation, names: list[str], named: Resolver | None = None
 ) -> Correlations:
+    """The `given_matrix` for the parts `names`, with the nearest valid correlation matrix."""
     raw = given_matrix(correlation, names, named)
     return Correlations(names, raw, nearest(raw))
 
@@ -65,10 +78,15 @@ def given(
 def given_matrix(
     correlation: float | GivenCorrelation, names: list[str], named: Resolver | None = None
 ) -> Array:
-    """A name that means several parts gives its correlation to each of them."""
+    """The matrix that a study's `correlation` states, with a row for each of the parts `names`.
+
+    `named` resolves the names that the study uses. One that means several parts gives its
+    correlation to each. Raises `InputError` if a pair is missing or has two values.
+    """
     if not isinstance(correlation, GivenCorrelation):
         correlation = GivenCorrelation(default=correlation)
-    where, named = "dependence.correlation", named or by_name(names)
+    where = "dependence.correlation"
+    named = named or by_name(names)
     written = [*correlation.units, *(name for pair in correlation.pairs for name in pair[:2])]
     places = {name: [names.index(part) for part in named([name], where)] for name in written}
     matrix = np.where(np.eye(len(names)), 1, np.nan)
@@ -92,11 +110,12 @@ def given_matrix(
     return np.nan_to_num(matrix, nan=correlation.default or 0.0)
 
 
-def estimated(series: Array, names: list[str], estimator: Estimator) -> Correlations:
-    """From a row of quarterly figures for each part. Kendall's tau becomes sin(pi tau / 2).
+def estimated(series: Array, names: list[str], estimator: CorrelationEstimator) -> Correlations:
+    """Estimate correlations from `series`: a row for each of `names`, a column for each quarter.
 
-    A row that never varies takes the others' mean correlation, or zero if that is negative. With
-    too few quarters, or no two rows that vary, every correlation is 1, which claims no benefit.
+    Kendall's tau is converted to sin(pi tau / 2). A constant row takes the others' mean
+    correlation, or zero if that is negative. With too few quarters, or fewer than two rows that
+    vary, every correlation is 1, which gives no diversification benefit.
     """
     series, quarters = np.asarray(series, float), np.shape(series)[1]
     varies = np.zeros(len(names), bool)
@@ -114,7 +133,7 @@ def estimated(series: Array, names: list[str], estimator: Estimator) -> Correlat
     return Correlations(names, raw, nearest(raw), estimator, quarters, constant, stand_in)
 
 
-def _measure(series: Array, estimator: Estimator) -> Array:
+def _measure(series: Array, estimator: CorrelationEstimator) -> Array:
     """Both are cosines: Pearson's of the deviations, Kendall's tau-b of the signs of all pairs."""
     if estimator == "pearson":
         return _cosines(series - series.mean(axis=1, keepdims=True))
@@ -134,23 +153,26 @@ def _cosines(rows: Array) -> Array:
 
 
 def is_valid(matrix: Array) -> bool:
+    """Whether a symmetric `matrix` is positive semi-definite, up to rounding."""
     return bool(np.linalg.eigvalsh(matrix)[0] >= -ROUNDING)
 
 
 def nearest(matrix: Array) -> Array:
-    """The correlation matrix nearest in the sum of squares (Higham, 2002).
+    """The correlation matrix nearest to `matrix` in the Frobenius norm (Higham, 2002).
 
-    It projects in turn on the semi-definite matrices and on those with a unit diagonal, with
-    Dykstra's correction.
+    Alternates projections on the positive semi-definite matrices and on those with a unit diagonal,
+    with Dykstra's correction.
     """
     if is_valid(matrix):
         return matrix
-    unit_diagonal, correction = matrix, np.zeros_like(matrix)
+    unit_diagonal = matrix
+    correction = np.zeros_like(matrix)
     for _ in range(20_000):
         shifted = unit_diagonal - correction
         factor = square_root(shifted)
         definite = np.einsum("ik,jk->ij", factor, factor)
-        correction, unit_diagonal = definite - shifted, definite.copy()
+        correction = definite - shifted
+        unit_diagonal = definite.copy()
         np.fill_diagonal(unit_diagonal, 1)
         if np.abs(np.diag(definite) - 1).max() < ROUNDING:
             return _cosines(factor)
@@ -158,7 +180,7 @@ def nearest(matrix: Array) -> Array:
 
 
 def square_root(matrix: Array) -> Array:
-    """The symmetric root, less any negative eigenvalues. A singular matrix has one too."""
+    """The symmetric square root of `matrix`, with negative eigenvalues set to zero."""
     values, vectors = np.linalg.eigh(matrix)
     values = np.where(values > 1e-14 * values[-1], values, 0)
     return np.einsum("ik,jk->ij", vectors * np.sqrt(values), vectors)

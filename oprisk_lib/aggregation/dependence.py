@@ -33,9 +33,21 @@ _TITLES = {
 
 @dataclass(frozen=True)
 class Dependence(Shown):
-    """`correlation` has a row for each of `names`.
+    """How the parts of a model are aggregated.
 
-    A copula's figures are those of `years` simulated from `seed`, so a model file repeats them.
+    Parameters
+    ----------
+    method
+        "sum" of quantiles, "independent", the "square_root" formula, or a "gaussian" or "student_t"
+        copula.
+    names, correlation
+        The parts, and their correlation matrix as nested tuples.
+    on
+        Whether the correlations are those of "annual_losses" or of "counts".
+    degrees_of_freedom
+        Of a Student's t copula.
+    years, seed
+        What a copula simulates. They belong to the model, so a model file repeats its figures.
     """
 
     method: Method = "independent"
@@ -48,43 +60,52 @@ class Dependence(Shown):
 
     @classmethod
     def of(cls, method: Method, names: Iterable[str], matrix: Array, **more: Any) -> "Dependence":
+        """A dependence from any sequence of `names` and a `matrix`. `more` sets other fields."""
         return cls(method, tuple(names), tuple(map(tuple, np.asarray(matrix).tolist())), **more)
 
     @property
     def is_copula(self) -> bool:
+        """Whether the total has to be simulated from a copula."""
         return self.method in COPULAS
 
     @property
     def is_formula(self) -> bool:
-        """Whether the total's figures follow from those of the parts alone."""
+        """Whether the total's measures follow from the parts' measures alone."""
         return self.method in FORMULAS
 
     @property
     def has_correlations(self) -> bool:
+        """Whether the method uses a correlation matrix."""
         return self.method not in ("sum", "independent")
 
     @property
     def title(self) -> str:
-        return _TITLES[self.method] + f" on {self.on.replace('_', ' ')}" * self.is_copula
+        """The method in words, such as "Gaussian copula on counts"."""
+        title = _TITLES[self.method]
+        return f"{title} on {self.on.replace('_', ' ')}" if self.is_copula else title
 
     @property
     def phrase(self) -> str:
         """The title as it follows "by" in a sentence."""
-        article = "a " if self.is_copula else "" if self.method == "independent" else "the "
-        return article + self.title
+        if self.method == "independent":
+            return self.title
+        return f"a {self.title}" if self.is_copula else f"the {self.title}"
 
     def places(self, names: Iterable[str]) -> list[int]:
+        """The row of `correlation` for each of the parts `names`."""
         names = list(names)
-        if missing := [name for name in names if name not in self.names]:
+        missing = [name for name in names if name not in self.names]
+        if missing:
             raise InputError(f"dependence.correlation has no row for '{missing[0]}'. Add one.")
         return [self.names.index(name) for name in names]
 
     def matrix(self, names: Iterable[str]) -> Array:
-        """The correlations of these parts, in this order."""
+        """The correlation matrix of the parts `names`, in that order."""
         places = self.places(names)
         return np.array(self.correlation, float)[np.ix_(places, places)]
 
     def spec(self) -> dict[str, Any]:
+        """The `dependence` section of a model file, with only the keys that the method uses."""
         spec: dict[str, Any] = {"method": self.method}
         if self.is_copula:
             spec |= {"on": self.on, "years": self.years, "seed": self.seed}
@@ -114,7 +135,7 @@ class Dependence(Shown):
 
     @classmethod
     def from_spec(cls, spec: DependenceSpec, names: list[str]) -> "Dependence":
-        """The dependence in a model file whose parts have these `names`."""
+        """The dependence in a model file's validated `spec`, for the parts `names`."""
         if not isinstance(spec.correlation, float | GivenCorrelation):
             if not cls(spec.method).has_correlations:
                 return cls(spec.method)

@@ -10,7 +10,7 @@ from oprisk_lib.representation import Card, Shown
 
 
 class Band(NamedTuple):
-    """A figure and the range that its engine's numerical error leaves for the true value."""
+    """A computed `value`, with the range from `low` to `high` that its numerical error allows."""
 
     value: float
     low: float
@@ -18,19 +18,25 @@ class Band(NamedTuple):
 
     @property
     def precision(self) -> float:
-        """Half the range, as a share of the figure."""
+        """Half the width of the range, relative to the value."""
         if self.high == self.low:
             return 0.0
         return (self.high - self.low) / 2 / self.value if self.value else math.inf
 
     @classmethod
     def around(cls, value: float, error: float = 0.0) -> "Band":
+        """The band `value` ± `error`, cut off at zero."""
         return cls(float(value), float(max(value - error, 0)), float(value + error))
 
 
 @dataclass(frozen=True)
 class Estimate(Shown):
-    """The annual loss at one confidence level. An infinite mean makes both means infinite."""
+    """Measures of the annual loss at one confidence `level`, each with its numerical error.
+
+    `var` is the value at risk, the quantile at that level, and `expected_shortfall` is the mean of
+    the quantiles above it. If the severity's mean is infinite, so are `expected_loss` and
+    `expected_shortfall`.
+    """
 
     level: float
     var: Band
@@ -57,5 +63,6 @@ class Estimate(Shown):
 
 
 def check_level(level: float) -> None:
+    """Raise `InputError` unless the confidence `level` is strictly between 0 and 1."""
     if not 0 < level < 1:
         raise InputError(f"The level is {level:g}. Give a probability under 1, such as 0.999.")

@@ -1,4 +1,4 @@
-"""The total from the parts' own figures: their sum, or the square-root formula.
+"""The total from the parts' stand-alone figures: their sum, or the square-root formula.
 
 With quantiles q, means m and correlations R, the formula is sum(m) + sqrt(u' R u) for the
 unexpected losses u = q - m. A part whose mean exceeds its quantile, as an infinite mean does, has
@@ -17,14 +17,17 @@ from oprisk_lib.distributions import Array
 
 
 def square_root(quantiles: ArrayLike, means: ArrayLike, matrix: Array) -> float:
-    """Means of zero give the form of Jiménez-Rodríguez, which diversifies whole quantiles."""
+    """The square-root formula for the parts' `quantiles`, `means` and correlation `matrix`.
+
+    With means of zero it is the form of Jiménez-Rodríguez, which diversifies whole quantiles.
+    """
     if np.isinf(quantiles).any():
         return np.inf
     return float(contributions(quantiles, means, matrix).sum())
 
 
 def contributions(quantiles: ArrayLike, means: ArrayLike, matrix: Array) -> Array:
-    """Euler's: each part's size times the formula's slope in it. They add up to the formula."""
+    """Each part's Euler contribution to `square_root`: m_i + u_i (R u)_i / sqrt(u' R u)."""
     expected = np.minimum(np.asarray(means, float), np.asarray(quantiles, float))
     unexpected = np.asarray(quantiles, float) - expected
     shared = unexpected * (matrix * unexpected).sum(axis=1)
@@ -32,7 +35,10 @@ def contributions(quantiles: ArrayLike, means: ArrayLike, matrix: Array) -> Arra
 
 
 def formula(model: Model, means: Array | None = None) -> Callable[[Array], float]:
-    """The model's total as a function of a figure for each part; by default with its own means."""
+    """The function that aggregates one figure for each part of `model` by the model's formula.
+
+    `means` replaces the parts' expected losses in the square-root formula.
+    """
     if model.dependence.method == "sum":
         return lambda figures: float(np.sum(figures))
     matrix = correlations(model)
@@ -41,18 +47,24 @@ def formula(model: Model, means: Array | None = None) -> Callable[[Array], float
 
 
 def correlations(model: Model) -> Array:
-    """Those of the parts' annual losses, which the formula needs."""
+    """The correlation matrix of the parts' annual losses, converted if `model` has counts'."""
     given = model.dependence.matrix(model.parts())
     return loss_correlations(model, given) if model.dependence.on == "counts" else given
 
 
 def part_means(model: Model) -> Array:
+    """The expected annual loss of each part of `model`."""
     return np.array([part.expected_loss() for part in model.parts().values()])
 
 
 def combine(model: Model, parts: dict[str, Estimate], offsetting: bool = False) -> Estimate:
-    """Errors add up, unless they are `offsetting`, as those of independent samples are."""
-    estimates, total = list(parts.values()), formula(model)
+    """The total's estimate from the estimates of the `parts`, by the formula of `model`.
+
+    Their errors are added, or added in quadrature if they are `offsetting`, as those of independent
+    simulations are.
+    """
+    estimates = list(parts.values())
+    total = formula(model)
     var = _band(total, [estimate.var for estimate in estimates], offsetting)
     mean = _band(np.sum, [estimate.expected_loss for estimate in estimates], offsetting)
     shortfall = _band(total, [estimate.expected_shortfall for estimate in estimates], offsetting)

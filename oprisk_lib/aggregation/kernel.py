@@ -18,7 +18,8 @@ CELLS = 2**CELL_BITS  # 16 KiB of means, which stay in the processor's fastest c
 
 # One array has the generators' four rows of state, then two rows of their output, which start
 # here. Views of rows would each be counted as references, and that would double the time.
-_BULK, _SINGLE = 4 * LANES, 5 * LANES
+_BULK = 4 * LANES
+_SINGLE = 5 * LANES
 
 
 def add_losses(
@@ -45,7 +46,9 @@ def load() -> None:
 
 @numba.njit(cache=True, nogil=True)
 def _add_losses(totals: Array, counts: Counts, means: Array, slopes: Array, state: Words) -> None:
-    state, used = state.copy(), LANES  # The compiler then knows that no other array overlaps it.
+    # The compiler then knows that no other array overlaps it.
+    state = state.copy()
+    used = LANES
     for year in range(len(totals)):
         runs, rest = divmod(counts[year], 5 * LANES)
         a = b = c = d = e = 0.0  # Five sums, so that no addition waits for the one before.
@@ -88,5 +91,7 @@ def _refill(state: Words, words: int) -> None:
         state[words + lane] = _rotate(a + d, 23) + a
         c ^= a
         d ^= b
-        state[first], state[second] = a ^ d, b ^ c
-        state[third], state[fourth] = c ^ (b << np.uint64(17)), _rotate(d, 45)
+        state[first] = a ^ d
+        state[second] = b ^ c
+        state[third] = c ^ (b << np.uint64(17))
+        state[fourth] = _rotate(d, 45)

@@ -1,8 +1,8 @@
-"""The grid work that the FFT and Panjer's recursion share.
+"""Discretisation and grid refinement, which the FFT and Panjer's recursion share.
 
 Each loss is split between its two neighbouring grid points so that its mean is kept. Losses beyond
-the grid are left out: a year that has one is beyond the grid too, so the probabilities on the
-grid stay exact, and the analytic mean supplies what lies further out.
+the grid are left out: a year that has one is beyond the grid too, so the probabilities on the grid
+stay exact, and the analytic mean supplies what lies further out.
 """
 
 from collections.abc import Callable
@@ -26,24 +26,27 @@ HEADROOM = 1.5  # The grid's span over the quantile.
 
 @dataclass(frozen=True)
 class Lattice:
-    """The annual loss's probabilities at 0, step, 2 step and so on, short of its far tail."""
+    """The probabilities of the annual loss S at 0, step, 2 step and so on, without its far tail."""
 
     step: float
     probabilities: Array = field(repr=False)
 
     @property
     def amounts(self) -> Array:
+        """The grid points."""
         return self.step * np.arange(len(self.probabilities))
 
     def cdf(self, x: Array) -> Array:
+        """P(S <= x) at the amounts `x`, by linear interpolation."""
         # Each point stands for the half step on either side of it.
         return np.interp(x, self.amounts + self.step / 2, self._cumulative())
 
     def quantile(self, level: float) -> float:
-        """Infinite if it lies beyond the grid."""
+        """The quantile at `level`, or infinity if it lies beyond the grid."""
         return float(self.quantiles(np.array([level]))[0])
 
     def quantiles(self, levels: Array) -> Array:
+        """As `quantile`, for an array of `levels`."""
         cumulative = np.concatenate([[0], self._cumulative(), [np.inf]])
         index = np.searchsorted(cumulative, levels)
         below, above = cumulative[index - 1], cumulative[index]
@@ -51,7 +54,7 @@ class Lattice:
         return np.where(np.isfinite(above), amounts, np.inf)
 
     def limited_mean(self, cap: float) -> float:
-        """E[min(S, cap)]."""
+        """The limited expected value E[min(S, cap)]."""
         return float(cap - np.sum(np.maximum(cap - self.amounts, 0) * self.probabilities))
 
     def limited_means(self, caps: Array) -> Array:
@@ -63,36 +66,48 @@ class Lattice:
         return np.maximum.accumulate(np.cumsum(self.probabilities))
 
 
-def discretise(severity: Severity, step: float, points: int) -> Array:
-    """The probabilities of one loss on the grid, less 1 at zero, where most digits would go."""
-    span = step * points
-    areas = integrate(severity.sf, step * np.arange(points + 1), knots(severity))
-    mean = severity.mean()
-    if np.isfinite(mean):
-        on_grid = areas.sum() + severity.mean_above(span) - span * severity.sf(span)
-        if not abs(on_grid - mean) <= 1e-6 * mean:
-            raise RunError(
-                f"The severity has mean {mean:.8g} but {on_grid:.8g} on the grid, so the result "
-                "would be wrong. Use the Monte Carlo engine, and check the distribution's "
-                "parameters."
-            )
+def discretise(severity: Severity, step: float, points: int, breaks: Array | None = None) -> Array:
+    """The probabilities of one loss on a grid of `points` multiples of `step`.
+
+    The first is P(0) - 1, as `Frequency.pgf` takes z - 1. The quadrature breaks at the severity's
+    knots, and `RunError` is raised if the result does not reproduce the mean. A caller that wants
+    speed and checks its accuracy in another way can give the `breaks`, which skips both steps.
+    """
+    edges = step * np.arange(points + 1)
+    areas = integrate(severity.sf, edges, knots(severity) if breaks is None else breaks)
+    if breaks is None:
+        _check_mean(severity, areas, step * points)
     return -np.diff(areas / step, prepend=0)
+
+
+def _check_mean(severity: Severity, areas: Array, span: float) -> None:
+    mean = severity.mean()
+    if not np.isfinite(mean):
+        return
+    on_grid = areas.sum() + severity.stop_loss(span)
+    if not abs(on_grid - mean) <= 1e-6 * mean:
+        raise RunError(
+            f"The severity has mean {mean:.8g} but {on_grid:.8g} on the grid, so the result would "
+            "be wrong. Use the Monte Carlo engine, and check the distribution's parameters."
+        )
 
 
 def estimate(
     model: Model, level: float, compound: Compound, pilot: Compound, tolerance: float, most: int
 ) -> Estimate:
-    """Halve the step until the quantile's band is within `tolerance`, or `most` points are used.
+    """The measures of `model` at `level`, on finer and finer grids made by `compound`.
 
-    The error falls at least as fast as the square root of the step, so three times the last
-    change, plus one step, holds it.
+    `pilot` makes the coarse grids that find the span. The step is then halved until the quantile's
+    relative error is within `tolerance`, or `most` points are used. The error falls at least as
+    fast as the square root of the step, so three times the last change, plus one step, bounds it.
     """
     check_level(level)
     model.require_independent("A grid")
     mean = model.expected_loss()
     if model.chance_of_no_loss() >= level:
         return Estimate(level, Band.around(0), Band.around(mean), Band.around(mean / (1 - level)))
-    span, lumps = find_span(model, level, pilot), _lumps(model)
+    span = find_span(model, level, pilot)
+    lumps = _lumps(model)
 
     def measures(points: int) -> tuple[float, float]:
         lattice = Lattice(span / points, compound(model, span / points, points))
@@ -105,7 +120,8 @@ def estimate(
     var, shortfall = measures(points)
     while True:
         points *= 2
-        coarse_var, coarse_shortfall = var, shortfall
+        coarse_var = var
+        coarse_shortfall = shortfall
         var, shortfall = measures(points)
         error = 3 * abs(var - coarse_var) + span / points + _smear(lumps, span / points)
         if error <= tolerance * var or points >= most:
@@ -117,7 +133,7 @@ def estimate(
 
 
 def _lumps(model: Model) -> list[tuple[float, float]]:
-    """The median loss and annual count of each unit in which some amounts all but coincide."""
+    """The median loss and annual count of each unit whose severity has atoms, or nearly so."""
     lumps = []
     for unit in model.units:
         percentiles = unit.severity.isf(np.linspace(0.995, 0.005, 100))
@@ -127,15 +143,19 @@ def _lumps(model: Model) -> list[tuple[float, float]]:
 
 
 def _smear(lumps: list[tuple[float, float]], step: float) -> float:
-    """Such amounts make the annual loss a staircase, whose steps two coarse grids blur alike.
+    """The further error where atoms make the annual loss's distribution a staircase.
 
-    The blur is at most four standard deviations of a year's rounding, or the width of a stair.
+    Two coarse grids blur its steps alike, so their difference does not show it. The blur is at most
+    four standard deviations of a year's rounding, or the width of one stair.
     """
     return sum(min(median, 2 * step * np.sqrt(count + 1)) for median, count in lumps)
 
 
 def find_span(model: Model, level: float, compound: Compound) -> float:
-    """Move a coarse grid until the quantile lies well inside it."""
+    """A grid length that holds the quantile of `model` at `level`, with `HEADROOM` to spare.
+
+    Rescales a coarse grid made by `compound` until the quantile lies well inside it.
+    """
     span = sum(
         float(unit.severity.isf(min((1 - level) / unit.losses_per_year, 0.5)))
         + unit.losses_per_year * float(unit.severity.isf(0.5))

@@ -1,4 +1,4 @@
-"""Remembering what was computed for a part or a distribution, as most models share all but one."""
+"""Caches for results that depend on one severity or one part, which related models share."""
 
 import hashlib
 import pickle
@@ -16,26 +16,32 @@ MOST_KEPT = 2048
 
 _kept: dict[bytes, Any] = {}
 _lock = Lock()
-_of_laws: dict[tuple[int, Callable], Any] = {}
+_by_severity: dict[tuple[int, Callable], Any] = {}
 
 
-def once(function: Callable[[Severity], Result], law: Severity) -> Result:
-    """`function(law)`, kept while `law` lives. The result must not refer to it."""
-    key = id(law), function
-    if key not in _of_laws:
-        _of_laws[key] = function(law)
-        weakref.finalize(law, _of_laws.pop, key, None)
-    return _of_laws[key]
+def once(function: Callable[[Severity], Result], severity: Severity) -> Result:
+    """`function(severity)`, cached for as long as that severity object lives.
+
+    The result must not refer to the severity, or it would never be released.
+    """
+    key = id(severity), function
+    if key not in _by_severity:
+        _by_severity[key] = function(severity)
+        weakref.finalize(severity, _by_severity.pop, key, None)
+    return _by_severity[key]
 
 
-def knots(law: Severity) -> Array:
-    """A mixture finds its knots by bisection, which takes longer than most grids do."""
-    return once(type(law).knots, law)
+def knots(severity: Severity) -> Array:
+    """`severity.knots()`, cached. A mixture's take longer to find than most FFTs take to run."""
+    return once(type(severity).knots, severity)
 
 
 def recall(function: Callable[..., Result], part: Model, *arguments: Any) -> Result:
-    """`function(part, *arguments)`. A model can hold arrays, so it is known by its bytes."""
-    part.expected_loss()  # It fills the caches of its distributions, which changes its bytes.
+    """`function(part, *arguments)`, from a least-recently-used cache.
+
+    The key is a hash of the pickled arguments, because a model may hold unhashable arrays.
+    """
+    part.expected_loss()  # Fill the distributions' cached properties, which alter the pickle.
     key = hashlib.blake2b(pickle.dumps((function, part, arguments))).digest()
     with _lock:
         result = _kept.pop(key, None)

@@ -11,8 +11,8 @@ from oprisk_lib import formats
 from oprisk_lib.aggregation.dependence import Dependence
 from oprisk_lib.aggregation.settings import DependenceSpec, Name
 from oprisk_lib.distributions import Frequency, Severity, frequency_from_spec, severity_from_spec
-from oprisk_lib.distributions.log_scale import check_log_scale
 from oprisk_lib.distributions.parameters import Positive
+from oprisk_lib.distributions.specs import check_log_scale
 from oprisk_lib.distributions.wording import outline
 from oprisk_lib.errors import InputError
 from oprisk_lib.representation import Card, Shown
@@ -23,10 +23,21 @@ MODEL_FORMAT = 1
 
 @dataclass(frozen=True)
 class Unit(Shown):
-    """`frequency` counts the losses of one period, and a year has `periods_per_year` of them.
+    """One source of losses: a frequency and a severity, which are independent of each other.
 
-    A unit that `adds_to` another, as a scenario does to a history, is independent of it, and the
-    two count as one part of the model.
+    Parameters
+    ----------
+    name
+        The unit's name in tables and in a `Dependence`.
+    frequency
+        The distribution of the number of losses in one period.
+    severity
+        The distribution of the amount of one loss.
+    periods_per_year
+        A year is the sum of this many independent periods.
+    adds_to
+        The name of another unit to which this one adds, as a scenario adds to a loss history. The
+        two are independent, and form one part of the model.
     """
 
     name: str
@@ -37,12 +48,15 @@ class Unit(Shown):
 
     @property
     def losses_per_year(self) -> float:
+        """The expected number of losses in a year."""
         return self.frequency.mean() * self.periods_per_year
 
     def expected_loss(self) -> float:
+        """The mean annual loss, E[N] E[X]. It may be infinite."""
         return self.losses_per_year * self.severity.mean() if self.losses_per_year else 0.0
 
     def spec(self) -> dict[str, Any]:
+        """The unit's entry in a model file, as a dictionary."""
         frequency = self.frequency.spec() | {"periods_per_year": self.periods_per_year}
         spec = {"name": self.name, "frequency": frequency, "severity": self.severity.spec()}
         return spec | ({"adds_to": self.adds_to} if self.adds_to else {})
@@ -57,30 +71,48 @@ class Unit(Shown):
             "Periods a year": f"{self.periods_per_year:g}",
             "Severity": self.severity.brief(),
         } | _yearly(self)
-        return Card(
-            f"Unit {self.name}", facts | ({"Adds to": self.adds_to} if self.adds_to else {})
-        )
+        if self.adds_to:
+            facts["Adds to"] = self.adds_to
+        return Card(f"Unit {self.name}", facts)
 
 
 @dataclass(frozen=True)
 class Model(Shown):
-    """The annual loss is the sum of the losses of all `units`. `dependence` is between parts."""
+    """A model of the annual loss: the sum of all the losses of its units.
+
+    A part is a unit together with any units that add to it. `total.estimate` computes a model's
+    capital, and `Model.from_spec` reads one from a model file.
+
+    Parameters
+    ----------
+    units
+        A tuple of `Unit`.
+    dependence
+        The dependence between the parts. By default they are independent.
+    """
 
     units: tuple[Unit, ...]
     dependence: Dependence = field(default_factory=Dependence)
 
     @property
     def losses_per_year(self) -> float:
+        """The expected number of losses in a year, over all units."""
         return sum(unit.losses_per_year for unit in self.units)
 
     def expected_loss(self) -> float:
+        """The mean annual loss. It may be infinite, and does not depend on `dependence`."""
         return sum(unit.expected_loss() for unit in self.units)
 
     def parts(self) -> dict[str, "Model"]:
-        """Each unit of measure by name, as a model of itself and the units that add to it."""
+        """Each part by name, as a model of its main unit followed by those that add to it.
+
+        Raises `InputError` if two parts have the same name, or a unit adds to one that is not
+        there.
+        """
         members: dict[str, list[Unit]] = {u.name: [u] for u in self.units if not u.adds_to}
         names = Counter(unit.name for unit in self.units if not unit.adds_to)
-        if twice := [name for name, times in names.items() if times > 1]:
+        twice = [name for name, times in names.items() if times > 1]
+        if twice:
             raise InputError(f"Two units are named '{twice[0]}'. Give each a name of its own.")
         for unit in self.units:
             if unit.adds_to in members:
@@ -92,15 +124,22 @@ class Model(Shown):
                 )
         return {name: Model(tuple(units)) for name, units in members.items()}
 
+    def part_indices(self) -> list[int]:
+        """For each unit, the position of its part in `parts()`."""
+        names = list(self.parts())
+        return [names.index(unit.adds_to or unit.name) for unit in self.units]
+
     def under(self, dependence: Dependence) -> "Model":
+        """A model with the same units and this `dependence`."""
         return replace(self, dependence=dependence)
 
     @property
     def is_independent(self) -> bool:
-        """A model of one part is, whatever its `dependence` says."""
+        """Whether the parts are independent. True for one part, whatever `dependence` says."""
         return self.dependence.method == "independent" or len(self.parts()) == 1
 
     def require_independent(self, engine: str) -> None:
+        """Raise `InputError`, naming the `engine`, unless the parts are independent."""
         if not self.is_independent:
             raise InputError(
                 f"{engine} adds up independent units, but this model's are joined by "
@@ -108,31 +147,32 @@ class Model(Shown):
             )
 
     def changing(self, unit: Unit, **changes: Any) -> "Model":
-        """This model with some fields of one of its units changed."""
+        """A copy of the model in which `unit` has the field values in `changes`."""
         changed = replace(unit, **changes)
         units = tuple(changed if other is unit else other for other in self.units)
         return replace(self, units=units)
 
     def chance_of_no_loss(self) -> float:
+        """The probability of a year with no loss. The parts must be independent."""
         self.require_independent("The chance of no loss")
         at_zero = np.array([-1 + 0j])
         chances = [unit.frequency.pgf(at_zero, unit.periods_per_year).real for unit in self.units]
         return float(np.prod(chances))
 
     def spec(self) -> dict[str, Any]:
-        """The content of a model file."""
+        """The content of a model file, as a dictionary that `from_spec` reads."""
         spec = {"format": MODEL_FORMAT, "units": [unit.spec() for unit in self.units]}
         return spec if self.is_independent else spec | {"dependence": self.dependence.spec()}
 
     def brief(self) -> str:
-        joined = f", joined by {self.dependence.phrase}" * (len(self.units) > 1)
-        return f"Model of {formats.plural(len(self.units), 'unit')}{joined}"
+        text = f"Model of {formats.plural(len(self.units), 'unit')}"
+        return f"{text}, joined by {self.dependence.phrase}" if len(self.units) > 1 else text
 
     def card(self) -> Card:
         if len(self.units) == 1:
             return Card(self.brief(), {"Unit": self.units[0].name, **self.units[0].card().facts})
         rows = [
-            {"Unit": unit.name + f" (adds to {unit.adds_to})" * bool(unit.adds_to)}
+            {"Unit": f"{unit.name} (adds to {unit.adds_to})" if unit.adds_to else unit.name}
             | {"Frequency": unit.frequency.family, "Severity": outline(unit.severity.spec())}
             | _yearly(unit)
             for unit in self.units
@@ -141,7 +181,16 @@ class Model(Shown):
 
     @classmethod
     def from_spec(cls, spec: object, fitted: bool = False) -> "Model":
-        """The model in the content of a model file. What a run `fitted` has no slips of typing."""
+        """Build a model from the content of a model file. Raises `InputError` if it is invalid.
+
+        Parameters
+        ----------
+        spec
+            The parsed YAML or JSON.
+        fitted
+            True for a model that a run wrote. The limits on size and the checks for typing mistakes
+            are then skipped.
+        """
         if not fitted:
             check_sizes(spec, characters=10_000)  # A unit's name may join several labels.
         if isinstance(spec, dict) and spec.get("format", MODEL_FORMAT) != MODEL_FORMAT:
@@ -150,8 +199,9 @@ class Model(Shown):
                 f"format {MODEL_FORMAT}. Upgrade oprisk to open it."
             )
         given = validate(_ModelSpec, spec)
-        for index, unit in enumerate([] if fitted else given.units):
-            check_log_scale(unit.severity, f"units.{index}.severity")
+        if not fitted:
+            for index, unit in enumerate(given.units):
+                check_log_scale(unit.severity, f"units.{index}.severity")
         model = cls(tuple(_unit(unit, index) for index, unit in enumerate(given.units)))
         if not given.dependence and not any(unit.adds_to for unit in model.units):
             return model  # Nothing refers to a name, so names may repeat.
@@ -186,7 +236,8 @@ class _Year(Section):
 
 
 def _unit(spec: _UnitSpec, index: int) -> Unit:
-    where, counts = f"units.{index}", dict(spec.frequency)
+    where = f"units.{index}"
+    counts = dict(spec.frequency)
     year = {"periods_per_year": counts.pop("periods_per_year", 1)}
     periods = validate(_Year, year, f"{where}.frequency").periods_per_year
     frequency = frequency_from_spec(counts, f"{where}.frequency")

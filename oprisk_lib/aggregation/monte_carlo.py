@@ -19,32 +19,41 @@ from oprisk_lib.distributions import Array
 from oprisk_lib.representation import Card, Shown
 from oprisk_lib.workers import Workers
 
-LOSSES_PER_BLOCK = 2e8  # A tenth of a second, so that Ctrl-C is heard promptly.
+Result = TypeVar("Result")
+
+LOSSES_PER_BLOCK = 2e8  # A tenth of a second, so that Ctrl-C takes effect promptly.
 MOST_YEARS_PER_BLOCK = 2**16
 SECONDS_PER_LOSS = 5e-10
 
 
 @dataclass(frozen=True)
 class Simulation(Shown):
-    """Simulated annual losses, in the order they were drawn."""
+    """Simulated annual losses, `totals`, in the order in which they were drawn.
+
+    `infinite_mean` records that the model's mean is infinite, which no sample can show.
+    """
 
     totals: Array
     infinite_mean: bool
 
     @property
     def years(self) -> int:
+        """The number of years simulated."""
         return len(self.totals)
 
     def first(self, years: int) -> "Simulation":
+        """The simulation cut to its first `years` years."""
         return Simulation(self.totals[:years], self.infinite_mean)
 
     def estimate(self, level: float, confidence: float = 0.95) -> Estimate:
-        """The quantile's interval is from order statistics and holds for any distribution.
+        """The sample's measures at `level`, each with a `confidence` interval.
 
-        Those of the two means are normal approximations, too narrow if the variance is infinite.
+        The quantile's interval comes from order statistics, and holds for any distribution. Those
+        of the two means are normal approximations, and too narrow if the variance is infinite.
         """
         check_level(level)
-        years, outside = len(self.totals), (1 - confidence) / 2
+        years = len(self.totals)
+        outside = (1 - confidence) / 2
         low, high = (binomial_quantile(chance, years, level) for chance in (outside, 1 - outside))
         ranks = [int(np.ceil(years * level * (1 - 1e-15))), low, high + 1]
         ordered = np.partition(np.concatenate([[0], self.totals, [np.inf]]), ranks)
@@ -63,11 +72,12 @@ class Simulation(Shown):
 
 
 def binomial_quantile(chance: float, trials: int, p: float) -> int:
-    """scipy.stats has it too, and takes most of a second to import."""
+    """The quantile at `chance` of Binomial(`trials`, `p`). scipy.stats is slow to import."""
     return bisect_left(range(trials), chance, key=lambda k: betaincc(k + 1, trials - k, p))
 
 
 def mean_of(sample: Array, confidence: float) -> Band:
+    """The mean of `sample`, with a normal `confidence` interval."""
     error = -ndtri((1 - confidence) / 2) * sample.std() / np.sqrt(len(sample))
     return Band.around(sample.mean(), error)
 
@@ -81,18 +91,24 @@ class PartSimulation(Shown):
 
     @property
     def years(self) -> int:
+        """The number of years simulated for each part."""
         return next(iter(self.parts.values())).years
 
     @property
     def totals(self) -> Array:
-        """The annual losses if the parts' bad years all coincide, in ascending order."""
+        """The total annual losses if the parts were comonotonic, in ascending order."""
         return reduce(np.add, (np.sort(part.totals) for part in self.parts.values()))
 
     def first(self, years: int) -> "PartSimulation":
+        """The simulation cut to its first `years` years."""
         return PartSimulation(self.model, {n: part.first(years) for n, part in self.parts.items()})
 
     def estimate(self, level: float, confidence: float = 0.95) -> Estimate:
-        """The parts' errors are independent, but with few years in the tail their biases add up."""
+        """The parts' measures at `level`, combined by the formula, with `confidence` intervals.
+
+        The parts' errors are independent. With few years in the tail they are added in full all the
+        same, because their biases add up.
+        """
         estimates = {name: part.estimate(level, confidence) for name, part in self.parts.items()}
         offsetting = self.years * (1 - level) >= 10 * len(self.parts)
         return formulas.combine(self.model, estimates, offsetting)
@@ -119,14 +135,31 @@ def _card(simulation: Simulated) -> Card:
 
 
 def simulate(model: Model, years: int, seed: int, workers: Workers | None = None) -> Simulation:
-    """Random streams are keyed by seed, unit and block of years, so `workers` changes no bit."""
+    """Simulate the annual loss of a model of independent units.
+
+    Parameters
+    ----------
+    model
+        Its parts must be independent. `total.simulate` handles any dependence.
+    years
+        The number of years to draw.
+    seed
+        Random streams are keyed by the seed, the unit and the block of years.
+    workers
+        Where the blocks run. It does not change the result.
+
+    Returns
+    -------
+    Simulation
+        The annual `totals`. Its `estimate(level)` gives the risk measures.
+    """
     return _extend(model, seed, workers or Workers(), years, None)
 
 
 def simulate_until(
     model: Model, settings: SimulationSettings, level: float, workers: Workers | None = None
 ) -> Simulation:
-    """`settings.years`, and more until the quantile has any precision that `settings` asks for.
+    """Simulate `settings.years`, then more until the quantile has any `settings.precision`.
 
     The result is that of `simulate` for the years reached, which are at most `MOST_YEARS`.
     """
@@ -139,7 +172,7 @@ def simulate_parts(
     """As `simulate_until`, from the same streams, but keeping the parts apart."""
     names = list(model.parts())
     settings.check_room(len(names))
-    rows = [names.index(unit.adds_to or unit.name) for unit in model.units]
+    rows = model.part_indices()
     infinite = [np.isinf(part.expected_loss()) for part in model.parts().values()]
 
     def draw(years: int, _: PartSimulation | None) -> PartSimulation:
@@ -156,7 +189,11 @@ def until(
     level: float,
     most: int = MOST_YEARS,
 ) -> S:
-    """`draw` takes the years wanted and the simulation so far, which it may build on."""
+    """Call `draw` for more and more years, until the quantile has the precision in `settings`.
+
+    `draw` takes the number of years wanted and the simulation so far, which it may extend. No more
+    than `most` years are asked for.
+    """
     simulation = draw(settings.years, None)
     while settings.precision and simulation.years < most:
         excess = simulation.estimate(level).var.precision / settings.precision
@@ -169,11 +206,24 @@ def until(
 
 
 def block_size(model: Model, most: int = MOST_YEARS_PER_BLOCK) -> int:
+    """The number of years of `model` to simulate in one job, up to `most`."""
     return int(np.clip(LOSSES_PER_BLOCK / max(model.losses_per_year, 1), 1, most))
 
 
 def stream(seed: int, *key: int) -> np.random.Generator:
+    """A random generator for `seed` that is independent of those with any other `key`."""
     return np.random.default_rng(np.random.SeedSequence(seed, spawn_key=key))
+
+
+def map_blocks(
+    function: Callable[[int, int], Result], starts: range, workers: Workers
+) -> list[Result]:
+    """The results of `function(block number, years in it)` for the blocks at `starts`."""
+    return workers.map(partial(_run_block, function, starts), starts)
+
+
+def _run_block(function: Callable[[int, int], Result], starts: range, start: int) -> Result:
+    return function(start // starts.step, min(starts.step, starts.stop - start))
 
 
 def _extend(
@@ -191,38 +241,36 @@ def _extend(
 def _draw(
     model: Model, rows: list[int], seed: int, workers: Workers, first: int, years: int
 ) -> Array:
-    """The years from `first` on, with the losses of each unit added to its one of the `rows`."""
+    """Simulate years `first` to `years`. The losses of unit i are added to row `rows[i]`."""
     starts = range(first, years, block_size(model))
-    if notice := announcement(model.losses_per_year, years - first, workers):
-        workers.notify(notice)
+    warn_if_slow(model.losses_per_year, years - first, workers)
     samplers = [Sampler.of(unit.severity) for unit in model.units]
-    blocks = workers.map(partial(_simulate_block, model, samplers, rows, seed, starts), starts)
+    blocks = map_blocks(partial(_simulate_block, model, samplers, rows, seed), starts, workers)
     totals = np.empty((max(rows) + 1, years - first))
     for start in reversed(starts):  # Each block is let go once it is copied.
         totals[:, start - first : start - first + starts.step] = blocks.pop()
     return totals
 
 
-def announcement(losses_per_year: float, years: int, workers: Workers) -> str | None:
-    """A word of warning for a simulation that will take over a minute on this machine."""
+def warn_if_slow(losses_per_year: float, years: int, workers: Workers) -> None:
+    """Notify `workers` if simulating `years` at this rate of losses will take over a minute."""
     losses = losses_per_year * years
     seconds = losses * SECONDS_PER_LOSS / workers.thread_count
     for unit, length in (("days", 86_400), ("hours", 3_600), ("minutes", 60)):
         if seconds >= length * (1 if unit == "minutes" else 2):
-            return (
+            workers.notify(
                 f"Simulating {years:,} years draws {losses:.1e} losses: about "
                 f"{seconds / length:,.1f} {unit} on {workers.thread_count} threads here. "
                 "Ctrl-C stops it; fewer years are quicker."
             )
-    return None
+            return
 
 
 def _simulate_block(
-    model: Model, samplers: list[Sampler], rows: list[int], seed: int, starts: range, start: int
+    model: Model, samplers: list[Sampler], rows: list[int], seed: int, block: int, years: int
 ) -> Array:
-    number, years = start // starts.step, min(starts.step, starts.stop - start)
     totals = np.zeros((max(rows) + 1, years))
     for index, (unit, sampler, row) in enumerate(zip(model.units, samplers, rows, strict=True)):
-        rng = stream(seed, index, number)
+        rng = stream(seed, index, block)
         totals[row] += sampler.sums(unit.frequency.sample(rng, years, unit.periods_per_year), rng)
     return totals

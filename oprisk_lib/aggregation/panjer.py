@@ -20,7 +20,7 @@ MOST_LOSSES = 10_000
 
 
 def obstacle(model: Model) -> str | None:
-    """Why the recursion cannot serve this model, if it cannot."""
+    """Why the recursion cannot be used for `model`, as a clause, or None if it can."""
     frequency = model.units[0].frequency
     if len(model.units) > 1:
         return "it handles one unit only"
@@ -36,8 +36,12 @@ def obstacle(model: Model) -> str | None:
 
 
 def estimate(model: Model, level: float) -> Estimate:
-    """Quantile and shortfall at `level`. The FFT only suggests how far the grid should reach."""
-    if reason := obstacle(model):
+    """Compute the annual loss's measures at `level` for a `model` of one unit.
+
+    Raises `InputError` if there is an `obstacle`. The FFT is used only to choose the grid's span.
+    """
+    reason = obstacle(model)
+    if reason:
         raise InputError(f"Panjer's recursion cannot be used: {reason}. Use the fft engine.")
     return lattice.estimate(model, level, _compound, fft.compound, TOLERANCE, MOST_POINTS)
 
@@ -46,10 +50,11 @@ def _compound(model: Model, step: float, points: int) -> Array:
     (unit,) = model.units
     severity = lattice.discretise(unit.severity, step, points)
     off_zero = -severity[0]
-    steadiness = unit.frequency.mean() / unit.frequency.variance()
-    a, a_plus_b = 1 - steadiness, unit.losses_per_year * steadiness
-    log_start = -a_plus_b * (np.log1p(a * off_zero / steadiness) / a if a else off_zero)
-    weights = severity / (steadiness + a * off_zero)
+    mean_over_variance = unit.frequency.mean() / unit.frequency.variance()
+    a = 1 - mean_over_variance
+    a_plus_b = unit.losses_per_year * mean_over_variance
+    log_start = -a_plus_b * (np.log1p(a * off_zero / mean_over_variance) / a if a else off_zero)
+    weights = severity / (mean_over_variance + a * off_zero)
     scaled, log_scale = _recurse(a * weights, (a_plus_b - a) * weights * np.arange(points))
     return scaled * np.exp(log_start + log_scale)
 
@@ -59,9 +64,12 @@ def _recurse(a_terms: Array, b_terms: Array) -> tuple[Array, float]:
     """Start from 1 and rescale on the way, as the true start underflows at high frequency."""
     points = len(a_terms)
     backward = np.zeros(points)  # Stored last to first, so that the inner loop runs forward.
-    backward[-1], log_scale = 1.0, 0.0
+    backward[-1] = 1.0
+    log_scale = 0.0
     for k in range(1, points):
-        earlier, a_part, b_part = backward[points - 1 - k :], 0.0, 0.0
+        earlier = backward[points - 1 - k :]
+        a_part = 0.0
+        b_part = 0.0
         for j in range(np.uint64(1), np.uint64(k + 1)):
             a_part += a_terms[j] * earlier[j]
             b_part += b_terms[j] * earlier[j]

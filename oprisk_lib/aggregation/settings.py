@@ -14,12 +14,15 @@ MOST_DRAWS = 1e17  # Losses in one simulation: over a year on one core. Days are
 
 Method = Literal["sum", "independent", "square_root", "gaussian", "student_t"]
 Basis = Literal["annual_losses", "counts"]
-Estimator = Literal["kendall", "pearson"]
+CorrelationEstimator = Literal["kendall", "pearson"]
 Name = Annotated[str, BeforeValidator(str)]
 
 
 class SimulationSettings(Section):
-    """With a `precision`, `years` is the least to simulate, and by default a tenth as many."""
+    """The study's `simulation` section.
+
+    With a target `precision`, `years` is the minimum to simulate, and its default is 100,000.
+    """
 
     years: int = Field(1_000_000, ge=100, le=MOST_YEARS)
     seed: Seed = 1
@@ -36,6 +39,7 @@ class SimulationSettings(Section):
         return given
 
     def check_work(self, losses_per_year: float) -> None:
+        """Raise `InputError` if `years` at this rate of losses could never be simulated."""
         if self.years * losses_per_year > MOST_DRAWS:
             raise InputError(
                 f"{self.years:,} years of {losses_per_year:,.6g} losses each are over "
@@ -44,7 +48,7 @@ class SimulationSettings(Section):
             )
 
     def check_room(self, parts: int) -> None:
-        """For a simulation that keeps the years of so many parts apart."""
+        """Raise `InputError` if `years` totals for so many `parts` would not fit in memory."""
         if self.years * parts > MOST_YEARS:
             raise InputError(
                 f"{self.years:,} years of {parts} units are too many to keep in memory. Lower "
@@ -78,7 +82,8 @@ class GivenCorrelation(Section):
                 f"units has {size} names, so matrix needs {size} rows of {size} numbers. "
                 "Name the unit of each row under units."
             )
-        if twice := [name for name, times in Counter(self.units).items() if times > 1]:
+        twice = [name for name, times in Counter(self.units).items() if times > 1]
+        if twice:
             raise ValueError(f"units names '{twice[0]}' twice. Keep one.")
         _check_correlation(self.default or 0, "the default")
         for one, other, value in self.entries():
@@ -96,7 +101,7 @@ class GivenCorrelation(Section):
         return self
 
     def entries(self) -> list[tuple[str, str, float]]:
-        """Each pair that is given, in either form."""
+        """Each given pair as (unit, unit, correlation), from `pairs` or from `matrix`."""
         return self.pairs + [
             (other, one, self.matrix[column][row])
             for row, one in enumerate(self.units)
@@ -110,12 +115,12 @@ def _check_correlation(value: float, what: str) -> None:
 
 
 class DependenceSettings(Section):
-    """How the units depend on each other. A `correlation` is given, or names its estimator."""
+    """The study's `dependence` section. `correlation` is given, or names its estimator."""
 
     method: Method = "sum"
     on: Basis = "annual_losses"
     degrees_of_freedom: float = Field(4.0, ge=1, le=1000)
-    correlation: Estimator | float | GivenCorrelation = "kendall"
+    correlation: CorrelationEstimator | float | GivenCorrelation = "kendall"
 
     @field_validator("correlation", mode="before")
     @classmethod
@@ -133,7 +138,7 @@ class DependenceSettings(Section):
 
 
 class DependenceSpec(DependenceSettings):
-    """As a model file has it: the `method` must be named, and a copula says what to simulate."""
+    """The `dependence` of a model file: it must name its `method`, and has a seed and years."""
 
     method: Method
     years: int = Field(SimulationSettings().years, ge=100, le=MOST_YEARS)

@@ -12,20 +12,24 @@ from oprisk_lib.distributions import Mixture
 
 
 def estimate(model: Model, level: float, mean_corrected: bool = True) -> Estimate:
-    """An approximation with no error bound, so its bands are NaN.
+    """Approximate the annual loss's measures for a `model` of independent units, at `level`.
 
-    With an infinite mean there is no correction, and both forms are the plain one.
+    The quantile is the amount that one loss exceeds with probability (1 - level) / E[N]. If
+    `mean_corrected`, and the mean is finite, the expected total of the year's other losses is
+    added. There is no error bound, so the ends of the bands are NaN.
     """
     check_level(level)
     model.require_independent("The single-loss approximation")
-    rate, mean = model.losses_per_year, model.expected_loss()
-    var, shortfall = 0.0, mean / (1 - level)
+    rate = model.losses_per_year
+    mean = model.expected_loss()
+    var = 0.0
+    shortfall = mean / (1 - level)
     if rate > 1 - level:
         units = [unit for unit in model.units if unit.losses_per_year]
         weights = tuple(unit.losses_per_year / rate for unit in units)
         any_loss = Mixture(weights, tuple(unit.severity for unit in units))
         var = float(any_loss.isf((1 - level) / rate))
-        excess = any_loss.mean_above(var) - var * float(any_loss.sf(var))
+        excess = any_loss.stop_loss(var)
         if mean_corrected and np.isfinite(mean):
             var += _other_losses(model)
         shortfall = var + rate * excess / (1 - level)

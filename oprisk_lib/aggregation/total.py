@@ -1,8 +1,7 @@
-"""The annual loss of any model, under its own dependence."""
+"""The annual loss of any model, with the engine that its dependence calls for."""
 
 from collections.abc import Callable, Iterable
 from dataclasses import replace
-from functools import partial
 from typing import TYPE_CHECKING
 
 from oprisk_lib.aggregation import fft, formulas
@@ -19,10 +18,22 @@ if TYPE_CHECKING:  # Simulation loads the compiler, which the FFT does not need.
 def estimate(
     model: Model, level: float, tolerance: float = fft.TOLERANCE, workers: Workers | None = None
 ) -> Estimate:
-    """By the FFT, or for a copula from the years and seed that its dependence names.
+    """Compute the annual loss's quantile, mean and expected shortfall under any dependence.
 
-    What was computed for a part is remembered, so a model changed in one part costs that part.
-    Two models under one copula share their random numbers, so their difference is hardly noisy.
+    Independent parts and the two formulas use the FFT, and each part's result is cached. A copula
+    is simulated for the years and seed that its dependence names. Two models under one copula share
+    their random numbers, so their difference has little noise.
+
+    Parameters
+    ----------
+    model
+        The units and their dependence.
+    level
+        The confidence level, such as 0.999.
+    tolerance
+        The relative error that the FFT aims for in the quantile.
+    workers
+        Where a copula's simulation runs. It does not change the result.
     """
     return estimates(model, [level], tolerance, workers)[0]
 
@@ -33,7 +44,7 @@ def estimates(
     tolerance: float = fft.TOLERANCE,
     workers: Workers | None = None,
 ) -> list[Estimate]:
-    """As `estimate`; a copula's one simulation serves all the `levels`."""
+    """An `estimate` at each of the `levels`. A copula is simulated once for all of them."""
     if model.is_independent:
         return [recall(fft.estimate, Model(model.units), level, tolerance) for level in levels]
     if model.dependence.is_formula:
@@ -46,13 +57,13 @@ def estimates(
 def stand_alone(
     model: Model, level: float, tolerance: float = fft.TOLERANCE
 ) -> dict[str, Estimate]:
-    """Each part by itself, by the FFT."""
+    """The FFT's estimate at `level` for each part of `model` alone, by name."""
     parts = model.parts().items()
     return {name: recall(fft.estimate, part, level, tolerance) for name, part in parts}
 
 
 def by_engine(engine: Callable[[Model, float], Estimate], model: Model, level: float) -> Estimate:
-    """By an `engine` for independent units, which under a formula takes the parts one by one."""
+    """The estimate of `engine(model, level)`, or under a formula the parts' estimates combined."""
     if model.is_independent or not model.dependence.is_formula:
         return engine(model, level)
     return formulas.combine(model, {n: engine(part, level) for n, part in model.parts().items()})
@@ -61,7 +72,10 @@ def by_engine(engine: Callable[[Model, float], Estimate], model: Model, level: f
 def simulate(
     model: Model, settings: SimulationSettings, level: float, workers: Workers | None = None
 ) -> "Simulated":
-    """Monte Carlo under any dependence, for the years, seed and precision of `settings`."""
+    """Simulate `model` under its dependence, for the years and seed in `settings`.
+
+    If `settings` has a precision, years are added until the quantile at `level` reaches it.
+    """
     from oprisk_lib.aggregation import copula, monte_carlo
 
     settings.check_work(model.losses_per_year)
@@ -69,9 +83,9 @@ def simulate(
         return monte_carlo.simulate_until(model, settings, level, workers)
     if model.dependence.is_formula:
         return monte_carlo.simulate_parts(model, settings, level, workers)
-    seeded = partial(replace, model.dependence, seed=settings.seed)
 
     def draw(years: int, _: "Simulation | None") -> "Simulation":
-        return copula.simulate(model.under(seeded(years=years)), workers)
+        dependence = replace(model.dependence, seed=settings.seed, years=years)
+        return copula.simulate(model.under(dependence), workers)
 
     return monte_carlo.until(draw, settings, level)

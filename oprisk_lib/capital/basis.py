@@ -39,7 +39,7 @@ def build_unit(
                 "losses of every size. Set frequency.force to poisson or negative_binomial, or "
                 "severity.basis to above_threshold."
             )
-        frequency, severity = scaled, severity.law
+        frequency, severity = scaled, severity.base
     return Unit(name, frequency, severity, PERIODS_PER_YEAR[period])
 
 
@@ -89,7 +89,7 @@ def with_mean(law: Frequency, mean: float) -> Frequency:
 def has_rate(law: Frequency, factor: float) -> bool:
     """Whether the distribution keeps its form at `factor` times its rate."""
     if isinstance(law, Multiplied):
-        return has_rate(law.law, factor)
+        return has_rate(law.base, factor)
     return factor == 1 or law.before_thinning(1 / factor) is not None
 
 
@@ -106,7 +106,7 @@ def require_rate(unit: Unit, factor: float, setting: str) -> None:
 def with_rate(law: Frequency, factor: float) -> Frequency:
     """The frequency at `factor` times its rate; if it has none, one with those moments."""
     if isinstance(law, Multiplied):
-        return Multiplied(with_rate(law.law, factor), law.factor)
+        return Multiplied(with_rate(law.base, factor), law.factor)
     mean, excess = factor * law.mean(), factor**2 * (law.variance() - law.mean())
     return law.before_thinning(1 / factor) or with_moments(mean, mean + excess)
 

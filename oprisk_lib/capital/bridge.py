@@ -176,10 +176,10 @@ def _with_overrides_of(start: Position, end: Position) -> Model:
 def _bare(severity: Severity) -> dict[str, Any]:
     """Its form in a model file, with successive factors multiplied together."""
     if isinstance(severity, Capped):
-        return {"cap": severity.cap, "law": _bare(severity.law)}
+        return {"cap": severity.cap, "law": _bare(severity.base)}
     factor = 1.0
     while isinstance(severity, Affine) and not severity.shift:
-        factor, severity = factor * severity.factor, severity.law
+        factor, severity = factor * severity.factor, severity.base
     return {"factor": factor, "law": severity.spec()}
 
 

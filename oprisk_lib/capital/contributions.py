@@ -12,7 +12,7 @@ from scipy.optimize import brentq
 
 from oprisk_lib import formats
 from oprisk_lib.aggregation import Model, fft, formulas, total
-from oprisk_lib.aggregation.marginal import Marginal
+from oprisk_lib.aggregation.fft import Marginal
 from oprisk_lib.capital.allocation import allocate, allocate_within_units, apportion, proportions
 from oprisk_lib.capital.measures import CapitalSettings, RiskMeasures, risk_measures
 from oprisk_lib.capital.scenarios import Placed

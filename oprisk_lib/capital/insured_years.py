@@ -1,9 +1,9 @@
-"""Simulating the same losses gross and net of insurance.
+"""Paired simulation of the same losses, gross and net of insurance.
 
-A sampler given the same stream draws the same losses, so the sums of a claim and of the loss
-itself are paired. Where annual losses depend on each other, each block's years are reordered to
-the ranks of the copula. Under a formula they are put in one order, as a shared annual limit must
-then serve every part's bad year at once.
+A sampler given the same random stream draws the same losses, which pairs each claim with its loss.
+Under a copula on annual losses, each block's years are reordered to the copula's ranks. Under a
+formula they are made comonotonic, so that a shared annual limit has to cover every part's bad year
+at once.
 """
 
 import copy
@@ -22,29 +22,31 @@ from oprisk_lib.capital.policies import Cover, Ramped, per_loss, recovered
 from oprisk_lib.distributions import Array
 from oprisk_lib.workers import Workers
 
-GROUPS = 20  # The error comes from leaving out each of so many groups of years in turn.
+GROUPS = 20  # The jackknife leaves out each of this many groups of years in turn.
 
 
 @dataclass(frozen=True)
-class Worst:
-    """The largest annual losses in each row, and the group of years that each is from."""
+class WorstYears:
+    """The largest annual losses in each row, and the jackknife group of each one's year."""
 
     amounts: Array
     groups: NDArray[np.int8]
 
     @classmethod
-    def of(cls, losses: Array, level: float) -> "Worst":
-        """So many that a block has no more beyond the quantile of all the blocks."""
+    def of(cls, losses: Array, level: float) -> "WorstYears":
+        """Keep enough of a block's `losses` to hold all beyond the overall `level` quantile."""
         expected = losses.shape[1] * (1 - level)
         kept = min(int(1.2 * expected + 8 * np.sqrt(expected)) + 20, losses.shape[1])
         years = np.argpartition(losses, -kept, axis=1)[:, -kept:]
         return cls(np.take_along_axis(losses, years, 1), (years % GROUPS).astype(np.int8))
 
     @classmethod
-    def joined(cls, blocks: tuple["Worst", ...]) -> "Worst":
+    def joined(cls, blocks: tuple["WorstYears", ...]) -> "WorstYears":
+        """The largest losses of all the `blocks` together."""
         return cls(np.hstack([b.amounts for b in blocks]), np.hstack([b.groups for b in blocks]))
 
     def quantiles(self, years: int, level: float, without: int | None) -> Array:
+        """Each row's quantile at `level` out of `years`, leaving out any group `without`."""
         if without is not None:
             years -= years // GROUPS
         rank = years - int(np.ceil(years * level * (1 - 1e-15))) + 1
@@ -54,7 +56,11 @@ class Worst:
 
 @dataclass(frozen=True)
 class InsuredYears:
-    """Each unit has a sampler of its losses, and one of its `claims` on each policy."""
+    """Draws years of losses, and what the `policies` pay on them.
+
+    Each unit has one of the `samplers` for its losses, and one in `claims` for each policy with
+    terms per loss. `scores` and `steps` carry any dependence.
+    """
 
     model: Model
     policies: list[Cover]
@@ -65,35 +71,39 @@ class InsuredYears:
 
     @classmethod
     def of(cls, model: Model, policies: list[Cover]) -> "InsuredYears":
-        parts, dependence = model.parts(), model.dependence
-        names, scores, steps, claims = list(parts), None, [], []
+        """Prepare the samplers for `model` and its `policies`."""
+        parts = model.parts()
+        dependence = model.dependence
+        names = list(parts)
+        scores = None
+        steps = []
+        claims = []
         if not model.is_independent and dependence.is_formula:
             scores = Scores(np.ones((len(names), 1)))
         elif not model.is_independent:
             scores = Scores.of(dependence, names)
             if dependence.on == "counts":
                 steps = [scores.count_steps(part.units[0]) for part in parts.values()]
-        for unit in model.units:
-            ramps, _ = per_loss(policies, names.index(unit.adds_to or unit.name))
+        for unit, part in zip(model.units, model.part_indices(), strict=True):
+            ramps, _ = per_loss(policies, part)
             claims.append({p: Sampler.of(Ramped(unit.severity, r)) for p, r in ramps.items()})
         samplers = [Sampler.of(unit.severity) for unit in model.units]
         return cls(model, policies, samplers, claims, scores, steps)
 
     @property
     def is_reordered(self) -> bool:
+        """Whether dependence is imposed by reordering the years, and not through the counts."""
         return bool(self.scores and not self.steps)
 
     def draw(self, seed: int, block: int, years: int) -> tuple[Array, Array]:
         """The gross losses and what is recovered of them, with a row for each part."""
-        names = list(self.model.parts())
-        gross = np.zeros((len(names), years))
+        rows = self.model.part_indices()
+        gross = np.zeros((max(rows) + 1, years))
         scores = self.scores.draw(seed, block, years) if self.scores else gross
         claims = {p: gross.copy() for p, c in enumerate(self.policies) if c.policy.per_loss}
         for index, unit in enumerate(self.model.units):
-            rng, row = (
-                monte_carlo.stream(seed, index, block),
-                names.index(unit.adds_to or unit.name),
-            )
+            rng = monte_carlo.stream(seed, index, block)
+            row = rows[index]
             if self.steps and not unit.adds_to:
                 counts = self.steps[row].at(scores[row])
             else:
@@ -101,10 +111,12 @@ class InsuredYears:
             for place, sampler in self.claims[index].items():
                 claims[place][row] += sampler.sums(counts, copy.deepcopy(rng))
             gross[row] += self.samplers[index].sums(counts, rng)
-        for row in range(len(names) * self.is_reordered):
-            worst_last, places = np.argsort(gross[row], kind="stable"), np.argsort(scores[row])
-            for table in (gross, *claims.values()):
-                table[row, places] = table[row, worst_last]
+        if self.is_reordered:
+            for row in range(len(gross)):
+                worst_last = np.argsort(gross[row], kind="stable")
+                places = np.argsort(scores[row])
+                for table in (gross, *claims.values()):
+                    table[row, places] = table[row, worst_last]
         return gross, recovered(gross, claims, self.policies)
 
 
@@ -115,19 +127,21 @@ def simulated_relief(
     settings: SimulationSettings,
     workers: Workers,
 ) -> Band:
-    """Gross capital less net on the same years, with a 95% interval by the jackknife."""
-    source, years = InsuredYears.of(model, policies), settings.years
+    """Gross less net capital at `level` on the same years, with a 95% jackknife interval."""
+    source = InsuredYears.of(model, policies)
+    years = settings.years
     size = (
         monte_carlo.MOST_YEARS_PER_BLOCK if source.is_reordered else monte_carlo.block_size(model)
     )
     passes = 1 + max(map(len, source.claims))
-    if notice := monte_carlo.announcement(passes * model.losses_per_year, years, workers):
-        workers.notify(notice)
+    monte_carlo.warn_if_slow(passes * model.losses_per_year, years, workers)
     by_part = model.dependence.is_formula and not model.is_independent
     starts = range(0, years, size)
-    blocks = workers.map(partial(_block, source, settings.seed, starts, level, by_part), starts)
+    simulate_block = partial(_block, source, settings.seed, level, by_part)
+    blocks = monte_carlo.map_blocks(simulate_block, starts, workers)
     befores, afters, credits = zip(*blocks, strict=True)
-    gross, net = Worst.joined(befores), Worst.joined(afters)
+    gross = WorstYears.joined(befores)
+    net = WorstYears.joined(afters)
     net_means = np.maximum(formulas.part_means(model) - np.sum(credits, axis=0) / years, 0)
 
     def relief(without: int | None) -> float:
@@ -141,11 +155,11 @@ def simulated_relief(
 
 
 def _block(
-    source: InsuredYears, seed: int, starts: range, level: float, by_part: bool, start: int
-) -> tuple[Worst, Worst, Array]:
-    gross, credited = source.draw(seed, start // starts.step, min(starts.step, starts.stop - start))
+    source: InsuredYears, seed: int, level: float, by_part: bool, block: int, years: int
+) -> tuple[WorstYears, WorstYears, Array]:
+    gross, credited = source.draw(seed, block, years)
     before, after = (
-        Worst.of(losses if by_part else losses.sum(axis=0, keepdims=True), level)
+        WorstYears.of(losses if by_part else losses.sum(axis=0, keepdims=True), level)
         for losses in (gross, gross - credited)
     )
     return before, after, credited.sum(axis=1)

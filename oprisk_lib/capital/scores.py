@@ -75,7 +75,7 @@ def adjust_unit(unit: Unit, factor: float, adjusts: str) -> Unit:
     if adjusts == "frequency":
         return replace(unit, frequency=with_rate(unit.frequency, factor))
     if isinstance(unit.severity, Capped):
-        return replace(unit, severity=Capped(Affine(unit.severity.law, factor), unit.severity.cap))
+        return replace(unit, severity=Capped(Affine(unit.severity.base, factor), unit.severity.cap))
     return replace(unit, severity=Affine(unit.severity, factor))
 
 

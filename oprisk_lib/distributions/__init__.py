@@ -1,8 +1,16 @@
 """Severity and frequency distributions. Truncation, mixture and splice wrap any severity."""
 
-from oprisk_lib.distributions.adjusted import Affine, Blend, Capped
 from oprisk_lib.distributions.base import Array, Severity
-from oprisk_lib.distributions.composite import Empirical, Mixture, Splice, Truncated, truncate
+from oprisk_lib.distributions.composite import (
+    Affine,
+    Blend,
+    Capped,
+    Mixture,
+    Splice,
+    Truncated,
+    truncate,
+)
+from oprisk_lib.distributions.empirical import Empirical, Smoothed, Tabulated
 from oprisk_lib.distributions.families import FAMILIES, Family, GeneralisedPareto, Lognormal, Pareto
 from oprisk_lib.distributions.frequency import (
     FREQUENCIES,
@@ -15,9 +23,7 @@ from oprisk_lib.distributions.frequency import (
     NegativeBinomial,
     Poisson,
 )
-from oprisk_lib.distributions.smoothed import Smoothed
 from oprisk_lib.distributions.specs import frequency_from_spec, severity_from_spec
-from oprisk_lib.distributions.tabulated import Tabulated
 
 __all__ = [
     "FAMILIES",

@@ -1,22 +1,23 @@
-"""Very many observed losses as a few weighted amounts, which grids handle quickly."""
+"""A large sample condensed to a few weighted amounts, which are quick to put on a grid."""
 
 from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from oprisk_lib.distributions.base import Array, Severity
-from oprisk_lib.distributions.composite import Empirical, Splice
-from oprisk_lib.distributions.smoothed import Smoothed
+from oprisk_lib.distributions.base import Array, DirectSurvival, Severity
+from oprisk_lib.distributions.composite import Splice
+from oprisk_lib.distributions.empirical import Empirical, Smoothed
 
 MOST_ATOMS = 1024
 
 
-class Atoms(Severity):
-    """Ascending `amounts`, each with its own chance."""
+class Atoms(DirectSurvival):
+    """A discrete distribution on the ascending `amounts`, with probabilities `chances`."""
 
     def __init__(self, amounts: Array, chances: Array) -> None:
-        self.amounts, self.chances = amounts[chances > 0], chances[chances > 0]
+        self.amounts = amounts[chances > 0]
+        self.chances = chances[chances > 0]
         self._above = np.append(self.chances[::-1].cumsum()[::-1], 0)
 
     def logpdf(self, x: ArrayLike) -> Array:
@@ -25,10 +26,6 @@ class Atoms(Severity):
 
     def sf(self, x: ArrayLike) -> Array:
         return self._above[np.searchsorted(self.amounts, np.asarray(x, float), side="right")]
-
-    def logsf(self, x: ArrayLike) -> Array:
-        with np.errstate(divide="ignore"):
-            return np.log(self.sf(x))
 
     def isf(self, q: ArrayLike) -> Array:
         return self.amounts[np.searchsorted(-self._above[1:], -np.asarray(q, float))]
@@ -46,18 +43,22 @@ class Atoms(Severity):
 
 
 def merged(amounts: Array) -> Atoms:
-    """Sorted amounts merged by rank at their means. The largest hundred or so stay single."""
+    """Sorted `amounts` condensed to at most `MOST_ATOMS` atoms, with the same mean.
+
+    Neighbouring amounts are replaced by their mean, in groups that shrink towards the top. The
+    largest hundred or so are kept as they are.
+    """
     size = len(amounts)
     firsts = np.unique(size - np.geomspace(1, size, MOST_ATOMS).round().astype(np.intp))
     members = np.diff(firsts, append=size)
     return Atoms(np.add.reduceat(amounts, firsts) / members, members / size)
 
 
-def with_merged_body(law: Severity) -> Severity:
-    """The same distribution, but for a splice whose body is many observed losses."""
-    if not isinstance(law, Splice):
-        return law
-    body, tail = law.components
+def with_merged_body(severity: Severity) -> Severity:
+    """`severity`, with its body `merged` if it is a splice with a large empirical body."""
+    if not isinstance(severity, Splice):
+        return severity
+    body, tail = severity.components
     if isinstance(body, Empirical | Smoothed) and len(body.amounts) > MOST_ATOMS:
-        return Splice(merged(body.amounts), tail, law.weights[1])
-    return law
+        return Splice(merged(body.amounts), tail, severity.weights[1])
+    return severity

@@ -24,7 +24,7 @@ from oprisk_lib.distributions.parameters import (
 
 FAMILIES: dict[str, type["Family"]] = {}
 
-# Where a quantile would overflow, this stands for it: beyond any grid, yet safe to add up.
+# Replaces a quantile that would overflow. It is beyond any grid, yet safe to add up.
 BEYOND_RANGE = 1e290
 
 # Zero and infinity are proper values at the ends of a distribution's support.
@@ -32,7 +32,11 @@ _at_limits = np.errstate(divide="ignore", over="ignore")
 
 
 class Family(Severity):
-    """A distribution given by four formulas, which see only arrays of amounts or probabilities."""
+    """A parametric family. A subclass is a dataclass of its parameters, with four formulas.
+
+    The formulas are the abstract methods below. They receive arrays, and must stay accurate down to
+    a survival probability of 1e-30. Subclassing registers the family in `FAMILIES`.
+    """
 
     family: ClassVar[str]
     title: ClassVar[str]
@@ -42,27 +46,36 @@ class Family(Severity):
 
     def __init_subclass__(cls, family: str, title: str, by_default: bool = False) -> None:
         super().__init_subclass__()
-        cls.family, cls.title, cls.by_default = family, title, by_default
+        cls.family = family
+        cls.title = title
+        cls.by_default = by_default
         FAMILIES[family] = cls
 
     @abstractmethod
-    def _logpdf(self, x: Array) -> Array: ...
+    def _logpdf(self, x: Array) -> Array:
+        """The log density, for x > 0."""
+
     @abstractmethod
-    def _logsf(self, x: Array) -> Array: ...
+    def _logsf(self, x: Array) -> Array:
+        """log P(X > x), for x >= 0."""
+
     @abstractmethod
-    def _isf(self, q: Array) -> Array: ...
+    def _isf(self, q: Array) -> Array:
+        """The amount that is exceeded with probability q."""
+
     @abstractmethod
-    def _mean_above(self, x: Array) -> Any: ...
+    def _mean_above(self, x: Array) -> Any:
+        """E[X; X > x], for a single x >= 0."""
 
     @property
     def start(self) -> float:
-        """The least amount that the distribution gives."""
+        """The lower end of the distribution's support."""
         return getattr(self, self.starts_at) if self.starts_at else 0.0
 
     @_at_limits
     def logpdf(self, x: ArrayLike) -> Array:
         x = np.asarray(x, float)
-        if np.all(x > 0):  # As in every fit, where masking would be a pass over each trial.
+        if np.all(x > 0):  # True in every fit, which is spared the cost of masking.
             return self._logpdf(x)
         return np.where(x > 0, self._logpdf(np.where(x > 0, x, 1.0)), -np.inf)
 
@@ -190,11 +203,13 @@ class BetaPrime(Family, family="beta_prime", title="beta prime", by_default=True
         return _log_beta_sf(self.a, self.b, np.log(x / self.scale))
 
     def _isf(self, q: Array) -> Array:
-        share, rest = special.betainccinv(self.a, self.b, q), special.betaincinv(self.b, self.a, q)
+        share = special.betainccinv(self.a, self.b, q)
+        rest = special.betaincinv(self.b, self.a, q)
         return self.scale * share / rest
 
     def _mean_above(self, x: Array) -> Any:
-        y, log_total = np.log(x / self.scale), special.betaln(self.a, self.b)
+        y = np.log(x / self.scale)
+        log_total = special.betaln(self.a, self.b)
         return self.scale * _upper_beta(self.a + 1, self.b - 1, y, log_total)
 
 
@@ -235,7 +250,8 @@ class Gamma(Family, family="gamma", title="gamma", by_default=True):
     def _logsf(self, x: Array) -> Array:
         shape, z = np.broadcast_arrays(self.shape, x / self.scale)
         below = special.gammainc(shape, z)
-        logs, far = np.array(np.log1p(-below)), below >= 0.5
+        logs = np.array(np.log1p(-below))
+        far = below >= 0.5
         logs[far] = np.log(special.gammaincc(shape[far], z[far]))
         return logs
 
@@ -342,9 +358,10 @@ class Gumbel(Family, family="gumbel", title="Gumbel"):
         return np.maximum(self.location + self.scale * z, 0)
 
     def _mean_above(self, x: Array) -> Any:
-        """The mean excess is an exponential integral, whose series serves where terms cancel."""
+        """The mean excess is an exponential integral. Far out, its series avoids cancellation."""
         z = (x - self.location) / self.scale
-        if (t := np.exp(-z)) < 1e-4:
+        t = np.exp(-z)
+        if t < 1e-4:
             excess = 1 + t / 4 + t**2 / 72
         else:
             excess = (special.exp1(t) - z + np.euler_gamma) / -np.expm1(-t)
@@ -403,7 +420,7 @@ class LogT(Family, family="log_t", title="log-t"):
         return np.inf
 
     def knots(self) -> Array:
-        """Far out, neighbouring quantiles are too many times apart to integrate between."""
+        """Adds a geometric grid, as the far quantiles are too widely spaced for the quadrature."""
         return np.concatenate([super().knots(), np.exp(self.mu + np.arange(-40, 100, 0.05))])
 
 

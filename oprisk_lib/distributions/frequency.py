@@ -23,7 +23,12 @@ FREQUENCIES: dict[str, type["Frequency"]] = {}
 
 
 class Frequency(Shown):
-    """`periods` must be whole unless the distribution is `divisible`."""
+    """The distribution of the number N of losses in one period.
+
+    Methods that take `periods` describe the sum of that many independent periods. It must be a
+    whole number unless the family is infinitely `divisible`. Subclassing registers the family in
+    `FREQUENCIES`, unless it is declared with `fitted=False`.
+    """
 
     family: ClassVar[str]
     title: ClassVar[str]
@@ -33,36 +38,48 @@ class Frequency(Shown):
         cls, family: str, title: str, divisible: bool = True, fitted: bool = True
     ) -> None:
         super().__init_subclass__()
-        cls.family, cls.title, cls.divisible = family, title, divisible
+        cls.family = family
+        cls.title = title
+        cls.divisible = divisible
         if fitted:
             FREQUENCIES[family] = cls
 
     @abstractmethod
-    def mean(self) -> float: ...
+    def mean(self) -> float:
+        """E[N], for one period."""
 
     @abstractmethod
-    def variance(self) -> float: ...
+    def variance(self) -> float:
+        """Var(N), for one period."""
 
     @abstractmethod
-    def logpmf(self, k: ArrayLike) -> Array: ...
+    def logpmf(self, k: ArrayLike) -> Array:
+        """log P(N = k) at the whole numbers `k`."""
 
     @abstractmethod
     def sf(self, k: ArrayLike) -> Array:
-        """P(N > k) for whole k >= 0."""
+        """P(N > k) at the whole numbers `k` >= 0."""
 
     @abstractmethod
     def pgf(self, shift: Complex, periods: float) -> Complex:
-        """E[(1 + shift)^N] over `periods`. Taking z - 1 keeps the digits that matter near z = 1."""
+        """The probability generating function E[z^N] over `periods`, at z = 1 + `shift`.
+
+        The argument is z - 1 because z itself would lose the digits that matter near 1.
+        """
 
     @abstractmethod
     def sample(self, rng: np.random.Generator, size: int, periods: float = 1) -> Counts:
-        """`size` totals of `periods` periods each."""
+        """Draw `size` counts from `rng`, each the total of `periods` periods."""
 
     def before_thinning(self, share: float) -> "Frequency | None":
-        """The frequency that leaves this one when each loss is kept with chance `share`, if any."""
+        """The frequency that becomes this one when each loss is kept with probability `share`.
+
+        Its mean is this one's divided by `share`. Returns None if the family has no such member.
+        """
         return None
 
     def spec(self) -> dict[str, Any]:
+        """A dictionary in model-file form, which `frequency_from_spec` reads."""
         return {"family": self.family} | asdict(self)  # type: ignore[call-overload]
 
     def brief(self) -> str:
@@ -75,6 +92,8 @@ class Frequency(Shown):
 
 @dataclass(frozen=True)
 class Poisson(Frequency, family="poisson", title="Poisson"):
+    """P(N = k) = exp(-rate) rate^k / k!."""
+
     rate: NonNegative
 
     def mean(self) -> float:
@@ -101,7 +120,7 @@ class Poisson(Frequency, family="poisson", title="Poisson"):
 
 @dataclass(frozen=True)
 class NegativeBinomial(Frequency, family="negative_binomial", title="negative binomial"):
-    """The mean is size (1 - p) / p."""
+    """P(N = k) = C(k + size - 1, k) p^size (1 - p)^k. The mean is size (1 - p) / p."""
 
     size: Positive
     p: Probability
@@ -138,6 +157,7 @@ class Geometric(NegativeBinomial, family="geometric", title="geometric"):
 
     @classmethod
     def with_mean(cls, mean: float) -> "Geometric":
+        """The geometric distribution that has this `mean`."""
         return cls(p=1 / (1 + mean))  # type: ignore[call-arg]
 
     def before_thinning(self, share: float) -> Frequency:
@@ -146,6 +166,8 @@ class Geometric(NegativeBinomial, family="geometric", title="geometric"):
 
 @dataclass(frozen=True)
 class Binomial(Frequency, family="binomial", title="binomial", divisible=False):
+    """P(N = k) = C(n, k) p^k (1 - p)^(n - k)."""
+
     n: Annotated[Count, Field(ge=1)]
     p: Probability
 
@@ -206,7 +228,8 @@ class EmpiricalCounts(Frequency, family="empirical", title="empirical", divisibl
         moduli = np.linspace(0, 1, 1025)
         bound = (moduli[:, None] ** values @ repeats / len(self.counts)) ** periods
         alive = np.abs(z) >= moduli[max(int(np.searchsorted(bound, 1e-24)) - 1, 0)]
-        z, total = z[alive], np.zeros(alive.sum(), complex)
+        z = z[alive]
+        total = np.zeros(alive.sum(), complex)
         for gap, repeat in zip(np.diff(values, prepend=0)[::-1], repeats[::-1], strict=True):
             total += repeat
             total *= z if gap == 1 else z ** int(gap)
@@ -223,23 +246,26 @@ class EmpiricalCounts(Frequency, family="empirical", title="empirical", divisibl
 
 @dataclass(frozen=True)
 class Multiplied(Frequency, family="multiplied", title="multiplied", divisible=False, fitted=False):
-    """`factor` times one count of `law`, which has `factor` times the variance of a sum."""
+    """`factor` times one count from `base`.
 
-    law: Frequency
+    Its variance is `factor` times that of the sum of `factor` independent counts.
+    """
+
+    base: Frequency
     factor: int
 
     def mean(self) -> float:
-        return self.factor * self.law.mean()
+        return self.factor * self.base.mean()
 
     def variance(self) -> float:
-        return self.factor**2 * self.law.variance()
+        return self.factor**2 * self.base.variance()
 
     def logpmf(self, k: ArrayLike) -> Array:
         count, rest = np.divmod(k, self.factor)
-        return np.where(rest == 0, self.law.logpmf(count), -np.inf)
+        return np.where(rest == 0, self.base.logpmf(count), -np.inf)
 
     def sf(self, k: ArrayLike) -> Array:
-        return self.law.sf(np.floor_divide(k, self.factor))
+        return self.base.sf(np.floor_divide(k, self.factor))
 
     def pgf(self, shift: Complex, periods: float) -> Complex:
         """(1 + shift)^factor - 1 is built by squaring, without ever adding the 1."""
@@ -248,10 +274,10 @@ class Multiplied(Frequency, family="multiplied", title="multiplied", divisible=F
             power = power * (2 + power)
             if digit == "1":
                 power = power + shift + power * shift
-        return self.law.pgf(power, periods)
+        return self.base.pgf(power, periods)
 
     def sample(self, rng: np.random.Generator, size: int, periods: float = 1) -> Counts:
-        return self.factor * self.law.sample(rng, size, periods)
+        return self.factor * self.base.sample(rng, size, periods)
 
     def spec(self) -> dict[str, Any]:
-        return {"family": self.family, "factor": int(self.factor), "law": self.law.spec()}
+        return {"family": self.family, "factor": int(self.factor), "law": self.base.spec()}

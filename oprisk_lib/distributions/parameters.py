@@ -1,4 +1,4 @@
-"""Kinds of parameter: their valid range, and the coordinate in which a fit searches for them."""
+"""Types of parameter: their valid range, and the coordinate in which a fit searches for them."""
 
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -11,10 +11,17 @@ from scipy.special import expit
 
 @dataclass(frozen=True)
 class Coordinate:
-    """An unconstrained stand-in for a parameter.
+    """The transformed scale on which the optimiser searches for a parameter.
 
-    `natural(value, typical)` gives the parameter. Scales are relative to a `typical` loss, so
-    the search is the same in every currency unit.
+    Attributes
+    ----------
+    natural
+        Maps a coordinate and a typical loss to the parameter. Scales are relative to the typical
+        loss, so the search is the same in every currency unit.
+    low, high
+        The bounds of the search.
+    starts
+        The coordinates from which the search may start.
     """
 
     natural: Callable[[Any, float], Any]

@@ -3,19 +3,21 @@
 from typing import Any
 
 MOST_COMPONENTS = 4
-_UNSAID = ("family", "survival")
+_OMITTED_KEYS = ("family", "survival")
 
 
 def in_brief(spec: dict[str, Any]) -> str:
-    """As in `lognormal(mu=7, sigma=2, threshold=1000)`. Long lists are only counted."""
-    terms = (_term(name, value) for name, value in spec.items() if name not in _UNSAID)
+    """A model-file `spec` as one line, such as `lognormal(mu=7, sigma=2)`. Lists are counted."""
+    terms = (_term(name, value) for name, value in spec.items() if name not in _OMITTED_KEYS)
     return f"{spec['family']}({', '.join(terms)})"
 
 
 def outline(spec: dict[str, Any]) -> str:
-    """The families alone, as in `splice(empirical, gpd)`."""
+    """The families in a model-file `spec`, without parameters: `splice(empirical, gpd)`."""
     parts = [*spec.get("components", ()), *(x for x in spec.values() if isinstance(x, dict))]
-    return spec["family"] + f"({', '.join(map(outline, parts))})" * bool(parts)
+    if not parts:
+        return spec["family"]
+    return f"{spec['family']}({', '.join(map(outline, parts))})"
 
 
 def _term(name: str, value: Any) -> str:

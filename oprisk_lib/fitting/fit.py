@@ -49,7 +49,7 @@ class Fit(Shown, Generic[Law]):
     def params(self) -> dict[str, Any]:
         """The parameters as a model file names them, before any truncation."""
         law = self.distribution
-        spec = law.law.spec() if isinstance(law, Truncated) else law.spec()
+        spec = law.base.spec() if isinstance(law, Truncated) else law.spec()
         return {name: value for name, value in spec.items() if name != "family"}
 
     @property

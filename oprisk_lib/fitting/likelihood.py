@@ -121,7 +121,7 @@ class Likelihood:
                 loss = loss + np.sum(law.logsf(limits) * (repeats / repeats.sum()), axis=-1)
             if isinstance(law, Truncated):
                 # A range with next to no probability cannot be inverted in floating point.
-                least = np.maximum(law.law.logsf(self.threshold) - 14, -500)
+                least = np.maximum(law.base.logsf(self.threshold) - 14, -500)
                 loss = np.where((law.log_mass > least)[..., 0], loss, np.inf)
             return loss if self.least_squares else loss - np.log(self.typical)
 

@@ -179,7 +179,7 @@ class Bootstrap(Estimator):
         least_squares: bool = False,
     ) -> list[Severity]:
         if isinstance(law, Affine):  # Monteiro's tail, which is fitted to whole amounts.
-            whole = self._piece(law.law, Sample.of(sample.completed), 0, upper)
+            whole = self._piece(law.base, Sample.of(sample.completed), 0, upper)
             return [Affine(one, shift=law.shift) for one in whole]
         if isinstance(law, Empirical | Smoothed):
             return self._observed(
@@ -253,7 +253,7 @@ def _refit(
 ) -> Severity:
     """From the old parameters; from the usual starts if that search does not settle."""
     if isinstance(law, Affine):  # Monteiro's tail, which is fitted to whole amounts.
-        return Affine(_refit(law.law, Sample.of(sample.completed), 0.0, upper), shift=threshold)
+        return Affine(_refit(law.base, Sample.of(sample.completed), 0.0, upper), shift=threshold)
     family = law.spec()["family"]
     if family in OBSERVED and len(sample):
         return fit_observed(sample, family, threshold, upper).distribution
@@ -277,7 +277,7 @@ def too_few(amounts: Sample) -> InputError:
 
 def point_of(law: Severity, likelihood: Likelihood) -> Array:
     """The coordinates of a parametric distribution, or the nearest that lie within the bounds."""
-    bare = law.law if isinstance(law, Truncated) else law
+    bare = law.base if isinstance(law, Truncated) else law
     values = bare.spec()
     if isinstance(bare, Mixture):
         numbered = enumerate(values["components"], start=1)

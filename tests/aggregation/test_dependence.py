@@ -26,7 +26,7 @@ from oprisk_lib.aggregation import (
     single_loss,
     total,
 )
-from oprisk_lib.aggregation.marginal import Marginal
+from oprisk_lib.aggregation.fft import Marginal
 from oprisk_lib.aggregation.settings import DependenceSettings, SimulationSettings
 from oprisk_lib.capital import CapitalSettings, diversification, measures, risk_measures
 from oprisk_lib.cli.models import capital

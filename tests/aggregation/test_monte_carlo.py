@@ -199,5 +199,8 @@ def test_run_until_a_precision_is_a_plain_run_of_the_years_it_needed():
 
 
 def test_long_request_is_announced():
-    assert monte_carlo.announcement(100, 10**6, Workers(2)) is None
-    assert "days" in monte_carlo.announcement(10**9, 10**7, Workers(2))
+    notices = []
+    monte_carlo.warn_if_slow(100, 10**6, Workers(2, notify=notices.append))
+    assert notices == []
+    monte_carlo.warn_if_slow(10**9, 10**7, Workers(2, notify=notices.append))
+    assert len(notices) == 1 and "days" in notices[0]
