@@ -12,7 +12,9 @@ def external(read, tmp_path):
         file = tmp_path / "data.parquet"
         pd.DataFrame({"date": "2021-01-15", "data.gross": amounts}).to_parquet(file)
         internal = read("date,amount\n2021-01-15,5\n")
-        settings = ExternalSettings(file=file, threshold=1, **settings)
+        settings = ExternalSettings(
+            file=file, threshold=1, columns={"gross": "data.gross"}, **settings
+        )
         return load_external(settings, DataSettings(file="losses.csv"), internal)
 
     return external
