@@ -43,9 +43,9 @@ def main() -> None:
     except (InputError, RunError, OSError, _Interrupted) as error:
         notes = getattr(error, "__notes__", [])
         messages().print(printable("\n".join([f"oprisk: {error}", *notes])))
-        sys.exit(
-            2 if isinstance(error, InputError) else 130 if isinstance(error, _Interrupted) else 1
-        )
+        if isinstance(error, _Interrupted):
+            sys.exit(130)
+        sys.exit(2 if isinstance(error, InputError) else 1)
 
 
 class _Interrupted(SystemExit):

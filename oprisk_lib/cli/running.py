@@ -1,6 +1,5 @@
 """The subcommands that fit a model, with a report or without."""
 
-from collections.abc import Iterator
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any
 
@@ -54,26 +53,28 @@ def run(
         from oprisk_lib.runs.folder import default_folder
         from oprisk_lib.runs.pipeline import run_study
 
-        out, given = out or default_folder(source.stem), settings or []
-        own = notebooks or chapters.own_folder(source)
-        chosen = chapters.chapters_in(own) if own else chapters.find_chapters()
-        study = load_study(source, [*given, *["report.docx=true"] * docx])
-        _tell(f"Using the notebooks in {own}" if own else "Using the standard notebooks")
-        for stray in sorted(set(own.glob("*.ipynb") if own else ()) - set(chosen)):
-            _tell(f"  Not a chapter: {stray.name}. A chapter is named like 12_stress.ipynb.")
-        if not own and (left_out := _overrides_left_out(source)):
-            _tell(left_out)
-        if advice := upgrade.advice(chosen, source):
-            _tell(advice)
-        editable = chapters.editable_folder(own)
+        out = out or default_folder(source.stem)
+        settings = settings or []
+        folder = notebooks or chapters.own_folder(source)
+        chosen = chapters.chapters_in(folder) if folder else chapters.find_chapters()
+        study = load_study(source, [*settings, "report.docx=true"] if docx else settings)
+        if folder:
+            _tell(f"Using the notebooks in {folder}")
+            for stray in sorted(set(folder.glob("*.ipynb")) - set(chosen)):
+                _tell(f"  Not a chapter: {stray.name}. A chapter is named like 12_stress.ipynb.")
+        else:
+            _tell("Using the standard notebooks")
+            _tell(_overrides_left_out(source))
+        advice = upgrade.advice(chosen, source)
+        _tell(advice)
+        editable = chapters.editable_folder(folder)
         earlier = _earlier_run(source, out, chosen, editable, start, reuse)
-
         with upgrade.explaining_failure(advice):
             results = run_study(study, source, out, messages(), chosen, earlier, kernel)
     _print_outcome(results, out)
     if editable:
         try:
-            note_latest(editable, out, source, given)
+            note_latest(editable, out, source, settings)
         except OSError as error:
             _tell(f"The notebooks in {editable} cannot be told of this run: {error.strerror}.")
 
@@ -85,38 +86,34 @@ def fit(source: Source, settings: Settings = None, as_json: Json = False) -> Non
     from oprisk_lib.runs.progress import Step
 
     study = load_study(source, settings or ())
-    if left_out := _overrides_left_out(source):
-        _tell(left_out)
+    left_out = _overrides_left_out(source)
+    _tell(left_out)
     with Step(f"Fitting {source.name}", messages()):
         lda = LDA.from_study(study)
         lda.check_all()
         fitted = lda.fit()
         results = fitted.results()
     if as_json:
-        return print_json(results)
+        print_json(results)
+        return
     print(printable(f"{fitted}\n"))
-    money, interval = formats.Money(results["data"]["currency"]), fitted.interval()
+    money = formats.Money(results["data"]["currency"])
+    interval = fitted.interval()
     ends = f"{money(interval.low)} to {money(interval.high)}"
     scope = "for parameters, threshold and form" if interval.covers_form else "if the form is right"
-    others = ("risk_appetite", "expected_loss", "unexpected_loss", "expected_shortfall")
-    print_pairs(
-        [
-            *_capital_lines(results),
-            *([("Left out", left_out)] if left_out else []),
-            (f"{formats.level(interval.confidence)} interval", f"{ends}, {scope}"),
-            *(
-                (key.replace("_", " ").capitalize(), money(results["capital"][key]))
-                for key in others
-            ),
-        ]
-    )
+    lines = _capital_lines(results)
+    if left_out:
+        lines.append(("Left out", left_out))
+    lines.append((f"{formats.level(interval.confidence)} interval", f"{ends}, {scope}"))
+    for key in ("risk_appetite", "expected_loss", "unexpected_loss", "expected_shortfall"):
+        lines.append((key.replace("_", " ").capitalize(), money(results["capital"][key])))
+    print_pairs(lines)
     for one in results["findings"]:
         print(printable(f"\n{one['level'].capitalize()}: {one['message']} {one['advice']}"))
-    return None
 
 
 def _overrides_left_out(source: Path) -> str:
-    """For a command that does not execute the notebooks beside the study."""
+    """A warning for a command that does not execute the notebooks beside the study, if due."""
     from oprisk_lib.model.study import is_study
     from oprisk_lib.runs.chapters import adopting_overrides
     from oprisk_lib.runs.folder import NOTEBOOKS
@@ -140,9 +137,10 @@ def _earlier_run(
     start: str | None,
     reuse: Path | None,
 ) -> "EarlierRun | None":
+    from oprisk_lib.runs.chapters import chapter_called
     from oprisk_lib.runs.draft import read_latest
     from oprisk_lib.runs.folder import reports_folder
-    from oprisk_lib.runs.resume import EarlierRun, chapter_called, newest_run
+    from oprisk_lib.runs.resume import EarlierRun, newest_run
 
     start = chapter_called(start, notebooks) if start else None
     if start and not reuse:
@@ -169,15 +167,19 @@ def _print_outcome(results: dict[str, Any], out: Path) -> None:
     )
 
 
-def _capital_lines(results: dict[str, Any]) -> Iterator[tuple[str, str]]:
-    capital, money = results["capital"], formats.Money(results["data"]["currency"])
-    yield f"Capital at risk ({formats.level(capital['level'])})", money(capital["car"])
+def _capital_lines(results: dict[str, Any]) -> list[tuple[str, str]]:
+    capital = results["capital"]
+    money = formats.Money(results["data"]["currency"])
+    lines = [(f"Capital at risk ({formats.level(capital['level'])})", money(capital["car"]))]
     if capital["adjusted_car"] != capital["car"]:
-        yield "Adjusted capital", money(capital["adjusted_car"])
+        lines.append(("Adjusted capital", money(capital["adjusted_car"])))
+    return lines
 
 
 def _tell(text: str) -> None:
-    messages().print(printable(text))
+    """Print a message, unless it is empty."""
+    if text:
+        messages().print(printable(text))
 
 
 COMMANDS = [run, fit]

@@ -1,26 +1,24 @@
-"""The one model of a run: how a chapter hands it on, and how the next gets it back."""
+"""The overrides that chapters adopt: which are in force at a cell, and which may be added there.
+
+In JupyterLab cells run again and out of order. Each override is therefore kept with the cell that
+adopted it, so that a notebook shows what it would if it were run from the top.
+"""
 
 import json
-from collections.abc import Callable, Collection, Iterable
+from collections.abc import Collection, Iterable
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any
 
-from oprisk_lib.data import LossHistory
 from oprisk_lib.errors import InputError
-from oprisk_lib.formats import listing
-from oprisk_lib.model.fits import Fits
-from oprisk_lib.model.fitted import FittedModel
-from oprisk_lib.model.lda import LDA
 from oprisk_lib.model.overrides import Override, override_from_spec
-from oprisk_lib.model.study import Study
 from oprisk_lib.runs.caller import Cell, cells_below, current_cell
-from oprisk_lib.runs.chapters import hash_notebook, runs_after
-from oprisk_lib.runs.handover import FITS, Handover, overrides_of
+from oprisk_lib.runs.chapters import hash_notebook, read_notebook, runs_after
+from oprisk_lib.runs.folder import is_running
+from oprisk_lib.runs.handover import Store, overrides_of
 
 TWO_MODELS = "This run's figures would come from two models"
-SIMULATION = "04_simulation.ipynb"
-NO_CELL = Cell()
+_SIMULATION = "04_simulation.ipynb"
+_NO_CELL = Cell()
 
 
 @dataclass(frozen=True)
@@ -29,65 +27,72 @@ class Adopted:
 
     override: Override
     notebook: str | None = None
-    cell: Cell = NO_CELL
+    cell: Cell = _NO_CELL
 
     @property
     def place(self) -> str:
+        """Where it was made, for a message."""
         if not self.notebook:
             return "the study's overrides"
         return f"In [{self.cell.count}] of {self.notebook}" if self.cell.count else self.notebook
 
 
-class Adoption:
-    """A run keeps the candidates that were fitted, and each chapter's overrides.
+class OverrideLog:
+    """The overrides of a run, as the chapter in the file `notebook` sees and adds to them.
 
-    The model follows from those and the study. `sections` are those of the study that have been
-    read so far.
+    `stated` are the study's overrides. `sections` is the growing set of the sections of the study
+    that the chapter has read.
     """
 
     def __init__(
         self,
-        handover: Handover,
+        store: Store,
         notebook: Path | None,
-        lda: Callable[[], LDA],
+        stated: Iterable[Override],
         sections: set[str],
     ) -> None:
-        self._handover, self._notebook = handover, notebook
-        self._lda, self._sections = lda, sections
-        self._restored: Fits | None = None
-        self._current: FittedModel | None = None
-        self._taken: list[FittedModel] = []
+        self._store = store
+        self._notebook = notebook
+        self._stated = [Adopted(override) for override in stated]
+        self._sections = sections
         self._unsaved: list[Adopted] = []  # Those of code that is no chapter.
-        self._simulated: dict[str, Any] = {}
         # Cells by their ids in an editor. For each that read the model, the adopting cells that it
         # saw when it first ran, and those that it saw only when it ran again.
         self._first_seen: dict[str | None, set[str | None]] = {}
         self._seen_later: dict[str | None, set[str | None]] = {}
         self._saving_cell: str | None = None
 
-    def take(self) -> FittedModel:
-        """The model with the overrides of the study, earlier chapters and the cells above."""
-        self._withdraw_this_cell()
-        lda = self._current._unforced if self._current else self._restore()
-        in_force = self.in_force()
-        self._note_reading(in_force)
-        overrides = tuple(one.override for one in in_force)
-        if not self._current or self._current.overrides != overrides:
-            self._current = FittedModel(lda, overrides)
-            if saved := self._recall():
-                self._current.restore(saved)
-        if self._current not in self._taken:
-            self._taken.append(self._current)
-        return self._current
+    def in_force(self) -> list[Adopted]:
+        """The overrides of the study, of earlier chapters, and of the cells up to this one."""
+        below = cells_below(self._notebook, current_cell().id)
+        saved = [
+            one
+            for one in self._saved()
+            if one.notebook != self._store.notebook or one.cell.id not in below
+        ]
+        return saved + self._unsaved
 
-    def give(self, model: FittedModel) -> list[Override]:
-        """Hand the model on, and return the overrides that are new."""
-        handover, withdrawn = self._handover, self._withdraw_this_cell()
+    def read(self) -> tuple[Override, ...]:
+        """The overrides in force, for a cell that is about to use the model."""
+        self._withdraw_this_cell()
         in_force = self.in_force()
-        overrides = [one.override for one in in_force]
-        if model in self._taken and all(one in overrides for one in model.overrides):
+        reader = current_cell().id
+        seen = {one.cell.id for one in in_force if one.notebook == self._store.notebook}
+        first_seen = self._first_seen.setdefault(reader, seen)
+        self._seen_later.setdefault(reader, set()).update(seen - first_seen)
+        return tuple(one.override for one in in_force)
+
+    def additions(self, overrides: tuple[Override, ...], is_unchanged: bool) -> list[Override]:
+        """Those of a model's `overrides` that are not yet in force, if this cell may adopt them.
+
+        A model `is_unchanged` if it is one that `Run.fitted` gave. It takes no override away.
+        """
+        withdrawn = self._withdraw_this_cell()
+        in_force = self.in_force()
+        known = [one.override for one in in_force]
+        if is_unchanged and all(override in known for override in overrides):
             return []
-        new = _added_by(model, in_force)
+        new = _beyond(overrides, in_force)
         is_built_on = withdrawn and new[: len(withdrawn)] == withdrawn and len(new) > len(withdrawn)
         if is_built_on or self._may_feed_back():
             raise InputError(
@@ -100,137 +105,100 @@ class Adoption:
                 "another model. Put the override in the study's overrides, or adopt it before "
                 "that chapter, in a notebook named like 03b_overlay.ipynb."
             )
-        fits = model.fits
-        if fits is not self._restored and handover.may_give(FITS):
-            content = json.dumps({"candidates": fits.spec()}, default=lambda array: array.tolist())
-            handover.give(FITS, self._sections).write_text(content, encoding="utf-8")
-        if new:
-            notebook, cell = handover.notebook or "this notebook", current_cell()
-            self._keep([*self._own(), *(Adopted(one, notebook, cell) for one in new)])
-        self._current = model
         return new
 
-    def require_handed_on(self, overrides: Iterable[Override], kinds: Collection[str]) -> None:
+    def add(self, new: list[Override]) -> None:
+        """Record that the current cell has adopted these `additions`."""
+        if new:
+            notebook = self._store.notebook or "this notebook"
+            added = [Adopted(override, notebook, current_cell()) for override in new]
+            self._replace(self._of_this_notebook() + added)
+
+    def require_adopted(self, overrides: Iterable[Override], kinds: Collection[str]) -> None:
         """Stop unless a result's overrides of these `kinds` are those that later chapters get."""
         self._withdraw_this_cell()
         self._saving_cell = current_cell().id
         adopted = [one for one in self._saved() if one.override.kind in kinds]
-        shown = [one for one in overrides if one.kind in kinds]
-        if missing := [one for one in adopted if one.override not in shown]:
+        used = [override for override in overrides if override.kind in kinds]
+        missing = [one for one in adopted if one.override not in used]
+        if missing:
             raise InputError(
                 f"{TWO_MODELS}: these results leave out the override from {missing[0].place}. "
                 "Adopt it before the cell that computes them, and take them from run.fitted."
             )
-        if len(shown) > len(adopted):
+        if len(used) > len(adopted):
             raise InputError(
                 f"{TWO_MODELS}: these results have an override that no chapter has adopted. Give "
                 "their model to run.adopt first."
             )
 
-    def _restore(self) -> LDA:
-        if self._handover.has("severity") and not self._handover.has(FITS):
-            raise InputError(
-                "The severity chapter has handed on no fitted model: it is from an earlier "
-                "version, or no longer calls run.adopt. Run `oprisk init STUDY --upgrade`, and "
-                "then make a new run."
-            )
-        known = json.loads(self._handover.take(FITS).read_bytes())
-        self._restored = self._lda().fits
-        self._restored.restore(known["candidates"])
-        return self._lda()
-
     def _follows_simulation(self) -> bool:
-        handover = self._handover
-        if not handover.notebook:
+        """Whether capital is computed before the current cell."""
+        store = self._store
+        if not store.notebook:
             return False
-        simulation = handover.owner("simulation") or SIMULATION
-        if simulation == handover.notebook and (cell := current_cell().id):
-            # In an editor, the results that this makes out of date can be saved again.
-            return cell in self._below(self._saving_cell)
-        is_later = runs_after(handover.notebook, simulation)
-        return handover.has("simulation") or (is_later and not handover.is_running)
-
-    def _note_reading(self, in_force: list[Adopted]) -> None:
+        simulation = store.basis("simulation").notebook or _SIMULATION
         cell = current_cell().id
-        own = {one.cell.id for one in in_force if one.notebook == self._handover.notebook}
-        first = self._first_seen.setdefault(cell, own)
-        self._seen_later.setdefault(cell, set()).update(own - first)
+        if simulation == store.notebook and cell:
+            # In an editor, the results that this makes out of date can be saved again.
+            return cell in cells_below(self._notebook, self._saving_cell)
+        is_later = runs_after(store.notebook, simulation)
+        return store.has("simulation") or (is_later and not is_running(store.folder))
 
     def _may_feed_back(self) -> bool:
         """Whether a cell has seen this one's override, and is not known to be below it."""
         cell = current_cell().id
         readers = {reader for reader, seen in self._seen_later.items() if cell in seen}
-        return bool(cell and readers - {cell, *self._below(cell)})
-
-    def _below(self, cell: str | None) -> list[str | None]:
-        return cells_below(self._notebook, cell) if self._notebook else []
+        return bool(cell and readers - {cell, *cells_below(self._notebook, cell)})
 
     def _withdraw_this_cell(self) -> list[Override]:
         """A cell that is run again gives up the overrides that it adopted last time."""
-        cell, own = current_cell(), self._own()
-        stale = [one for one in own if cell.id and one.cell != cell and one.cell.id == cell.id]
+        cell = current_cell()
+        adopted = self._of_this_notebook()
+        stale = [one for one in adopted if cell.id and one.cell != cell and one.cell.id == cell.id]
         if stale:
-            self._keep([one for one in own if one not in stale])
+            self._replace([one for one in adopted if one not in stale])
         return [one.override for one in stale]
 
-    def in_force(self) -> list[Adopted]:
-        """The overrides that apply at the current cell."""
-        below, notebook = self._below(current_cell().id), self._handover.notebook
-        saved = [
-            one for one in self._saved() if one.notebook != notebook or one.cell.id not in below
-        ]
-        return saved + self._unsaved
-
     def _saved(self) -> list[Adopted]:
-        adopted = list(map(Adopted, self._lda().stated_overrides))
-        for item in self._handover.overrides(self._handover.notebook):
-            adopted += self._read(item)
-        return adopted
+        items = self._store.overrides(self._store.notebook)
+        return self._stated + [one for item in items for one in self._load(item)]
 
-    def _own(self) -> list[Adopted]:
-        if not self._handover.notebook:
+    def _of_this_notebook(self) -> list[Adopted]:
+        if not self._notebook:
             return self._unsaved
-        item = overrides_of(self._handover.notebook)
-        return self._read(item) if self._handover.has(item) else []
+        item = overrides_of(self._notebook.name)
+        return self._load(item) if self._store.has(item) else []
 
-    def _read(self, item: str) -> list[Adopted]:
-        self._handover.require_up_to_date(item)
-        record = json.loads(self._handover.path(item).read_bytes())
-        notebook = self._handover.owner(item)
+    def _load(self, item: str) -> list[Adopted]:
+        self._store.require_up_to_date(item)
+        notebook = self._store.basis(item).notebook
         return [
             Adopted(override_from_spec(one["override"]), notebook, Cell(**one["cell"]))
-            for one in record["adopted"]
+            for one in self._store.peek(item)["adopted"]
         ]
 
-    def _keep(self, own: list[Adopted]) -> None:
+    def _replace(self, adopted: list[Adopted]) -> None:
+        """Make these the overrides of this notebook."""
         if not self._notebook:
-            self._unsaved = own
+            self._unsaved = adopted
             return
         item = overrides_of(self._notebook.name)
-        if not own:
-            self._handover.remove(item)
+        if not adopted:
+            self._store.remove(item)
             return
-        adopted = [{"override": one.override.model_dump(), "cell": vars(one.cell)} for one in own]
-        # By it a later chapter tells code that was removed from code that is not yet saved.
-        source = hash_notebook(self._notebook) if not self._handover.is_running else ""
-        content = json.dumps({"adopted": adopted, "source": source})
-        self._handover.give(item, self._sections).write_text(content, encoding="utf-8")
-
-    def _recall(self) -> dict[str, Any]:
-        """What an earlier chapter saved of capital. What this one saves may be another model's.
-
-        By hand, capital is always computed, as the library itself may be what has changed.
-        """
-        handover = self._handover
-        is_earlier = handover.has("simulation") and not handover.may_give("simulation")
-        if not self._simulated and handover.is_running and is_earlier:
-            self._simulated = json.loads(handover.take("simulation").read_bytes())
-        return self._simulated if "band" in self._simulated else {}
+        specs = [{"override": one.override.model_dump(), "cell": vars(one.cell)} for one in adopted]
+        # By the source, a later chapter tells code that was removed from code not yet saved.
+        source: str | None = ""
+        if not is_running(self._store.folder):
+            is_saved = self._notebook.is_file()
+            source = hash_notebook(read_notebook(self._notebook)) if is_saved else None
+        self._store.write(item, json.dumps({"adopted": specs, "source": source}), self._sections)
 
 
-def _added_by(model: FittedModel, in_force: list[Adopted]) -> list[Override]:
-    """A model may add overrides, but neither drop one nor apply one twice."""
-    new = list(model.overrides)
+def _beyond(overrides: Iterable[Override], in_force: list[Adopted]) -> list[Override]:
+    """A model may add overrides to those in force, but neither drop one nor apply one twice."""
+    new = list(overrides)
     for one in in_force:
         if one.override not in new:
             raise InputError(
@@ -245,32 +213,3 @@ def _added_by(model: FittedModel, in_force: list[Adopted]) -> list[Override]:
                 f"twice. {one.override.describe()} Remove one of the two."
             )
     return new
-
-
-def require_same_choices(theirs: Study, ours: Study) -> None:
-    """The run prints, stores and verifies its own study."""
-    if theirs is ours:
-        return
-    names = [name for name in Study.model_fields if name not in ("data", "format", "report")]
-    given, own = (study.with_paths(lambda path: path.resolve()) for study in (theirs, ours))
-    if other := [name for name in names if getattr(given, name) != getattr(own, name)]:
-        raise InputError(
-            f"This model's choices under {listing(other, 4)} are not the study's, so the run's "
-            "figures would come from two models. Change the study, or start from run.lda or "
-            "run.fitted and use scaled(...) or forced(...)."
-        )
-
-
-def require_same_losses(work: FittedModel, ours: LossHistory) -> None:
-    theirs = work.lda.history
-    facts = ("start", "end", "threshold", "currency", "reference_month")
-    is_same = theirs is ours or (
-        theirs.events.equals(ours.events)
-        and all(getattr(theirs, name) == getattr(ours, name) for name in facts)
-    )
-    if work.fits.kept or not is_same:
-        raise InputError(
-            "This model is a refit, or is of other losses than the first chapter handed on, so the "
-            "run's figures would come from two models. Change the losses in the study or in that "
-            "chapter."
-        )

@@ -16,7 +16,7 @@ import psutil
 from oprisk_lib.errors import InputError
 from oprisk_lib.runs.chapters import CHAPTER_FILES, read_notebook, written_cells
 
-SESSION = "__session__"  # The variable in which Jupyter gives a kernel the path of its notebook.
+_SESSION = "__session__"  # The variable in which Jupyter gives a kernel its notebook's path.
 
 
 @dataclass(frozen=True)
@@ -32,12 +32,14 @@ _openings: dict[tuple[Path, Path], Cell] = {}  # The cell that began a notebook'
 
 def enter_notebook(shell: Any, notebook: str) -> None:
     """Name the notebook to a kernel's `shell` as JupyterLab does, and forget any earlier one."""
-    shell.user_ns[SESSION] = notebook
+    shell.user_ns[_SESSION] = notebook
     _openings.clear()
 
 
 def current_cell() -> Cell:
-    if not (shell := _shell()):
+    """The cell that is being executed. Outside IPython it has neither a count nor an id."""
+    shell = _shell()
+    if not shell:
         return Cell()
     request = getattr(shell, "parent_header", None) or {}
     return Cell(len(_executed()), request.get("metadata", {}).get("cellId"))
@@ -45,9 +47,10 @@ def current_cell() -> Cell:
 
 def given_notebook() -> Path | None:
     """The notebook, a chapter or not, that Jupyter or a command line shows to be executing."""
-    if not (shell := _shell()):
+    shell = _shell()
+    if not shell:
         return None
-    session = Path(shell.user_ns.get(SESSION) or "").absolute()
+    session = Path(shell.user_ns.get(_SESSION) or "").absolute()
     if session.match(CHAPTER_FILES) and session.is_file():
         return session
     # A kernel keeps the first name of a renamed notebook, and may inherit another kernel's.
@@ -55,7 +58,7 @@ def given_notebook() -> Path | None:
 
 
 def matching_chapters(folders: Iterable[Path]) -> list[Path]:
-    """Those whose cells are being executed. Of several with one name, the first counts."""
+    """The chapters in `folders` whose cells are being executed. Of namesakes, the first counts."""
     matches: dict[str, Path] = {}
     for folder in folders if _shell() else ():
         for path in filter(_is_executing, sorted(folder.glob(CHAPTER_FILES))):
@@ -64,8 +67,9 @@ def matching_chapters(folders: Iterable[Path]) -> list[Path]:
 
 
 def begins(notebook: Path, folder: Path) -> bool:
-    """Whether this cell begins the chapter's work there, or follows one that has."""
-    key, cell = (notebook.absolute(), folder.absolute()), current_cell()
+    """True if this cell begins the chapter's work in `folder`; false if it follows one that has."""
+    key = notebook.absolute(), folder.absolute()
+    cell = current_cell()
     opening = _openings.get(key)
     if opening and cell.id:
         follows = cell.id in cells_below(notebook, opening.id)
@@ -76,16 +80,17 @@ def begins(notebook: Path, folder: Path) -> bool:
     return not follows
 
 
-def cells_below(notebook: Path, cell_id: str | None) -> list[str | None]:
-    """Their ids, as far as the saved notebook has them."""
-    ids = [one for one, _ in _code_cells(notebook)] if cell_id else []
+def cells_below(notebook: Path | None, cell_id: str | None) -> list[str | None]:
+    """The ids of the code cells after that one, as far as the saved notebook has them."""
+    ids = [one for one, _ in _code_cells(notebook)] if notebook and cell_id else []
     return ids[ids.index(cell_id) + 1 :] if cell_id in ids else []
 
 
 def _is_executing(notebook: Path) -> bool:
     """It has the current cell. With no id to go by, the cells so far must be its first ones."""
     cells = _code_cells(notebook)
-    if cell_id := current_cell().id:
+    cell_id = current_cell().id
+    if cell_id:
         return any(one == cell_id for one, _ in cells)
     executed = [source for source in _executed() if not source.startswith("# Parameters\n")]
     return bool(executed) and executed == [source for _, source in cells[: len(executed)]]

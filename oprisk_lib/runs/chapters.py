@@ -1,4 +1,4 @@
-"""Which notebooks are a report's chapters, and the order in which they run and print."""
+"""Which notebooks are a report's chapters, their order, and how they differ from the standard."""
 
 import hashlib
 import json
@@ -14,6 +14,7 @@ from oprisk_lib.files import read_yaml
 from oprisk_lib.formats import listing
 from oprisk_lib.model.study import is_study
 from oprisk_lib.runs.folder import NOTEBOOKS, is_run
+from oprisk_lib.schema import suggest
 
 PACKAGE = Path(__file__).resolve().parents[1]
 CHAPTER_FILES = "[0-9][0-9]*_*.ipynb"
@@ -22,117 +23,144 @@ OUTDATED = "from an earlier version"
 REQUIRED = ("eda", "severity", "frequency", "simulation", "validation", "allocation", SUMMARY)
 CLOSING = ("limits", "appendix", SUMMARY)  # They speak of all the others, and so run last.
 
+Notebook = Mapping[str, Any]  # The JSON of a notebook's file.
+
+
+# Finding the chapters.
+
 
 def find_chapters() -> list[Path]:
-    """The standard chapters: those in the installed package, else the checkout's."""
+    """The standard chapters, in order: those in the installed package, else the checkout's."""
     for folder in (PACKAGE / NOTEBOOKS, PACKAGE.parent / NOTEBOOKS):
-        if chapters := in_run_order(folder.glob(CHAPTER_FILES)):
+        chapters = in_run_order(folder.glob(CHAPTER_FILES))
+        if chapters:
             return chapters
     raise RunError("The report's notebooks are missing. Install oprisk again.")
 
 
 def own_folder(source: Path) -> Path | None:
-    """The copy of the notebooks beside a study, if it has one.
+    """The folder of chapters beside the study `source`, if it has one.
 
     Those of a run folder are somebody else's code, and are executed only on request.
     """
-    folder = source.parent / NOTEBOOKS
     if not is_study(source) or is_run(source.parent):
         return None
+    folder = source.parent / NOTEBOOKS
     is_ours = any(b"oprisk_lib" in path.read_bytes() for path in folder.glob(CHAPTER_FILES))
     return folder if is_ours else None
 
 
-def editable_folder(own: Path | None) -> Path | None:
-    """The notebooks that a quant would open next: their own, or their checkout's."""
-    if own:
-        return None if is_run(own.resolve().parent) else own
+def editable_folder(chosen: Path | None) -> Path | None:
+    """The notebooks that a quant would open next: the `chosen` folder, or their checkout's."""
+    if chosen:
+        return None if is_run(chosen.resolve().parent) else chosen
     checkout = PACKAGE.parent
     is_checkout = (checkout / "pyproject.toml").exists() and (checkout / NOTEBOOKS).is_dir()
     return checkout / NOTEBOOKS if is_checkout and Path.cwd().is_relative_to(checkout) else None
 
 
 def chapters_in(folder: Path) -> list[Path]:
-    """The chapters of a quant's own folder, which must make a whole report."""
+    """The chapters in a quant's folder, in order. They must make a whole report."""
     if not folder.is_dir():
         raise InputError(f"There is no folder {folder}. Give --notebooks one that holds chapters.")
     chapters = in_run_order(folder.glob(CHAPTER_FILES))
     names = Counter(map(chapter_name, chapters))
-    if missing := [name for name in REQUIRED if name not in names]:
+    missing = [name for name in REQUIRED if name not in names]
+    if missing:
         raise InputError(
             f"{folder} has no notebook for {listing(missing, len(REQUIRED))}, which a report "
             f"needs. The standard ones are in {find_chapters()[0].parent}: copy them from there."
         )
-    if twins := [path.name for path in chapters if names[chapter_name(path)] > 1]:
+    twins = [path.name for path in chapters if names[chapter_name(path)] > 1]
+    if twins:
         raise InputError(f"In {folder}, {listing(twins)} share a chapter's name. Rename one.")
     return chapters
 
 
+# Names and order.
+
+
 def chapter_name(notebook: Path) -> str:
+    """The file's name without its number, such as "severity" for 02_severity.ipynb."""
     return notebook.stem.partition("_")[2] or notebook.stem
 
 
+def chapter_called(text: str, notebooks: list[Path]) -> str:
+    """The name of the chapter that `--from` gives by its name, its number or its file."""
+    for notebook in notebooks:
+        number = notebook.name.partition("_")[0]
+        name = chapter_name(notebook)
+        if Path(text).name in (name, number, number.lstrip("0"), notebook.stem, notebook.name):
+            return name
+    names = map(chapter_name, notebooks)
+    raise InputError(f"--from {text} names no chapter. {suggest(text, names)}")
+
+
 def in_run_order(notebooks: Iterable[Path]) -> list[Path]:
+    """The notebooks in the order in which they are executed."""
     return sorted(notebooks, key=place_in_run)
 
 
 def place_in_run(notebook: Path) -> tuple[int, list[str]]:
-    """By the number, then any letter after it: 08, 08b, 09. The closing chapters come last."""
+    """A sort key: the number, then any letter after it. The closing chapters come last."""
     name = chapter_name(notebook)
-    return CLOSING.index(name) if name in CLOSING else -1, notebook.stem.split("_")
+    closing_place = CLOSING.index(name) if name in CLOSING else -1
+    return closing_place, notebook.stem.split("_")
 
 
 def runs_after(notebook: str | None, other: str | None) -> bool:
-    """By their file names. Code that is no chapter, and so has none, is in no order."""
+    """Compare two file names. Code that is no chapter, and so has none, is in no order."""
     return bool(notebook and other and place_in_run(Path(notebook)) > place_in_run(Path(other)))
 
 
+# A notebook's content.
+
+
 def read_notebook(path: Path) -> dict[str, Any]:
+    """The JSON of a notebook. Raises `InputError` if the file is anything else."""
     content = read_yaml(path, "notebook")
     if not isinstance(content, dict) or content.get("nbformat") != 4 or "cells" not in content:
         raise InputError(f"{path} is not a notebook of format 4. Save it again in JupyterLab.")
     return content
 
 
-def edits(notebooks: Mapping[str, Any]) -> dict[str, str]:
-    """Each file that is `edited`, `added`, `removed` or `OUTDATED`, against the standard ones."""
-    standard = {path.name: read_notebook(path) for path in find_chapters()}
-    changes = dict.fromkeys(standard.keys() - notebooks.keys(), "removed")
-    for name, notebook in notebooks.items():
-        if name not in standard:
-            changes[name] = "added"
-        elif hash_cells(notebook) != hash_cells(standard[name]):
-            changes[name] = OUTDATED if is_outdated(notebook, standard[name]) else "edited"
-    return dict(sorted(changes.items()))
+def read_notebooks(paths: Iterable[Path]) -> dict[str, Notebook]:
+    """The JSON of each notebook, by its file name."""
+    return {path.name: read_notebook(path) for path in paths}
 
 
-def own_edits(notebooks: Mapping[str, Any]) -> dict[str, dict[str, str | None]]:
-    """What a run's digest covers: the `change` and `sha256` of each that is not standard."""
-    hashes = {name: hash_cells(notebook) for name, notebook in notebooks.items()}
-    return {
-        name: {"change": change, "sha256": hashes.get(name)}
-        for name, change in edits(notebooks).items()
-    }
+def written_cells(notebook: Notebook) -> list[Any]:
+    """All its cells but the one that papermill adds."""
+    cells = notebook["cells"]
+    return [cell for cell in cells if "injected-parameters" not in cell["metadata"].get("tags", ())]
 
 
-def is_outdated(notebook: Mapping[str, Any], standard: Mapping[str, Any]) -> bool:
-    return version_of(notebook) != version_of(standard)
+def cell_contents(notebook: Notebook) -> list[tuple[str, str, str]]:
+    """Each cell's kind and source, then its tags and pictures, which decide what is printed too."""
+    contents = []
+    for cell in written_cells(notebook):
+        pictures = {
+            name: {kind: "".join(content) for kind, content in forms.items()}
+            for name, forms in cell.get("attachments", {}).items()
+        }
+        extras = json.dumps([cell["metadata"].get("tags", []), pictures], sort_keys=True)
+        contents.append((cell["cell_type"], "".join(cell["source"]), extras))
+    return contents
 
 
-def version_of(notebook: Mapping[str, Any]) -> str | None:
-    """The version of oprisk that a standard chapter came from. Version 0.1 recorded none."""
-    record = notebook.get("metadata", {}).get("oprisk")
-    return record.get("version") if isinstance(record, dict) else None
+def hash_notebook(notebook: Notebook) -> str:
+    """The SHA-256 of its `cell_contents`, which is the same before and after it is executed."""
+    return hashlib.sha256(json.dumps(cell_contents(notebook)).encode()).hexdigest()
 
 
-def code_of(notebook: Mapping[str, Any]) -> str:
+def code_of(notebook: Notebook) -> str:
     """Its code cells without their comments, to be searched."""
     sources = (source for kind, source, _ in cell_contents(notebook) if kind == "code")
     return re.sub(r"(?m)(^|\s)#.*", "", "\n".join(sources))
 
 
 def adopting_overrides(folder: Path) -> list[str]:
-    """The chapters in the folder whose code makes an override and adopts a model."""
+    """The file names of the folder's chapters whose code makes an override and adopts a model."""
     names = []
     for path in sorted(folder.glob(CHAPTER_FILES)):
         with suppress(InputError):  # It is for `oprisk run` to refuse a damaged notebook.
@@ -142,31 +170,36 @@ def adopting_overrides(folder: Path) -> list[str]:
     return names
 
 
-def hash_notebook(path: Path) -> str | None:
-    return hash_cells(read_notebook(path)) if path.is_file() else None
+# Differences from the standard chapters.
 
 
-def hash_cells(notebook: Mapping[str, Any]) -> str:
-    return hashlib.sha256(json.dumps(cell_contents(notebook)).encode()).hexdigest()
+def edits(notebooks: Mapping[str, Notebook]) -> dict[str, str]:
+    """Each file name that is `edited`, `added`, `removed` or `OUTDATED`, against the standard."""
+    standard = read_notebooks(find_chapters())
+    changes = dict.fromkeys(standard.keys() - notebooks.keys(), "removed")
+    for name, notebook in notebooks.items():
+        if name not in standard:
+            changes[name] = "added"
+        elif cell_contents(notebook) != cell_contents(standard[name]):
+            changes[name] = OUTDATED if is_outdated(notebook, standard[name]) else "edited"
+    return dict(sorted(changes.items()))
 
 
-def cell_contents(notebook: Mapping[str, Any]) -> list[tuple[str, str, str]]:
-    """Each cell's kind and source, then its tags and pictures, which decide what is printed too."""
-    return [
-        (cell["cell_type"], "".join(cell["source"]), _trimmings(cell))
-        for cell in written_cells(notebook)
-    ]
-
-
-def _trimmings(cell: Mapping[str, Any]) -> str:
-    pictures = {
-        name: {kind: "".join(content) for kind, content in forms.items()}
-        for name, forms in cell.get("attachments", {}).items()
+def own_edits(notebooks: Mapping[str, Notebook]) -> dict[str, dict[str, str | None]]:
+    """The `edits` as a run's digest covers them: each file's `change` and `sha256`."""
+    hashes = {name: hash_notebook(notebook) for name, notebook in notebooks.items()}
+    return {
+        name: {"change": change, "sha256": hashes.get(name)}
+        for name, change in edits(notebooks).items()
     }
-    return json.dumps([cell["metadata"].get("tags", []), pictures], sort_keys=True)
 
 
-def written_cells(notebook: Mapping[str, Any]) -> list[Any]:
-    """All but the one that papermill adds."""
-    cells = notebook["cells"]
-    return [cell for cell in cells if "injected-parameters" not in cell["metadata"].get("tags", ())]
+def is_outdated(notebook: Notebook, standard: Notebook) -> bool:
+    """Whether the notebook was copied from another version of oprisk than the `standard` one."""
+    return version_of(notebook) != version_of(standard)
+
+
+def version_of(notebook: Notebook) -> str | None:
+    """The version of oprisk that a standard chapter came from. Version 0.1 recorded none."""
+    record = notebook.get("metadata", {}).get("oprisk")
+    return record.get("version") if isinstance(record, dict) else None

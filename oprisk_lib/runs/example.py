@@ -15,7 +15,8 @@ from oprisk_lib.files import write_new_files
 from oprisk_lib.runs.folder import check_unsealed
 
 SEED = 1
-EXTERNAL_LOSSES, EXTERNAL_THRESHOLD = 3000, 20_000
+EXTERNAL_LOSSES = 3000
+EXTERNAL_THRESHOLD = 20_000
 
 STUDY = """\
 # A synthetic bank: every loss and index value was drawn by `oprisk example{flag}`.
@@ -101,17 +102,19 @@ def write_example(folder: Path, paper_scale: bool = False) -> Path:
     """Write the studies and their inputs into `folder`, and return the top-down study's path."""
     bank = PAPER_BANK if paper_scale else SMALL_BANK
     losses, prices = generate(bank, SEED)
+    truth = "Weekly counts are negative binomial, and amounts a mixture of two lognormals."
+    if paper_scale:
+        truth = "Its distributions are those that González (2020) fitted."
     study = STUDY.format(
-        flag=" --paper-scale" * paper_scale,
-        truth="Its distributions are those that González (2020) fitted."
-        if paper_scale
-        else "Weekly counts are negative binomial, and amounts a mixture of two lognormals.",
+        flag=" --paper-scale" if paper_scale else "",
+        truth=truth,
         entity="Paper-Scale Bank" if paper_scale else "Example Bank",
         threshold=bank.threshold,
         start=START,
         end=END,
     )
-    texts, tables = {"study.yml": study}, {"losses": losses, "prices": prices}
+    texts = {"study.yml": study}
+    tables = {"losses": losses, "prices": prices}
     if not paper_scale:
         tables["external"] = generate_external(EXTERNAL_LOSSES, EXTERNAL_THRESHOLD, SEED)
         inputs = study[study.index("report:") : study.index("\nfrequency:")]

@@ -50,7 +50,7 @@ def execute(
                 progress_bar=False,
                 request_save_on_cell_execute=False,  # `copy` does it, in a fraction of the time.
                 km=kernel.manager,
-                connection=kernel.client,
+                connection=kernel.connect(),
                 copy=copy,
             )
         copy.commit()

@@ -4,46 +4,61 @@ import shutil
 from pathlib import Path
 
 from oprisk_lib.data import LossHistory, load_losses
-from oprisk_lib.errors import InputError
+from oprisk_lib.data.window import stop_the_clock
+from oprisk_lib.errors import InputError, concerning
 from oprisk_lib.files import write_yaml
 from oprisk_lib.model.lda import LDA, read_external
+from oprisk_lib.model.migration import tell
 from oprisk_lib.model.study import Study, is_study
 from oprisk_lib.report.commentary import read_words, require_known
-from oprisk_lib.runs.chapters import cell_contents, read_notebook
+from oprisk_lib.runs.chapters import code_of, read_notebook
 from oprisk_lib.runs.folder import INPUTS, PREVIOUS, STUDY
-from oprisk_lib.runs.previous import check_previous, copy_previous
+from oprisk_lib.runs.previous import copy_previous, open_previous
+from oprisk_lib.runs.snapshot import Snapshot
 from oprisk_lib.workers import connect
 
 
-def check_inputs(study: Study) -> LossHistory:
-    history = load_losses(study.data)
-    check_choices(study, history)
+def check_inputs(study: Study) -> Study:
+    """Read all that the study names, and raise `InputError` for whatever a run could not use.
+
+    Returns the study with today's date written in, wherever a later day would read it otherwise.
+    """
+    lda = check_choices(study, load_losses(study.data))
     if study.simulation.scheduler:
         connect(study.simulation.scheduler).close()
-    return history
+    dated = {"data": stop_the_clock(study.data, lda.history.findings)}
+    if study.external and lda.external_history:
+        dated["external"] = stop_the_clock(study.external, lda.external_history.findings)
+    return study.model_copy(update=dated)
 
 
 def check_choices(study: Study, history: LossHistory) -> LDA:
-    """Read the study's other files, and match every name in it to the losses."""
-    plan = LDA.of(study, history, read_external(study, history))
-    plan.check_all()
+    """Read the study's other files, match every name in it to the losses, and return the LDA."""
+    lda = LDA.of(study, history, read_external(study, history))
+    lda.check_all()
     check_previous(study)
-    return plan
+    return lda
+
+
+def check_previous(study: Study) -> None:
+    """Refuse a `previous_run` that could not be compared, and print its migration's notices."""
+    if study.previous_run:
+        with concerning("previous_run"):
+            previous = open_previous(study.previous_run)
+            Snapshot.of_stored(previous)
+        tell([f"previous_run: {notice}" for notice in previous.notices])
 
 
 def check_commentary(study: Study, notebooks: list[Path]) -> None:
-    """The bank's words must answer findings that exist, and have chapters that print them."""
+    """Refuse commentary that answers no known finding, or that the notebooks would not print."""
     words = read_words(study.report.commentary)
     if not (words or words.responses):
         return
-    cells = (cell for path in notebooks for cell in cell_contents(read_notebook(path)))
-    code = "\n".join(source for kind, source, _ in cells if kind == "code")
+    code = "\n".join(code_of(read_notebook(path)) for path in notebooks)
     require_known(words, code)
-    needed = {
-        "Commentary(": any(words.topics.values()),
-        "show_responses(": any(words.responses.values()),
-    }
-    if any(is_needed and call not in code for call, is_needed in needed.items()):
+    drops_topics = any(words.topics.values()) and "Commentary(" not in code
+    drops_responses = any(words.responses.values()) and "show_responses(" not in code
+    if drops_topics or drops_responses:
         raise InputError(
             "These notebooks have no place for report.commentary, and would leave it out. To "
             "restore the standard chapters, run `oprisk init STUDY --upgrade`."
@@ -51,9 +66,10 @@ def check_commentary(study: Study, notebooks: list[Path]) -> None:
 
 
 def copy_inputs(study: Study, source: Path | None, folder: Path) -> None:
-    """Copy each input as given, and write the study in full, with paths to the copies.
+    """Copy each input to the run `folder`, and write the study in full, with paths to the copies.
 
-    Of a previous run, only what a comparison reads is copied.
+    The file `source` is copied too if it is a study. Of a previous run, only what a comparison
+    reads is copied.
     """
     copies: dict[Path, Path] = {}
 

@@ -13,7 +13,6 @@ import signal
 import sys
 import tempfile
 import warnings
-from functools import cached_property
 from importlib import import_module
 from pathlib import Path
 from typing import Any, Self
@@ -51,12 +50,13 @@ _PR_SET_PDEATHSIG = 1
 
 
 class Kernel:
-    """A kernel process, which lives for the length of a `with` block.
+    """A kernel process, which a `with` block ends. `manager` is what papermill takes.
 
-    Entering the block does not wait for the kernel to be ready. `manager` is what papermill takes.
+    Making it does not wait for the kernel to be ready.
     """
 
-    def __enter__(self) -> Self:
+    def __init__(self) -> None:
+        self._client: AsyncKernelClient | None = None
         self._home = tempfile.TemporaryDirectory(prefix="oprisk", ignore_cleanup_errors=True)
         home = self._home.name
         options = {"connection_file": str(Path(home, "kernel.json"))}
@@ -72,17 +72,27 @@ class Kernel:
                 extra_arguments=[f"--ipython-dir={home}"],
             )
         except BaseException:
-            self.__exit__()
+            self.close()
             raise
+
+    def __enter__(self) -> Self:
         return self
 
     def __exit__(self, *_: object) -> None:
+        self.close()
+
+    def close(self) -> None:
+        """Kill the process and remove its files. It may be called again."""
         with self._home:
             run_sync(self._end)()
 
-    @cached_property
-    def client(self) -> AsyncKernelClient:
-        """The connection to the kernel. Making one takes a fifth of a second, so it is kept."""
+    def connect(self) -> AsyncKernelClient:
+        """Wait until the kernel is ready, and return its client.
+
+        The client is kept, as connecting takes a fifth of a second.
+        """
+        if self._client:
+            return self._client
         client = self._client = self.manager.client()
         client.allow_stdin = False
         client.start_channels()
@@ -101,8 +111,9 @@ class Kernel:
         for task in left_behind:
             task.cancel()
         await asyncio.gather(*left_behind, return_exceptions=True)
-        if hasattr(self, "_client"):
+        if self._client:
             self._client.stop_channels()
+            self._client = None
         if self.manager.has_kernel:
             await self.manager.shutdown_kernel(now=True)
 

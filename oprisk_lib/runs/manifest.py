@@ -7,17 +7,17 @@ import sys
 from functools import cache
 from importlib import metadata
 from pathlib import Path
-from typing import Any
+from typing import Any, Self
 
 from numpy.lib.introspect import opt_func_info
 from pydantic import ConfigDict, Field
 
-from oprisk_lib.files import strict_json
+from oprisk_lib.files import read_yaml
 from oprisk_lib.model.study import Study
-from oprisk_lib.runs.chapters import read_notebook
+from oprisk_lib.runs.chapters import read_notebooks
 from oprisk_lib.runs.digest import hash_chapters, hash_folder, hash_library
-from oprisk_lib.runs.folder import MANIFEST
-from oprisk_lib.schema import Section
+from oprisk_lib.runs.folder import ENVIRONMENT, MANIFEST, write_json
+from oprisk_lib.schema import Section, validate
 
 RUN_FORMAT = 1
 
@@ -43,21 +43,26 @@ class Environment(Section):
     packages: dict[str, str] = Field(default={})
     notebooks: dict[str, str] = Field(default={})  # As `chapters.edits` gives them.
 
+    @classmethod
+    def noted_in(cls, folder: Path) -> Self:
+        """The environment that the run in `folder` recorded before its first chapter."""
+        return validate(cls, read_yaml(folder / ENVIRONMENT, "file"))
+
     def facts(self) -> dict[str, str]:
-        """One line for each thing that could differ."""
+        """Each thing that could differ, by a flat name such as "packages.numpy"."""
         facts = {"python": self.python, "platform": self.platform, "processor": self.processor}
         facts |= {f"code.{name}": value for name, value in self.code.items()}
         return facts | {f"packages.{name}": value for name, value in self.packages.items()}
 
     def differences(self, now: "Environment", with_chapters: bool) -> list[str]:
-        """The names of the facts that are otherwise `now`."""
+        """The names of the facts that differ `now`. The notebooks count only `with_chapters`."""
         old, new = self.facts(), now.facts()
         names = (name for name in new | old if old.get(name, "") != new.get(name, ""))
         return [name for name in names if with_chapters or name != "code.chapters"]
 
 
 class Manifest(Environment):
-    """The earliest runs of format 1 have no `digest`, `code` or `processor`."""
+    """A run's manifest.json. The earliest runs have no `digest`, `code` or `processor`."""
 
     format: int
     files: dict[str, str]
@@ -70,11 +75,12 @@ class Manifest(Environment):
 
 
 def this_environment(notebooks: list[Path]) -> Environment:
+    """The environment of this process, for a run of those `notebooks`."""
     packages = _packages(*sys.path)
     code = {
         "version": packages.get("oprisk", "not installed"),
         "library": hash_library(),
-        "chapters": hash_chapters({path.name: read_notebook(path) for path in notebooks}),
+        "chapters": hash_chapters(read_notebooks(notebooks)),
     }
     return Environment(
         code=code,
@@ -86,17 +92,19 @@ def this_environment(notebooks: list[Path]) -> Environment:
 
 
 def seeds(study: Study) -> dict[str, int]:
+    """The seed of each section of the study that has one."""
     return {name: section.seed for name, section in study if hasattr(section, "seed")}
 
 
 def now() -> str:
+    """The time in UTC, as a manifest writes it."""
     return dt.datetime.now(dt.UTC).isoformat(timespec="seconds")
 
 
 def write_manifest(folder: Path, facts: dict[str, Any]) -> None:
-    """Call it last, as it lists the files that are there."""
+    """Write the `facts`, with a hash of every file in the run. Call it last."""
     manifest = {"format": RUN_FORMAT, "finished": now(), **facts, "files": hash_folder(folder)}
-    (folder / MANIFEST).write_text(strict_json(manifest), encoding="utf-8", newline="\n")
+    write_json(folder / MANIFEST, manifest)
 
 
 @cache
@@ -108,8 +116,8 @@ def _packages(*path: str) -> dict[str, str]:
 
 def _processor() -> str:
     """Its model and the vector instructions in use, which decide the last bits of exp and log."""
-    listing = Path("/proc/cpuinfo")
-    lines = listing.read_text(encoding="utf-8").splitlines() if listing.exists() else []
+    cpuinfo = Path("/proc/cpuinfo")
+    lines = cpuinfo.read_text(encoding="utf-8").splitlines() if cpuinfo.exists() else []
     names = (line.partition(":")[2].strip() for line in lines if line.startswith("model name"))
     targets = {one["current"] for kinds in opt_func_info().values() for one in kinds.values()}
     forced = [f"{name}={os.environ[name]}" for name in _PROCESSOR_OVERRIDES if name in os.environ]

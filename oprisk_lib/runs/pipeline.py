@@ -1,13 +1,13 @@
-"""From a study to a finished run folder."""
+"""From a study to a finished run folder: check the inputs, execute the chapters, render, seal."""
 
 import shutil
 import tempfile
 from collections.abc import Iterator
 from concurrent.futures import ThreadPoolExecutor
-from contextlib import ExitStack, contextmanager
-from importlib import import_module
+from contextlib import contextmanager, nullcontext
+from dataclasses import asdict
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import pyarrow as pa
 from nbformat import NotebookNode
@@ -15,13 +15,11 @@ from nbformat.v4 import new_markdown_cell
 from rich.console import Console
 
 from oprisk_lib import formats
-from oprisk_lib.data import LossHistory
-from oprisk_lib.data.external import load_external
-from oprisk_lib.data.window import stop_the_clock
 from oprisk_lib.errors import RunError
-from oprisk_lib.files import read_yaml, strict_json, write_yaml
+from oprisk_lib.files import read_yaml, write_yaml
+from oprisk_lib.model.results import headline_results
 from oprisk_lib.model.study import Study, read_study
-from oprisk_lib.runs import chapters, execution, manifest, results
+from oprisk_lib.runs import chapters, execution, manifest
 from oprisk_lib.runs.digest import hash_folder, run_digest
 from oprisk_lib.runs.folder import (
     EDITS,
@@ -32,18 +30,16 @@ from oprisk_lib.runs.folder import (
     STUDY,
     building,
     check_free,
+    write_json,
 )
-from oprisk_lib.runs.handover import fingerprint
+from oprisk_lib.runs.handover import Store, fingerprint
 from oprisk_lib.runs.inputs import check_commentary, check_inputs, copy_inputs
 from oprisk_lib.runs.kernel import Kernel
 from oprisk_lib.runs.progress import Step
-from oprisk_lib.runs.resume import Bookkeeper, EarlierRun
+from oprisk_lib.runs.resume import EarlierRun, Ledger
 from oprisk_lib.runs.run import Run
 
-if TYPE_CHECKING:  # The documents' libraries are slow to load, and the first chapter need not wait.
-    from oprisk_lib.report.documents.page import Cover
-
-Executed = dict[str, NotebookNode]
+Executed = dict[str, NotebookNode]  # By chapter name, in the order of running.
 
 EDITED = "**Chapters of this report were edited,** and need a review of their own. See the cover."
 
@@ -57,27 +53,43 @@ def run_study(
     earlier: EarlierRun | None = None,
     kernel: Kernel | None = None,
 ) -> dict[str, Any]:
-    """Run the chapters, render the report into `out`, and return the content of results.json.
+    """Make the run folder `out` for a study, and return the content of its results.json.
 
-    `notebooks` are the standard ones unless given. What is unchanged of an `earlier` run is reused.
+    Parameters
+    ----------
+    study, source
+        The study, and the study file or loss file that it was loaded from.
+    console
+        Where progress is shown.
+    notebooks
+        The chapters. By default they are the standard ones.
+    earlier
+        A run from which to reuse the chapters that are unchanged.
+    kernel
+        For the standard chapters, if the caller has started one ahead.
     """
     check_free(out)
-    with _held_still(notebooks or chapters.find_chapters()) as notebooks:
+    with _copied(notebooks or chapters.find_chapters()) as notebooks:
         with Step(f"Reading {source.name}", console):
             check_commentary(study, notebooks)
-            study = fixed_in_time(study, check_inputs(study))
+            study = check_inputs(study)
             pa.default_memory_pool().release_unused()  # The chapters will need the room.
-        started, environment = manifest.now(), _environment(notebooks, console)
+        started = manifest.now()
+        edits = chapters.own_edits(chapters.read_notebooks(notebooks))
+        changes = {name: edit["change"] for name, edit in edits.items()}
+        for name, change in changes.items():
+            if change != chapters.OUTDATED:
+                console.print(f"  Not standard: {name} is {change}")
+        environment = manifest.this_environment(notebooks).model_copy(update={"notebooks": changes})
+
         with building(out) as folder:
             copy_inputs(study, source, folder)
             note_environment(folder, environment)
-            as_copied = fingerprint(read_study(folder / STUDY)[0])
-            books = Bookkeeper(folder, source, as_copied, environment, earlier)
-            executed = run_chapters(notebooks, folder, console, books, kernel)
+            ledger = Ledger(source=source.name)
+            executed = run_chapters(notebooks, folder, console, ledger, earlier, kernel)
             with Step("Rendering the report", console):
-                content = write_figures(folder)
-                written = {path.name: chapters.read_notebook(path) for path in notebooks}
-                note_edits(folder, chapters.own_edits(written))
+                results = write_figures(folder)
+                note_edits(folder, edits)
                 digest = run_digest(folder, hash_folder(folder))
                 write_documents(folder, digest, executed, study.report.docx)
             warnings = {name: execution.printed_warnings(one) for name, one in executed.items()}
@@ -86,133 +98,129 @@ def run_study(
                 "digest": digest,
                 "seeds": manifest.seeds(study),
                 "warnings": {name: texts for name, texts in warnings.items() if texts},
-                "reused": earlier and {"digest": earlier.digest, "notebooks": books.reused},
+                "reused": earlier and {"digest": earlier.digest, "notebooks": earlier.reused},
             }
             manifest.write_manifest(folder, facts | environment.model_dump())
-    return content
+    return results
 
 
 @contextmanager
-def _held_still(notebooks: list[Path]) -> Iterator[list[Path]]:
-    """Copies, as a quant may go on editing the notebooks while they run."""
-    for notebook in notebooks:
-        chapters.read_notebook(notebook)
+def _copied(notebooks: list[Path]) -> Iterator[list[Path]]:
+    """Temporary copies, as a quant may go on editing the notebooks while they run."""
+    chapters.read_notebooks(notebooks)  # A damaged one is refused under its real path.
     with tempfile.TemporaryDirectory(prefix="oprisk") as scratch:
         yield [shutil.copyfile(path, Path(scratch, path.name)) for path in notebooks]
 
 
-def _environment(notebooks: list[Path], console: Console) -> manifest.Environment:
-    edits = chapters.edits({path.name: chapters.read_notebook(path) for path in notebooks})
-    for name, change in edits.items():
-        if change != chapters.OUTDATED:
-            console.print(f"  Not standard: {name} is {change}")
-    return manifest.this_environment(notebooks).model_copy(update={"notebooks": edits})
-
-
-def fixed_in_time(study: Study, history: LossHistory) -> Study:
-    """The study with today's date written into it, wherever a later day would read it otherwise."""
-    fixed = {"data": stop_the_clock(study.data, history.findings)}
-    if study.external:
-        findings = load_external(study.external, study.data, history).findings
-        fixed["external"] = stop_the_clock(study.external, findings)
-    return study.model_copy(update=fixed)
-
-
 def note_environment(folder: Path, environment: manifest.Environment) -> None:
-    """For the chapters to print. A rerun on another machine is given the run's own."""
-    (folder / ENVIRONMENT).parent.mkdir(exist_ok=True)
-    (folder / ENVIRONMENT).write_text(strict_json(environment.model_dump()), encoding="utf-8")
+    """Record it for the chapters to print. A rerun on another machine is given the run's."""
+    write_json(folder / ENVIRONMENT, environment.model_dump())
 
 
 def note_edits(folder: Path, edits: dict[str, Any]) -> None:
-    """For the digest to cover, and the documents to declare."""
+    """Record any `chapters.own_edits`, for the digest to cover and the documents to declare."""
     if edits:
-        (folder / EDITS).write_text(strict_json(edits), encoding="utf-8", newline="\n")
+        write_json(folder / EDITS, edits)
 
 
 def run_chapters(
     notebooks: list[Path],
     folder: Path,
     console: Console,
-    books: Bookkeeper | None = None,
+    ledger: Ledger | None = None,
+    earlier: EarlierRun | None = None,
     kernel: Kernel | None = None,
 ) -> Executed:
-    """Execute the notebooks in order on the study in `folder`, and return them by chapter name.
+    """Execute the notebooks in order on the study in `folder`, or copy them from an `earlier` run.
 
-    The standard chapters share a `kernel`, which is started here unless it is given. An edited or
-    added chapter gets a fresh one.
+    The standard chapters share a `kernel`, which is started here unless it is given, and is ended
+    here. An edited or added chapter gets a fresh one. Each is entered in any `ledger`.
     """
-    folder, executed = folder.resolve(), Executed()
-    edited = chapters.edits({path.name: chapters.read_notebook(path) for path in notebooks})
-    with ExitStack() as stack:
-        # While the kernel computes, this process converts the finished chapters for the report.
-        converter = stack.enter_context(ThreadPoolExecutor(1))
-        page = converter.submit(import_module, "oprisk_lib.report.documents.page")
-        for number, notebook in enumerate(chapters.in_run_order(notebooks), start=1):
-            name = chapters.chapter_name(notebook)
-            title = f"Chapter {number} of {len(notebooks)}: {name}"
-            is_on_offer = books and books.is_on_offer(notebook)
-            obstacle = books.why_not_reuse(notebook) if books and is_on_offer else None
-            if books and is_on_offer and not obstacle:
+    folder = folder.resolve()
+    notebooks = chapters.in_run_order(notebooks)
+    edited = chapters.edits(chapters.read_notebooks(notebooks))
+    offered = earlier.offers(notebooks) if earlier else []
+    store = Store(folder, fingerprint(read_study(folder / STUDY)[0]))
+    executed = Executed()
+
+    def execute(notebook: Path, title: str) -> NotebookNode:
+        if earlier and notebook in offered:
+            obstacle = earlier.why_not_reuse(notebook, store)
+            if not obstacle:
                 console.print(f"{title}, reused")
-                executed[name] = books.reuse(notebook)
-            else:
-                if obstacle:
-                    title += f", not reused as {obstacle}"
-                shared = None
-                if notebook.name not in edited:
-                    shared = kernel = kernel or stack.enter_context(Kernel())
-                with Step(title, console) as step, step.following(folder / PROGRESS):
-                    executed[name] = execution.execute(notebook, folder, kernel=shared)
-                if books:
-                    books.record(notebook)
+                return earlier.reuse(notebook, folder)
+            title += f", not reused as {obstacle}"
+        with Step(title, console) as step, step.following(folder / PROGRESS):
+            shared = None if notebook.name in edited else kernel
+            return execution.execute(notebook, folder, kernel=shared)
+
+    # The kernel ends first, so that after Ctrl-C no cell goes on writing to the folder.
+    with ThreadPoolExecutor(1) as converter, kernel or Kernel() as kernel:
+        for number, notebook in enumerate(notebooks, start=1):
+            name = chapters.chapter_name(notebook)
+            is_edited = notebook.name in edited
+            with ledger.recording(notebook, store, is_edited) if ledger else nullcontext():
+                executed[name] = execute(notebook, f"Chapter {number} of {len(notebooks)}: {name}")
             for text in execution.printed_warnings(executed[name]):
                 console.print(f"Warning from the {name} chapter: {text}")
-            if name not in chapters.CLOSING:
-                converter.submit(lambda done: page.result().rehearse(done), executed[name])
+            converter.submit(_convert_ahead, executed[name])
     return executed
+
+
+def _convert_ahead(notebook: NotebookNode) -> None:
+    """Prepare a chapter's part of the report while the kernel works on the next."""
+    # The documents' libraries are slow to load, and the first chapter need not wait for them.
+    from oprisk_lib.report.documents.page import rehearse
+
+    rehearse(notebook)
 
 
 def write_figures(folder: Path) -> dict[str, Any]:
     """Write results.json and model.yml from what the chapters saved, and return the former."""
     run = Run._finished(folder)
-    content = results.gather(run)
+    results = gather_results(run)
     write_yaml(folder / MODEL, run.load("simulation")["model"])
-    (folder / RESULTS).write_text(strict_json(content), encoding="utf-8", newline="\n")
-    return content
+    write_json(folder / RESULTS, results)
+    return results
+
+
+def gather_results(run: Run) -> dict[str, Any]:
+    """The content of results.json, from what the run's chapters saved."""
+    simulation = run.load("simulation")
+    return {
+        **headline_results(run.history, run.study, simulation),
+        "engines": simulation["engines"],
+        "validation": run.load("validation")["measures"],
+        "allocation": run.load("allocation")["cells"],
+        **run.published,
+        "findings": [asdict(finding) for finding in run.findings()],
+    }
 
 
 def write_documents(folder: Path, digest: str, executed: Executed, docx: bool) -> None:
-    """Edits are declared here and not in a chapter, which could be edited to keep quiet."""
+    """Render the executed chapters into the run's HTML, PDF, workbook and, if asked, Word file."""
+    from oprisk_lib.report.documents.page import Cover
     from oprisk_lib.report.documents.render import write_report
 
-    summary, *others = in_print_order(executed)
-    if (folder / EDITS).exists():
-        summary = NotebookNode(summary, cells=[new_markdown_cell(EDITED), *summary.cells])
-    write_report(folder, cover_of(folder, digest), [summary, *others], docx)
-
-
-def in_print_order(executed: Executed) -> list[NotebookNode]:
     if chapters.SUMMARY not in executed:
         raise RunError(f"The notebooks have no {chapters.SUMMARY} chapter. Restore it.")
-    return [executed[name] for name in sorted(executed, key=lambda name: name != chapters.SUMMARY)]
-
-
-def cover_of(folder: Path, digest: str) -> "Cover":
-    from oprisk_lib.report.documents.page import Cover
-
+    summary = executed[chapters.SUMMARY]
+    others = [notebook for name, notebook in executed.items() if name != chapters.SUMMARY]
     run = Run._finished(folder)
-    report, facts = run.study.report, _facts(run.study, run.history)
+    facts = _cover_facts(run)
+    # Edits are declared here and not in a chapter, which could be edited to keep quiet.
     if (folder / EDITS).exists():
-        edits = read_yaml(folder / EDITS, "file")
+        summary = NotebookNode(summary, cells=[new_markdown_cell(EDITED), *summary.cells])
         facts["Edited chapters"] = formats.listing(
-            name + f" ({edit['change']})" * (edit["change"] != "edited")
-            for name, edit in edits.items()
+            name if edit["change"] == "edited" else f"{name} ({edit['change']})"
+            for name, edit in read_yaml(folder / EDITS, "file").items()
         )
-    return Cover(report.title, report.entity or "", facts, digest)
+    cover = Cover(run.study.report.title, run.study.report.entity or "", facts, digest)
+    write_report(folder, cover, [summary, *others], docx)
 
 
-def _facts(study: Study, history: LossHistory) -> dict[str, str]:
+def _cover_facts(run: Run) -> dict[str, str]:
+    study, history = run.study, run.history
     facts = {
         "Reporting date": formats.day(study.report.date or history.end),
         "Currency": history.currency or "Not stated; amounts are as in the loss file",

@@ -3,28 +3,15 @@
 import shutil
 from pathlib import Path
 
-from oprisk_lib.errors import concerning
-from oprisk_lib.model.migration import tell
-from oprisk_lib.model.study import Study
 from oprisk_lib.runs.folder import HANDOVER, MANIFEST, MODEL, RESULTS, STUDY
-from oprisk_lib.runs.snapshot import Snapshot
 from oprisk_lib.runs.stored import StoredRun
 
-_READ = (STUDY, RESULTS, MODEL, f"{HANDOVER}/simulation.json")
-_HISTORIES = (f"{HANDOVER}/losses/", f"{HANDOVER}/external/")
-
-
-def check_previous(study: Study) -> None:
-    """Refuse a `previous_run` that could not be compared, before any notebook starts."""
-    if study.previous_run:
-        with concerning("previous_run"):
-            previous = open_previous(study.previous_run)
-            Snapshot.of_stored(previous)
-        tell([f"previous_run: {notice}" for notice in previous.notices])
+_COMPARED = (STUDY, RESULTS, MODEL, f"{HANDOVER}/simulation.json")
+_HISTORY_FOLDERS = (f"{HANDOVER}/losses/", f"{HANDOVER}/external/")
 
 
 def open_previous(folder: Path) -> StoredRun:
-    """A whole run, or the extract in another's inputs. Either must match its manifest."""
+    """Open a whole run, or the extract in another's inputs. Either must match its manifest."""
     run = StoredRun(folder)
     run.require_sound([STUDY])
     needed = _needed(run)
@@ -34,7 +21,10 @@ def open_previous(folder: Path) -> StoredRun:
 
 
 def copy_previous(folder: Path, extract: Path) -> None:
-    """Its own previous run is left behind, so a chain of runs does not grow."""
+    """Copy what a comparison reads of the run in `folder` to the new folder `extract`.
+
+    The run before that one is left behind, so that a chain of runs does not grow.
+    """
     run = open_previous(folder)
     for name in (MANIFEST, *_needed(run)):
         (extract / name).parent.mkdir(parents=True, exist_ok=True)
@@ -45,5 +35,6 @@ def _needed(run: StoredRun) -> list[str]:
     """Scenarios and an exposure are read in forming the units."""
     sections = run.study.scenarios, run.study.frequency.exposure
     inputs = [run.name_of(one.file) for one in sections if one and one.file]
-    names = (*_READ, *inputs)
-    return [name for name in run.manifest.files if name in names or name.startswith(_HISTORIES)]
+    names = (*_COMPARED, *inputs)
+    files = run.manifest.files
+    return [name for name in files if name in names or name.startswith(_HISTORY_FOLDERS)]

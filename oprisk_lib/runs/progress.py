@@ -24,10 +24,16 @@ class Step:
     """A live bar on a terminal; in a log, a line at the start and one every few seconds."""
 
     def __init__(self, title: str, console: Console) -> None:
-        self._title, self._console, self._last_line = title, console, time.monotonic()
-        columns = TextColumn("{task.description}", markup=False), BarColumn()
+        self._title = title
+        self._console = console
+        self._last_line = time.monotonic()
         self._bar = Progress(
-            *columns, TaskProgressColumn(), TimeElapsedColumn(), console=console, transient=True
+            TextColumn("{task.description}", markup=False),
+            BarColumn(),
+            TaskProgressColumn(),
+            TimeElapsedColumn(),
+            console=console,
+            transient=True,
         )
         self._task = self._bar.add_task("", total=None)
 
@@ -42,6 +48,7 @@ class Step:
             self._bar.stop()
 
     def advance(self, done: int, total: int, task: str = "done") -> None:
+        """Show that `done` of the `total` jobs of a `task` are finished."""
         self._bar.update(self._task, completed=done, total=total, description=f"  {task}")
         due = time.monotonic() - self._last_line >= SECONDS_BETWEEN_LINES
         if due and done < total and not self._console.is_terminal:
@@ -49,6 +56,7 @@ class Step:
             self._last_line = time.monotonic()
 
     def notify(self, notice: str) -> None:
+        """Print a line under the step's title."""
         self._console.print(f"  {notice}")
 
     @contextmanager
@@ -58,13 +66,14 @@ class Step:
         finished = threading.Event()
 
         def follow() -> None:
-            heard, is_last = 0, False
+            handled = 0
+            is_last = False
             while not is_last:
                 is_last = finished.wait(0.2)
                 lines = log.read_bytes().split(b"\n")[:-1]  # The last may be half written.
-                for method, *arguments in map(json.loads, lines[heard:]):
+                for method, *arguments in map(json.loads, lines[handled:]):
                     getattr(self, method)(*arguments)
-                heard = len(lines)
+                handled = len(lines)
 
         follower = threading.Thread(target=follow, daemon=True)
         follower.start()

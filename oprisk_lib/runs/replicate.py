@@ -4,7 +4,6 @@ import json
 from pathlib import Path
 from typing import Any
 
-import nbformat
 from nbformat import NotebookNode
 from rich.console import Console
 
@@ -15,13 +14,14 @@ from oprisk_lib.runs import chapters, execution, manifest
 from oprisk_lib.runs.folder import REPLICATION, RESULTS, building, check_free
 from oprisk_lib.runs.progress import Step
 
-SUMMARY = "summary"  # The tag of the cell from which the notebook's end is printed first.
+_SUMMARY_TAG = "summary"  # From the cell with this tag on, the notebook is printed first.
 
 
 def replicate(out: Path, console: Console) -> dict[str, Any]:
     """Render the replication report into `out`, and return the content of results.json."""
     check_free(out)
-    started, notebook = manifest.now(), chapters.find_chapters()[0].with_name(REPLICATION)
+    started = manifest.now()
+    notebook = chapters.find_chapters()[0].with_name(REPLICATION)
     if not notebook.is_file():
         raise RunError(f"{notebook} is missing. Install oprisk again.")
     environment = manifest.this_environment([notebook])
@@ -40,15 +40,14 @@ def replicate(out: Path, console: Console) -> dict[str, Any]:
 
 
 def _summary_and_rest(notebook: NotebookNode) -> list[NotebookNode]:
-    tagged = [SUMMARY in cell.metadata.get("tags", ()) for cell in notebook.cells]
+    tagged = [_SUMMARY_TAG in cell.metadata.get("tags", ()) for cell in notebook.cells]
     if not any(tagged):
         raise RunError(
-            f"No cell of {REPLICATION} is tagged '{SUMMARY}'. Tag the summary's heading."
+            f"No cell of {REPLICATION} is tagged '{_SUMMARY_TAG}'. Tag the summary's heading."
         )
-    summary, rest = nbformat.v4.new_notebook(), nbformat.v4.new_notebook()
     start = tagged.index(True)
-    summary.cells, rest.cells = notebook.cells[start:], notebook.cells[:start]
-    return [summary, rest]
+    parts = notebook.cells[start:], notebook.cells[:start]
+    return [NotebookNode(notebook, cells=cells) for cells in parts]
 
 
 def _cover(content: dict[str, Any]) -> Cover:

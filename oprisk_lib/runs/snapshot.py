@@ -3,7 +3,7 @@
 import math
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
-from dataclasses import asdict, dataclass
+from dataclasses import dataclass
 from functools import partial
 from itertools import chain
 from pathlib import Path
@@ -27,20 +27,22 @@ from oprisk_lib.runs.stored import StoredRun
 
 @dataclass(frozen=True, eq=False)
 class Snapshot:
-    """`settings` go by their full keys, `files` has each input's hash, `allocation` capital."""
+    """One side of a comparison of two runs."""
 
-    digest: str | None
-    settings: dict[str, Any]
-    files: dict[str, str]
+    digest: str | None  # A run that is still being made has none.
+    settings: dict[str, Any]  # By their full keys, such as "capital.level".
+    files: dict[str, str]  # The hash of each input.
     history: LossHistory
     position: Position
     is_simulated: bool
     findings: list[Finding]
-    allocation: dict[Cell, float]
+    allocation: dict[Cell, float]  # Each cell's share of capital at risk.
 
     @classmethod
     def of_stored(cls, run: StoredRun) -> "Snapshot":
-        study, results = run.study, run.results
+        """Of a finished run. Raises `InputError` if it is altered or lacks a result."""
+        study = run.study
+        results = run.results
         if run.manifest.digest not in (None, run_digest(run.folder, run.manifest.files)):
             raise InputError(
                 f"The run {run.folder} is not as it was sealed: its digest does not match its "
@@ -51,57 +53,64 @@ class Snapshot:
             for section in (study.scenarios, study.frequency.exposure):
                 if section and section.file:
                     run.sealed_input(section.file)
+            # The earliest runs have no adjustments.
+            adjustments = run.chapter("simulation").get("adjustments", {})
             return cls._of(
-                run.manifest.digest,
-                LDA.of(study, run.history, external),
-                lambda path: run.manifest.files[run.name_of(path)],
-                run.model,
-                # The earliest runs have no adjustments.
-                run.chapter("simulation").get("adjustments", {})
-                | {"car": float(results["capital"]["car"])},
-                results["findings"],
-                results["allocation"],
-                results.get("overrides", []),
+                digest=run.manifest.digest,
+                lda=LDA.of(study, run.history, external),
+                hash_of=lambda path: run.manifest.files[run.name_of(path)],
+                model=run.model,
+                adjustments=adjustments | {"car": float(results["capital"]["car"])},
+                findings=[Finding(**finding) for finding in results["findings"]],
+                cells=results["allocation"],
+                overrides=results.get("overrides", []),
             )
 
     @classmethod
     def of_draft(cls, run: Run) -> "Snapshot":
+        """Of the run that a chapter after the allocation is working in."""
         simulation = run.load("simulation")
-        model, cells = (
-            Model.from_spec(simulation["model"], fitted=True),
-            run.load("allocation")["cells"],
+        return cls._of(
+            digest=None,
+            lda=run.lda,
+            hash_of=hash_file,
+            model=Model.from_spec(simulation["model"], fitted=True),
+            adjustments=simulation["adjustments"],
+            findings=list(run.findings()),
+            cells=run.load("allocation")["cells"],
+            overrides=simulation.get("published", {}).get("overrides", []),
         )
-        findings = list(map(asdict, run.findings()))
-        overrides = simulation.get("published", {}).get("overrides", [])
-        figures = simulation["adjustments"], findings, cells, overrides
-        return cls._of(None, run.lda, hash_file, model, *figures)
 
     @classmethod
     def _of(
         cls,
         digest: str | None,
-        plan: LDA,
+        lda: LDA,
         hash_of: Callable[[Path], str],
         model: Model,
         adjustments: dict[str, Any],
-        findings: list[dict[str, Any]],
+        findings: list[Finding],
         cells: list[dict[str, Any]],
         overrides: list[dict[str, Any]],
     ) -> "Snapshot":
-        study, files = _named_inputs(plan.study, hash_of)
-        footings = _footings(plan, model)
+        study, files = _named_inputs(lda.study, hash_of)
+        footings = _footings(lda, model)
         scalings = [one for one in map(override_from_spec, overrides) if isinstance(one, Scaling)]
         factors = partial(_factors, scalings) if scalings else None
-        copula = model.dependence.is_copula and not model.is_independent
+        position = Position(
+            model, study.capital.level, Adjustments(**adjustments), footings, factors
+        )
+        has_copula = model.dependence.is_copula and not model.is_independent
+        allocation = {(one["business_line"], one["event_type"]): float(one["car"]) for one in cells}
         return cls(
-            digest,
-            dict(_settings(study, overrides)),
-            files,
-            plan.history,
-            Position(model, study.capital.level, Adjustments(**adjustments), footings, factors),
-            copula or study.simulation.headline == "monte_carlo",
-            [Finding(**finding) for finding in findings],
-            {(cell["business_line"], cell["event_type"]): float(cell["car"]) for cell in cells},
+            digest=digest,
+            settings=dict(_settings(study, overrides)),
+            files=files,
+            history=lda.history,
+            position=position,
+            is_simulated=has_copula or study.simulation.headline == "monte_carlo",
+            findings=findings,
+            allocation=allocation,
         )
 
 
@@ -134,7 +143,7 @@ def _named_inputs(study: Study, hash_of: Callable[[Path], str]) -> tuple[Study, 
 
     def named(path: Path) -> Path:
         taken = sum(other.name == path.name for other in names)
-        return Path(names.setdefault(path, path.name + f" ({taken + 1})" * bool(taken)))
+        return Path(names.setdefault(path, f"{path.name} ({taken + 1})" if taken else path.name))
 
     report = study.report.model_copy(update={"commentary": None})  # It is no choice of model.
     study = study.model_copy(update={"previous_run": None, "report": report}).with_paths(named)
@@ -142,24 +151,26 @@ def _named_inputs(study: Study, hash_of: Callable[[Path], str]) -> tuple[Study, 
 
 
 def _factors(scalings: list[Scaling], unit: Unit) -> tuple[float, float]:
-    own = [one for one in scalings if one.covers(unit.adds_to or unit.name)]
-    return math.prod(one.severity for one in own), math.prod(one.frequency for one in own)
+    """The factors by which the overrides scale the unit's severity and its frequency."""
+    applied = [one for one in scalings if one.covers(unit.adds_to or unit.name)]
+    return math.prod(one.severity for one in applied), math.prod(one.frequency for one in applied)
 
 
-def _footings(plan: LDA, model: Model) -> dict[str, Footing]:
-    """A unit that an edited notebook made up is known by its name alone."""
-    history, scenarios = plan.history, {placed.unit.name for placed in plan.scenarios}
+def _footings(lda: LDA, model: Model) -> dict[str, Footing]:
+    """The cells and threshold of each unit. One that an edited notebook made up has neither."""
+    history = lda.history
+    scenarios = {placed.unit.name for placed in lda.scenarios}
     footings = {unit.name: Footing() for unit in model.units if unit.name not in scenarios}
-    with_losses = frozenset(chain.from_iterable(plan.cells[name] for name in plan.units_of_measure))
-    for name, unit in plan.fitted_units.items():
+    with_losses = frozenset(chain.from_iterable(lda.cells[name] for name in lda.units_of_measure))
+    for name, unit in lda.fitted_units.items():
         # Indexing to a later month moves the threshold with the amounts, and cuts off no more.
-        own = unit.threshold != history.threshold
-        stated = unit.threshold if own else history.nominal_threshold
+        is_overridden = unit.threshold != history.threshold
+        stated = unit.threshold if is_overridden else history.nominal_threshold
         kind = bool(history.reference_month), unit.schedule is None, unit.severity.basis
         if unit.schedule is not None and unit.threshold == unit.schedule["amount"].min():
             stated = unit.schedule["nominal"].min()
         scope = (stated, *kind) if stated else None
-        cells = frozenset(plan.cells[name])
+        cells = frozenset(lda.cells[name])
         if name in footings:
             footings[name] = Footing(cells, with_losses - cells, scope)
     return footings

@@ -24,11 +24,13 @@ from oprisk_lib.schema import validate
 if TYPE_CHECKING:
     from nbformat import NotebookNode
 
-FORMATS = {STUDY: STUDY_FORMAT, RESULTS: RESULTS_FORMAT, MODEL: MODEL_FORMAT}
+_FORMATS = {STUDY: STUDY_FORMAT, RESULTS: RESULTS_FORMAT, MODEL: MODEL_FORMAT}
 _UNSOUND = ("changed", "missing")
 
 
 class OutsideRunError(InputError):
+    """A path that a stored run names leads out of its folder."""
+
     def __init__(self, folder: Path, name: object) -> None:
         super().__init__(
             f"{name} leads out of the run {folder}, so it is not read. A run holds all its own "
@@ -37,9 +39,11 @@ class OutsideRunError(InputError):
 
 
 def open_run(folder: str | os.PathLike[str]) -> "StoredRun":
-    """A run whose files are as they were sealed. Files that were added since are never read.
+    """Open the finished run in `folder`, and refuse it unless its files are as they were sealed.
 
-    If an earlier version made it, the migration's notices are printed to standard error.
+    The result has its `manifest`, `study`, `results`, `model` and `history`. Files that were added
+    since are never read. If an earlier version made it, the migration's notices are printed to
+    standard error.
     """
     run = StoredRun(Path(folder).expanduser())
     run.require_sound(run.faults)
@@ -51,7 +55,8 @@ class StoredRun:
     """A run of a known format, which may have been altered. `open_run` refuses one that was."""
 
     def __init__(self, folder: Path) -> None:
-        self.folder, self._root = folder, folder.resolve()
+        self.folder = folder
+        self._root = folder.resolve()
         if not self.path(MANIFEST).is_file():
             raise InputError(
                 f"{folder} is not a finished run: it has no {MANIFEST}. Give a folder that "
@@ -70,7 +75,7 @@ class StoredRun:
             )
         for name in self.manifest.files:
             self.path(name)
-        for name in FORMATS.keys() - self.faults.keys():
+        for name in _FORMATS.keys() - self.faults.keys():
             self.read(name)
 
     def path(self, name: str) -> Path:
@@ -83,7 +88,7 @@ class StoredRun:
 
     @cached_property
     def hashes(self) -> dict[str, str]:
-        """Of the sealed files as they are now. Links, pipes and devices are not opened."""
+        """The hashes of the sealed files as they are now. Links and devices are not opened."""
         return {
             name: hash_file(path)
             for name, path in self._entries.items()
@@ -93,7 +98,8 @@ class StoredRun:
     @cached_property
     def faults(self) -> dict[str, str]:
         """Each file that is `changed`, `missing` or `added`, by name."""
-        sealed, faults = self.manifest.files, {}
+        sealed = self.manifest.files
+        faults = {}
         for name in sorted({*sealed, *self._entries, *PRODUCTS, STUDY} - {MANIFEST}):
             if name not in self._entries:
                 faults[name] = "missing"
@@ -104,6 +110,7 @@ class StoredRun:
         return faults
 
     def require_sound(self, names: Iterable[str]) -> None:
+        """Raise `InputError` if any of the files with these `names` is changed or missing."""
         states = {name: self.faults.get(name) for name in names}
         faults = [f"{name} is {state}" for name, state in states.items() if state in _UNSOUND]
         if faults:
@@ -115,13 +122,13 @@ class StoredRun:
     def read(self, name: str) -> Any:
         """The content of a sealed JSON or YAML file."""
         content = read_yaml(self._sealed(name), "file")
-        if name in FORMATS:
-            check_format(content, FORMATS[name], f"The {name} of {self.folder}")
+        if name in _FORMATS:
+            check_format(content, _FORMATS[name], f"The {name} of {self.folder}")
         return content
 
     @cached_property
     def study(self) -> Study:
-        """With paths to the run's copies of the inputs, and keys for the methods that it used."""
+        """Its study, with paths to the copies of the inputs and keys for the methods it used."""
 
         def inside(path: Path) -> Path:
             if not path.is_relative_to(self._root):
@@ -142,18 +149,21 @@ class StoredRun:
 
     @cached_property
     def results(self) -> dict[str, Any]:
+        """The content of its results.json."""
         return self.read(RESULTS)
 
     @cached_property
     def model(self) -> Model:
+        """The model in its model.yml."""
         return Model.from_spec(self.read(MODEL), fitted=True)
 
     @cached_property
     def history(self) -> LossHistory:
+        """The bank's losses, as they were modelled."""
         return self.saved_history("losses")
 
     def saved_history(self, kind: str) -> LossHistory:
-        """The bank's own `losses`, or the `external` ones, as they were modelled."""
+        """The modelled losses of a `kind`: "losses" for the bank's, or "external"."""
         saved = f"{HANDOVER}/{kind}"
         for name in self._entries:
             if name.startswith(f"{saved}/"):
@@ -171,10 +181,13 @@ class StoredRun:
 
     @property
     def notebook_files(self) -> list[str]:
-        names = map(PurePosixPath, sorted(self.manifest.files))
-        return [str(n) for n in names if str(n.parent) == NOTEBOOKS and n.match(CHAPTER_FILES)]
+        """The names of its executed chapters, such as "notebooks/01_eda.ipynb"."""
+        paths = map(PurePosixPath, sorted(self.manifest.files))
+        in_folder = (path for path in paths if str(path.parent) == NOTEBOOKS)
+        return [str(path) for path in in_folder if path.match(CHAPTER_FILES)]
 
     def notebook(self, name: str) -> "NotebookNode":
+        """The executed notebook with one of the names in `notebook_files`."""
         import nbformat  # It takes over a second to load, and most readers of a run do without.
 
         content = self.read(name)

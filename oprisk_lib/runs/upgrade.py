@@ -9,15 +9,15 @@ from pathlib import Path
 from oprisk_lib.errors import InputError, RunError
 from oprisk_lib.formats import listing
 from oprisk_lib.runs import chapters
-from oprisk_lib.runs.chapters import CHAPTER_FILES, chapter_name, hash_cells, read_notebook
+from oprisk_lib.runs.chapters import CHAPTER_FILES, cell_contents, chapter_name, read_notebook
 from oprisk_lib.runs.folder import NOTEBOOKS, sealed_around
 
-SET_ASIDE = "before-upgrade"
+_SET_ASIDE = "before-upgrade"
 
 
 def advice(notebooks: list[Path], source: Path) -> str:
-    """What to do about those of the notebooks that another version copied, if there are any."""
-    edits = chapters.edits({path.name: read_notebook(path) for path in notebooks})
+    """What to do about any of the study's `notebooks` that another version copied, if anything."""
+    edits = chapters.edits(chapters.read_notebooks(notebooks))
     outdated = [path for path in notebooks if edits.get(path.name) == chapters.OUTDATED]
     if not outdated:
         return ""
@@ -36,7 +36,7 @@ def advice(notebooks: list[Path], source: Path) -> str:
 
 @contextmanager
 def explaining_failure(advice: str) -> Iterator[None]:
-    """An outdated chapter may call on what the library no longer has."""
+    """Add any `advice` to a failure, as an outdated chapter may call what the library now lacks."""
     try:
         yield
     except RunError as error:
@@ -61,34 +61,39 @@ def upgrade_notebooks(project: Path) -> str:
             f"{folder} has no copies of the standard chapters to upgrade. Name the study that has "
             "them, or make them with: oprisk init STUDY --out ITS-FOLDER"
         )
-    old = [copies[n] for n in standard if n in copies and not _is_same(copies[n], standard[n])]
+    old = [
+        copies[name]
+        for name, path in standard.items()
+        if name in copies and not _is_same(copies[name], path)
+    ]
     missing = [folder / path.name for name, path in standard.items() if name not in copies]
-    told = []
+    lines = []
     if old:
         overriding = [name for name in chapters.adopting_overrides(folder) if folder / name in old]
-        names = (f"{SET_ASIDE}-{number}" if number > 1 else SET_ASIDE for number in count(1))
+        names = (f"{_SET_ASIDE}-{number}" if number > 1 else _SET_ASIDE for number in count(1))
         aside = next(folder / name for name in names if not (folder / name).exists())
         aside.mkdir()
         for path in old:
             shutil.copy2(path, aside)
-        told.append(
+        lines.append(
             f"Replaced {len(old)} of the standard chapters in {folder}. The old copies are in "
             f"{aside}: carry over any edits from there."
         )
         if overriding:
-            told.append(
+            lines.append(
                 f"The override in the old {listing(overriding, 5)} no longer applies. Put it in "
                 "the study's overrides, or carry it over."
             )
     for path in (*old, *missing):
         shutil.copyfile(standard[chapter_name(path)], path)
     if missing:
-        told.append(f"Added {listing([path.name for path in missing], 12)}.")
-    if not told:
-        told.append(f"The standard chapters in {folder} are up to date.")
-    if added := [path.name for name, path in copies.items() if name not in standard]:
-        told.append(f"Left alone: {listing(added, 12)}.")
-    return "\n".join(told)
+        lines.append(f"Added {listing([path.name for path in missing], 12)}.")
+    if not lines:
+        lines.append(f"The standard chapters in {folder} are up to date.")
+    added = [path.name for name, path in copies.items() if name not in standard]
+    if added:
+        lines.append(f"Left alone: {listing(added, 12)}.")
+    return "\n".join(lines)
 
 
 def _is_same(copy: Path, standard: Path) -> bool:
@@ -96,4 +101,4 @@ def _is_same(copy: Path, standard: Path) -> bool:
         ours, theirs = read_notebook(copy), read_notebook(standard)
     except InputError:  # A damaged copy is replaced too.
         return False
-    return hash_cells(ours) == hash_cells(theirs) and not chapters.is_outdated(ours, theirs)
+    return cell_contents(ours) == cell_contents(theirs) and not chapters.is_outdated(ours, theirs)

@@ -118,7 +118,7 @@ def run_in_order(tmp_path, monkeypatch):
             for name in code
         ]
         monkeypatch.setattr(chapters, "find_chapters", lambda: standard)
-        (tmp_path / "run").mkdir()
+        write(tmp_path / "run/study.yml", "data: {file: losses.csv}")
         return pipeline.run_chapters(notebooks, tmp_path / "run", Console(quiet=True))
 
     return run

@@ -2,7 +2,8 @@
 
 import json
 import shutil
-from contextlib import chdir, nullcontext
+from contextlib import chdir
+from unittest.mock import MagicMock
 
 import nbformat
 import pytest
@@ -68,7 +69,7 @@ def run(tmp_path, monkeypatch, write_losses):
     monkeypatch.chdir(tmp_path)
     monkeypatch.setattr(chapters, "find_chapters", lambda: notebooks)
     monkeypatch.setattr(execution, "execute", execute)
-    monkeypatch.setattr(kernel, "Kernel", lambda: nullcontext("unused"))
+    monkeypatch.setattr(kernel, "Kernel", MagicMock())
     monkeypatch.setattr(pipeline, "write_figures", write_figures)
     monkeypatch.setattr(pipeline, "write_documents", lambda *_: None)
 
