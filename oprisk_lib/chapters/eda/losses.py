@@ -272,3 +272,8 @@ def require_losses(losses: object, taker: str) -> Losses:
             "threshold. Change the table, and give it to read_losses again."
         )
     return Losses.of(losses, losses.settings)
+
+
+def year_labels(years: pd.DataFrame) -> list[str]:
+    """Label the rows of `by_year`, marking those that the window covers only in part."""
+    return [str(year) if whole else f"{year} (part)" for year, whole in years["complete"].items()]

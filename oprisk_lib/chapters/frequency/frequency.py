@@ -40,10 +40,10 @@ class FrequencyFit(Selections):
     >>> from oprisk_lib import LDA, example_table, read_losses
     >>> frequency = LDA(read_losses(example_table(), threshold=10_000)).fit().frequency
     >>> list(frequency.candidates().columns)
-    ['loglik', 'aic', 'bic', 'mean', 'selected']
+    ['loglik', 'aic', 'bic', 'mean', 'selected', 'estimates', 'caution']
     """
 
-    _subject = "Frequency"
+    _subject = "frequency"
 
     def _select(self, unit: UnitOfMeasure) -> Selection[Frequency]:
         return self._fitted.fits.frequency(unit)
@@ -56,10 +56,6 @@ class FrequencyFit(Selections):
     def distribution(self, unit: str | None = None) -> Frequency:
         """The one selected, of the count in one period: `logpmf`, `sf`, `mean()`, `variance()`."""
         return self._selection(unit).law
-
-    def candidates(self, unit: str | None = None) -> pd.DataFrame:
-        """Each candidate's log-likelihood, AIC and BIC. `parameters` has their estimates."""
-        return ResultFrame(tables.estimates(self._selection(unit).candidates), self._ranks(unit))
 
     def period(self, unit: str | None = None) -> str:
         """The period by which the unit's losses are counted, such as "week"."""

@@ -9,6 +9,7 @@ import pandas as pd
 
 from oprisk_lib import formats
 from oprisk_lib.chapters.selections import Selections
+from oprisk_lib.chapters.severity.caps import cap_findings, effect_of_cap
 from oprisk_lib.chapters.severity.tails import Tails
 from oprisk_lib.distributions import Blend, Severity
 from oprisk_lib.findings import Finding, about
@@ -24,7 +25,6 @@ from oprisk_lib.report.tables import fits as tables
 from oprisk_lib.report.tables import units as unit_tables
 from oprisk_lib.validation.fits import rounding_findings, severity_findings
 from oprisk_lib.validation.sources import external_findings
-from oprisk_lib.validation.weighing import cap_findings, effect_of_cap
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -45,7 +45,7 @@ class SeverityFit(Selections):
     >>> figure = severity.plot_tail()
     """
 
-    _subject = "Severity"
+    _subject = "severity"
 
     def _select(self, unit: UnitOfMeasure) -> Selection[Severity]:
         return self._fitted.fits.severity(unit)
@@ -58,11 +58,6 @@ class SeverityFit(Selections):
     def distribution(self, unit: str | None = None) -> Severity:
         """The one selected, conditional on the threshold: `sf`, `ppf`, `mean()` and so on."""
         return self._fitted.fits.chosen(self._unit(unit)).own.law
-
-    def candidates(self, unit: str | None = None) -> pd.DataFrame:
-        """Each candidate's log-likelihood, AIC and BIC. `parameters` has their estimates."""
-        selection = self._selection(unit)
-        return ResultFrame(tables.estimates(selection.candidates, self._money), self._ranks(unit))
 
     def by_unit(self) -> pd.DataFrame | None:
         """Each unit's choice with its fitted and observed mean, then the top-down comparison."""

@@ -7,7 +7,9 @@ import pandas as pd
 
 from oprisk_lib import formats
 from oprisk_lib.aggregation import Unit
-from oprisk_lib.fitting import Candidate, Fit, Selection, ThresholdRow
+from oprisk_lib.chapters.selections import FLAWS, symbol
+from oprisk_lib.chapters.selections import format_estimates as parameters
+from oprisk_lib.fitting import Candidate, Selection, ThresholdRow
 from oprisk_lib.fitting.distances import DISTANCES
 from oprisk_lib.fitting.fit import Flaw
 from oprisk_lib.fitting.goodness import AD, DISPERSION, KS, LARGEST, Outcome
@@ -24,16 +26,7 @@ STAGES = {
     "empirical": "Empirical",
     WEIGHED: "Outside the cascade",
 }
-FLAWS = {
-    Flaw.NOT_CONVERGED: "not converged",
-    Flaw.COLLAPSED: "collapsed",
-    Flaw.ON_BOUND: "on a bound",
-    Flaw.ON_RIDGE: "on a ridge",
-    Flaw.OVERDISPERSED: "no fit: overdispersed",
-    Flaw.UNDERDISPERSED: "tends to Poisson",
-}
 _NO_FIT = Flaw.OVERDISPERSED, Flaw.UNDERDISPERSED
-_SYMBOLS = {"mu": "μ", "sigma": "σ", "rate": "λ", "size": "r", "df": "ν"}
 # For each test, the headings of its statistic (if that is shown) and of its p-value.
 TEST_COLUMNS = {
     KS: ("KS", "KS p"),
@@ -53,28 +46,6 @@ _TEST_FORMATS: dict[str, Format] = {
     "ADup": lambda value: formats.number(value, 3) if value < 1e4 else ">9,999",
     "Variance ratio": lambda value: formats.number(value, 3),
 } | {p_column: formats.p_value for _, p_column in TEST_COLUMNS.values()}
-
-
-def symbol(name: str) -> str:
-    """A parameter as the formulas write it: 'tail mu' gives 'tail μ', and 'sigma 2' gives 'σ₂'."""
-    words = " ".join(_SYMBOLS.get(word, word) for word in name.split())
-    return words.replace("weight 1", "w").replace(" 1", "₁").replace(" 2", "₂")
-
-
-def parameters(fit: Fit, errors: bool = True) -> str:
-    """The estimates in one line, each followed by its standard error in brackets."""
-
-    def written(name: str, value: float) -> str:
-        error = fit.standard_errors[name]
-        text = formats.count(value) if name == "n" else formats.amount(value)
-        if errors and 0 < error < np.inf and value:
-            # The estimate stops where its error's two digits do.
-            spare = np.floor(np.log10(abs(value))) - np.floor(np.log10(error))
-            digits = int(np.clip(2 + spare, 2, 4))
-            text = f"{formats.amount(value, digits)} ({formats.amount(error, 2)})"
-        return f"{symbol(name)} = {text}".replace(" ", "\N{NO-BREAK SPACE}")
-
-    return "; ".join(written(*item) for item in fit.estimates.items())
 
 
 def parameter_columns(estimates: Mapping[str, float]) -> dict[str, float]:

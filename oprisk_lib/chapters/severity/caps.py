@@ -1,0 +1,76 @@
+"""Caps on a single loss: those that a study sets, and what one would do to an infinite mean."""
+
+from collections.abc import Iterator
+
+from oprisk_lib import formats
+from oprisk_lib.distributions import Capped
+from oprisk_lib.findings import Finding, FindingType
+from oprisk_lib.formats import Money
+from oprisk_lib.model.lda import LDA
+from oprisk_lib.model.rivals import capital_under
+from oprisk_lib.model.stages import UnitFit
+
+LOSSES_CAPPED = FindingType(
+    "losses-capped",
+    topic="choices",
+    levels=["warning", "serious"],
+    when="`severity.cap` is set; serious if a larger loss has been seen.",
+    advice=(
+        "Have the cap approved. It should be a limit that the bank can show, and not a way to a "
+        "finite mean."
+    ),
+    effect="lowered",
+    articles=["32(h)"],
+    assumption="far tail",
+    summary="",
+    priority=350,
+)
+INFINITE_MEAN = FindingType(
+    "infinite-mean",
+    topic="fits",
+    levels=["serious"],
+    when="The severity, forced or weighed, has no finite mean.",
+    advice=(
+        "Do not lighten the tail to make the mean finite. If one loss has a real limit, state it "
+        "in the setting severity.cap."
+    ),
+    effect="either",
+    articles=["32(h)"],
+    assumption="severity",
+    summary="The model allows losses so large that it has no average yearly loss.",
+    priority=330,
+)
+
+TRIAL_CAP = 10  # Times the largest loss.
+
+
+def cap_findings(lda: LDA, money: Money) -> Iterator[Finding]:
+    """Report each cap that the study sets. One that is under a loss already seen is serious."""
+    units = lda.units_of_measure
+    for cap in dict.fromkeys(lda.caps.values()):
+        names = [name for name, other in lda.caps.items() if other == cap]
+        largest = max((units[name].amounts.max() for name in names if name in units), default=0)
+        is_exceeded = largest > cap.amount
+        where = f" in {formats.listing(names, 3)}" if len(names) < len(lda.cells) else ""
+        seen = f", under the {money(largest)} already seen" if is_exceeded else ""
+        yield Finding.of(
+            LOSSES_CAPPED,
+            f"The study caps a single loss{where} at {money.exact(cap.amount)}{seen}, for this "
+            f"reason: “{cap.reason}”.",
+            "serious" if is_exceeded else "warning",
+        )
+
+
+def effect_of_cap(fit: UnitFit, level: float, money: Money) -> str:
+    """Say what a trial cap would do to a unit's mean loss, and to its capital at `level`."""
+    cap = TRIAL_CAP * float(fit.unit.amounts.max())
+    capped = Capped(fit.own.law, cap)
+    capitals = capital_under(fit.unit, [fit.own.law, capped], fit.frequency, level)
+    before, after = (money(capital, 3) for capital in capitals)
+    move = f"take their capital from {before} to {after}"
+    if before == after:
+        move = f"leave their capital at {after}"
+    return (
+        f"A cap of {money(cap, 3)} on one loss, {TRIAL_CAP} times the largest seen, would give "
+        f"these losses a mean of {money(capped.mean(), 3)}, and {move}."
+    )
