@@ -1,18 +1,16 @@
-"""CSV and its kin. Arrow splits a regular file; Python's own reader, which knows each row's line,
-splits any other."""
+"""CSV files and their variants, split by Python's `csv` module, which knows each row's line."""
 
 import csv
 import io
 import re
+from array import array
 from collections.abc import Collection, Iterator
-from itertools import chain, dropwhile, islice, pairwise
+from itertools import dropwhile, islice, pairwise
 from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
 import pyarrow as pa
-import pyarrow.compute
-import pyarrow.csv
 
 from oprisk_lib.errors import InputError
 from oprisk_lib.reading.dates import date_kind
@@ -29,7 +27,7 @@ from oprisk_lib.reading.table import (
 )
 
 _SEPARATORS = {",": "comma", ";": "semicolon", "\t": "tab", "|": "pipe"}
-_BATCH_ROWS = 5_000
+_BATCH_ROWS = 2_000
 _NOTHING = " \t\n\0\u00a0"
 _END_OF_A_NUMBER = r"[0-9]{2,3}(\.[0-9]+)?"  # As an unquoted 1,250 or 12,50 leaves behind.
 
@@ -54,8 +52,7 @@ def read_delimited(data: bytes, source: Source, named: Collection[str]) -> Table
     header = read_header(head, best, source, log)
 
     below = dropwhile(lambda row: row[0] <= header.last, _rows(data, separator, source, width))
-    first = next((line for line, _ in head if line > header.last), 0)
-    body = _split_regular(data, separator, first, lines, width) or _split(below, width)
+    body = _split(below, width)
     named_width = max((at for at, one in enumerate(header.headings, 1) if one.name), default=width)
     overflows = body.overflows
     if separator == ",":  # The end of a number can land under a trailing separator.
@@ -141,59 +138,29 @@ def _holds_rows(cells: list[str], separator: str, width: int) -> bool:
     return False
 
 
-def _split_regular(data: bytes, separator: str, first: int, lines: int, width: int) -> _Body | None:
-    """The rows from line `first` on, if each is one line of `width` fields and none is empty."""
-    if not first or (b'"' in data and b' "' in data and re.search(b'(?m)(^|[,;\t|]) +"', data)):
-        return None
-    names = [str(position) for position in range(width)]
-    try:
-        read = pyarrow.csv.read_csv(
-            pa.BufferReader(data),
-            pyarrow.csv.ReadOptions(column_names=names, skip_rows=first - 1),
-            pyarrow.csv.ParseOptions(
-                delimiter=separator, newlines_in_values=True, ignore_empty_lines=False
-            ),
-            pyarrow.csv.ConvertOptions(column_types=dict.fromkeys(names, pa.large_string())),
-        )
-    except pa.ArrowInvalid:
-        return None
-    rows = read.num_rows
-    cells = [pd.Series(column, dtype="str") for column in read.columns]
-    is_empty = np.ones(rows, dtype=bool)
-    for column in cells:
-        is_empty[is_empty] = (column[is_empty].str.strip(_NOTHING) == "").to_numpy()
-    is_aligned = rows == lines + (not data.endswith((b"\n", b"\r"))) - (first - 1)
-    longest = max(pa.compute.max(pa.compute.binary_length(one)).as_py() for one in read.columns)
-    if not is_aligned or longest > csv.field_size_limit() or read[-1][-1].as_py().endswith("\n"):
-        return None
-    if is_empty.any():
-        cells = [column[~is_empty].reset_index(drop=True) for column in cells]
-    kept = np.flatnonzero(~is_empty)
-    return _Body(first + kept, np.full(len(kept), width), np.zeros(len(kept), dtype=bool), cells)
-
-
 def _split(rows: Iterator[Row], width: int) -> _Body:
-    lines, lengths, overflows = [], [], []
-    pieces = [[pd.Series([], dtype="str")] for _ in range(width)]
-    # Batches keep the Python strings few: the columns are compact Arrow arrays.
-    while batch := list(islice(rows, _BATCH_ROWS)):
-        lines.append(np.array([line for line, _ in batch]))
-        records = [cells for _, cells in batch]
-        lengths.append(np.array([len(cells) for cells in records]))
-        overflows.append(np.zeros(len(batch), dtype=bool))
-        for row in np.flatnonzero(lengths[-1] != width):
-            cells = records[row]
-            overflows[-1][row] = any(cell.strip() for cell in cells[width:])
-            records[row] = (cells + [""] * width)[:width]
-        flat = list(chain.from_iterable(records))
-        for position, piece in enumerate(pieces):
-            piece.append(pd.Series(flat[position::width], dtype="str"))
-    return _Body(
-        np.concatenate([np.empty(0, int), *lines]),
-        np.concatenate([np.empty(0, int), *lengths]),
-        np.concatenate([np.empty(0, bool), *overflows]),
-        [pd.concat(piece, ignore_index=True) for piece in pieces],
-    )
+    """The rows as `width` columns. A short row is filled with empty cells, and a long one cut."""
+    lines = array("q")
+    lengths = array("q")
+    overflowing: list[int] = []
+    chunks: list[list[pa.Array]] = [[] for _ in range(width)]
+    while True:
+        # Batches keep the Python strings few: the columns are compact Arrow arrays.
+        batch: list[str] = []
+        for line, cells in islice(rows, _BATCH_ROWS):
+            lines.append(line)
+            lengths.append(len(cells))
+            if len(cells) != width:
+                if any(map(str.strip, cells[width:])):
+                    overflowing.append(line)
+                cells = (cells + [""] * width)[:width]
+            batch += cells
+        for position, column in enumerate(chunks):
+            column.append(pa.array(batch[position::width], pa.large_string()))
+        if not batch:
+            break
+    columns = [pd.Series(pa.concat_arrays(column), dtype="str") for column in chunks]
+    return _Body(np.array(lines), np.array(lengths), np.isin(lines, overflowing), columns)
 
 
 def _only_leave_out_blanks(body: _Body, short: np.ndarray, separator: str, data: bytes) -> bool:
