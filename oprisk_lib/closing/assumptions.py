@@ -6,9 +6,9 @@ from typing import Any
 from oprisk_lib import formats
 from oprisk_lib.data.describe import years_covered
 from oprisk_lib.findings import catalogue
-from oprisk_lib.model.cases import LAW, PRIORS
+from oprisk_lib.model.cases import Driver
 from oprisk_lib.model.fitted import FittedModel
-from oprisk_lib.model.rivals import rivals_of
+from oprisk_lib.model.rivals import challengers_of
 from oprisk_lib.report.sentences.summary import rates_followed, span
 from oprisk_lib.report.tables import limits as tables
 from oprisk_lib.report.tables.limits import Premise
@@ -73,7 +73,10 @@ def _of_distributions(
     work: FittedModel, published: Published, set_aside: bool
 ) -> Iterator[Premise]:
     units, money = work.lda.fitted_units, work.money
-    rivals = {name: {"rivals": rivals_of(work.fits.severity(units[name]), None)} for name in units}
+    rivals = {
+        name: {"rivals": list(map(vars, challengers_of(work.fits.severity(units[name]), None)))}
+        for name in units
+    }
     yield Premise(
         "The severity distribution describes the losses seen.",
         "Severity",
@@ -84,7 +87,7 @@ def _of_distributions(
     )
 
     sensitivity, chapter, evidence = published.get("sensitivity", {}), "", ""
-    for row in (row for row in sensitivity.get("ranges", []) if row["driver"] == LAW):
+    for row in (row for row in sensitivity.get("ranges", []) if row["driver"] == Driver.SEVERITY):
         evidence = "No accepted rival gives another figure, so this doubt could not be measured."
         if row["low"] < row["high"]:
             figures = span(row["low"], row["high"], money)
@@ -101,7 +104,7 @@ def _of_distributions(
     yield Premise(
         "It also holds for losses larger than any seen.", chapter, evidence, _ids("far tail")
     )
-    for row in (row for row in sensitivity.get("ranges", []) if row["driver"] == PRIORS):
+    for row in (row for row in sensitivity.get("ranges", []) if row["driver"] == Driver.PRIORS):
         evidence = f"Other priors give capital {span(row['low'], row['high'], money)}."
         yield Premise(
             "The priors on the tails are reasonable.", "Sensitivity", evidence, _ids("priors")

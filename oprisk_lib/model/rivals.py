@@ -1,5 +1,6 @@
-"""The capital that each candidate severity would give."""
+"""Challenger models: the capital that a unit would need under each candidate severity."""
 
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 from functools import partial
 from typing import Any
@@ -7,128 +8,161 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from oprisk_lib.aggregation import Model, fft
+from oprisk_lib.aggregation import Estimate, Model, fft
 from oprisk_lib.capital.basis import model_unit
 from oprisk_lib.distributions import Frequency, Severity, severity_from_spec
 from oprisk_lib.distributions.atoms import with_merged_body
 from oprisk_lib.errors import InputError, RunError
-from oprisk_lib.findings import Finding
 from oprisk_lib.fitting import Candidate, Selection
+from oprisk_lib.fitting.selection import INFINITE_MEAN
 from oprisk_lib.fitting.splice import BENCHMARK_SHARE
 from oprisk_lib.fitting.units import UnitOfMeasure
-from oprisk_lib.formats import Money, headed
 from oprisk_lib.model.stages import UnitBuilder
 from oprisk_lib.workers import Workers
 
-WIDE_CHOICE = 2.0
-TOLERANCE = 1e-3  # Rivals are reported to three digits.
+TOLERANCE = 1e-3  # A challenger's capital is reported to three digits.
 
 
 @dataclass(frozen=True)
-class Rival:
-    """A candidate as one chapter hands it to the next. A `plausible` one passed every test."""
+class Challenger:
+    """A severity that a unit could have had.
+
+    Attributes
+    ----------
+    title, verdict
+        Its name, and what became of it in the selection, as the report prints them.
+    spec
+        The distribution as a model file has it. None if it could not be fitted.
+    plausible
+        It was tested, and nothing speaks against it.
+    chosen
+        It is the unit's severity.
+    benchmark
+        It is the peaks-over-threshold benchmark, which is never selected.
+    only_infinite_mean
+        It passes every test, but was rejected because its mean is infinite.
+    """
 
     title: str
     spec: dict[str, Any] | None
     verdict: str
     plausible: bool
     chosen: bool
+    benchmark: bool = False
+    only_infinite_mean: bool = False
 
 
-def rivals_of(
+def challengers_of(
     selection: Selection[Severity], benchmark: Candidate[Severity] | None
-) -> list[dict[str, Any]]:
-    """Every candidate, then the peaks-over-threshold `benchmark`, in JSON's types."""
+) -> list[Challenger]:
+    """Return every candidate of a `selection`, followed by the `benchmark` if there is one."""
 
-    def record(candidate: Candidate[Severity], title: str, verdict: str) -> dict[str, Any]:
-        spec = candidate.fit.distribution.spec() if candidate.fit else None
-        plausible = bool(candidate.tests) and not candidate.objections
-        return vars(Rival(title, spec, verdict, plausible, candidate is selection.chosen))
+    def challenger(candidate: Candidate[Severity], title: str, verdict: str) -> Challenger:
+        is_chosen = candidate is selection.chosen
+        return Challenger(
+            title=title,
+            spec=candidate.fit.distribution.spec() if candidate.fit else None,
+            verdict=verdict,
+            plausible=is_plausible(candidate),
+            chosen=is_chosen,
+            benchmark=candidate is benchmark,
+            only_infinite_mean=candidate.objections == [INFINITE_MEAN] and not is_chosen,
+        )
 
-    records = [record(c, c.title, selection.verdicts[c.name]) for c in selection.candidates]
+    challengers = [
+        challenger(candidate, candidate.title, selection.verdicts[candidate.name])
+        for candidate in selection.candidates
+    ]
     if benchmark:
-        faults = "; ".join(benchmark.objections) or "passes every test"
+        outcome = "; ".join(benchmark.objections) or "passes every test"
         title = f"generalised Pareto on the largest {BENCHMARK_SHARE:.0%}"
-        records.append(record(benchmark, title, f"Benchmark only: {faults}"))
-    return records
+        challengers.append(challenger(benchmark, title, f"Benchmark only: {outcome}"))
+    return challengers
 
 
-def rival_capital(
+def is_plausible(candidate: Candidate[Severity]) -> bool:
+    """Return whether a candidate was tested, and nothing speaks against it."""
+    return bool(candidate.tests) and not candidate.objections
+
+
+def challenger_capital(
     unit: UnitOfMeasure,
-    rivals: list[dict[str, Any]],
-    recorded: Frequency,
+    challengers: Sequence[Challenger],
+    frequency: Frequency,
     level: float,
-    workers: Workers | None = None,
     builder: UnitBuilder | None = None,
+    workers: Workers | None = None,
 ) -> pd.DataFrame:
-    """Each rival with the unit's stand-alone `car` and `expected_loss` were it the severity.
+    """Return the unit's stand-alone capital under each challenger.
 
-    `recorded` is the distribution of counts above the threshold. A rival that has no figure gets
-    NaN, and its verdict says why. Of the `builder`, only the overrides apply.
+    The other arguments are those of `capital_under`.
+
+    Returns
+    -------
+    DataFrame
+        A row for each challenger, with its attributes, its `car` and its `expected_loss`. Where
+        those cannot be computed they are NaN, and the `verdict` says why.
     """
-    measure = partial(_with_capital, unit, recorded, level, builder)
-    return pd.DataFrame((workers or Workers()).map(measure, rivals))
+    measure = partial(_with_capital, unit, frequency, level, builder)
+    return pd.DataFrame((workers or Workers()).map(measure, challengers))
 
 
 def _with_capital(
     unit: UnitOfMeasure,
-    recorded: Frequency,
+    frequency: Frequency,
     level: float,
     builder: UnitBuilder | None,
-    rival: dict[str, Any],
+    challenger: Challenger,
 ) -> dict[str, Any]:
-    row: dict[str, Any] = rival | {"car": np.nan, "expected_loss": np.nan}
-    if spec := row.pop("spec"):
-        try:
-            law = spec if isinstance(spec, Severity) else severity_from_spec(spec)
-            other = model_unit(unit, recorded, with_merged_body(law))
-            other = builder.scaled(other) if builder else other
-            estimate = fft.estimate(Model((other,)), level, TOLERANCE)
-            row |= {"car": estimate.var.value, "expected_loss": estimate.expected_loss.value}
-        except InputError:
-            row["verdict"] += " (it cannot be put on the study's basis)"
-        except RunError:
-            row["verdict"] += " (its capital is beyond what can be computed)"
+    row: dict[str, Any] = vars(challenger) | {"car": np.nan, "expected_loss": np.nan}
+    if not challenger.spec:
+        return row
+    try:
+        severity = severity_from_spec(challenger.spec)
+        estimate = _stand_alone(unit, severity, frequency, level, builder)
+        row |= {"car": estimate.var.value, "expected_loss": estimate.expected_loss.value}
+    except InputError:
+        row["verdict"] += " (it cannot be put on the study's basis)"
+    except RunError:
+        row["verdict"] += " (its capital is beyond what can be computed)"
     return row
+
+
+def not_rejected(capital: pd.DataFrame) -> pd.DataFrame:
+    """Return the chosen and the plausible rows of a `challenger_capital`, by rising capital."""
+    accepted = capital[capital["plausible"] | capital["chosen"]]
+    return accepted.dropna(subset="car").sort_values("car")
 
 
 def capital_under(
     unit: UnitOfMeasure,
-    laws: list[Severity],
-    recorded: Frequency,
+    severities: Iterable[Severity],
+    frequency: Frequency,
     level: float,
     builder: UnitBuilder | None = None,
 ) -> list[float]:
-    """The unit's stand-alone capital with each of `laws`; NaN where there is none."""
-    rivals = ({"spec": law, "verdict": ""} for law in laws)
-    return [_with_capital(unit, recorded, level, builder, rival)["car"] for rival in rivals]
+    """Return the unit's stand-alone capital with each severity, or NaN where there is none.
+
+    `frequency` is the distribution of the number of recorded losses, and `level` the confidence
+    level. The `builder` applies the model's overrides and cap, but not its scores.
+    """
+    capital = []
+    for severity in severities:
+        try:
+            capital.append(_stand_alone(unit, severity, frequency, level, builder).var.value)
+        except (InputError, RunError):
+            capital.append(np.nan)
+    return capital
 
 
-def not_rejected(rivals: pd.DataFrame) -> pd.DataFrame:
-    """The distribution selected and those that pass every test, by rising capital."""
-    return rivals[rivals["plausible"] | rivals["chosen"]].dropna(subset="car").sort_values("car")
-
-
-def findings(unit: str, rivals: pd.DataFrame, money: Money) -> list[Finding]:
-    """`rivals` is the result of `rival_capital`."""
-    fitted = not_rejected(rivals)
-    least, most = fitted.iloc[0], fitted.iloc[-1]
-    if not most["car"] > WIDE_CHOICE * least["car"]:
-        return []
-    selected = fitted.loc[fitted["chosen"], "car"].iloc[0]
-    benchmark = fitted[fitted["verdict"].str.startswith("Benchmark")]
-    beside = "".join(
-        f", and a {row.title} gives {money(row.car, 3)}" for row in benchmark.itertuples()
-    )
-    return [
-        Finding.of(
-            "model-choice",
-            headed(
-                unit,
-                f"the data do not settle the tail. By the FFT, the distributions not rejected "
-                f"give capital from {money(least['car'], 3)} ({least['title']}) to "
-                f"{money(most['car'], 3)} ({most['title']}). The one selected gives "
-                f"{money(selected, 3)}{beside}.",
-            ),
-        )
-    ]
+def _stand_alone(
+    unit: UnitOfMeasure,
+    severity: Severity,
+    frequency: Frequency,
+    level: float,
+    builder: UnitBuilder | None,
+) -> Estimate:
+    modelled = model_unit(unit, frequency, with_merged_body(severity))
+    if builder:
+        modelled = builder.scaled(modelled)
+    return fft.estimate(Model((modelled,)), level, TOLERANCE)

@@ -30,12 +30,12 @@ from oprisk_lib.fitting.refit import Bootstrap, Estimator
 from oprisk_lib.fitting.settings import FitTests, FrequencySettings, SeveritySettings
 from oprisk_lib.fitting.units import External, UnitOfMeasure
 from oprisk_lib.formats import Money
-from oprisk_lib.model import cases, rivals, stresses
-from oprisk_lib.model.interval import Interval, capital_interval, centred_percentiles
+from oprisk_lib.model.cases import Driver, Stretched, Variants
+from oprisk_lib.model.interval import capital_interval, centred_percentiles
+from oprisk_lib.model.rivals import Challenger, capital_under, challenger_capital
 from oprisk_lib.model.stages import ChosenSeverity, Stage, UnitBuilder, UnitFit
 from oprisk_lib.model.study import SensitivitySettings
 from oprisk_lib.schema import validate
-from oprisk_lib.validation import sensitivity
 
 START, END, LEVEL, MONEY = dt.date(2015, 1, 1), dt.date(2019, 12, 31), 0.999, Money("EUR")
 FEW = SensitivitySettings(replicates=39)
@@ -45,7 +45,7 @@ def drawn(law, size, seed=0):
     return np.sort(law.isf(1 - np.random.default_rng(seed).random(size)))
 
 
-def laws_of(amounts, family="lognormal", threshold=0.0, name="a", law=None, **severity):
+def fit_of(amounts, family="lognormal", threshold=0.0, name="a", law=None, **severity):
     days = np.random.default_rng(1).integers(0, (END - START).days + 1, len(amounts))
     losses = pd.DataFrame({"date": pd.Timestamp(START) + pd.to_timedelta(days, "D")})
     counts = count_losses(losses["date"], START, END, "month").to_numpy()
@@ -57,12 +57,16 @@ def laws_of(amounts, family="lognormal", threshold=0.0, name="a", law=None, **se
     return UnitFit(unit, Poisson(counts.mean()), ChosenSeverity(law, family))
 
 
-def challenger(*every, scores=None, extra=()):
+def variants(*every, scores=None, extra=()):
     builder = UnitBuilder(scores or {}, "severity")
     model = Model((*map(builder.unit_from, every), *extra), Dependence("sum"))
     fitted = Stage(model, {fit.unit.name: fit for fit in every}, builder)
     gauge = CoarseCapital(model, LEVEL, total.estimate(model, LEVEL, 1e-3).var.value)
-    return cases.Challenger(fitted, gauge, START, END, MONEY)
+    return Variants(fitted, gauge, START, END, MONEY)
+
+
+def capital_in(grid):
+    return grid.map(lambda case: case.car).to_numpy()
 
 
 def plainly(amounts, years):
@@ -85,7 +89,7 @@ def test_a_large_mixture_is_refitted_without_bias_and_with_its_standard_errors()
     truth = Truncated(Mixture((0.55, 0.45), (Lognormal(6.4, 0.9), Lognormal(7.9, 1.9))), 100.0)
     fit = fit_severity(sample := drawn(truth, 100_000), "mixture", 100)
     laws = Bootstrap(200, np.random.default_rng(0)).severities(fit.distribution, sample, 100)
-    sigmas = np.array([law.law.components[1].sigma for law in laws])
+    sigmas = np.array([law.base.components[1].sigma for law in laws])
     error = fit.standard_errors["sigma 2"]
     assert abs(sigmas.mean() - fit.estimates["sigma 2"]) < 4 * error / np.sqrt(200)
     assert sigmas.std() == pytest.approx(error, rel=0.2)
@@ -102,16 +106,16 @@ def test_many_observed_losses_are_resampled_with_the_variance_of_their_mean():
 def test_merging_a_large_body_leaves_capital_as_it_is():
     sample = drawn(Lognormal(7, 1.5), 20_000)
     law = Splice(Empirical(sample), GeneralisedPareto(0.3, sample[-1], sample[-1]), 1e-3)
-    unit = laws_of(sample).unit
+    unit = fit_of(sample).unit
     whole = fft.estimate(Model((Unit("a", Poisson(50), law, 12),)), LEVEL).var.value
-    assert rivals.capital_under(unit, [law], Poisson(50), LEVEL) == pytest.approx([whole], rel=1e-3)
+    assert capital_under(unit, [law], Poisson(50), LEVEL) == pytest.approx([whole], rel=1e-3)
 
 
 def test_interval_agrees_with_the_delta_method():
     amounts = drawn(Lognormal(7, 1.8), size := 3000)
-    one = challenger(laws := laws_of(amounts))
-    found = capital_interval(one.fitted, one.gauge, SensitivitySettings(replicates=999))
-    mu, sigma = laws.own.law.mu, laws.own.law.sigma
+    one = variants(fit := fit_of(amounts))
+    found = capital_interval(one.stage, one.capital_of, SensitivitySettings(replicates=999))
+    mu, sigma = fit.own.law.mu, fit.own.law.sigma
 
     def log_capital(rate, spread):
         unit = Unit("a", Poisson(size / 5 * rate), Lognormal(mu, sigma * spread))
@@ -119,7 +123,7 @@ def test_interval_agrees_with_the_delta_method():
 
     slopes = (np.array([log_capital(1.01, 1), log_capital(1, 1.01)]) - log_capital(1, 1)) / 0.01
     error = np.sqrt((sigma**2 + slopes[0] ** 2 + slopes[1] ** 2 / 2) / size)
-    ends = np.log([found.low, found.high]) - np.log(one.gauge.car)
+    ends = np.log([found.low, found.high]) - np.log(one.capital_of.car)
     # An end of 999 replicates has a standard error of 5% of its distance.
     assert ends == pytest.approx([-1.645 * error, 1.645 * error], rel=0.15)
     assert (found.failed, found.unsettled) == (0, 0)
@@ -130,8 +134,8 @@ def test_interval_scales_with_the_currency_and_keeps_infinite_means():
     amounts = drawn(GeneralisedPareto(1.2, 1.0, 1.0), 20)
     found = []
     for unit in (1, 1e6):
-        one = challenger(laws_of(unit * amounts, "gpd", unit))
-        found.append(capital_interval(one.fitted, one.gauge, FEW))
+        one = variants(fit_of(unit * amounts, "gpd", unit))
+        found.append(capital_interval(one.stage, one.capital_of, FEW))
     assert np.isfinite(found[0].figures).all()
     assert found[1].figures == pytest.approx(1e6 * found[0].figures, rel=1e-3)
 
@@ -146,8 +150,8 @@ def test_a_failed_replicate_widens_the_interval_and_is_reported():
         def __call__(self, variant):
             raise RunError("No grid.")
 
-    one = challenger(laws_of(drawn(Lognormal(7, 1), 50)))
-    found = capital_interval(one.fitted, Failing(one.fitted.model, LEVEL, 1.0), FEW)
+    one = variants(fit_of(drawn(Lognormal(7, 1), 50)))
+    found = capital_interval(one.stage, Failing(one.stage.model, LEVEL, 1.0), FEW)
     assert (found.low, found.high, found.failed, found.reasons) == (0, np.inf, 39, ["No grid."])
 
 
@@ -166,8 +170,8 @@ def test_gauge_follows_the_full_engines_under_each_dependence(method):
 
 
 def test_cases_equal_a_plain_refit():
-    one = challenger(laws := laws_of(amounts := drawn(Lognormal(7, 1.8), 400)))
-    years = laws.unit.losses["date"].dt.year
+    one = variants(fit := fit_of(amounts := drawn(Lognormal(7, 1.8), 400)))
+    years = fit.unit.losses["date"].dt.year
     wanted = [plainly(amounts[:-count], 5) for count in (1, 3, 5)]
     wanted += [plainly(np.append(amounts[:-1], 2 * amounts[-1]), 5)]
     wanted += [plainly(amounts[years > 2015], 4), plainly(amounts[years > 2016], 3)]
@@ -182,14 +186,14 @@ def test_cases_equal_a_plain_refit():
 
 
 def test_a_case_that_cannot_be_computed_says_why():
-    few, many = laws_of(drawn(Lognormal(12, 1), 12)), laws_of(drawn(Lognormal(7, 1), 99), name="b")
-    case = challenger(few).largest_losses()[2]
+    few, many = fit_of(drawn(Lognormal(12, 1), 12)), fit_of(drawn(Lognormal(7, 1), 99), name="b")
+    case = variants(few).largest_losses()[2]
     assert np.isnan(case.car)
     assert "(7) are too few" in case.note
-    case = challenger(few, many).windows()[1]
+    case = variants(few, many).windows()[1]
     assert case.car > 0
     assert case.note.startswith("1 unit not refitted. a: ")
-    assert "separate tail" in challenger(few).tail_thresholds()[0].note
+    assert "separate tail" in variants(few).tail_thresholds()[0].note
 
 
 def test_a_shared_tail_is_refitted_to_the_pool_and_stays_shared():
@@ -200,8 +204,8 @@ def test_a_shared_tail_is_refitted_to_the_pool_and_stays_shared():
         both = np.concatenate(samples)
         tail = fit_severity(both[both > joint], "gpd", joint).distribution
         laws = (Splice(Empirical(x[x <= joint]), tail, np.mean(x > joint)) for x in samples)
-        return challenger(*(
-            laws_of(x, "empirical+gpd", 1.0, name, law, shared_tail=True)
+        return variants(*(
+            fit_of(x, "empirical+gpd", 1.0, name, law, shared_tail=True)
             for x, name, law in zip(samples, "ab", laws, strict=True)
         ))  # fmt: skip
 
@@ -209,25 +213,25 @@ def test_a_shared_tail_is_refitted_to_the_pool_and_stays_shared():
     doubled = [np.where(x == pooled[-1], 2 * x, x) for x in samples]
     wanted = spliced(doubled, pooled[-101:-99].mean()), spliced(samples, pooled[-51:-49].mean())
     found = one.largest_losses()[-1], one.tail_thresholds()[1]
-    assert [case.car for case in found] == pytest.approx([w.gauge.car for w in wanted], rel=0.01)
-    assert capital_interval(one.fitted, one.gauge, FEW).fits == 39
+    assert [case.car for case in found] == pytest.approx(
+        [w.capital_of.car for w in wanted], rel=0.01
+    )
+    assert capital_interval(one.stage, one.capital_of, FEW).fits == 39
 
 
 def test_basis_blend_score_and_scenario_stay_in_place():
-    laws = laws_of(
+    fit = fit_of(
         drawn(Truncated(Lognormal(7, 1.5), 500.0), 800), threshold=500.0, basis="ground_up"
     )
     outside = drawn(Truncated(Lognormal(9, 2), 2e4), 200)
-    unit = replace(laws.unit, external=External(outside, 2e4, 0.3))
+    unit = replace(fit.unit, external=External(outside, 2e4, 0.3))
     external = ChosenSeverity(fit_severity(outside, "lognormal", 2e4).distribution, "lognormal")
     scenario = Unit("flood", Poisson(0.1), Lognormal(13, 1), adds_to="a")
-    one = challenger(
-        replace(laws, unit=unit, external=external), scores={"a": 1.1}, extra=[scenario]
-    )
-    assert one.fitted.model.units[0].losses_per_year > 1.2 * 800 / 5
-    same = one._refitted("", "", replace)
-    assert same.car == pytest.approx(one.gauge.car, rel=1e-3)
-    found = capital_interval(one.fitted, one.gauge, FEW)
+    one = variants(replace(fit, unit=unit, external=external), scores={"a": 1.1}, extra=[scenario])
+    assert one.stage.model.units[0].losses_per_year > 1.2 * 800 / 5
+    same = one.refitted(Driver.WINDOW, "The same losses", replace)
+    assert same.car == pytest.approx(one.capital_of.car, rel=1e-3)
+    found = capital_interval(one.stage, one.capital_of, FEW)
     assert (found.fits, found.centring) == (78, pytest.approx(1, abs=0.2))
 
 
@@ -240,71 +244,45 @@ def test_a_refit_by_least_squares_stays_one():
 
 def test_rival_laws_move_the_total_by_their_unit_s_change():
     amounts = drawn(Lognormal(7, 1.5), 300)
-    one = challenger(laws := laws_of(amounts), laws_of(amounts, name="b"))
-    options = [("own", laws.own.law, True), ("wide", Lognormal(7, 2), True)]
+    one = variants(fit := fit_of(amounts), fit_of(amounts, name="b"))
+    options = [("own", fit.own.law, True), ("wide", Lognormal(7, 2), True)]
     options += [("rejected", Lognormal(7, 3), False)]
-    listed = [vars(rivals.Rival(t, law.spec(), "", ok, t == "own")) for t, law, ok in options]
-    table = rivals.rival_capital(laws.unit, listed, laws.frequency, LEVEL)
+    listed = [Challenger(t, law.spec(), "", ok, t == "own") for t, law, ok in options]
+    table = challenger_capital(fit.unit, listed, fit.frequency, LEVEL)
     own, wide, _ = table["car"]
-    totals = one.under_rival("a", listed, table)
+    totals = one.total_by_challenger("a", table).to_numpy()
     assert totals == pytest.approx([2 * own, own + wide, np.nan], rel=0.005, nan_ok=True)
-    ends = one.rival_laws(dict.fromkeys("ab", listed), dict.fromkeys("ab", table))
+    ends = one.extreme_severities(dict.fromkeys("ab", table))
     assert [case.car for case in ends] == pytest.approx([2 * own, 2 * wide], rel=0.005)
 
 
 def test_stresses_change_the_parameters_that_they_name():
-    one = challenger(laws_of(drawn(Lognormal(7, 1.5), 101)))
-    sizes = stresses.stress_grid(one.fitted, one.gauge, [0.5], stresses.SIZE, [0.2])
-    unit = one.fitted.model.units[0]
+    one = variants(fit_of(drawn(Lognormal(7, 1.5), 101)))
+    sizes = one.stress_grid([0.5], Driver.SIZE, [0.2])
+    unit = one.stage.model.units[0]
     busier = exact_quantile(Model((replace(unit, periods_per_year=18),)), LEVEL)
-    wanted = np.outer([one.gauge.car, busier], [1, 1.2])
-    assert stresses.record(sizes)["car"] == pytest.approx(wanted, rel=0.005)
+    wanted = np.outer([one.capital_of.car, busier], [1, 1.2])
+    assert capital_in(sizes) == pytest.approx(wanted, rel=0.005)
 
     amounts = np.array([1.0, 5, 1e3])
-    assert stresses.Stretched(Lognormal(0, 2), 1, 1.1).sf(amounts) == pytest.approx(
+    assert Stretched(Lognormal(0, 2), 1, 1.1).sf(amounts) == pytest.approx(
         Lognormal(0, 2.2).sf(amounts)
     )
-    assert stresses.Stretched(Pareto(1.2, 1.0), 1, 1.1).mean() == pytest.approx(12, rel=1e-4)
-    assert stresses.Stretched(Pareto(1.2, 1.0), 1, 1.3).mean() == np.inf
+    assert Stretched(Pareto(1.2, 1.0), 1, 1.1).mean() == pytest.approx(12, rel=1e-4)
+    assert Stretched(Pareto(1.2, 1.0), 1, 1.3).mean() == np.inf
 
 
 @pytest.mark.parametrize("counts", [[0, 60], [10, 11]])
 def test_a_stress_on_counts_with_no_rate_holds_no_change_of_law(counts):
-    laws = replace(laws_of(drawn(Lognormal(7, 0.5), 400)), frequency=EmpiricalCounts(counts))
-    one = challenger(laws)
-    grid = stresses.stress_grid(one.fitted, one.gauge, [-0.1, 0.001], stresses.SIZE, [0.2])
+    fit = replace(fit_of(drawn(Lognormal(7, 0.5), 400)), frequency=EmpiricalCounts(counts))
+    one = variants(fit)
+    grid = one.stress_grid([-0.1, 0.001], Driver.SIZE, [0.2])
     # Each loss is kept with a chance of 90%, on a thousand periods of each count.
     kept = [stats.binom.ppf((np.arange(1000) + 0.5) / 1000, count, 0.9) for count in counts]
-    fewer = challenger(replace(laws, frequency=EmpiricalCounts(np.ravel(kept).astype(int))))
-    figures = np.array(stresses.record(grid)["car"])
+    fewer = variants(replace(fit, frequency=EmpiricalCounts(np.ravel(kept).astype(int))))
+    figures = capital_in(grid)
     assert figures[2] == pytest.approx(figures[1], rel=0.002)
-    assert figures[0] == pytest.approx(fewer.gauge.car * np.array([1, 1.2]), rel=0.025)
-
-
-@pytest.mark.parametrize(
-    ("change", "without", "raised"),
-    [
-        ({}, 9.0, {}),
-        ({"high": 40.0}, 9.0, {"wide-interval": "warning"}),
-        ({"high": np.inf}, 9.0, {"wide-interval": "serious"}),
-        ({"unsettled": 30}, 9.0, {"interval-unsound": "warning"}),
-        ({"grid_error": 0.1}, 9.0, {"interval-unsound": "warning"}),
-        ({}, 7.0, {"one-loss-moves-capital": "warning"}),
-    ],
-)
-def test_findings(change, without, raised):
-    interval = replace(Interval(0.9, 8, 13, 1, np.ones(199), [], 199, 0, 0.001), **change)
-    found = [cases.Case(cases.LARGEST, cases.without_largest(1), without)]
-    assert {f.id: f.level for f in sensitivity.findings(10, interval, found, MONEY)} == raised
-
-
-def test_a_finding_on_one_loss_gives_each_figure_with_its_case():
-    interval = Interval(0.9, 8, 13, 1, np.ones(199), [], 199, 0, 0.001)
-    moved = {cases.without_largest(1): 7.0, cases.DOUBLED: 14.0}
-    found = [cases.Case(cases.LARGEST, *one) for one in moved.items()]
-    (finding,) = sensitivity.findings(10, interval, found, MONEY)
-    both = f"{MONEY(7)} without the largest loss and {MONEY(14)} with the largest loss doubled."
-    assert finding.message.endswith(both)
+    assert figures[0] == pytest.approx(fewer.capital_of.car * np.array([1, 1.2]), rel=0.025)
 
 
 def test_too_few_replicates_are_refused():

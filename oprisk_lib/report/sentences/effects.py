@@ -8,8 +8,7 @@ from typing import Any
 
 from oprisk_lib import formats
 from oprisk_lib.findings import Finding, catalogue
-from oprisk_lib.model import cases
-from oprisk_lib.validation.sensitivity import DEPENDENCE, LEVEL
+from oprisk_lib.model.cases import LARGEST_DOUBLED, WITHOUT_LARGEST, Driver
 
 MATERIAL = 0.1
 
@@ -40,23 +39,23 @@ _STEPS = {
     "scenario-evidence": "experts",
     "environment-scores": "scores",
 }
-_OF_ONE_LOSS = cases.LARGEST, "without the largest loss, or with it doubled"
-_OF_RIVALS = cases.LAW, "across the models that fit"
-_OF_DEPENDENCE = DEPENDENCE, "with the parts joined in other ways"
+_OF_ONE_LOSS = Driver.LARGEST_LOSSES, "without the largest loss, or with it doubled"
+_OF_RIVALS = Driver.SEVERITY, "across the models that fit"
+_OF_DEPENDENCE = Driver.DEPENDENCE, "with the parts joined in other ways"
 _CASES = {
     "dominant-loss": _OF_ONE_LOSS,
     "one-loss-moves-capital": _OF_ONE_LOSS,
     "model-choice": _OF_RIVALS,
     "cascade-selects": _OF_RIVALS,
-    "priors-matter": (cases.PRIORS, "under other judgements"),
-    "cascade-differs": (cases.CASCADE, "by González's method"),
+    "priors-matter": (Driver.PRIORS, "under other judgements"),
+    "cascade-differs": (Driver.CASCADE, "by González's method"),
     "superadditive": _OF_DEPENDENCE,
     "diversified-capital": _OF_DEPENDENCE,
     "gaussian-copula": _OF_DEPENDENCE,
     "weak-tail-dependence": _OF_DEPENDENCE,
-    "low-level": (LEVEL, "at the next level up"),
+    "low-level": (Driver.LEVEL, "at the next level up"),
 }
-_UPWARDS_ONLY = (DEPENDENCE, LEVEL)
+_UPWARDS_ONLY = (Driver.DEPENDENCE, Driver.LEVEL)
 
 
 @dataclass(frozen=True)
@@ -149,8 +148,8 @@ class Effects:
         if id in _CASES:
             driver, how = _CASES[id]
             own = [one for one in doubts.get("cases", ()) if one["driver"] == driver]
-            if driver == cases.LARGEST:
-                titles = cases.without_largest(1), cases.DOUBLED
+            if driver == Driver.LARGEST_LOSSES:
+                titles = WITHOUT_LARGEST, LARGEST_DOUBLED
                 own = [one for one in own if one["title"] in titles]
             moves = [_move(self.car, one["car"]) for one in own]
             return _effect((x for x in moves if x > 0 or driver not in _UPWARDS_ONLY), how)

@@ -17,10 +17,9 @@ from oprisk_lib.data.describe import by_year, cell_title
 from oprisk_lib.data.taxonomy import UNASSIGNED
 from oprisk_lib.fitting.units import UnitOfMeasure
 from oprisk_lib.formats import Money
-from oprisk_lib.model import cases
+from oprisk_lib.model.cases import Driver, Range
 from oprisk_lib.report.sentences.plain_findings import clipped
 from oprisk_lib.report.table import Table
-from oprisk_lib.validation.sensitivity import DEPENDENCE, PARAMETERS, Range
 
 LONGEST_LABEL = 45  # Basel's longest has 42 characters.
 
@@ -28,11 +27,11 @@ Row = tuple[str, float, str]
 
 # Stresses and confidence levels are left out, as they move capital by as much as is asked.
 _DOUBTS = {
-    DEPENDENCE: "how far bad years strike everywhere at once",
-    cases.LARGEST: "a few very large losses",
-    cases.COLLECTION: "the amount from which losses are counted",
-    cases.TAIL: "where large losses are taken to begin",
-    cases.WINDOW: "which years are used",
+    Driver.DEPENDENCE: "how far bad years strike everywhere at once",
+    Driver.LARGEST_LOSSES: "a few very large losses",
+    Driver.COLLECTION_THRESHOLD: "the amount from which losses are counted",
+    Driver.TAIL_THRESHOLD: "where large losses are taken to begin",
+    Driver.WINDOW: "which years are used",
 }
 
 
@@ -151,11 +150,13 @@ def doubts(sensitivity: Mapping[str, Any], money: Money) -> str:
     """The interval, the range over distributions, and any other doubt that is wider than both."""
     interval = sensitivity["interval"]
     ranges = {row["driver"]: Range(**row) for row in sensitivity["ranges"]}
-    confidence, laws = formats.level(interval["confidence"]), ranges.get(cases.LAW)
-    chance = ranges[PARAMETERS]
+    confidence, laws = formats.level(interval["confidence"]), ranges.get(Driver.SEVERITY)
+    chance = ranges[Driver.PARAMETERS]
     if interval.get("covers_form"):
-        chance = ranges[PARAMETERS] = Range(PARAMETERS, interval["low"], interval["high"])
-        ranges.pop(cases.LAW, None)  # The interval has that doubt in it.
+        chance = ranges[Driver.PARAMETERS] = Range(
+            Driver.PARAMETERS, interval["low"], interval["high"]
+        )
+        ranges.pop(Driver.SEVERITY, None)  # The interval has that doubt in it.
         laws = None
         text = (
             "A record of losses is partly chance, and cannot show how extreme a loss can be. "
@@ -163,7 +164,8 @@ def doubts(sensitivity: Mapping[str, Any], money: Money) -> str:
             f"{span(chance.low, chance.high, money)}, with {confidence} confidence."
         )
         if cascade := next(
-            (c for c in sensitivity["cases"] if c["driver"] == cases.CASCADE and c["car"] > 0), None
+            (c for c in sensitivity["cases"] if c["driver"] == Driver.CASCADE and c["car"] > 0),
+            None,
         ):
             text += f" Picking one model, by González's method, gives {money(cascade['car'], 3)}."
     elif math.isinf(chance.high):
@@ -184,7 +186,9 @@ def doubts(sensitivity: Mapping[str, Any], money: Money) -> str:
             " No rival model that was accepted gives another figure, so the risk of a wrong model "
             "could not be measured."
         )
-    ranked = (ranges[name] for name in (PARAMETERS, cases.LAW, *_DOUBTS) if name in ranges)
+    ranked = (
+        ranges[name] for name in (Driver.PARAMETERS, Driver.SEVERITY, *_DOUBTS) if name in ranges
+    )
     if (widest := max(ranked, key=lambda one: one.ratio)).driver in _DOUBTS:
         figures = span(widest.low, widest.high, money)
         text += f" It depends most on {_DOUBTS[widest.driver]}, running {figures}."
