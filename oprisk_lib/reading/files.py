@@ -1,9 +1,9 @@
 """The one way in for every table, whatever its format and whatever it holds."""
 
-import codecs
 import gzip
 import io
 import json
+import logging
 import re
 import zipfile
 import zlib
@@ -17,10 +17,10 @@ import numpy as np
 import pandas as pd
 import pyarrow as pa
 import pyarrow.parquet as pq
-from charset_normalizer import from_bytes
+from bs4 import UnicodeDammit
 
 from oprisk_lib.errors import InputError
-from oprisk_lib.findings import Finding, FindingType
+from oprisk_lib.findings import FindingType
 from oprisk_lib.formats import listing, plural
 from oprisk_lib.reading.delimited import read_delimited
 from oprisk_lib.reading.dialect import InMemory
@@ -59,20 +59,16 @@ _WORKBOOK_MARKS = (b"PK\x03\x04", b"\xd0\xcf\x11\xe0")
 _OTHER_MARKS = {b"%PDF": "a PDF document", b"\x89PNG": "an image"}
 _MARKUP = re.compile(rb"(?i)\s*<(!doctype|html|table|\?xml)")
 
+_CONTROL_BYTES = re.compile(rb"[\x00-\x08\x0e-\x19]")
+
 _TABLE_SUFFIXES = {".csv", ".tsv", ".txt", ".json", ".xlsx", ".xls", ".ods", ".parquet"}
 _ASIDE = ("metadata", "readme", ".")
 
-_MARKS = {
-    codecs.BOM_UTF32_LE: "utf-32",
-    codecs.BOM_UTF32_BE: "utf-32",
-    codecs.BOM_UTF16_LE: "utf-16",
-    codecs.BOM_UTF16_BE: "utf-16",
-    codecs.BOM_UTF8: "utf-8",
-}
-_CODE_PAGES = [*(f"cp{page}" for page in range(1250, 1259)), "cp932", "gbk", "cp949", "cp950"]
-_SAMPLE_BYTES = 1 << 20
 
 _DECODER = json.JSONDecoder(parse_float=Decimal, parse_int=str)
+
+# It warns of bytes that it could not decode. Those are an `InputError` here.
+logging.getLogger("bs4.dammit").addHandler(logging.NullHandler())
 
 
 def read_tables(
@@ -133,7 +129,9 @@ def _read(source: Source, named: Collection[str], merit: Callable[[Table], int])
 
 
 def _read_text(raw: bytes, source: Source, named: Collection[str]) -> Table:
-    data, encoding, findings = to_utf8(raw, source)
+    text, encoding = _decode_text(raw, source)
+    data = text.encode(errors="replace")
+    del text  # It can take four times the memory of its bytes.
     if _MARKUP.match(data[:1000]):
         raise not_a_table(source, "HTML or XML")
     if is_json(data):
@@ -143,7 +141,12 @@ def _read_text(raw: bytes, source: Source, named: Collection[str]) -> Table:
     else:
         table = read_delimited(data, source, named)
     table.log.reading.insert(0, ("Encoding", encoding))
-    table.log.findings += findings
+    if encoding == "cp1252" and not source.dialect.encoding:
+        table.log.report(
+            ENCODING_INFERRED,
+            f"{source.name} does not state its encoding and was read as {encoding}. If that is "
+            "wrong, labels are misspelt; dates and digits are not affected.",
+        )
     return table
 
 
@@ -284,75 +287,28 @@ def _table_in(archive: zipfile.ZipFile, source: Source) -> zipfile.ZipInfo | Non
     return tables[0] if tables else None
 
 
-def to_utf8(raw: bytes, source: Source) -> tuple[bytes, str, list[Finding]]:
-    """The file in UTF-8 without a mark, the encoding that it had, and any doubt about that."""
-    marked = next((name for mark, name in _MARKS.items() if raw.startswith(mark)), None)
-    encoding = marked or source.dialect.encoding or _wide_encoding(raw)
-    findings: list[Finding] = []
-    if not (encoding or "").startswith(("utf-16", "utf-32")) and not source.dialect.encoding:
-        _refuse_binary(raw, source)
-    if not encoding and raw.isascii():
-        return raw.rstrip(b"\x1a"), "utf-8", findings
-    try:
-        text = raw.decode(encoding or "utf-8")
-    except UnicodeError as error:
-        offset = getattr(error, "start", 0)
-        guess = None if encoding else _code_page(raw, offset)
-        if guess is None:
-            line = raw.count(b"\n", 0, offset) + 1
-            raise InputError(
-                f"Line {line} of {source.name} is not valid {encoding or 'utf-8'}. Save the file "
-                f"as UTF-8, or set {source.key}.encoding to its encoding, such as cp1252."
-            ) from None
-        encoding, text = guess, raw.decode(guess)
-        if guess != "cp1252":
-            findings.append(
-                Finding.of(
-                    ENCODING_INFERRED,
-                    f"{source.name} does not state its encoding and was read as {guess}. If that "
-                    "is wrong, labels are misspelt; dates and digits are not affected.",
-                    section=source.key,
-                )
-            )
-    return text.lstrip("\ufeff").rstrip("\x1a").encode(), encoding or "utf-8", findings
-
-
-def _wide_encoding(raw: bytes) -> str | None:
-    """UTF-16 without a mark shows as a zero in every other byte."""
-    even, odd = raw[:2000:2].count(0), raw[1:2000:2].count(0)
-    if max(even, odd) > len(raw[:2000]) / 4 and min(even, odd) < max(even, odd) / 10:
-        return "utf-16-le" if odd > even else "utf-16-be"
-    return None
-
-
-def _refuse_binary(raw: bytes, source: Source) -> None:
-    head = raw[:4096]
-    if len(re.findall(rb"[\x00-\x08\x0e-\x19]", head)) > max(2, len(head) / 20):
-        raise not_a_table(source, "binary data")
-
-
-def _code_page(raw: bytes, offset: int) -> str | None:
-    """The Windows code page of a file that is not UTF-8; None if it is damaged UTF-8."""
-    lenient = raw[max(offset - _SAMPLE_BYTES, 0) : offset + _SAMPLE_BYTES].decode(errors="replace")
-    invalid = lenient.count("\ufffd")
-    if len(re.findall(r"[^\x00-\x7f\ufffd]", lenient)) >= invalid:
-        return None
-    start = max(raw.rfind(b"\n", 0, offset), 0)
-    lines = raw[start : start + _SAMPLE_BYTES].splitlines()[:5000]
-    sample = b"\n".join(line for line in lines if not line.isascii())
-    # Western text has an accent here and there, which is too little for statistics to go on.
-    is_western = not re.search(rb"[\xc0-\xff]{3}|[\x81-\xff]{4}", sample)
-    guesses = ["cp1252"] if is_western else []
-    guesses += [match.encoding for match in from_bytes(sample, cp_isolation=_CODE_PAGES)]
-    return next((guess for guess in guesses if _decodes(raw, guess)), None)
-
-
-def _decodes(raw: bytes, encoding: str) -> bool:
-    try:
-        raw.decode(encoding)
-    except UnicodeError:
-        return False
-    return True
+def _decode_text(raw: bytes, source: Source) -> tuple[str, str]:
+    """The text and its encoding: as a byte-order mark or the study says, else UTF-8 or cp1252."""
+    stated = source.dialect.encoding
+    allowed = [stated] if stated else ["utf-8", "cp1252"]
+    decoded = UnicodeDammit(raw, user_encodings=allowed)
+    if decoded.detector.sniffed_encoding:
+        allowed = [decoded.detector.sniffed_encoding]
+    elif not stated and len(_CONTROL_BYTES.findall(raw[:4096])) > max(2, len(raw[:4096]) / 20):
+        raise InputError(
+            f"{not_a_table(source, 'binary data')} If it is text in UTF-16, set "
+            f"{source.key}.encoding to utf-16-le or utf-16-be."
+        )
+    # Any other result is a guess, which depends on the detector that happens to be installed.
+    text = decoded.unicode_markup or ""
+    used = [name for name in allowed if decoded.find_codec(name) == decoded.original_encoding]
+    if text and (not used or decoded.contains_replacement_characters):
+        line = raw.decode(allowed[0], "replace").partition("\ufffd")[0].count("\n") + 1
+        raise InputError(
+            f"Line {line} of {source.name} is not valid {allowed[0]}. Save the file as UTF-8, or "
+            f"set {source.key}.encoding to its encoding, such as cp1250."
+        )
+    return text.lstrip("\ufeff").rstrip("\x1a"), (used or allowed)[0]
 
 
 def is_json(data: bytes) -> bool:

@@ -51,8 +51,9 @@ def workbook(tmp_path):
 FORMS = {
     **{
         encoding: CLEAN.encode(encoding)
-        for encoding in ("utf-8-sig", "utf-16", "utf-16-le", "utf-16-be", "utf-32", "cp1252")
+        for encoding in ("utf-8-sig", "utf-16", "utf-32", "cp1252")
     },
+    "utf-16-be with a mark": f"\ufeff{CLEAN}".encode("utf-16-be"),
     "crlf": CLEAN.replace("\n", "\r\n"),
     "cr": CLEAN.replace("\n", "\r"),
     "no final line end": CLEAN.strip(),
@@ -97,17 +98,47 @@ def test_text_form(form, read):
 
 @pytest.mark.parametrize(
     ("encoding", "label"),
-    [("cp1251", "Внешнее мошенничество с картами"), ("cp932", "システム障害による損失")],
+    [
+        ("cp1250", "Błąd"),
+        ("cp1251", "Внешнее мошенничество с картами"),
+        ("cp932", "システム障害による損失"),
+        ("ISO-8859-2", "Błąd"),
+        ("utf-16-le", "Dégâts"),
+        ("utf-16-be", "Dégâts"),
+    ],
 )
-def test_other_code_pages(encoding, label, read, findings):
-    history = read(CLEAN.replace("Dégâts", label).encode(encoding))
+def test_stated_encoding(encoding, label, read, findings):
+    history = read(CLEAN.replace("Dégâts", label).encode(encoding), encoding=encoding)
     assert history.events["event_type"][0] == label
-    assert "encoding-inferred" in findings(history)
+    assert "encoding-inferred" not in findings(history)
 
 
-def test_stated_encoding(read):
-    history = read(CLEAN.replace("Dégâts", "Błąd").encode("cp1250"), encoding="cp1250")
-    assert history.events["event_type"][0] == "Błąd"
+def test_a_byte_order_mark_overrides_the_stated_encoding(read):
+    assert losses(read(CLEAN.encode("utf-16"), encoding="cp1250")) == LOSSES
+
+
+def test_reading_as_cp1252_is_reported(read, findings):
+    assert "read as cp1252" in findings(read(CLEAN.encode("cp1252")))["encoding-inferred"].message
+
+
+@pytest.mark.parametrize("guess", [None, "cp932", "latin-1", "utf-16-le"])
+@pytest.mark.parametrize(
+    ("content", "encoding", "cause"),
+    [
+        (CLEAN.encode() + b"2021-03-26,5,caf\xe9\n", "utf-8", "Line 5 of losses.csv"),
+        (CLEAN.encode("utf-8-sig") + b"2021-03-26,5,caf\xe9\n", None, "Line 5 of losses.csv"),
+        (CLEAN.encode("cp1252"), "ascii", "Line 2 of losses.csv is not valid ascii"),
+        (CLEAN.replace("Dégâts", "システム障害").encode("cp932"), None, "Line 2 of losses.csv"),
+        (CLEAN.encode("utf-16-le"), None, "utf-16-le"),
+    ],
+)
+def test_undecodable_text_is_refused_whatever_a_detector_guesses(
+    content, encoding, cause, guess, refusal, monkeypatch
+):
+    monkeypatch.setattr("bs4.dammit._chardet_dammit", lambda raw: guess)
+    message = refusal(content, encoding=encoding)
+    assert cause in message
+    assert "data.encoding" in message
 
 
 def test_xlsx_under_a_title(workbook, read):
@@ -249,7 +280,6 @@ def test_a_file_is_not_counted_twice(write, read, refusal, findings):
         (b"PK\x03\x04 cut short", "damaged"),
         (b"\xd0\xcf\x11\xe0 cut short", "damaged"),
         (b"PAR1 cut short", "damaged"),
-        (CLEAN.encode() + b"2021-03-26,5,caf\xe9\n", "Line 5"),
         (CLEAN.replace("Dégâts", '"Open'), "Line 2 of losses.csv opens a quotation mark"),
         (CLEAN.replace("Dégâts", '"Open').replace("0,ET2", '0,12"'), "quotation mark"),
         ("".join(BODY) + CLEAN, "looks like data"),
