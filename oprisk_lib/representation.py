@@ -104,6 +104,15 @@ def html_rows(table: list[list[str]], right: list[bool], bold: Container[int] = 
     return f"<thead>{line('th', headings)}</thead><tbody>{body}</tbody>"
 
 
+def text_row(texts: Sequence[str], widths: list[int], right: list[bool]) -> str:
+    """Return one indented line of a table for a terminal, with each text padded to its width."""
+    cells = [
+        text.rjust(width) if is_right else text.ljust(width)
+        for text, width, is_right in zip(texts, widths, right, strict=True)
+    ]
+    return f"  {'  '.join(cells)}".rstrip()
+
+
 def _cell(tag: str, text: str, is_right: bool = False, is_bold: bool = False) -> str:
     content = f"<b>{as_html(text)}</b>" if is_bold else as_html(text)
     return f'<{tag} style="text-align: {"right" if is_right else "left"}">{content}</{tag}>'
@@ -112,14 +121,7 @@ def _cell(tag: str, text: str, is_right: bool = False, is_bold: bool = False) ->
 def _aligned(table: Iterable[Sequence[str]], right: list[bool]) -> str:
     rows = [list(map(_as_line, row)) for row in table]
     widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
-    lines = []
-    for row in rows:
-        cells = [
-            text.rjust(width) if is_right else text.ljust(width)
-            for text, width, is_right in zip(row, widths, right, strict=True)
-        ]
-        lines.append(f"  {'  '.join(cells)}".rstrip())
-    return "\n".join(lines)
+    return "\n".join(text_row(row, widths, right) for row in rows)
 
 
 def _as_line(text: str) -> str:

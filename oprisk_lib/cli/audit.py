@@ -1,21 +1,28 @@
 """The subcommands that check and compare finished runs."""
 
 import json
+import shutil
+import textwrap
 from collections.abc import Iterable
 from decimal import Decimal
+from itertools import zip_longest
 from pathlib import Path
-from typing import TYPE_CHECKING, Annotated
+from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 
-from oprisk_lib.cli.terminal import Json, messages, print_json, print_pairs, printable
-from oprisk_lib.formats import amount, plural
+from oprisk_lib.cli.terminal import Json, messages, print_json, print_pairs
+from oprisk_lib.formats import amount, listing, plural, printable
+from oprisk_lib.representation import text_row
 
 if TYPE_CHECKING:
+    from oprisk_lib.report.table import Table
     from oprisk_lib.runs.audit.compare import Difference
     from oprisk_lib.runs.audit.verify import Verification
 
-MOST_LINES = 25
+MOST_LINES = 25  # In each list that `verify` prints.
+MOST_ROWS = 12  # In each table that `diff` prints.
+NARROWEST_COLUMN = 14
 
 
 def verify(
@@ -47,10 +54,69 @@ def diff(
     as_json: Json = False,
 ) -> None:
     """Show what changed from one run to another, and why capital moved."""
-    from oprisk_lib.cli.changes import print_changes
     from oprisk_lib.runs.audit.diff import diff_runs
 
-    (print_json if as_json else print_changes)(diff_runs(before, after))
+    changes = diff_runs(before, after)
+    if as_json:
+        print_json(changes)
+    else:
+        print_changes(changes)
+
+
+def print_changes(changes: dict[str, Any]) -> None:
+    """Print the result of `diff_runs` as sentences and tables that fit the terminal."""
+    from oprisk_lib.report.sentences.movement import headline
+    from oprisk_lib.report.tables import movement as tables
+
+    _print_paragraph(headline(changes))
+    if changes["bridge"]:
+        caption = "The bridge, as the mean of this order and its reverse"
+        _print_table(caption, tables.bridge(changes))
+    notes = [caveat["message"] for caveat in changes["caveats"]]
+    if changes["environment"]:
+        names = listing((row["name"] for row in changes["environment"]), 4)
+        notes.append(f"The runs were made with different {names}.")
+    for note in notes:
+        print()
+        _print_paragraph(f"Note: {note}")
+    _print_table("The two runs", tables.overview(changes))
+    details = tables.details(changes, MOST_ROWS, "--json")
+    for caption, table in details.items():
+        _print_table(caption, table)
+    if not details:
+        print("\nNo input, setting, model, finding or allocation differs.")
+
+
+def _print_table(caption: str, table: "Table") -> None:
+    """Text wraps within its column, the widest first, until the table fits. No figure is cut."""
+    printed = table.printed()
+    rows = [printed.headings, *(list(map(_one_line, row)) for row in printed.texts())]
+    widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
+    prose = [position for position, column in enumerate(printed.columns) if column.kind == "text"]
+    while sum(widths) + 2 * len(widths) > _terminal_width():
+        widest = max(prose, key=widths.__getitem__)
+        if widths[widest] <= NARROWEST_COLUMN:
+            break
+        widths[widest] -= 1
+    print()
+    _print_paragraph(f"{caption}. {printed.note}")
+    right = [column.kind != "text" for column in printed.columns]
+    for row in rows:
+        for texts in zip_longest(*map(textwrap.wrap, row, widths), fillvalue=""):
+            print(text_row(texts, widths, right))
+
+
+def _print_paragraph(text: str) -> None:
+    print(textwrap.fill(_one_line(text), _terminal_width()))
+
+
+def _one_line(text: str) -> str:
+    """A line break in a name could forge a row."""
+    return " ".join(printable(text).split())
+
+
+def _terminal_width() -> int:
+    return min(max(shutil.get_terminal_size((100, 24)).columns, 40), 120)
 
 
 def _print_verification(outcome: "Verification") -> None:
@@ -99,35 +165,42 @@ def _describe_capital(outcome: "Verification") -> str:
         f"The largest gap in capital is {gap}: {name} is "
         f"{amount(move['stored'])} in the run, and {amount(move['rerun'])} in the rerun."
     )
-    if tolerances := outcome.comparison.tolerances:
-        text += f" Its tolerance is {100 * tolerances.capital:g}%."
+    if outcome.comparison.tolerances:
+        text += f" Its tolerance is {100 * outcome.comparison.tolerances.capital:g}%."
     return text
 
 
 def _by_folder(names: list[str]) -> list[str]:
-    """The records of how a run was made are many, and nobody signs them."""
+    """The files in provenance/ are many and of little interest, so they are only counted."""
     records = [name for name in names if name.startswith("provenance/")]
-    rest = [name for name in names if name not in records]
-    return rest + [f"provenance/: {plural(len(records), 'file')}"] * bool(records)
+    lines = [name for name in names if name not in records]
+    if records:
+        lines.append(f"provenance/: {plural(len(records), 'file')}")
+    return lines
 
 
 def _describe(difference: "Difference") -> str:
+    from oprisk_lib.runs.audit.compare import DIFFERENT
+    from oprisk_lib.runs.audit.headlines import CONTRADICTION
+
     place = ": ".join(filter(None, [difference.file, difference.field]))
-    stored, rerun = (
-        json.dumps(value, ensure_ascii=False) for value in (difference.stored, difference.rerun)
-    )
-    if difference.problem == "different":
+    stored = json.dumps(difference.stored, ensure_ascii=False)
+    rerun = json.dumps(difference.rerun, ensure_ascii=False)
+    if difference.problem == DIFFERENT:
         return f"{place} is {stored} in the run, and {rerun} in the rerun"
-    if difference.problem == "contradicts results.json":
+    if difference.problem == CONTRADICTION:
         return f"{difference.file} says {stored}, but {difference.field} is {rerun} in results.json"
     values = [text[:200] for text in (stored, rerun) if text != "null"]
-    return f"{place}: {difference.problem}" + f" ({' against '.join(values)})" * bool(values)
+    if values:
+        return f"{place}: {difference.problem} ({' against '.join(values)})"
+    return f"{place}: {difference.problem}"
 
 
 def _print_list(title: str, items: Iterable[str]) -> None:
-    if lines := list(items):
-        if len(lines) > MOST_LINES:
-            lines[MOST_LINES:] = [f"and {len(lines) - MOST_LINES:,} more, which --json lists"]
+    lines = list(items)
+    if len(lines) > MOST_LINES:
+        lines[MOST_LINES:] = [f"and {len(lines) - MOST_LINES:,} more, which --json lists"]
+    if lines:
         print(printable("\n  ".join([f"\n{title}:", *lines])))
 
 

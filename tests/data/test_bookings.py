@@ -7,7 +7,7 @@ import pytest
 
 from oprisk_lib import LDA, InputError, read_losses
 from oprisk_lib.capital.basel import LOSS_FACTOR, yearly_losses
-from oprisk_lib.runs.audit.loss_changes import loss_changes
+from oprisk_lib.runs.audit.diff import loss_changes
 
 M = 1e6
 INCOME = Path(__file__).parents[2] / "data" / "synthetic-income.csv"

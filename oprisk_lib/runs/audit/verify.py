@@ -3,7 +3,7 @@
 import math
 import re
 import tempfile
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 from dataclasses import asdict, dataclass, field
 from difflib import SequenceMatcher
@@ -20,27 +20,13 @@ from oprisk_lib.errors import InputError, RunError
 from oprisk_lib.files import read_yaml
 from oprisk_lib.formats import listing
 from oprisk_lib.model.migration import CHANGELOG
-from oprisk_lib.model.study import Study
-from oprisk_lib.report.documents import WORD, WORKBOOK
+from oprisk_lib.report.documents import PDF, WORD, WORKBOOK
 from oprisk_lib.runs import chapters, pipeline
-from oprisk_lib.runs.audit import documents
-from oprisk_lib.runs.audit.compare import Comparison, Difference
+from oprisk_lib.runs.audit import documents, headlines
+from oprisk_lib.runs.audit.compare import FINE_GRID, Comparison, Difference, Tolerances
 from oprisk_lib.runs.audit.documents import DOCUMENTS
-from oprisk_lib.runs.audit.printed import (
-    MOVEMENT,
-    Notebooks,
-    Texts,
-    check_headlines,
-    compare_documents,
-)
-from oprisk_lib.runs.audit.tolerances import FINE_GRID, Tolerances
-from oprisk_lib.runs.chapters import cell_contents, read_notebook, written_cells
-from oprisk_lib.runs.digest import (
-    hash_chapters,
-    hash_folder,
-    named_inputs,
-    run_digest,
-)
+from oprisk_lib.runs.digest import hash_chapters, hash_folder, named_inputs, run_digest
+from oprisk_lib.runs.execution import printed_warnings
 from oprisk_lib.runs.folder import (
     EDITS,
     ENVIRONMENT,
@@ -59,14 +45,29 @@ from oprisk_lib.runs.manifest import Environment, this_environment
 from oprisk_lib.runs.stored import OutsideRunError, StoredRun
 from oprisk_lib.schema import validate
 
+MOVEMENT = "movement"
+# With other versions of these, the same report can break its lines elsewhere.
+TYPESETTERS = {"packages.typst", "packages.pypandoc-binary", "packages.pypandoc_binary"}
+
 
 @dataclass
 class Verification:
-    """`environment` has what differs from the run's, and `notebooks` how its notebooks do.
+    """What `verify` found.
 
-    `capital` has capital at risk and the adjusted capital, each in the run and in the rerun.
-    `hash_only` are the files of which nothing but the hash was checked. `notices` say what an
-    earlier version, or an edited chapter, means for the verdict.
+    Attributes
+    ----------
+    files
+        The number of sealed files.
+    ran_own_notebooks
+        Whether the run's edited notebooks were executed in place of the installed ones.
+    environment, notebooks
+        How the run's environment and notebooks differ from those here.
+    capital
+        Capital at risk and the adjusted capital, each in the run and in the rerun.
+    notices
+        What an earlier version, or an edited chapter, means for the verdict.
+    hash_only
+        The files of which nothing but the hash was checked.
     """
 
     files: int
@@ -81,6 +82,7 @@ class Verification:
 
     @property
     def verdict(self) -> str:
+        """One of 'identical', 'within_tolerance' and 'different'."""
         if self.comparison.differences:
             return "different"
         return "within_tolerance" if self.comparison.largest_gap else "identical"
@@ -88,11 +90,12 @@ class Verification:
     @property
     def capital_gap(self) -> float | None:
         """The largest relative gap in capital between the run and its rerun, if there was one."""
-        return max((abs(one["change"]) for one in self.capital), default=None)
+        return max((abs(move["change"]) for move in self.capital), default=None)
 
     def as_dict(self) -> dict[str, Any]:
+        """Return what `oprisk verify --json` prints."""
         comparison = self.comparison
-        own = {name: value for name, value in vars(self).items() if name != "comparison"}
+        attributes = {name: value for name, value in vars(self).items() if name != "comparison"}
         return {
             "verdict": self.verdict,
             "differences": list(map(asdict, comparison.differences)),
@@ -103,191 +106,439 @@ class Verification:
             "tolerance": comparison.tolerances.capital if comparison.tolerances else 0.0,
             "largest_gap": comparison.largest_gap,
             "capital_gap": self.capital_gap,
-        } | own
+        } | attributes
 
 
-def verify(folder: Path, console: Console, own_notebooks: bool = False) -> Verification:
-    """Rerun the installed notebooks, or with `own_notebooks` the run's, and compare."""
+def verify(folder: Path, console: Console, run_notebooks: bool = False) -> Verification:
+    """Check the run in `folder`, rerun it with progress on `console`, and compare the two.
+
+    The rerun executes the installed notebooks. With `run_notebooks`, it executes those that the
+    run edited or added, which can do anything.
+    """
     run = StoredRun(folder)
-    outcome = Verification(len(run.manifest.files), own_notebooks)
-    comparison = outcome.comparison
-    comparison.differences += [Difference(name, state) for name, state in run.faults.items()]
     if Path(tempfile.gettempdir()).resolve().is_relative_to(folder.resolve()):
         raise InputError(f"The rerun would be made inside {folder}. Set TMPDIR to another folder.")
+    return _Verifier(run, run_notebooks).verify(console)
 
-    study, stored, texts = None, {}, {}
-    with _noting(comparison, STUDY):
-        study = run.study
-    for name in sorted(run.hashes.keys() & run.notebook_files):
-        with _noting(comparison, name):
-            stored[Path(name).name] = run.notebook(name)
-    for name in DOCUMENTS:
-        if name in run.hashes and name not in run.faults:
-            with _noting(comparison, name):
-                texts[name] = documents.text_lines(run.path(name))
-    installed = chapters.find_chapters()
-    outcome.notebooks = _changed_notebooks(stored, installed)
-    if study:
-        _check_seal(run, stored, texts, outcome)
-    noted, unlike = _weigh_environment(run, installed, texts, outcome)
-    same_library = "code.library" not in unlike
-    is_tolerant = bool(outcome.environment) and not comparison.differences
-    edits = _check_edits(run, stored, same_library, outcome)
-    if same_library:
-        noted = noted.model_copy(update={"notebooks": chapters.edits(stored)})
-    comparison.same_code = same_library and (own_notebooks or not outcome.notebooks)
 
-    executed: pipeline.Executed = {}
-    if study:
-        outcome.notices += run.notices
-        if not same_library:
-            with _noting(comparison, MODEL):
-                _check_model(run, study, comparison)
-        with tempfile.TemporaryDirectory(prefix="oprisk-verify") as name:
-            scratch = Path(name, "run")
-            with _noting(comparison, "rerun", "failed"):
-                notebooks = installed
-                if own_notebooks:
-                    notebooks = [path for path in installed if path.name not in edits]
-                    notebooks += _unpack(run, stored, edits, Path(name))
-                executed = _rerun(run, study, noted, notebooks, scratch, console)
-                results = read_yaml(scratch / RESULTS, "file")
+class _Verifier:
+    """The steps of `verify`, and what they share."""
+
+    def __init__(self, run: StoredRun, run_notebooks: bool) -> None:
+        self.run = run
+        self.run_notebooks = run_notebooks
+        self.outcome = Verification(len(run.manifest.files), run_notebooks)
+        self.comparison = self.outcome.comparison
+        self.installed = chapters.find_chapters()
+        self.stored: dict[str, NotebookNode] = {}  # The run's notebooks, by file name.
+        self.texts: dict[str, list[str]] = {}  # The lines of each of the run's documents.
+        self.edits: dict[str, Any] = {}  # How the run's notebooks differ from the standard ones.
+        self.changed_facts: set[str] = set()  # Of the environment, by all of the run's records.
+        self.executed: pipeline.Executed = {}  # The rerun's notebooks, by chapter.
+
+    @property
+    def same_library(self) -> bool:
+        return "code.library" not in self.changed_facts
+
+    def verify(self, console: Console) -> Verification:
+        run, outcome, comparison = self.run, self.outcome, self.comparison
+        has_study = self._read_run()
+        outcome.notebooks = _changed_notebooks(self.stored, self.installed)
+        if has_study:
+            self._check_seal()
+        environment = self._compare_environment()
+        # A run that was altered gets no tolerance.
+        is_tolerant = bool(outcome.environment) and not comparison.differences
+        self._check_edits()
+        comparison.same_code = self.same_library and (self.run_notebooks or not outcome.notebooks)
+
+        if has_study:
+            outcome.notices += run.notices
+            if not self.same_library:
+                with self._reporting(MODEL):
+                    self._check_model()
+            with (
+                tempfile.TemporaryDirectory(prefix="oprisk-verify") as scratch,
+                self._reporting("rerun", "failed"),
+            ):
+                folder = self._rerun(environment, Path(scratch), console)
+                results = read_yaml(folder / RESULTS, "file")
                 if is_tolerant:
-                    comparison.tolerances = Tolerances.of(results, study)
-                outcome.capital = _capital_moves(run, results)
-                _compare(run, stored, scratch, executed, comparison)
-                pipeline.note_edits(scratch, edits)
-                compare_documents(run, stored, texts, scratch, executed, unlike, comparison)
-                _list_the_rest(run, scratch, outcome)
-    if not executed:
-        comparison.not_compared.append("Every figure and text, as there was no rerun")
-    if RESULTS in run.hashes and RESULTS not in run.faults:
-        ran = edits if outcome.ran_own_notebooks else {}
-        check_headlines(run.results, stored, texts, executed, ran, comparison)
-    if edits and not own_notebooks:
-        outcome.notices.append(
-            f"The rerun left out the run's own changes to the chapters ({listing(edits, 3)}), "
-            "which may be why figures differ. If you trust them, add --run-notebooks."
-        )
-    elif comparison.differences and not same_library:
-        outcome.notices.append(_how_to_repeat(run.manifest.code))
-    return outcome
+                    comparison.tolerances = Tolerances.of(results, run.study)
+                outcome.capital = _capital_moves(_stored_capital(run), results["capital"])
+                self._compare_figures(folder)
+                pipeline.note_edits(folder, self.edits)
+                self._compare_what_is_shown(folder)
+                self._list_other_files(folder)
+        if not self.executed:
+            comparison.not_compared.append("Every figure and text, as there was no rerun")
+        if self._is_sound(RESULTS):
+            self._check_headlines()
+
+        if self.edits and not self.run_notebooks:
+            outcome.notices.append(
+                "The rerun left out the run's own changes to the chapters "
+                f"({listing(self.edits, 3)}), which may be why figures differ. If you trust them, "
+                "add --run-notebooks."
+            )
+        elif comparison.differences and not self.same_library:
+            outcome.notices.append(_how_to_repeat(run.manifest.code))
+        return outcome
+
+    def _differ(self, file: str, problem: str, *details: Any) -> None:
+        self.comparison.differences.append(Difference(file, problem, *details))
+
+    @contextmanager
+    def _reporting(self, file: str, problem: str = "unreadable") -> Iterator[None]:
+        """Whatever an altered run breaks is a difference, to report with the others."""
+        try:
+            yield
+        except OutsideRunError:
+            raise
+        except (InputError, RunError) as error:
+            self._differ(file, f"{problem}: {error}")
+
+    def _is_sound(self, name: str) -> bool:
+        return name in self.run.hashes and name not in self.run.faults
+
+    # The run by itself
+
+    def _read_run(self) -> bool:
+        """Read the notebooks and the documents. Returns whether the study can be read."""
+        run = self.run
+        for name, state in run.faults.items():
+            self._differ(name, state)
+        study = None
+        with self._reporting(STUDY):
+            study = run.study
+        for name in sorted(run.hashes.keys() & run.notebook_files):
+            with self._reporting(name):
+                self.stored[Path(name).name] = run.notebook(name)
+        for name in filter(self._is_sound, DOCUMENTS):
+            with self._reporting(name):
+                self.texts[name] = documents.text_lines(run.path(name))
+        return study is not None
+
+    def _check_seal(self) -> None:
+        """Check what gives an alteration away even if the manifest's file hashes were rewritten."""
+        run, manifest = self.run, self.run.manifest
+        digest = run_digest(run.folder, run.hashes) if RESULTS in run.hashes else None
+        self.outcome.digest = digest
+        if run.study.report.docx and WORD not in {*run.hashes, *run.faults}:
+            self._differ(WORD, "missing")
+        if run.faults:
+            return
+        if manifest.digest not in (None, digest):
+            problem = "does not match the inputs, study and results"
+            self._differ(MANIFEST, problem, "digest", manifest.digest, digest)
+        else:
+            for name, lines in self.texts.items():
+                printed = re.search("Digest:?([0-9a-f]{64})", _unbroken(lines))
+                is_required = manifest.digest and name != WORKBOOK  # The first workbooks have none.
+                if (printed and printed[1] != digest) or (is_required and not printed):
+                    self._differ(name, "does not have the run's digest on its cover")
+        sealed = manifest.code.get("chapters")
+        found = hash_chapters(self.stored)
+        if sealed not in (None, found):
+            problem = "does not match the run's notebooks"
+            self._differ(MANIFEST, problem, "code.chapters", sealed, found)
+
+    def _compare_environment(self) -> Environment:
+        """Name what differs from the run's environment, and return that which its chapters print.
+
+        The manifest's word alone turns no comparison off: a fact counts as changed only if every
+        record in the run has it otherwise than here.
+        """
+        run = self.run
+        here = this_environment(self.installed)
+        names = run.manifest.differences(here, with_chapters=not self.run_notebooks)
+        then, now = run.manifest.facts(), here.facts()
+        self.outcome.environment = [
+            {"name": name, "stored": then.get(name) or None, "rerun": now.get(name)}
+            for name in names
+        ]
+        recorded = validate(Environment, run.manifest.model_dump())
+        if ENVIRONMENT in run.hashes:
+            with self._reporting(ENVIRONMENT):
+                recorded = validate(Environment, run.read(ENVIRONMENT))
+        self.changed_facts = set(names) & set(recorded.differences(here, with_chapters=False))
+        library = here.code["library"]
+        if any(library in _unbroken(lines) for lines in self.texts.values()):
+            self.changed_facts.discard("code.library")
+        if not self.same_library:
+            return recorded
+        code = recorded.code | {"library": library}
+        return recorded.model_copy(update={"code": code, "notebooks": chapters.edits(self.stored)})
+
+    def _check_edits(self) -> None:
+        """Find the run's edits from its notebooks, and check that its digest covers them."""
+        run = self.run
+        edits = chapters.own_edits(self.stored)
+        declared = {}
+        if EDITS in run.hashes:
+            with self._reporting(EDITS):
+                declared = run.read(EDITS)
+        if not isinstance(declared, dict):
+            declared = {}
+        is_outdated = any(edit["change"] == chapters.OUTDATED for edit in edits.values())
+        if is_outdated and not self.same_library:
+            # That version's standard chapters are not here, so only the run can say what it edited.
+            listed = run.manifest.notebooks.items()
+            admitted = {*declared, *(name for name, how in listed if how in ("edited", "removed"))}
+            edits = {
+                name: edit
+                for name, edit in edits.items()
+                if name in admitted or edit["change"] in ("edited", "added")
+            }
+        self.edits = edits
+        for name, edit in edits.items():
+            file = f"{NOTEBOOKS}/{name}"
+            if file in run.faults:
+                continue
+            change = edit["change"]
+            stated = declared.get(name)
+            is_covered = isinstance(stated, dict) and stated.get("sha256") == edit["sha256"]
+            if not is_covered and (self.same_library or name in declared):
+                problem = "against the installed chapters, but the digest does not say so"
+                self._differ(file, f"is {change} {problem}")
+            elif not self.run_notebooks:
+                self._differ(file, f"is {change}, so the run verifies only with --run-notebooks")
+            elif not is_covered:
+                self._skip(f"{file}: its edits, which the digest does not cover")
+
+    def _check_model(self) -> None:
+        """A stored model gives its capital with today's engines, even if the fits have changed."""
+        capital = _stored_capital(self.run)
+        if MODEL in self.run.faults or capital.get("engine") != "fft":
+            return
+        car = total.estimate(self.run.model, self.run.study.capital.level).var
+        allowed = max(car.high - car.low, FINE_GRID * car.value)
+        if not abs(capital.get("car", math.nan) - car.value) <= allowed:
+            problem = "does not give the run's capital"
+            self._differ(MODEL, problem, "", capital.get("car"), car.value)
+
+    # The run against its rerun
+
+    def _skip(self, what: str) -> None:
+        self.comparison.not_compared.append(what)
+
+    def _rerun(self, environment: Environment, scratch: Path, console: Console) -> Path:
+        """Run the study again in a folder under `scratch`, and return that folder."""
+        notebooks = self.installed
+        if self.run_notebooks:
+            notebooks = [path for path in notebooks if path.name not in self.edits]
+            notebooks += self._unpack_edited(scratch)
+        # The stored study must not choose a host to connect to, nor how many threads to start.
+        study = self.run.study
+        local = study.simulation.model_copy(update={"scheduler": None, "threads": None})
+        study = study.model_copy(update={"simulation": local})
+        folder = scratch / "run"
+        copy_inputs(study.with_paths(self.run.sealed_input), None, folder)
+        pipeline.note_environment(folder, environment)
+        executed = pipeline.run_chapters(notebooks, folder, console)
+        pipeline.write_figures(folder)
+        self.executed = executed
+        return folder
+
+    def _unpack_edited(self, scratch: Path) -> list[Path]:
+        """Write the edited notebooks without their outputs, which could pass for the rerun's."""
+        altered = [name for name in self.run.notebook_files if name in self.run.faults]
+        if altered:
+            raise RunError(
+                f"a notebook that is not as it was sealed is never run: {listing(altered)}."
+            )
+        names = [name for name in self.stored if name in self.edits]
+        for name in names:
+            notebook = self.stored[name]
+            blank = nbformat.from_dict(notebook | {"cells": chapters.written_cells(notebook)})
+            for cell in blank.cells:
+                if cell.cell_type == "code":
+                    cell.outputs = []
+            nbformat.write(blank, scratch / name)
+        return [scratch / name for name in names]
+
+    def _compare_figures(self, folder: Path) -> None:
+        """Compare the results, the model, what the chapters saved, and their tables."""
+        run, comparison = self.run, self.comparison
+        made = hash_folder(folder)
+        saved = [name for name in made if name.startswith(f"{HANDOVER}/")]
+        notebooks = self.stored
+        if not comparison.same_code:  # These are internal to the code, and change with it.
+            saved = []
+            notebooks = {}
+            self._skip(f"{HANDOVER}/: what the chapters handed on to each other")
+            self._skip(f"{NOTEBOOKS}/: the values in their tables")
+        skips_movement = bool(comparison.tolerances and run.study.previous_run)
+        if skips_movement:
+            saved = [name for name in saved if name != f"{HANDOVER}/{MOVEMENT}.json"]
+            self._skip(
+                f"The {MOVEMENT} chapter's tables, and its lists of the units and cells that moved"
+            )
+
+        # The candidates come first, then the tables, and then the findings that quote both.
+        fits = f"{HANDOVER}/{FITS}.json"
+        if fits in saved and fits in run.hashes:
+            with self._reporting(fits):
+                comparison.candidates(fits, run.read(fits), read_yaml(folder / fits, "file"))
+        for name, notebook in notebooks.items():
+            chapter = _chapter(name)
+            if not (skips_movement and chapter == MOVEMENT):
+                rerun = self.executed.get(chapter, NotebookNode(cells=[]))
+                comparison.tables(f"{NOTEBOOKS}/{name}", chapter, notebook, rerun)
+        files = [RESULTS, MODEL, *saved]
+        for name in files:
+            if name not in run.hashes or name == fits:
+                continue
+            with self._reporting(name):
+                if not name.endswith(".parquet"):
+                    old, new = run.read(name), read_yaml(folder / name, "file")
+                    if skips_movement and name == RESULTS:
+                        old, new = with_cumulative_bridge(old), with_cumulative_bridge(new)
+                    comparison.fields(name, old, new)
+                elif comparison.tolerances and run.hashes[name] != made[name]:
+                    comparison.columns(name, run.path(name), folder / name)
+        # A reader looks for the results first.
+        comparison.differences.sort(key=lambda one: bool(one.field) and one.file != RESULTS)
+
+        # The same code on the same platform must write the same bytes.
+        if comparison.same_code and not comparison.tolerances and not comparison.differences:
+            for name in files:
+                if run.hashes.get(name) != made[name]:
+                    self._differ(name, "is not what the rerun wrote")
+
+    def _compare_what_is_shown(self, folder: Path) -> None:
+        """Compare the text and pictures of the notebooks and documents, if they can be the same."""
+        if self.comparison.differences:
+            obstacle = "the run differs already"
+        elif not self.comparison.same_code:
+            obstacle = "other code made the run"
+        else:
+            self._compare_notebooks()
+            self._compare_documents(folder)
+            return
+        for name in (*self.texts, f"{NOTEBOOKS}/"):
+            self._skip_text(name, obstacle)
+
+    def _skip_text(self, name: str, obstacle: str) -> None:
+        self._skip(f"{name}: its text and pictures, but for the headline figures, as {obstacle}")
+
+    def _compare_notebooks(self) -> None:
+        has_moved = bool(self.comparison.largest_gap)
+        # A quant's chart may be drawn from unseeded random numbers.
+        must_match = not self.changed_facts and not has_moved and EDITS not in self.run.hashes
+        for name, stored in self.stored.items():
+            file = f"{NOTEBOOKS}/{name}"
+            if _chapter(name) == MOVEMENT and self.run.study.previous_run and has_moved:
+                self._skip(f"{file}: its text, but for the headline figures")
+                continue
+            rerun = self.executed[_chapter(name)]
+            self.comparison.lines(file, documents.shown_lines(stored), documents.shown_lines(rerun))
+            old, new = documents.output_hashes(stored), documents.output_hashes(rerun)
+            self._compare_look(file, old, new, must_match)
+
+    def _compare_documents(self, folder: Path) -> None:
+        run, comparison = self.run, self.comparison
+        notebooks = self.executed
+        if comparison.not_compared or comparison.largest_gap:
+            # The rerun's notebooks only nearly agree, and so would give other documents.
+            stored = {_chapter(name): notebook for name, notebook in self.stored.items()}
+            notebooks = {chapter: stored[chapter] for chapter in self.executed}
+        digest = run_digest(run.folder, run.hashes)
+        pipeline.write_documents(folder, digest, notebooks, WORD in self.texts)
+        for name, lines in self.texts.items():
+            rerun = documents.text_lines(folder / name)
+            if lines == rerun:
+                old, new = documents.appearance(run.path(name)), documents.appearance(folder / name)
+                self._compare_look(name, old, new, must_match=not self.changed_facts)
+            elif name in (PDF, WORD) and self.changed_facts & TYPESETTERS:
+                self._skip_text(name, "other packages typeset it")
+            else:
+                exact = Comparison(differences=comparison.differences)
+                exact.lines(name, lines, rerun)
+
+    def _compare_look(
+        self, file: str, stored: dict[str, str], rerun: dict[str, str], must_match: bool
+    ) -> None:
+        parts = [part for part in stored | rerun if stored.get(part) != rerun.get(part)]
+        if parts and must_match:
+            self._differ(file, f"does not look as the rerun's does: {listing(parts, 5)}")
+        elif parts:
+            self._skip(f"{file}: its pictures and layout, which vary here")
+
+    def _list_other_files(self, folder: Path) -> None:
+        """List the sealed files that no comparison reads. One that is foreign is a difference."""
+        run = self.run
+        made = hash_folder(folder)
+        is_standard = self.comparison.same_code and EDITS not in run.hashes
+        checked = {STUDY, RESULTS, MODEL, EDITS, *DOCUMENTS, *run.notebook_files}
+        checked.update(named_inputs(run.folder, run.hashes))
+        for name in sorted(run.hashes.keys() - checked):
+            top = name.partition("/")[0]
+            if name not in made and top not in (INPUTS, PROVENANCE) and is_standard:
+                self._differ(name, "is not a file that the rerun makes")
+            elif name == ENVIRONMENT or (top != HANDOVER and run.hashes[name] != made.get(name)):
+                self.outcome.hash_only.append(name)
+
+    # The run's documents against its results
+
+    def _check_headlines(self) -> None:
+        """Check each headline figure against results.json, whatever code made the run."""
+        results, differences = self.run.results, self.comparison.differences
+        edited = set(map(_chapter, self.edits)) if self.run_notebooks else set()
+        order = sorted(self.executed, key=lambda chapter: chapter != chapters.SUMMARY)
+        shown = {chapter: documents.shown_lines(self.executed[chapter]) for chapter in order}
+
+        def in_rerun(names: Iterable[str]) -> list[headlines.Statement]:
+            return headlines.statements([line for name in names for line in shown[name]], results)
+
+        # An edited chapter may give capital under its own stress, but not on the summary page.
+        trusted = in_rerun(chapter for chapter in order if chapter not in edited)
+        in_edited = in_rerun(edited.intersection(order) - {chapters.SUMMARY})
+        trusted += [one for one in in_edited if not one.is_unqualified]
+        must_state_capital = headlines.states_capital(in_rerun(order))
+        for name, lines in self.texts.items():
+            stated = headlines.statements(lines, results)
+            differences += headlines.contradictions(name, stated, results, trusted)
+            if must_state_capital and not headlines.states_capital(stated):
+                self._differ(name, "does not state capital at risk")
+        for name, notebook in self.stored.items():
+            lines = documents.shown_lines(notebook) + printed_warnings(notebook)
+            stated = headlines.statements(lines, results)
+            if _chapter(name) != chapters.SUMMARY:
+                stated = [one for one in stated if not (one.is_row and one.is_headline)]
+            differences += headlines.contradictions(f"{NOTEBOOKS}/{name}", stated, results, trusted)
 
 
-@contextmanager
-def _noting(comparison: Comparison, file: str, problem: str = "unreadable") -> Iterator[None]:
-    """What an altered run breaks is a difference to report with the others."""
+def with_cumulative_bridge(results: Any) -> Any:
+    """Return the `results` with each step of the bridge as the capital that it leads to.
+
+    A step is a small difference of large figures, so it cannot keep their relative tolerance. The
+    lists of units and cells that moved are left out, as a change in the last bits adds to them.
+    """
     try:
-        yield
-    except OutsideRunError:
-        raise
-    except (InputError, RunError) as error:
-        comparison.differences.append(Difference(file, f"{problem}: {error}"))
+        movement = results[MOVEMENT]
+        bridges = {}
+        for measure, bridge in (movement["bridge"] or {}).items():
+            steps = {step["name"]: step["change"] for step in bridge["steps"]}
+            figures = accumulate(steps.values(), initial=bridge["before"])
+            ends = {"after": bridge["after"], "change": bridge["before"] + bridge["change"]}
+            bridges[measure] = dict(zip(["before", *steps], figures, strict=True)) | ends
+        kept = {key: movement[key] for key in movement if key not in ("units", "allocation")}
+    except (KeyError, TypeError, AttributeError):
+        return results  # They have no bridge, or were altered, and are compared as they stand.
+    return results | {MOVEMENT: kept | {"bridge": bridges}}
 
 
-def _check_seal(run: StoredRun, stored: Notebooks, texts: Texts, outcome: Verification) -> None:
-    """What still gives an alteration away when the manifest's file hashes were rewritten."""
-    manifest, differences = run.manifest, outcome.comparison.differences
-    if RESULTS in run.hashes:
-        outcome.digest = run_digest(run.folder, run.hashes)
-    if run.study.report.docx and WORD not in {*run.hashes, *run.faults}:
-        differences.append(Difference(WORD, "missing"))
-    if run.faults:
-        return
-    if manifest.digest not in (None, outcome.digest):
-        problem = "does not match the inputs, study and results"
-        differences.append(Difference(MANIFEST, problem, "digest", manifest.digest, outcome.digest))
-    else:
-        for name, lines in texts.items():
-            printed = re.search("Digest:?([0-9a-f]{64})", _unbroken(lines))
-            is_due = manifest.digest and name != WORKBOOK  # The earliest workbooks have none.
-            if printed[1] != outcome.digest if printed else is_due:
-                differences.append(Difference(name, "does not have the run's digest on its cover"))
-    sealed, found = manifest.code.get("chapters"), hash_chapters(stored)
-    if sealed not in (None, found):
-        problem = "does not match the run's notebooks"
-        differences.append(Difference(MANIFEST, problem, "code.chapters", sealed, found))
+def _chapter(file: str) -> str:
+    return chapters.chapter_name(Path(file))
 
 
 def _unbroken(lines: list[str]) -> str:
-    """To look for a hash in, wherever the lines break."""
+    """The text without spaces, to find a hash in wherever the lines break."""
     return "".join(lines).replace(" ", "")
 
 
-def _weigh_environment(
-    run: StoredRun, installed: list[Path], texts: Texts, outcome: Verification
-) -> tuple[Environment, set[str]]:
-    """Name what differs from the run's environment.
-
-    Returns the environment that its chapters were given, and the facts that every record in the run
-    has otherwise than here. The manifest's word alone turns no comparison off.
-    """
-    here, comparison = this_environment(installed), outcome.comparison
-    names = run.manifest.differences(here, with_chapters=not outcome.ran_own_notebooks)
-    then, now = run.manifest.facts(), here.facts()
-    outcome.environment = [
-        {"name": name, "stored": then.get(name) or None, "rerun": now.get(name)} for name in names
-    ]
-    noted = validate(Environment, run.manifest.model_dump())
-    if ENVIRONMENT in run.hashes:
-        with _noting(comparison, ENVIRONMENT):
-            noted = validate(Environment, run.read(ENVIRONMENT))
-    unlike = {*names} & {*noted.differences(here, with_chapters=False)}
-    if any(here.code["library"] in _unbroken(lines) for lines in texts.values()):
-        unlike.discard("code.library")
-    if "code.library" not in unlike:
-        noted = noted.model_copy(update={"code": noted.code | {"library": here.code["library"]}})
-    return noted, unlike
-
-
-def _check_edits(
-    run: StoredRun, stored: Notebooks, same_library: bool, outcome: Verification
-) -> dict[str, Any]:
-    """The run's edits, as its notebooks show them. Its digest must cover them."""
-    comparison, edits, declared = outcome.comparison, chapters.own_edits(stored), {}
-    if EDITS in run.hashes:
-        with _noting(comparison, EDITS):
-            declared = run.read(EDITS)
-    declared = declared if isinstance(declared, dict) else {}
-    if not same_library and any(one["change"] == chapters.OUTDATED for one in edits.values()):
-        # That version's standard chapters are not here, so only the run can say which it edited.
-        listed = run.manifest.notebooks.items()
-        own = {*declared, *(name for name, how in listed if how in ("edited", "removed"))}
-        edits = {
-            name: edit
-            for name, edit in edits.items()
-            if name in own or edit["change"] in ("edited", "added")
-        }
-    for name, edit in edits.items():
-        file, change = f"{NOTEBOOKS}/{name}", edit["change"]
-        stated = declared.get(name)
-        is_covered = isinstance(stated, dict) and stated.get("sha256") == edit["sha256"]
-        if file in run.faults:
-            continue
-        if not is_covered and (same_library or name in declared):
-            problem = f"is {change} against the installed chapters, but the digest does not say so"
-            comparison.differences.append(Difference(file, problem))
-        elif not outcome.ran_own_notebooks:
-            problem = f"is {change}, so the run verifies only with --run-notebooks"
-            comparison.differences.append(Difference(file, problem))
-        elif not is_covered:
-            comparison.not_compared.append(f"{file}: its edits, which the digest does not cover")
-    return edits
-
-
-def _check_model(run: StoredRun, study: Study, comparison: Comparison) -> None:
-    """A stored model gives its capital with today's engines, whatever has changed in the fits."""
-    capital = _capital_of(run)
-    if MODEL in run.faults or capital.get("engine") != "fft":
-        return
-    car = total.estimate(run.model, study.capital.level).var
-    allowed = max(car.high - car.low, FINE_GRID * car.value)
-    if not abs(capital.get("car", math.nan) - car.value) <= allowed:
-        problem = "does not give the run's capital"
-        comparison.differences.append(Difference(MODEL, problem, "", capital.get("car"), car.value))
-
-
-def _capital_of(run: StoredRun) -> dict[str, Any]:
+def _stored_capital(run: StoredRun) -> dict[str, Any]:
     """The stored figures of capital, as far as an altered run still has them."""
     try:
         capital = run.results["capital"]
@@ -297,15 +548,17 @@ def _capital_of(run: StoredRun) -> dict[str, Any]:
         return {}
 
 
-def _capital_moves(run: StoredRun, rerun: dict[str, Any]) -> list[dict[str, Any]]:
-    stored, moves = _capital_of(run), []
-    for measure in ("car", "adjusted_car"):
-        if stored.get(measure) and measure in rerun["capital"]:
-            then, now = stored[measure], rerun["capital"][measure]
-            moves.append(
-                {"measure": measure, "stored": then, "rerun": now, "change": now / then - 1}
-            )
-    return moves
+def _capital_moves(stored: dict[str, Any], rerun: dict[str, Any]) -> list[dict[str, Any]]:
+    return [
+        {
+            "measure": measure,
+            "stored": stored[measure],
+            "rerun": rerun[measure],
+            "change": rerun[measure] / stored[measure] - 1,
+        }
+        for measure in ("car", "adjusted_car")
+        if stored.get(measure) and measure in rerun
+    ]
 
 
 def _how_to_repeat(code: dict[str, str]) -> str:
@@ -319,136 +572,26 @@ def _how_to_repeat(code: dict[str, str]) -> str:
 
 
 def _changed_notebooks(stored: dict[str, NotebookNode], installed: list[Path]) -> dict[str, str]:
-    standard = {path.name: read_notebook(path) for path in installed}
-    ours = {name: cell_contents(notebook) for name, notebook in standard.items()}
-    changed = dict.fromkeys(ours.keys() - stored.keys(), "is installed, but not in the run")
+    """How each of the run's notebooks differs from the installed one, by file name."""
+    standard = {path.name: chapters.read_notebook(path) for path in installed}
+    changed = dict.fromkeys(standard.keys() - stored.keys(), "is installed, but not in the run")
     for name, notebook in stored.items():
-        cells = cell_contents(notebook)
-        if name not in ours:
+        if name not in standard:
             changed[name] = "is in the run, but not installed"
-        elif cells != ours[name] and chapters.is_outdated(notebook, standard[name]):
-            changed[name] = f"is {chapters.OUTDATED}"
-        elif cells != ours[name]:
-            steps = SequenceMatcher(None, cells, ours[name], autojunk=False).get_opcodes()
-            spans = (range(start, end) for kind, start, end, *_ in steps if kind != "equal")
-            own = [str(index + 1) for span in spans for index in span]
-            changed[name] = (
-                f"differs from the installed one in cell{'s' * (len(own) > 1)} {listing(own, 10)}"
-                if own
-                else "lacks cells of the installed one"
-            )
-    return dict(sorted(changed.items()))
-
-
-def _unpack(run: StoredRun, stored: Notebooks, edits: dict[str, Any], folder: Path) -> list[Path]:
-    """The edited notebooks as they were written, with no output that could pass for the rerun's."""
-    stored = {name: notebook for name, notebook in stored.items() if name in edits}
-    if altered := [name for name in run.notebook_files if name in run.faults]:
-        raise RunError(f"a notebook that is not as it was sealed is never run: {listing(altered)}.")
-    for name, notebook in stored.items():
-        blank = nbformat.from_dict(notebook | {"cells": written_cells(notebook)})
-        for cell in blank.cells:
-            cell.update({"outputs": []} if cell.cell_type == "code" else {})
-        nbformat.write(blank, folder / name)
-    return [folder / name for name in stored]
-
-
-def _rerun(
-    run: StoredRun,
-    study: Study,
-    noted: Environment,
-    notebooks: list[Path],
-    scratch: Path,
-    console: Console,
-) -> pipeline.Executed:
-    # The stored study must not choose a host to connect to, nor how many threads to start.
-    here = study.simulation.model_copy(update={"scheduler": None, "threads": None})
-    study = study.model_copy(update={"simulation": here})
-    copy_inputs(study.with_paths(run.sealed_input), None, scratch)
-    pipeline.note_environment(scratch, noted)
-    executed = pipeline.run_chapters(notebooks, scratch, console)
-    pipeline.write_figures(scratch)
-    return executed
-
-
-def _steadied(results: Any) -> Any:
-    """The results, with each step of the bridge as the capital that it leads to.
-
-    A step is a small difference of large figures, and keeps their error. Likewise a unit or cell
-    that had not moved at all will, if its last bits do.
-    """
-    try:
-        movement, reached = results[MOVEMENT], {}
-        for kind, bridge in (movement["bridge"] or {}).items():
-            steps = {step["name"]: step["change"] for step in bridge["steps"]}
-            figures = accumulate(steps.values(), initial=bridge["before"])
-            ends = {"after": bridge["after"], "change": bridge["before"] + bridge["change"]}
-            reached[kind] = dict(zip(["before", *steps], figures, strict=True)) | ends
-        steady = {key: movement[key] for key in movement if key not in ("units", "allocation")}
-    except (KeyError, TypeError, AttributeError):
-        return results  # It is compared as it stands.
-    return results | {MOVEMENT: steady | {"bridge": reached}}
-
-
-def _compare(
-    run: StoredRun,
-    stored: dict[str, NotebookNode],
-    scratch: Path,
-    executed: pipeline.Executed,
-    comparison: Comparison,
-) -> None:
-    made = hash_folder(scratch)
-    handed = [name for name in made if name.startswith(f"{HANDOVER}/")]
-    if not comparison.same_code:  # These are the code's own business, and change with it.
-        handed, stored = [], {}
-        comparison.not_compared += [
-            f"{HANDOVER}/: what the chapters handed on to each other",
-            f"{NOTEBOOKS}/: the values in their tables",
-        ]
-    rough = bool(comparison.tolerances and run.study.previous_run)
-    if rough:
-        handed = [name for name in handed if name != f"{HANDOVER}/{MOVEMENT}.json"]
-        comparison.not_compared.append(
-            f"The {MOVEMENT} chapter's tables, and its lists of the units and cells that moved"
-        )
-    fits = f"{HANDOVER}/{FITS}.json"
-    if fits in handed and fits in run.hashes:
-        with _noting(comparison, fits):
-            comparison.candidates(fits, run.read(fits), read_yaml(scratch / fits, "file"))
-    # The tables come before the findings, whose sentences quote them.
-    for name, notebook in stored.items():
-        chapter = chapters.chapter_name(Path(name))
-        if not (rough and chapter == MOVEMENT):
-            rerun = executed.get(chapter, NotebookNode(cells=[]))
-            comparison.tables(f"{NOTEBOOKS}/{name}", chapter, notebook, rerun)
-    for name in (RESULTS, MODEL, *handed):
-        if name not in run.hashes or name == fits:
             continue
-        with _noting(comparison, name):
-            if not name.endswith(".parquet"):
-                contents = [run.read(name), read_yaml(scratch / name, "file")]
-                steady = rough and name == RESULTS
-                comparison.fields(name, *(map(_steadied, contents) if steady else contents))
-            elif comparison.tolerances and run.hashes[name] != made[name]:
-                comparison.columns(name, run.path(name), scratch / name)
-    # A reader looks for the results first.
-    comparison.differences.sort(key=lambda one: bool(one.field) and one.file != RESULTS)
-
-    # With the same code on the same platform, there is no excuse for any other byte or word.
-    if comparison.same_code and not comparison.tolerances and not comparison.differences:
-        for name in (RESULTS, MODEL, *handed):
-            if run.hashes.get(name) != made[name]:
-                comparison.differences.append(Difference(name, "is not what the rerun wrote"))
-
-
-def _list_the_rest(run: StoredRun, scratch: Path, outcome: Verification) -> None:
-    """Sealed files that no comparison reads. One that the rerun does not make has no place."""
-    comparison, made = outcome.comparison, hash_folder(scratch)
-    is_standard = comparison.same_code and EDITS not in run.hashes
-    read = {STUDY, RESULTS, MODEL, EDITS, *DOCUMENTS, *run.notebook_files}
-    for name in sorted(run.hashes.keys() - read - named_inputs(run.folder, run.hashes).keys()):
-        folder = name.partition("/")[0]
-        if name not in made and folder not in (INPUTS, PROVENANCE) and is_standard:
-            comparison.differences.append(Difference(name, "is not a file that the rerun makes"))
-        elif name == ENVIRONMENT or (folder != HANDOVER and run.hashes[name] != made.get(name)):
-            outcome.hash_only.append(name)
+        cells = chapters.cell_contents(notebook)
+        standard_cells = chapters.cell_contents(standard[name])
+        if cells == standard_cells:
+            continue
+        if chapters.is_outdated(notebook, standard[name]):
+            changed[name] = f"is {chapters.OUTDATED}"
+            continue
+        steps = SequenceMatcher(None, cells, standard_cells, autojunk=False).get_opcodes()
+        spans = (range(start, end) for kind, start, end, *_ in steps if kind != "equal")
+        numbers = [str(index + 1) for span in spans for index in span]
+        if numbers:
+            noun = "cells" if len(numbers) > 1 else "cell"
+            changed[name] = f"differs from the installed one in {noun} {listing(numbers, 10)}"
+        else:
+            changed[name] = "lacks cells of the installed one"
+    return dict(sorted(changed.items()))

@@ -8,8 +8,7 @@ import numpy as np
 import pytest
 
 from oprisk_lib.model.study import Study
-from oprisk_lib.runs.audit.compare import Comparison
-from oprisk_lib.runs.audit.tolerances import Tolerances
+from oprisk_lib.runs.audit.compare import Comparison, Tolerances
 
 FINDING = {"id": "few-losses", "level": "warning", "message": "It rests on 120 losses."}
 RESULTS = {"capital": {"car": 5.0, "mean": None}, "amounts": [1.0, 2.0], "findings": [FINDING]}
@@ -144,9 +143,11 @@ def test_last_bit_of_any_number_is_found():
         assert difference.rerun == values[place] != difference.stored
 
 
-def notebook(**tables):
+def notebook(*columns, **tables):
+    """With no `columns`, it is as the first release stored it."""
+    more = {"columns": [{"kind": "number"} | column for column in columns]} if columns else {}
     outputs = [
-        {"metadata": {"oprisk_table": {"caption": caption, "rows": rows}}}
+        {"metadata": {"oprisk_table": {"caption": caption, "rows": rows} | more}}
         for caption, rows in tables.items()
     ]
     return nbformat.from_dict({"cells": [{"outputs": outputs}]})
@@ -170,23 +171,37 @@ def test_tables_are_matched_by_caption_row_and_heading():
 
 
 @pytest.mark.parametrize(
-    ("chapter", "heading", "rerun", "within", "beyond"),
+    ("chapter", "column", "rerun", "within", "beyond"),
     [
-        ("eda", "Total", 1000.5, 1000.5005, 1000.502),
-        ("severity", "AD p", 0.28, 0.285, 0.36),
-        ("severity", "Standard error", 48.92, 48.93, 50.1),
-        ("severity", "Losses", 20_521.0, 20_521.0, 20_522.0),
-        ("sensitivity", "From", 3.01e7 + 0.5, 3.1e7, 3.2e7),
-        ("summary", "Amount", 5e7 + 0.5, 5.001e7, 5.025e7),
+        ("eda", {"kind": "amount"}, 1000.5, 1000.5005, 1000.502),
+        ("severity", {"error": "p_value"}, 0.28, 0.285, 0.36),
+        ("severity", {"error": "standard_error"}, 48.92, 48.93, 50.1),
+        ("severity", {"kind": "count"}, 20_521.0, 20_521.0, 20_522.0),
+        ("sensitivity", {"error": "interval"}, 3.01e7 + 0.5, 3.1e7, 3.2e7),
+        ("summary", {"kind": "amount"}, 5e7 + 0.5, 5.001e7, 5.025e7),
     ],
 )
-def test_a_table_is_judged_column_by_column(chapter, heading, rerun, within, beyond):
+def test_a_table_is_judged_column_by_column(chapter, column, rerun, within, beyond):
     for stored, differs in ((within, False), (beyond, True)):
         comparison = Comparison(Tolerances(interval=0.05))
         comparison.tables(
-            "n", chapter, *(notebook(T=[[heading], [one]]) for one in (stored, rerun))
+            "n", chapter, *(notebook(column, T=[["Heading"], [one]]) for one in (stored, rerun))
         )
         assert bool(comparison.differences) == differs
+
+
+@pytest.mark.parametrize(
+    ("stored_columns", "rerun_column", "differs"),
+    [
+        ([{"error": "p_value"}], {}, True),
+        ([], {"error": "p_value"}, False),
+    ],
+)
+def test_a_columns_error_is_the_reruns(stored_columns, rerun_column, differs):
+    stored = notebook(*stored_columns, T=[["AD p"], [0.285]])
+    comparison = Comparison(Tolerances())
+    comparison.tables("n", "severity", stored, notebook(rerun_column, T=[["AD p"], [0.28]]))
+    assert bool(comparison.differences) == differs
 
 
 def test_table_that_cannot_be_read_is_a_difference():

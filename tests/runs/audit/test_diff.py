@@ -14,7 +14,7 @@ from typer.testing import CliRunner
 
 from oprisk_lib.aggregation import Model, total
 from oprisk_lib.cli import app
-from oprisk_lib.cli.changes import print_changes
+from oprisk_lib.cli.audit import print_changes
 from oprisk_lib.data import LossHistory
 from oprisk_lib.errors import InputError
 from oprisk_lib.files import read_yaml, write_yaml
@@ -23,14 +23,11 @@ from oprisk_lib.report import display
 from oprisk_lib.report.sentences.movement import headline
 from oprisk_lib.report.tables.movement import overview
 from oprisk_lib.runs import chapters
-from oprisk_lib.runs.audit.compare import Comparison
-from oprisk_lib.runs.audit.diff import compare, diff_runs
-from oprisk_lib.runs.audit.loss_changes import loss_changes
-from oprisk_lib.runs.audit.tolerances import Tolerances
-from oprisk_lib.runs.audit.verify import _steadied, verify
+from oprisk_lib.runs.audit.compare import Comparison, Tolerances
+from oprisk_lib.runs.audit.diff import compare, diff_runs, loss_changes
+from oprisk_lib.runs.audit.verify import verify, with_cumulative_bridge
 from oprisk_lib.runs.digest import hash_folder, run_digest
-from oprisk_lib.runs.inputs import check_inputs, copy_inputs
-from oprisk_lib.runs.previous import check_previous
+from oprisk_lib.runs.inputs import check_inputs, check_previous, copy_inputs
 from oprisk_lib.runs.snapshot import Snapshot
 from oprisk_lib.runs.stored import open_run
 
@@ -302,7 +299,7 @@ def test_verify_allows_a_small_step_the_error_of_the_capital(old, new):
 
     def results(factor):
         after = Snapshot.of_stored(open_run(refit(new, factor=factor)))
-        return _steadied({"movement": compare(before, after) | {"after": None}})
+        return with_cumulative_bridge({"movement": compare(before, after) | {"after": None}})
 
     stored, drifted, wrong = results(1.001), results(1 + 1e-5), results(1.005)
     for rerun, differs in ((drifted, False), (wrong, True)):
@@ -316,7 +313,7 @@ def test_verify_compares_the_ends_and_the_total_of_the_bridge(key):
     bridge = {"before": 5.0, "after": 7.0, "change": 2.0, "steps": [{"name": "a", "change": 2.0}]}
     both = ({"movement": {"bridge": {"car": one}}} for one in (bridge, bridge | {key: 1.0}))
     comparison = Comparison(Tolerances())
-    comparison.fields("results.json", *map(_steadied, both))
+    comparison.fields("results.json", *map(with_cumulative_bridge, both))
     assert comparison.differences[0].field == f"movement.bridge.car.{key}"
 
 

@@ -11,7 +11,7 @@ import re
 import shutil
 import subprocess
 import sys
-from contextlib import chdir
+from contextlib import chdir, nullcontext
 from pathlib import Path
 
 import nbformat
@@ -80,7 +80,7 @@ def verified(folder, tmp_path_factory):
     with pytest.MonkeyPatch.context() as patch:
         patch.setattr(pipeline, "write_figures", write_and_keep)
         patch.setattr(execution, "execute", execute_here)
-        patch.setattr(pipeline.Kernels, "are_forked", False)
+        patch.setattr(pipeline, "Kernel", nullcontext)
         patch.setattr("oprisk_lib.runs.manifest.hash_library", lambda: "later than the run's")
         return verify(folder, Console(quiet=True)), kept
 

@@ -29,13 +29,13 @@ from oprisk_lib.report.documents.page import Cover
 from oprisk_lib.report.documents.pdf import write_pdf
 from oprisk_lib.report.documents.word import write_word
 from oprisk_lib.report.documents.workbook import write_workbook
-from oprisk_lib.runs import chapters, digest, execution, pipeline, results
+from oprisk_lib.runs import chapters, digest, execution, pipeline
 from oprisk_lib.runs.audit import documents
 from oprisk_lib.runs.audit.verify import verify
-from oprisk_lib.runs.inputs import copy_inputs
+from oprisk_lib.runs.inputs import check_inputs, copy_inputs
 from oprisk_lib.runs.stored import open_run
 
-pytestmark = [pytest.mark.xdist_group("verify"), pytest.mark.usefixtures("forked_kernels")]
+pytestmark = [pytest.mark.xdist_group("verify"), pytest.mark.usefixtures("shared_kernel")]
 needs_links = pytest.mark.skipif(sys.platform == "win32", reason="makes links and pipes")
 
 NOTEBOOK = "notebooks/09_summary.ipynb"
@@ -94,7 +94,7 @@ def sealed(tmp_path_factory, write_losses):
     (given / "bank.yml").write_text("{data: {file: losses.csv}, report: {docx: true}}")
     with pytest.MonkeyPatch.context() as patch:
         patch.setattr(chapters, "find_chapters", lambda: [notebook])
-        patch.setattr(results, "gather", gather)
+        patch.setattr(pipeline, "gather_results", gather)
         patch.setattr(window, "today", lambda: dt.date(2026, 6, 30))
         folder = make(given / "bank.yml", home / "run")
         shutil.rmtree(given)
@@ -400,7 +400,7 @@ def test_edits_cannot_be_hidden_behind_the_genuine_digest(sealed, edited, tmp_pa
     genuine = open_run(sealed).manifest.digest
     edit_manifest(run, lambda manifest: manifest.update(notebooks={}, digest=genuine, code={}))
     rehash(run)
-    assert "the digest does not say so" in differences(check(run, own_notebooks=own))[NOTEBOOK, ""]
+    assert "the digest does not say so" in differences(check(run, run_notebooks=own))[NOTEBOOK, ""]
 
 
 @pytest.mark.usefixtures("no_rerun")
@@ -498,7 +498,7 @@ def test_deleted_or_ruined_document_is_a_difference_with_its_hash_corrected(run,
 
 def test_notebook_altered_after_sealing_is_not_run_even_on_request(run, tmp_path):
     write_notebook(run / NOTEBOOK, f"open({str(tmp_path / 'trace')!r}, 'w').close()")
-    assert "never run" in differences(check(run, own_notebooks=True))["rerun", ""]
+    assert "never run" in differences(check(run, run_notebooks=True))["rerun", ""]
     assert not (tmp_path / "trace").exists()
 
 
@@ -584,7 +584,7 @@ def test_day_is_recorded_only_where_it_matters(sealed):
 def test_day_is_recorded_for_external_losses_too(sealed):
     external = "external={file: inputs/losses.csv, threshold: 0, weight: 0.1, end: 2041}"
     study = load_study(sealed / "study.yml", [external, "data.as_of=null"])
-    fixed = pipeline.fixed_in_time(study, load_losses(study.data))
+    fixed = check_inputs(study)
     assert (fixed.data.as_of, fixed.external.as_of) == (None, window.today())
 
 
@@ -594,7 +594,6 @@ def test_kernel_has_one_blas_thread_hash_seed_and_time_zone(tmp_path, monkeypatc
         "import time, numpy; x = numpy.random.default_rng(0).normal(size=(5, 200_000))\n"
         "print([row @ row for row in x], hash('a'), time.ctime(0), open(__import__('os').devnull))"
     )
-    monkeypatch.setattr(execution.Kernels, "_serving", lambda _: None)  # Each starts afresh.
     notebook, printed = write_notebook(tmp_path / "01_probe.ipynb", code), []
     for number, zone, locale in (("1", "UTC", "C.UTF-8"), ("2", "AAA-13", "C")):
         names = {"OPENBLAS_NUM_THREADS": number, "PYTHONHASHSEED": number, "PYTHONUTF8": "0"}
