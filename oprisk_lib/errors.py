@@ -18,7 +18,7 @@ class RunError(RuntimeError):
 
 @contextmanager
 def concerning(subject: str) -> Iterator[None]:
-    """Name the `subject` in any complaint about the input."""
+    """Put `subject`, such as a unit's name, before the message of any `InputError` from within."""
     try:
         yield
     except InputError as error:

@@ -16,6 +16,7 @@ LARGEST_FILE = 500_000_000  # Bytes. A model file can hold millions of empirical
 LARGEST_STUDY = 20_000_000
 MOST_REPEATED = 100_000  # Values that aliases may add to those written out.
 
+# Stricter than YAML 1.1 and 1.2, so that a label such as 010 or NO stays as it was typed.
 _SCALARS = {
     "null": r"~|null|Null|NULL|",
     "bool": r"true|True|TRUE|false|False|FALSE",
@@ -23,17 +24,16 @@ _SCALARS = {
     "float": r"[-+]?((0|[1-9][0-9]*(_[0-9]{3})*)(\.[0-9]*)?|\.[0-9]+)([eE][-+]?[0-9]+)?",
     "merge": r"<<",
 }
+_RESOLVERS = {
+    kind: (f"tag:yaml.org,2002:{kind}", re.compile(rf"(?:{pattern})\Z"))
+    for kind, pattern in _SCALARS.items()
+}
 
 
 class _Loader(getattr(yaml, "CSafeLoader", yaml.SafeLoader)):  # type: ignore[misc]
     """Reads 1e6 as a number; leaves NO, 010, 1:30 and dates as text; refuses a repeated key."""
 
-    yaml_implicit_resolvers: ClassVar = {
-        None: [
-            (f"tag:yaml.org,2002:{kind}", re.compile(rf"(?:{pattern})\Z"))
-            for kind, pattern in _SCALARS.items()
-        ]
-    }
+    yaml_implicit_resolvers: ClassVar = {None: list(_RESOLVERS.values())}
 
     def construct_mapping(self, node: yaml.MappingNode, deep: bool = False) -> Any:
         seen = set()
@@ -53,11 +53,14 @@ class _Dumper(getattr(yaml, "CSafeDumper", yaml.SafeDumper)):  # type: ignore[mi
         return True
 
 
-_Dumper.add_implicit_resolver(*_Loader.yaml_implicit_resolvers[None][3], None)
+_Dumper.add_implicit_resolver(*_RESOLVERS["float"], None)
 
 
 def read_yaml(path: Path, kind: str, largest: int = LARGEST_FILE) -> Any:
-    """The content of a YAML or JSON file; `kind` names it in error messages."""
+    """Return the content of a YAML or JSON file of at most `largest` bytes.
+
+    Any fault raises `InputError`, whose message calls the file a `kind`, such as "study".
+    """
     try:
         if path.stat().st_size > largest:
             raise InputError(f"The {kind} {path} is over {largest:,} bytes. Is it a {kind}?")
@@ -88,7 +91,10 @@ def read_yaml(path: Path, kind: str, largest: int = LARGEST_FILE) -> Any:
 
 
 def check_format(content: object, newest: int, what: str) -> None:
-    """Call it before any other check: a newer format's keys would all be complained of."""
+    """Refuse a file whose `format` is beyond the `newest`. `what` names the file in the message.
+
+    Call it before any other check, which would complain of each of a newer format's keys.
+    """
     number = content.get("format", newest) if isinstance(content, dict) else newest
     if type(number) is not int or number < 1:
         raise InputError(f"{what} has format {number!r}, which is no version. Write {newest}.")
@@ -100,10 +106,10 @@ def check_format(content: object, newest: int, what: str) -> None:
 
 
 def parse_value(text: str) -> Any:
-    """A value typed on the command line: a number, true, false, null, a list, a mapping or text."""
+    """Read a value from the command line: a number, true, false, null, list, mapping or text."""
     text = text.strip()
-    structured = text.startswith(("[", "{", '"', "'"))
-    if not structured and not any(re.fullmatch(p, text) for p in list(_SCALARS.values())[:4]):
+    is_scalar = any(re.fullmatch(_SCALARS[kind], text) for kind in ("null", "bool", "int", "float"))
+    if not is_scalar and not text.startswith(("[", "{", '"', "'")):
         return text
     try:
         return _load(text.encode(), "The value")
@@ -114,6 +120,7 @@ def parse_value(text: str) -> Any:
 
 
 def write_yaml(path: Path, content: object) -> None:
+    """Write `content` in its order, with the same bytes on every platform."""
     text = yaml.dump(
         content, Dumper=_Dumper, sort_keys=False, allow_unicode=True, default_flow_style=None
     )
@@ -121,7 +128,7 @@ def write_yaml(path: Path, content: object) -> None:
 
 
 def write_new_files(folder: Path, texts: dict[str, str]) -> None:
-    """Write each text under its name, unless that would replace a file with another content."""
+    """Write each of the `texts` under its name, or none if one would change an existing file."""
     contents = {folder / name: text.encode() for name, text in texts.items()}
     try:
         for path, content in contents.items():
@@ -137,7 +144,7 @@ def write_new_files(folder: Path, texts: dict[str, str]) -> None:
 
 
 def strict_json(content: object) -> str:
-    """JSON that any parser reads: an infinite or undefined number becomes null."""
+    """Return JSON that any parser reads: an infinite or undefined number becomes null."""
     return json.dumps(_finite(content), indent=2, allow_nan=False) + "\n"
 
 
@@ -170,7 +177,8 @@ def _check_size(content: bytes, name: str) -> None:
         if isinstance(event, yaml.AliasEvent):
             inside_itself = any(event.anchor == anchor for anchor, _ in open_collections)
             size = math.inf if inside_itself else sizes.get(event.anchor, 1)
-            total, repeated = total + size, repeated + size
+            total += size
+            repeated += size
         elif isinstance(event, yaml.CollectionStartEvent):
             open_collections.append((event.anchor, total))
             total += 1

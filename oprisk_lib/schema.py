@@ -12,12 +12,13 @@ from pydantic import BaseModel, ConfigDict, Field, ValidationError, ValidationIn
 from oprisk_lib.errors import InputError
 from oprisk_lib.formats import plural
 
-# The bounds are far above real use. They turn a slip into a refusal, where it would be a stall.
+# The bounds are far above real use. They turn a typing slip into an error, and not a long wait.
 FIRST_YEAR, LAST_YEAR = 1700, 2200
 DEEPEST = 50
 MOST_REPLICATES = 100_000
 MOST_UNITS = 2_000
-MOST_CHARACTERS, MOST_ENTRIES = 2_000, 10_000
+MOST_CHARACTERS = 2_000  # In a text.
+MOST_ENTRIES = 10_000  # In a list or mapping.
 # What stands under one of these keys has more room.
 _CHARACTERS = dict.fromkeys(("reason", "exclusions"), 10_000) | {"commentary": 100_000}
 _ENTRIES = dict.fromkeys(("amounts", "survival", "counts"), 20_000_000) | dict.fromkeys(
@@ -30,7 +31,7 @@ Seed = Annotated[int, Field(ge=0, le=2**256)]
 
 
 class Section(BaseModel):
-    """Immutable, finite, and closed to unknown keys."""
+    """A section of a study or model file: immutable, with finite numbers and no unknown keys."""
 
     model_config = ConfigDict(extra="forbid", frozen=True, allow_inf_nan=False)
 
@@ -47,7 +48,10 @@ S = TypeVar("S", bound=Section)
 
 
 def validate(section: type[S], content: object, where: str = "") -> S:
-    """Build `section` from `content`, or raise one error that lists every faulty key."""
+    """Build a `section` from `content`, or raise one `InputError` that lists every faulty key.
+
+    `where` is the path of the section in its file, such as "data".
+    """
     try:
         return section.model_validate(content)
     except ValidationError as error:
@@ -61,7 +65,10 @@ def check_sizes(
     characters: int = MOST_CHARACTERS,
     entries: int = MOST_ENTRIES,
 ) -> None:
-    """Bound every text and list of a study or model, before anything else reads or quotes it."""
+    """Refuse a study or model with an oversized text or list, before anything reads or quotes it.
+
+    `path` is where `content` stands in the file. `characters` and `entries` are the limits there.
+    """
     where = ".".join(path) or "The file"
     if isinstance(content, str) and len(content) > characters:
         raise InputError(
@@ -83,12 +90,16 @@ def check_sizes(
             check_sizes(key, path)
         if not isinstance(value, int | float):
             name = str(key)
-            room = _CHARACTERS.get(name, characters), _ENTRIES.get(name, entries)
-            check_sizes(value, (*path, name), *room)
+            check_sizes(
+                value,
+                path=(*path, name),
+                characters=_CHARACTERS.get(name, characters),
+                entries=_ENTRIES.get(name, entries),
+            )
 
 
 def suggest(word: object, known: Iterable[str]) -> str:
-    """A sentence that offers the nearest known word and lists them."""
+    """Return sentences that offer the `known` word nearest to `word`, and list them all."""
     known = list(known)
     nearest = difflib.get_close_matches(str(word).lower(), known, n=1, cutoff=0.5)
     guess = f"Did you mean '{nearest[0]}'? " if nearest else ""
@@ -98,7 +109,10 @@ def suggest(word: object, known: Iterable[str]) -> str:
 
 
 def as_day(value: Any, info: ValidationInfo) -> Any:
-    """A year or month stands for its first day as a start, and its last as an end."""
+    """A pydantic validator that reads a date, a month or a year.
+
+    A month or year stands for its first day in a field named `start`, and otherwise for its last.
+    """
     if isinstance(value, dt.datetime):
         return value.date()
     if value is None or isinstance(value, dt.date):
@@ -108,13 +122,17 @@ def as_day(value: Any, info: ValidationInfo) -> Any:
     if not found:
         raise ValueError("write a date as 2019-06-30, a month as 2019-06 or a year as 2019")
     is_start = info.field_name == "start"
-    year, month = int(found[1]), int(found[2] or (1 if is_start else 12))
+    year = int(found[1])
+    month = int(found[2] or (1 if is_start else 12))
     day = int(found[3] or (1 if is_start else calendar.monthrange(year, month)[1]))
     return dt.date(year, month, day)
 
 
 def as_window_end(day: dt.date | None) -> dt.date | None:
-    """For an end of a window. Every day in one is counted, so 9999 cannot stand for "no end"."""
+    """A pydantic validator for either end of an observation window.
+
+    Every day in a window is counted, so the year 9999 cannot stand for "no end".
+    """
     if day and not FIRST_YEAR <= day.year <= LAST_YEAR:
         raise ValueError(
             f"{day} is outside the years {FIRST_YEAR} to {LAST_YEAR}. Give the day on which "
@@ -124,6 +142,7 @@ def as_window_end(day: dt.date | None) -> dt.date | None:
 
 
 def _explain(section: type[BaseModel], fault: Mapping[str, Any], where: str) -> str:
+    """One of pydantic's errors as a sentence that names the key."""
     path = [where] if where else []
     owner: type[BaseModel] | None = section
     known: list[str] = []
@@ -144,7 +163,8 @@ def _explain(section: type[BaseModel], fault: Mapping[str, Any], where: str) -> 
         case "model_type" | "dict_type":
             return f"{key} must hold 'key: value' lines, not {_brief(fault['input'])}."
         case "too_long":
-            size, most = len(fault["input"]), fault["ctx"]["max_length"]
+            size = len(fault["input"])
+            most = fault["ctx"]["max_length"]
             return f"{key} has {size:,} entries, where the limit is {most:,}. Give fewer."
         case "value_error":
             reason = str(fault["ctx"]["error"])

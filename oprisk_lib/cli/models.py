@@ -2,7 +2,7 @@
 
 from enum import StrEnum
 from pathlib import Path
-from typing import Annotated
+from typing import TYPE_CHECKING, Annotated
 
 import typer
 
@@ -10,8 +10,14 @@ from oprisk_lib import formats
 from oprisk_lib.cli.terminal import Json, messages, print_json, print_pairs
 from oprisk_lib.errors import InputError
 
+if TYPE_CHECKING:
+    from oprisk_lib.aggregation import Dependence
+    from oprisk_lib.aggregation.estimate import Estimate
+
 
 class Engine(StrEnum):
+    """The choices of --engine. Each is the name of a module in `aggregation`."""
+
     fft = "fft"
     monte_carlo = "monte_carlo"
     panjer = "panjer"
@@ -57,15 +63,16 @@ def capital(
     copula = dependence if dependence and dependence.is_copula else None
     engine = engine or (Engine.monte_carlo if copula else Engine.fft)
     if engine is Engine.monte_carlo:
-        own = {"years": copula.years, "seed": copula.seed} if copula else {}
+        in_file = {"years": copula.years, "seed": copula.seed} if copula else {}
         given = {"years": years, "seed": seed, "precision": precision, "threads": threads}
         given = {key: value for key, value in given.items() if value is not None}
-        settings = validate(SimulationSettings, own | given)
+        settings = validate(SimulationSettings, in_file | given)
         with Step("Simulating", messages()) as step:
             workers = Workers(threads, scheduler, step.advance, step.notify)
             simulation = total.simulate(model, settings, level, workers)
             step.notify(f"{simulation.years:,} years simulated.")
-        estimate, wanted = simulation.estimate(level), precision
+        estimate = simulation.estimate(level)
+        wanted = precision
     elif copula:
         raise InputError(
             f"The {engine} engine cannot compute {copula.phrase}. Use --engine monte_carlo."
@@ -79,25 +86,35 @@ def capital(
             f"Warning: the {engine} engine reached its limit at ±{estimate.var.precision:.3%}, "
             f"short of ±{wanted:.3%}. Read the range, not the figure alone."
         )
+    _print_estimate(estimate, engine, dependence, as_json)
 
-    rough = engine is Engine.single_loss
+
+def _print_estimate(
+    estimate: "Estimate", engine: Engine, dependence: "Dependence | None", as_json: bool
+) -> None:
+    is_approximation = engine is Engine.single_loss
     bands = {name: band for name, band in vars(estimate).items() if name != "level"}
     if as_json:
-        figures = {
-            name + suffix: value
-            for name, band in bands.items()
-            for suffix, value in zip(("", "_low", "_high"), band, strict=True)
-        }
-        facts = {"engine": engine, "level": level, "approximation": rough}
-        joined = {"dependence": dependence.method} if dependence else {}
-        return print_json(facts | joined | figures)
-    pairs = [("Engine", engine + " (an approximation)" * rough), ("Level", formats.level(level))]
-    pairs += [("Dependence", dependence.title)] if dependence else []
+        content = {"engine": engine, "level": estimate.level, "approximation": is_approximation}
+        if dependence:
+            content["dependence"] = dependence.method
+        for name, (value, low, high) in bands.items():
+            content |= {name: value, f"{name}_low": low, f"{name}_high": high}
+        print_json(content)
+        return
+    pairs = [
+        ("Engine", f"{engine} (an approximation)" if is_approximation else engine),
+        ("Level", formats.level(estimate.level)),
+    ]
+    if dependence:
+        pairs.append(("Dependence", dependence.title))
     for name, (value, low, high) in bands.items():
-        limits = f"  ({formats.amount(low, 6)} to {formats.amount(high, 6)})" * (low < high)
         title = "Capital at risk" if name == "var" else name.replace("_", " ").capitalize()
-        pairs.append((title, formats.amount(value, 6) + limits))
-    return print_pairs(pairs)
+        text = formats.amount(value, 6)
+        if low < high:
+            text += f"  ({formats.amount(low, 6)} to {formats.amount(high, 6)})"
+        pairs.append((title, text))
+    print_pairs(pairs)
 
 
 COMMANDS = [capital]

@@ -13,35 +13,41 @@ from oprisk_lib.cli.terminal import (
     messages,
     print_json,
     print_pairs,
-    printable,
 )
 from oprisk_lib.errors import InputError
+from oprisk_lib.formats import printable
 
 
 def check(source: Source, settings: Settings = None, as_json: Json = False) -> None:
     """Show how the loss file is read, without running anything."""
-    from oprisk_lib.data.account import Account
     from oprisk_lib.data.counts import counting_period, require_enough
+    from oprisk_lib.data.history import Account
     from oprisk_lib.data.load import load_with_account
     from oprisk_lib.model.study import load_study
     from oprisk_lib.runs.chapters import CHAPTER_FILES, find_chapters, own_folder
     from oprisk_lib.runs.inputs import check_choices, check_commentary
 
-    study, own = load_study(source, settings or ()), own_folder(source)
-    check_commentary(study, list(own.glob(CHAPTER_FILES)) if own else find_chapters())
-    account, units = Account(), dict[str, int]()
+    study = load_study(source, settings or ())
+    notebooks = own_folder(source)
+    check_commentary(study, list(notebooks.glob(CHAPTER_FILES)) if notebooks else find_chapters())
+    account = Account()
     history = load_with_account(study.data, account)
     ignored = list(dict.fromkeys(account.ignored))
+    units: dict[str, int] = {}
     try:
         require_enough(history, counting_period(history, study.frequency.period))
     except InputError as obstacle:
         messages().print(printable(f"The file can be read, but not yet modelled. {obstacle}"))
     else:
-        if (plan := check_choices(study, history)).bottom_up:
-            units = {name: len(unit.losses) for name, unit in plan.units_of_measure.items()}
+        lda = check_choices(study, history)
+        if lda.bottom_up:
+            units = {name: len(unit.losses) for name, unit in lda.units_of_measure.items()}
     if as_json:
         summary = history.summary() | {"ignored_columns": ignored}
-        return print_json(summary | ({"units": units} if units else {}))
+        if units:
+            summary["units"] = units
+        print_json(summary)
+        return
     print_pairs([*history.reading, ("Ignored columns", ", ".join(ignored) or "none")])
     print()
     print_pairs(
@@ -53,7 +59,6 @@ def check(source: Source, settings: Settings = None, as_json: Json = False) -> N
         print_pairs((name, f"{size:>12,}") for name, size in units.items())
     for finding in history.findings:
         print(printable(f"\n{finding.level.capitalize()}: {finding.message} {finding.advice}"))
-    return None
 
 
 def init(

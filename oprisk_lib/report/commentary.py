@@ -1,10 +1,12 @@
-"""The bank's own words, from the study and from the Markdown file that it names."""
+"""The bank's commentary, from the study and from the Markdown file that it names."""
 
 import re
 from collections.abc import Iterator
 from dataclasses import dataclass, field
 from difflib import get_close_matches
+from itertools import pairwise
 from pathlib import Path
+from typing import NamedTuple
 
 from markdown_it import MarkdownIt
 
@@ -13,8 +15,9 @@ from oprisk_lib.findings import catalogue
 from oprisk_lib.formats import printable
 from oprisk_lib.model.study import CommentarySettings
 
-TOPICS, OTHER = ("purpose", "scope", "governance"), "other"
-LARGEST_FILE = 1_000_000
+TOPICS = ("purpose", "scope", "governance")
+OTHER = "other"  # The topic of any other text in the file.
+LARGEST_FILE = 1_000_000  # Bytes.
 
 _RESPONSES = re.compile(r"(responses?( to( the)? findings)?|findings)")
 _COMMENT = re.compile(r"^ {0,3}<!--.*?-->", re.DOTALL | re.MULTILINE)
@@ -26,9 +29,22 @@ _MARKDOWN = (
 )
 
 
+class _Part(NamedTuple):
+    """What a passage of the file is about: a topic, or the id of the finding that it answers."""
+
+    name: str
+    is_response: bool = False
+
+
+_OTHER_PART = _Part(OTHER)
+
+
 @dataclass(frozen=True)
 class Words:
-    """Markdown, by topic and by the id of the finding that it answers. A text can be empty."""
+    """The commentary in Markdown: `topics` by name, and `responses` by the id of the finding.
+
+    A text can be empty.
+    """
 
     topics: dict[str, str] = field(default_factory=dict)
     responses: dict[str, str] = field(default_factory=dict)
@@ -38,14 +54,18 @@ class Words:
 
 
 def read_words(settings: CommentarySettings | None) -> Words:
+    """Gather the texts of the study's `report.commentary` and those of the file that it names."""
     words = Words()
     if not settings:
         return words
     words.topics.update({name: (getattr(settings, name) or "").strip() for name in TOPICS})
     words.responses.update({id: (text or "").strip() for id, text in settings.responses.items()})
-    for is_response, name, text in _parts(_read(settings.file)) if settings.file else ():
-        texts = words.responses if is_response else words.topics
-        if texts.get(name) and text and (is_response or name != OTHER):
+    if not settings.file:
+        return words
+    for part, text in _parts(_read(settings.file)):
+        name = part.name
+        texts = words.responses if part.is_response else words.topics
+        if texts.get(name) and text and part != _OTHER_PART:
             raise InputError(
                 f"The commentary gives '{name}' twice, in {settings.file} or there and in the "
                 "study. Keep one."
@@ -55,7 +75,10 @@ def read_words(settings: CommentarySettings | None) -> Words:
 
 
 def require_known(words: Words, chapters: str = "") -> None:
-    """A finding is known from the catalogue, or from the source of the `chapters` that raise it."""
+    """Raise `InputError` for a response to an unknown finding.
+
+    A finding is known if the library declares it, or if it is raised in the code `chapters`.
+    """
     for id in words.responses:
         if id not in catalogue() and not _is_raised_in(chapters, id):
             nearest = get_close_matches(id.lower(), catalogue(), n=1)
@@ -68,10 +91,11 @@ def require_known(words: Words, chapters: str = "") -> None:
 
 
 def as_page(markdown: str, heading: int = 3) -> str:
-    """HTML in which every heading has the given rank, so that none begins a chapter."""
+    """Convert `markdown` to HTML with every heading at one level, so that none begins a chapter."""
     tokens = _MARKDOWN.parse(printable(markdown, " "))
-    for token in (token for token in tokens if token.type.startswith("heading_")):
-        token.tag = f"h{heading}"
+    for token in tokens:
+        if token.type.startswith("heading_"):
+            token.tag = f"h{heading}"
     return _MARKDOWN.renderer.render(tokens, _MARKDOWN.options, {})
 
 
@@ -96,35 +120,42 @@ def _read(path: Path) -> str:
     return _COMMENT.sub("", text)
 
 
-def _parts(text: str) -> Iterator[tuple[bool, str, str]]:
-    """Whether each part is a response, its topic or id, and its text.
+def _parts(text: str) -> Iterator[tuple[_Part, str]]:
+    """Split the file at its headings.
 
     A part runs to the next heading that is no deeper than its own, or that names another part.
     """
-    lines, tokens = text.split("\n"), _MARKDOWN.parse(text)
-    is_response, name, start, depth = False, OTHER, 0, 0
-    responses = 0  # The depth of the heading over the responses, while they last.
-    for token, inline in zip(tokens, tokens[1:], strict=False):  # noqa: RUF007
+    lines = text.split("\n")
+    part = _OTHER_PART
+    part_start = part_level = 0
+    responses_level = 0  # That of the heading "Responses", while its section lasts.
+    for token, inline in pairwise(_MARKDOWN.parse(text)):
         if token.type != "heading_open" or token.level or not token.map:
             continue
-        rank, title = int(token.tag[1]), re.sub(r"^\d+[.\d]* +", "", inline.content).strip("`*: ")
-        is_under = 0 < responses < rank
-        if is_response and rank > depth:
+        level = int(token.tag[1])
+        title = re.sub(r"^\d+[.\d]* +", "", inline.content).strip("`*: ")
+        if part.is_response and level > part_level:
             continue
+        heading_start, start = token.map
         if _RESPONSES.fullmatch(title.lower()):
-            following, responses = (False, OTHER), rank
-        elif is_under or title in catalogue():
-            following = True, title
+            following = _OTHER_PART
+            responses_level = level
+        elif 0 < responses_level < level or title in catalogue():
+            following = _Part(title, is_response=True)
         elif title.lower() in TOPICS:
-            following, responses = (False, title.lower()), 0
-        elif name == OTHER or rank <= depth:
-            following, responses = (False, OTHER), 0
+            following = _Part(title.lower())
+            responses_level = 0
+        elif part.name == OTHER or level <= part_level:
+            following = _OTHER_PART
+            responses_level = 0
+            start = heading_start  # It is printed under its own heading.
         else:
             continue
-        yield is_response, name, _text(lines[start : token.map[0]])
-        keeps_heading = following == (False, OTHER) and not responses
-        (is_response, name), start, depth = following, token.map[not keeps_heading], rank
-    yield is_response, name, _text(lines[start:])
+        yield part, _text(lines[part_start:heading_start])
+        part = following
+        part_start = start
+        part_level = level
+    yield part, _text(lines[part_start:])
 
 
 def _text(lines: list[str]) -> str:

@@ -20,8 +20,15 @@ if TYPE_CHECKING:  # matplotlib is slow to load, so it is imported only to draw.
     from matplotlib.figure import Figure
 
 WIDTH = 6.7  # Inches: the PDF's text width.
-NAVY, FILL, GREY = "#1f4e79", "#b9cde3", "#5a6472"
-RED, GREEN, PINK = "#d55e00", "#009e73", "#cc79a7"  # Okabe and Ito's palette.
+NAVY = "#1f4e79"
+FILL = "#b9cde3"
+GREY = "#5a6472"
+# From Okabe and Ito's palette, for readers who are colour-blind.
+RED = "#d55e00"
+GREEN = "#009e73"
+PINK = "#cc79a7"
+
+# Keyword arguments for lines, and then for bars and areas.
 LINES: list[dict[str, Any]] = [
     {"color": RED, "linestyle": "-", "linewidth": 1.6},
     {"color": NAVY, "linestyle": "--"},
@@ -73,7 +80,10 @@ def _figure_class() -> type[Figure]:
 def new_figure(
     height: float, rows: int = 1, columns: int = 1, **sharing: Any
 ) -> tuple[Figure, Any]:
-    """A figure of the page's width and its axes. The style stays set for a quant's own plots."""
+    """Return a figure as wide as the page and `height` inches tall, and its grid of axes.
+
+    `sharing` is passed to `Figure.subplots`. The house style stays set for any later plot.
+    """
     import matplotlib
 
     matplotlib.rcParams.update(STYLE)
@@ -82,41 +92,46 @@ def new_figure(
 
 
 def legend(figure: Figure, axes: Axes, columns: int = 4) -> None:
-    """The key to `axes`, under the figure, where it can cover nothing."""
+    """Put the legend of `axes` under the figure, where it can cover nothing."""
     figure.legend(*axes.get_legend_handles_labels(), loc="outside lower center", ncols=columns)
 
 
 def footnote(figure: Figure, text: str) -> None:
-    """Wrapped so that even a line of capitals fits the page."""
+    """Put `text` under the figure, wrapped so that even a line of capitals fits the page."""
     figure.supxlabel(wrapped(text, 100, 9), size=6.5, color=GREY)
 
 
 def tick(value: float, _: object = None) -> str:
-    """A round amount without trailing zeros."""
+    """Write a round amount without trailing zeros, as '2m'. It can serve as a tick formatter."""
     trimmed = re.sub(r"\.0+(?!\d)|(\.\d*[1-9])0+(?!\d)", r"\1", formats.amount(value))
     return trimmed.removeprefix("1×")
 
 
-def round_ticks(axis: Axis, whole: bool = False) -> None:
+def _round_ticks(axis: Axis, whole: bool = False) -> None:
     from matplotlib.ticker import MaxNLocator
 
     axis.set_major_locator(MaxNLocator("auto", steps=[1, 2, 5, 10], integer=whole))
 
 
 def amount_axis(axis: Axis, label: str = "", whole: bool = False) -> None:
-    round_ticks(axis, whole)
+    """Give an axis of amounts round ticks and a `label`. With `whole`, ticks are whole numbers."""
+    _round_ticks(axis, whole)
     axis.set_major_formatter(tick)
     axis.set_label_text(label)
 
 
 def share_axis(axis: Axis, label: str = "") -> None:
-    round_ticks(axis)
+    """Give an axis of fractions round ticks in percent, and a `label`."""
+    _round_ticks(axis)
     axis.set_major_formatter(lambda share, _: f"{100 * share:g}%")
     axis.set_label_text(label)
 
 
 def log_ticks(low: float, high: float, most: int) -> tuple[Any, list[str]]:
-    """Places and labels of round amounts on an axis of logs to base 10, with room for `most`."""
+    """Return the positions and labels of round amounts, about `most` at the most.
+
+    `low`, `high` and the positions are logarithms to base 10.
+    """
     decades = np.arange(np.floor(low), np.ceil(high) + 1)
     for steps in ([1], [1, 2, 5], np.arange(1, 10), np.arange(1, 10, 0.1)):
         places = (decades[:, None] + np.log10(steps)).ravel()
@@ -136,15 +151,19 @@ def log_axis(axis: Axis, label: str = "", most: int = 8) -> None:
 
 
 def in_money(label: str, money: Money) -> str:
+    """Add the currency, if it is known, to the `label` of an axis."""
     return f"{label} ({money.currency})" if money.currency else label
 
 
 def wrapped(label: str, width: int, lines: int = 2) -> str:
-    """A label that is too long loses its middle, as similar labels often differ at the end."""
+    """Wrap a label to at most `lines` lines of `width` characters.
+
+    One that is too long loses its middle, as similar labels often differ at the end.
+    """
     whole = textwrap.wrap(label, width)
     if len(whole) <= lines:
         return "\n".join(whole)
     rest = " ".join(whole[lines - 1 :])
-    start = textwrap.wrap(rest, 2 * width // 5)[0] * (lines == 1)
+    start = textwrap.wrap(rest, 2 * width // 5)[0] if lines == 1 else ""
     end = rest[len(start) + 1 - width :]
     return "\n".join([*whole[: lines - 1], f"{start}…{end.partition(' ')[2] or end}"])

@@ -22,6 +22,12 @@ from oprisk_lib.report.documents.markup import (
 from oprisk_lib.report.documents.page import Cover, printed_part
 from oprisk_lib.report.documents.typesetting import TEMPLATES, lua_filters, pandoc, rasterise
 
+_REFERENCE_PARTS = {
+    "word/document.xml": "word-page.xml",
+    "word/styles.xml": "word-styles.xml",
+    "word/footer1.xml": "word-footer.xml",
+    "word/_rels/document.xml.rels": "word-links.xml",
+}
 _TAB = "<w:r><w:tab/></w:r>"
 _COUNTER = (
     r'<w:fldSimple w:instr=" SEQ {kind} \* ARABIC ">'
@@ -48,10 +54,10 @@ def write_word(path: Path, document: str, cover: Cover) -> None:
 
 
 def _write_reference(path: Path) -> None:
-    """Zip the styles, page size and footer in templates/word. pandoc supplies the other parts."""
+    """Zip the document whose styles and page pandoc follows. It supplies the other parts."""
     with ZipFile(path, "w") as archive:
-        for part in filter(Path.is_file, (TEMPLATES / "word").rglob("*")):
-            archive.writestr(part.relative_to(TEMPLATES).as_posix(), part.read_bytes())
+        for part, template in _REFERENCE_PARTS.items():
+            archive.writestr(part, (TEMPLATES / template).read_bytes())
 
 
 def _head(cover: Cover) -> Tag:
