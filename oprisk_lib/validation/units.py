@@ -1,75 +1,13 @@
 """What a validator should know about the units of measure."""
 
+from oprisk_lib.chapters.eda.units import YEARS_WANTED
 from oprisk_lib.data import LossHistory
 from oprisk_lib.data.cells import in_cells
-from oprisk_lib.data.groups import UnitSettings
 from oprisk_lib.findings import Finding, about
 from oprisk_lib.fitting.units import UnitOfMeasure
-from oprisk_lib.formats import Money, day, headed, listing, plural
-from oprisk_lib.model.lda import LDA
-from oprisk_lib.validation.history import THIN_HISTORY, YEARS_WANTED
-from oprisk_lib.validation.history import findings as history_findings
+from oprisk_lib.formats import Money, day, headed, plural
 
 FAR_APART = 2.0
-
-
-def plan_findings(lda: LDA) -> list[Finding]:
-    """All that is known before any fit: on the losses, the external ones and the units."""
-    found = history_findings(lda.history) + (
-        lda.external_history.findings if lda.external_history else []
-    )
-    if lda.bottom_up:
-        found += unit_findings(list(lda.fitted_units.values()), lda.study.units)
-    return found + override_findings(lda.study.units, lda.bottom_up)
-
-
-def unit_findings(units: list[UnitOfMeasure], settings: UnitSettings) -> list[Finding]:
-    """For the fitted `units` of a bottom-up study."""
-    found = []
-    if merged := [unit for unit in units if unit.group.merged]:
-        groups = [name for unit in merged for name in unit.group.merged]
-        named = [name for name in groups if name in settings.groups]
-        found.append(
-            Finding.of(
-                "units-merged",
-                f"{plural(len(groups), 'group')} had under {settings.fewest_losses:,} losses, or "
-                f"none in the periods counted, and went into {listing(u.name for u in merged)}."
-                + f" Among them are groups that the study names: {listing(named)}."
-                * bool(named),
-                "warning" if named or len(units) == 1 else "note",
-            )
-        )
-    for unit in units:
-        if (size := len(unit.losses)) < THIN_HISTORY:
-            thin = Finding.of(
-                "thin-unit",
-                headed(
-                    unit.name,
-                    f"the distributions rest on {size} losses. With so few, the tests of fit "
-                    "reject almost nothing and the tail is mostly assumption.",
-                ),
-                "serious" if size < THIN_HISTORY / 4 else "warning",
-            )
-            found += about(unit.name, [thin])
-    return found
-
-
-def override_findings(settings: UnitSettings, bottom_up: bool) -> list[Finding]:
-    if not bottom_up:
-        if settings == UnitSettings():
-            return []
-        message = "The study defines units of measure, which have no effect in a top-down model."
-        return [Finding.of("units-unused", message)]
-    return [
-        Finding.of(
-            "unit-override",
-            f"{name}: the study departs from its general choices for this unit.",
-            unit=name,
-            choices=listing(override.choices, 12),
-        )
-        for name, override in settings.overrides.items()
-        if override.choices
-    ]
 
 
 def window_findings(unit: UnitOfMeasure, history: LossHistory, money: Money) -> list[Finding]:

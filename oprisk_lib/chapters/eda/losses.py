@@ -1,6 +1,9 @@
-"""A bank's losses as they are modelled, and the exhibits that describe them."""
+"""A bank's losses as they are modelled: how they were read, their sizes and their timing."""
 
-from dataclasses import dataclass, field
+from __future__ import annotations
+
+from copy import deepcopy
+from dataclasses import dataclass, field, fields
 from os import PathLike
 from typing import TYPE_CHECKING, Any
 
@@ -8,23 +11,30 @@ import numpy as np
 import pandas as pd
 
 from oprisk_lib import formats
-from oprisk_lib.chapters.eda.external import AgainstExternal
+from oprisk_lib.chapters.eda.cells import cell_table, histograms_by_cell, histograms_by_line
+from oprisk_lib.chapters.eda.external import AgainstExternal, date_axis
 from oprisk_lib.data import DataSettings, LossHistory, describe, load_losses
-from oprisk_lib.data.counts import PERIODS_PER_YEAR, counting_period
+from oprisk_lib.data.counts import PERIODS_PER_YEAR, count_losses, counting_period
 from oprisk_lib.errors import InputError
 from oprisk_lib.formats import Money
 from oprisk_lib.model.migration import migrate_study, tell
-from oprisk_lib.report import figures
-from oprisk_lib.report.display import ResultFrame
+from oprisk_lib.report import style
 from oprisk_lib.report.grid import Grid
-from oprisk_lib.report.tables import data as tables
+from oprisk_lib.report.table import Column, Table
 from oprisk_lib.schema import suggest, validate
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
+# How much of a long table is printed.
+MOST_ROWS = 80
+MOST_UNREADABLE_ROWS = 500
+MOST_EVENT_TYPES = 10
 
-def read_losses(table: Any, **data: Any) -> "Losses":
+_SHAPE_STATISTICS = ("coefficient_of_variation", "skewness", "excess_kurtosis")
+
+
+def read_losses(table: Any, **data: Any) -> Losses:
     """Read a bank's loss events, net them, and keep those that a model is fitted to.
 
     Parameters
@@ -78,7 +88,7 @@ class Losses(LossHistory):
     events
         A DataFrame with a row for each loss: `date`, `amount`, `nominal` (the amount before any
         price index), `business_line`, `event_type` and `event_id`. Where thresholds differ, it has
-        each loss's own `threshold` too, and the `group` of losses that share its steps.
+        each loss's `threshold` too, and the `group` of losses that share its steps.
     start, end, threshold, currency
         The observation window, the lowest amount from which losses count, and its currency.
     findings
@@ -88,140 +98,255 @@ class Losses(LossHistory):
     settings: DataSettings = field(repr=False)
 
     @classmethod
-    def of(cls, history: LossHistory, settings: DataSettings) -> "Losses":
-        """With events of its own, so that a change to one table reaches no other."""
-        parts = {name: getattr(history, name) for name in LossHistory.__dataclass_fields__}
-        return cls(**parts | {"events": history.events.copy()}, settings=settings)
+    def of(cls, history: LossHistory, settings: DataSettings) -> Losses:
+        """Copy a `history` that was read under `settings`.
+
+        Every table and list is copied, so that changing one cannot change a model.
+        """
+        parts = {part.name: deepcopy(getattr(history, part.name)) for part in fields(LossHistory)}
+        return cls(**parts, settings=settings)
 
     def __len__(self) -> int:
         return len(self.events)
 
-    def reconciliation(self) -> pd.DataFrame:
-        """The steps from the rows read to the losses modelled, in signed `rows` and `amount`."""
-        steps, modelled = self.ledger.iloc[:-1], self.ledger.iloc[-1]
-        assert steps["rows"].sum() == modelled["rows"]
-        return ResultFrame(tables.ledger(self), self.ledger)
+    # From rows to losses.
 
-    def unreadable_rows(self) -> pd.DataFrame | None:
-        """The rows that `bad_rows="exclude"` left out, if any."""
-        return ResultFrame(tables.bad_rows(self), self.bad_rows) if len(self.bad_rows) else None
+    def reconciliation(self) -> Table:
+        """Return each `step` from the rows read to the losses modelled.
 
-    def threshold_steps(self) -> pd.DataFrame | None:
-        """Each step of a threshold that changed, or that differs within the bank."""
-        steps = describe.threshold_steps(self)
-        return None if steps is None else ResultFrame(tables.threshold_steps(steps, self), steps)
-
-    def plot_thresholds(self) -> "Figure | None":
-        """The smaller losses over time, if the threshold has steps or seems to have."""
-        is_found = any(finding.id == "threshold-step" for finding in self.findings)
-        has_steps = is_found or describe.threshold_steps(self) is not None
-        return figures.data.thresholds(self) if has_steps else None
-
-    def earlier_events(self) -> pd.DataFrame | None:
-        """The events that began before the window, and are kept for their postings inside it."""
-        events = describe.earlier_events(self)
-        return (
-            ResultFrame(tables.earlier_events(events, self._money), events) if len(events) else None
+        `rows` and `amount` are signed, so that the lines above the last add up to it.
+        """
+        rows = self.ledger["rows"]
+        assert rows.iloc[:-1].sum() == rows.iloc[-1]
+        return Table(
+            self.ledger,
+            columns={
+                "step": "Step",
+                "rows": Column("Rows", formats.count),
+                "amount": Column("Amount", formats.fixed, kind="amount"),
+            },
+            note=f"Amounts in {self._money.unit}. The lines above the last add up to it.",
+            strong=[0, -1],
         )
 
-    def statistics(self) -> pd.DataFrame:
-        """The quartiles and moments of the amounts."""
-        return ResultFrame(tables.statistics(self))
-
-    def statistics_by_event_type(self, in_full: bool = False) -> pd.DataFrame | None:
-        """The same for each of several event types. `in_full` has the report print every column."""
-        if self.events["event_type"].nunique() < 2:
+    def unreadable_rows(self) -> Table | None:
+        """Return the rows that `bad_rows="exclude"` left out, and why. None if there are none."""
+        rows = self.bad_rows
+        if rows.empty:
             return None
-        numbers = describe.statistics(self.events, "event_type")
-        return ResultFrame(tables.statistics_by_event_type(numbers, self._money, in_full), numbers)
-
-    def against(self, external: "Losses") -> AgainstExternal:
-        """These losses beside other banks', such as `LDA.external`."""
-        external = require_losses(external, "against")
-        if (external.currency, external.reference_month) != (self.currency, self.reference_month):
-            raise InputError(
-                "The two histories differ in currency or in the month of their prices. Read them "
-                "with the same, as LDA(losses, external=...).external does."
+        shown = range(min(len(rows), MOST_UNREADABLE_ROWS))
+        note = ""
+        if len(shown) < len(rows):
+            note = (
+                f"These are the first {len(shown)} of {len(rows):,}; the run's folder holds them "
+                "all."
             )
-        return AgainstExternal(self, external)
+        columns = {name: name.capitalize() for name in rows}
+        return Table(rows, columns=columns, note=note, shown=shown)
 
-    def largest(self, number: int = 10) -> pd.DataFrame:
-        """The largest events."""
-        return ResultFrame(tables.largest(self, number), self.events.nlargest(number, "amount"))
+    def earlier_events(self) -> Table | None:
+        """List the events that began before the window, and are kept for their postings inside it.
 
-    def by_year(self) -> pd.DataFrame:
-        """The number, total and largest of each year's losses."""
-        years = describe.by_year(self)
-        return ResultFrame(tables.years(years, self._money), years.rename_axis("year"))
-
-    def counts_by_cell(self) -> pd.DataFrame | None:
-        """The number of losses, with business lines down and event types across."""
-        return self._matrix("losses", None)
-
-    def totals_by_cell(self) -> pd.DataFrame | None:
-        """The amount lost, with business lines down and event types across."""
-        return self._matrix("total", self._money)
-
-    def plot_over_time(self, period: str | None = None) -> "Figure":
-        """The count in each `period`, by default a week, above the largest losses."""
-        return figures.data.over_time(self, self._period(period))
-
-    def plot_sizes_by_cell(self) -> "Figure | None":
-        """A histogram of the amounts in each cell."""
-        return figures.data.by_cell(self, self._grid) if self._grid.has_cells else None
-
-    def plot_counts_by_cell(self, period: str | None = None) -> "Figure | None":
-        """A histogram of the count in a `period`, for each cell."""
-        grid = self._grid
-        return figures.data.by_cell(self, grid, self._period(period)) if grid.has_cells else None
-
-    def plot_sizes_by_line(self) -> "Figure | None":
-        """A histogram of the amounts in each business line."""
-        return figures.data.by_line(self, self._grid) if self._grid.has_lines else None
-
-    def plot_counts_by_line(self, period: str | None = None) -> "Figure | None":
-        """A histogram of the count in a `period`, for each business line."""
-        grid = self._grid
-        return figures.data.by_line(self, grid, self._period(period)) if grid.has_lines else None
+        Returns
+        -------
+        Table or None
+            By `event_id`, the largest first: its `date` in the model, the whole `nominal` loss,
+            when it `began`, and the amount booked `before` the window.
+        """
+        events = describe.earlier_events(self)
+        if events.empty:
+            return None
+        shown = range(min(len(events), MOST_ROWS))
+        note = f"Amounts in {self._money.unit}, not indexed."
+        if len(shown) < len(events):
+            note += f" These are the largest {len(shown)} of {len(events):,}."
+        return Table(
+            events,
+            columns={
+                "event_id": "Event",
+                "began": _date_column("Began"),
+                "date": _date_column("Dated"),
+                "before": size_column("Booked before the window", events["nominal"].median()),
+                "nominal": size_column("Whole loss", events["nominal"].median()),
+            },
+            note=note,
+            shown=shown,
+        )
 
     def describe(self) -> str:
-        money, years = self._money, describe.years_covered(self)
-        span = formats.plural(max(round(12 * years), 1), "month")
-        limit = f"The model's threshold is {money.exact(self.threshold)}."
-        if self.thresholds is not None:
-            limit = (
+        """State the threshold, the window, and the number and total of the losses."""
+        money = self._money
+        if not self.highest_threshold:
+            text = "No collection threshold applies."
+        elif self.thresholds is None:
+            text = f"The model's threshold is {money.exact(self.threshold)}."
+        else:
+            text = (
                 f"The threshold runs from {money.exact(self.threshold)} to "
                 f"{money.exact(self.highest_threshold)}, and the model is of the losses above "
                 "the lowest."
             )
-        text = [
-            limit if self.highest_threshold else "No collection threshold applies.",
-            f"There are {len(self):,} losses, of {money(self.events['amount'].sum())} in all, in "
-            f"the {f'{years:.1f} years' if years >= 2 else span} from {formats.day(self.start)} to "
-            f"{formats.day(self.end)}.",
-        ]
+        years = describe.years_covered(self)
+        span = f"{years:.1f} years"
+        if years < 2:
+            span = formats.plural(max(round(12 * years), 1), "month")
+        text += (
+            f" There are {len(self):,} losses, of {money(self.events['amount'].sum())} in all, in "
+            f"the {span} from {formats.day(self.start)} to {formats.day(self.end)}."
+        )
         if not self.reference_month:
-            text.append("No price index is given, so each stays in the money of its own date.")
+            text += " No price index is given, so each stays in the money of its own date."
         if not self.currency:
-            text.append(
-                "No currency is stated, so every amount in this report is in the loss file's own "
+            text += (
+                " No currency is stated, so every amount in this report is in the loss file's own "
                 "unit."
             )
-        return " ".join(text)
+        return text
 
     def describe_prices(self) -> str:
+        """Say how a price index restated the losses and the threshold. Empty if there is none."""
         if not self.reference_month:
             return ""
         text = f"Losses are stated in the money of {formats.month(self.reference_month)}."
         nominal = f" The nominal threshold is {self._money.exact(self.nominal_threshold)}."
         if self.thresholds is not None:
-            text += nominal * (self.thresholds["nominal"].nunique() == 1)
-            return text + " Each loss keeps the threshold of its own month, so none is dropped."
-        if self.threshold != self.nominal_threshold:
+            if self.thresholds["nominal"].nunique() == 1:
+                text += nominal
+            text += " Each loss keeps the threshold of its own month, so none is dropped."
+        elif self.threshold != self.nominal_threshold:
             text += nominal + " The study takes its highest restated value for every month."
         return text
 
+    # The collection threshold.
+
+    def threshold_steps(self) -> Table | None:
+        """List the steps of a threshold that changed, or that differs within the bank.
+
+        Returns
+        -------
+        Table or None
+            A row for each step: the `group` that it applies to, its `start`, its `nominal` amount,
+            its `lowest` and `highest` value in reference money, and its number of `losses`.
+        """
+        steps = describe.threshold_steps(self)
+        if steps is None:
+            return None
+        highest = steps["nominal"].max()
+        columns: dict[str, Column | str] = {
+            "group": "Applies to",
+            "start": _date_column("From"),
+            "nominal": size_column("Threshold", highest),
+        }
+        note = f"Amounts in {self._money.unit}."
+        if self.reference_month:
+            columns["lowest"] = size_column("Restated, lowest", highest)
+            columns["highest"] = size_column("Restated, highest", highest)
+            note += f" Restated amounts are in the money of {formats.month(self.reference_month)}."
+        columns["losses"] = "Losses"
+        return Table(steps, columns=columns, note=note)
+
+    def plot_thresholds(self) -> Figure | None:
+        """Draw the smaller losses as booked, above the thresholds that the study states.
+
+        None unless the threshold has steps, or the losses suggest that it has.
+        """
+        is_suspected = any(finding.id == "threshold-step" for finding in self.findings)
+        if not is_suspected and describe.threshold_steps(self) is None:
+            return None
+        figure, axes = style.new_figure(2.4)
+        shown = self.events[:: len(self) // 2500 + 1]
+        logs = np.log10(shown["nominal"])
+        axes.plot(shown["date"], logs, ".", color=style.NAVY, markersize=1.5, label="Losses")
+
+        steps = self.thresholds
+        if steps is None:
+            start = pd.Timestamp(self.start)
+            steps = pd.DataFrame([{"group": "", "start": start, "nominal": self.nominal_threshold}])
+        for number, (_, group) in enumerate(steps[steps["nominal"] > 0].groupby("group")):
+            days = [*group["start"], pd.Timestamp(self.end)]
+            heights = np.log10(group["nominal"].to_numpy())
+            label = None if number else "Stated threshold"
+            axes.step(days, [*heights, heights[-1]], where="post", label=label, **style.LINES[0])
+
+        most_losses = np.log10(self.events["nominal"].quantile(0.9))
+        highest_step = np.log10(steps["nominal"].max() or 1e-300)
+        axes.set_ylim(axes.dataLim.y0 - 0.1, max(most_losses, highest_step + 0.3) + 0.1)
+        style.log_axis(axes.yaxis, style.in_money("Loss", self._money) + ", log scale", 5)
+        date_axis(axes.xaxis)
+        style.legend(figure, axes, 2)
+        return figure
+
+    # Sizes.
+
+    def statistics(self) -> Table:
+        """Return one row with the range, quantiles and moments of the amounts."""
+        amounts = self.events["amount"]
+        values = {
+            "smallest": amounts.min(),
+            "first_quartile": amounts.quantile(0.25),
+            "median": amounts.quantile(0.5),
+            "third_quartile": amounts.quantile(0.75),
+            "99th_percentile": amounts.quantile(0.99),
+            "largest": amounts.max(),
+            "mean": amounts.mean(),
+            "standard_deviation": amounts.std(),
+            "skewness": amounts.skew(),
+            "excess_kurtosis": amounts.kurt(),
+        }
+        return Table(
+            pd.DataFrame([values]),
+            columns={name: _statistic_column(name, values["median"]) for name in values},
+            note=f"Amounts in {self._money.unit}.",
+        )
+
+    def statistics_by_event_type(self, in_full: bool = False) -> Table | None:
+        """Return the moments and percentiles by `event_type`, with "All losses" last.
+
+        `in_full` changes only what is printed: every row and column, and not just the main ones.
+        None unless there are several event types.
+        """
+        if self.events["event_type"].nunique() < 2:
+            return None
+        numbers = describe.statistics(self.events, "event_type")
+        names = list(numbers)
+        is_shown = pd.Series(True, numbers.index)
+        if not in_full:
+            names = ["losses", "median", "mean", "largest", *_SHAPE_STATISTICS]
+            ranks = numbers["losses"].rank(method="first", ascending=False)
+            is_shown = ranks <= MOST_EVENT_TYPES + 1  # "All losses" ranks first.
+        note = f"Amounts in {self._money.unit}."
+        if in_full or numbers.loc[is_shown, names].isna().any(axis=None):
+            note += " A dash marks what is undefined."
+        if not is_shown.all():
+            note += f" These are the {MOST_EVENT_TYPES} with the most losses."
+        typical = numbers["median"].median()
+        columns = {name: _statistic_column(name, typical) for name in names}
+        return Table(
+            numbers,
+            columns={"event_type": "Event type", **columns, "losses": "Losses"},
+            note=note,
+            strong=[-1],
+            shown=np.flatnonzero(is_shown),
+        )
+
+    def largest(self, number: int = 10) -> Table:
+        """Return the `number` largest rows of `events`, each with its `cell` and its `share`."""
+        top = self.events.nlargest(number, "amount")
+        top["cell"] = [describe.cell_title(cell) for cell in top[describe.CELL].to_numpy()]
+        top["share"] = top["amount"] / self.events["amount"].sum()
+        write, scale = self._money.column(top["amount"].max())
+        columns: dict[str, Column | str] = {
+            "date": _date_column("Date"),
+            "cell": "Cell",
+            "amount": Column("Amount", write),
+            "share": Column("Share of total", formats.share),
+        }
+        if not Grid.of(self.events).has_cells:
+            del columns["cell"]
+        return Table(top, columns=columns, note=f"Amounts in {scale}.")
+
     def describe_sizes(self) -> str:
+        """Say how skewed the amounts are, and what share the largest 1% of the losses have."""
         amounts = np.sort(self.events["amount"])
         top = max(len(amounts) // 100, 1)
         return (
@@ -231,8 +356,97 @@ class Losses(LossHistory):
             f"{formats.share(amounts[-top:].sum() / amounts.sum())} of the total."
         )
 
+    def against(self, external: Losses) -> AgainstExternal:
+        """Compare these losses with other banks', such as `LDA.external`.
+
+        Both must be in the same currency and prices. The result has `quantiles()`, `plot()` and
+        `describe()`.
+        """
+        external = require_losses(external, "against")
+        if (external.currency, external.reference_month) != (self.currency, self.reference_month):
+            raise InputError(
+                "The two histories differ in currency or in the month of their prices. Read them "
+                "with the same, as LDA(losses, external=...).external does."
+            )
+        return AgainstExternal(self, external)
+
+    # Timing.
+
+    def by_year(self) -> Table:
+        """Summarise each year's losses.
+
+        Returns
+        -------
+        Table
+            By `year`: the number of `losses`, their `total` and the `largest`, and whether the
+            window has the `complete` year.
+        """
+        years = describe.by_year(self).rename_axis("year")
+        labels = dict(zip(years.index, year_labels(years), strict=True))
+        write, scale = self._money.column(years["total"].max())
+        return Table(
+            years,
+            columns={
+                "year": Column("Year", label=labels.__getitem__),
+                "losses": "Losses",
+                "total": Column("Total", write),
+                "largest": Column("Largest", write),
+            },
+            note=f"Amounts in {scale}.",
+        )
+
+    def plot_over_time(self, period: str | None = None) -> Figure:
+        """Draw the count in each `period`, above the largest losses at their dates.
+
+        `period` is "day", "week", "month", "quarter" or "year". By default it is a week, or the
+        shortest period that the dates allow.
+        """
+        period = self._period(period)
+        figure, (top, bottom) = style.new_figure(3.0, 2, sharex=True)
+        counts = count_losses(self.events["date"], self.start, self.end, period, self.year_end)
+        marker = "." if len(counts) < 60 else ""
+        top.plot(counts.index, counts, color=style.NAVY, linewidth=0.7, marker=marker)
+        top.set_ylim(0)
+        style.amount_axis(top.yaxis, f"Losses a {period}", whole=True)
+
+        largest = self.events.nlargest(1000, "amount")
+        logs = np.log10(largest["amount"])
+        bottom.plot(largest["date"], logs, ".", color=style.NAVY, markersize=2.5)
+        if len(largest) < len(self):
+            bottom.set_title(f"The {len(largest):,} largest losses")
+        style.log_axis(bottom.yaxis, style.in_money("Loss", self._money) + ", log scale", most=5)
+        date_axis(bottom.xaxis)
+        return figure
+
+    # The Basel cells. Each of these gives None if the losses lack the labels that it needs.
+
+    def counts_by_cell(self) -> Table | None:
+        """Return the number of losses by `business_line`, for each event type and in `total`."""
+        return cell_table(self, of_amounts=False)
+
+    def totals_by_cell(self) -> Table | None:
+        """Return the amount lost by `business_line`, for each event type and in `total`."""
+        return cell_table(self, of_amounts=True)
+
+    def plot_sizes_by_cell(self) -> Figure | None:
+        """Draw a histogram of the amounts in each cell."""
+        return histograms_by_cell(self)
+
+    def plot_counts_by_cell(self, period: str | None = None) -> Figure | None:
+        """Draw a histogram of each cell's count in a `period`, as `plot_over_time` takes it."""
+        return histograms_by_cell(self, self._period(period))
+
+    def plot_sizes_by_line(self) -> Figure | None:
+        """Draw a histogram of the amounts in each business line."""
+        return histograms_by_line(self)
+
+    def plot_counts_by_line(self, period: str | None = None) -> Figure | None:
+        """Draw a histogram of each line's count in a `period`, as `plot_over_time` takes it."""
+        return histograms_by_line(self, self._period(period))
+
     def describe_cells(self) -> str:
-        if self._grid.has_cells:
+        """Say that the losses have neither business lines nor event types, if that is so."""
+        if Grid.of(self.events).has_cells:
             return ""
         return "This file names no business lines or event types, so all its losses form one cell."
 
@@ -240,32 +454,25 @@ class Losses(LossHistory):
     def _money(self) -> Money:
         return Money(self.currency)
 
-    @property
-    def _grid(self) -> Grid:
-        return Grid.of(self.events)
-
     def _period(self, period: str | None) -> str:
         if period is not None and period not in PERIODS_PER_YEAR:
             raise InputError(f"'{period}' is not a period. {suggest(period, PERIODS_PER_YEAR)}")
         return counting_period(self, period)
 
-    def _matrix(self, column: str, money: Money | None) -> pd.DataFrame | None:
-        grid, values = self._grid, describe.by_cell(self.events)[column]
-        if not grid.has_cells:
-            return None
-        return ResultFrame(tables.matrix(grid, values, money), grid.matrix(values))
-
 
 def require_losses(losses: object, taker: str) -> Losses:
-    """A bare table does not say from what amount, or over what years, its losses were recorded."""
+    """Return a copy of `losses`, which must be from `read_losses`. `taker` names the caller.
+
+    A bare table does not say from what amount, or over what years, its losses were recorded.
+    """
     if not isinstance(losses, Losses):
         raise InputError(
             f"{taker} takes the result of read_losses, not {type(losses).__name__}. Read the table "
             "first, with its threshold and window: read_losses(table, threshold=...)."
         )
-    least = (
-        losses.threshold if losses.thresholds is None else losses.events.get("threshold", np.inf)
-    )
+    least = losses.threshold
+    if losses.thresholds is not None:
+        least = losses.events.get("threshold", np.inf)
     if not losses.events["amount"].between(least, np.inf, "left").all():
         raise InputError(
             "The events were changed after they were read: some amounts are missing, or under the "
@@ -277,3 +484,22 @@ def require_losses(losses: object, taker: str) -> Losses:
 def year_labels(years: pd.DataFrame) -> list[str]:
     """Label the rows of `by_year`, marking those that the window covers only in part."""
     return [str(year) if whole else f"{year} (part)" for year, whole in years["complete"].items()]
+
+
+def size_column(heading: str, typical: float) -> Column:
+    """Return a column of single losses, with the decimals that a `typical` one needs.
+
+    They span too many powers of ten to be printed in thousands.
+    """
+    return Column(heading, formats.like(typical), kind="amount")
+
+
+def _statistic_column(name: str, typical: float) -> Column:
+    heading = name.replace("_", " ").capitalize()
+    if name in _SHAPE_STATISTICS:
+        return Column(heading, formats.like(1, 2))
+    return size_column(heading, typical)
+
+
+def _date_column(heading: str) -> Column:
+    return Column(heading, label="{:%Y-%m-%d}".format)

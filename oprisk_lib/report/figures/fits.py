@@ -8,6 +8,7 @@ from matplotlib.figure import Figure
 from numpy.typing import ArrayLike
 
 from oprisk_lib.capital.basis import model_unit, with_moments
+from oprisk_lib.chapters.eda.cells import count_histogram
 from oprisk_lib.data.counts import PERIODS_PER_YEAR
 from oprisk_lib.distributions import Array, Counts, Frequency, Severity
 from oprisk_lib.fitting import Selection
@@ -15,7 +16,6 @@ from oprisk_lib.fitting.distances import probability_pairs
 from oprisk_lib.fitting.units import UnitOfMeasure
 from oprisk_lib.formats import Money, sentence_case
 from oprisk_lib.report import style
-from oprisk_lib.report.figures.data import count_histogram
 
 
 def _leading(selection: Selection[Severity]) -> dict[str, Severity]:

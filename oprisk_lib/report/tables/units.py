@@ -7,7 +7,7 @@ import pandas as pd
 
 from oprisk_lib import formats
 from oprisk_lib.capital.scenarios import Placed
-from oprisk_lib.data.describe import CELL, cell_title
+from oprisk_lib.data.describe import cell_title
 from oprisk_lib.distributions import Frequency, Severity
 from oprisk_lib.fitting import Selection
 from oprisk_lib.fitting.selection import title_of
@@ -17,29 +17,6 @@ from oprisk_lib.report.table import Table
 from oprisk_lib.report.tables.fits import parameter_columns, parameters
 
 Units = Mapping[str, UnitOfMeasure]
-
-
-def definition(units: Units, fitted: Units, money: Money) -> Table:
-    rows = [
-        {
-            "Unit": name,
-            "Cells": len(unit.losses[CELL].drop_duplicates()),
-            "Groups merged": len(unit.group.merged),
-            "Losses": len(unit.losses),
-            "Total": unit.amounts.sum(),
-            "Largest": unit.amounts.max(),
-            "Distributions from": "its losses" if name in fitted else "a scenario",
-        }
-        for name, unit in units.items()
-    ]
-    frame = pd.DataFrame(rows)
-    write, scale = money.column(frame["Total"].max())
-    return Table(frame, {"Total": write, "Largest": write}, f"Amounts in {scale}.")
-
-
-def mergers(units: Units) -> Table:
-    rows = [(name, "; ".join(u.group.merged)) for name, u in units.items() if u.group.merged]
-    return Table(pd.DataFrame(rows, columns=["Unit", "Sparse groups that it takes in"]))
 
 
 def _law(name: str, selection: Selection) -> dict[str, object]:
