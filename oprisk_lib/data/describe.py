@@ -7,7 +7,7 @@ import pandas as pd
 
 from oprisk_lib.data.history import LossHistory
 from oprisk_lib.data.taxonomy import BUSINESS_LINES, EVENT_TYPES, UNASSIGNED
-from oprisk_lib.data.window import period_bounds
+from oprisk_lib.data.window import financial_year, period_bounds
 from oprisk_lib.formats import ALL_LOSSES, level
 
 CELL = ["business_line", "event_type"]
@@ -19,17 +19,17 @@ def years_covered(history: LossHistory) -> float:
 
 
 def by_year(history: LossHistory) -> pd.DataFrame:
-    """Number, total and largest of each year's losses, and if the year is `complete`.
+    """The number of `losses` in each year, their `total` and `largest`, and if it is `complete`.
 
     A financial year is named for the calendar year in which it ends.
     """
-    events, month = history.events, history.year_end
-    first, last = (day.year + (day.month > month) for day in (history.start, history.end))
-    years, dates = range(first, last + 1), events["date"].dt
-    table = events.groupby(dates.year + (dates.month > month))["amount"].agg(
-        losses="size", total="sum", largest="max"
-    )
-    bounds = (period_bounds(dt.date(year, month, 1), 12, month) for year in years)
+    events = history.events
+    year_end = history.year_end
+    first = financial_year(history.start, year_end)
+    years = range(first, financial_year(history.end, year_end) + 1)
+    amounts = events.groupby(financial_year(events["date"].dt, year_end))["amount"]
+    table = amounts.agg(losses="size", total="sum", largest="max")
+    bounds = (period_bounds(dt.date(year, year_end, 1), 12, year_end) for year in years)
     complete = [history.start <= start and end <= history.end for start, end in bounds]
     return table.reindex(years, fill_value=0).assign(complete=complete)
 

@@ -11,6 +11,7 @@ import numpy as np
 
 from oprisk_lib.data.taxonomy import TAXONOMIES
 from oprisk_lib.errors import InputError
+from oprisk_lib.reading.dates import parse_year_end
 from oprisk_lib.reading.layout import STATISTIC, footnotes, repeated_headers
 from oprisk_lib.reading.numbers import SCALE, currency_in, is_unit, read_numbers, scales_in, spaced
 from oprisk_lib.reading.records import is_remark
@@ -63,11 +64,10 @@ _SPELLINGS = {
 }
 _PATTERNS = {name: re.compile(re.sub(r"\n *", "", text)) for name, text in _SPELLINGS.items()}
 
-_MONTHS = "jan feb mar apr may jun jul aug sep oct nov dec"
-_YEAR = re.compile(
-    r"(?:(?:fy|cy|year|financial year|year end(?:ed)?|as at|actual) )?"
-    r"(?P<date>(?:\d\d? ){0,2}|(?:\d\d )?[a-z]{3,9} (?:\d\d )?)(?P<year>(?:19|20)\d\d)"
-    r"(?: (?:a|actual|audited|restated))?"
+# What may stand around the year or date in a heading, as in 'Year ended 31 March 2018, audited'.
+_AROUND_A_YEAR = re.compile(
+    r"^(fy(?! \d\d$)|cy|financial year|year end(ed)?|year|as at|actual) "
+    r"| (a|actual|audited|restated|00 00 00)$"
 )
 
 _NO_YEAR = "not a year such as 2018, FY2018 or 31/12/2018"
@@ -101,30 +101,12 @@ def bare(label: str) -> str:
 
 
 def year_of(label: str) -> tuple[int, int | None] | None:
-    """The calendar year in which the financial year ends, and the month if the label tells.
-
-    The month of a split year such as 2017/18 is 0: not December, but otherwise unknown.
-    """
-    plain = bare(re.sub(r"^(\d{4})[.,]0+$", r"\1", label)).removesuffix(" 00 00 00")
-    plain = re.sub(rf"^((?:\d\d )?(?:fy|{_MONTHS.replace(' ', '|')})) (\d\d)$", r"\1 20\2", plain)
-    if found := re.fullmatch(r"((?:19|20)\d\d) (\d\d) \d\d", plain):
-        return int(found[1]), int(found[2])
-    if found := re.fullmatch(r"(?:fy )?((?:19|20)\d\d) (?:19|20)?(\d\d)", plain):
-        following = int(found[1]) + 1
-        if following % 100 == int(found[2]):
-            return following, 0
-        return (int(found[1]), int(found[2])) if int(found[2]) <= 12 else None
-    if not (found := _YEAR.fullmatch(plain)):
+    """The year and month in which the financial year ends, as `parse_year_end` gives them."""
+    text = _AROUND_A_YEAR.sub("", bare(re.sub(r"^(\d{4})[.,]0+$", r"\1", label)))
+    # Numbers such as 10.11 and 2018.5 are figures, and not months.
+    if not re.search(r"[a-z]|\b(19|20)\d\d\b", text) or re.fullmatch(r"\d{4} \d", text):
         return None
-    parts = found["date"].split()
-    if not parts:
-        return int(found["year"]), None
-    names = [part[:3] for part in parts if part.isalpha()]
-    if names and names[0] not in _MONTHS.split():
-        return None
-    # A year ends late in its month, so the smaller number is the month.
-    month = _MONTHS.split().index(names[0]) + 1 if names else min(map(int, parts))
-    return (int(found["year"]), month) if 1 <= month <= 12 else None
+    return parse_year_end(re.sub(r"(?<=\d) (?=\d)", "/", text))
 
 
 @cache

@@ -2,7 +2,7 @@
 
 import datetime as dt
 from dataclasses import dataclass
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -167,6 +167,15 @@ def period_bounds(day: dt.date, months: int, year_end: int = 12) -> tuple[dt.dat
         return day, day
     first = np.datetime64(day, "M") - (day.month - 1 - year_end) % months
     return first.astype("M8[D]").item(), ((first + months).astype("M8[D]") - 1).item()
+
+
+def financial_year(day: Any, year_end: int = 12) -> Any:
+    """The financial year that holds a day, named for the calendar year in which it ends.
+
+    `day` is a date, or the `.dt` of a Series of dates, which gives a Series of years. `year_end`
+    is the number of the year's last month.
+    """
+    return day.year + (day.month > year_end)
 
 
 def written_dating(postings: pd.DataFrame) -> Dating:

@@ -2,6 +2,7 @@
 
 import datetime as dt
 import re
+from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cache, lru_cache
 from typing import Literal, NamedTuple
@@ -104,11 +105,14 @@ _SPLIT_YEAR = re.compile(r"(?:FY ?)?((?:19|20)\d\d|\d\d(?=/)) ?[-/–_] ?((?:19|
 _NAMED_YEAR = re.compile(r"(FY ?'?)?((?:19|20)\d\d|(?<=\D)\d\d)", re.I)
 _FISCAL = r"fiscal|financial|\bfy\b|geschae?fts|wirtschaftsjahr|ejercicio|exercic"
 
-_PARTS_OF_A_YEAR = {
-    3: "[qtk]|qtr|quarter|quartal|trim|trimestre",
+# The words for a numbered part of a year, by the months that it spans.
+_PART_WORDS = {
+    1: "m|month|monat|mes|mois",
+    3: "[qtk]|qtr|quart(?:er|al)?|trim(?:estre)?",
     6: "[hs]|hy|hj|half|half year|halbjahr|sem|semester|semestre",
 }
-_PARTS = {
+_ORDINAL_ENDING = "st|nd|rd|th|o|e|er|re|eme|ro|do|to|te|tes|ter"
+_DATE_PART_HEADINGS = {
     "year": r"year|yr|ano|anio|annee|jahr",
     "month": r"month|mes|mois|monat",
     "quarter": r"quarter|qtr|trimestre|quartal",
@@ -125,6 +129,17 @@ class _Readings(NamedTuple):
     months: int = 0
     has_order: bool = False
     year_first: dt.date | None = None
+
+
+class _Part(NamedTuple):
+    """A month, quarter or half-year: the `months` that it spans, and its `number` from 1."""
+
+    months: int
+    number: int
+
+    @property
+    def suffix(self) -> str:
+        return {1: "-{:02}", 3: "-Q{}", 6: "-S{}"}[self.months].format(self.number)
 
 
 _UNREADABLE = _Readings(None, None)
@@ -261,7 +276,7 @@ def _last_year(text: str) -> int | None:
     found = _SPLIT_YEAR.fullmatch(text)
     if not found or (int(found[1]) + 1) % 100 != int(found[2]) % 100:
         return None
-    return (_day(found[1], 1) or _EXCEL_EPOCH).year + 1
+    return _full_year(found[1]) + 1
 
 
 def is_financial_year(text: str) -> bool:
@@ -284,7 +299,7 @@ def _financial_years(
         if last := _last_year(text):
             ends[position] = last
         elif (found := _NAMED_YEAR.fullmatch(text)) and (found[1] or (is_fiscal and year_end)):
-            ends[position] = (_day(found[2], 1) or _EXCEL_EPOCH).year
+            ends[position] = _full_year(found[2])
     used = [position for position in ends if in_use[position]]
     if not used:
         return {}
@@ -389,11 +404,16 @@ def _check_half_converted(
         )
 
 
-def _day(year: int | str, month: int | str, day: int | str = 1) -> dt.date | None:
-    if len(str(year)) == 2:
-        year = int(year) + (2000 if int(year) < 69 else 1900)
+def _full_year(digits: str) -> int:
+    """Two digits stand for a year from 1969 to 2068."""
+    if len(digits) != 2:
+        return int(digits)
+    return int(digits) + (2000 if int(digits) < 69 else 1900)
+
+
+def _day(year: str, month: int | str, day: int | str = 1) -> dt.date | None:
     try:
-        return dt.date(int(year), int(month), int(day))
+        return dt.date(_full_year(year), int(month), int(day))
     except ValueError:
         return None
 
@@ -412,7 +432,7 @@ def _months_by_prefix() -> dict[str, int]:
     return {prefix: min(numbers) for prefix, numbers in months.items() if len(numbers) == 1}
 
 
-def month_number(name: str) -> int:
+def _month_number(name: str) -> int:
     """From a month's name or its start, in plain lower case; 0 if it is none."""
     return _months_by_prefix().get(name, 0)
 
@@ -462,15 +482,17 @@ def _parse_digits(text: str) -> _Readings:
 
 def _parse_words(text: str) -> _Readings:
     """Quarters, half-years, and dates that name their month."""
-    year, long_year = r"(?P<year>[12]\d{3}|\d\d)", r"(?P<year>[12]\d{3})"
-    for months, word in _PARTS_OF_A_YEAR.items():
-        nth = f"[1-{12 // months}]"
-        part = f"(?:(?:{word}) (?P<after>{nth})|(?P<before>{nth}) (?:{word}))"
-        for pattern in (f"{year} {part}", f"{part} {year}"):
-            if found := re.fullmatch(pattern, text):
-                first = months * (int(found["after"] or found["before"]) - 1) + 1
-                return _certain(_day(found["year"], first), months)
-    day, month = r"(?P<day>\d\d?)", "(?P<month>[a-z]+)"
+    year = r"(?P<year>[12]\d{3}|\d\d)"
+    long_year = r"(?P<year>[12]\d{3})"
+    for pattern in (f"{year} (?P<part>.+)", f"(?P<part>.+) {year}"):
+        found = re.fullmatch(pattern, text)
+        part = _numbered_part(found["part"]) if found else None
+        # A numbered month is left out, as '12.5m' is an amount and not May 2012.
+        if found and part and part.months > 1:
+            first_month = part.months * (part.number - 1) + 1
+            return _certain(_day(found["year"], first_month), part.months)
+    day = r"(?P<day>\d\d?)"
+    month = "(?P<month>[a-z]+)"
     for pattern in (
         f"{day} {month} {year}",
         f"{month} {day} {year}",
@@ -478,11 +500,77 @@ def _parse_words(text: str) -> _Readings:
         f"{month} {year}",
         f"{long_year} {month}",
     ):
-        if found := re.fullmatch(pattern, text):
-            number = month_number(found["month"])
+        found = re.fullmatch(pattern, text)
+        if found:
+            number = _month_number(found["month"])
             named_day = found.groupdict().get("day")
             return _certain(_day(found["year"], number, named_day or 1), 0 if named_day else 1)
     return _UNREADABLE
+
+
+def _numbered_part(text: str) -> _Part | None:
+    """The part of a year that plain words such as 'q 1', 'm 03' or '2 nd half' name."""
+    for months, word in _PART_WORDS.items():
+        # Only a month has two digits, and '12.25k' is an amount.
+        number = r"0?\d\d?" if months == 1 else r"\d"
+        found = re.fullmatch(
+            rf"(?:{word}) ({number})|(\d) (?:(?:{_ORDINAL_ENDING}) )?(?:{word})", text
+        )
+        if found:
+            return _Part(months, int(found[1] or found[2]))
+    return None
+
+
+def period_suffix(label: str) -> str | None:
+    """What to put after a year to name a part of it, or None if the label names no part.
+
+    'March' and 'M03' give '-03', '1st quarter' gives '-Q1', and 'H2' gives '-S2'.
+    """
+    plain = re.sub(r"\b0(?=\d)", "", words(label.lower()))
+    month = _month_number(plain)
+    part = _Part(1, month) if month else _numbered_part(plain)
+    return part.suffix if part else None
+
+
+def join_periods(
+    years: pd.Series | str,
+    parts: pd.Series,
+    letter: str = "M",
+    suffix_of: Callable[[str], str | None] = period_suffix,
+) -> pd.Series:
+    """Dates such as '2019-03', from a column of years and one of months or quarters.
+
+    A bare number in `parts` is a month if `letter` is "M", and a quarter if it is "Q". An empty
+    cell leaves the year as it is, and one that `suffix_of` cannot read makes the date unreadable.
+    """
+
+    def suffix(cell: str) -> str:
+        cell = cell.removesuffix(".0")
+        found = suffix_of(letter + cell if cell.isdecimal() else cell)
+        return f"-?{cell}" if found is None and cell else found or ""
+
+    return years + respell(parts, suffix)
+
+
+def parse_year_end(text: str) -> tuple[int, int | None] | None:
+    """The calendar year and month in which a financial year ends; None if `text` names none.
+
+    It may be a year ('2018', 'FY18'), whose month is None; a split year ('2017/18'), whose month
+    is 0, meaning unknown but not December; or the year's last month or day.
+    """
+    split_year = _last_year(text)
+    if split_year:
+        return split_year, 0
+    named = _NAMED_YEAR.fullmatch(text)
+    if named:
+        return _full_year(named[2]), None
+    readings = _parse(text)
+    days = [day for day in (readings.day_first, readings.month_first) if day]
+    if not days or readings.months > 1 or text.isdecimal():
+        return None
+    # A year ends late in its month, which settles the order of day and month.
+    last = max(days, key=lambda day: day.day)
+    return last.year, last.month
 
 
 def has_own_months(years: Column) -> bool:
@@ -491,25 +579,30 @@ def has_own_months(years: Column) -> bool:
 
 
 def whole_date(table: Table, year: Column) -> Column:
-    """The column with its finer parts joined on, if it holds years and the table has them."""
+    """The column with the table's months, quarters or days joined on, if it holds years.
+
+    Otherwise the column itself is returned.
+    """
     is_year = matches(year.text, r"[12][0-9]{3}")
     if not is_year.any() or has_own_months(year):
         return year
-    month, quarter, period, day = (_sibling(table, year, part) for part in list(_PARTS)[1:])
+    month = _sibling(table, year, "month")
+    quarter = _sibling(table, year, "quarter")
+    period = _sibling(table, year, "period")
+    day = _sibling(table, year, "day")
     if period and all(re.fullmatch(r"[MQT]\d\d?", cell) for cell in period.sample):
         quarter = quarter or period  # As statistical offices write them: M01 or Q1.
     finer = month or quarter
     if finer is None:
         return year
-    letter = "M" if month else "Q"
-    suffix = respell(finer.text.mask(finer.blank, ""), lambda cell: _suffix(cell, letter))
+    dates = join_periods(year.text, finer.text.mask(finer.blank, ""), "M" if month else "Q")
     parts = [year, finer]
     if month and day:
-        suffix += ("-" + day.text).mask(day.blank, "")
+        dates += ("-" + day.text).mask(day.blank, "")
         parts.append(day)
     table.used += parts
-    table.log.record("Date", f"put together from {', '.join(quote(p.name) for p in parts)}")
-    return Column(year.name, year.text.mask(is_year, year.text + suffix))
+    table.log.record("Date", f"put together from {', '.join(quote(part.name) for part in parts)}")
+    return Column(year.name, year.text.mask(is_year, dates))
 
 
 def _sibling(table: Table, year: Column, part: str) -> Column | None:
@@ -517,20 +610,11 @@ def _sibling(table: Table, year: Column, part: str) -> Column | None:
     stem = _stem(year.name, "year")
     for column in table.columns:
         if stem is not None and _stem(column.name, part) == stem:
-            is_part = (re.fullmatch(r"-Q?\d+", _suffix(cell, "M")) for cell in column.sample)
-            return column if any(is_part) else None
+            suffixes = join_periods("", pd.Series(column.sample, dtype="str"))
+            return column if matches(suffixes, r"-Q?\d+").any() else None
     return None
 
 
 def _stem(heading: str, part: str) -> str | None:
-    stem, count = re.subn(rf"(?:{_PARTS[part]})\b", "*", words(heading))
+    stem, count = re.subn(rf"(?:{_DATE_PART_HEADINGS[part]})\b", "*", words(heading))
     return stem if count else None
-
-
-def _suffix(cell: str, letter: str) -> str:
-    """'-03' for a month and '-Q3' for a quarter; what is neither makes the date unreadable."""
-    found = re.fullmatch(r"([MQT]?) ?(\d\d?)(?:\.0| ?[QT])?", cell.upper())
-    if found:
-        return f"-{int(found[2]):02}" if (found[1] or letter) == "M" else f"-Q{int(found[2])}"
-    number = month_number(words(cell))
-    return f"-{number:02}" if number else cell and f"-?{cell}"

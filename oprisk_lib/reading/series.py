@@ -9,7 +9,13 @@ import pandas as pd
 
 from oprisk_lib.errors import InputError
 from oprisk_lib.formats import listing
-from oprisk_lib.reading.dates import date_kind, has_own_months, month_number, whole_date
+from oprisk_lib.reading.dates import (
+    date_kind,
+    has_own_months,
+    join_periods,
+    period_suffix,
+    whole_date,
+)
 from oprisk_lib.reading.numbers import looks_like_number
 from oprisk_lib.reading.table import Column, Table, matches, respell
 from oprisk_lib.reading.text import DASHES, caseless, quote, says, words
@@ -123,22 +129,13 @@ def selected(table: Table, select: Mapping[str, Sequence[str]]) -> Table:
 
 
 def _part_of_year(label: str) -> str | None:
-    """What to put after a year: '-03' for 'March' or 'M03', '-Q1', '-S1', '' for its average."""
-    plain = words(label.lower())
+    """As `period_suffix`, with the publishers' Roman quarters, and '' for a year's average."""
     if re.fullmatch(_AVERAGE, label):
         return ""
-    if number := month_number(plain):
-        return f"-{number:02}"
-    if found := re.fullmatch(r"(?:q )?(i{1,3}|iv)( (q|kw|quart\w*|trim\w*))?", plain):
-        return f"-Q{_ROMAN.index(found[1].upper()) + 1}"
-    for letter, word in (
-        ("", "m|monat|month|mes|mois"),
-        ("Q", "[qtk]|qtr|quart(?:er|al)?|trim(?:estre)?"),
-        ("S", "[sh]|half|halbjahr|semestre"),
-    ):
-        if found := re.fullmatch(rf"(?:{word}) 0?(\d\d?)|(\d) (?:[a-z]{{1,3}} )?(?:{word})", plain):
-            return f"-{letter}{int(found[1] or found[2]):0{1 if letter else 2}}"
-    return None
+    roman = re.fullmatch(r"(?:q )?(i{1,3}|iv)( (q|kw|quart\w*|trim\w*))?", words(label.lower()))
+    if roman:
+        return f"-Q{_ROMAN.index(roman[1].upper()) + 1}"
+    return period_suffix(label)
 
 
 def _holds_parts(column: Column) -> bool:
@@ -146,17 +143,6 @@ def _holds_parts(column: Column) -> bool:
     # A lone I and II may be half-years.
     is_clear = {*column.sample} != {"I", "II"}
     return is_clear and len({*parts} - {None, ""}) > 1 and 2 * parts.count(None) < len(parts)
-
-
-def _joined(years: pd.Series, parts: pd.Series) -> pd.Series:
-    """A part that is none makes the date unreadable."""
-
-    def suffix(cell: str) -> str:
-        cell = cell.removesuffix(".0")
-        part = _part_of_year(f"M{cell}" if cell.isdecimal() else cell)
-        return cell and (f"-?{cell}" if part is None else part)
-
-    return years + respell(parts, suffix)
 
 
 def _bare(dates: Column) -> Column:
@@ -177,7 +163,9 @@ def whole_period(table: Table, column: Column) -> Column:
         elif parts:
             names = f"{quote(column.name)}, {quote(parts[0].name)}"
             table.log.record("Date", f"put together from {names}")
-            column = Column(column.name, _joined(years.text, parts[0].text))
+            column = Column(
+                column.name, join_periods(years.text, parts[0].text, suffix_of=_part_of_year)
+            )
     averages = rf"^({_YEAR})(?:[- ]\??{_AVERAGE}|M13)$|^{_AVERAGE} ({_YEAR})$"
     return replace(column, text=column.text.str.replace(averages, r"\1\2", regex=True))
 
@@ -246,7 +234,9 @@ def periods_down(table: Table, named: Collection[str], topic: str) -> tuple[Tabl
     down = years or next(filter(_holds_parts, others), None)
     if down:
         cells = _taken(_bare(down), rows).text
-        periods = cells + periods if years else _joined(periods, cells)
+        periods = (
+            cells + periods if years else join_periods(periods, cells, suffix_of=_part_of_year)
+        )
     # What stands among the periods is a flag or an average, and no label of the series.
     labels = table.columns[: table.columns.index(next(iter(across)))]
     labels += [one for one in others[len(labels) :] if says(one.name, "currency", "units")]

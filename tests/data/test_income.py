@@ -168,3 +168,14 @@ def test_the_entry_offered_for_an_unknown_label_settles_it(income, label):
     entry = re.search(r"\{.*: ignore\}", str(error.value))[0]
     assert "''" not in str(error.value)
     assert list(income(text, labels=parse_value(entry)).gross) == [15e6, 12e6, 32e6]
+
+
+@pytest.mark.parametrize(
+    ("heading", "month"),
+    [("31 Dez {}", 12), ("31 de marzo de {}", 3), ("Year ended 30 juin {}", 6), ("{}-09-30", 9)],
+)
+def test_year_ends_are_dates_in_any_of_the_languages(income, heading, month):
+    headings = ",".join(heading.format(year) for year in (2016, 2017, 2018))
+    read = income(f"EUR m,{headings}\n{GROSS}")
+    assert read.gross.to_dict() == {2016: 15e6, 2017: 12e6, 2018: 32e6}
+    assert read.year_end == month
