@@ -50,9 +50,7 @@ _APART = 1e4  # More than any two logs differ by, so that no loss is ranked in a
 
 
 class ExternalColumns(LossColumns):
-    size: Text | None = Field(
-        default=None, description="The size of the bank that had the loss. It is never detected."
-    )
+    size: Text | None = None
 
 
 class ExternalSettings(DataSettings):

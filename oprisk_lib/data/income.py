@@ -50,31 +50,15 @@ Grouped = dict[str, list[Entry]]
 
 
 class RegulatorySettings(Dialect):
-    file: TableFile = Field(description="Table of at least three years of income figures.")
-    scale: Literal["units", "thousands", "millions", "billions"] | None = Field(
-        default=None, description="The scale of its amounts, unless its headings say so."
-    )
-    labels: dict[Text, Text] = Field(
-        default={}, description="The table's own labels, each with its item, line or 'ignore'."
-    )
-    last_year: Whole | None = Field(
-        default=None, description="The last of the three years to use; the latest if unset."
-    )
-    year_end: int | None = Field(
-        default=None, ge=1, le=12, description="The month in which the financial year ends."
-    )
-    euro_rate: float | None = Field(
-        default=None, gt=0, description="Units of the losses' currency for one euro."
-    )
-    loss_threshold: Literal[20_000, 100_000] = Field(
-        default=20_000, description="The smallest loss in Basel III's loss component, in euros."
-    )
-    loss_multiplier: bool = Field(
-        default=True, description="False where the supervisor sets the multiplier to 1."
-    )
-    exclusions: dict[Text, Annotated[str, Field(pattern=r"\S")]] = Field(
-        default={}, description="Ids of events left out of the annual losses, each with its reason."
-    )
+    file: TableFile
+    scale: Literal["units", "thousands", "millions", "billions"] | None = None
+    labels: dict[Text, Text] = Field(default={})
+    last_year: Whole | None = None
+    year_end: int | None = Field(default=None, ge=1, le=12)
+    euro_rate: float | None = Field(default=None, gt=0)
+    loss_threshold: Literal[20_000, 100_000] = 20_000
+    loss_multiplier: bool = True
+    exclusions: dict[Text, Annotated[str, Field(pattern="\\S")]] = Field(default={})
 
     @field_validator("labels")
     @classmethod

@@ -41,48 +41,32 @@ OptionalColumn = Annotated[str | Literal[False] | None, BeforeValidator(_as_colu
 class LossColumns(Section):
     """Column names. One left out is detected; `false` says that there is no such column."""
 
-    date: Text | None = Field(default=None, description="Date of the loss or posting.")
-    amount: Text | None = Field(
-        default=None, description="The loss, net of recoveries unless gross."
-    )
-    business_line: OptionalColumn = Field(default=None, description="Business line.")
-    event_type: OptionalColumn = Field(default=None, description="Event type.")
-    gross: OptionalColumn = Field(default=None, description="The loss before recoveries.")
-    recovery: OptionalColumn = Field(
-        default=None, description="Recoveries other than from insurance."
-    )
-    insurance_recovery: OptionalColumn = Field(
-        default=None, description="Insurance recoveries, which are never deducted."
-    )
-    recovery_date: Text | None = Field(
-        default=None, description="When a row's recovery was booked. It is never detected."
-    )
-    insurance_date: Text | None = Field(
-        default=None, description="When a row's insurance was booked. It is never detected."
-    )
-    provision: OptionalColumn = Field(default=None, description="Provisions; see `provisions`.")
-    scale: OptionalColumn = Field(
-        default=None, description="Each row's own scale: K or M, 1000, or a power of ten."
-    )
-    event_id: OptionalColumn = Field(default=None, description="Rows that share it are one loss.")
-    currency: OptionalColumn = Field(default=None, description="Currency of the row's amounts.")
-    country: OptionalColumn = Field(
-        default=None, description="The column that filters call `country`."
-    )
-    entity: OptionalColumn = Field(
-        default=None, description="The column that a step of the threshold calls `entity`."
-    )
+    date: Text | None = None
+    amount: Text | None = None
+    business_line: OptionalColumn = None
+    event_type: OptionalColumn = None
+    gross: OptionalColumn = None
+    recovery: OptionalColumn = None
+    insurance_recovery: OptionalColumn = None
+    recovery_date: Text | None = None
+    insurance_date: Text | None = None
+    provision: OptionalColumn = None
+    scale: OptionalColumn = None
+    event_id: OptionalColumn = None
+    currency: OptionalColumn = None
+    country: OptionalColumn = None
+    entity: OptionalColumn = None
 
 
 class Step(Section):
     """A threshold from one day on, for the losses that have every label that it names."""
 
-    business_line: Text | None = Field(default=None, description="Only this business line.")
-    event_type: Text | None = Field(default=None, description="Only this event type.")
-    entity: Text | None = Field(default=None, description="Only this entity.")
-    file: Text | None = Field(default=None, description="Only this one of the loss files.")
-    start: dt.date | None = Field(default=None, alias="from", description="Its first day.")
-    amount: float = Field(ge=0, description="The threshold, in nominal money.")
+    business_line: Text | None = None
+    event_type: Text | None = None
+    entity: Text | None = None
+    file: Text | None = None
+    start: dt.date | None = Field(default=None, alias="from")
+    amount: float = Field(ge=0)
 
     _day = field_validator("start", mode="before")(as_day)
 
@@ -125,133 +109,61 @@ Threshold = Annotated[float | list[Step], WrapValidator(_amount_or_steps)]
 class SeriesFile(Dialect):
     """How to find one dated series in a table that may hold many."""
 
-    select: dict[Text, Texts] = Field(
-        default={}, description="Keep only rows with one of these values, for each column named."
-    )
-    period: Literal["day", "month", "quarter", "half-year", "year"] | None = Field(
-        default=None, description="The period that a value is for; the file's shortest if unset."
-    )
+    select: dict[Text, Texts] = Field(default={})
+    period: Literal["day", "month", "quarter", "half-year", "year"] | None = None
 
 
 class IndexColumns(Section):
-    date: Text | None = Field(
-        default=None, description="Month, quarter or year of the index value."
-    )
-    index: Text | None = Field(
-        default=None, description="The price level, not a rate of inflation."
-    )
+    date: Text | None = None
+    index: Text | None = None
 
 
 class PriceIndex(SeriesFile):
-    file: TableFile = Field(description="Table of a monthly, quarterly or yearly price index.")
-    reference: Month | None = Field(
-        default=None,
-        description="Month whose money all losses are stated in; the window's last if unset.",
-    )
-    values: Literal["level", "ratio", "percent"] | None = Field(
-        default=None,
-        description="Price levels, or the ratio to the period before, or the change in percent.",
-    )
-    columns: IndexColumns = Field(
-        default=IndexColumns(), description="Column names, detected if unset."
-    )
+    file: TableFile
+    reference: Month | None = None
+    values: Literal["level", "ratio", "percent"] | None = None
+    columns: IndexColumns = IndexColumns()
 
 
 class RateColumns(Section):
-    date: OptionalColumn = Field(
-        default=None, description="Date or period of the rate, if rates vary."
-    )
-    currency: Text | None = Field(default=None, description="The foreign currency.")
-    rate: Text | None = Field(default=None, description="The exchange rate.")
+    date: OptionalColumn = None
+    currency: Text | None = None
+    rate: Text | None = None
 
 
 class Rates(SeriesFile):
-    file: TableFile = Field(description="Table of exchange rates.")
-    quote: Literal["direct", "indirect"] | None = Field(
-        default=None,
-        description="direct: reporting currency for one foreign unit; indirect: the inverse.",
-    )
-    base: Text | None = Field(
-        default=None,
-        description="The currency that the rates are against, if not the reporting one.",
-    )
-    series: dict[Text, Text] = Field(
-        default={}, description="Headings or labels, each with what it is, such as USD per EUR."
-    )
-    columns: RateColumns = Field(
-        default=RateColumns(), description="Column names, detected if unset."
-    )
+    file: TableFile
+    quote: Literal["direct", "indirect"] | None = None
+    base: Text | None = None
+    series: dict[Text, Text] = Field(default={})
+    columns: RateColumns = RateColumns()
 
 
 class DataSettings(Dialect):
     section: ClassVar[str] = "data"  # Its key in a study, by which messages name the settings.
 
-    file: TableFile | Annotated[list[TableFile], Field(min_length=1)] = Field(
-        description="The loss file, or a list of files that form one history."
-    )
-    columns: LossColumns = Field(
-        default=LossColumns(), description="Column names, detected if unset."
-    )
-    threshold: Threshold = Field(
-        default=0.0,
-        description="Collection threshold, in nominal money, or a list of its steps.",
-    )
-    start: dt.date | None = Field(default=None, description="First day of the observation window.")
-    end: dt.date | None = Field(default=None, description="Last day of the observation window.")
-    year_end: int | None = Field(
-        default=None, ge=1, le=12, description="The month with which financial years end."
-    )
-    dated_to: Literal["day", "month", "quarter", "half-year", "year"] | None = Field(
-        default=None, description="The period that a date stands for; inferred if unset."
-    )
-    as_of: dt.date | None = Field(
-        default=None, description="Dates after this day are in the future; today if unset."
-    )
-    bad_rows: Literal["stop", "exclude"] = Field(
-        default="stop",
-        description="Stop at unreadable rows, or exclude them and list them in the report.",
-    )
-    accept: Literal["all"] | Texts | Annotated[list[Text], Field(max_length=0)] = Field(
-        default=[],
-        description="The doubts about the files that are not to stop the reading, by their ids. "
-        "With all, each is a serious finding.",
-    )
-    date_basis: Literal["accounting", "detection", "occurrence"] | None = Field(
-        default=None, description="Which of several date columns dates a loss; accounting if unset."
-    )
-    sign: Literal["positive", "negative"] | None = Field(
-        default=None, description="The sign that losses are booked with."
-    )
-    postings: Literal["movements", "totals"] | None = Field(
-        default=None,
-        description="Whether the rows of one event are added, or each is its total so far.",
-    )
-    provisions: Literal["included", "additional"] | None = Field(
-        default=None,
-        description="Whether the gross loss includes the provision or it is to be added.",
-    )
-    include: dict[Text, Texts] = Field(
-        default={}, description="Keep only rows with one of these values, for each column named."
-    )
-    exclude: dict[Text, Texts] = Field(
-        default={}, description="Leave out rows with one of these values in any column named."
-    )
-    business_lines: dict[Text, Text] = Field(
-        default={},
-        description="The file's business lines, each with the label to use in its place.",
-    )
-    event_types: dict[Text, Text] = Field(
-        default={}, description="The file's event types, each with the label to use in its place."
-    )
-    currency: Text | None = Field(default=None, description="The reporting currency, such as EUR.")
-    fixed_rates: dict[Text, Annotated[float, Field(gt=0)]] = Field(
-        default={},
-        description="Reporting currency for one unit of each foreign currency, at all dates.",
-    )
-    rates: Rates | None = Field(default=None, description="A table of exchange rates.")
-    price_index: PriceIndex | None = Field(
-        default=None, description="A price index, to state all losses in the money of one month."
-    )
+    file: TableFile | Annotated[list[TableFile], Field(min_length=1)]
+    columns: LossColumns = LossColumns()
+    threshold: Threshold = 0.0
+    start: dt.date | None = None
+    end: dt.date | None = None
+    year_end: int | None = Field(default=None, ge=1, le=12)
+    dated_to: Literal["day", "month", "quarter", "half-year", "year"] | None = None
+    as_of: dt.date | None = None
+    bad_rows: Literal["stop", "exclude"] = "stop"
+    accept: Literal["all"] | Texts | Annotated[list[Text], Field(max_length=0)] = Field(default=[])
+    date_basis: Literal["accounting", "detection", "occurrence"] | None = None
+    sign: Literal["positive", "negative"] | None = None
+    postings: Literal["movements", "totals"] | None = None
+    provisions: Literal["included", "additional"] | None = None
+    include: dict[Text, Texts] = Field(default={})
+    exclude: dict[Text, Texts] = Field(default={})
+    business_lines: dict[Text, Text] = Field(default={})
+    event_types: dict[Text, Text] = Field(default={})
+    currency: Text | None = None
+    fixed_rates: dict[Text, Annotated[float, Field(gt=0)]] = Field(default={})
+    rates: Rates | None = None
+    price_index: PriceIndex | None = None
 
     @property
     def files(self) -> list[Path]:

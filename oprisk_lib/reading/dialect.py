@@ -56,31 +56,14 @@ TableFile = Annotated[Path, WrapValidator(_file_or_frame)]
 class Dialect(Section):
     """How a table is written. Each key is needed only where the file does not settle it."""
 
-    sheet: Texts | None = Field(
-        default=None,
-        description="Sheet of a workbook, by name or position from 1; or a list of sheets.",
-    )
-    encoding: Text | None = Field(
-        default=None, description="Encoding of a text file, such as cp1250."
-    )
-    separator: Literal[",", ";", "tab", "|"] | None = Field(
-        default=None, description="What separates the fields of a text file."
-    )
-    header_line: Whole | None = Field(
-        default=None,
-        ge=0,
-        description="Line, or row of the sheet, that holds the column names; 0 if none does.",
-    )
-    dayfirst: bool | None = Field(
-        default=None, description="True if 03/04/2021 is 3 April, false if it is 4 March."
-    )
-    yearfirst: bool | None = Field(
-        default=None, description="True if 21-03-15 is 15 March 2021, false if it is in 2015."
-    )
-    day_zero: dt.date | None = Field(
-        default=None, description="The day from which bare day numbers count, such as 1960-01-01."
-    )
-    decimal: Literal[".", ","] | None = Field(default=None, description="The decimal mark.")
+    sheet: Texts | None = None
+    encoding: Text | None = None
+    separator: Literal[",", ";", "tab", "|"] | None = None
+    header_line: Whole | None = Field(default=None, ge=0)
+    dayfirst: bool | None = None
+    yearfirst: bool | None = None
+    day_zero: dt.date | None = None
+    decimal: Literal[".", ","] | None = None
 
     @field_validator("separator", mode="before")
     @classmethod

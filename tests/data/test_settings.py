@@ -41,10 +41,3 @@ def test_settings_survive_json():
 def test_wrong_setting(wrong):
     with pytest.raises(ValidationError):
         DataSettings(**{"file": "a.csv", **wrong})
-
-
-def test_every_key_is_described():
-    schema = DataSettings.model_json_schema()
-    for section in (schema, *schema["$defs"].values()):
-        for field in section["properties"].values():
-            assert field["description"]
