@@ -8,6 +8,7 @@ should be near the significance level of 1%, then on histories with one fault.
 
 import sys
 from collections import Counter
+from pathlib import Path
 
 from oprisk_lib.aggregation import Unit
 from oprisk_lib.distributions import NegativeBinomial
@@ -16,7 +17,9 @@ from oprisk_lib.model.lda import LDA
 from oprisk_lib.model.stages import ChosenSeverity, UnitFit
 from oprisk_lib.model.study import Study
 from oprisk_lib.validation import assumptions
-from oprisk_lib.validation.histories import FAULTS, SIZES, draw_history
+
+sys.path.append(str(Path(__file__).parents[1] / "tests" / "plugins"))
+from synthetic_histories import FAULTS, SIZES, draw_history
 
 ALIKE = {"trend": "none", "year_variance": "none"}  # So that the faults are left for the tests.
 STUDY = Study(data={"file": "synthetic"}, severity={"method": "cascade"}, frequency=ALIKE)

@@ -7,6 +7,8 @@ import numpy as np
 import pytest
 from bs4 import BeautifulSoup
 from IPython.core.formatters import DisplayFormatter
+from oprisk_lib.model.stresses import Stretched
+from synthetic_histories import draw_history
 
 from oprisk_lib import fit_frequency, fit_severity
 from oprisk_lib.aggregation import Dependence, Model, Unit, fft, monte_carlo, single_loss
@@ -32,9 +34,7 @@ from oprisk_lib.fitting.units import External, UnitOfMeasure
 from oprisk_lib.model.backtests import Subject, backtest
 from oprisk_lib.model.interval import Interval
 from oprisk_lib.model.stages import ChosenSeverity, UnitFit
-from oprisk_lib.model.stresses import Stretched
 from oprisk_lib.representation import LONGEST_LINE, Card
-from oprisk_lib.validation.histories import draw_history
 
 HOSTILE = '<script>alert("$x$")</script> & \x1b[31m'
 HISTORY = draw_history(0, years=3)

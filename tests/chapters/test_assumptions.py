@@ -6,6 +6,7 @@ import numpy as np
 import pandas as pd
 import pytest
 from scipy import stats
+from synthetic_histories import draw_history
 
 from oprisk_lib.aggregation import Model, Unit, fft
 from oprisk_lib.data.counts import PERIODS_PER_YEAR
@@ -14,7 +15,6 @@ from oprisk_lib.model.lda import LDA
 from oprisk_lib.model.study import Study
 from oprisk_lib.report.tables import validation as tables
 from oprisk_lib.validation import assumptions
-from oprisk_lib.validation.histories import draw_history
 
 SEVERITY = Lognormal(0, 1)
 IDS = ["serial-correlation", "trend", "seasonality", "size-trend", "count-size-dependence"]

@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 import pytest
 from scipy import optimize, stats
+from synthetic_histories import SIZES, draw_history
 
 from oprisk_lib.aggregation import Model, Unit
 from oprisk_lib.data.groups import Group
@@ -38,7 +39,6 @@ from oprisk_lib.model.lda import LDA
 from oprisk_lib.model.study import Study
 from oprisk_lib.report.figures import backtests as figures
 from oprisk_lib.report.tables import validation as tables
-from oprisk_lib.validation.histories import SIZES, draw_history
 from oprisk_lib.workers import Workers
 
 COUNTS = NegativeBinomial(10, 2 / 3)

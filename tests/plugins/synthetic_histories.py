@@ -1,4 +1,4 @@
-"""Synthetic histories, sound or with one known fault, on which the checks are themselves tried."""
+"""Synthetic histories, sound or with one known fault, for testing the validation's checks."""
 
 import datetime as dt
 
@@ -27,10 +27,15 @@ FAULTS = {
 def draw_history(
     seed: int, fault: str = "", weekly: float = 5, years: int = 8, sizes: Severity = SIZES
 ) -> LossHistory:
-    """Negative binomial counts with a mean of `weekly`, over whole calendar years."""
-    rng, end = np.random.default_rng(seed), dt.date(START.year + years - 1, 12, 31)
+    """Draw whole calendar years of losses, with negative binomial counts of mean `weekly`.
+
+    `fault` is a key of `FAULTS`, or empty for a sound history.
+    """
+    rng = np.random.default_rng(seed)
+    end = dt.date(START.year + years - 1, 12, 31)
     days = pd.date_range(START, end)
-    time, week = np.linspace(0, 1, len(days)), np.arange(len(days)) // 7
+    time = np.linspace(0, 1, len(days))
+    week = np.arange(len(days)) // 7
     rates: dict[str, Array] = {
         "serial-correlation": rng.gamma(11, 1, len(days))[week // 13],
         "trend": 1 + 0.7 * time,
