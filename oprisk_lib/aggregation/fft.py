@@ -38,7 +38,7 @@ def estimate(model: Model, level: float, tolerance: float = TOLERANCE) -> Estima
         The relative error to aim for in the quantile. The band that is returned is wider if the
         finest grid cannot reach it.
     """
-    return lattice.estimate(model, level, compound, compound, tolerance, MOST_POINTS)
+    return lattice.converged_estimate(model, level, compound, compound, tolerance, MOST_POINTS)
 
 
 def cdf(model: Model, amounts: ArrayLike, points: int = CDF_POINTS) -> Array:

@@ -92,7 +92,7 @@ def _check_mean(severity: Severity, areas: Array, span: float) -> None:
         )
 
 
-def estimate(
+def converged_estimate(
     model: Model, level: float, compound: Compound, pilot: Compound, tolerance: float, most: int
 ) -> Estimate:
     """The measures of `model` at `level`, on finer and finer grids made by `compound`.

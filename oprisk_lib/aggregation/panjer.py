@@ -43,7 +43,7 @@ def estimate(model: Model, level: float) -> Estimate:
     reason = obstacle(model)
     if reason:
         raise InputError(f"Panjer's recursion cannot be used: {reason}. Use the fft engine.")
-    return lattice.estimate(model, level, _compound, fft.compound, TOLERANCE, MOST_POINTS)
+    return lattice.converged_estimate(model, level, _compound, fft.compound, TOLERANCE, MOST_POINTS)
 
 
 def _compound(model: Model, step: float, points: int) -> Array:

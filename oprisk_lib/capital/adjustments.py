@@ -13,12 +13,22 @@ from oprisk_lib.distributions import Array
 
 @dataclass(frozen=True)
 class Adjustments:
-    """Each step is None if the study does not take it.
+    """The steps from capital at risk to the adjusted capital. One that is not taken is None.
 
-    `provided` is the expected loss that provisions are to cover. It comes off first, as the scores
-    and the `cap` are shares of the requirement. `scored` is capital at risk after the scores, and
-    `factor` what they do to the rest of it once expected loss is off; if that is None, the same.
-    `offered` is the relief that insurance gives before the cap.
+    Expected loss comes off first, because the scores and the cap apply to what is left.
+
+    Attributes
+    ----------
+    car
+        Capital at risk.
+    scored
+        Capital at risk after the business-environment scores.
+    offered, cap
+        The relief that insurance gives, and the largest share of `gross` that may be recognised.
+    provided
+        The expected loss that provisions are to cover.
+    factor
+        The scores' factor on `requirement`. If None, it is that on `car`.
     """
 
     car: float
@@ -30,18 +40,18 @@ class Adjustments:
 
     @property
     def deducted(self) -> float:
-        """An infinite expected loss cannot be provided for, so nothing comes off."""
+        """The expected loss that comes off. Zero if it is infinite, and at most `car`."""
         usable = self.provided and np.isfinite(self.provided)
         return min(self.provided or 0.0, self.car) if usable else 0.0
 
     @property
     def requirement(self) -> float:
-        """Before scores and insurance."""
+        """Capital less the expected loss deducted, before scores and insurance."""
         return self.car - self.deducted
 
     @property
     def gross(self) -> float:
-        """Before insurance."""
+        """The requirement after scores, and before insurance."""
         if self.scored is None:
             return self.requirement
         if not self.deducted:
@@ -50,18 +60,21 @@ class Adjustments:
 
     @property
     def relief(self) -> float:
+        """The insurance relief that is recognised, after the cap."""
         return min(self.offered or 0.0, self.cap * self.gross)
 
     @property
     def net(self) -> float:
+        """The requirement after insurance."""
         return self.gross - self.relief
 
     @property
     def adjusted_car(self) -> float:
+        """The adjusted capital, which is `net`."""
         return self.net
 
     def with_scores(self, allocation: pd.DataFrame, factors: pd.Series) -> "Adjustments":
-        """Each cell's factor acts on its own part of the requirement."""
+        """These adjustments with each cell's score in `factors` applied to its `allocation`."""
         steps = replace(self, scored=float(scored(allocation["car"], factors).sum()))
         if not (self.deducted and self.requirement):
             return steps
@@ -69,7 +82,7 @@ class Adjustments:
         return replace(steps, factor=float(required.sum() / self.requirement))
 
     def steps(self, stages: Mapping[str, float]) -> list[dict[str, Any]]:
-        """Capital after each step, beginning with the `stages` that led to the model."""
+        """The `title` and `car` after each step, beginning with the `stages` of the model."""
         taken = [
             ("Less expected loss", self.provided, self.requirement),
             ("Business-environment scores on capital", self.scored, self.gross),
@@ -80,7 +93,7 @@ class Adjustments:
 
 
 def scored(capital: pd.Series, factors: pd.Series | None) -> pd.Series:
-    """Each cell's capital times its factor, which is 1 for a cell that has none."""
+    """Each cell's `capital` times its entry in `factors`, or times 1 if it has none."""
     return capital if factors is None else capital * factors.reindex(capital.index, fill_value=1.0)
 
 
@@ -90,9 +103,10 @@ def adjusted_cells(
     factors: pd.Series | None,
     insured: Iterable[tuple[str, str]],
 ) -> Array:
-    """Each cell bears its own factor and expected loss, and the `insured` cells share the relief.
+    """The adjusted capital of each cell of `allocation`.
 
-    No cell goes under zero, and the cells add up to the adjusted capital exactly.
+    Each cell bears its score in `factors` and its expected loss, and the `insured` cells share the
+    relief. No cell goes under zero, and they add up to `adjustments.adjusted_car` exactly.
     """
     if factors is None and adjustments.adjusted_car == adjustments.car:
         return allocation["car"].to_numpy()

@@ -1,4 +1,4 @@
-"""Sharing the entity's risk measures among its cells."""
+"""Allocation of the entity's risk measures to its cells."""
 
 import datetime as dt
 from collections.abc import Mapping, Sequence
@@ -24,7 +24,7 @@ SHARE_TOLERANCE = 1e-3
 
 
 def empirical_unit(name: str, amounts: ArrayLike, counts: ArrayLike, period: str) -> Unit:
-    """A unit whose counts and amounts are drawn from those observed."""
+    """A unit that resamples the observed `amounts`, and the `counts` for each `period`."""
     frequency = EmpiricalCounts(np.asarray(counts).tolist())
     return Unit(name, frequency, Empirical(amounts), PERIODS_PER_YEAR[period])
 
@@ -37,10 +37,11 @@ def cell_measures(
     counted_from: dt.date | None = None,
     scenarios: Sequence[Placed] = (),
 ) -> pd.DataFrame:
-    """Each cell's stand-alone measures on its own observed losses; zero if it has none.
+    """Each cell's stand-alone risk measures, from its observed losses. Zero if it has none.
 
-    All losses give amounts, but only those from `counted_from` on are counted. A scenario on
-    top of the history counts in its own cell.
+    All the losses of `history` supply amounts, but only those from `counted_from` on are counted,
+    by `period`. Each of the `scenarios` that adds to the history counts in its cell. The result has
+    a row for each cell and a column for each field of `RiskMeasures`.
     """
     start = counted_from or history.start
     models: dict[Cell, Model] = {}
@@ -48,9 +49,10 @@ def cell_measures(
         counts = count_every_loss(losses["date"], start, history.end, period, history.year_end)
         if counts.any():
             models[cell] = Model((empirical_unit("cell", losses["amount"], counts, period),))
-    for placed in (placed for placed in scenarios if not placed.stands_in):
-        own = models.get(placed.cell, Model(())).units
-        models[placed.cell] = Model((*own, _with_finite_mean(placed.unit)))
+    for placed in scenarios:
+        if not placed.stands_in:
+            units = models.get(placed.cell, Model(())).units
+            models[placed.cell] = Model((*units, _with_finite_mean(placed.unit)))
     measure = partial(risk_measures, settings=settings, tolerance=SHARE_TOLERANCE)
     results = (workers or Workers()).map(measure, list(models.values()))
     table = pd.DataFrame(map(asdict, results), pd.MultiIndex.from_tuples(models, names=CELL))
@@ -59,16 +61,21 @@ def cell_measures(
 
 
 def _with_finite_mean(unit: Unit) -> Unit:
-    """Shares need finite measures, so an infinite mean loses its one loss in a million."""
-    law = unit.severity
-    capped = law if np.isfinite(law.mean()) else truncate(law, upper=float(law.isf(1e-6)))
-    return Unit(unit.name, unit.frequency, capped)
+    """Shares need finite measures, so a severity with no mean is truncated at 1 in a million."""
+    severity = unit.severity
+    finite = (
+        severity
+        if np.isfinite(severity.mean())
+        else truncate(severity, upper=float(severity.isf(1e-6)))
+    )
+    return Unit(unit.name, unit.frequency, finite)
 
 
 def allocate(total: RiskMeasures, stand_alone: pd.DataFrame) -> pd.DataFrame:
-    """Share each measure by the cells' own, and capital also by their expected shortfall.
+    """Allocate each measure of `total` in proportion to the cells' `stand_alone` measures.
 
-    Unexpected loss is capital less expected loss, so a cell's can be negative.
+    `car_by_shortfall` is capital in proportion to expected shortfall. Unexpected loss is capital
+    less expected loss, so a cell's can be negative.
     """
     keys = {name: share_key(stand_alone, name) for name in MEASURES[:3]}
     table = pd.DataFrame(
@@ -86,17 +93,18 @@ def allocate_within_units(
     cells: Mapping[str, Sequence[tuple[str, str]]],
     stand_alone: pd.DataFrame,
 ) -> pd.DataFrame:
-    """The allocation to cells, when `units` weighs each unit for each measure.
+    """Allocate `total` first to units, and then within each unit to its `cells`.
 
-    A unit's part is shared by its `cells`' own measures, or equally if none has any.
+    `units` has each unit's weight for each measure. A unit's amount is shared in proportion to its
+    cells' `stand_alone` measures, or equally if those are all zero.
     """
     held = pd.MultiIndex.from_tuples([c for name in units.index for c in cells[name]], names=CELL)
     index = stand_alone.index.append(held.unique().difference(stand_alone.index))
     weights = pd.DataFrame(0.0, index, stand_alone.columns)
     for name, unit in units.iterrows():
-        own = stand_alone.reindex(list(cells[str(name)]), fill_value=0.0)
+        members = stand_alone.reindex(list(cells[str(name)]), fill_value=0.0)
         for measure in weights.columns:
-            shares = proportions(own, measure).loc[lambda share: share > 0]
+            shares = proportions(members, measure).loc[lambda share: share > 0]
             weights.loc[shares.index, measure] += unit[measure] * shares
     table = allocate(total, weights)
     if np.isinf(total.expected_loss):  # The units whose mean is finite keep it.
@@ -106,7 +114,7 @@ def allocate_within_units(
 
 
 def proportions(stand_alone: pd.DataFrame, measure: str) -> pd.Series:
-    """Each row's share by its own measure; equal shares if no row has any."""
+    """Each row's share of `measure` in `stand_alone`, or equal shares if all are zero."""
     key = stand_alone[share_key(stand_alone, measure)]
     return key / key.sum() if key.any() else key + 1 / len(key)
 
@@ -116,9 +124,9 @@ def _unexpected(table: pd.DataFrame) -> pd.Series:
 
 
 def rank_by_expected_loss(allocation: pd.DataFrame, stand_alone: pd.DataFrame) -> pd.DataFrame:
-    """The cells with losses, costliest first, with their `share`, which is always finite.
+    """The cells of `allocation` that have losses, by descending `share` of expected loss.
 
-    It is their share of the allocated expected loss, or of the observed if that is infinite.
+    If the allocated expected loss is infinite, the shares are of that in `stand_alone`.
     """
     means = allocation["expected_loss"]
     if np.isinf(means).any():
@@ -129,12 +137,12 @@ def rank_by_expected_loss(allocation: pd.DataFrame, stand_alone: pd.DataFrame) -
 
 
 def share_key(stand_alone: pd.DataFrame, measure: str) -> str:
-    """The column to share `measure` by: its own, unless losses are so rare that it is all zero."""
+    """The column of `stand_alone` to allocate `measure` by: itself, unless it is all zero."""
     return measure if stand_alone[measure].any() else "expected_shortfall"
 
 
 def apportion(total: float, weights: ArrayLike) -> Array:
-    """Parts in proportion to `weights` that add up to `total` exactly, in any order."""
+    """Split `total` in proportion to `weights`, into parts that add up exactly in any order."""
     weights = np.asarray(weights, float)
     if np.isinf(total) or not total:
         return np.where(weights > 0, total, 0.0)

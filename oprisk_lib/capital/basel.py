@@ -28,7 +28,8 @@ ASSET_CAP = 0.0225
 # Where each bucket starts and ends, in euros, and its marginal coefficient.
 BUCKETS = ((0.0, 1e9, 0.12), (1e9, 30e9, 0.15), (30e9, math.inf, 0.18))
 LOSS_FACTOR = 15
-LOSS_YEARS, FEWEST_LOSS_YEARS = 10, 5
+LOSS_YEARS = 10
+FEWEST_LOSS_YEARS = 5
 ASSETS_PER_CAPITAL = 12.5
 
 
@@ -37,7 +38,7 @@ def basic_indicator(gross_incomes: Sequence[float]) -> float:
 
     With no such year the formula has no value, and the result is NaN.
     """
-    require_three_years(gross_incomes, "gross income")
+    _require_three_years(gross_incomes, "gross income")
     positive = [income for income in gross_incomes if income > 0]
     return ALPHA * math.fsum(positive) / len(positive) if positive else math.nan
 
@@ -55,9 +56,9 @@ def yearly_charges(incomes: Mapping[str, Sequence[float]]) -> list[float]:
     if not incomes:
         raise InputError("The standardised approach needs the gross income of a business line.")
     for line, figures in incomes.items():
-        require_three_years(figures, line)
+        _require_three_years(figures, line)
     return [
-        math.fsum(line_charge(line, figures[year]) for line, figures in incomes.items())
+        math.fsum(_line_charge(line, figures[year]) for line, figures in incomes.items())
         for year in range(INCOME_YEARS)
     ]
 
@@ -66,18 +67,19 @@ def charges_by_line(incomes: Mapping[str, Sequence[float]]) -> dict[str, float]:
     """Each line's part of `standardised`. A year that counts as zero does so for every line."""
     years = [year for year, charge in enumerate(yearly_charges(incomes)) if charge > 0]
     return {
-        line: math.fsum(line_charge(line, figures[year]) for year in years) / INCOME_YEARS
+        line: math.fsum(_line_charge(line, figures[year]) for year in years) / INCOME_YEARS
         for line, figures in incomes.items()
     }
 
 
-def line_charge(line: str, income: float) -> float:
-    """Income outside the eight lines is charged as in the line that would charge it most."""
+def _line_charge(line: str, income: float) -> float:
+    """Beta times the `income` of a business `line`. An unknown line takes the highest charge."""
     betas = [BETAS[line]] if line in BETAS else BETAS.values()
     return max(beta * income for beta in betas)
 
 
-def require_three_years(figures: Sequence[float], name: str) -> None:
+def _require_three_years(figures: Sequence[float], name: str) -> None:
+    """Raise `InputError` unless the `figures`, called `name`, are three finite numbers."""
     if len(figures) != INCOME_YEARS:
         raise InputError(f"Give three years of {name}, not {plural(len(figures), 'year')}.")
     if not all(map(math.isfinite, figures)):
@@ -86,6 +88,12 @@ def require_three_years(figures: Sequence[float], name: str) -> None:
 
 @dataclass(frozen=True)
 class BusinessIndicator:
+    """The business indicator of Basel III, in its three components.
+
+    `ildc` is interest, leases and dividends, `sc` services and `fc` financial. `is_capped` says
+    whether the cap on net interest, relative to assets, applied.
+    """
+
     ildc: float
     sc: float
     fc: float
@@ -93,6 +101,7 @@ class BusinessIndicator:
 
     @property
     def total(self) -> float:
+        """BI = ILDC + SC + FC."""
         return self.ildc + self.sc + self.fc
 
 
@@ -102,7 +111,7 @@ def business_indicator(items: pd.DataFrame) -> BusinessIndicator:
     Absolute values are taken year by year. The minimum and the maxima compare three-year means.
     """
     for name, title in ITEMS.items():
-        require_three_years(items.loc[name].tolist(), title.lower())
+        _require_three_years(items.loc[name].tolist(), title.lower())
     mean = items.abs().mean(axis=1)
     net_interest = (items.loc["interest_income"] - items.loc["interest_expense"]).abs().mean()
     cap = ASSET_CAP * mean["interest_earning_assets"]
@@ -124,7 +133,7 @@ def indicator_component(indicator: float, euro_rate: float = 1.0) -> float:
 
 
 def loss_multiplier(loss_component: float, component: float) -> float:
-    """ILM = ln(e - 1 + (LC / BIC)^0.8)."""
+    """ILM = ln(e - 1 + (LC / BIC)^0.8), for the `loss_component` LC and the `component` BIC."""
     return math.log(math.e - 1 + (loss_component / component) ** 0.8)
 
 
@@ -146,7 +155,8 @@ def yearly_losses(
     `gross`, `recovery`, `insurance` and `net`; the part of that from `earlier` years' events; the
     `excluded_events` and their `excluded` net loss; and the `total` that is left.
     """
-    rows, years = history.bookings, complete_years(history, year_end)
+    rows = history.bookings
+    years = complete_years(history, year_end)
     if rows is None:  # A history that was stored without them knows only whole events.
         rows = history.events.assign(gross=history.events["nominal"], recovery=0.0, insurance=0.0)
         rows = rows.assign(event=np.arange(len(rows)), event_id=rows.get("event_id", ""))
@@ -156,7 +166,8 @@ def yearly_losses(
     rows["earlier"] = rows["net"] * (rows["year"] > rows.groupby("event")["year"].transform("min"))
     rows = rows[rows["year"].isin(years)]
     rows = rows[rows.groupby("event")["net"].transform("sum") >= threshold * (1 - 1e-11)]
-    by_year, left_out = rows.groupby("year"), rows[rows["event_id"].isin(excluded)].groupby("year")
+    by_year = rows.groupby("year")
+    left_out = rows[rows["event_id"].isin(excluded)].groupby("year")
     table = by_year[["gross", "recovery", "insurance", "net", "earlier"]].sum()
     table.insert(0, "events", by_year["event"].nunique())
     table = table.reindex(years, fill_value=0)
@@ -176,9 +187,11 @@ def annual_losses(
 
 
 def require_excluded_events(history: LossHistory, settings: RegulatorySettings) -> None:
+    """Raise `InputError` if an exclusion in `settings` names no event of `history`."""
     known = history.events if history.bookings is None else history.bookings
     named = pd.Index(list(settings.exclusions), dtype="str")
-    if len(unknown := named[~named.isin(known.get("event_id", [])) | (named == "")]):
+    unknown = named[~named.isin(known.get("event_id", [])) | (named == "")]
+    if len(unknown):
         raise InputError(
             f"regulatory.exclusions names {listing(map(quote, unknown))}, which is the id of no "
             "event with a loss in the window. Correct it, or check data.columns.event_id."
@@ -187,7 +200,11 @@ def require_excluded_events(history: LossHistory, settings: RegulatorySettings) 
 
 @dataclass(frozen=True, eq=False)
 class BaselThree:
-    """`threshold` is in the losses' currency. `losses` is the result of `yearly_losses`."""
+    """The steps of Basel III's standardised approach.
+
+    `threshold` is the loss threshold in the losses' currency, of which `euro_rate` buy one euro.
+    `losses` is the result of `yearly_losses`.
+    """
 
     indicator: BusinessIndicator
     euro_rate: float
@@ -198,23 +215,31 @@ class BaselThree:
 
     @classmethod
     def of(cls, income: Income, history: LossHistory, settings: RegulatorySettings) -> "BaselThree":
+        """The steps for an `income` table, which must have a euro rate, and a loss `history`."""
         assert income.euro_rate is not None
         threshold, losses = annual_losses(income, history, settings)
-        indicator = business_indicator(income.items)
-        choices = settings.loss_multiplier, settings.exclusions
-        return cls(indicator, income.euro_rate, threshold, losses, *choices)
+        return cls(
+            indicator=business_indicator(income.items),
+            euro_rate=income.euro_rate,
+            threshold=threshold,
+            losses=losses,
+            multiplier_allowed=settings.loss_multiplier,
+            exclusions=settings.exclusions,
+        )
 
     @property
     def bucket(self) -> int:
+        """The bucket of the business indicator, from 1 to 3."""
         return 1 + sum(self.indicator.total > end * self.euro_rate for _, end, _ in BUCKETS)
 
     @property
     def bic(self) -> float:
+        """The business indicator component."""
         return indicator_component(self.indicator.total, self.euro_rate)
 
     @property
     def lc(self) -> float:
-        """NaN without a complete year."""
+        """The loss component: 15 times the mean annual loss. NaN without a complete year."""
         return LOSS_FACTOR * float(self.losses["total"].mean())
 
     @property
@@ -235,8 +260,10 @@ class BaselThree:
 
     @property
     def ilm(self) -> float:
+        """The internal loss multiplier that applies."""
         return 1.0 if self.why_one else self.formula_ilm
 
     @property
     def capital(self) -> float:
+        """The capital requirement, BIC times ILM."""
         return self.bic * self.ilm

@@ -1,4 +1,4 @@
-"""From distributions fitted above the threshold to a unit that is simulated."""
+"""From the distributions that were fitted to a unit of measure, to a `Unit` of the model."""
 
 from dataclasses import replace
 
@@ -22,9 +22,10 @@ from oprisk_lib.fitting.units import UnitOfMeasure
 def build_unit(
     name: str, frequency: Frequency, severity: Severity, period: str, basis: str, threshold: float
 ) -> Unit:
-    """Either the recorded losses with their own frequency, or all losses with it scaled up.
+    """A unit from a `frequency` for each `period` and a `severity` above `threshold`.
 
-    The two halves change together, so a conditional distribution never meets a scaled frequency.
+    With a `basis` of "ground_up", the severity's truncation is removed and the frequency is scaled
+    up to match, always together. Raises `InputError` if either cannot be done.
     """
     if basis == "ground_up" and threshold > 0:
         if not isinstance(severity, Truncated):
@@ -39,7 +40,8 @@ def build_unit(
                 "losses of every size. Set frequency.force to poisson or negative_binomial, or "
                 "severity.basis to above_threshold."
             )
-        frequency, severity = scaled, severity.base
+        frequency = scaled
+        severity = severity.base
     return Unit(name, frequency, severity, PERIODS_PER_YEAR[period])
 
 
@@ -50,11 +52,13 @@ def model_unit(
     recorded: bool = False,
     rate: Rate | None = None,
 ) -> Unit:
-    """The unit on its own basis and year; or, if `recorded`, above its threshold.
+    """The model's unit for the coming year, from a `unit`'s fitted `frequency` and `severity`.
 
-    Unless periods are alike, the unit's rate, or the one given, sets the mean of the `frequency`.
+    It takes the study's basis and form of year, but stays above the threshold if `recorded`. Any
+    `rate`, by default the unit's, sets the mean of the frequency.
     """
-    if rate := rate or unit.rate:
+    rate = rate or unit.rate
+    if rate:
         frequency = with_mean(frequency, rate.coming(severity))
     basis = "above_threshold" if recorded else unit.severity.basis
     built = build_unit(unit.name, frequency, severity, unit.period, basis, unit.threshold)
@@ -69,10 +73,10 @@ def model_unit(
 
 
 def with_spread(unit: Unit, spread: float) -> Unit:
-    """All its periods share a factor of that coefficient of variation.
+    """The `unit` with an annual random effect whose coefficient of variation is `spread`.
 
-    The year's count is the negative binomial of the right mean and variance, which is exact for
-    Poisson periods and a gamma factor.
+    The year's count becomes the negative binomial of the right mean and variance, which is exact
+    for Poisson periods and a gamma effect.
     """
     if not spread:
         return unit
@@ -82,19 +86,23 @@ def with_spread(unit: Unit, spread: float) -> Unit:
     return replace(unit, frequency=with_moments(mean, variance), periods_per_year=1)
 
 
-def with_mean(law: Frequency, mean: float) -> Frequency:
-    return with_rate(law, mean / law.mean()) if law.mean() else Poisson(mean)
+def with_mean(frequency: Frequency, mean: float) -> Frequency:
+    """The `frequency` rescaled by `with_rate` to have this `mean`."""
+    return with_rate(frequency, mean / frequency.mean()) if frequency.mean() else Poisson(mean)
 
 
-def has_rate(law: Frequency, factor: float) -> bool:
-    """Whether the distribution keeps its form at `factor` times its rate."""
-    if isinstance(law, Multiplied):
-        return has_rate(law.base, factor)
-    return factor == 1 or law.before_thinning(1 / factor) is not None
+def has_rate(frequency: Frequency, factor: float) -> bool:
+    """Whether `frequency` stays in its family at `factor` times its rate."""
+    if isinstance(frequency, Multiplied):
+        return has_rate(frequency.base, factor)
+    return factor == 1 or frequency.before_thinning(1 / factor) is not None
 
 
 def require_rate(unit: Unit, factor: float, setting: str) -> None:
-    """Another family in its place could move capital by more than the factor does, either way."""
+    """Raise `InputError`, naming the `setting`, if `has_rate` is false for this `factor`.
+
+    Substituting another family could move capital by more than the factor does, either way.
+    """
     if not has_rate(unit.frequency, factor):
         raise InputError(
             f"{unit.name}: {setting} multiplies the rate of losses by {factor:.4g}, which its "
@@ -103,16 +111,21 @@ def require_rate(unit: Unit, factor: float, setting: str) -> None:
         )
 
 
-def with_rate(law: Frequency, factor: float) -> Frequency:
-    """The frequency at `factor` times its rate; if it has none, one with those moments."""
-    if isinstance(law, Multiplied):
-        return Multiplied(with_rate(law.base, factor), law.factor)
-    mean, excess = factor * law.mean(), factor**2 * (law.variance() - law.mean())
-    return law.before_thinning(1 / factor) or with_moments(mean, mean + excess)
+def with_rate(frequency: Frequency, factor: float) -> Frequency:
+    """The `frequency` at `factor` times its rate.
+
+    If its family has no such member, the result is `with_moments` for the mean and variance that
+    the member would have.
+    """
+    if isinstance(frequency, Multiplied):
+        return Multiplied(with_rate(frequency.base, factor), frequency.factor)
+    mean = factor * frequency.mean()
+    excess = factor**2 * (frequency.variance() - frequency.mean())
+    return frequency.before_thinning(1 / factor) or with_moments(mean, mean + excess)
 
 
 def with_moments(mean: float, variance: float) -> Frequency:
-    """The negative binomial of that mean and variance; the Poisson if the variance is no larger."""
+    """The negative binomial with this `mean` and `variance`, or Poisson if not overdispersed."""
     if variance - mean > 1e-6 * mean:
         return NegativeBinomial(mean**2 / (variance - mean), mean / variance)
     return Poisson(mean)

@@ -38,9 +38,9 @@ SAME_FIGURE = 1e-6  # What reading a model back, or another processor, can do to
 
 @dataclass(frozen=True)
 class Footing:
-    """What a unit's distributions are about: the losses of its `cells` and of no `others`.
+    """Which losses a unit's distributions describe: those of its `cells`, and of no `others`.
 
-    `scope` stands for the threshold and basis, which say which of those losses count.
+    `scope` is any value that is equal for equal thresholds and bases.
     """
 
     cells: frozenset[Cell] = frozenset()
@@ -53,9 +53,10 @@ Footings = Mapping[str, Footing]
 
 @dataclass(frozen=True)
 class Position:
-    """What a run reported, and from what. Only the units fitted to losses have `footings`.
+    """One end of a bridge: a run's `model`, confidence `level` and reported `adjustments`.
 
-    `factors` gives those of its overrides on a unit's size and number of losses, if it has any.
+    Only the units that were fitted to losses have `footings`. If the run has overrides, `factors`
+    gives their factors on a unit's severity and frequency.
     """
 
     model: Model
@@ -67,15 +68,17 @@ class Position:
 
 @dataclass(frozen=True)
 class Bridge:
+    """The `steps`, by name, that lead from the figure `before` to the figure `after`."""
+
     before: float
     after: float
     steps: dict[str, float]
 
     @classmethod
     def settled(cls, before: float, after: float, steps: dict[str, float]) -> "Bridge":
-        """The steps go on a grid on which their sums are exact, and the least takes what is left.
+        """A bridge whose `steps` are rounded so that they add up exactly, in any order.
 
-        A step of zero stays zero.
+        The smallest step takes the rounding error. A step of zero stays zero.
         """
         sizes = steps.values()
         reach = max(sum(max(size, 0) for size in sizes), sum(max(-size, 0) for size in sizes))
@@ -87,9 +90,11 @@ class Bridge:
 
     @property
     def change(self) -> float:
+        """The sum of the steps."""
         return math.fsum(self.steps.values())
 
     def as_dict(self) -> dict[str, Any]:
+        """The bridge as JSON has it, with a name, a title and a change for each step."""
         titles = TITLES | ADJUSTMENT_TITLES
         steps = [{"name": n, "title": titles[n], "change": size} for n, size in self.steps.items()]
         return {"before": self.before, "after": self.after, "change": self.change, "steps": steps}
@@ -98,12 +103,12 @@ class Bridge:
 def bridges(
     before: Position, after: Position, workers: Workers | None = None
 ) -> tuple[Bridge, Bridge]:
-    """For capital at risk, and for the adjusted capital.
+    """The bridges from `before` to `after`, for capital at risk and for the adjusted capital.
 
     A step for distributions that covers no unit is left out, as a zero would say that nothing
     changed.
     """
-    after = replace(after, model=with_laws_of(before.model, after.model))
+    after = replace(after, model=_sharing_distributions(before.model, after.model))
     capital = _Capital([before, after], workers)
     there, back = _walk(before, after, capital), _walk(after, before, capital)
     steps = {n: (there[n] - back[n]) / 2 for n in TITLES if n in there}
@@ -117,21 +122,24 @@ def bridges(
 
 
 class _Capital:
-    """Each model is computed once. A run's own keeps its reported figure, if that comes back."""
+    """Computes each model's capital once. A reported figure is kept if it is reproduced."""
 
     def __init__(self, reported: Iterable[Position], workers: Workers | None) -> None:
-        self._workers, self._known = workers, dict[Hashable, float]()
-        self._models: list[Model] = []  # Kept alive, or a later one could take their `identity`.
+        self._workers = workers
+        self._known: dict[Hashable, float] = {}
+        self._models: list[Model] = []  # Kept alive, or a later one could take their `_identity`.
         for position in reported:
-            key, car = (identity(position.model), position.level), position.adjustments.car
-            is_new, computed = key not in self._known, self(position.model, position.level)
+            key = (_identity(position.model), position.level)
+            car = position.adjustments.car
+            is_new = key not in self._known
+            computed = self(position.model, position.level)
             if is_new and math.isclose(computed, car, rel_tol=SAME_FIGURE):
                 self._known[key] = car
 
     def __call__(self, model: Model, level: float) -> float:
         if not model.units:
             return 0.0
-        key = identity(model), level
+        key = _identity(model), level
         if key not in self._known:
             self._models.append(model)
             self._known[key] = total.estimate(model, level, workers=self._workers).var.value
@@ -139,14 +147,15 @@ class _Capital:
 
 
 def _walk(start: Position, end: Position, capital: _Capital) -> dict[str, float]:
-    """The engine's step is whatever parts the reported figures from the two ends of the walk."""
-    steps, scaled = {"dependence": 0.0}, start.model
+    """The steps in one order. The engine's is what remains to reach the reported figures."""
+    steps = {"dependence": 0.0}
+    scaled = start.model
     first = last = capital(scaled, start.level)
     if start.factors or end.factors:
         scaled = _with_overrides_of(start, end)
         last = capital(scaled, start.level)
         steps["overrides"] = last - first
-    for name, model in crossing(scaled, start.footings, end.model, end.footings):
+    for name, model in _intermediate_models(scaled, start.footings, end.model, end.footings):
         figure = capital(model, start.level)
         steps[name] = steps.get(name, 0.0) + (figure - last)
         last = figure
@@ -157,8 +166,9 @@ def _walk(start: Position, end: Position, capital: _Capital) -> dict[str, float]
 
 
 def _with_overrides_of(start: Position, end: Position) -> Model:
-    """The first model, with the second's factors in place of its own."""
-    targets, units = {unit.name: unit for unit in end.model.units}, []
+    """The model of `start`, with the override factors of `end`."""
+    targets = {unit.name: unit for unit in end.model.units}
+    units = []
     for unit in start.model.units:
         old, new = (one.factors(unit) if one.factors else (1.0, 1.0) for one in (start, end))
         changed = adjust_unit(unit, new[1] / old[1], "frequency")
@@ -179,7 +189,8 @@ def _bare(severity: Severity) -> dict[str, Any]:
         return {"cap": severity.cap, "law": _bare(severity.base)}
     factor = 1.0
     while isinstance(severity, Affine) and not severity.shift:
-        factor, severity = factor * severity.factor, severity.base
+        factor = factor * severity.factor
+        severity = severity.base
     return {"factor": factor, "law": severity.spec()}
 
 
@@ -196,7 +207,10 @@ def _effects(adjustments: Adjustments) -> tuple[float, float, float]:
 
 
 def shared_units(old: Footings, new: Footings) -> list[str]:
-    """Fitted in both, with no cell moved in or out. A cell's first loss regroups nothing."""
+    """The names of the units that are fitted in both runs, with no cell moved in or out.
+
+    A cell that has its first loss in one of the runs does not count as moved.
+    """
     return [
         name
         for name, footing in old.items()
@@ -206,18 +220,21 @@ def shared_units(old: Footings, new: Footings) -> list[str]:
     ]
 
 
-def with_laws_of(first: Model, second: Model) -> Model:
-    """`second`, with a distribution that `first` has too as the same object, for `identity`."""
-    earlier, units = {unit.name: unit for unit in first.units}, []
+def _sharing_distributions(first: Model, second: Model) -> Model:
+    """`second`, sharing the objects of any distributions that equal those of `first`."""
+    earlier = {unit.name: unit for unit in first.units}
+    units = []
     for unit in second.units:
         twin = earlier.get(unit.name, unit)
-        laws = {part: getattr(twin, part) for part in ("frequency", "severity")}
-        same = {f: law for f, law in laws.items() if law.spec() == getattr(unit, f).spec()}
-        units.append(replace(unit, **same))
+        if twin.frequency.spec() == unit.frequency.spec():
+            unit = replace(unit, frequency=twin.frequency)
+        if twin.severity.spec() == unit.severity.spec():
+            unit = replace(unit, severity=twin.severity)
+        units.append(unit)
     return replace(second, units=tuple(units))
 
 
-def identity(model: Model) -> Hashable:
+def _identity(model: Model) -> Hashable:
     """Equal for models of equal capital. The order of units counts only for a copula's draws."""
     units = [
         (u.name, u.adds_to, id(u.frequency), u.periods_per_year, id(u.severity))
@@ -230,12 +247,15 @@ def identity(model: Model) -> Hashable:
     return frozenset(units), _terms(model.dependence, model.parts())
 
 
-def crossing(start: Model, old: Footings, end: Model, new: Footings) -> Iterator[tuple[str, Model]]:
+def _intermediate_models(
+    start: Model, old: Footings, end: Model, new: Footings
+) -> Iterator[tuple[str, Model]]:
     """Each model on the way, after the name of the step that leads to it.
 
     Units keep their order, and a copula its years and seed, so that its draws stay the same.
     """
-    targets, shared = {unit.name: unit for unit in end.units}, shared_units(old, new)
+    targets = {unit.name: unit for unit in end.units}
+    shared = shared_units(old, new)
     # One threshold's count with another's sizes describes no losses, so the two move as one.
     together = [
         unit.name
@@ -245,12 +265,17 @@ def crossing(start: Model, old: Footings, end: Model, new: Footings) -> Iterator
         and unit.severity is not targets[unit.name].severity
         and unit.losses_per_year != targets[unit.name].losses_per_year
     ]
-    model, counts = start, ["frequency", "periods_per_year"]
-    if apart := [name for name in shared if name not in together]:
-        yield "frequency", (model := _taking(model, targets, apart, counts))
-        yield "severity", (model := _taking(model, targets, apart, ["severity"]))
+    model = start
+    counts = ["frequency", "periods_per_year"]
+    apart = [name for name in shared if name not in together]
+    if apart:
+        model = _taking(model, targets, apart, counts)
+        yield "frequency", model
+        model = _taking(model, targets, apart, ["severity"])
+        yield "severity", model
     if together:
-        yield "threshold", (model := _taking(model, targets, together, [*counts, "severity"]))
+        model = _taking(model, targets, together, [*counts, "severity"])
+        yield "threshold", model
     yield from _regrouping(model, end)
 
 
@@ -263,8 +288,10 @@ def _taking(model: Model, targets: dict[str, Unit], names: list[str], fields: li
 
 
 def _regrouping(start: Model, end: Model) -> Iterator[tuple[str, Model]]:
-    """Correlations are known only for a run's own parts, so parts go first and come last."""
-    parts, ours, theirs = end.parts(), start.dependence, end.dependence
+    """Each run has correlations only for its parts, so parts leave first and arrive last."""
+    parts = end.parts()
+    ours = start.dependence
+    theirs = end.dependence
     kept = [name for name in start.parts() if name in parts]
     places = {unit.name: place for place, unit in enumerate(start.units)}
     units = tuple(sorted(end.units, key=lambda unit: places.get(unit.name, len(places))))

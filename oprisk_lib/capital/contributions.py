@@ -1,4 +1,4 @@
-"""Each unit's claim on capital: standing alone, by matched shortfall, and by Euler's rule."""
+"""Allocation of capital to units: by stand-alone shares, matched shortfall or Euler's rule."""
 
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import asdict, dataclass, replace
@@ -33,15 +33,28 @@ SHARED = ("car", "risk_appetite", "expected_shortfall")
 LOWEST_LEVEL = 1e-4
 EULER_POINTS = 2**17
 EULER_WINDOW = 64  # Grid points on either side of capital, which is a thousandth of it.
-FEWEST_NEIGHBOURS, MOST_NEIGHBOURS = 25, 2000
+FEWEST_NEIGHBOURS = 25
+MOST_NEIGHBOURS = 2000
 
 
 @dataclass(frozen=True)
 class UnitShares(Shown):
-    """`capital` has a column for each method, which is undefined where that has no answer.
+    """The allocation of capital to the parts of a model, by each method.
 
-    `alone` holds each unit's own measures. Euler's figures have a 95% `error` if simulated, and
-    the units `floored` had a negative contribution, which is raised to zero.
+    Attributes
+    ----------
+    alone
+        Each part's stand-alone risk measures.
+    capital
+        A column for each method. It is NaN where the method has no answer.
+    appetite
+        Each part's stand-alone quantile at the level of the risk appetite.
+    matched_level
+        The level at which the total's expected shortfall equals its capital.
+    error
+        The half-widths of 95% intervals for Euler's figures, if they were simulated.
+    floored
+        The parts whose Euler contribution was negative, and was raised to zero.
     """
 
     alone: pd.DataFrame
@@ -52,17 +65,19 @@ class UnitShares(Shown):
     floored: list[str]
 
     def usable(self, method: AllocationMethod) -> AllocationMethod:
+        """`method` if it has an answer, or else "stand_alone"."""
         return method if self.capital[method].notna().all() else "stand_alone"
 
     def record(self, method: AllocationMethod) -> dict[str, Any]:
-        """As results.json has it."""
+        """The allocation as results.json has it, where the study chose this `method`."""
         units = self.capital.assign(euler_error=np.nan if self.error is None else self.error)
         facts = {"method": self.usable(method), "matched_level": self.matched_level}
         return facts | {"units": units.reset_index().to_dict("records")}
 
     def weights(self, method: AllocationMethod) -> pd.DataFrame:
-        """What each unit's share of each measure is in proportion to."""
-        capital, shortfall = self.capital[self.usable(method)], self.alone["expected_shortfall"]
+        """Each part's weight in the allocation of each measure, under `method`."""
+        capital = self.capital[self.usable(method)]
+        shortfall = self.alone["expected_shortfall"]
         return self.alone.assign(
             car=capital,
             risk_appetite=self.appetite,
@@ -82,10 +97,10 @@ class UnitShares(Shown):
 
 @dataclass(frozen=True)
 class Split:
-    """How each part that has scenarios on top is shared between them and the rest of it.
+    """The allocation within each part that has scenarios on top of its fitted unit.
 
-    `within` has the shares of each such part, and `cells` the cells of each part and of each unit
-    in one. `observed` has the cells' measures on their losses alone.
+    `within` has the shares of each such part's units. `cells` has the cells of each part and of
+    each scenario in one. `observed` has the cells' measures from their losses alone.
     """
 
     within: dict[str, UnitShares]
@@ -93,17 +108,17 @@ class Split:
     observed: pd.DataFrame
 
     def weights(self, shares: UnitShares | None, method: AllocationMethod) -> pd.DataFrame:
-        """Those of the parts' `shares`, with a row for each unit in place of a split part."""
+        """The parts' `shares.weights(method)`, with a split part's row replaced by its units'."""
         method = shares.usable(method) if shares else method
-        inner = {name: own.weights(method) for name, own in self.within.items()}
+        inner = {name: inside.weights(method) for name, inside in self.within.items()}
         if shares is None:
             (only,) = inner.values()
             return only
         parts = shares.weights(method)
-        for name, own in inner.items():
-            # Each keeps its own expected loss, which may be infinite.
-            inner[name] = own.assign(
-                **{key: parts.loc[name, key] * proportions(own, key) for key in SHARED}
+        for name, inside in inner.items():
+            # Each unit keeps its expected loss, which may be infinite.
+            inner[name] = inside.assign(
+                **{key: parts.loc[name, key] * proportions(inside, key) for key in SHARED}
             )
         return pd.concat([inner.get(name, parts.loc[[name]]) for name in parts.index])
 
@@ -113,14 +128,14 @@ class Split:
         """The capital of each unit of a split part: `alone`, and as `allocated` out of `car`."""
         allocated = self.weights(shares, method)["car"]
         allocated[:] = apportion(car, allocated) if allocated.any() else 0.0
-        alone = pd.concat({part: own.alone["car"] for part, own in self.within.items()})
+        alone = pd.concat({part: inside.alone["car"] for part, inside in self.within.items()})
         table = alone.rename_axis(["part", "unit"]).to_frame("alone")
         return table.assign(allocated=allocated[alone.index.get_level_values(1)].to_numpy())
 
 
 def crowded(scenarios: Sequence[Placed], cells: Mapping[str, Sequence[Cell]]) -> list[Placed]:
-    """The scenarios on top whose cell shares some part's capital with other cells."""
-    shared = {cell for own in cells.values() if len(own) > 1 for cell in own}
+    """The `scenarios` on top whose cell is one of several `cells` of some part."""
+    shared = {cell for members in cells.values() if len(members) > 1 for cell in members}
     return [one for one in scenarios if not one.stands_in and one.cell in shared]
 
 
@@ -131,14 +146,20 @@ def split_scenarios(
     observed: pd.DataFrame,
     settings: CapitalSettings,
 ) -> Split:
-    """Observed losses end at the largest, so a scenario is weighed against the fitted unit."""
-    within, held = {}, dict(cells)
+    """Allocate each part of `model` between its fitted unit and the `scenarios` on top.
+
+    A scenario is compared with the fitted unit, and not with the cells' `observed` measures,
+    because those have no tail beyond the largest loss.
+    """
+    within = {}
+    held = dict(cells)
     homes = {one.unit.name: [one.cell] for one in scenarios if not one.leads}
     for name, part in model.parts().items():
         if len(part.units) == 1 or len(cells[name]) == 1:
             continue
         apart = Model(tuple(replace(unit, adds_to=None) for unit in part.units))
-        if shares := unit_shares(apart, risk_measures(part, settings), settings):
+        shares = unit_shares(apart, risk_measures(part, settings), settings)
+        if shares:
             within[name] = shares
         held |= {unit.name: homes[unit.name] for unit in part.units if unit.adds_to}
     return Split(within, held, observed)
@@ -152,7 +173,11 @@ def to_cells(
     stand_alone: pd.DataFrame,
     split: Split | None = None,
 ) -> pd.DataFrame:
-    """The allocation to the `cells` of each unit. A model of one unit has no `shares`."""
+    """Allocate the `measures` to cells, through the units' `shares` under `method`.
+
+    `cells` has the cells of each unit, and `stand_alone` their measures. `shares` is None for a
+    model of one part. `split` is the result of `split_scenarios`, if there are any.
+    """
     if split:
         weights = split.weights(shares, method)
         return allocate_within_units(measures, weights, split.cells, split.observed)
@@ -164,21 +189,26 @@ def to_cells(
 def unit_shares(
     model: Model, measures: RiskMeasures, settings: CapitalSettings, workers: Workers | None = None
 ) -> UnitShares | None:
-    """Each method shares the capital among `measures` exactly. None if the model has one part."""
-    parts, car, level = model.parts(), measures.car, settings.level
+    """Allocate the `measures` of `model` to its parts by each method. None if it has one part."""
+    parts = model.parts()
+    car = measures.car
+    level = settings.level
     if len(parts) == 1:
         return None
     names = pd.Index(parts, name="unit")
     alone = pd.DataFrame([asdict(risk_measures(part, settings)) for part in parts.values()], names)
-    quantiles, error = alone["car"].to_numpy(), None
+    quantiles = alone["car"].to_numpy()
+    error = None
     shortfall: Callable[[float], float]
     if model.dependence.is_copula:
         euler, spread, shortfall = _by_simulation(model, car, level, workers)
         error = pd.Series(spread, names)
     elif model.dependence.is_formula:
-        euler, shortfall = _formula_slopes(model, quantiles), partial(_formula_shortfall, model)
+        euler = _formula_slopes(model, quantiles)
+        shortfall = partial(_formula_shortfall, model)
     else:
-        euler, shortfall = _by_transform(model, car), partial(_independent_shortfall, model)
+        euler = _by_transform(model, car)
+        shortfall = partial(_independent_shortfall, model)
 
     matched = matched_level(shortfall, car, level) if measures.expected_loss < car else np.nan
     weights = {
@@ -201,7 +231,10 @@ def unit_shares(
 
 
 def matched_level(shortfall: Callable[[float], float], car: float, level: float) -> float:
-    """The level at which the total's expected shortfall is `car` (Jöhnemark 2012, section 4.6)."""
+    """The level, up to `level`, at which the function `shortfall` equals `car`.
+
+    See Jöhnemark (2012), section 4.6.
+    """
     if shortfall(level) <= car:
         return level
     if shortfall(LOWEST_LEVEL) >= car:
@@ -210,9 +243,10 @@ def matched_level(shortfall: Callable[[float], float], car: float, level: float)
 
 
 def _quantiles(model: Model, level: float) -> Array:
-    """Units so rare that every quantile is zero can still need capital together.
+    """The parts' stand-alone quantiles at `level`.
 
-    They are then measured at a level that leaves each an equal part of the tail.
+    If all are zero, the parts may still need capital together. They are then measured at the level
+    that leaves each an equal share of the tail probability.
     """
     for trial in (level, 1 - (1 - level) / len(model.parts())):
         found = np.array([part.var.value for part in total.stand_alone(model, trial).values()])
@@ -245,18 +279,20 @@ def _by_transform(model: Model, car: float) -> Array:
     parts = list(model.parts().values())
     if not car:
         return np.zeros(len(parts))
-    step, places = 2 * car / EULER_POINTS, np.arange(EULER_POINTS)
+    step = 2 * car / EULER_POINTS
+    places = np.arange(EULER_POINTS)
     damping = fft.tilt(EULER_POINTS)
-    laws = [damping * fft.compound(part, step, EULER_POINTS) for part in parts]
+    densities = [damping * fft.compound(part, step, EULER_POINTS) for part in parts]
     later = [np.ones(EULER_POINTS // 2 + 1, complex)]
-    for law in laws[:0:-1]:
-        later.append(later[-1] * rfft(law))
+    for tilted in densities[:0:-1]:
+        later.append(later[-1] * rfft(tilted))
     near = np.abs(places - EULER_POINTS // 2) <= EULER_WINDOW
-    earlier, weights = later[0], []
-    for law in laws:
-        joint = irfft(rfft(places * law) * earlier * later.pop(), EULER_POINTS)
-        weights.append(np.sum(joint[near] / damping[near]))
-        earlier = earlier * rfft(law)
+    earlier = later[0]
+    weights = []
+    for tilted in densities:
+        weighted = irfft(rfft(places * tilted) * earlier * later.pop(), EULER_POINTS)
+        weights.append(np.sum(weighted[near] / damping[near]))
+        earlier = earlier * rfft(tilted)
     return np.maximum(weights, 0)
 
 

@@ -8,8 +8,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from oprisk_lib.aggregation import Dependence, Estimate, Model, correlation, total
-from oprisk_lib.aggregation.correlation import Correlations, Resolver
+from oprisk_lib.aggregation import Dependence, Estimate, Model, total
+from oprisk_lib.aggregation.correlation import Correlations, Resolver, estimated, given
 from oprisk_lib.aggregation.settings import Basis, DependenceSettings, Method, SimulationSettings
 from oprisk_lib.data.counts import period_edges
 from oprisk_lib.distributions import Array
@@ -18,11 +18,13 @@ from oprisk_lib.workers import Workers
 BASES: tuple[Basis, ...] = ("annual_losses", "counts")
 
 # A copula on counts that is shown only for comparison draws no more than this: a few seconds.
-MOST_LOSSES, MOST_UNIT_YEARS, FEWEST_YEARS = 2e9, 1.5e7, 20_000
+MOST_LOSSES = 2e9
+MOST_UNIT_YEARS = 1.5e7
+FEWEST_YEARS = 20_000
 
 
 def quarterly(losses: pd.DataFrame | None, start: dt.date, end: dt.date, on: Basis) -> Array:
-    """The total or the number of the losses in each complete quarter."""
+    """The total, or `on` "counts" the number, of the `losses` in each complete quarter."""
     edges = period_edges(start, end, "quarter").to_numpy().astype("datetime64[D]")
     quarters = max(len(edges) - 1, 0)
     if losses is None:
@@ -40,17 +42,26 @@ def correlations(
     named: Resolver | None = None,
     dated_by_year: bool = False,
 ) -> dict[Basis, Correlations]:
-    """For each basis; given correlations serve both. A part may have no `losses`.
+    """The correlations of the parts `names` on each basis, as given or estimated.
 
-    Losses `dated_by_year` give no quarters: every unit would be empty in the same three of four.
+    Parameters
+    ----------
+    settings
+        Gives the correlations, which then serve both bases, or names their estimator.
+    losses, window
+        Each part's table of losses, if it has one, and the first and last day observed.
+    named
+        Resolves the names in given correlations.
+    dated_by_year
+        True if the losses have no finer date than a year, and so give no quarters.
     """
     source = settings.correlation
     if not isinstance(source, str):
-        return dict.fromkeys(BASES, correlation.given(source, names, named))
+        return dict.fromkeys(BASES, given(source, names, named))
     if dated_by_year:
-        return dict.fromkeys(BASES, correlation.estimated(np.zeros((len(names), 0)), names, source))
+        return dict.fromkeys(BASES, estimated(np.zeros((len(names), 0)), names, source))
     series = {on: [quarterly(losses.get(name), *window, on) for name in names] for on in BASES}
-    return {on: correlation.estimated(np.array(rows), names, source) for on, rows in series.items()}
+    return {on: estimated(np.array(rows), names, source) for on, rows in series.items()}
 
 
 def dependence(
@@ -58,6 +69,10 @@ def dependence(
     matrices: Mapping[Basis, Correlations],
     simulation: SimulationSettings,
 ) -> Dependence:
+    """The `Dependence` that `settings` choose, with its one of the `matrices`.
+
+    A copula takes its years and seed from `simulation`.
+    """
     if not Dependence(settings.method).has_correlations:
         return Dependence(settings.method)
     used = matrices[settings.on]
@@ -76,7 +91,11 @@ def alternatives(
     matrices: Mapping[Basis, Correlations],
     simulation: SimulationSettings,
 ) -> list[Dependence]:
-    """Every method, the model's own among them, and each copula on both bases."""
+    """Every method of aggregation, with each copula on both bases, to compare with `model`.
+
+    The model's dependence is among them. Other copulas on counts get fewer years, if they would
+    otherwise be slow.
+    """
     choices: list[tuple[Method, Basis]] = [
         ("sum", settings.on),
         ("independent", settings.on),
@@ -94,7 +113,7 @@ def alternatives(
     for method, on in choices:
         changed = settings.model_copy(update={"method": method, "on": on})
         other = dependence(changed, matrices, simulation)
-        if other.title == model.dependence.title:
+        if method == model.dependence.method and (not other.is_copula or on == model.dependence.on):
             other = model.dependence
         elif other.is_copula and on == "counts":
             other = replace(other, years=on_counts)
@@ -103,16 +122,19 @@ def alternatives(
 
 
 def side_by_side(
-    model: Model, own: Estimate, others: Iterable[Dependence], workers: Workers | None = None
+    model: Model, known: Estimate, others: Iterable[Dependence], workers: Workers | None = None
 ) -> pd.DataFrame:
-    """Capital under each dependence, given the `own` estimate of the model.
+    """A row of capital for `model` under each of the dependences `others`.
 
-    The `diversification` ratio is the share of the sum of quantiles that a method takes off.
+    `known` is its estimate under the dependence that it has. The `diversification` column is the
+    share of the sum of quantiles that a method takes off.
     """
     rows = []
     for other in others:
         headline = other == model.dependence
-        found = own if headline else total.estimate(model.under(other), own.level, workers=workers)
+        found = (
+            known if headline else total.estimate(model.under(other), known.level, workers=workers)
+        )
         rows.append(
             {
                 "method": other.method,
@@ -126,12 +148,12 @@ def side_by_side(
             }
         )
     table = pd.DataFrame(rows)
-    summed = total.estimate(model.under(Dependence("sum")), own.level).var.value
+    summed = total.estimate(model.under(Dependence("sum")), known.level).var.value
     return table.assign(diversification=1 - table["car"] / summed if summed else np.nan)
 
 
 def record(methods: pd.DataFrame, used: Correlations) -> dict[str, Any]:
-    """As results.json has it. `methods` is the result of `side_by_side`."""
+    """The dependence as results.json has it: the table of `methods` and the matrix `used`."""
     matrix = {"units": used.names, "matrix": used.matrix.tolist(), "repair": used.repair}
     return {
         "method": methods.loc[methods["headline"], "method"].iloc[0],
@@ -141,16 +163,20 @@ def record(methods: pd.DataFrame, used: Correlations) -> dict[str, Any]:
 
 
 def against_top_down(
-    top_down: Model, bottom_up: Model, level: float, own: Estimate | None, workers: Workers | None
+    top_down: Model, bottom_up: Model, level: float, known: Estimate | None, workers: Workers | None
 ) -> pd.DataFrame:
-    """`bottom_up` under its dependence and the two plain ones. `own` is its estimate, if known."""
+    """Capital at `level` for `top_down`, and for `bottom_up` under three dependences.
+
+    Those are the one that it has, the sum, and independence. `known` may give the estimate under
+    the first. `difference` is relative to the top-down figure.
+    """
     models = {"Top-down": top_down}
     for other in (bottom_up.dependence, Dependence("sum"), Dependence("independent")):
-        title = "Bottom-up" + f", {other.title}" * (len(bottom_up.parts()) > 1)
+        title = f"Bottom-up, {other.title}" if len(bottom_up.parts()) > 1 else "Bottom-up"
         models.setdefault(title, bottom_up.under(other))
     rows = []
     for place, (title, model) in enumerate(models.items()):
-        found = own if own and place == 1 else total.estimate(model, level, workers=workers)
+        found = known if known and place == 1 else total.estimate(model, level, workers=workers)
         rows.append((title, model.losses_per_year, model.expected_loss(), found.var.value))
     table = pd.DataFrame(rows, columns=["title", "losses_per_year", "expected_loss", "car"])
     return table.assign(difference=table["car"] / (table["car"].iloc[0] or np.nan) - 1)

@@ -27,11 +27,15 @@ def relief(
     simulation: SimulationSettings,
     workers: Workers | None = None,
 ) -> Relief:
-    """Under the model's dependence, whose gross capital is `car`. It lies between 0 and `car`."""
+    """The relief that `policies` give `model` at `level`, from 0 up to its gross capital `car`.
+
+    It is computed exactly where the terms allow that, and otherwise simulated as `simulation`
+    specifies.
+    """
     if _annual_terms_suffice(model, policies):
         found = Relief(_on_the_bad_year(model, policies, car, level))
-    elif _net_laws_suffice(model, policies):
-        found = Relief(_by_net_laws(model, policies, level))
+    elif _net_severities_suffice(model, policies):
+        found = Relief(_by_net_severities(model, policies, level))
     else:
         from oprisk_lib.capital.insured_years import simulated_relief
 
@@ -42,7 +46,7 @@ def relief(
 
 
 def record(found: Relief, adjustments: Adjustments) -> dict[str, float]:
-    """As results.json has it."""
+    """The insurance as results.json has it: the relief `found`, and what the cap leaves."""
     uncapped = dict(zip(("uncapped", "uncapped_low", "uncapped_high"), found.amount, strict=True))
     return uncapped | {name: getattr(adjustments, name) for name in ("gross", "relief", "net")}
 
@@ -66,8 +70,8 @@ def _on_the_bad_year(model: Model, policies: list[Cover], car: float, level: flo
     return Band.around(recovered(year[:, None], {}, policies).sum())
 
 
-def _net_laws_suffice(model: Model, policies: list[Cover]) -> bool:
-    """The FFT takes any net severity, as long as no loss is covered from its first penny."""
+def _net_severities_suffice(model: Model, policies: list[Cover]) -> bool:
+    """Whether the FFT can take the net severities: no net loss may be exactly zero."""
     if model.dependence.is_copula and not model.is_independent:
         return False
     return all(
@@ -76,8 +80,9 @@ def _net_laws_suffice(model: Model, policies: list[Cover]) -> bool:
     )
 
 
-def _by_net_laws(model: Model, policies: list[Cover], level: float) -> Band:
-    names, net = list(model.parts()), model
+def _by_net_severities(model: Model, policies: list[Cover], level: float) -> Band:
+    names = list(model.parts())
+    net = model
     for unit in model.units:
         claims, retained = per_loss(policies, names.index(unit.adds_to or unit.name))
         if claims:

@@ -33,7 +33,7 @@ Confidence = Annotated[float, Field(ge=0.5, le=0.99999)]
 
 
 class CapitalSettings(Section):
-    """A target `rating` sets `level`."""
+    """The study's `capital` section. A target `rating` sets `level`."""
 
     level: Confidence = 0.999
     rating: Literal["BBB", "A", "AA", "AAA"] | None = None
@@ -64,10 +64,11 @@ class CapitalSettings(Section):
 
     @property
     def levels(self) -> tuple[float, float]:
+        """The confidence levels of capital and of the risk appetite."""
         return self.level, self.appetite_level
 
     def table_levels(self, parts: int) -> list[float]:
-        """The levels to tabulate. A model of one part has no such table unless it is asked for."""
+        """The levels to tabulate for a model of so many `parts`. For one, only on request."""
         if parts == 1 and not self.more_levels:
             return []
         return sorted(
@@ -77,7 +78,11 @@ class CapitalSettings(Section):
 
 @dataclass(frozen=True)
 class RiskMeasures(Shown):
-    """`car` is capital at risk; the expected shortfall is the mean of the years beyond it."""
+    """Measures of the annual loss.
+
+    `car`, the capital at risk, and `risk_appetite` are its quantiles at the two levels in
+    `CapitalSettings`. `expected_shortfall` is the mean of the quantiles above `car`.
+    """
 
     car: float
     risk_appetite: float
@@ -86,23 +91,31 @@ class RiskMeasures(Shown):
 
     @classmethod
     def of(cls, at_capital: Estimate, at_appetite: Estimate) -> Self:
-        means = at_capital.expected_loss.value, at_capital.expected_shortfall.value
-        return cls(at_capital.var.value, at_appetite.var.value, *means)
+        """The measures from an engine's estimates at the levels of capital and of the appetite."""
+        return cls(
+            car=at_capital.var.value,
+            risk_appetite=at_appetite.var.value,
+            expected_loss=at_capital.expected_loss.value,
+            expected_shortfall=at_capital.expected_shortfall.value,
+        )
 
     @property
     def unexpected_loss(self) -> float:
-        """NaN when the expected loss is infinite."""
+        """Capital at risk less expected loss. NaN if the expected loss is infinite."""
         return self.car - self.expected_loss if np.isfinite(self.expected_loss) else np.nan
 
     @property
     def risk_capacity(self) -> float:
+        """The same as capital at risk."""
         return self.car
 
     @property
     def risk_tolerance(self) -> float:
+        """Risk capacity less risk appetite."""
         return self.risk_capacity - self.risk_appetite
 
     def as_dict(self) -> dict[str, float]:
+        """Every measure by name, the derived ones included."""
         derived = ("unexpected_loss", "risk_tolerance", "risk_capacity")
         return asdict(self) | {name: getattr(self, name) for name in derived}
 
@@ -121,18 +134,23 @@ class RiskMeasures(Shown):
 def risk_measures(
     model: Model, settings: CapitalSettings, tolerance: float = fft.TOLERANCE
 ) -> RiskMeasures:
-    """The model's measures under its own dependence: by the FFT, or a copula's by simulation."""
+    """The measures of `model` at the levels in `settings`. See `total.estimate`."""
     return RiskMeasures.of(*total.estimates(model, settings.levels, tolerance))
 
 
 def in_total(estimates: Iterable[Estimate]) -> pd.DataFrame:
-    """A row for each level. A share is undefined if the mean is infinite or capital is zero."""
+    """A row for each of the `estimates`, with capital split into expected and unexpected loss.
+
+    Their shares are NaN if the mean is infinite or capital is zero.
+    """
     rows = [(found.level, *found.var, found.expected_loss.value) for found in estimates]
     table = pd.DataFrame(rows, columns=["level", "car", "low", "high", "expected_loss"])
     mean = table["expected_loss"].where(np.isfinite(table["expected_loss"]))
     expected = mean / table["car"].where(table["car"] > 0)
     return table.assign(
-        unexpected_loss=table["car"] - mean, expected_share=expected, unexpected_share=1 - expected
+        unexpected_loss=table["car"] - mean,
+        expected_share=expected,
+        unexpected_share=1 - expected,
     )
 
 

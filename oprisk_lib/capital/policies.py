@@ -16,7 +16,7 @@ from oprisk_lib.aggregation.correlation import Resolver, by_name
 from oprisk_lib.aggregation.memo import knots
 from oprisk_lib.capital.settings import InsuranceSettings, Layer, Policy
 from oprisk_lib.distributions import Array, Severity
-from oprisk_lib.distributions.base import integrate
+from oprisk_lib.distributions.base import DirectSurvival, integrate
 
 
 @dataclass(frozen=True)
@@ -28,8 +28,12 @@ class Cover:
 
 
 def covers(settings: InsuranceSettings, names: list[str], named: Resolver | None) -> list[Cover]:
-    """In the order in which they pay."""
-    named, found = named or by_name(names), []
+    """The policies of `settings` in the order in which they pay, for the parts `names`.
+
+    `named` resolves the names of units in a policy. By default they must be among `names`.
+    """
+    named = named or by_name(names)
+    found = []
     for index, policy in enumerate(settings.policies):
         where = f"insurance.policies.{index}.units"
         units = named(policy.units, where) if policy.units else names
@@ -45,20 +49,23 @@ def covers(settings: InsuranceSettings, names: list[str], named: Resolver | None
 def insured_parts(
     settings: InsuranceSettings | None, names: list[str], named: Resolver | None
 ) -> list[str]:
+    """Those of the parts `names` that some policy covers. See `covers`."""
     policies = covers(settings, names, named) if settings else []
     return [name for i, name in enumerate(names) if any(cover.covered[i] for cover in policies)]
 
 
 def recovered(gross: Array, claims: Mapping[int, Array], policies: list[Cover]) -> Array:
-    """What is credited after haircuts, with a row for each part and a column for each year.
+    """The recoveries after haircuts on `gross`, which has parts in rows and years in columns.
 
-    `claims` are the sums due under the terms per loss, by the policy's place. A year's payment is
+    `claims` has the sums due under terms per loss, by the index of the policy. A year's payment is
     shared among the parts in proportion to their claims.
     """
-    left, credited = gross.copy(), np.zeros_like(gross)
+    left = gross.copy()
+    credited = np.zeros_like(gross)
     for place, cover in enumerate(policies):
         paid = np.minimum(claims.get(place, left), left) * cover.covered[:, None]
-        if terms := cover.policy.per_year:
+        terms = cover.policy.per_year
+        if terms:
             claimed = paid.sum(axis=0)
             due = np.clip(claimed - terms.deductible, 0, terms.limit or np.inf)
             paid *= due / np.where(claimed > 0, claimed, 1)
@@ -69,13 +76,14 @@ def recovered(gross: Array, claims: Mapping[int, Array], policies: list[Cover]) 
 
 @dataclass(frozen=True)
 class Ramp:
-    """A function of a loss that is zero at zero, and has `slopes[i]` from `starts[i]` on."""
+    """A piecewise linear function of a loss, zero at zero, with `slopes[i]` from `starts[i]` on."""
 
     starts: Array
     slopes: Array
 
     @property
     def heights(self) -> Array:
+        """The function's values at `starts`."""
         return np.concatenate([[0], np.cumsum(self.slopes[:-1] * np.diff(self.starts))])
 
     def __call__(self, x: ArrayLike) -> Array:
@@ -85,15 +93,21 @@ class Ramp:
 
     def inverse(self, y: ArrayLike) -> Array:
         """The largest loss whose value is at most y >= 0, which is infinite if all are."""
-        heights, y = self.heights, np.asarray(y, float)
+        heights = self.heights
+        y = np.asarray(y, float)
         piece = np.searchsorted(heights, y, side="right") - 1
-        rise, slope = y - heights[piece], self.slopes[piece]
+        rise = y - heights[piece]
+        slope = self.slopes[piece]
         return self.starts[piece] + np.where(slope > 0, rise / np.where(slope, slope, 1), np.inf)
 
 
 def per_loss(policies: list[Cover], part: int) -> tuple[dict[int, Ramp], Ramp]:
-    """The claim on each policy, by its place, for a loss of this `part`; and what is retained."""
-    starts, owners = [0.0], [-1]  # The pieces of a loss, and the policy that takes each, if any.
+    """For one loss of the `part` with this index: the claim on each policy, and what is kept.
+
+    The claims are keyed by the policy's index in `policies`.
+    """
+    starts = [0.0]  # Where each layer of a loss begins.
+    owners = [-1]  # The policy that pays each layer, or -1.
 
     def cut(amount: float) -> int:
         piece = int(np.searchsorted(starts, amount, side="right"))
@@ -104,14 +118,17 @@ def per_loss(policies: list[Cover], part: int) -> tuple[dict[int, Ramp], Ramp]:
         return piece
 
     for place, cover in enumerate(policies):
-        if (terms := cover.policy.per_loss) and cover.covered[part]:
-            piece, room = cut(terms.deductible), terms.limit or np.inf
+        terms = cover.policy.per_loss
+        if terms and cover.covered[part]:
+            piece = cut(terms.deductible)
+            room = terms.limit or np.inf
             while room > 0 and piece < len(starts):
                 if owners[piece] < 0:
                     width = np.diff([*starts, np.inf])[piece]
                     if room < width:
                         cut(starts[piece] + room)
-                    owners[piece], room = place, room - width if room > width else 0
+                    owners[piece] = place
+                    room = room - width if room > width else 0
                 piece += 1
     edges = np.array(starts)
     claims = {p: Ramp(edges, 1.0 * np.equal(owners, p)) for p in sorted(set(owners) - {-1})}
@@ -120,10 +137,10 @@ def per_loss(policies: list[Cover], part: int) -> tuple[dict[int, Ramp], Ramp]:
 
 
 @dataclass(frozen=True)
-class Ramped(Severity):
+class Ramped(DirectSurvival):
     """The severity `ramp(X)`, for the engines alone: it is neither fitted nor written to a file."""
 
-    law: Severity
+    base: Severity
     ramp: Ramp
 
     def logpdf(self, x: ArrayLike) -> Array:
@@ -133,19 +150,15 @@ class Ramped(Severity):
         raise TypeError("A model file holds losses gross of insurance.")
 
     def brief(self) -> str:
-        return f"part of {self.law.brief()}, by the terms of insurance"
+        return f"part of {self.base.brief()}, by the terms of insurance"
 
     def sf(self, x: ArrayLike) -> Array:
         gross = self.ramp.inverse(np.maximum(x, 0))
         reached = np.isfinite(gross)
-        return np.where(reached, self.law.sf(np.where(reached, gross, 1)), 0)
-
-    def logsf(self, x: ArrayLike) -> Array:
-        with np.errstate(divide="ignore"):
-            return np.log(self.sf(x))
+        return np.where(reached, self.base.sf(np.where(reached, gross, 1)), 0)
 
     def isf(self, q: ArrayLike) -> Array:
-        return self.ramp(self.law.isf(q))
+        return self.ramp(self.base.isf(q))
 
     def mean_above(self, x: float) -> float:
         """Each piece adds its slope times the area under the gross survival function."""
@@ -153,13 +166,14 @@ class Ramped(Severity):
         if np.isinf(first):
             return 0.0
         edges = np.concatenate([[first], self.ramp.starts[self.ramp.starts > first]])
-        slopes, last = self.ramp.slopes[-len(edges) :], float(edges[-1])
+        slopes = self.ramp.slopes[-len(edges) :]
+        last = float(edges[-1])
         mean = x * float(self.sf(x))
         if len(edges) > 1:
-            mean += float(np.sum(slopes[:-1] * integrate(self.law.sf, edges, knots(self.law))))
+            mean += float(np.sum(slopes[:-1] * integrate(self.base.sf, edges, knots(self.base))))
         if slopes[-1]:
-            mean += slopes[-1] * (self.law.mean_above(last) - last * float(self.law.sf(last)))
+            mean += slopes[-1] * self.base.stop_loss(last)
         return mean
 
     def knots(self) -> Array:
-        return np.concatenate([self.ramp(knots(self.law)), self.ramp.heights])
+        return np.concatenate([self.ramp(knots(self.base)), self.ramp.heights])

@@ -13,6 +13,8 @@ REGULATORY_LEVEL = 0.999
 
 
 class Approach(NamedTuple):
+    """A regulatory formula's `title`, and its legal `standing` in words."""
+
     title: str
     standing: str
     is_current: bool = False
@@ -28,7 +30,7 @@ APPROACHES = {
 
 
 def obstacles(income: Income) -> dict[str, str]:
-    """Why each approach that cannot be computed cannot, as a clause."""
+    """For each approach that `income` does not allow, the reason as a clause."""
     lacks = {name: f"the income table lacks {gaps}" for name, gaps in income.missing.items()}
     if "basic_indicator" not in lacks and (income.gross <= 0).all():
         lacks["basic_indicator"] = "gross income was positive in none of the three years"
@@ -38,17 +40,19 @@ def obstacles(income: Income) -> dict[str, str]:
             "for the euro"
         )
     needs = dict.fromkeys(("basel_three", "crr3"), "business_indicator") | {"floor": "standardised"}
-    return {name: lacks[need] for name in APPROACHES if (need := needs.get(name, name)) in lacks}
+    needed = {name: needs.get(name, name) for name in APPROACHES}
+    return {name: lacks[need] for name, need in needed.items() if need in lacks}
 
 
 def headline(capital: Mapping[str, float], model: float, money: Money) -> str:
-    """A sentence for the summary, on the current rules if the table allows them."""
+    """The summary's sentence that compares each approach's `capital` with that of the `model`."""
+    given = [name for name in ("basic_indicator", "standardised") if name in capital]
     if "crr3" in capital:
         text = (
             f"Basel III's standardised approach gives {money(capital['basel_three'])} and the "
             f"EU's CRR3 {money(capital['crr3'])}"
         )
-    elif given := [name for name in ("basic_indicator", "standardised") if name in capital]:
+    elif given:
         text = " and ".join(
             f"the withdrawn {APPROACHES[name].title} gives {money(capital[name])}" for name in given
         )
@@ -76,6 +80,7 @@ def published(
 
 
 def span(years: list[int]) -> str:
+    """Consecutive `years` in words, such as "2019 to 2021"."""
     return f"{years[0]} to {years[-1]}" if len(years) > 2 else formats.listing(map(str, years))
 
 

@@ -42,7 +42,7 @@ class EnvironmentSettings(Section):
 
 
 def score_table(settings: EnvironmentSettings) -> pd.DataFrame:
-    """Each `score` by name, with the change that it `asks` for and the one `applied`."""
+    """A row for each scored name: its `score`, the change it `asks` for, and that `applied`."""
     scores = pd.Series(settings.scores)
     points = (scores - (settings.best + settings.worst) / 2) * np.sign(
         settings.worst - settings.best
@@ -55,21 +55,24 @@ def score_table(settings: EnvironmentSettings) -> pd.DataFrame:
 def cell_factors(
     settings: EnvironmentSettings, cells_of: Callable[[str], list[Cell]]
 ) -> dict[Cell, float]:
-    """The factor of each cell that has a score."""
-    scored: dict[Cell, str] = {}
+    """The factor of each scored cell. `cells_of` gives the cells that a scored name means."""
+    names: dict[Cell, str] = {}
     for name in settings.scores:
         for cell in cells_of(name):
-            if scored.setdefault(cell, name) != name:
+            if names.setdefault(cell, name) != name:
                 raise InputError(
                     f"environment.scores gives {cell_title(cell)} two scores, under "
-                    f"'{scored[cell]}' and '{name}'. Score each cell once."
+                    f"'{names[cell]}' and '{name}'. Score each cell once."
                 )
     changes = score_table(settings)["applied"]
-    return {cell: 1 + float(changes[name]) for cell, name in scored.items()}
+    return {cell: 1 + float(changes[name]) for cell, name in names.items()}
 
 
 def adjust_unit(unit: Unit, factor: float, adjusts: str) -> Unit:
-    """The unit with `factor` times as many losses, or each `factor` times as large. A cap holds."""
+    """The `unit` with the "frequency" or the "severity", as `adjusts` says, times `factor`.
+
+    Any cap on a loss still holds. If `adjusts` is "capital", the unit is unchanged.
+    """
     if factor == 1 or adjusts == "capital":
         return unit
     if adjusts == "frequency":
@@ -80,7 +83,7 @@ def adjust_unit(unit: Unit, factor: float, adjusts: str) -> Unit:
 
 
 def score_unit(unit: Unit, factor: float, adjusts: str) -> Unit:
-    """As `adjust_unit`, for the model itself, whose distribution of counts must keep its form."""
+    """As `adjust_unit`, but raises `InputError` if the frequency would leave its family."""
     if adjusts == "frequency":
         require_rate(unit, factor, "environment.adjusts: frequency")
     return adjust_unit(unit, factor, adjusts)

@@ -10,11 +10,11 @@ from oprisk_lib.distributions import Counts, Frequency, Severity, Truncated
 from oprisk_lib.errors import InputError
 from oprisk_lib.fitting.frequency import fit_frequency
 from oprisk_lib.fitting.goodness import judge_frequency, judge_severity
-from oprisk_lib.fitting.moments import fit_moments
 from oprisk_lib.fitting.sample import Amounts, Sample
 from oprisk_lib.fitting.selection import (
     Candidate,
     Selection,
+    despite_objections,
     mean_objections,
     objections_to,
     select,
@@ -28,7 +28,7 @@ from oprisk_lib.fitting.settings import (
     FrequencySettings,
     SeveritySettings,
 )
-from oprisk_lib.fitting.severity import fit_observed
+from oprisk_lib.fitting.severity import fit_moments, fit_observed
 from oprisk_lib.fitting.splice import Piece, search_tail, splice_candidate
 from oprisk_lib.workers import Workers
 
@@ -38,7 +38,10 @@ Tails = dict[str, list[Piece]]
 def search_tails(
     amounts: Amounts, settings: SeveritySettings, tests: FitTests, workers: Workers | None = None
 ) -> Tails:
-    """For each tail family that a candidate needs, the thresholds tried."""
+    """Search for a splice point for each tail family that the `settings` name.
+
+    Returns the tails that were fitted to the `amounts` and tested, by family. See `search_tail`.
+    """
     families = list(dict.fromkeys(n.split("+")[1] for n in settings.candidates if "+" in n))
     search = partial(search_tail, Sample.of(amounts), settings=settings, tests=tests)
     return dict(zip(families, (workers or Workers()).map(search, families), strict=True))
@@ -53,9 +56,21 @@ def severity_candidates(
     workers: Workers | None = None,
     names: list[str] | None = None,
 ) -> list[Candidate[Severity]]:
-    """Those of these `names`, or all in the cascade's order, for `amounts` from `threshold` up.
+    """Fit and test the candidate severities, and return them in the cascade's order.
 
-    With `settings.shared_tail`, the `tails` are those found on the losses of several units.
+    Parameters
+    ----------
+    amounts, threshold
+        The losses, and the collection threshold at which they are left-truncated.
+    tails
+        The result of `search_tails`. With `settings.shared_tail`, that on the pooled losses of
+        several units.
+    settings, tests
+        Which candidates there are, and how they are tested.
+    workers
+        Where the fits run.
+    names
+        The candidates to fit. By default, all.
     """
     sample = Sample.of(amounts, threshold)
     assess = partial(_severity_candidate, sample, threshold, tails, settings, tests)
@@ -70,7 +85,7 @@ def severity_candidates(
 def frequency_candidates(
     counts: Counts, settings: FrequencySettings, tests: FitTests
 ) -> list[Candidate[Frequency]]:
-    """The parametric distributions as one stage, then the empirical distribution."""
+    """Fit and test each frequency in `settings` on the `counts`. The empirical one comes last."""
     candidates = []
     for name in sorted(settings.candidates, key=lambda name: name == "empirical"):
         fit = fit_frequency(counts, name)
@@ -84,6 +99,11 @@ def frequency_candidates(
 def choose_frequency(
     candidates: list[Candidate[Frequency]], counts: Counts, settings: FrequencySettings
 ) -> Selection[Frequency]:
+    """Select among the `candidates` by the rule in `settings`.
+
+    The rule is either the cascade of tests, or the ratio of the variance of the `counts` to their
+    mean.
+    """
     if settings.rule == "tests":
         return select(candidates, settings.force, settings.reason)
     if len(counts) < 2:
@@ -93,21 +113,22 @@ def choose_frequency(
         )
     ratio = float(np.var(counts, ddof=1) / np.mean(counts))
     above = ratio > settings.critical_ratio
-    ruled = RULE_FAMILIES[above]
+    ruled = "negative_binomial" if above else "poisson"
+    comparison = "above" if above else "not above"
     evidence = (
-        f"the variance is {formats.number(ratio)} times the mean, {'not ' * (not above)}above "
+        f"the variance is {formats.number(ratio)} times the mean, {comparison} "
         f"the critical ratio of {settings.critical_ratio:g}"
     )
     selection = select(candidates, settings.force or ruled, settings.reason)
 
     def verdict(candidate: Candidate[Frequency]) -> str:
-        faults = "; ".join(candidate.objections)
+
         if candidate.name == settings.force:
             return selection.verdicts[candidate.name]
         if candidate.name == ruled and settings.force:
             return f"The rule's choice, as {evidence}; overruled by the study"
         if candidate.name == ruled:
-            return f"Selected, as {evidence}{', though: ' * bool(faults)}{faults}"
+            return despite_objections(f"Selected, as {evidence}", candidate)
         if candidate.name in RULE_FAMILIES:
             return "Ruled out by the ratio of variance to mean"
         return "Not considered by the rule of variance to mean"
@@ -145,7 +166,7 @@ def _severity_candidate(
 def _moment_candidate(
     name: str, stage: str, sample: Sample, threshold: float, tests: FitTests
 ) -> Candidate[Severity]:
-    """A near miss is no fit, so that not even `force` can use it."""
+    """If the moments cannot be matched the candidate has no fit, so it cannot be forced."""
     try:
         fit = fit_moments(sample, name.removesuffix(MOMENTS), threshold)
     except InputError:

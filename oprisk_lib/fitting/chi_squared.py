@@ -1,4 +1,4 @@
-"""Pearson's chi-squared test of a distribution of counts. It has no say in the selection."""
+"""Pearson's chi-squared test of a distribution of counts. It is a diagnostic only."""
 
 from typing import NamedTuple
 
@@ -7,7 +7,8 @@ from scipy.special import chdtrc
 
 from oprisk_lib.distributions import Counts, Frequency
 
-FEWEST_EXPECTED, MOST_CLASSES = 5, 20
+FEWEST_EXPECTED = 5
+MOST_CLASSES = 20
 
 
 class ChiSquared(NamedTuple):
@@ -19,12 +20,16 @@ class ChiSquared(NamedTuple):
     p_value: float
 
 
-def chi_squared(counts: Counts, law: Frequency, fitted_parameters: int) -> ChiSquared:
-    """Neighbouring counts are pooled, from zero up, until each class expects enough periods."""
+def chi_squared(counts: Counts, frequency: Frequency, fitted_parameters: int) -> ChiSquared:
+    """Test the `counts` against a `frequency` that has this many `fitted_parameters`.
+
+    Neighbouring counts are pooled, from zero up, until each class expects enough periods.
+    """
     least = max(FEWEST_EXPECTED, len(counts) / MOST_CLASSES)
-    starts, reaching = [0], [float(len(counts))]
+    starts = [0]
+    reaching = [float(len(counts))]
     # No class need begin far beyond the data: the last one is open.
-    for count, beyond in enumerate(len(counts) * law.sf(np.arange(2 * counts.max() + 10))):
+    for count, beyond in enumerate(len(counts) * frequency.sf(np.arange(2 * counts.max() + 10))):
         if min(reaching[-1] - beyond, beyond) >= least:
             starts.append(count + 1)
             reaching.append(beyond)

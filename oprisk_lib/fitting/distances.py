@@ -1,7 +1,7 @@
-"""Distances between sorted losses and a distribution, from its log survival at each loss.
+"""Goodness-of-fit statistics of a sorted sample, from the log survival function at each loss.
 
-Each takes one sample in a row, or many. Probabilities that round to 0 or 1 are held inside, so
-that every distance stays finite.
+Each takes one sample, or one in each row. Probabilities that round to 0 or 1 are clipped, so that
+every statistic stays finite.
 """
 
 from collections.abc import Callable, Iterable
@@ -14,14 +14,23 @@ from oprisk_lib.distributions import Array, Severity
 
 @dataclass(frozen=True)
 class Distance:
-    """One that is `summed` over the losses grows with their number for the same misfit.
+    """A statistic that measures how far a sample is from a distribution.
 
-    `log_chance(distance, size)` is at least the log of the chance that a large sample lies that far
-    from its true distribution.
+    Attributes
+    ----------
+    name
+        The test's name in the report.
+    measure
+        Computes it from the log survival, the cdf and the plotting positions (i - 1/2) / n.
+    summed
+        Whether it is a sum over the losses, and so grows with their number for the same misfit.
+    log_chance
+        Given a distance and a sample size, an upper bound on the log probability that a large
+        sample lies that far from its true distribution.
     """
 
     name: str
-    measure: Callable[[Array, Array, Array], Array]  # Of log survival, distribution and ranks.
+    measure: Callable[[Array, Array, Array], Array]
     summed: bool
     log_chance: Callable[[float, int], float] = lambda distance, size: 0.0
 
@@ -52,8 +61,18 @@ def _upper_anderson(logsf: Array, _: Array, ranks: Array) -> Array:
 
 # The bounds are Dvoretzky, Kiefer and Wolfowitz's, and the exponent of the limiting distribution.
 DISTANCES = {
-    "ks": Distance("Kolmogorov-Smirnov", _kolmogorov, False, lambda d, n: np.log(2) - 2 * n * d**2),
-    "ad": Distance("Anderson-Darling", _anderson, True, lambda squared, _: -squared),
+    "ks": Distance(
+        "Kolmogorov-Smirnov",
+        _kolmogorov,
+        summed=False,
+        log_chance=lambda distance, size: np.log(2) - 2 * size * distance**2,
+    ),
+    "ad": Distance(
+        "Anderson-Darling",
+        _anderson,
+        summed=True,
+        log_chance=lambda distance, size: -distance,
+    ),
     "cvm": Distance("Cramér-von Mises", _cramer, summed=True),
     "kuiper": Distance("Kuiper", _kuiper, summed=False),
     "ad_upper": Distance("upper-tail Anderson-Darling", _upper_anderson, summed=True),
@@ -61,13 +80,17 @@ DISTANCES = {
 
 
 def distances(logsf: Array, statistics: Iterable[str] = ("ks", "ad")) -> Array:
-    """The `statistics` of each row, along a last axis."""
+    """The named `statistics` for each row of `logsf`, stacked along a new last axis."""
     size = logsf.shape[-1]
-    ranks, cdf = (np.arange(size) + 0.5) / size, -np.expm1(logsf)
+    ranks = (np.arange(size) + 0.5) / size
+    cdf = -np.expm1(logsf)
     return np.stack([DISTANCES[key].measure(logsf, cdf, ranks) for key in statistics], axis=-1)
 
 
-def probability_pairs(sample: Array, law: Severity, points: int = 200) -> tuple[Array, Array]:
-    """The distribution's distribution function and the sorted sample's, at evenly spaced ranks."""
+def probability_pairs(sample: Array, severity: Severity, points: int = 200) -> tuple[Array, Array]:
+    """The coordinates of a P-P plot: the fitted and the empirical cdf of a sorted `sample`.
+
+    They are taken at up to `points` evenly spaced ranks.
+    """
     ranks = np.linspace(0, len(sample) - 1, min(points, len(sample))).round().astype(int)
-    return law.cdf(sample[ranks]), (ranks + 0.5) / len(sample)
+    return severity.cdf(sample[ranks]), (ranks + 0.5) / len(sample)

@@ -1,4 +1,8 @@
-"""Scenarios as evidence: each tail gains weight as far as it agrees with what an expert says."""
+"""Bayesian updating of the severity by experts' estimates.
+
+The curves of a unit's posterior are reweighted by the likelihood of what the experts state, and
+resampled.
+"""
 
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
@@ -9,18 +13,22 @@ from scipy.special import betaln, ndtri, softmax, stdtr
 from oprisk_lib.distributions import Array
 from oprisk_lib.fitting.pooling import Picks, WeighedTails, joint_picks
 from oprisk_lib.fitting.scenarios import Point
-from oprisk_lib.fitting.weighing import DEPTHS, spread_evenly
+from oprisk_lib.fitting.weighing import DEPTHS, systematic_sample
 
-# An expert's error in the log of an amount has the scale of a normal one, and fatter tails. Else
-# one who is far from the data would leave all the weight on one curve, and no interval.
-DEGREES = 5  # Of Student's t.
-ROUNDS = 8  # Of joint draws, so that enough are left after the weighing.
-LOG_SPAN = np.linspace(-12, 12, 97)  # The amounts searched, about the one that is stated.
+# An expert's error in the log of an amount is Student's t. Under a normal error, an expert far from
+# the data would put all the weight on one curve, and leave no interval.
+DEGREES = 5
+ROUNDS = 8  # Sets of joint draws, so that enough distinct ones survive the resampling.
+LOG_SPAN = np.linspace(-12, 12, 97)  # The log amounts searched, relative to the stated one.
 
 
 @dataclass(frozen=True)
 class View:
-    """An expert's `points` for the losses of `units` together, and how well they are known."""
+    """An expert's estimate of how often large losses occur in some `units` together.
+
+    Each of the `points` is an amount and the annual rate at which it is exceeded. The amounts are
+    taken to be right to `within` this factor with a probability of about 90%.
+    """
 
     name: str
     units: tuple[str, ...]
@@ -28,23 +36,30 @@ class View:
     within: float
 
     def errors(self, log_amounts: Array) -> Array:
-        """How far the expert is out, on the scale of the t, if these are the true amounts."""
+        """The expert's standardised errors, if `log_amounts` are the logs of the true amounts."""
         stated = np.log([point.amount for point in self.points])
         return (stated - log_amounts) * ndtri(0.95) / np.log(self.within)
 
     def log_likelihood(self, log_amounts: Array) -> Array:
-        """The points of one workshop err together, so they count as one."""
+        """The log-likelihood of the estimate, for each row of true `log_amounts`.
+
+        The points of one workshop err together, so their terms are averaged and count as one.
+        """
         kernel = -(DEGREES + 1) / 2 * np.log1p(self.errors(log_amounts) ** 2 / DEGREES)
         return kernel.mean(axis=-1) - betaln(DEGREES / 2, 0.5) - np.log(DEGREES) / 2
 
     def chances_under(self, log_amounts: Array) -> Array:
-        """That an expert would state less than this one did, if these are the true amounts."""
+        """The probability of an estimate below this one, given the true `log_amounts`."""
         return stdtr(DEGREES, self.errors(log_amounts))
 
 
 @dataclass(frozen=True, eq=False)
 class Draws:
-    """Equally likely joint `picks` from the `tails` of some units, with their losses a year."""
+    """Equally likely joint draws from the severity posteriors of some units.
+
+    Each unit has its posterior in `tails`, its losses a year in `rates`, and its drawn curves in
+    `picks`.
+    """
 
     tails: Sequence[WeighedTails]
     rates: Sequence[float]
@@ -52,22 +67,24 @@ class Draws:
 
     @classmethod
     def of(cls, tails: Sequence[WeighedTails], rates: Sequence[float]) -> "Draws":
+        """Draw `ROUNDS` sets of curves for units with these `tails` and `rates`."""
         rng = np.random.default_rng(0)  # A grid would do, were there not so many dimensions.
         rounds = [joint_picks(tails, rng) for _ in range(ROUNDS)]
-        return cls(tails, rates, [np.concatenate(own) for own in zip(*rounds, strict=True)])
+        return cls(tails, rates, [np.concatenate(picks) for picks in zip(*rounds, strict=True)])
 
     def log_amounts(self, points: Iterable[Point]) -> Array:
-        """For each draw and point, the log of the loss that is exceeded as often as it says."""
+        """The log amount exceeded at the rate of each of the `points`, with a row per draw."""
         return np.column_stack([self._log_amounts(point) for point in points])
 
     def _log_amounts(self, point: Point) -> Array:
-        grid, log_rates = np.log(point.amount) + LOG_SPAN, []
+        grid = np.log(point.amount) + LOG_SPAN
+        log_rates = []
         for tails, rate, picks in zip(self.tails, self.rates, self.picks, strict=True):
             distinct, places = np.unique(picks, return_inverse=True)
-            depths = [np.interp(grid, curve, DEPTHS) for curve in tails.curves(distinct)]
-            log_rates.append(np.log(rate) - np.array(depths)[places])
+            hazards = [np.interp(grid, curve, DEPTHS) for curve in tails.curves(distinct)]
+            log_rates.append(np.log(rate) - np.array(hazards)[places])
         surplus = np.logaddexp.reduce(log_rates) - np.log(point.rate)
-        # Each step of the grid counts for the share of it in which losses come more often.
+        # Find where the surplus crosses zero: each step adds the fraction of it that is above zero.
         falls = np.maximum(-np.diff(surplus), 1e-12)
         return grid[0] + np.clip(surplus[:, :-1] / falls, 0, 1) @ np.diff(grid)
 
@@ -75,22 +92,24 @@ class Draws:
 def informed(
     tails: Mapping[str, WeighedTails], rates: Mapping[str, float], views: Iterable[View]
 ) -> dict[str, WeighedTails]:
-    """The `tails` of each unit after the `views`. `rates` are the units' losses a year.
+    """Each unit's posterior in `tails`, updated by the experts' `views`.
 
-    Views about the same units are weighed together, and those about fewer units first.
+    `rates` are the units' losses a year. Estimates about the same units are applied together, and
+    those about fewer units first.
     """
-    about: dict[tuple[str, ...], list[View]] = {}
+    by_units: dict[tuple[str, ...], list[View]] = {}
     for view in sorted(views, key=lambda view: len(view.units)):
-        if names := tuple(name for name in view.units if name in tails):
-            about.setdefault(names, []).append(view)
+        names = tuple(name for name in view.units if name in tails)
+        if names:
+            by_units.setdefault(names, []).append(view)
     result = dict(tails)
-    for names, own in about.items():
+    for names, estimates in by_units.items():
         draws = Draws.of([result[name] for name in names], [rates[name] for name in names])
-        amounts = [draws.log_amounts(view.points) for view in own]
-        trust = np.sum(list(map(View.log_likelihood, own, amounts)), axis=0)
+        amounts = [draws.log_amounts(view.points) for view in estimates]
+        log_weights = np.sum(list(map(View.log_likelihood, estimates, amounts)), axis=0)
         rising = np.argsort(np.hstack(amounts).sum(axis=1), kind="stable")
-        kept = rising[spread_evenly(softmax(trust[rising]))[0]]
-        leader = max(draws.tails[0].sources, key=lambda source: source.weight).weighing
+        kept = rising[systematic_sample(softmax(log_weights[rising]))[0]]
+        reference = max(draws.tails[0].sources, key=lambda source: source.weight).average
         for name, picks in zip(names, draws.picks, strict=True):
-            result[name] = result[name].narrowed(picks[kept], leader)
+            result[name] = result[name].resampled(picks[kept], reference)
     return result

@@ -25,17 +25,26 @@ class Flaw(Enum):
 
     @property
     def fatal(self) -> bool:
-        """Whether the fit itself is unusable, and not merely its parameters ill-determined."""
+        """Whether the fit is unusable, as opposed to having poorly identified parameters."""
         return self not in (Flaw.ON_BOUND, Flaw.ON_RIDGE)
 
 
 @dataclass(frozen=True)
 class Fit(Shown, Generic[Law]):
-    """A fit to `size` observations.
+    """A fitted severity or frequency, as `fit_severity` and `fit_frequency` return it.
 
-    A severity's `distribution` is conditional on the threshold. `estimates` and `standard_errors`
-    cover the fitted parameters only; an error is NaN where there is none. `loglik` is NaN unless
-    the fit maximised it, as for an empirical distribution or by least squares.
+    Attributes
+    ----------
+    distribution
+        The fitted distribution. A severity is conditional on the threshold.
+    loglik
+        The maximised log-likelihood. NaN for an empirical distribution, or a fit by another method.
+    size
+        The number of amounts or periods used.
+    estimates, standard_errors
+        The fitted parameters by name. A standard error is NaN where there is none.
+    flaw
+        None, or the reason to distrust the fit. A flawed fit raises no error, so check this.
     """
 
     distribution: Law
@@ -48,16 +57,18 @@ class Fit(Shown, Generic[Law]):
     @property
     def params(self) -> dict[str, Any]:
         """The parameters as a model file names them, before any truncation."""
-        law = self.distribution
-        spec = law.base.spec() if isinstance(law, Truncated) else law.spec()
+        fitted = self.distribution
+        spec = fitted.base.spec() if isinstance(fitted, Truncated) else fitted.spec()
         return {name: value for name, value in spec.items() if name != "family"}
 
     @property
     def aic(self) -> float:
+        """Akaike's information criterion, 2 k - 2 loglik for k fitted parameters."""
         return 2 * len(self.estimates) - 2 * self.loglik
 
     @property
     def bic(self) -> float:
+        """The Bayesian information criterion, k log(size) - 2 loglik."""
         return float(np.log(self.size) * len(self.estimates) - 2 * self.loglik)
 
     def brief(self) -> str:

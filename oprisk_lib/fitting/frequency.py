@@ -21,8 +21,8 @@ from oprisk_lib.errors import InputError
 from oprisk_lib.fitting.fit import Fit, Flaw
 from oprisk_lib.schema import suggest
 
-# Multiples of the mean count: the largest size or n searched, and the one that stands for infinity.
-LARGEST, POISSON_LIMIT = 1e3, 1e7
+LARGEST = 1e3  # The largest size or n that is searched, as a multiple of the counts.
+POISSON_LIMIT = 1e7  # The size or n that stands for infinity, as a multiple of the mean count.
 
 
 def fit_frequency(counts: ArrayLike, family: str) -> Fit[Frequency]:
@@ -53,15 +53,20 @@ def fit_frequency(counts: ArrayLike, family: str) -> Fit[Frequency]:
     sample = _sample(counts)
     if family == "empirical":
         return Fit(EmpiricalCounts(sample.tolist()), np.nan, len(sample))
-    law, flaw = ESTIMATORS[family](sample)
-    estimates = {name: value for name, value in law.spec().items() if name != "family"}
-    errors = dict.fromkeys(estimates, np.nan) | ({} if flaw else _standard_errors(law, sample))
-    return Fit(law, float(law.logpmf(sample).sum()), len(sample), estimates, errors, flaw)
+    frequency, flaw = ESTIMATORS[family](sample)
+    estimates = {name: value for name, value in frequency.spec().items() if name != "family"}
+    errors = dict.fromkeys(estimates, np.nan) | (
+        {} if flaw else _standard_errors(frequency, sample)
+    )
+    return Fit(
+        frequency, float(frequency.logpmf(sample).sum()), len(sample), estimates, errors, flaw
+    )
 
 
 def _sample(counts: ArrayLike) -> Counts:
     values = np.asarray(counts, float).ravel()
-    if wrong := np.sum(~(np.isfinite(values) & (values >= 0) & (values == np.round(values)))):
+    wrong = np.sum(~(np.isfinite(values) & (values >= 0) & (values == np.round(values))))
+    if wrong:
         raise InputError(f"{wrong} counts are not whole numbers from zero up. Correct them.")
     if not values.any():
         raise InputError("The counts hold no loss, so there is no frequency to fit. Add periods.")
@@ -70,7 +75,8 @@ def _sample(counts: ArrayLike) -> Counts:
 
 def _negative_binomial(sample: Counts) -> tuple[Frequency, Flaw | None]:
     """The fitted mean is the sample's, which leaves one equation for the size."""
-    mean, (values, repeats) = float(sample.mean()), np.unique(sample, return_counts=True)
+    mean = float(sample.mean())
+    values, repeats = np.unique(sample, return_counts=True)
 
     def score(log_size: float) -> float:
         size = np.exp(log_size)
@@ -79,15 +85,19 @@ def _negative_binomial(sample: Counts) -> tuple[Frequency, Flaw | None]:
 
     top = np.log(LARGEST * max(mean, 1))
     if sample.var() > mean and score(top) < 0:
-        size, flaw = float(np.exp(brentq(score, -30, top))), None
+        size = float(np.exp(brentq(score, -30, top)))
+        flaw = None
     else:
-        size, flaw = POISSON_LIMIT * mean, Flaw.UNDERDISPERSED
+        size = POISSON_LIMIT * mean
+        flaw = Flaw.UNDERDISPERSED
     return NegativeBinomial(size, size / (size + mean)), flaw
 
 
 def _binomial(sample: Counts) -> tuple[Frequency, Flaw | None]:
-    mean, (values, repeats) = float(sample.mean()), np.unique(sample, return_counts=True)
-    least, top = int(values[-1]), LARGEST * int(values[-1])
+    mean = float(sample.mean())
+    values, repeats = np.unique(sample, return_counts=True)
+    least = int(values[-1])
+    top = LARGEST * int(values[-1])
 
     def score(n: float) -> float:
         gain = (digamma(n + 1) - digamma(n + 1 - values)) @ repeats / len(sample)
@@ -97,8 +107,8 @@ def _binomial(sample: Counts) -> tuple[Frequency, Flaw | None]:
         n = int(np.ceil(POISSON_LIMIT * mean))
         return Binomial(n, mean / n), Flaw.OVERDISPERSED
     root = least if mean == least or score(least) <= 0 else int(brentq(score, least, top))
-    rivals = [Binomial(n, mean / n) for n in (root, root + 1)]
-    return max(rivals, key=lambda law: law.logpmf(values) @ repeats), None
+    neighbours = [Binomial(n, mean / n) for n in (root, root + 1)]
+    return max(neighbours, key=lambda frequency: frequency.logpmf(values) @ repeats), None
 
 
 ESTIMATORS: dict[str, Callable[[Counts], tuple[Frequency, Flaw | None]]] = {
@@ -109,17 +119,18 @@ ESTIMATORS: dict[str, Callable[[Counts], tuple[Frequency, Flaw | None]]] = {
 }
 
 
-def _standard_errors(law: Frequency, sample: Counts) -> dict[str, float]:
+def _standard_errors(frequency: Frequency, sample: Counts) -> dict[str, float]:
     """From the observed information, in which the mean and the size are orthogonal."""
-    mean, of_mean = law.mean(), float(np.sqrt(law.variance() / len(sample)))
-    match law:
+    mean = frequency.mean()
+    mean_error = float(np.sqrt(frequency.variance() / len(sample)))
+    match frequency:
         case Geometric(p=p):
-            return {"p": p**2 * of_mean}
+            return {"p": p**2 * mean_error}
         case NegativeBinomial(size=size, p=p):
-            bends = polygamma(1, size) - polygamma(1, sample + size) - (1 - p) / size
-            of_size = float(bends.sum() ** -0.5) if bends.sum() > 0 else np.nan
-            of_p = np.hypot(mean * of_size, size * of_mean) / (size + mean) ** 2
-            return {"size": of_size, "p": float(of_p)}
+            information = polygamma(1, size) - polygamma(1, sample + size) - (1 - p) / size
+            size_error = float(information.sum() ** -0.5) if information.sum() > 0 else np.nan
+            p_error = np.hypot(mean * size_error, size * mean_error) / (size + mean) ** 2
+            return {"size": size_error, "p": float(p_error)}
         case Poisson():
-            return {"rate": of_mean}
+            return {"rate": mean_error}
     return {}  # A binomial's n is a whole number, outside the theory of standard errors.

@@ -17,13 +17,17 @@ from oprisk_lib.fitting.sample import Amounts, Sample
 from oprisk_lib.fitting.settings import FitTests
 from oprisk_lib.fitting.severity import ParametricFit
 
-KS, AD = DISTANCES["ks"].name, DISTANCES["ad"].name
-LARGEST, DISPERSION = "largest losses", "dispersion"
+KS = DISTANCES["ks"].name
+AD = DISTANCES["ad"].name
+LARGEST = "largest losses"
+DISPERSION = "dispersion"
 RANKS = (1, 3, 10, 30)
-BOOTSTRAP_BINS, THRESHOLD_BINS = 96, 12
+BOOTSTRAP_BINS = 96
+THRESHOLD_BINS = 12
 AMOUNTS_AT_ONCE = 500_000
-HOPELESS = 1.5  # A distance so many times the replicates' greatest needs no more of them.
-FEWEST_FOR_BOUNDS, NEGLIGIBLE = 500, 1e-4
+HOPELESS = 1.5  # A statistic this many times the largest replicate needs no more replicates.
+FEWEST_FOR_BOUNDS = 500
+NEGLIGIBLE = 1e-4
 
 
 @dataclass(frozen=True)
@@ -35,10 +39,11 @@ class Outcome:
 
 
 def judge_severity(fit: ParametricFit, losses: Amounts, tests: FitTests) -> dict[str, Outcome]:
-    """Test a fit to these losses, as if it had at most `tests.effective_size` losses.
+    """Run the `tests` on a `fit` to these `losses`, and return the outcomes by test name.
 
-    The distances are measured on every loss. What the cap changes is the yardstick: the size of
-    the bootstrap samples, to which each distance that is a sum over losses is scaled.
+    The statistics are measured on every loss. The bootstrap samples have at most
+    `tests.effective_size` losses, and a statistic that is a sum over losses is scaled to that size.
+    Unless the fit has an upper limit, the test of the largest losses is added.
     """
     sample = as_fitted(losses, fit.likelihood.threshold, fit.likelihood.least_squares)
     size = min(len(sample), tests.effective_size)
@@ -57,7 +62,7 @@ def judge_severity(fit: ParametricFit, losses: Amounts, tests: FitTests) -> dict
 
 
 def _is_out_of_reach(fit: ParametricFit, scaled: Array, size: int, tests: FitTests) -> bool:
-    """Whether it is plain without drawing them that no replicate would come near the losses.
+    """Whether tail bounds show that no replicate would come near the observed statistics.
 
     The bounds are for a sample against its true distribution. Refitted by maximum likelihood, a
     large sample comes closer still. A refit by quantiles or moments need not.
@@ -74,18 +79,21 @@ def _is_out_of_reach(fit: ParametricFit, scaled: Array, size: int, tests: FitTes
 
 
 def _conditional_logsf(fit: ParametricFit, sample: Sample) -> Array:
-    """Each loss's log survival above its own threshold, in falling order."""
-    law, limits = fit.distribution, (fit.likelihood.threshold, fit.likelihood.upper)
+    """Each loss's log survival, conditional on its truncation point, in descending order."""
+    severity = fit.distribution
+    limits = (fit.likelihood.threshold, fit.likelihood.upper)
     if sample.own is None:
-        return _spread_logsf(law, sample.amounts, limits)
+        return _spread_logsf(severity, sample.amounts, limits)
     logs = [
-        _spread_logsf(Truncated(law, own), sample.amounts[sample.own == own], (own, limits[1]))
-        for own in np.unique(sample.own)
+        _spread_logsf(
+            Truncated(severity, start), sample.amounts[sample.own == start], (start, limits[1])
+        )
+        for start in np.unique(sample.own)
     ]
     return -np.sort(-np.concatenate(logs))
 
 
-def _spread_logsf(law: Severity, sample: Array, limits: tuple[float, float]) -> Array:
+def _spread_logsf(severity: Severity, sample: Array, limits: tuple[float, float]) -> Array:
     """Log survival, with equal amounts, and any on a limit of the fit, taken to be rounded.
 
     They are spread evenly over the probability within half the gap to the nearest other amount.
@@ -95,9 +103,11 @@ def _spread_logsf(law: Severity, sample: Array, limits: tuple[float, float]) -> 
     values, repeats = np.unique(sample, return_counts=True)
     gaps = np.diff(values, prepend=-np.inf, append=np.inf)
     rounded = (repeats > 1) | np.isin(values, limits)
-    centres, half = values[rounded], np.minimum(gaps[:-1], gaps[1:])[rounded] / 2
-    above, logsf = law.sf(centres + half), law.logsf(sample)
-    survival = _spread(above, law.sf(centres - half) - above, repeats[rounded])
+    centres = values[rounded]
+    half = np.minimum(gaps[:-1], gaps[1:])[rounded] / 2
+    above = severity.sf(centres + half)
+    logsf = severity.logsf(sample)
+    survival = _spread(above, severity.sf(centres - half) - above, repeats[rounded])
     logsf[np.repeat(rounded, repeats)] = np.log(survival)
     return logsf
 
@@ -109,17 +119,17 @@ def _spread(above: Array, step: Array, repeats: Counts) -> Array:
     return np.clip(survival, 1e-300, 1 - 1e-15)
 
 
-def largest_losses(law: Severity, losses: Amounts) -> Outcome:
-    """Whether the 1st, 3rd, 10th and 30th largest losses are of a size that the fit makes likely.
+def largest_losses(severity: Severity, losses: Amounts) -> Outcome:
+    """Test whether the 1st, 3rd, 10th and 30th largest `losses` are plausible under `severity`.
 
     The survival probability at the k-th largest of n losses is Beta(k, n + 1 - k). The test is
-    two-sided, with Bonferroni's correction. The statistic is the number of losses that the
-    distribution expects beyond the most surprising of them, over that loss's rank: under 1 is too
-    light a tail.
+    two-sided, with Bonferroni's correction. Its statistic is for the most surprising of those
+    losses: the number expected beyond it, divided by its rank. Under 1, the tail is too light.
     """
-    size = len(sample := Sample.of(losses))
+    sample = Sample.of(losses)
+    size = len(sample)
     ranks = np.array([rank for rank in RANKS if rank <= max(size / 10, 1)])
-    survival = sample.share_beyond(law, sample.amounts[-ranks])
+    survival = sample.share_beyond(severity, sample.amounts[-ranks])
     too_light = betainc(ranks, size + 1 - ranks, survival)
     chances = np.minimum(too_light, 1 - too_light)
     worst = chances.argmin()
@@ -128,47 +138,53 @@ def largest_losses(law: Severity, losses: Amounts) -> Outcome:
 
 
 def judge_frequency(fit: Fit[Frequency], counts: Counts, tests: FitTests) -> dict[str, Outcome]:
-    """Anderson-Darling for counts, and the counts' variance over the distribution's."""
-    law = fit.distribution
+    """Test a `fit` to the `counts` by Anderson-Darling and by their variance ratio.
+
+    Returns the two outcomes by test name, with bootstrap p-values as `tests` specifies.
+    """
+    frequency = fit.distribution
 
     def replicates(rng: np.random.Generator, number: int) -> Array:
-        samples = law.sample(rng, number * len(counts)).reshape(number, -1)
-        refit = ESTIMATORS[law.family]
+        samples = frequency.sample(rng, number * len(counts)).reshape(number, -1)
+        refit = ESTIMATORS[frequency.family]
         return np.array(
             [_count_distances(refit(row)[0], row) if row.any() else (0, 0) for row in samples]
         )
 
-    observed = _count_distances(law, counts)
+    observed = _count_distances(frequency, counts)
     anderson, dispersion = _p_values(np.array(observed), replicates, tests)
-    ratio = _variance_ratio(law, counts)
+    ratio = _variance_ratio(frequency, counts)
     return {AD: Outcome(observed[0], anderson), DISPERSION: Outcome(ratio, dispersion)}
 
 
-def _count_distances(law: Frequency, counts: Counts) -> tuple[float, float]:
+def _count_distances(frequency: Frequency, counts: Counts) -> tuple[float, float]:
     """Tied counts are spread evenly over their step of the distribution function."""
     values, repeats = np.unique(counts, return_counts=True)
-    logsf = np.log(_spread(law.sf(values), np.exp(law.logpmf(values)), repeats))
+    logsf = np.log(_spread(frequency.sf(values), np.exp(frequency.logpmf(values)), repeats))
     # The cube root of a variance ratio is nearly symmetric, so one distance serves both sides.
-    return float(distances(logsf, ["ad"])[0]), abs(_variance_ratio(law, counts) ** (1 / 3) - 1)
+    return float(distances(logsf, ["ad"])[0]), abs(
+        _variance_ratio(frequency, counts) ** (1 / 3) - 1
+    )
 
 
-def _variance_ratio(law: Frequency, counts: Counts) -> float:
-    return float(counts.var() / law.variance()) if law.variance() else 1.0
+def _variance_ratio(frequency: Frequency, counts: Counts) -> float:
+    return float(counts.var() / frequency.variance()) if frequency.variance() else 1.0
 
 
 Replicates = Callable[[np.random.Generator, int], Array]
 
 
 def p_value_among(null: Array, observed: Array) -> Array:
-    """The share of replicates that are as extreme as `observed`, which counts as one of them.
+    """The Monte Carlo p-value of `observed` among the replicates `null`: (1 + r) / (1 + n).
 
-    A replicate that cannot be measured counts against the distribution, never for it.
+    r of the n replicates are at least as large. One that is NaN is not among them, so it can only
+    count against the distribution.
     """
     return (1 + np.sum(null >= observed * (1 - 1e-9), axis=0)) / (1 + len(null))
 
 
 def _p_values(observed: Array, replicates: Replicates, tests: FitTests) -> list[float]:
-    """A verdict that could go either way gets five times the replicates."""
+    """Bootstrap p-values, with five times the replicates if the verdict is close."""
     rng = np.random.default_rng(tests.seed)
 
     null = replicates(rng, tests.replicates)
@@ -180,7 +196,8 @@ def _p_values(observed: Array, replicates: Replicates, tests: FitTests) -> list[
 
 def _severity_replicates(fit: ParametricFit, size: int, statistics: list[str]) -> Replicates:
     """Draw samples from the fitted distribution, refit each as it was fitted, and measure it."""
-    likelihood, log_odds = fit.likelihood, np.linspace(-20, 20, 4001)
+    likelihood = fit.likelihood
+    log_odds = np.linspace(-20, 20, 4001)
     quantiles = fit.distribution.isf(expit(-log_odds)) / likelihood.typical
     log_quantiles = np.log(np.clip(quantiles, 1e-100, 1e100))
     quicker = likelihood.with_fewer_thresholds(THRESHOLD_BINS)
@@ -204,12 +221,12 @@ def _severity_replicates(fit: ParametricFit, size: int, statistics: list[str]) -
         return newton.minimise(objective, starts, *likelihood.bounds, 1e-3 / size, steps=40).points
 
     def batch(rng: np.random.Generator, number: int) -> Array:
-        if likelihood.own is None:
+        if likelihood.truncation is None:
             samples = draw(rng, number)
             return distances(likelihood.logsf(refitted(samples), samples), statistics)
-        samples, own = likelihood.draw(fit.distribution, rng, number, size)
+        samples, truncation = likelihood.draw(fit.distribution, rng, number, size)
         logsf = partial(likelihood.logsf, refitted(np.sort(samples)))
-        limits, places = np.unique(own, return_inverse=True)
+        limits, places = np.unique(truncation, return_inverse=True)
         with np.errstate(invalid="ignore"):  # A refit may end under a threshold.
             logs = np.minimum(logsf(samples) - logsf(limits)[:, places], 0)
         return distances(-np.sort(-logs), statistics)

@@ -22,23 +22,33 @@ from oprisk_lib.distributions import (
 )
 from oprisk_lib.distributions.families import Gamma, LogGamma
 from oprisk_lib.distributions.parameters import LOG_SCALE, SHAPE, WEIGHT, Coordinate
-from oprisk_lib.fitting.newton import Objective
+from oprisk_lib.fitting.newton import Objective, evaluate
 from oprisk_lib.fitting.sample import Amounts, Sample
 
+STARTS = 9
 # A mixture's likelihood grows without limit as a component closes on one amount.
 COMPONENT_SPREAD = replace(SHAPE, low=np.log(0.01))
 
-# Maps a distribution with a row of parameters for each of some samples, and their numbers, to its
-# misfits.
+# Maps a distribution that has a row of parameters for each of some samples, and the indices of
+# those samples, to the value to minimise for each.
 Misfit = Callable[[Severity, NDArray[np.intp]], Array]
 
 
 @dataclass(frozen=True)
 class Likelihood:
-    """A family conditional on threshold <= X <= upper. A point is a vector of coordinates.
+    """The likelihood of a `family`, conditional on threshold <= X <= upper.
 
-    With `least_squares`, the misfit of the log quantiles takes the likelihood's place. Where the
-    losses have thresholds of their `own`, each is conditional on reaching its own.
+    A point is a vector with one coordinate for each parameter: see `Coordinate`. Methods that take
+    `points` accept one, or an array with the coordinates along its last axis.
+
+    Attributes
+    ----------
+    typical, smallest
+        The median loss, to which scales are relative, and the smallest loss.
+    least_squares
+        Whether to minimise the squared errors of the log quantiles in place of the likelihood.
+    truncation
+        Each loss's left-truncation point, or None if that is `threshold` for all.
     """
 
     family: str
@@ -47,7 +57,7 @@ class Likelihood:
     upper: float
     smallest: float
     least_squares: bool = False
-    own: Array | None = field(default=None, repr=False, compare=False)
+    truncation: Array | None = field(default=None, repr=False, compare=False)
 
     is_exact: ClassVar[bool] = False  # Whether a fit must bring the misfit to zero.
 
@@ -58,6 +68,7 @@ class Likelihood:
 
     @cached_property
     def coordinates(self) -> dict[str, Coordinate]:
+        """The search coordinate of each fitted parameter, from the family's type annotations."""
         hints = get_type_hints(FAMILIES[self.family], include_extras=True)
         return {
             name: mark
@@ -68,11 +79,12 @@ class Likelihood:
 
     @property
     def bounds(self) -> tuple[Array, Array]:
+        """The lower and the upper bounds of the coordinates."""
         low, high = np.array([(c.low, c.high) for c in self.coordinates.values()], float).T
         return low, high
 
     def parameters(self, points: Array) -> dict[str, Any]:
-        """Numbers for one point; for many, arrays that broadcast against rows of amounts."""
+        """The parameters at `points`, by name. For many, they broadcast against rows of amounts."""
         columns = points if points.ndim == 1 else np.moveaxis(points, -1, 0)[..., None]
         return {
             name: coordinate.natural(column, self.typical)
@@ -80,80 +92,112 @@ class Likelihood:
         }
 
     def untruncated(self, points: Array) -> Severity:
-        family, parameters = FAMILIES[self.family], self.parameters(points)
+        """The distribution at `points`, before truncation."""
+        family = FAMILIES[self.family]
+        parameters = self.parameters(points)
         if family.starts_at:
             parameters[family.starts_at] = (
                 self.smallest if self.starts_at_smallest else self.threshold
             )
         return family(**parameters)
 
-    def law(self, points: Array) -> Severity:
+    def distribution(self, points: Array) -> Severity:
+        """The truncated distribution at `points`."""
         return truncate(self.untruncated(points), self.threshold, self.upper)
 
     def logsf(self, points: Array, amounts: Array) -> Array:
-        """For a replicate's distance, which is only compared, and so needs ten digits at most."""
-        return self.law(points).logsf(amounts)
+        """The log survival at `amounts` under `points`, to the ten digits that replicates need."""
+        return self.distribution(points).logsf(amounts)
 
     def starts(self, amounts: Array) -> Array:
+        """The points from which a fit to the sorted `amounts` may start, one in each row."""
         return np.array(list(product(*(c.starts for c in self.coordinates.values()))), float)
 
+    def best_starts(self, objective: Objective, amounts: Array) -> Array:
+        """Those of the `starts` for these `amounts` at which the `objective` is lowest."""
+        starts = self.starts(amounts)
+        values = evaluate(objective, starts[None], np.array([0]))[0]
+        return starts[np.argsort(values, kind="stable")[:STARTS]]
+
+    def estimates(self, point: Array) -> dict[str, float]:
+        """The parameters that a fit reports at `point`, with any that the smallest loss sets."""
+        estimates = {name: float(value) for name, value in self.parameters(point).items()}
+        if self.starts_at_smallest:
+            estimates["scale"] = self.smallest
+        return estimates
+
     def in_standard_order(self, points: Array) -> Array:
-        """The same distributions, each by the one point that is reported for it."""
+        """The `points`, with the components of any mixture in the order that is reported."""
         return points
 
     def collapsed(self, point: Array, size: int) -> bool:
-        """Whether the point owes its likelihood to a spike on a few amounts."""
+        """Whether `point` owes its likelihood to a spike on a few of the `size` losses."""
         return False
 
     def objective(self, samples: Array, bins: int) -> Objective:
-        """What a fit minimises, for each row of sorted `samples` or for the only row."""
-        misfit = (quantile_misfit if self.least_squares else _log_loss)(samples, bins)
-        return self.penalised(lambda law, rows: misfit(law, rows % len(samples)))
+        """The function that a fit minimises, for each row of sorted `samples`.
+
+        A single row serves every start. Long samples are condensed to so many `bins`.
+        """
+        misfit = (_quantile_misfit if self.least_squares else _log_loss)(samples, bins)
+        return self.penalised(lambda severity, rows: misfit(severity, rows % len(samples)))
 
     def penalised(self, misfit: Misfit) -> Objective:
-        """The `misfit` at each point, and infinity where the distribution cannot be used."""
-        limits, repeats = np.unique([] if self.own is None else self.own, return_counts=True)
+        """`misfit` as an objective, with the terms for the losses' truncation points added.
+
+        It is infinite at points where the truncated distribution cannot be computed.
+        """
+        limits, repeats = np.unique(
+            [] if self.truncation is None else self.truncation,
+            return_counts=True,
+        )
 
         def mean_loss(points: Array, rows: NDArray[np.intp]) -> Array:
-            law = self.law(points)
-            loss = misfit(law, rows)
+            severity = self.distribution(points)
+            loss = misfit(severity, rows)
             if len(limits):
-                loss = loss + np.sum(law.logsf(limits) * (repeats / repeats.sum()), axis=-1)
-            if isinstance(law, Truncated):
+                loss = loss + np.sum(severity.logsf(limits) * (repeats / repeats.sum()), axis=-1)
+            if isinstance(severity, Truncated):
                 # A range with next to no probability cannot be inverted in floating point.
-                least = np.maximum(law.base.logsf(self.threshold) - 14, -500)
-                loss = np.where((law.log_mass > least)[..., 0], loss, np.inf)
+                least = np.maximum(severity.base.logsf(self.threshold) - 14, -500)
+                loss = np.where((severity.log_mass > least)[..., 0], loss, np.inf)
             return loss if self.least_squares else loss - np.log(self.typical)
 
         return mean_loss
 
     def with_fewer_thresholds(self, bins: int) -> "Likelihood":
-        """Nearly the same, and quicker: many `own` thresholds are condensed as amounts are."""
-        if self.own is None or self.upper < np.inf or not self.own.min():
+        """A faster approximation, with many truncation points condensed to so many `bins`."""
+        if self.truncation is None or self.upper < np.inf or not self.truncation.min():
             return self  # The likelihood is too steep near those ends.
-        if len(np.unique(self.own)) <= 2 * bins:
+        if len(np.unique(self.truncation)) <= 2 * bins:
             return self
-        (nodes,), (weights,) = _condense(np.sort(self.own)[None], bins)
-        return replace(self, own=np.repeat(nodes, np.rint(2 * len(self.own) * weights).astype(int)))
+        (nodes,), (weights,) = _condense(np.sort(self.truncation)[None], bins)
+        return replace(
+            self,
+            truncation=np.repeat(nodes, np.rint(2 * len(self.truncation) * weights).astype(int)),
+        )
 
     def draw(
-        self, law: Severity, rng: np.random.Generator, count: int, size: int
+        self, severity: Severity, rng: np.random.Generator, count: int, size: int
     ) -> tuple[Array, Array]:
-        """`count` rows of `size` losses, and the threshold that each column is conditional on.
+        """Draw `count` rows of `size` losses from `severity`, left-truncated as the data are.
 
-        The thresholds are spread evenly over the losses' `own`.
+        Returns them with each column's truncation point. Those are evenly spaced quantiles of
+        `truncation`.
         """
-        assert self.own is not None
-        own = np.sort(self.own)[((np.arange(size) + 0.5) * len(self.own) / size).astype(np.intp)]
+        assert self.truncation is not None
+        truncation = np.sort(self.truncation)[
+            ((np.arange(size) + 0.5) * len(self.truncation) / size).astype(np.intp)
+        ]
         log_odds = np.linspace(-20, 40, 6001)
-        logs = np.log(np.clip(law.isf(expit(-log_odds)) / self.typical, 1e-100, 1e100))
-        survival = law.sf(own) * (1 - rng.random((count, size)))
+        logs = np.log(np.clip(severity.isf(expit(-log_odds)) / self.typical, 1e-100, 1e100))
+        survival = severity.sf(truncation) * (1 - rng.random((count, size)))
         amounts = self.typical * np.exp(interpolate(-logit(survival), log_odds, logs))
-        return np.clip(amounts, own, self.upper), own
+        return np.clip(amounts, truncation, self.upper), truncation
 
 
 class MixtureLikelihood(Likelihood):
-    """Two lognormals. The weight is the first one's share before truncation."""
+    """A mixture of two lognormals. The weight is the first one's share before truncation."""
 
     @cached_property
     def coordinates(self) -> dict[str, Coordinate]:
@@ -189,7 +233,7 @@ class MixtureLikelihood(Likelihood):
     def collapsed(self, point: Array, size: int) -> bool:
         mixture = self.untruncated(point)
         masses = np.array(mixture.weights) * [
-            law.sf(self.threshold) - law.sf(self.upper) for law in mixture.components
+            severity.sf(self.threshold) - severity.sf(self.upper) for severity in mixture.components
         ]
         too_narrow = min(point[2], point[4]) <= COMPONENT_SPREAD.low + 1e-6
         return bool(too_narrow or size * masses.min() < 3 * masses.sum())
@@ -212,7 +256,7 @@ class GammaLikelihood(Likelihood):
 
 
 class LogGammaLikelihood(Likelihood):
-    """The scale is the least possible loss, so the smallest losses decide much."""
+    """The scale is the lower end of the support, so the smallest losses matter most."""
 
     def starts(self, amounts: Array) -> Array:
         """Scales under the smallest loss, each with the gamma that has the logs' moments."""
@@ -238,9 +282,9 @@ class LogGammaLikelihood(Likelihood):
         share = bins / samples.shape[1]
         small, rest = (_log_loss(part, bins) for part in np.split(samples, [bins], axis=1))
 
-        def misfit(law: Severity, rows: NDArray[np.intp]) -> Array:
+        def misfit(severity: Severity, rows: NDArray[np.intp]) -> Array:
             rows = rows % len(samples)
-            return share * small(law, rows) + (1 - share) * rest(law, rows)
+            return share * small(severity, rows) + (1 - share) * rest(severity, rows)
 
         return self.penalised(misfit)
 
@@ -254,7 +298,8 @@ _SPECIAL = {
 
 def interpolate(x: Array, grid: Array, values: Array) -> Array:
     """`np.interp` on an evenly spaced `grid`, which need not be searched."""
-    x, slopes = np.clip(x, grid[0], grid[-1]), np.append(np.diff(values) / np.diff(grid), 0)
+    x = np.clip(x, grid[0], grid[-1])
+    slopes = np.append(np.diff(values) / np.diff(grid), 0)
     with np.errstate(invalid="ignore"):  # NaN gets any place, and stays NaN.
         places = ((x - grid[0]) * ((len(grid) - 1) / (grid[-1] - grid[0]))).astype(np.intp)
     x -= grid.take(places, mode="clip")
@@ -266,13 +311,20 @@ def interpolate(x: Array, grid: Array, values: Array) -> Array:
 def likelihood_of(
     family: str, amounts: Amounts, threshold: float, upper: float, least_squares: bool = False
 ) -> Likelihood:
-    kind, sample = _SPECIAL.get(family, Likelihood), Sample.of(amounts)
-    typical, smallest = float(np.median(sample.amounts)), float(sample.amounts[0])
+    """The `Likelihood` of a `family` for `amounts` that lie from `threshold` to `upper`."""
+    kind = _SPECIAL.get(family, Likelihood)
+    sample = Sample.of(amounts)
+    typical = float(np.median(sample.amounts))
+    smallest = float(sample.amounts[0])
     return kind(family, typical, threshold, upper, smallest, least_squares, sample.own)
 
 
 def as_fitted(amounts: Amounts, threshold: float, least_squares: bool) -> Sample:
-    """Quantiles have no conditional form, so least squares takes the completed losses."""
+    """The `amounts` as the `Sample` that a fit uses.
+
+    Sample quantiles cannot be conditioned on different truncation points, so `least_squares` takes
+    the sample with its unrecorded losses imputed.
+    """
     sample = Sample.of(amounts, threshold)
     return Sample.of(sample.completed, threshold) if least_squares else sample
 
@@ -280,7 +332,9 @@ def as_fitted(amounts: Amounts, threshold: float, least_squares: bool) -> Sample
 def _log_loss(samples: Array, bins: int) -> Misfit:
     """The mean negative log-likelihood of each row."""
     nodes, weights = _condense(samples, bins)
-    return lambda law, rows: -np.sum(law.logpdf(nodes[rows, None]) * weights[rows, None], axis=-1)
+    return lambda severity, rows: (
+        -np.sum(severity.logpdf(nodes[rows, None]) * weights[rows, None], axis=-1)
+    )
 
 
 def _condense(samples: Array, bins: int) -> tuple[Array, Array]:
@@ -308,15 +362,18 @@ def _condense(samples: Array, bins: int) -> tuple[Array, Array]:
     return np.clip(nodes, samples[:, :1], samples[:, -1:]), np.tile(members / (2 * size), 2)
 
 
-def quantile_misfit(samples: Array, bins: int) -> Misfit:
-    """The mean squared gap for each row of sorted `samples`, the i-th of n at (i - 1/2) / n.
+def _quantile_misfit(samples: Array, bins: int) -> Misfit:
+    """The mean squared error of the log quantiles, for each row of sorted `samples`.
 
-    It is divided by twice the variance of the logs, to bend about as a mean log-likelihood does.
-    A long sample is averaged over bins of rank. They are even in log odds, against which log
-    quantiles are nearly straight, and hold single losses at both ends.
+    The i-th of n losses is the quantile at (i - 1/2) / n. The error is divided by twice the
+    variance of the logs, so that its curvature is about that of a mean log-likelihood. A long
+    sample is averaged over `bins` of rank. They are even in log odds, against which log quantiles
+    are nearly linear, and hold single losses at both ends.
     """
-    logs, size = np.log(samples), samples.shape[1]
-    log_odds, firsts = logit((np.arange(size) + 0.5) / size), np.arange(size)
+    logs = np.log(samples)
+    size = samples.shape[1]
+    log_odds = logit((np.arange(size) + 0.5) / size)
+    firsts = np.arange(size)
     if size > bins:
         edges = np.linspace(log_odds[0], log_odds[-1], bins, endpoint=False)
         firsts = np.unique(np.searchsorted(log_odds, edges))
@@ -325,8 +382,8 @@ def quantile_misfit(samples: Array, bins: int) -> Misfit:
     targets = np.add.reduceat(logs, firsts, axis=1) / members
     weights = members / (2 * size * logs.var(axis=1, keepdims=True))
 
-    def misfit(law: Severity, rows: NDArray[np.intp]) -> Array:
-        gaps = np.log(law.isf(survival)) - targets[rows, None]
+    def misfit(severity: Severity, rows: NDArray[np.intp]) -> Array:
+        gaps = np.log(severity.isf(survival)) - targets[rows, None]
         return np.sum(gaps**2 * weights[rows, None], axis=-1)
 
     return misfit

@@ -14,7 +14,7 @@ from numpy.typing import NDArray
 
 from oprisk_lib.distributions import Array
 
-# Maps points of shape (problems, trials, parameters) and those problems' numbers to values.
+# Maps points of shape (problems, trials, parameters) and those problems' indices to values.
 Objective = Callable[[Array, NDArray[np.intp]], Array]
 
 DIFFERENCE = 1e-4
@@ -29,11 +29,14 @@ ROUNDING = 1e-12  # Relative, in a value of the objective.
 
 @dataclass(frozen=True)
 class Minima:
-    """One row for each problem. `gain` is what a further Newton step is expected to save."""
+    """The result of `minimise`, with a row for each problem.
+
+    `gains` are the decreases that a further Newton step predicts. A large one means that the search
+    has not converged.
+    """
 
     points: Array
     values: Array
-    hessians: Array
     gains: Array
 
 
@@ -41,20 +44,28 @@ class Minima:
 def minimise(
     objective: Objective, starts: Array, low: Array, high: Array, tolerance: float, steps: int
 ) -> Minima:
-    """Step until the expected gain is under `tolerance` or nothing lower is found."""
-    count, size = starts.shape
-    points, values = np.clip(starts, low, high), np.full(count, np.inf)
-    hessians, gains = np.full((count, size, size), np.nan), np.full(count, np.inf)
+    """Minimise `objective` from each row of `starts`, within the bounds `low` and `high`.
+
+    Derivatives are central differences, and each step tries several lengths. A problem stops when
+    its predicted decrease is under `tolerance`, when no trial is lower, or after so many `steps`.
+    """
+    count = len(starts)
+    points = np.clip(starts, low, high)
+    values = np.full(count, np.inf)
+
+    gains = np.full(count, np.inf)
     rows = np.arange(count)
     for _ in range(steps):
-        values[rows], gradient, hessians[rows] = _derivatives(objective, points[rows], rows)
-        smooth = np.isfinite(hessians[rows]).all(axis=(1, 2))
-        rows, gradient = rows[smooth], gradient[smooth]
+        values[rows], gradient, hessian = _derivatives(objective, points[rows], rows)
+        smooth = np.isfinite(hessian).all(axis=(1, 2))
+        rows, gradient, hessian = rows[smooth], gradient[smooth], hessian[smooth]
         here = points[rows]
-        step = _bounded_step(gradient, hessians[rows], here <= low + EDGE, here >= high - EDGE)
+        step = _bounded_step(gradient, hessian, here <= low + EDGE, here >= high - EDGE)
         gains[rows] = -np.sum(step * gradient, axis=1) / 2
         unfinished = gains[rows] > tolerance
-        rows, here, step = rows[unfinished], here[unfinished], step[unfinished]
+        rows = rows[unfinished]
+        here = here[unfinished]
+        step = step[unfinished]
         if not len(rows):
             break
         step /= np.maximum(np.abs(step).max(axis=1, keepdims=True) / LONGEST_STEP, 1)
@@ -63,21 +74,23 @@ def minimise(
         shares = np.minimum(STEP_SHARES, room.min(axis=1, keepdims=True))
         trials = np.clip(here[:, None] + shares[..., None] * step[:, None], low, high)
         outcomes = evaluate(objective, trials, rows)
-        best, lower = outcomes.argmin(axis=1), outcomes.min(axis=1) < values[rows]
+        best = outcomes.argmin(axis=1)
+        lower = outcomes.min(axis=1) < values[rows]
         rows = rows[lower]
-        points[rows], values[rows] = trials[lower, best[lower]], outcomes[lower, best[lower]]
+        points[rows] = trials[lower, best[lower]]
+        values[rows] = outcomes[lower, best[lower]]
         if not len(rows):
             break
-    return Minima(points, values, hessians, gains)
+    return Minima(points, values, gains)
 
 
 @np.errstate(all="ignore")
 def refine(objective: Objective, point: Array, low: Array, high: Array) -> tuple[Array, Array]:
-    """Converge a minimum of the first problem. Returns the point and its Hessian.
+    """Polish a minimum `point` of the first problem, and return it with its Hessian.
 
-    `minimise` compares values, so it places a minimum only to the square root of their rounding
+    `minimise` compares values, so it locates a minimum only to the square root of their rounding
     error, and another processor stops elsewhere. Full Newton steps solve for a zero gradient
-    instead. Where the objective is flat or not smooth, the point stays as it is.
+    instead. Where the objective is flat or not smooth, the point is left as it is.
     """
     rows = np.array([0])
     (value,), _, (hessian,) = _derivatives(objective, point[None], rows)
@@ -99,12 +112,15 @@ def refine(objective: Objective, point: Array, low: Array, high: Array) -> tuple
         is_inside = np.all((low <= trial) & (trial <= high))
         if not is_inside or reached > value + ROUNDING * max(abs(value), 1):
             break
-        point, value, hessian = trial, reached, refined
+        point = trial
+        value = reached
+        hessian = refined
     return point, hessian
 
 
 @np.errstate(all="ignore")
 def evaluate(objective: Objective, points: Array, rows: NDArray[np.intp]) -> Array:
+    """The `objective` at `points` for the problems `rows`. Infinite where it is undefined."""
     values = objective(points, rows)
     return np.where(np.isfinite(values), values, np.inf)
 
@@ -113,15 +129,19 @@ def _derivatives(
     objective: Objective, points: Array, rows: NDArray[np.intp], difference: float = DIFFERENCE
 ) -> tuple[Array, Array, Array]:
     size = points.shape[1]
-    axes, pairs = np.eye(size), list(combinations(range(size), 2))
+    axes = np.eye(size)
+    pairs = list(combinations(range(size), 2))
     moves = np.array([*axes, *(axes[i] + axes[j] for i, j in pairs)])
     stencil = difference * np.vstack([np.zeros(size), moves, -moves])
     values = evaluate(objective, points[:, None] + stencil, rows)
-    centre, (ahead, behind) = values[:, :1], np.split(values[:, 1:], 2, axis=1)
-    bends = (ahead + behind - 2 * centre) / difference**2
-    hessian = bends[:, :size, None] * axes
+    centre = values[:, :1]
+    ahead, behind = np.split(values[:, 1:], 2, axis=1)
+    second_differences = (ahead + behind - 2 * centre) / difference**2
+    hessian = second_differences[:, :size, None] * axes
     for index, (i, j) in enumerate(pairs, start=size):
-        hessian[:, i, j] = hessian[:, j, i] = (bends[:, index] - bends[:, i] - bends[:, j]) / 2
+        hessian[:, i, j] = hessian[:, j, i] = (
+            second_differences[:, index] - second_differences[:, i] - second_differences[:, j]
+        ) / 2
     return centre[:, 0], (ahead - behind)[:, :size] / (2 * difference), hessian
 
 
@@ -129,7 +149,8 @@ def _bounded_step(
     gradient: Array, hessian: Array, at_low: NDArray[np.bool_], at_high: NDArray[np.bool_]
 ) -> Array:
     """Newton's step, without the coordinates that it or the slope would take past a bound."""
-    step, free = -gradient, np.ones(gradient.shape, bool)
+    step = -gradient
+    free = np.ones(gradient.shape, bool)
     for attempt in range(gradient.shape[1] + 1):
         blocked = at_low & (step < 0) | at_high & (step > 0)
         if attempt and not blocked.any():

@@ -1,10 +1,14 @@
 """The rate of losses over time, and in the coming year.
 
-A period's expected count is the share that it could have recorded, times any exposure, times
-exp(a + b z). The driver z is time, or the log of the exposure. Each calendar year may also have a
-factor of its own, which is gamma with a mean of 1.
+A period's expected count is
+
+    share recorded × exposure × exp(a + b z),
+
+where the covariate z is time, or the log of the exposure if there is one. Each calendar year may
+also have a random effect: a gamma factor with a mean of 1.
 """
 
+from collections.abc import Callable
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 
@@ -15,22 +19,94 @@ from scipy.optimize import brentq
 from scipy.special import chdtri, exprel, fdtrc, softmax, stdtr
 
 from oprisk_lib.distributions import Array, Counts, Frequency, NegativeBinomial, Poisson, Severity
-from oprisk_lib.fitting.recording import Recording
 from oprisk_lib.fitting.sample import JUST_UNDER, Sample
 from oprisk_lib.fitting.settings import FitTests, FrequencySettings
 
+Survival = Callable[[Array], Array]
+
+
+@dataclass(frozen=True, eq=False)
+class Recording:
+    """The collection thresholds in force over time, for each group of a unit's losses.
+
+    Attributes
+    ----------
+    thresholds
+        The distinct thresholds, ascending.
+    in_force
+        Indices into `thresholds`, with a row for each group and a column for each day.
+    sizes
+        The number of losses in each group.
+    starts
+        The column at which each period begins.
+    """
+
+    thresholds: Array
+    in_force: NDArray[np.intp]
+    sizes: Array
+    starts: NDArray[np.intp]
+
+    @classmethod
+    def of(
+        cls, schedule: pd.DataFrame, losses: pd.DataFrame, edges: pd.DatetimeIndex, lowest: float
+    ) -> "Recording":
+        """From a `schedule` of thresholds and the `losses`, for the periods between `edges`.
+
+        A threshold under the unit's `lowest` is raised to it.
+        """
+        days = pd.date_range(edges[0], edges[-1], inclusive="left")
+        counted = losses["date"].between(edges[0], edges[-1], inclusive="left")
+        sizes = losses["group"][counted].value_counts()
+        amounts = np.array([_daily_thresholds(schedule, group, days) for group in sizes.index])
+        thresholds, places = np.unique(np.maximum(amounts, lowest), return_inverse=True)
+        starts = days.searchsorted(edges[:-1])
+        return cls(thresholds, places.reshape(amounts.shape), sizes.to_numpy(float), starts)
+
+    def shares(self, survival: Survival) -> Array:
+        """The share of losses that each period could record, under this `survival` function.
+
+        Each group is assumed to have a constant share of all losses, recorded or not.
+        """
+        return self._by_period(np.maximum(survival(self.thresholds), 1e-12), survival)
+
+    def mean(self, of: Survival, survival: Survival) -> Array:
+        """The mean of the function `of` the threshold, over the losses that each period records."""
+        chances = survival(self.thresholds)
+        return self._by_period(of(self.thresholds) * chances, survival) / self.shares(survival)
+
+    def _by_period(self, values: Array, survival: Survival) -> Array:
+        recorded = np.maximum(survival(self.thresholds), 1e-12)[self.in_force].sum(axis=1)
+        parts = self.sizes / recorded
+        daily = np.einsum("g,gd->d", parts / parts.sum(), values[self.in_force])
+        return np.add.reduceat(daily, self.starts) / np.diff(self.starts, append=len(daily))
+
+
+def _daily_thresholds(schedule: pd.DataFrame, group: str, days: pd.DatetimeIndex) -> Array:
+    """The threshold that the `schedule` sets for `group` on each of the `days`."""
+    steps = schedule[schedule["group"] == group]
+    return steps["amount"].to_numpy()[steps["start"].searchsorted(days, side="right") - 1]
+
+
 FEWEST_YEARS = 3  # In fewer, a trend cannot be told from the seasons or from one odd year.
-STEEPEST, WIDEST = 5.0, 30.0  # Limits on b, and on the range of b z.
-FASTEST = 2  # The most that the coming year can be, over the last as fitted.
+STEEPEST = 5.0  # The limit on b.
+WIDEST = 30.0  # The limit on the range of b z.
+FASTEST = 2  # The largest ratio of the coming year's rate to the last year's fitted rate.
 SPREADS = np.append(0, np.geomspace(0.002, 2, 120))
 YEAR = pd.Timedelta(days=365.25)
 
 
 @dataclass(frozen=True, eq=False)
 class Periods:
-    """The `counts` between `edges`, and what each could have held.
+    """The data of the regression: the `counts` of losses in the periods between `edges`.
 
-    `exposure` is over that of the coming year, which begins on `end`.
+    Attributes
+    ----------
+    end
+        The first day of the coming year.
+    exposure
+        Each period's exposure relative to the coming year's, if the study has one.
+    recording, sample
+        Where collection thresholds differ, those in force and the unit's losses.
     """
 
     counts: Counts
@@ -42,15 +118,17 @@ class Periods:
 
     @cached_property
     def middles(self) -> pd.DatetimeIndex:
+        """The date in the middle of each period."""
         return self.edges[:-1] + np.diff(self.edges) / 2
 
     @cached_property
     def times(self) -> Array:
-        """In years after `end`."""
+        """The middles in years after `end`, so negative."""
         return ((self.middles - self.end) / YEAR).to_numpy()
 
     @cached_property
     def drivers(self) -> Array:
+        """Each period's covariate z: its time, or the log of its exposure."""
         return self.times if self.exposure is None else np.log(self.exposure)
 
     @cached_property
@@ -60,15 +138,19 @@ class Periods:
 
     @cached_property
     def is_whole(self) -> NDArray[np.bool_]:
-        """For each year. A part of one may be all high season, or all low."""
+        """Whether each calendar year is fully covered. Part of one may be all high season."""
         return self.by_year(np.diff(self.edges) / YEAR) > 0.97
 
     @property
     def is_long(self) -> bool:
+        """Whether the periods span enough years to estimate a trend."""
         return bool((self.edges[-1] - self.edges[0]) / YEAR > FEWEST_YEARS - 0.05)
 
     def shares(self, severity: Severity | None = None) -> Array:
-        """Of the losses, that each period could have recorded: by `severity`, or as observed."""
+        """The share of losses that each period could have recorded, given its thresholds.
+
+        It comes from `severity`, or by default from the empirical distribution.
+        """
         if not (self.recording and self.sample):
             return np.ones(len(self.counts))
         if severity is None:
@@ -76,14 +158,20 @@ class Periods:
         return self.recording.shares(lambda amounts: severity.sf(amounts * JUST_UNDER))
 
     def offsets(self, severity: Severity | None = None) -> Array:
+        """Each period's `shares` under `severity`, times any exposure."""
         return self.shares(severity) * (1 if self.exposure is None else self.exposure)
 
     def by_year(self, values: NDArray[np.number]) -> Array:
+        """The sum of the periods' `values` in each calendar year."""
         return np.bincount(self.years, values).astype(float)
 
     def regress(self, offsets: Array, sloped: bool) -> tuple[float, float]:
-        """exp(a) and b of the Poisson regression, which comes to one equation in b."""
-        z, slope = self.drivers, 0.0
+        """The estimates of exp(a) and b for these `offsets`. Unless `sloped`, b is 0.
+
+        Profiling out a leaves one equation in b.
+        """
+        z = self.drivers
+        slope = 0.0
         seen = self.counts @ z / self.counts.sum()
 
         def gap(b: float) -> float:
@@ -98,9 +186,10 @@ class Periods:
 
 @dataclass(frozen=True, eq=False)
 class Regression:
-    """A Poisson regression, with errors that allow for three more kinds of chance.
+    """A Poisson regression of the counts, with a slope b if `sloped`.
 
-    They are the periods' own dispersion, the years' factors, and the error in the shares.
+    Its standard errors allow for overdispersion of the periods, for the years' random effects, and
+    for estimation error in the shares recorded.
     """
 
     periods: Periods
@@ -108,86 +197,107 @@ class Regression:
 
     @cached_property
     def coefficients(self) -> tuple[float, float]:
+        """The estimates of exp(a) and b."""
         return self.periods.regress(self.periods.offsets(), self.sloped)
 
     @cached_property
     def means(self) -> Array:
+        """The fitted mean count of each period."""
         base, slope = self.coefficients
         return base * self.periods.offsets() * np.exp(slope * self.periods.drivers)
 
     @cached_property
     def within(self) -> tuple[float, int]:
-        """The c of a period's variance, m + c m², and its degrees of freedom.
+        """The dispersion c in a period's variance m + c m², and its degrees of freedom.
 
-        It is measured about each year's own level, where a year has several periods.
+        Where a year has several periods, it is measured about that year's level.
         """
-        periods, means, fitted = self.periods, self.means, np.full(len(self.means), 0.0)
+        periods = self.periods
+        means = self.means
+        leverage = np.full(len(self.means), 0.0)
         if self.has_seasons:
             totals = periods.by_year(means)[periods.years]
-            fitted = means / totals  # The part of a period's own variance that its year absorbs.
-            means = fitted * periods.by_year(periods.counts)[periods.years]
+            leverage = means / totals  # Each period's leverage on its year's level.
+            means = leverage * periods.by_year(periods.counts)[periods.years]
         else:
-            fitted += (1 + self.sloped) / len(means)
-        excess = ((periods.counts - means) ** 2 - (1 - fitted) * means) / self.means
-        scale = float((1 - fitted) @ (means**2 / self.means))
-        return max(excess.sum() / (scale or 1), 0.0), max(round(len(means) - fitted.sum()), 1)
+            leverage += (1 + self.sloped) / len(means)
+        excess = ((periods.counts - means) ** 2 - (1 - leverage) * means) / self.means
+        scale = float((1 - leverage) @ (means**2 / self.means))
+        return max(excess.sum() / (scale or 1), 0.0), max(round(len(means) - leverage.sum()), 1)
 
     @property
     def has_seasons(self) -> bool:
-        """Whether years have parts, so that the two kinds of dispersion can be told apart."""
+        """Whether years have enough periods to separate variation within and between them."""
         return len(self.means) > 2 * len(self.periods.is_whole)
 
     @property
     def year_freedom(self) -> int:
+        """The degrees of freedom between whole years, or 0 if they cannot be compared."""
         whole = int(self.periods.is_whole.sum())
         return whole - 1 - self.sloped if self.has_seasons and whole >= FEWEST_YEARS else 0
 
     @cached_property
     def years_p_value(self) -> float:
-        """The F test that the years differ no more than their periods allow."""
-        if not (freedom := self.year_freedom):
+        """The p-value of the F test that there is no random effect of the year, or NaN."""
+        freedom = self.year_freedom
+        if not freedom:
             return np.nan
         return float(fdtrc(freedom, self.within[1], self._misfit(SPREADS[:1])[0] / freedom))
 
     def spread(self, chances: Array | float = 0.5) -> Array:
-        """The years' coefficient of variation: its median, or other quantiles of the doubt on it.
+        """The coefficient of variation of the years' random effect (Paule and Mandel).
 
-        It is the one that brings their misfit down to that quantile of chi-squared (Paule and
-        Mandel).
+        It is the value at which the years' generalised Q statistic equals the chi-squared quantile
+        with upper-tail probability `chances`. The default gives the median estimate, and others
+        give quantiles of its uncertainty.
         """
         misfits = np.log(np.maximum(self._misfit(SPREADS), 1e-300))
         return np.interp(-np.log(chdtri(self.year_freedom, chances)), -misfits, SPREADS)
 
     def variance(self, weights: list[float], spread: float, of_shares: bool = True) -> float:
-        """Of a sum of a and b with these `weights`, by the sandwich formula."""
-        periods, means = self.periods, self.means
+        """The sandwich estimate of the variance of weights[0] a + weights[1] b.
+
+        `spread` is the random effect's coefficient of variation. The estimation error in the shares
+        recorded is included if `of_shares`.
+        """
+        periods = self.periods
+        means = self.means
         design = np.array([np.ones(len(means)), periods.drivers])[: 1 + self.sloped]
         bread = np.linalg.pinv(np.einsum("ip,jp,p->ij", design, design, means))
-        pull = np.array(weights[: len(design)]) @ bread @ design
-        yearly = periods.by_year(pull * means)
+        influence = np.array(weights[: len(design)]) @ bread @ design
+        yearly = periods.by_year(influence * means)
         between = spread**2 * np.eye(len(yearly)) + self._share_covariance * of_shares
-        return float(pull**2 @ (means + self.within[0] * means**2) + yearly @ between @ yearly)
+        return float(influence**2 @ (means + self.within[0] * means**2) + yearly @ between @ yearly)
 
     def slope_p_value(self, significance: float) -> float:
-        """Two-sided. Where the years differ, it is they that are the observations."""
-        spread, freedom = 0.0, self.within[1]
+        """The two-sided p-value of b = 0.
+
+        If the years differ at this `significance`, the test allows for their random effect and
+        takes its degrees of freedom from the years.
+        """
+        spread = 0.0
+        freedom = self.within[1]
         if self.years_p_value <= significance:
-            spread, freedom = float(self.spread()), self.year_freedom
+            spread = float(self.spread())
+            freedom = self.year_freedom
         error = np.sqrt(self.variance([0, 1], spread))
         return float(2 * stdtr(freedom, -abs(self.coefficients[1]) / error))
 
     @cached_property
     def _share_covariance(self) -> Array:
-        """Of the log of each year's share. Years share the error up to their lower threshold."""
-        periods, variances = self.periods, np.zeros_like(self.means)
+        """The covariance of the years' log shares: the variance up to the lower threshold."""
+        periods = self.periods
+        variances = np.zeros_like(self.means)
         if periods.recording and periods.sample:
             variances = periods.recording.mean(periods.sample.log_variance, periods.sample.survival)
         yearly = periods.by_year(variances * self.means) / periods.by_year(self.means)
         return np.minimum.outer(yearly, yearly)
 
     def _misfit(self, spreads: Array) -> Array:
-        """Of the whole years' totals, by generalised least squares, at each of these spreads."""
-        periods, means, whole = self.periods, self.means, self.periods.is_whole
+        """The generalised Q statistic of the whole years' totals, at each of the `spreads`."""
+        periods = self.periods
+        means = self.means
+        whole = self.periods.is_whole
         totals, variances, seen, drivers = (
             periods.by_year(values)[whole]
             for values in (
@@ -207,10 +317,18 @@ class Regression:
 
 @dataclass(frozen=True, eq=False)
 class Rate:
-    """What the counts show, and how much of it the model follows.
+    """A unit's rate of losses: what the counts show, and how much of that the model follows.
 
-    `shown` is the regression that the tests support, and `followed` the one in use. `slope` is b as
-    fitted, whether or not it is used. `error` is a factor by which a replicate is wrong.
+    Attributes
+    ----------
+    shown, followed
+        The regression that the tests support, and the one that the model uses.
+    slope, trend_p_value
+        The estimate of b and its p-value, whether or not it is used. NaN if it cannot be estimated.
+    spread
+        The coefficient of variation of the years' random effect, or 0 if the model has none.
+    error
+        The factor of estimation error in a bootstrap replicate, and otherwise 1.
     """
 
     shown: Regression = field(repr=False)
@@ -222,10 +340,13 @@ class Rate:
 
     @classmethod
     def of(cls, periods: Periods, settings: FrequencySettings, tests: FitTests) -> "Rate":
-        flat, sloped = Regression(periods, False), Regression(periods, True)
+        """Fit the `periods`, keeping a significant trend or year effect if `settings` allow."""
+        flat = Regression(periods, False)
+        sloped = Regression(periods, True)
         p_value = slope = np.nan
         if periods.is_long and np.ptp(periods.drivers) > 1e-9:
-            p_value, slope = sloped.slope_p_value(tests.significance), sloped.coefficients[1]
+            p_value = sloped.slope_p_value(tests.significance)
+            slope = sloped.coefficients[1]
         # A trend that the study turns off must not come back as a difference between years.
         shown = sloped if p_value <= tests.significance else flat
         differ = settings.tests_years and shown.years_p_value <= tests.significance
@@ -234,6 +355,7 @@ class Rate:
 
     @property
     def periods(self) -> Periods:
+        """The data that were fitted."""
         return self.shown.periods
 
     @property
@@ -248,28 +370,32 @@ class Rate:
 
     @property
     def falls(self) -> bool:
+        """Whether the model follows a downward trend in time."""
         return self.periods.exposure is None and self.followed.sloped and self.slope < 0
 
     def without(self, trend: bool = False, spread: bool = False) -> "Rate":
-        """To show what each adds."""
+        """The rate with no `trend` or exposure, or with no `spread`, to show what each adds."""
         rate = replace(self, spread=0.0) if spread else self
         flat = Regression(replace(self.periods, exposure=None), False)
         return replace(rate, shown=flat, followed=flat) if trend else rate
 
     def past(self, severity: Severity | None = None) -> Array:
-        """The expected count in each period, had it recorded all from the lowest threshold up."""
+        """The fitted count in each period, had all losses over the lowest threshold been recorded.
+
+        Here and below, `severity` is passed to `Periods.shares`.
+        """
         periods = self.periods
         base, slope = periods.regress(periods.offsets(severity), self.followed.sloped)
         exposure = 1 if periods.exposure is None else periods.exposure
         return base * exposure * np.exp(slope * periods.drivers)
 
     def recent(self, severity: Severity | None = None) -> float:
-        """The mean count of the last twelve months, with the losses that they could not record."""
+        """The mean count a period in the last twelve months, grossed up for unrecorded losses."""
         last = self._last_year
         return float(self.periods.counts[last].sum() / self.periods.shares(severity)[last].sum())
 
     def coming(self, severity: Severity | None = None, years: float = 1) -> float:
-        """The mean count in a period of the coming `years`. A fall is not carried on."""
+        """The expected count a period over the coming `years`. A fall is not extrapolated."""
         periods = self.periods
         if self.falls:
             fitted = float(self.past(severity)[self._last_year].mean())
@@ -282,38 +408,50 @@ class Rate:
             return self.error * base * float(rise)
         # Where the counts lag behind the exposure, only a planned fall lowers them.
         planned = min(1 / periods.exposure[self._last_year].mean(), 1)
-        return self.error * max(base, planned * self.recent(severity) * (slope < 0))
+        floor = planned * self.recent(severity) if slope < 0 else 0.0
+        return self.error * max(base, floor)
 
     def draws(self, count: int, rng: np.random.Generator) -> list["Rate"]:
-        """Replicates for an interval. The error in the shares comes with each one's severity."""
+        """`count` bootstrap replicates of the rate.
+
+        The error in the shares recorded is left out, as it comes with each replicate's severity.
+        """
         spreads: Array = np.zeros(count)
         if self.spread:
             spreads = self.shown.spread((rng.permutation(count) + 0.5) / count)
-        ahead = (-0.5 if self.falls else 0.5) * (self.periods.exposure is None)
-        own, with_unit_spread = (self.followed.variance([1, ahead], s, False) for s in (0, 1))
-        errors = np.sqrt(own + (with_unit_spread - own) * spreads**2) * rng.standard_normal(count)
+        ahead = 0.0  # The covariate at which the rate is forecast.
+        if self.periods.exposure is None:
+            ahead = -0.5 if self.falls else 0.5
+        # The variance is linear in the square of the spread.
+        without_spread = self.followed.variance([1, ahead], spread=0, of_shares=False)
+        with_unit_spread = self.followed.variance([1, ahead], spread=1, of_shares=False)
+        errors = np.sqrt(
+            without_spread + (with_unit_spread - without_spread) * spreads**2
+        ) * rng.standard_normal(count)
         return [
             replace(self, spread=float(spread), error=float(np.exp(error)))
             for spread, error in zip(spreads, errors, strict=True)
         ]
 
     def restated_counts(self, seed: int) -> Counts:
-        """Each count as it would be at the coming year's rate: the one that is as rare there.
+        """Each count mapped to the count of the same quantile at the coming year's rate.
 
-        Where a count stands for several, chance decides among them.
+        The mapping is a randomised probability integral transform, with this `seed`.
         """
-        periods, means, dispersion = self.periods, self.followed.means, self.shown.within[0]
+        periods = self.periods
+        means = self.followed.means
+        dispersion = self.shown.within[0]
         if self.spread:
             expected = periods.by_year(self.shown.means)
             noise = periods.by_year(self.shown.means + dispersion * self.shown.means**2)
-            trust = self.spread**2 / (self.spread**2 + noise / expected**2)
-            factors = 1 + trust * (periods.by_year(periods.counts) / expected - 1)
+            credibility = self.spread**2 / (self.spread**2 + noise / expected**2)
+            factors = 1 + credibility * (periods.by_year(periods.counts) / expected - 1)
             means = means * factors[periods.years]
         then, now = (_counts_around(mean, dispersion) for mean in (means, self.coming()))
         places = np.random.default_rng(seed).random(len(means))
-        rarity = then.sf(periods.counts) + places * np.exp(then.logpmf(periods.counts))
+        survival = then.sf(periods.counts) + places * np.exp(then.logpmf(periods.counts))
         most = now.mean() + 60 * np.sqrt(now.variance()) + periods.counts.max() + 50
-        restated = np.searchsorted(-now.sf(np.arange(int(most))), -rarity)
+        restated = np.searchsorted(-now.sf(np.arange(int(most))), -survival)
         return restated if restated.any() else periods.counts
 
     @property

@@ -1,4 +1,4 @@
-"""Losses that need not all have been recorded from the same threshold."""
+"""A left-truncated sample of losses, whose collection thresholds may differ."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass, field
@@ -17,12 +17,20 @@ MOST_IMPLIED = 20_000_000
 
 @dataclass(frozen=True, eq=False)
 class Sample:
-    """Sorted `amounts` from `threshold` up. Each was recorded because it reached its `own`.
+    """A left-truncated sample. Build one with `Sample.of`.
 
-    `own` is None if that is `threshold` for all. Each loss stands for `weights` of its size, of
-    which only itself was recorded. They are Lynden-Bell's product-limit estimate, with one more
-    loss at risk, so that no single loss can make it infinite. Above the highest threshold they
-    are 1.
+    Attributes
+    ----------
+    amounts
+        The losses, ascending.
+    threshold
+        The lowest collection threshold.
+    own
+        The collection threshold of each loss, or None if that is `threshold` for all.
+    weights
+        How many losses each recorded one represents, itself included. They are the Lynden-Bell
+        product-limit estimate, with one more loss at risk so that none can be infinite. Above the
+        highest threshold they are 1.
     """
 
     amounts: Array = field(repr=False)
@@ -32,6 +40,10 @@ class Sample:
 
     @classmethod
     def of(cls, amounts: "Amounts", threshold: float = 0.0, own: Array | None = None) -> "Sample":
+        """A sample of `amounts` from `threshold` up, in any order.
+
+        `own` has each loss's collection threshold, if they differ. A `Sample` is returned as it is.
+        """
         if isinstance(amounts, Sample):
             return amounts
         amounts = np.asarray(amounts, float)
@@ -51,12 +63,13 @@ class Sample:
 
     @classmethod
     def of_losses(cls, losses: pd.DataFrame, threshold: float) -> "Sample":
+        """The sample in a table of `losses`, with columns `amount` and optionally `threshold`."""
         own = losses["threshold"].to_numpy() if "threshold" in losses else None
         return cls.of(losses["amount"].to_numpy(), threshold, own)
 
     @classmethod
     def pooled(cls, samples: Sequence["Sample"]) -> "Sample":
-        """From the highest of their lowest thresholds, which is as far down as all of them go."""
+        """The `samples` as one, from the highest of their `threshold` values up."""
         floor = max(one.threshold for one in samples)
         amounts = np.concatenate([one.amounts for one in samples])
         own = np.concatenate([one.thresholds for one in samples])
@@ -67,11 +80,12 @@ class Sample:
 
     @property
     def thresholds(self) -> Array:
+        """The collection threshold of each loss, always as an array."""
         return np.full(len(self), self.threshold) if self.own is None else self.own
 
     @cached_property
     def completed(self) -> Array:
-        """The amounts, each repeated by its weight: as if all were recorded from `threshold` up."""
+        """The amounts with unrecorded losses imputed, by repeating each according to its weight."""
         if self.own is None:
             return self.amounts
         reaching = np.round(self._reaching).astype(np.intp)
@@ -79,31 +93,31 @@ class Sample:
 
     @property
     def effective_size(self) -> int:
-        """The number of losses that would tell as much if all had one threshold (Kish)."""
+        """Kish's effective sample size, (sum of weights)² / (sum of squared weights)."""
         return round(self.weights.sum() ** 2 / (self.weights @ self.weights))
 
-    def split(self, joint: float) -> tuple["Sample", "Sample"]:
-        """The body, and the tail that is strictly above the `joint`."""
-        at = self.amounts.searchsorted(joint, side="right")
-        own = None if self.own is None else np.minimum(self.own[:at], joint * (1 - 1e-6))
+    def split(self, splice_point: float) -> tuple["Sample", "Sample"]:
+        """The body, up to and including the `splice_point`, and the tail above it."""
+        at = self.amounts.searchsorted(splice_point, side="right")
+        own = None if self.own is None else np.minimum(self.own[:at], splice_point * (1 - 1e-6))
         body = Sample(self.amounts[:at], self.threshold, own, self.weights[:at])
-        return body, Sample.of(self.amounts[at:], joint, self.thresholds[at:])
+        return body, Sample.of(self.amounts[at:], splice_point, self.thresholds[at:])
 
     def survival(self, amounts: ArrayLike) -> Array:
-        """The chance that a loss reaches each amount. It is never zero."""
+        """The product-limit estimate of P(X >= x) at the `amounts`. It is never zero."""
         places = self.amounts.searchsorted(np.multiply(amounts, JUST_UNDER))
         return (self._reaching[places] + 1) / (self._reaching[0] + 1)
 
     def log_variance(self, amounts: ArrayLike) -> Array:
-        """Of the log of that chance, by Greenwood's formula."""
+        """The variance of the log of `survival` at the `amounts`, by Greenwood's formula."""
         at_risk = _at_risk(self.amounts, self.thresholds)
         sums = np.append(0, np.cumsum(1 / (at_risk * (at_risk + 1.0))))
         return sums[self.amounts.searchsorted(np.multiply(amounts, JUST_UNDER))]
 
     def risk_sets(self, edges: Array) -> tuple[Counts, Counts]:
-        """How many losses are seen to reach each edge, and how many of them stop before the next.
+        """For each of the `edges`, the losses at risk, and how many end before the next edge.
 
-        A loss counts only at the edges that its own threshold does not exceed.
+        A loss is at risk at the edges from its collection threshold up to its amount.
         """
         first = edges.searchsorted(self.thresholds * JUST_UNDER**2)
         last = edges.searchsorted(self.amounts, side="right") - 1
@@ -112,21 +126,22 @@ class Sample:
         )
         return np.cumsum(entries - stops) + stops, stops
 
-    def share_beyond(self, law: Severity, amounts: Array) -> Array:
-        """The share of the recorded losses that `law` expects above each amount."""
+    def share_beyond(self, severity: Severity, amounts: Array) -> Array:
+        """The share of the recorded losses that `severity` expects above each of the `amounts`."""
         if self.own is None:
-            return law.sf(amounts)
+            return severity.sf(amounts)
         limits, repeats = np.unique(self.own, return_counts=True)
         with np.errstate(invalid="ignore"):  # No chance of either counts as none.
             logs = np.nan_to_num(
-                law.logsf(amounts)[:, None] - law.logsf(limits * JUST_UNDER), nan=-np.inf
+                severity.logsf(amounts)[:, None] - severity.logsf(limits * JUST_UNDER),
+                nan=-np.inf,
             )
         return np.exp(np.minimum(logs, 0)) @ repeats / len(self)
 
     def restated(self, amounts: Array, own: Array) -> Array:
-        """For each of these losses, the one that is as rare above the lowest threshold."""
-        rarity = (self.survival(amounts) + self.survival(amounts / JUST_UNDER**2)) / 2
-        chances = np.minimum(rarity / self.survival(own), 1)
+        """Map `amounts` with thresholds `own` to the same quantiles above the lowest threshold."""
+        survival = (self.survival(amounts) + self.survival(amounts / JUST_UNDER**2)) / 2
+        chances = np.minimum(survival / self.survival(own), 1)
         return np.interp(-chances, -self.survival(self.amounts), self.amounts)
 
     @cached_property
@@ -139,5 +154,5 @@ Amounts = ArrayLike | Sample
 
 
 def _at_risk(amounts: Array, own: Array) -> Counts:
-    """For each of the sorted amounts, the losses from it up that would have been seen at it."""
+    """For each of the sorted `amounts`, the number of losses with threshold <= it <= amount."""
     return np.sort(own).searchsorted(amounts, side="right") - np.arange(len(amounts))

@@ -65,7 +65,8 @@ class Scenario(Section):
                 f"'{self.name}' reads as a sum of the other scenarios, which would count them "
                 "twice. Remove it, or rename it if it is a scenario."
             )
-        if fault := next(self._faults(), None):
+        fault = next(self._faults(), None)
+        if fault:
             raise ValueError(f"the scenario '{self.name}' {fault}")
         return self
 
@@ -98,13 +99,13 @@ class Scenario(Section):
 
     @property
     def points(self) -> tuple[Point, ...]:
-        """Each worst case that is stated with a span of years."""
+        """Each worst case that is stated with a span of years, as an amount and an annual rate."""
         if self.worst_in:  # There is an even chance that no loss in that span exceeds it.
             return (Point(self.worst_case, float(np.log(2)) / self.worst_in),)
         return (Point(self.worst_case, 1 / self.once_in),) if self.once_in else ()
 
 
-class Curve(Scenario):
+class MultiPointScenario(Scenario):
     """A scenario that was stated in several rows: its rarest worst case, and `lesser` ones."""
 
     lesser: tuple[Point, ...]
@@ -124,7 +125,7 @@ class ScenarioSettings(Dialect):
     worst_case_level: float = Field(0.99, gt=0.5, lt=1)
 
     def complete(self, scenario: Scenario) -> Scenario:
-        """The scenario with the study's choices where it makes none."""
+        """A copy of `scenario` that has the study's choices wherever it makes none."""
         family = scenario.family or self.family
         usual = "mode" if family == "lognormal" else "median"
         choices = {
@@ -136,7 +137,10 @@ class ScenarioSettings(Dialect):
 
 
 def read_scenarios(settings: ScenarioSettings, currency: str | None) -> list[Scenario]:
-    """Those of the file, then those in the study, each completed."""
+    """The scenarios of the file and then of the study, completed. Rows of one name are joined.
+
+    The file's amounts must be in `currency`, if one is given.
+    """
     listed, _ = _read_file(settings, currency)
     rows: dict[str, list[Scenario]] = {}
     for scenario in [*listed, *settings.table]:
@@ -146,10 +150,10 @@ def read_scenarios(settings: ScenarioSettings, currency: str | None) -> list[Sce
             f"There are {len(rows):,} scenarios, where the limit is {MOST_UNITS:,}. Check that "
             "scenarios.file is no loss file, or join those that are alike."
         )
-    return [own[0] if len(own) == 1 else _as_curve(own) for own in rows.values()]
+    return [group[0] if len(group) == 1 else _join_rows(group) for group in rows.values()]
 
 
-def _as_curve(rows: list[Scenario]) -> Curve:
+def _join_rows(rows: list[Scenario]) -> MultiPointScenario:
     name = rows[0].name
     if not all(row.points for row in rows):
         raise InputError(
@@ -169,11 +173,11 @@ def _as_curve(rows: list[Scenario]) -> Curve:
         raise InputError(
             f"In the scenario '{name}', a larger worst case must be a rarer one. Correct its rows."
         )
-    return Curve(**dict(rows[-1]), lesser=tuple(points[:-1]))
+    return MultiPointScenario(**dict(rows[-1]), lesser=tuple(points[:-1]))
 
 
 def reading_findings(settings: ScenarioSettings | None) -> list[Finding]:
-    """Any doubt about how the scenario file was read: its encoding, or which of its sheets."""
+    """The findings on how the scenario file was read, such as its encoding or its sheet."""
     return _read_file(settings, None)[1] if settings else []
 
 
@@ -186,23 +190,26 @@ def _read_file(
 
 
 def stated_points(scenario: Scenario, rate: float) -> tuple[Point, ...]:
-    """The worst cases of a completed scenario that has `rate` losses a year, however it is read."""
-    if level := scenario.worst_case_level:
+    """The worst cases of a completed `scenario` with `rate` losses a year, however stated."""
+    level = scenario.worst_case_level
+    if level:
         return (Point(scenario.worst_case, rate * (1 - level)),)
     return scenario.points
 
 
 def calibrate(scenario: Scenario, rate: float | None = None) -> Severity:
-    """The severity with a completed scenario's typical loss and worst case.
+    """The severity that has the typical loss and worst case of a completed `scenario`.
 
-    Several worst cases are met by least squares in their logs. `rate` stands in for a frequency.
+    Several worst cases are fitted by least squares in their logs. `rate`, in losses a year,
+    replaces the scenario's frequency.
     """
     if scenario.worst_case_level:
         return _through(scenario, scenario.worst_case, scenario.worst_case_level)
     rate = rate or scenario.frequency
     assert rate
     amounts, rates = np.transpose(scenario.points)
-    if (chances := rates / rate)[0] >= 0.5:
+    chances = rates / rate
+    if chances[0] >= 0.5:
         raise InputError(
             f"The scenario '{scenario.name}' has a loss once in {number(1 / rate, 3)} years, and "
             f"one over {amounts[0]:,.10g} once in {number(1 / rates[0], 3)}. A worst case must be "
@@ -225,7 +232,8 @@ def calibrate(scenario: Scenario, rate: float | None = None) -> Severity:
 
 def _through(scenario: Scenario, worst_case: float, level: float) -> Severity:
     assert scenario.typical_loss
-    typical, spread = scenario.typical_loss, np.log(worst_case / scenario.typical_loss)
+    typical = scenario.typical_loss
+    spread = np.log(worst_case / scenario.typical_loss)
     if scenario.family == "lognormal":
         z = ndtri(level)
         if scenario.typical == "median":

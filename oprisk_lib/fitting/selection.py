@@ -1,4 +1,4 @@
-"""A fitted and tested distribution, and the cascade that chooses among such distributions."""
+"""Fitted and tested distributions, and the cascade that selects one of them."""
 
 from dataclasses import dataclass, field, replace
 from typing import Generic
@@ -19,10 +19,18 @@ CASCADES_CHOICE = "The cascade's choice"
 
 @dataclass(frozen=True)
 class Candidate(Shown, Generic[Law]):
-    """`objections` are the reasons that bar it from automatic selection.
+    """A distribution that was fitted and tested.
 
-    A splice's `tests` are its tail's and `body_tests` its body's. Where the data allow no fit at
-    all, `fit` is None and the objection says why.
+    Attributes
+    ----------
+    name, stage
+        Its name in a study, such as "lognormal+gpd", and its stage in the cascade.
+    fit
+        None if the data allow no fit. An objection then says why.
+    objections
+        The reasons that bar it from automatic selection.
+    tests, body_tests
+        The outcomes by test name. For a splice, `tests` are those of its tail.
     """
 
     name: str
@@ -34,6 +42,7 @@ class Candidate(Shown, Generic[Law]):
 
     @property
     def title(self) -> str:
+        """The name in words, for the report."""
         return title_of(self.name)
 
     def brief(self) -> str:
@@ -52,9 +61,10 @@ class Candidate(Shown, Generic[Law]):
 
 @dataclass(frozen=True)
 class Selection(Shown, Generic[Law]):
-    """Every candidate, the one chosen, and a verdict on each by name.
+    """All the `candidates`, the one `chosen` with its `fit`, and `verdicts` on each by name.
 
-    `ruled_because` is the evidence of a rule that chose in place of the tests.
+    `forced_because` is the study's reason if it forced the choice. `ruled_because` is the evidence
+    of a rule that chose in place of the tests.
     """
 
     candidates: list[Candidate[Law]]
@@ -66,17 +76,18 @@ class Selection(Shown, Generic[Law]):
 
     @property
     def law(self) -> Law:
+        """The chosen distribution."""
         return self.fit.distribution
 
     def brief(self) -> str:
         among = formats.plural(len(self.candidates), "candidate")
-        return (
-            f"Selection of {self.chosen.name}{', forced,' * bool(self.forced_because)} from {among}"
-        )
+        forced = ", forced," if self.forced_because else ""
+        return f"Selection of {self.chosen.name}{forced} from {among}"
 
     def card(self) -> Card:
         facts = {"Distribution": self.law.brief()}
-        facts |= {"Reason": self.forced_because} if self.forced_because else {}
+        if self.forced_because:
+            facts["Reason"] = self.forced_because
         rows = [
             {
                 "Candidate": c.name,
@@ -89,7 +100,7 @@ class Selection(Shown, Generic[Law]):
 
 
 def title_of(name: str) -> str:
-    """A candidate's name in words."""
+    """A candidate's `name` in words, such as "lognormal body, generalised Pareto tail"."""
     if "+" in name:
         return "{} body, {} tail".format(*map(title_of, name.split("+")))
     if name.endswith(LEAST_SQUARES):
@@ -108,41 +119,61 @@ def title_of(name: str) -> str:
 def objections_to(
     fit: Fit[Law], outcomes: dict[str, Outcome], significance: float, part: str = ""
 ) -> list[str]:
-    """Each reason to reject a fit, or the `part` of a splice that it is."""
+    """The reasons to reject a `fit`: a fatal flaw, or `outcomes` that fail at `significance`.
+
+    `part` is "body" or "tail" if the fit is part of a splice.
+    """
     if fit.flaw and fit.flaw.fatal:
         return [f"the {part or 'fit'} {fit.flaw.value}"]
     failed = [name for name, outcome in outcomes.items() if not outcome.p_value > significance]
-    subject, reasons = f"the {part} fails" if part else "fails", []
-    if distances := [name for name in failed if name != LARGEST]:
-        reasons.append(
-            f"{subject} the {formats.listing(distances)} test{'s' * (len(distances) > 1)}"
-        )
+    subject = f"the {part} fails" if part else "fails"
+    reasons = []
+    distances = [name for name in failed if name != LARGEST]
+    if distances:
+        noun = "tests" if len(distances) > 1 else "test"
+        reasons.append(f"{subject} the {formats.listing(distances)} {noun}")
     if LARGEST in failed:
         fault = "light" if outcomes[LARGEST].statistic < 1 else "heavy"
         reasons.append(f"too {fault} a tail for the largest losses")
     return reasons
 
 
-def mean_objections(law: Severity) -> list[str]:
-    return [] if np.isfinite(law.mean()) else [INFINITE_MEAN]
+def mean_objections(severity: Severity) -> list[str]:
+    """The objection to a `severity` whose mean is infinite, in a list that is otherwise empty."""
+    return [] if np.isfinite(severity.mean()) else [INFINITE_MEAN]
+
+
+def despite_objections(verdict: str, candidate: Candidate[Law]) -> str:
+    """The `verdict` on a `candidate` that is used, followed by any objections to it."""
+    if not candidate.objections:
+        return verdict
+    return f"{verdict}, though: {'; '.join(candidate.objections)}"
+
+
+def cascade_choice(candidates: list[Candidate[Law]]) -> Candidate[Law] | None:
+    """The lowest BIC in the first stage that has a candidate with no objection, if any has.
+
+    `candidates` are in the cascade's order. A fit on a bound or a ridge is passed over if a sound
+    fit of any stage has a lower BIC.
+    """
+    best = None
+    for candidate in candidates:
+        if candidate.objections or _is_outranked(candidate, candidates):
+            continue
+        # Two names for one distribution differ by rounding alone, so the first listed wins a tie.
+        if best is None or (candidate.stage == best.stage and _bic(candidate) < _bic(best) - 0.01):
+            best = candidate
+    return best
 
 
 def select(
     candidates: list[Candidate[Law]], force: str | None = None, reason: str | None = None
 ) -> Selection[Law]:
-    """Take the first stage that has a candidate with no objection, and in it the lowest BIC.
+    """Select the `cascade_choice` of `candidates`, or the one named by `force` for a `reason`.
 
-    A fit on a bound or a ridge first yields to a sound fit of any stage with a lower BIC.
-    `candidates` are in the cascade's order, and `force` overrules it.
+    Raises `InputError` if none can be selected.
     """
-    passed = [c for c in candidates if not c.objections]
-    yielding = {c.name for c in passed if any(_yields(c, rival) for rival in passed)}
-    best = None
-    for candidate in (c for c in passed if c.name not in yielding):
-        # Two names for one distribution differ by rounding alone, and the first listed keeps its
-        # place.
-        if best is None or (candidate.stage == best.stage and _bic(candidate) < _bic(best) - 0.01):
-            best = candidate
+    best = cascade_choice(candidates)
     chosen = next((c for c in candidates if c.name == force), best)
     if chosen is None or chosen.fit is None:
         shown = [chosen] if chosen else candidates
@@ -156,45 +187,48 @@ def select(
     def verdict(candidate: Candidate[Law]) -> str:
         faults = "; ".join(candidate.objections)
         if candidate is chosen:
-            forced = f"Forced by the study{', though: ' * bool(faults)}{faults}"
-            return forced if force else "Selected"
+            return despite_objections("Forced by the study", candidate) if force else "Selected"
         if best is None or faults:
             return f"Rejected: {faults}"
         if candidate is best:
             return f"{CASCADES_CHOICE}, overruled by the study"
-        if candidate.name in yielding and candidate.fit and candidate.fit.flaw:
+        if _is_outranked(candidate, candidates) and candidate.fit and candidate.fit.flaw:
             return f"Passes, but the fit {candidate.fit.flaw.value}"
         if candidate.stage != best.stage:
             return "Not needed: an earlier stage has a distribution that fits"
         if np.isnan(_bic(best)):
             return "Passes, but it is listed later"
-        return (
-            f"Passes, but {'it has no BIC' if np.isnan(_bic(candidate)) else 'its BIC is no lower'}"
-        )
+        if np.isnan(_bic(candidate)):
+            return "Passes, but it has no BIC"
+        return "Passes, but its BIC is no lower"
 
     verdicts = {candidate.name: verdict(candidate) for candidate in candidates}
     return Selection(candidates, chosen, chosen.fit, verdicts, reason if force else None)
 
 
 def beside_cascade(
-    weighed: Candidate[Severity], candidates: list[Candidate[Severity]]
+    average: Candidate[Severity], candidates: list[Candidate[Severity]]
 ) -> Selection[Severity]:
-    """The weighed tails are the model. The cascade's verdicts stay, as diagnostics."""
-    forced = select([*candidates, replace(weighed, objections=["no part of the cascade"])], WEIGHED)
-    verdicts = {
-        name: CASCADES_CHOICE if verdict.startswith(CASCADES_CHOICE) else verdict
-        for name, verdict in forced.verdicts.items()
-    }
-    verdicts[WEIGHED] = "The model"
-    return Selection([*candidates, weighed], weighed, forced.fit, verdicts, None)
+    """Select the model average `average`, keeping the verdicts on `candidates` as diagnostics."""
+    forced = select([*candidates, replace(average, objections=["no part of the cascade"])], WEIGHED)
+    verdicts = forced.verdicts | {WEIGHED: "The model"}
+    best = cascade_choice(candidates)
+    if best:
+        verdicts[best.name] = CASCADES_CHOICE
+    return Selection([*candidates, average], average, forced.fit, verdicts, None)
 
 
-def _yields(candidate: Candidate[Law], rival: Candidate[Law]) -> bool:
-    if not (candidate.fit and candidate.fit.flaw and rival.fit and not rival.fit.flaw):
+def _is_outranked(candidate: Candidate[Law], candidates: list[Candidate[Law]]) -> bool:
+    return any(_yields(candidate, other) for other in candidates if not other.objections)
+
+
+def _yields(candidate: Candidate[Law], other: Candidate[Law]) -> bool:
+    """Whether a `candidate` with a flaw gives way to a `other` that has none."""
+    if not (candidate.fit and candidate.fit.flaw and other.fit and not other.fit.flaw):
         return False
-    if np.isnan(_bic(rival)):
-        return rival.stage == candidate.stage and np.isnan(_bic(candidate))
-    return _bic(rival) < _bic(candidate)
+    if np.isnan(_bic(other)):
+        return other.stage == candidate.stage and np.isnan(_bic(candidate))
+    return _bic(other) < _bic(candidate)
 
 
 def _bic(candidate: Candidate[Law]) -> float:

@@ -18,14 +18,32 @@ Period = Literal["day", "week", "month", "quarter", "year"]
 OBSERVED = ("empirical", "smoothed")  # The distributions that are the losses themselves.
 LEAST_SQUARES = "_least_squares"  # Ends the name of a candidate that is fitted so.
 MOMENTS = "_moments"  # Likewise.
-BY_MOMENTS = (  # The families that a mean and a variance determine.
-    *("lognormal", "loglogistic", "weibull", "gamma", "lomax", "gpd"),
-    *("exponential", "gumbel", "pareto"),
+# The families that a mean and a variance determine.
+BY_MOMENTS = (
+    "lognormal",
+    "loglogistic",
+    "weibull",
+    "gamma",
+    "lomax",
+    "gpd",
+    "exponential",
+    "gumbel",
+    "pareto",
 )
-WEIGHED = "weighed"  # The method, and the name and stage of the one distribution that it gives.
+WEIGHED = "weighed"  # Model averaging: the method, and the name and stage of its result.
 CASCADE_KEYS = (
-    *("families", "bodies", "tails", "cascade", "tail_threshold", "basis", "least_squares"),
-    *("moments", "smooth", "shared_tail", "tail_weight", "tail_form"),
+    "families",
+    "bodies",
+    "tails",
+    "cascade",
+    "tail_threshold",
+    "basis",
+    "least_squares",
+    "moments",
+    "smooth",
+    "shared_tail",
+    "tail_weight",
+    "tail_form",
 )
 MOST_NAMED = 100  # In one list. Every body is paired with every tail.
 RULE_FAMILIES = ("poisson", "negative_binomial")
@@ -41,6 +59,7 @@ def _one_of(known: Any, kind: str = "distribution") -> AfterValidator:
 
 
 def check_moments(family: str) -> str:
+    """Return `family`, or raise `InputError` if it cannot be fitted by moments."""
     if family not in BY_MOMENTS:
         raise InputError(
             f"'{family}' cannot be fitted by moments, as a mean and a variance do not determine "
@@ -56,7 +75,7 @@ Statistic = Annotated[str, _one_of(DISTANCES, "statistic")]
 
 
 class FitTests(Section):
-    """How a fit is judged. The bootstrap has its own seed, so the simulation's moves no choice."""
+    """The study's `fit_tests` section. Its seed is separate from the simulation's."""
 
     significance: float = Field(0.01, ge=1 / MOST_REPLICATES, lt=0.5)
     replicates: int = Field(199, ge=1, le=MOST_REPLICATES)
@@ -91,6 +110,7 @@ class _Choice(Section):
 
     @property
     def candidates(self) -> list[str]:
+        """The names of the distributions to fit."""
         raise NotImplementedError
 
     @model_validator(mode="after")
@@ -118,18 +138,20 @@ class SeveritySettings(_Choice):
     method: Literal["weighed", "cascade"] = "weighed"
     priors: Priors = Priors()
     cap: Cap | None = None
-    families: Families = Field([name for name, law in FAMILIES.items() if law.by_default])
+    families: Families = Field([name for name, family in FAMILIES.items() if family.by_default])
     bodies: Families = ["lognormal"]  # noqa: RUF012
     tails: Families = ["gpd", "lognormal"]  # noqa: RUF012
     cascade: list[Stage] = Field(
-        ["single", "splice", "mixture", "empirical_body", "empirical"], max_length=MOST_NAMED
+        ["single", "splice", "mixture", "empirical_body", "empirical"],
+        max_length=MOST_NAMED,
     )
     tail_threshold: float | None = Field(None, gt=0)
     fewest_tail_losses: Whole = Field(25, ge=10)
     basis: Literal["above_threshold", "ground_up"] = "above_threshold"
     least_squares: Families = []  # noqa: RUF012
     moments: list[Annotated[SeverityFamily, AfterValidator(check_moments)]] = Field(
-        [], max_length=MOST_NAMED
+        [],
+        max_length=MOST_NAMED,
     )
     smooth: bool = False
     shared_tail: bool = False
@@ -138,6 +160,7 @@ class SeveritySettings(_Choice):
 
     @property
     def weighs(self) -> bool:
+        """Whether the severity is a Bayesian model average, and not a selected distribution."""
         return self.method == WEIGHED and self.force is None
 
     @property
@@ -224,7 +247,7 @@ class FrequencySettings(_Choice):
         return self
 
     @model_validator(mode="after")
-    def _rule_has_its_laws(self) -> Self:
+    def _rule_has_its_families(self) -> Self:
         if self.rule == "variance_to_mean" and not set(RULE_FAMILIES) <= set(self.families):
             raise ValueError(
                 "the rule variance_to_mean chooses between poisson and negative_binomial. "
@@ -234,7 +257,10 @@ class FrequencySettings(_Choice):
 
     @property
     def tests_years(self) -> bool:
-        """The other forms of `year` stretch one period's variance over it already."""
+        """Whether to test for a random effect of the year.
+
+        The other forms of `year` already scale up one period's variance.
+        """
         return self.year_variance == "auto" and self.year == "independent_periods"
 
     @property

@@ -1,4 +1,4 @@
-"""Body-and-tail distributions, joined at the lowest threshold above which the tail fits."""
+"""Spliced distributions: a body, and a tail above the lowest threshold at which it fits."""
 
 from dataclasses import dataclass, field
 
@@ -20,7 +20,7 @@ BENCHMARK_SHARE = 0.05
 
 @dataclass(frozen=True)
 class Piece:
-    """One distribution fitted to, and tested on, the losses of a range."""
+    """A distribution fitted to the `losses` in one range of amounts, with its `tests`."""
 
     fit: ParametricFit
     tests: dict[str, Outcome]
@@ -37,17 +37,22 @@ class Piece:
         role: str = "",
         least_squares: bool = False,
     ) -> "Piece":
+        """Fit a `family` to `sample` between the two `limits`, and run the `tests`.
+
+        `role` is "body" or "tail" for part of a splice, and appears in the objections.
+        """
         fit = fit_between(sample, family, *limits, least_squares)
         outcomes = {} if fit.flaw and fit.flaw.fatal else judge_severity(fit, sample, tests)
         return cls(fit, outcomes, objections_to(fit, outcomes, tests.significance, role), sample)
 
     @property
     def threshold(self) -> float:
+        """The lower end of the range: for a tail, the splice point."""
         return self.fit.likelihood.threshold
 
 
-def tail_thresholds(sample: Array, settings: SeveritySettings) -> list[float]:
-    """The thresholds to try, lowest first. The tail is the losses strictly above one."""
+def _splice_points(sample: Array, settings: SeveritySettings) -> list[float]:
+    """The splice points to try for a sorted `sample`, lowest first."""
     size = len(sample)
     if settings.tail_threshold is not None:
         wanted = [settings.tail_threshold]
@@ -58,8 +63,8 @@ def tail_thresholds(sample: Array, settings: SeveritySettings) -> list[float]:
 
 
 def usable(sample: Array, threshold: float, settings: SeveritySettings) -> bool:
-    """Whether a threshold leaves enough losses on both sides, and a tail with some spread."""
-    body, tail = split(sample, threshold)
+    """Whether `threshold` splits a sorted `sample` into a body and a tail that can be fitted."""
+    body, tail = _split(sample, threshold)
     enough = len(body) >= FEWEST_BODY_LOSSES and len(tail) >= settings.fewest_tail_losses
     return enough and tail[0] < tail[-1]
 
@@ -67,10 +72,16 @@ def usable(sample: Array, threshold: float, settings: SeveritySettings) -> bool:
 def search_tail(
     amounts: Amounts, family: str, settings: SeveritySettings, tests: FitTests
 ) -> list[Piece]:
-    """The tails tried, ending with the first that fits: the one with the most losses."""
-    sample, tried = Sample.of(amounts), []
-    for joint in tail_thresholds(sample.amounts, settings):
-        tried.append(Piece.of(sample.split(joint)[1], family, (joint, np.inf), tests, "tail"))
+    """Fit and test a tail of `family` at rising splice points, until one passes the `tests`.
+
+    Returns every tail that was tried. Only the last can have passed.
+    """
+    sample = Sample.of(amounts)
+    tried = []
+    for splice_point in _splice_points(sample.amounts, settings):
+        tried.append(
+            Piece.of(sample.split(splice_point)[1], family, (splice_point, np.inf), tests, "tail")
+        )
         if not tried[-1].objections:
             break
     return tried
@@ -85,13 +96,20 @@ def splice_candidate(
     tests: FitTests,
     settings: SeveritySettings = SeveritySettings(),  # noqa: B008
 ) -> Candidate[Severity]:
-    """Join a body to the tail that fits, or else to the one that comes closest."""
+    """The candidate `name`, such as "lognormal+gpd", for `amounts` from `threshold` up.
+
+    It takes the one of the `tails` from `search_tail` that passes, or else the one that comes
+    closest, and fits and tests a body under it.
+    """
     if not tails:
         return Candidate(name, stage, None, ["too few different losses for a body and a tail"])
-    sample, tail = Sample.of(amounts, threshold), min(tails, key=_shortfall)
-    lower, family = sample.split(tail.threshold)[0], name.split("+")[0]
+    sample = Sample.of(amounts, threshold)
+    tail = min(tails, key=_shortfall)
+    lower = sample.split(tail.threshold)[0]
+    family = name.split("+")[0]
     body: Fit[Severity] | None
-    objections, body_tests = tail.objections, {}
+    objections = tail.objections
+    body_tests = {}
     if not len(lower):  # Only under a shared tail can a body be empty, or short.
         body = None
     elif family in OBSERVED:
@@ -102,7 +120,9 @@ def splice_candidate(
         return Candidate(name, stage, None, ["every loss in the body has the same amount"])
     else:
         piece = Piece.of(lower, family, (threshold, tail.threshold), tests, "body")
-        body, objections, body_tests = piece.fit, piece.objections + objections, piece.tests
+        body = piece.fit
+        objections = piece.objections + objections
+        body_tests = piece.tests
     fit = join(sample, body, tail.fit, tail.losses, settings)
     objections = objections + mean_objections(fit.distribution)
     return Candidate(name, stage, fit, objections, tail.tests, body_tests)
@@ -111,10 +131,10 @@ def splice_candidate(
 def tail_benchmark(
     amounts: Amounts, settings: SeveritySettings, tests: FitTests
 ) -> Candidate[Severity] | None:
-    """The textbook peaks-over-threshold model, in which small losses have no say in the tail.
+    """The textbook peaks-over-threshold model: a generalised Pareto on the largest 5%.
 
-    It is a yardstick for the distribution selected and never a candidate. None if the tail is too
-    thin.
+    It is a benchmark for the selected distribution, and never a candidate for selection. Returns
+    None if the `amounts` have too few large losses.
     """
     sample = Sample.of(amounts)
     threshold = _under_largest(sample.amounts, round(BENCHMARK_SHARE * len(sample)))
@@ -132,7 +152,7 @@ def _under_largest(sample: Array, count: int) -> float:
     Where amounts are rounded, that is where one value's losses end and the next one's begin.
     """
     below = sample[max(len(sample) - count - 1, 0)]
-    above = split(sample, below)[1]
+    above = _split(sample, below)[1]
     return float((below + above[0]) / 2 if len(above) else below)
 
 
@@ -142,7 +162,7 @@ def _shortfall(tail: Piece) -> tuple[bool, float]:
 
 @dataclass(frozen=True)
 class Agreement:
-    """How a unit's own losses above the threshold agree with a tail that it shares."""
+    """A test of a unit's large losses against a shared tail, and whether they are `heavier`."""
 
     p_value: float = 1.0
     heavier: bool = False
@@ -150,10 +170,17 @@ class Agreement:
 
 @dataclass(frozen=True, kw_only=True)
 class SpliceFit(Fit[Severity]):
-    """The tail was fitted to `tail_size` losses, and the unit has `own_tail_size` in it.
+    """The fit of a splice.
 
-    Those differ only for a shared tail, which also has an `agreement`.
-    `sound_means` has the key of each unsound option in use, with the mean loss were it undone.
+    Attributes
+    ----------
+    tail_size, own_tail_size
+        The number of losses that the tail was fitted to, and how many are the unit's. They differ
+        only for a shared tail.
+    agreement
+        For a shared tail, how well it describes the unit's losses.
+    sound_means
+        For each statistically unsound option in use, by its study key, the mean loss without it.
     """
 
     tail_size: int
@@ -162,7 +189,7 @@ class SpliceFit(Fit[Severity]):
     sound_means: dict[str, float]
 
 
-def split(sample: Array, threshold: float) -> list[Array]:
+def _split(sample: Array, threshold: float) -> list[Array]:
     """The body and the tail of a sorted sample. The tail is strictly above the threshold."""
     return np.split(sample, [np.searchsorted(sample, threshold, side="right")])
 
@@ -174,17 +201,19 @@ def join(
     tail_losses: Sample,
     settings: SeveritySettings,
 ) -> SpliceFit:
-    """The severity of a unit's `sample`, which has no `body` if every loss is in the tail.
+    """Splice the fits of a `body` and a `tail` into the severity of a unit's `sample`.
 
-    `tail` was fitted to `tail_losses`, which are those of several units if it is shared.
+    `body` is None if every loss is in the tail. `tail` was fitted to `tail_losses`, which are those
+    of several units if it is shared. `settings` choose the tail's weight and form.
     """
-    threshold, size = tail.likelihood.threshold, len(sample)
-    own = sample.split(threshold)[1]
+    threshold = tail.likelihood.threshold
+    size = len(sample)
+    unit_tail = sample.split(threshold)[1]
     weight = by_count = tail_share(sample, threshold)
-    error = float(np.sqrt(weight * (1 - weight) / trials(sample, threshold)))
-    tail_law = truncated = tail.distribution
+    error = float(np.sqrt(weight * (1 - weight) / binomial_size(sample, threshold)))
+    tail_severity = truncated = tail.distribution
 
-    def law(upper: Severity, share: float) -> Severity:
+    def spliced(upper: Severity, share: float) -> Severity:
         if body is None or share == 1:
             return upper
         return Splice(body.distribution, upper, share) if share else body.distribution
@@ -192,12 +221,13 @@ def join(
     sound_means = {}
     if settings.tail_form == "shifted":
         tail = fit_between(tail_losses.completed, tail.likelihood.family, 0.0)
-        tail_law = Affine(tail.distribution, shift=threshold)
-    if settings.tail_weight == "amount" and len(own):
-        weight, error = share_of_amounts(sample.completed, threshold), np.nan
-        sound_means["tail_weight"] = law(tail_law, by_count).mean()
+        tail_severity = Affine(tail.distribution, shift=threshold)
+    if settings.tail_weight == "amount" and len(unit_tail):
+        weight = share_of_amounts(sample.completed, threshold)
+        error = np.nan
+        sound_means["tail_weight"] = spliced(tail_severity, by_count).mean()
     if settings.tail_form == "shifted":
-        sound_means["tail_form"] = law(truncated, weight).mean()
+        sound_means["tail_form"] = spliced(truncated, weight).mean()
 
     estimates = {"tail threshold": threshold, "tail weight": weight}
     errors = {"tail threshold": np.nan, "tail weight": error}
@@ -206,58 +236,66 @@ def join(
         estimates |= {f"{role} {name}": value for name, value in fit.estimates.items()}
         errors |= {f"{role} {name}": value for name, value in fit.standard_errors.items()}
     flaws = [fit.flaw for fit in reversed(parts.values()) if fit.flaw]
-    loglik = np.nan  # Unless the distribution maximises the likelihood of the unit's own losses.
+    loglik = np.nan  # Unless the distribution maximises the likelihood of the unit's losses.
     if body and not (settings.shared_tail or sound_means):
         of_split = xlogy(body.size, 1 - weight) + xlogy(tail.size, weight)
         loglik = float(body.loglik + tail.loglik + of_split)
         if sample.own is not None and np.isfinite(loglik):
-            loglik = log_likelihood(law(tail_law, weight), sample)
+            loglik = log_likelihood(spliced(tail_severity, weight), sample)
     return SpliceFit(
-        law(tail_law, weight),
+        spliced(tail_severity, weight),
         loglik,
         size,
         estimates,
         errors,
         max(flaws, key=lambda flaw: flaw.fatal, default=None),
         tail_size=tail.size,
-        own_tail_size=len(own),
-        agreement=agreement(truncated, own) if settings.shared_tail else None,
+        own_tail_size=len(unit_tail),
+        agreement=agreement(truncated, unit_tail) if settings.shared_tail else None,
         sound_means=sound_means,
     )
 
 
-def tail_share(sample: Sample, joint: float) -> float:
-    """Of the losses. A unit that has had no large loss yet is not immune from one."""
-    return max(float(sample.weights[sample.amounts > joint].sum()), 0.5) / sample.weights.sum()
+def tail_share(sample: Sample, splice_point: float) -> float:
+    """The share of `sample` above `splice_point`, counting at least half a loss there."""
+    return (
+        max(float(sample.weights[sample.amounts > splice_point].sum()), 0.5) / sample.weights.sum()
+    )
 
 
-def trials(sample: Sample, joint: float) -> int:
-    """The number of losses, all of one threshold, that would fix that share as well."""
+def binomial_size(sample: Sample, splice_point: float) -> int:
+    """The binomial sample size that would estimate `tail_share` as precisely as `sample` does."""
     if sample.own is None:
         return len(sample)
-    share, variance = tail_share(sample, joint), float(sample.log_variance(joint))
+    share = tail_share(sample, splice_point)
+    variance = float(sample.log_variance(splice_point))
     return max(round((1 - share) / (share * variance)), 2) if variance else len(sample)
 
 
 def share_of_amounts(sample: Array, threshold: float) -> float:
-    """The tail's share of the money from the 1st to the 99th percentile: Monteiro's equation 4."""
+    """The share of the money in losses over `threshold`: Monteiro's equation 4.
+
+    Only the losses from the 1st to the 99th percentile of `sample` count.
+    """
     low, high = np.percentile(sample, [1, 99])
     kept = sample[(sample >= low) & (sample <= high)] if len(sample) > 2 else sample
     return float(kept[kept > threshold].sum() / kept.sum())
 
 
 def agreement(tail: Severity, losses: Amounts) -> Agreement:
-    """Two exact, two-sided tests with Bonferroni's correction: of all losses, and of the largest.
+    """Test a unit's `losses` above the splice point against a shared `tail`.
 
-    If k losses follow the tail, the sum of their -log survival is Gamma(k).
+    Combines two exact, two-sided tests by Bonferroni's correction. One is `largest_losses`. The
+    other uses that the cumulative hazards of k losses from the tail add up to a Gamma(k) variable.
     """
-    if not len(own := Sample.of(losses)):
+    sample = Sample.of(losses)
+    if not len(sample):
         return Agreement()
-    total = np.sum(tail.logsf(own.thresholds) - tail.logsf(own.amounts))
-    largest = largest_losses(tail, own)
+    total = np.sum(tail.logsf(sample.thresholds) - tail.logsf(sample.amounts))
+    largest = largest_losses(tail, sample)
     p_value, heavier = min(
-        (2 * gammaincc(len(own), total), True),
-        (2 * gammainc(len(own), total), False),
+        (2 * gammaincc(len(sample), total), True),
+        (2 * gammainc(len(sample), total), False),
         (largest.p_value, largest.statistic < 1),
     )
     return Agreement(float(min(2 * p_value, 1)), heavier)

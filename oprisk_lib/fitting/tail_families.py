@@ -1,8 +1,8 @@
-"""The families of tail that are weighed, and the priors on them.
+"""The tail families of the model average, and their priors.
 
-Above a threshold u, each is written for y = log(x / u) and the depth -log P(X > x | X > u). Its
-`slope` is that of the depth at u, which the data fix well. Its `shape` says how the slope changes
-further out, which they do not.
+Above a threshold u, each family is written as the cumulative hazard H = -log P(X > x | X > u), a
+function of the log excess y = log(x / u). Its `slope` is dH/dy at u, which the data determine well.
+Its `shape` says how that slope changes further out, which they do not.
 """
 
 from collections.abc import Callable
@@ -16,8 +16,10 @@ from scipy.special import log_ndtr, ndtri_exp
 from oprisk_lib.distributions import Array
 from oprisk_lib.schema import Section
 
-FREEDOM, NINE_IN_TEN = 6, 1.943  # A prior is Student's t, so that clear data can overrule it.
-SHIFT, FLAT = 1.25, 1000.0
+FREEDOM = 6  # The prior on a log shape is Student's t, so that clear data can overrule it.
+NINE_IN_TEN = 1.943  # The 95% quantile of that t distribution.
+SHIFT = 1.25  # The factor by which the sensitivity cases move the prior shapes.
+FLAT = 1000.0  # The `within` of a prior that is nearly flat.
 NEAR_PARETO = 0.3  # In the log of slope times shape, which is 0 for a Pareto tail.
 
 _Z = np.linspace(-8, 60, 6801)
@@ -28,14 +30,23 @@ Formula = Callable[[Array, Array, Array], Array]
 
 @dataclass(frozen=True)
 class TailFamily:
-    """`depth(y, slope, shape)` and its inverse `excess(depth, slope, shape)`.
+    """The formulas of one family of tails.
 
-    The shape lies between the two `shapes`. With none, it is 1 / slope.
+    Attributes
+    ----------
+    hazard, excess
+        The cumulative hazard H(y, slope, shape), and its inverse y(H, slope, shape).
+    shapes
+        The range of the shape. None if the family has no free shape, which is then 1 / slope.
+    source
+        The published figure behind the default prior.
+    rises_with_shape
+        Whether a larger shape is a heavier tail.
     """
 
     title: str
     shape_name: str
-    depth: Formula
+    hazard: Formula
     excess: Formula
     shapes: tuple[float, float] | None
     source: str
@@ -47,14 +58,14 @@ def _normal_at(slope: Array, sigma: Array) -> Array:
     return np.interp(np.log(slope * sigma), _LOG_NORMAL_SLOPES, _Z)
 
 
-def _lognormal_depth(y: Array, slope: Array, sigma: Array) -> Array:
+def _lognormal_hazard(y: Array, slope: Array, sigma: Array) -> Array:
     z = _normal_at(slope, sigma)
     return log_ndtr(-z) - log_ndtr(-z - y / sigma)
 
 
-def _lognormal_excess(depth: Array, slope: Array, sigma: Array) -> Array:
+def _lognormal_excess(hazard: Array, slope: Array, sigma: Array) -> Array:
     z = _normal_at(slope, sigma)
-    return sigma * (-ndtri_exp(log_ndtr(-z) - depth) - z)
+    return sigma * (-ndtri_exp(log_ndtr(-z) - hazard) - z)
 
 
 TAIL_FAMILIES = {
@@ -62,7 +73,7 @@ TAIL_FAMILIES = {
         "Weibull",
         "k",
         lambda y, slope, k: slope / k * np.expm1(np.minimum(k * y, 300)),
-        lambda depth, slope, k: np.log1p(depth * k / slope) / k,
+        lambda hazard, slope, k: np.log1p(hazard * k / slope) / k,
         (0.05, 30),
         "No published figure. It is wide, to admit light tails.",
         rises_with_shape=False,
@@ -70,7 +81,7 @@ TAIL_FAMILIES = {
     "lognormal": TailFamily(
         "lognormal",
         "σ",
-        _lognormal_depth,
+        _lognormal_hazard,
         _lognormal_excess,
         (0.05, 8),
         "González (2020) finds 2.34 for a bank's larger losses.",
@@ -79,7 +90,7 @@ TAIL_FAMILIES = {
         "generalised Pareto",
         "k",
         lambda y, slope, k: np.log1p(k * slope * np.expm1(y)) / k,
-        lambda depth, slope, k: np.log1p(np.expm1(k * depth) / (k * slope)),
+        lambda hazard, slope, k: np.log1p(np.expm1(k * hazard) / (k * slope)),
         (0.02, 3),
         "De Fontnouvelle and others (2003) find 0.64 to 0.66 in vendors' data.",
     ),
@@ -87,7 +98,7 @@ TAIL_FAMILIES = {
         "Pareto",
         "k",
         lambda y, slope, _: y * slope,
-        lambda depth, slope, _: depth / slope,
+        lambda hazard, slope, _: hazard / slope,
         None,
         "Moscadelli (2004) finds 0.85 to 1.39 for 89 banks pooled.",
     ),
@@ -95,9 +106,10 @@ TAIL_FAMILIES = {
 
 
 class Prior(Section):
-    """A family's `weight` before the data, and its `shape`.
+    """A family's prior `weight`, and the prior on its shape.
 
-    Nine times in ten, the true shape is taken to be `within` this factor of that.
+    The log of the shape is Student's t. It has a 90% probability of being `within` this factor of
+    `shape`.
     """
 
     weight: float = Field(ge=0, le=1000)
@@ -105,18 +117,18 @@ class Prior(Section):
     within: float = Field(ge=1.05, le=FLAT)
 
     def log_density(self, log_shape: Array) -> Array:
-        """Up to a constant that all priors share."""
+        """The log prior density of `log_shape`, up to a constant that all priors share."""
         scale = np.log(self.within) / NINE_IN_TEN
         distance = (log_shape - np.log(self.shape)) / scale
         return -(FREEDOM + 1) / 2 * np.log1p(distance**2 / FREEDOM) - np.log(scale)
 
     def log_bonus(self, log_slope: Array, log_shape: Array) -> Array:
-        """What the prior adds for a slope that suits the shape."""
+        """The log of any extra prior factor on this combination of slope and shape."""
         return np.zeros_like(log_slope)
 
 
 class GpdPrior(Prior):
-    """A heavy tail tends to a Pareto, so one that nearly is gets up to `near_pareto` times more."""
+    """Heavy tails tend to a Pareto, so those near one get a factor of up to `near_pareto`."""
 
     near_pareto: float = Field(ge=1, le=1000)
 
@@ -126,7 +138,7 @@ class GpdPrior(Prior):
 
 
 class Priors(Section):
-    """A judgement. A study can change any one figure, and the others keep their defaults."""
+    """The prior of each family. A study can change any figure, and the rest keep their defaults."""
 
     weibull: Prior = Prior(weight=0.07, shape=0.35, within=3)
     lognormal: Prior = Prior(weight=0.45, shape=2.5, within=1.35)
@@ -151,12 +163,12 @@ class Priors(Section):
         return self
 
     def flat(self) -> "Priors":
-        """Every family in use is as likely as the next, and so is nearly every shape."""
+        """Uninformative priors: equal weights on the families in use, and nearly flat shapes."""
         even = self._changed(lambda _, prior: {"weight": float(prior.weight > 0), "within": FLAT})
         return even.model_copy(update={"gpd": even.gpd.model_copy(update={"near_pareto": 1.0})})
 
     def heavier(self, factor: float) -> "Priors":
-        """Each shape is moved by `factor` towards a heavier tail."""
+        """These priors with each shape moved by `factor` towards a heavier tail."""
         return self._changed(
             lambda family, prior: {
                 "shape": prior.shape * (factor if family.rises_with_shape else 1 / factor)

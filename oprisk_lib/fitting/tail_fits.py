@@ -1,9 +1,9 @@
-"""Every family of tail above every threshold, fitted to one sample and scored on one likelihood.
+"""The tail models: every family above every threshold, each with its marginal likelihood.
 
-The losses are sorted into bins by rank. A tail has to explain the bins above its threshold. Under
-it, the bins are fitted freely at a price of one parameter each, as in the AIC. So every tail is
-scored on the same data, and all can be compared. A loss with a threshold of its own enters at the
-first edge above that.
+The losses are binned by rank. A tail model has to explain the bins above its threshold. The bins
+under it are fitted freely, with a penalty of one parameter each, as in the AIC. Every model is
+therefore scored on the same data, and all can be compared. A loss with a higher collection
+threshold enters the risk set at the first edge above that threshold.
 """
 
 from abc import ABC, abstractmethod
@@ -21,11 +21,14 @@ from oprisk_lib.fitting import newton
 from oprisk_lib.fitting.sample import Sample
 from oprisk_lib.fitting.tail_families import TAIL_FAMILIES, Prior, Priors, TailFamily
 
-LARGEST_TAIL, SMALLEST_TAIL = 0.9, 15  # A share of the losses, and a number of them.
+LARGEST_TAIL = 0.9  # The share of the losses above the lowest threshold.
+SMALLEST_TAIL = 15  # The number of losses above the highest.
 TOP_RANKS = (1, 2, 3, 5, 7, 10)
 TIE = 1e-9
 
-SHAPES, FAR_BELOW, STEP = 15, 9.0, 0.03  # Points of a grid; a log density; one in log slope.
+SHAPES = 15  # Points in the grid of shapes.
+FAR_BELOW = 9.0  # A log posterior this far under the maximum is negligible.
+STEP = 0.03  # The finite difference in log slope.
 
 FEWEST_FOR_MIXTURE = 10_000
 MOST_ERROR = 0.5  # In any of a mixture's coordinates. Beyond it, the posterior is far from normal.
@@ -33,7 +36,10 @@ MOST_ERROR = 0.5  # In any of a mixture's coordinates. Beyond it, the posterior 
 
 @dataclass(frozen=True, eq=False)
 class Tail(ABC):
-    """One family above the `threshold` that `losses` exceed. `evidence` is on the log scale."""
+    """A tail model: one `family` above a `threshold` that so many `losses` exceed.
+
+    `evidence` is its log marginal likelihood.
+    """
 
     family: str
     threshold: float
@@ -43,21 +49,23 @@ class Tail(ABC):
     @property
     @abstractmethod
     def shape(self) -> float:
-        """The posterior's median."""
+        """The posterior median of the shape."""
 
     @abstractmethod
-    def excesses(self, depths: Array, places: Array, normals: Array) -> Array:
-        """The log excess at each row of `depths`, with the parameters of one draw.
+    def excesses(self, hazards: Array, places: Array, normals: Array) -> Array:
+        """The log excess at each row of cumulative `hazards`, under a posterior draw for each.
 
-        Its shape is at its place in the posterior, from 0 to 1. Its row of `normals` sets the rest.
+        A draw's shape is the posterior quantile at its entry in `places`, from 0 to 1. Its row of
+        standard `normals` sets the other parameters.
         """
 
 
 @dataclass(frozen=True, eq=False)
 class PlainTail(Tail):
-    """At each of the `log_shapes`, `cumulative` is the posterior's distribution function.
+    """A tail of one of the `TAIL_FAMILIES`, with its posterior on a grid of `log_shapes`.
 
-    There, the log of the slope is normal around `log_slopes`, with a deviation of `spreads`.
+    `cumulative` is the posterior distribution function on that grid. Given a shape, the log slope
+    is normal, with means `log_slopes` and standard deviations `spreads`.
     """
 
     log_shapes: Array = field(repr=False)
@@ -66,7 +74,7 @@ class PlainTail(Tail):
     spreads: Array = field(repr=False)
 
     def parameters(self, places: Array, normals: Array) -> tuple[Array, Array]:
-        """The slopes and shapes at these `places` in the posterior, from 0 to 1."""
+        """The slopes and shapes at these posterior quantiles `places` and standard `normals`."""
         log_shapes, centres, spreads = (
             np.interp(places, self.cumulative, values)
             for values in (self.log_shapes, self.log_slopes, self.spreads)
@@ -78,17 +86,17 @@ class PlainTail(Tail):
     def shape(self) -> float:
         return float(self.parameters(np.array(0.5), np.array(0.0))[1])
 
-    def excesses(self, depths: Array, places: Array, normals: Array) -> Array:
+    def excesses(self, hazards: Array, places: Array, normals: Array) -> Array:
         slopes, shapes = self.parameters(places, normals[:, 0])
-        return TAIL_FAMILIES[self.family].excess(depths, slopes[:, None], shapes[:, None])
+        return TAIL_FAMILIES[self.family].excess(hazards, slopes[:, None], shapes[:, None])
 
 
 @dataclass(frozen=True, eq=False)
 class MixedTail(Tail):
     """A lognormal tail with a lighter lognormal mixed in, so that small losses can inform it too.
 
-    The posterior of the coordinates of `_mixed_depth` is normal around `centre`, with this Cholesky
-    `factor`.
+    The posterior of the coordinates of `_mixed_hazard` is normal, with mean `centre` and this
+    Cholesky `factor` of its covariance.
     """
 
     centre: Array = field(repr=False)
@@ -98,15 +106,15 @@ class MixedTail(Tail):
     def shape(self) -> float:
         return float(np.exp(self.centre[0]))
 
-    def excesses(self, depths: Array, places: Array, normals: Array) -> Array:
+    def excesses(self, hazards: Array, places: Array, normals: Array) -> Array:
         points = self.centre + np.column_stack([ndtri(places), normals[:, -4:]]) @ self.factor.T
         grid = self.shape * 25 * np.linspace(0, 1, 300) ** 2
-        on_grid = _mixed_depth(grid, points.T[..., None])
-        return np.array([np.interp(*pair, grid) for pair in zip(depths, on_grid, strict=True)])
+        on_grid = _mixed_hazard(grid, points.T[..., None])
+        return np.array([np.interp(*pair, grid) for pair in zip(hazards, on_grid, strict=True)])
 
 
 def fit_tails(sample: Sample, priors: Priors) -> list[Tail]:
-    """A family with no prior weight is left out."""
+    """The tail models of `sample`, for every family that has some weight in `priors`."""
     bins = _Bins.of(sample)
     with np.errstate(all="ignore"):  # A shape that is far off overflows, and gets no weight.
         tails = [tail for name, one in priors if one.weight for tail in _fitted(name, one, bins)]
@@ -134,7 +142,9 @@ class _Bins:
 
     @classmethod
     def of(cls, sample: Sample) -> "_Bins":
-        falling, size = sample.amounts[::-1], len(sample)
+        """Bin the `sample`, with two thresholds for each halving of the number of losses."""
+        falling = sample.amounts[::-1]
+        size = len(sample)
         logs = np.log(falling)
         gaps = np.flatnonzero(-np.diff(logs) > TIE) + 1  # No edge may part equal amounts.
         if not len(gaps):
@@ -147,7 +157,8 @@ class _Bins:
         most = LARGEST_TAIL * size
         halvings = max(np.log2(most / SMALLEST_TAIL), 0)
         wanted = np.geomspace(most, min(SMALLEST_TAIL, most), round(2 * halvings) + 1)
-        sizes, ranks = nearest_gaps(wanted), nearest_gaps(np.append(wanted, TOP_RANKS))
+        sizes = nearest_gaps(wanted)
+        ranks = nearest_gaps(np.append(wanted, TOP_RANKS))
         ranks = np.unique(np.append(ranks[ranks <= sizes[0]], gaps[0]))[::-1]
         amounts = (falling[ranks - 1] + falling[ranks]) / 2
         width = min(0.005, (logs[0] - np.log(amounts[-1])) / 2)
@@ -168,9 +179,10 @@ class _Bins:
 
 
 def _fitted(name: str, prior: Prior, bins: _Bins) -> Iterator[Tail]:
-    """The family above each threshold. A grid of shapes closes in until it spans the posterior."""
-    family, count = TAIL_FAMILIES[name], len(bins.sizes)
-    # A family with no shape of its own gets two equal points, one apart: its integral is its value.
+    """The family above each threshold. The grid of shapes is narrowed to the posterior's range."""
+    family = TAIL_FAMILIES[name]
+    count = len(bins.sizes)
+    # A family with no free shape gets two equal heights, one apart, so its integral is its value.
     grid = np.log(np.geomspace(*family.shapes, SHAPES)) if family.shapes else np.arange(2.0)
     log_shapes = np.tile(grid, (count, 1))
     log_slopes = np.tile(-np.log(bins.mean_excesses)[:, None], len(grid))
@@ -180,9 +192,11 @@ def _fitted(name: str, prior: Prior, bins: _Bins) -> Iterator[Tail]:
         found = _best_slopes(family, prior, bins, rows, log_shapes[rows], log_slopes[rows])
         log_slopes[rows], spreads[rows], heights[rows] = found
         tops = heights.max(axis=1)
-        near, scores = heights > tops[:, None] - FAR_BELOW, tops + bins.body_scores
+        near = heights > tops[:, None] - FAR_BELOW
+        scores = tops + bins.body_scores
         is_coarse = (2 * near.sum(axis=1) < len(grid)) & (scores > scores.max() - 5 * FAR_BELOW)
-        if not (len(rows := np.flatnonzero(is_coarse)) and rounds_left):
+        rows = np.flatnonzero(is_coarse)
+        if not (len(rows) and rounds_left):
             break
         for row in rows.tolist():
             first, last = np.flatnonzero(near[row])[[0, -1]]
@@ -196,9 +210,16 @@ def _fitted(name: str, prior: Prior, bins: _Bins) -> Iterator[Tail]:
     evidence = logsumexp(slices, axis=1)
     cumulative = np.pad(np.cumsum(np.exp(slices - evidence[:, None]), axis=1), ((0, 0), (1, 0)))
     for row in range(count):
-        place = float(bins.thresholds[row]), int(bins.sizes[row])
-        posterior = log_shapes[row], cumulative[row], log_slopes[row], spreads[row]
-        yield PlainTail(name, *place, float(evidence[row] + bins.body_scores[row]), *posterior)
+        yield PlainTail(
+            family=name,
+            threshold=float(bins.thresholds[row]),
+            losses=int(bins.sizes[row]),
+            evidence=float(evidence[row] + bins.body_scores[row]),
+            log_shapes=log_shapes[row],
+            cumulative=cumulative[row],
+            log_slopes=log_slopes[row],
+            spreads=spreads[row],
+        )
 
 
 def _best_slopes(
@@ -210,13 +231,14 @@ def _best_slopes(
     log_slopes: Array,
 ) -> tuple[Array, Array, Array]:
     """Each shape's best log slope, by Newton's method, with its error and the log posterior."""
-    edges, counts = bins.edges[rows, None], bins.counts[rows, None]
+    edges = bins.edges[rows, None]
+    counts = bins.counts[rows, None]
     shapes = np.exp(log_shapes)[..., None]
     for _ in range(25):
         trials = log_slopes + STEP * np.array([-1, 0, 1])[:, None, None]
-        depths = family.depth(edges, np.exp(trials)[..., None], shapes)
+        hazards = family.hazard(edges, np.exp(trials)[..., None], shapes)
         log_prior = prior.log_density(log_shapes if family.shapes else -trials)
-        below, here, above = np.fmax(_loglik(depths, counts, bins.entries) + log_prior, -1e300)
+        below, here, above = np.fmax(_loglik(hazards, counts, bins.entries) + log_prior, -1e300)
         curvature = np.maximum((2 * here - below - above) / STEP**2, 0.5)
         steps = (above - below) / (2 * STEP) / curvature
         log_slopes = log_slopes + np.clip(steps, -1.5, 1.5)
@@ -227,8 +249,12 @@ def _best_slopes(
     return log_slopes, curvature**-0.5, here + prior.log_bonus(log_slopes, log_shapes)
 
 
-def _mixed_depth(y: Array, point: Array) -> Array:
-    """Each lognormal has a log sigma and a z at the threshold. The last is the first's log odds."""
+def _mixed_hazard(y: Array, point: Array) -> Array:
+    """The cumulative hazard of a mixture of two lognormals at the log excesses `y`.
+
+    `point` has each component's log sigma and z-score at the threshold, then the log odds of the
+    first.
+    """
 
     def log_survival(log_sigma: Array, z: Array) -> Array:
         return log_ndtr(-z - y / np.exp(log_sigma)) - log_ndtr(-z)
@@ -239,14 +265,17 @@ def _mixed_depth(y: Array, point: Array) -> Array:
 
 def _mixed(prior: Prior, bins: _Bins) -> Iterator[Tail]:
     """Above the lowest threshold, if the losses determine both components."""
-    edges, counts, size = bins.edges[0], bins.counts[0], int(bins.sizes[0])
+    edges = bins.edges[0]
+    counts = bins.counts[0]
+    size = int(bins.sizes[0])
 
     at_risk = np.cumsum(bins.entries[:-1] - counts) + counts
 
     def deviances(points: Array) -> Array:
         """Their squares add up to minus twice the log-likelihood, but for a constant."""
-        hazards = np.diff(_mixed_depth(edges, np.moveaxis(points, -1, 0)[..., None]))
-        stopping, passing = -at_risk * np.expm1(-hazards), at_risk * np.exp(-hazards)
+        increments = np.diff(_mixed_hazard(edges, np.moveaxis(points, -1, 0)[..., None]))
+        stopping = -at_risk * np.expm1(-increments)
+        passing = at_risk * np.exp(-increments)
         squares = _deviance(counts, stopping) + _deviance(at_risk - counts, passing)
         return np.sign(counts - stopping) * np.sqrt(squares)
 
@@ -270,7 +299,7 @@ def _mixed(prior: Prior, bins: _Bins) -> Iterator[Tail]:
         factor = np.linalg.cholesky(np.linalg.inv(information))
         over_shapes = prior.log_density(centre[0]) + np.log(np.sqrt(2 * np.pi) * factor[0, 0])
         # It has three parameters more than a plain tail, at the same price as a free bin.
-        loglik = _loglik(_mixed_depth(edges, centre), counts, bins.entries)
+        loglik = _loglik(_mixed_hazard(edges, centre), counts, bins.entries)
         evidence = loglik + over_shapes - 3 + bins.body_scores[0]
         yield MixedTail(
             "lognormal", float(bins.thresholds[0]), size, float(evidence), centre, factor
@@ -284,10 +313,12 @@ def _deviance(seen: Array, expected: Array) -> Array:
     return 2 * np.maximum(xlog1py(seen, relative) - excess, 0)
 
 
-def _loglik(depths: Array, counts: Array, entries: Array) -> Array:
-    """Of the `counts` between edges of these `depths`, given where the losses entered."""
-    log_chances = np.log(-np.expm1(-np.maximum(np.diff(depths), 1e-300))) - depths[..., :-1]
+def _loglik(hazards: Array, counts: Array, entries: Array) -> Array:
+    """The log-likelihood of the `counts` between edges with these cumulative `hazards`.
+
+    `entries` are the numbers of left-truncated losses that enter at each edge.
+    """
+    log_chances = np.log(-np.expm1(-np.maximum(np.diff(hazards), 1e-300))) - hazards[..., :-1]
     entered = np.flatnonzero(entries)
-    return (counts * log_chances).sum(axis=-1) + (depths[..., entered] * entries[entered]).sum(
-        axis=-1
-    )
+    truncation = (hazards[..., entered] * entries[entered]).sum(axis=-1)
+    return (counts * log_chances).sum(axis=-1) + truncation

@@ -16,12 +16,16 @@ from oprisk_lib.fitting.splice import join, usable
 PERCENTILES = (50, 60, 70, 80, *range(90, 100))
 
 OUTSIDE = 0.025  # The chance left out on each side of a band.
-FEWEST_PEAKS, FEWEST_FITTED = 5, 10
+FEWEST_PEAKS = 5
+FEWEST_FITTED = 10
 
 
 @dataclass(frozen=True)
 class ThresholdRow:
-    """`law` joins an empirical body to a tail of `family`, whose parameters are `estimates`."""
+    """One candidate splice point, at a `percentile` of the losses.
+
+    `law` splices an empirical body to a tail of `family`, whose parameters are `estimates`.
+    """
 
     family: str
     percentile: int
@@ -37,25 +41,36 @@ class ThresholdRow:
 def threshold_table(
     amounts: Amounts, settings: SeveritySettings, threshold: float = 0.0
 ) -> list[ThresholdRow]:
-    """A row for each tail family and each percentile that leaves enough losses. Nothing is tested.
+    """A row for each tail family and each percentile of `amounts` that leaves enough losses.
 
-    The distributions take the study's form of body, weight and tail. The collection `threshold`
-    matters only to a smoothed body, which stays above it.
+    The splices take their form of body, weight and tail from `settings`, and are not tested. The
+    collection `threshold` matters only to a smoothed body, which stays above it.
     """
-    sample, rows = Sample.of(amounts, threshold), []
-    own = settings.model_copy(update={"shared_tail": False})
+    sample = Sample.of(amounts, threshold)
+    rows = []
+    unshared = settings.model_copy(update={"shared_tail": False})
     for family in dict.fromkeys(settings.tails):
         for percentile in PERCENTILES if len(sample) else ():
-            joint = float(np.percentile(sample.completed, percentile))
-            if not usable(sample.amounts, joint, settings):
+            splice_point = float(np.percentile(sample.completed, percentile))
+            if not usable(sample.amounts, splice_point, settings):
                 continue
-            lower, upper = sample.split(joint)
-            body = fit_observed(lower, settings.observed, threshold, joint)
-            fit = join(sample, body, fit_between(upper, family, joint), upper, own)
+            lower, upper = sample.split(splice_point)
+            body = fit_observed(lower, settings.observed, threshold, splice_point)
+            fit = join(sample, body, fit_between(upper, family, splice_point), upper, unshared)
             estimates = {name.removeprefix("tail "): value for name, value in fit.estimates.items()}
-            place = family, percentile, estimates.pop("threshold"), len(lower), len(upper)
-            weight = estimates.pop("weight")
-            rows.append(ThresholdRow(*place, weight, estimates, fit.flaw, fit.distribution))
+            rows.append(
+                ThresholdRow(
+                    family=family,
+                    percentile=percentile,
+                    threshold=estimates.pop("threshold"),
+                    body_losses=len(lower),
+                    tail_losses=len(upper),
+                    tail_weight=estimates.pop("weight"),
+                    estimates=estimates,
+                    flaw=fit.flaw,
+                    law=fit.distribution,
+                )
+            )
     return rows
 
 
@@ -71,9 +86,10 @@ class Curve:
 
 
 def mean_excess(amounts: ArrayLike, points: int = 150) -> Curve:
-    """E[X - u | X > u], which is a straight line in u for a generalised Pareto tail.
+    """The mean excess E[X - u | X > u] of the `amounts`, at up to `points` thresholds u.
 
-    The band is normal on the log scale, and too narrow if the variance is infinite.
+    It is linear in u for a generalised Pareto tail. The band is normal on the log scale, and too
+    narrow if the variance is infinite.
     """
     largest, thresholds, counts = _peaks(amounts, FEWEST_PEAKS, points)
     mean = np.cumsum(largest)[counts - 1] / counts
@@ -84,9 +100,10 @@ def mean_excess(amounts: ArrayLike, points: int = 150) -> Curve:
 
 
 def hill(amounts: ArrayLike, points: int = 150) -> Curve:
-    """The mean of log(X / u) above u, which estimates the shape of a tail that is a power.
+    """Hill's estimator, the mean of log(X / u) above u, at up to `points` thresholds u.
 
-    The band is exact for a Pareto tail, where the sum of those logs is gamma.
+    It estimates the shape of a power tail. The band is exact for a Pareto tail, where the sum of
+    those logs is gamma.
     """
     largest, thresholds, counts = _peaks(amounts, FEWEST_PEAKS, points)
     total = np.cumsum(np.log(largest))[counts - 1] - counts * np.log(thresholds)
@@ -95,16 +112,18 @@ def hill(amounts: ArrayLike, points: int = 150) -> Curve:
 
 
 def shape_stability(amounts: ArrayLike, points: int = 20) -> Curve:
-    """The generalised Pareto's fitted shape, which is level where that distribution holds.
+    """The generalised Pareto shape fitted to the `amounts` above up to `points` thresholds.
 
-    There is no value where the fit failed, and no band where it has no standard error.
+    It is constant where that distribution holds. The value is NaN where the fit failed, and the
+    band where there is no standard error.
     """
     largest, thresholds, counts = _peaks(amounts, FEWEST_FITTED, points)
     shapes, errors = np.full((2, len(counts)), np.nan)
     for index, (threshold, count) in enumerate(zip(thresholds, counts, strict=True)):
         fit = fit_between(largest[:count][::-1], "gpd", threshold)
         if not (fit.flaw and fit.flaw.fatal):
-            shapes[index], errors[index] = fit.estimates["shape"], fit.standard_errors["shape"]
+            shapes[index] = fit.estimates["shape"]
+            errors[index] = fit.standard_errors["shape"]
     margin = -ndtri(OUTSIDE) * errors
     return Curve(thresholds, counts, shapes, shapes - margin, shapes + margin)
 

@@ -17,8 +17,7 @@ from oprisk_lib.findings import Finding
 from oprisk_lib.fitting.candidates import Tails, search_tails
 from oprisk_lib.fitting.evidence import View, informed
 from oprisk_lib.fitting.pooling import WeighedTails, weigh_together
-from oprisk_lib.fitting.rate import YEAR, Periods, Rate
-from oprisk_lib.fitting.recording import Recording
+from oprisk_lib.fitting.rate import YEAR, Periods, Rate, Recording
 from oprisk_lib.fitting.sample import Sample
 from oprisk_lib.fitting.settings import FitTests, FrequencySettings, SeveritySettings
 from oprisk_lib.representation import Card, Shown
@@ -29,9 +28,10 @@ _TAIL_CHOICES = {"tails", "tail_threshold", "fewest_tail_losses", "tail_form"}
 
 @dataclass(frozen=True, eq=False)
 class External:
-    """The external losses that bear on a unit. With too few, their `weight` is zero.
+    """The external losses for one unit: `amounts` that were collected from `threshold` up.
 
-    It is zero too if they are evidence, as the weighing of the tails then finds theirs.
+    `weight` is their share of the blended tail. It is zero if they are too few, and also if they
+    are evidence in the model average, which then estimates their weight.
     """
 
     amounts: Array = field(repr=False)
@@ -42,9 +42,11 @@ class External:
 
     @cached_property
     def sample(self) -> Sample:
+        """The losses as a left-truncated sample."""
         return Sample.of(self.amounts, self.threshold, self.own)
 
     def above(self, threshold: float) -> "External":
+        """Only the losses from `threshold` up."""
         kept = self.amounts >= threshold
         own = None if self.own is None else self.own[kept]
         lowest = max(threshold, self.threshold)
@@ -53,11 +55,25 @@ class External:
 
 @dataclass(frozen=True, eq=False)
 class UnitOfMeasure(Shown):
-    """`losses` are those from the unit's `threshold` up, and `counts` those of complete periods.
+    """A group of cells that is modelled together, with its data and its settings.
 
-    Where thresholds differ, that is the lowest, and `schedule` has them all. `exposure` is by
-    month. `counted_to` is the day after the window, on which the coming year begins. `views` are
-    the scenarios that are evidence on its tail.
+    Attributes
+    ----------
+    losses, threshold
+        The losses that are fitted, and the lowest collection threshold.
+    period, counted_from, counts
+        The kind of period, the day that counting starts, and the number of losses in each complete
+        period.
+    schedule
+        All the collection thresholds, if they differ by date or by group.
+    exposure
+        The exposure by month, if the study has one.
+    counted_to
+        The day after the window, on which the coming year begins.
+    views
+        The experts' estimates that update its severity.
+    year_end
+        The month in which the financial year ends.
     """
 
     group: Group
@@ -79,15 +95,17 @@ class UnitOfMeasure(Shown):
 
     @property
     def name(self) -> str:
+        """The unit's name in the study and the report."""
         return self.group.name
 
     @property
     def amounts(self) -> Array:
+        """The amounts of the `losses`, in the table's order."""
         return self.losses["amount"].to_numpy()
 
     @cached_property
     def sample(self) -> Sample:
-        """What a severity is fitted to."""
+        """The left-truncated sample that a severity is fitted to."""
         return Sample.of_losses(self.losses, self.threshold)
 
     @cached_property
@@ -100,21 +118,29 @@ class UnitOfMeasure(Shown):
 
     @cached_property
     def fitted_rate(self) -> Rate:
-        """What the counts show of the rate over time. There must be some."""
-        edges, exposure, recording = self.edges, None, None
+        """The regression of the counts over time. They must hold at least one loss."""
+        edges = self.edges
+        exposure = None
+        recording = None
         if self.exposure is not None and self.frequency.exposure:
             daily = self.exposure.reindex(pd.date_range(edges[0], edges[-1]), method="ffill")
             means = daily[:-1].groupby(edges.searchsorted(daily.index[:-1], side="right")).mean()
             exposure = means.to_numpy() / self.frequency.exposure.planned
         if self.schedule is not None and self.schedule["amount"].max() > self.threshold:
             recording = Recording.of(self.schedule, self.losses, edges, self.threshold)
-        shares = (recording, self.sample) if recording else (None, None)
-        periods = Periods(self.counts, edges, self.counted_to or edges[-1], exposure, *shares)
+        periods = Periods(
+            counts=self.counts,
+            edges=edges,
+            end=self.counted_to or edges[-1],
+            exposure=exposure,
+            recording=recording,
+            sample=self.sample if recording else None,
+        )
         return Rate.of(periods, self.frequency, self.fit_tests)
 
     @cached_property
     def rate(self) -> Rate | None:
-        """The same, unless the model takes every period to be like every other."""
+        """The `fitted_rate`, or None if the model takes all periods to have the same rate."""
         is_plain = self.frequency.trend == self.frequency.year_variance == "none"
         if (is_plain and self.schedule is None) or not self.counts.any():
             return None
@@ -127,24 +153,32 @@ class UnitOfMeasure(Shown):
 
     @property
     def losses_per_year(self) -> float:
-        """In the coming year, from the threshold up."""
+        """The expected number of losses in the coming year, from the threshold up."""
         mean = self.rate.coming() if self.rate else float(self.counts.mean())
         return mean * PERIODS_PER_YEAR[self.period]
 
     @property
     def external_evidence(self) -> Sample | None:
+        """The external losses, if they are evidence in the model average."""
         return self.external.sample if self.external and self.external.is_evidence else None
 
     def without_evidence(self) -> "UnitOfMeasure":
-        outside = self.external
+        """The unit without experts' estimates, and without external losses that are evidence."""
+        external = self.external
         return replace(
-            self, views=(), external=None if outside and outside.is_evidence else outside
+            self,
+            views=(),
+            external=None if external and external.is_evidence else external,
         )
 
     def expected_count(self, start: pd.Timestamp, end: pd.Timestamp, severity: Severity) -> float:
-        """In a period from `start` to `end`: as fitted if it was counted, or else as forecast."""
+        """The mean count a period from `start` to `end`: fitted if counted, or else forecast.
+
+        `severity` gives the share of losses that a higher threshold left unrecorded.
+        """
         rate = self.fitted_rate
-        if (counted := (rate.periods.middles >= start) & (rate.periods.middles < end)).any():
+        counted = (rate.periods.middles >= start) & (rate.periods.middles < end)
+        if counted.any():
             return float(rate.past(severity)[counted].mean())
         if self.exposure is None or not self.frequency.exposure:
             return rate.coming(severity, (end - start) / YEAR)
@@ -153,25 +187,29 @@ class UnitOfMeasure(Shown):
         return rate.coming(severity) * ratio ** (1 + rate.followed.coefficients[1])
 
     def holding(self, losses: pd.DataFrame, **changes: Any) -> "UnitOfMeasure":
-        """The unit with other losses, and any other `changes`, counted again."""
+        """A copy with these `losses` and the field values in `changes`, counted again."""
         unit = replace(self, losses=losses, **changes)
         last = (unit.counted_to or self.edges[-1]).date() - dt.timedelta(1)
         counts = count_losses(losses["date"], unit.counted_from, last, unit.period, unit.year_end)
         return replace(unit, counts=counts.to_numpy())
 
     def during(self, start: pd.Timestamp | None, end: pd.Timestamp) -> "UnitOfMeasure":
-        """The unit as if its window ran from `start`, or as it does, to the day before `end`."""
-        start, dates = start or pd.Timestamp.min, self.losses["date"]
+        """The unit with its window cut to run from any `start` to the day before `end`."""
+        start = start or pd.Timestamp.min
+        dates = self.losses["date"]
         changes: dict[str, Any] = {"counted_from": max(self.counted_from, start.date())}
         if self.schedule is not None:
             changes["threshold"] = float(self.thresholds_between(start, end).min())
         return self.holding(
-            self.losses[(dates >= start) & (dates < end)], counted_to=end, **changes
+            self.losses[(dates >= start) & (dates < end)],
+            counted_to=end,
+            **changes,
         )
 
     def thresholds_between(self, start: pd.Timestamp, end: pd.Timestamp) -> Array:
-        """All that are in force on some day from `start` to the day before `end`."""
-        if (steps := self.schedule) is None:
+        """The collection thresholds in force on some day from `start` to the day before `end`."""
+        steps = self.schedule
+        if steps is None:
             return np.array([self.threshold])
         is_over = steps.groupby("group")["start"].shift(-1) <= start
         amounts = steps["amount"][(steps["start"] < end) & ~is_over].to_numpy()
@@ -196,60 +234,70 @@ class UnitOfMeasure(Shown):
 
 @dataclass(frozen=True, eq=False)
 class TailPool:
-    """The losses to which the tail of each of `units` is fitted."""
+    """The `units` whose losses are pooled to fit one tail for the cascade."""
 
     title: str
     units: list[UnitOfMeasure]
 
     @property
     def sample(self) -> Sample:
+        """The pooled losses."""
         return Sample.pooled([unit.sample for unit in self.units])
 
     @property
     def amounts(self) -> Array:
+        """The pooled amounts, with unrecorded losses imputed."""
         return self.sample.completed
 
     def search(self, workers: Workers | None = None) -> Tails:
+        """The result of `search_tails` on the pooled losses."""
         first = self.units[0]
         return search_tails(self.sample, first.severity, first.fit_tests, workers)
 
 
 def tail_pools(units: Iterable[UnitOfMeasure]) -> list[TailPool]:
-    """A pool for each unit, but one for all that share a tail and make the same choices for it."""
+    """A pool for each of the `units`, but one for all that share a tail with the same settings."""
     members: dict[tuple[bool, str], list[UnitOfMeasure]] = {}
     for unit in units:
         shares = unit.severity.shared_tail
         key = unit.severity.model_dump_json(include=_TAIL_CHOICES) if shares else unit.name
         members.setdefault((shares, key), []).append(unit)
-    return [
-        TailPool(first.name + f" and {len(others)} more, pooled" * bool(others), [first, *others])
-        for first, *others in members.values()
-    ]
+    pools = []
+    for first, *others in members.values():
+        title = f"{first.name} and {len(others)} more, pooled" if others else first.name
+        pools.append(TailPool(title, [first, *others]))
+    return pools
 
 
 def weigh_units(units: Iterable[UnitOfMeasure]) -> dict[str, WeighedTails]:
-    """The tails of those `units` that weigh them. Each can learn from the losses of all."""
+    """The severity posterior, by name, of each of the `units` that uses model averaging.
+
+    Each is partially pooled with the losses of all the units, then updated by experts' estimates.
+    """
     every = list(units)
-    if not (priors := {unit.name: unit.severity.priors for unit in every if unit.severity.weighs}):
+    priors = {unit.name: unit.severity.priors for unit in every if unit.severity.weighs}
+    if not priors:
         return {}
-    external = {unit.name: sample for unit in every if (sample := unit.external_evidence)}
+    external = {unit.name: unit.external_evidence for unit in every if unit.external_evidence}
     tails = weigh_together({unit.name: unit.sample for unit in every}, priors, external)
-    heard = [unit for unit in every if unit.views and unit.name in tails and unit.counts.any()]
-    views = dict.fromkeys(view for unit in heard for view in unit.views)
-    rates = {unit.name: unit.losses_per_year for unit in heard}
+    updated = [unit for unit in every if unit.views and unit.name in tails and unit.counts.any()]
+    views = dict.fromkeys(view for unit in updated for view in unit.views)
+    rates = {unit.name: unit.losses_per_year for unit in updated}
     return tails | informed({name: tails[name] for name in rates}, rates, views)
 
 
-def external_settings(unit: UnitOfMeasure, own_tails: Tails) -> SeveritySettings:
-    """The unit's choices for severity, as they apply to its external losses.
+def external_settings(unit: UnitOfMeasure, internal_tails: Tails) -> SeveritySettings:
+    """The `unit`'s severity settings, adapted to its external losses.
 
-    A tail that is shared, or fixed, is kept if it begins above the external threshold.
+    A tail that is shared, or has a fixed splice point, is kept if it begins above the external
+    threshold. `internal_tails` are the tails that were tried on the internal losses.
     """
     assert unit.external
-    threshold, settings = unit.external.threshold, unit.severity
+    threshold = unit.external.threshold
+    settings = unit.severity
     starts = [
         tail.threshold
-        for tried in own_tails.values()
+        for tried in internal_tails.values()
         for tail in tried
         if not tail.objections or tried[-1].objections  # If none fits, any of them may be joined.
     ]

@@ -1,13 +1,23 @@
 """The five papers' printed numbers, and the means to set ours beside them."""
 
-from oprisk_lib.replication.annual import AnnualLoss, annual_loss, moments, nudged
-from oprisk_lib.replication.comparison import Cause, Comparison, Gap, Paper, Verdict, results
-from oprisk_lib.replication.values import Value, derive, read, total
+from oprisk_lib.replication.annual import ExactAnnualLoss, annual_loss, moments, nudged
+from oprisk_lib.replication.comparison import (
+    Cause,
+    FigureComparison,
+    Gap,
+    Paper,
+    Value,
+    Verdict,
+    derive,
+    read,
+    results,
+    total,
+)
 
 __all__ = [
-    "AnnualLoss",
     "Cause",
-    "Comparison",
+    "ExactAnnualLoss",
+    "FigureComparison",
     "Gap",
     "Paper",
     "Value",

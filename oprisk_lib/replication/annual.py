@@ -9,15 +9,18 @@ from oprisk_lib.aggregation import Model, fft
 from oprisk_lib.aggregation.lattice import HEADROOM, Lattice
 from oprisk_lib.distributions import Array, Severity
 from oprisk_lib.distributions.base import integrate
-from oprisk_lib.replication.values import Value, read
+from oprisk_lib.replication.comparison import Value, read
 
 POINTS = 2**14  # Enough for a density and a sensitivity, which need only two or three digits.
 FINER = 4  # Our quantile's band is asked to be this many times narrower than the standard error.
 
 
 @dataclass(frozen=True)
-class AnnualLoss:
-    """`our_error` is the widest of the FFT's bands, in standard errors of the simulation."""
+class ExactAnnualLoss:
+    """The exact `mean` and `quantiles` by level, each with the errors that a paper's had.
+
+    `our_error` is the widest of the FFT's bands, in standard errors of the paper's simulation.
+    """
 
     mean: Value
     quantiles: dict[float, Value]
@@ -26,7 +29,7 @@ class AnnualLoss:
 
 def annual_loss(
     model: Model, levels: Sequence[float], years: int, others: Sequence[Model] = ()
-) -> AnnualLoss:
+) -> ExactAnnualLoss:
     """The mean and quantiles by the FFT, with the sampling errors of `years` simulated years.
 
     `others` are the model with one rounded parameter moved, as `nudged` gives them.
@@ -43,7 +46,8 @@ def annual_loss(
     loadings = np.linalg.cholesky(_covariance(model, grid, np.array(levels)) / years)
     errors = np.linalg.norm(loadings, axis=1)[1:]
     for place, (level, band) in enumerate(zip(levels, bands, strict=True)):
-        if band.precision > (wanted := errors[place] / band.value / FINER):
+        wanted = errors[place] / band.value / FINER
+        if band.precision > wanted:
             bands[place] = fft.estimate(model, level, wanted).var
     simulation = object()
     mean, *quantiles = (
@@ -55,11 +59,11 @@ def annual_loss(
         for row, number in enumerate([model.expected_loss(), *(band.value for band in bands)])
     )
     our_error = float(np.max([band.high - band.value for band in bands] / errors))
-    return AnnualLoss(mean, dict(zip(levels, quantiles, strict=True)), our_error)
+    return ExactAnnualLoss(mean, dict(zip(levels, quantiles, strict=True)), our_error)
 
 
 def nudged(build: Callable[..., Model], printed: Mapping[str, str]) -> list[Model]:
-    """A model for each printed parameter, with that one moved by half its last digit."""
+    """A model from `build` for each `printed` parameter, moved by half its last digit."""
     values = {name: read(text) for name, text in printed.items()}
     numbers = {name: value.number for name, value in values.items()}
     return [
@@ -68,20 +72,20 @@ def nudged(build: Callable[..., Model], printed: Mapping[str, str]) -> list[Mode
     ]
 
 
-def moments(law: Severity) -> tuple[float, float, float, float]:
-    """Mean, standard deviation, skewness and excess kurtosis, where all four exist."""
-    mean = law.mean()
-    second, third, fourth = (_raw_moment(law, order) for order in (2, 3, 4))
+def moments(severity: Severity) -> tuple[float, float, float, float]:
+    """The mean, standard deviation, skewness and excess kurtosis of `severity`. They must exist."""
+    mean = severity.mean()
+    second, third, fourth = (_raw_moment(severity, order) for order in (2, 3, 4))
     variance = second - mean**2
     skew = third - 3 * mean * second + 2 * mean**3
     peak = fourth - 4 * mean * third + 6 * mean**2 * second - 3 * mean**4
     return mean, variance**0.5, skew / variance**1.5, peak / variance**2 - 3
 
 
-def _raw_moment(law: Severity, order: int) -> float:
-    knots = law.knots()
+def _raw_moment(severity: Severity, order: int) -> float:
+    knots = severity.knots()
     ends = np.array([0, knots.max()])
-    return float(integrate(lambda x: order * x ** (order - 1) * law.sf(x), ends, knots)[0])
+    return float(integrate(lambda x: order * x ** (order - 1) * severity.sf(x), ends, knots)[0])
 
 
 def _covariance(model: Model, grid: Lattice, levels: Array) -> Array:

@@ -8,7 +8,7 @@ from matplotlib.lines import Line2D
 from matplotlib.patches import Patch
 
 from oprisk_lib.distributions import Array
-from oprisk_lib.replication.comparison import STANDARD_ERRORS, Comparison
+from oprisk_lib.replication.comparison import STANDARD_ERRORS, FigureComparison
 from oprisk_lib.report.style import (
     FILL,
     GREY,
@@ -24,7 +24,10 @@ FURTHEST = 5  # Standard errors. Larger differences are piled at the ends of the
 
 
 def surface(
-    cells: Sequence[Comparison], rates: Sequence[float], values: Sequence[float], parameter: str
+    cells: Sequence[FigureComparison],
+    rates: Sequence[float],
+    values: Sequence[float],
+    parameter: str,
 ) -> Figure:
     """Capital over rate and one severity parameter, on log axes. `cells` go rate by rate."""
     across, along = np.meshgrid(np.log10(values), np.log10(rates))
@@ -36,7 +39,14 @@ def surface(
     figure, axes = new_figure(3.7, subplot_kw={"projection": "3d", "computed_zorder": False})
     axes.plot_surface(across, along, ours, color=FILL, edgecolor=NAVY, linewidth=0.6, shade=False)
     axes.scatter(
-        across, along, printed, color=RED, edgecolor="black", lw=0.4, s=14, depthshade=False
+        across,
+        along,
+        printed,
+        color=RED,
+        edgecolor="black",
+        lw=0.4,
+        s=14,
+        depthshade=False,
     )
     axes.set_xticks(np.log10(values), _spaced(values))
     axes.set_yticks(np.log10(rates), _spaced(rates))
@@ -70,7 +80,8 @@ def scatter_of_differences(scores: Array) -> Figure:
     line = np.linspace(-FURTHEST, FURTHEST, 200)
     normal = len(scores) * np.diff(edges)[0] * np.exp(-(line**2) / 2) / np.sqrt(2 * np.pi)
     axes.plot(line, normal, color=RED, label="Chance alone")
-    limits, height = (-STANDARD_ERRORS, STANDARD_ERRORS), axes.get_ylim()[1]
+    limits = (-STANDARD_ERRORS, STANDARD_ERRORS)
+    height = axes.get_ylim()[1]
     axes.vlines(limits, 0, height, color=GREY, linestyle=":", label="Limits of the rule")
     axes.set_xlabel(
         f"Printed less ours, in standard errors; the end bars hold all beyond {FURTHEST}"

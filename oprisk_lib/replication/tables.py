@@ -8,8 +8,9 @@ import pandas as pd
 
 from oprisk_lib import formats
 from oprisk_lib.formats import Format
-from oprisk_lib.replication.comparison import Comparison, Paper, Verdict
+from oprisk_lib.replication.comparison import FigureComparison, Paper, Verdict
 from oprisk_lib.report import Table
+from oprisk_lib.report.table import Column
 
 EUROS = formats.Money("EUR")
 DIGITS = 6
@@ -23,15 +24,20 @@ def comparisons(paper: Paper, table: str) -> Table:
     if frame["Rounding"].max() < NEGLIGIBLE:
         frame = frame.drop(columns="Rounding")
     strong = [place for place, one in enumerate(rows) if one.verdict == Verdict.UNEXPLAINED]
-    amounts: dict[str, Format] = dict.fromkeys(["Ours", "With cause"], _amount)
-    differences: dict[str, Format] = dict.fromkeys(["Difference", "Left"], _difference)
-    errors: dict[str, Format] = dict.fromkeys(["Std. error", "Rounding"], _error)
-    return Table(
-        frame, {"Printed": _as_printed(rows)} | amounts | differences | errors, strong=strong
-    )
+    writers: dict[str, Format] = {
+        "Printed": _as_printed(rows),
+        "Ours": _amount,
+        "Difference": _difference,
+        "With cause": _amount,
+        "Left": _difference,
+        "Std. error": _error,
+        "Rounding": _error,
+    }
+    return Table(frame, writers, strong=strong)
 
 
 def causes(papers: Sequence[Paper]) -> Table:
+    """The causes of the `papers`, each with the number of figures that it explains."""
     rows = [
         (paper.title, cause.letter, cause.text, len(paper.explained_by(cause)))
         for paper in papers
@@ -42,6 +48,7 @@ def causes(papers: Sequence[Paper]) -> Table:
 
 
 def verdicts(papers: Sequence[Paper]) -> Table:
+    """The number of figures with each verdict in each of the `papers`, and in all."""
     frame = pd.DataFrame(
         {"Figures": len(paper.comparisons())}
         | {verdict.capitalize(): len(paper.having(verdict)) for verdict in Verdict}
@@ -53,17 +60,30 @@ def verdicts(papers: Sequence[Paper]) -> Table:
 
 
 def unexplained(papers: Sequence[Paper]) -> Table:
+    """The figures of the `papers` that no cause explains."""
     found = [(paper, one) for paper in papers for one in paper.having(Verdict.UNEXPLAINED)]
+    columns: dict[str, Column | str] = {
+        "paper": "Paper",
+        "figure": "Figure",
+        "printed": Column("Printed", _as_printed([one for _, one in found])),
+        "ours": Column("Ours", _amount),
+        "standard_errors": Column("Standard errors", one_decimal),
+    }
     rows = [
-        (paper.title, one.name, one.ours.printed.number, gap.computed.number, gap.standard_errors)
+        (
+            paper.title,
+            one.name,
+            one.ours.printed.number,
+            one.closest.computed.number,
+            one.closest.standard_errors,
+        )
         for paper, one in found
-        for gap in [one.closest]
     ]
-    columns = ["Paper", "Figure", "Printed", "Ours", "Standard errors"]
-    writers: dict[str, Format] = {"Ours": _amount, "Standard errors": one_decimal}
-    writers["Printed"] = _as_printed([one for _, one in found])
-    note = "Amounts in EUR. Ours includes any cause tried."
-    return Table(pd.DataFrame(rows, columns=columns), writers, note)
+    return Table(
+        pd.DataFrame(rows, columns=list(columns)),
+        columns=columns,
+        note="Amounts in EUR. Ours includes any cause tried.",
+    )
 
 
 def of_euros(frame: pd.DataFrame) -> Table:
@@ -74,11 +94,12 @@ def of_euros(frame: pd.DataFrame) -> Table:
 
 
 def one_decimal(value: float) -> str:
+    """`value` as text with one decimal place."""
     return formats.fixed(value, 1)
 
 
-def _as_printed(rows: Sequence[Comparison]) -> Format:
-    """Each number with the paper's own digits, which set its rounding."""
+def _as_printed(rows: Sequence[FigureComparison]) -> Format:
+    """Each number with the paper's digits, which set its rounding."""
     return {one.ours.printed.number: _typeset(one.text) for one in rows}.__getitem__
 
 
@@ -89,8 +110,10 @@ def _typeset(text: str) -> str:
     return re.sub(r"^\d{4,}", lambda whole: f"{int(whole[0]):,}", text)
 
 
-def _row(one: Comparison) -> dict[str, object]:
-    ours, closest, tried = one.ours, one.closest, one.with_causes is not None
+def _row(one: FigureComparison) -> dict[str, object]:
+    ours = one.ours
+    closest = one.closest
+    tried = one.with_causes is not None
     base = closest.computed.number
     letters = "+".join(cause.letter for cause in one.causes)
     verdict = (

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 from scipy import stats
 
-from oprisk_lib.aggregation import Model, Unit, fft, kernel, monte_carlo, panjer, sampler
+from oprisk_lib.aggregation import Model, Unit, fft, monte_carlo, panjer, sampler
 from oprisk_lib.aggregation.sampler import Sampler
 from oprisk_lib.aggregation.settings import SimulationSettings
 from oprisk_lib.data.synthetic import PAPER_BANK
@@ -59,9 +59,9 @@ def test_ranks_of_the_interval_are_scipys(years, level):
 
 
 def test_lanes_are_xoshiro256_plus_plus():
-    state, outputs = np.repeat(np.array([1, 2, 3, 4, 0], np.uint64), kernel.LANES), []
+    state, outputs = np.repeat(np.array([1, 2, 3, 4, 0], np.uint64), sampler.LANES), []
     for _ in range(4):
-        kernel._refill(state, 4 * kernel.LANES)
+        sampler._refill(state, 4 * sampler.LANES)
         outputs.append(int(state[-1]))
     # The reference generator's first outputs from the state 1, 2, 3, 4.
     assert outputs == [41943041, 58720359, 3588806011781223, 3591011842654386]
@@ -83,7 +83,7 @@ def test_single_losses_exceed_each_quantile_as_often_as_they_should(law):
     for q in (0.9, 0.5, 1 / 32, 1e-3, 1e-4, 2e-5):
         x = law.isf(q)
         # The table cell that straddles a jump of an empirical distribution is spread over the jump.
-        one_cell = min(q / sampler.RATIO, 1) / kernel.CELLS
+        one_cell = min(q / sampler.RATIO, 1) / sampler.CELLS
         slack = one_cell if law in (LAWS["empirical"], LAWS["splice"]) else 0
         share, expected = np.mean(losses > x * (1 + 1e-9)), law.sf(x)
         assert abs(share - expected) <= 4.5 * np.sqrt(expected * (1 - expected) / size) + slack

@@ -10,10 +10,10 @@ from oprisk_lib.distributions import Lognormal, truncate
 from oprisk_lib.distributions.families import Gamma, Lomax
 from oprisk_lib.fitting import select, severity_candidates
 from oprisk_lib.fitting.goodness import AD, judge_severity
-from oprisk_lib.fitting.moments import fit_moments, with_moments
 from oprisk_lib.fitting.refit import Bootstrap, Estimator
 from oprisk_lib.fitting.sample import Sample
 from oprisk_lib.fitting.settings import FitTests, SeveritySettings
+from oprisk_lib.fitting.severity import fit_moments, severity_with_moments
 from oprisk_lib.schema import validate
 
 THRESHOLD = 500.0
@@ -51,7 +51,7 @@ def test_closed_forms(mean, ratio):
         "gpd": {"shape": xi, "scale": mean * (1 - xi)},
         "lomax": {"shape": 1 / xi, "scale": mean * (1 / xi - 1)},
     }.items():
-        law = with_moments(family, mean, mean * ratio)
+        law = severity_with_moments(family, mean, mean * ratio)
         assert {name: getattr(law, name) for name in expected} == pytest.approx(expected, rel=1e-6)
 
 

@@ -70,8 +70,8 @@ def test_condensed_thresholds_move_a_fit_by_a_sliver_of_its_error(family, steps)
     sample = Sample.of(amounts[amounts > own], 100, own[amounts > own])
     fit = fit_between(sample, family, 100)
     quicker = fit.likelihood.with_fewer_thresholds(goodness.THRESHOLD_BINS)
-    assert len(np.unique(quicker.own)) <= 2 * goodness.THRESHOLD_BINS
+    assert len(np.unique(quicker.truncation)) <= 2 * goodness.THRESHOLD_BINS
     objective = quicker.objective(sample.amounts[None], 2048)
     (point,) = newton.minimise(objective, fit.point[None], *quicker.bounds, 1e-13, 50).points
     # A move of one standard error would cost a half.
-    assert fit.loglik - log_likelihood(quicker.law(point), sample) < 1e-3
+    assert fit.loglik - log_likelihood(quicker.distribution(point), sample) < 1e-3

@@ -23,7 +23,7 @@ from oprisk_lib.fitting.pooling import weigh_alone, weigh_together
 from oprisk_lib.fitting.sample import Sample
 from oprisk_lib.fitting.tail_families import TAIL_FAMILIES, Priors
 from oprisk_lib.fitting.tail_fits import MixedTail
-from oprisk_lib.fitting.weighing import DEPTHS, weigh
+from oprisk_lib.fitting.weighing import DEPTHS, average_tails
 from oprisk_lib.model.study import Study
 from oprisk_lib.schema import validate
 
@@ -72,13 +72,13 @@ def levels(fitted):
 def test_a_family_is_its_twin_above_a_threshold_of_one(family, twin, shape):
     y, slope = np.linspace(0, 9, 10), twin.pdf(1) / twin.sf(1)
     depths = twin.logsf(1) - twin.logsf(np.exp(y))
-    assert TAIL_FAMILIES[family].depth(y, slope, shape) == pytest.approx(depths, rel=1e-4)
+    assert TAIL_FAMILIES[family].hazard(y, slope, shape) == pytest.approx(depths, rel=1e-4)
 
 
 @pytest.mark.parametrize("family", TAIL_FAMILIES.values(), ids=TAIL_FAMILIES)
 def test_a_family_starts_at_its_slope_and_inverts(family):
     y = np.array([1e-6, 0.5, 4.0])
-    depths = family.depth(y, 0.8, 1.25)
+    depths = family.hazard(y, 0.8, 1.25)
     assert depths[0] == pytest.approx(0.8e-6, rel=1e-3)
     assert family.excess(depths, 0.8, 1.25) == pytest.approx(y, rel=1e-6)
 
@@ -96,7 +96,7 @@ def test_a_prior_holds_nine_tenths_within_its_factor():
 def test_the_posterior_is_that_of_the_exact_likelihood():
     """By a plain profile likelihood of every loss, with no bins."""
     sample = drawn(TRUTHS[3], 3000, 1)
-    tail = next(one for one in weigh(sample, Priors()).tails if one.family == "gpd")
+    tail = next(one for one in average_tails(sample, Priors()).tails if one.family == "gpd")
     excess, shapes = sample[sample > tail.threshold] - tail.threshold, np.geomspace(0.3, 0.8, 120)
 
     def profile(shape):
@@ -334,7 +334,7 @@ def test_alike_units_add_up_to_the_top_down_figure():
 
 def test_many_losses_reveal_a_mixture_and_its_heavier_component():
     truth = Mixture((0.6, 0.4), (Lognormal(6, 0.8), Lognormal(7.5, 2.1)))
-    weighing = weigh(drawn(truth, 60_000, 1), Priors())
+    weighing = average_tails(drawn(truth, 60_000, 1), Priors())
     mixed = weighing.among(np.array([isinstance(tail, MixedTail) for tail in weighing.tails]))
     low, high = np.quantile(mixed.curves, [0.005, 0.995], axis=0)
     true_curve, far = np.log(truth.isf(np.exp(-DEPTHS))), (DEPTHS > 1) & (DEPTHS < 16)

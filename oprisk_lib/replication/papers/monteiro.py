@@ -42,7 +42,9 @@ FREQUENCY_TABLES = {
 }
 
 
-class Tail(NamedTuple):
+class PrintedTail(NamedTuple):
+    """A unit's splice point, the parameters of its lognormal tail, and its body's weight."""
+
     threshold: float
     mu: float
     sigma: float
@@ -51,10 +53,10 @@ class Tail(NamedTuple):
 
 # The chosen rows of tables 4.2 and 4.3, which have more digits than table 4.4; and table 4.10.
 TAILS = {
-    "ELgr": Tail(10001.94, 10.72076, 1.524393, 0.883947),
-    "EL7": Tail(22792.94, 10.96756, 0.886712, 0.415724),
-    "ELgr1": Tail(10000, 10.0472, 1.1525, 0.9835),
-    "ELgr2": Tail(100000, 12.5862, 1.1163, 0.6543),
+    "ELgr": PrintedTail(10001.94, 10.72076, 1.524393, 0.883947),
+    "EL7": PrintedTail(22792.94, 10.96756, 0.886712, 0.415724),
+    "ELgr1": PrintedTail(10000, 10.0472, 1.1525, 0.9835),
+    "ELgr2": PrintedTail(100000, 12.5862, 1.1163, 0.6543),
 }
 
 # From the same rows. They are not printed for the second aggregation.
