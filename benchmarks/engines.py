@@ -163,7 +163,7 @@ def process(*arguments: object) -> tuple[float, float]:
 
 
 def memory(one: psutil.Process) -> int:
-    """Pages that forks share are counted once."""
+    """Pages that processes share, such as those of libraries, are counted once."""
     return one.memory_full_info().pss if psutil.LINUX else one.memory_info().rss
 
 
@@ -189,7 +189,8 @@ def loop_seconds_a_year() -> float:
 def time_paper_scale() -> None:
     """The loop and the simulation are each the median of five, taken in turn."""
     with tempfile.TemporaryDirectory() as folder:
-        write_yaml(model := Path(folder, "model.yml"), gonzalez().spec())
+        model = Path(folder, "model.yml")
+        write_yaml(model, gonzalez().spec())
         capital = *OPRISK, "capital", model, "--engine", "monte_carlo"
         rounds = [(1e6 * loop_seconds_a_year(), process(*capital)[0]) for _ in range(5)]
         loop, elapsed = np.median(rounds, axis=0)

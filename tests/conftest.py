@@ -119,7 +119,8 @@ def absent_keys():
                 found.setdefault(path, set()).update(value)
                 for key, member in value.items():
                     assert key in listed.get(path, {}), f"results.md lacks '{key}' in '{path}'"
-                    if (mark := listed[path][key]) != "{}" and member is not None:
+                    mark = listed[path][key]
+                    if mark != "{}" and member is not None:
                         assert isinstance(member, list) == (mark == "[]"), (path, key)
                         walk(member, f"{path}.{key}".lstrip("."))
 

@@ -7,7 +7,7 @@ from contextlib import contextmanager, suppress
 from pathlib import Path
 
 import nbformat
-from pydantic import Field
+from pydantic import Field, PrivateAttr
 
 from oprisk_lib.errors import InputError
 from oprisk_lib.files import read_yaml
@@ -47,16 +47,17 @@ class Ledger(Section):
 
     source: str
     chapters: dict[str, Entry] = Field(default={})
+    _files: dict[str, str] = PrivateAttr(default_factory=dict)  # What the chapters so far wrote.
 
     @contextmanager
     def recording(self, notebook: Path, store: Store, is_edited: bool) -> Iterator[None]:
         """Enter the chapter that the block executes, or copies, in the run of that `store`."""
         folder = store.folder
-        not_from_chapters = (INPUTS, STUDY, PROGRESS, ENVIRONMENT, LEDGER)
         before = store.hash_all_results()
-        old_files = hash_folder(folder, but=not_from_chapters)
         yield
-        files = hash_folder(folder, but=not_from_chapters)
+        old_files = self._files
+        files = hash_folder(folder, but=(INPUTS, STUDY, PROGRESS, ENVIRONMENT, LEDGER))
+        self._files = files
         if old_files.keys() - files.keys():  # Reusing the chapter could not repeat a deletion.
             return
         wrote = {name: found for name, found in files.items() if old_files.get(name) != found}

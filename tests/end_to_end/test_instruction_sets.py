@@ -70,7 +70,8 @@ def check_verifies(oprisk, run):
 
 
 def test_the_example_verifies_elsewhere_but_not_with_half_a_percent_more(oprisk, tmp_path):
-    check_verifies(oprisk, run := made_without(oprisk, tmp_path / "run", DATA / "study.yml"))
+    run = made_without(oprisk, tmp_path / "run", DATA / "study.yml")
+    check_verifies(oprisk, run)
 
     forged = shutil.copytree(run, tmp_path / "forged")
     results, manifest = (

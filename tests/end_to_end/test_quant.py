@@ -127,9 +127,12 @@ def test_a_name_that_the_terminal_cannot_show_is_no_crash(
 
 
 def closing_saves(statements):
-    if statements and isinstance(last := statements[-1], ast.If):
+    if not statements:
+        return 0
+    last = statements[-1]
+    if isinstance(last, ast.If):
         return closing_saves(last.body) + closing_saves(last.orelse)
-    return sum(ast.unparse(last).startswith("run.save(") for last in statements[-1:])
+    return int(ast.unparse(last).startswith("run.save("))
 
 
 @pytest.mark.parametrize("notebook", find_chapters(), ids=lambda path: path.stem)

@@ -68,7 +68,8 @@ def newcomer(tmp_path_factory, write_losses):
     command = [*PIP, "--python", programs / "python", *install, f"{build(ROOT, home)}[cluster]"]
     subprocess.run(command, env=environment, check=True)
 
-    (folder := home / "mes {données} 1").mkdir()
+    folder = home / "mes {données} 1"
+    folder.mkdir()
     write_losses(folder / "losses.csv", np.random.default_rng(1).lognormal(8, 1.5, 600))
     manual = (ROOT / "docs" / "models.md").read_text("utf-8")
     (folder / "model.yml").write_text(re.search("```yaml\n(.*?)```", manual, re.S)[1])

@@ -18,7 +18,8 @@ simulation: {years: 20000}
 def start_study(home, oprisk, write_losses, more=""):
     """Writes the study with `more` keys, its synthetic losses and its notebooks."""
     write_losses(home / "losses.csv", np.random.default_rng(2).lognormal(8, 1.5, 700))
-    (study := home / "study.yml").write_text(STUDY + more)
+    study = home / "study.yml"
+    study.write_text(STUDY + more)
     assert oprisk("init", study, "--out", home).returncode == 0
     return study
 

@@ -140,7 +140,8 @@ def test_a_released_override_is_rerun_among_todays_chapters(oprisk, unpacked):
 
 
 def test_an_altered_page_or_model_of_a_released_run_is_caught_with_no_rerun(unpacked, monkeypatch):
-    page = (run := unpacked("format-1-top-down")) / "report.html"
+    run = unpacked("format-1-top-down")
+    page = run / "report.html"
     added = "<div>Capital at risk is EUR 4.20m</div></main>"
     page.write_text(page.read_text("utf-8").replace("</main>", added), "utf-8")
     model = read_yaml(run / "model.yml", "model")

@@ -11,12 +11,13 @@ from types import SimpleNamespace
 
 import nbformat
 import numpy as np
+import pandas as pd
 import pytest
 from bs4 import BeautifulSoup
 from small_study import results, start_study, write_chapter
 
 from oprisk_lib import LDA, InputError, Run, read_losses
-from oprisk_lib.files import read_yaml
+from oprisk_lib.files import read_yaml, write_yaml
 from oprisk_lib.runs.chapters import find_chapters
 from oprisk_lib.runs.folder import PROGRESS
 
@@ -149,9 +150,36 @@ def test_a_model_keeps_its_own_capital_once_another_is_saved(overlaid, tmp_path)
     with chdir(folder):
         run = Run("study.yml", ".", chapter="04_simulation")
         before = run.fitted
-        run.adopt(tripled := before.scaled(severity=3, reason="More"))
+        tripled = before.scaled(severity=3, reason="More")
+        run.adopt(tripled)
         run.save("simulation", tripled.annual_loss())
         assert tripled.capital().car == pytest.approx(3 * before.capital().car, rel=1e-3)
+
+
+def test_chapters_of_one_process_share_work_only_while_its_inputs_are_the_same(overlaid, tmp_path):
+    folder = shutil.copytree(overlaid.run, tmp_path / "running")
+    (folder / "manifest.json").unlink()
+
+    def begin():
+        return Run(folder / "study.yml", folder, chapter="12_stress")
+
+    assert begin().lda.whole is not begin().lda.whole  # By hand, nothing is kept.
+    (folder / PROGRESS).touch()
+    first, second = begin(), begin()
+    assert first.fitted.fits.known and first.lda.whole is second.lda.whole
+    assert not second.lda.fits.known
+
+    second.save("stress", {})
+    basis = json.loads((folder / "provenance/bases/stress.json").read_bytes())
+    assert "losses" in basis["items"] and {"severity", "frequency"} <= basis["study"].keys()
+
+    study = read_yaml(folder / "study.yml", "study")
+    study["frequency"]["period"] = "quarter"
+    write_yaml(folder / "study.yml", study)
+    assert begin().lda.whole.frequency.period == "quarter"
+    events = folder / "chapters/losses/events.parquet"
+    pd.read_parquet(events).iloc[1:].to_parquet(events)
+    assert len(begin().lda.whole.losses) == len(first.lda.whole.losses) - 1
 
 
 def test_a_cell_that_is_run_again_replaces_its_override(overlaid, tmp_path):

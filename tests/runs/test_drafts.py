@@ -103,7 +103,8 @@ def test_it_works_on_a_copy_of_the_latest_run(project, monkeypatch, capsys, star
 def test_a_finished_run_is_never_written_to(project, monkeypatch, started_in, parameters):
     sealed = seal(project)
     shutil.rmtree(project)
-    (here := sealed.parent / started_in).mkdir(exist_ok=True)
+    here = sealed.parent / started_in
+    here.mkdir(exist_ok=True)
     monkeypatch.chdir(here)
     before = hash_folder(sealed), sorted(sealed.rglob("*"))
     chapter("simulation", *parameters, result=2)
@@ -111,7 +112,8 @@ def test_a_finished_run_is_never_written_to(project, monkeypatch, started_in, pa
 
 
 def test_the_partial_notebook_of_a_failed_run_works_where_it_lies(project, monkeypatch):
-    ((failed := seal(project)) / "manifest.json").unlink()
+    failed = seal(project)
+    (failed / "manifest.json").unlink()
     (failed / "notebooks").mkdir()
     monkeypatch.chdir(failed / "notebooks")
     chapter("simulation", "study.yml", ".", result=2)

@@ -97,7 +97,8 @@ def test_no_preference_reaches_a_chapter(tmp_path, monkeypatch, preferences):
 
 
 def test_no_preference_reaches_the_rendering(tmp_path, preferences):
-    (plain := tmp_path / "plain").mkdir()
+    plain = tmp_path / "plain"
+    plain.mkdir()
     del preferences["PYTHONOPTIMIZE"]  # It would only compile every library again.
     command, outputs = [sys.executable, "-c", RENDER], []
     for folder, variables in ((plain, {}), (tmp_path, preferences)):

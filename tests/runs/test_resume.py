@@ -42,7 +42,8 @@ def write(path, code, tags=()):
 @pytest.fixture
 def run(tmp_path, monkeypatch, write_losses):
     """Gives the chapters that `oprisk run` executed, and keeps its messages in `run.said`."""
-    (standard := tmp_path / "standard").mkdir()
+    standard = tmp_path / "standard"
+    standard.mkdir()
     notebooks = [write(standard / f"{name}.ipynb", code) for name, code in CODE.items()]
     shutil.copytree(standard, tmp_path / "notebooks")
     write_losses(tmp_path / "losses.csv", range(1000, 1060))

@@ -60,8 +60,9 @@ def is_alive(process):
 def assert_ended(kernels):
     assert kernels
     deadline = time.monotonic() + 10
-    while (alive := list(filter(is_alive, kernels))) and time.monotonic() < deadline:
+    while any(map(is_alive, kernels)) and time.monotonic() < deadline:
         time.sleep(0.05)
+    alive = list(filter(is_alive, kernels))
     for kernel in alive:
         kernel.kill()
     assert not alive, "a kernel outlived its run"
@@ -208,7 +209,8 @@ def test_inputs_of_one_name_are_both_kept(tmp_path):
     for year in ("2020", "2021"):
         (tmp_path / year).mkdir()
         (tmp_path / year / "losses.csv").write_text(year)
-    (source := tmp_path / "s.yml").write_text("data: {file: [2020/losses.csv, 2021/losses.csv]}")
+    source = tmp_path / "s.yml"
+    source.write_text("data: {file: [2020/losses.csv, 2021/losses.csv]}")
     copy_inputs(load_study(source), source, tmp_path / "run")
     copies = load_study(tmp_path / "run" / "study.yml").data.files
     assert [path.read_text() for path in copies] == ["2020", "2021"]
