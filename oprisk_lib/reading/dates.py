@@ -176,6 +176,8 @@ def read_dates(
 
     Financial years end with the month `year_end`.
     """
+    if column.stored is not None and column.stored.dtype.kind == "M":
+        return Dates(column.stored, np.zeros(len(table), "i1"))
     codes, texts = _distinct(column.text)
     in_use = np.bincount(codes[counts], minlength=len(texts)) > 0
     dialect = table.source.dialect

@@ -9,7 +9,6 @@ import zipfile
 import zlib
 from collections.abc import Callable, Collection, Iterable, Iterator
 from decimal import Decimal
-from functools import partial
 from pathlib import PurePosixPath
 from typing import Any
 
@@ -182,74 +181,74 @@ def _read_parquet(content: bytes, source: Source) -> Table:
             check_limit(source.name, "bytes", sum(group.total_byte_size for group in groups))
             data = file.read()
         data.validate(full=True)
-        kinds = [field.type for field in data.schema]
-        cells = [_parquet_text(*pair) for pair in zip(data.schema, data.columns, strict=True)]
+        columns = list(map(_parquet_column, data.schema, data.columns))
     except (pa.ArrowException, OSError, UnicodeError) as error:
         raise InputError(
             f"{source.name} is a damaged Parquet file ({quote(str(error))}). Export it again."
         ) from None
-    typed = [pa.types.is_floating(kind) or pa.types.is_decimal(kind) for kind in kinds]
-    rows = np.arange(1, data.num_rows + 1)
-    columns = make_columns(
-        source.name, data.column_names, [*map(partial(Column, ""), cells, typed)]
-    )
-    return Table(
-        source,
-        source.name,
-        columns,
-        rows,
-        np.zeros_like(rows),
-        ReadingLog(source.key, [("Format", "Parquet")]),
-    )
+    return _typed_table(source, "Parquet", data.column_names, columns, data.num_rows)
 
 
 def _read_frame(source: Source, frame: pd.DataFrame, kind: str = "DataFrame") -> Table:
-    """An index that has a name, or holds dates, is read as a column. Rows count from 1."""
+    """An index that has a name, or holds dates, is read as a column."""
     check_shape(source.name, *frame.shape)
     if isinstance(frame.index, pd.DatetimeIndex | pd.PeriodIndex):
         frame = frame.rename_axis(frame.index.name or "date")
-    if named := [name for name in frame.index.names if name and name not in frame.columns]:
-        frame = frame.reset_index(named)
+    levels = [name for name in frame.index.names if name and name not in frame.columns]
+    if levels:
+        frame = frame.reset_index(levels)
     names = [" ".join(map(str, n)) if isinstance(n, tuple) else str(n) for n in frame.columns]
-    read = [_frame_text(column.reset_index(drop=True)) for _, column in frame.items()]
-    columns = make_columns(source.name, names, [Column("", *one) for one in read])
-    rows = np.arange(1, len(frame) + 1)
-    return Table(
-        source,
-        source.name,
-        columns,
-        rows,
-        np.zeros_like(rows),
-        ReadingLog(source.key, [("Format", kind)]),
-    )
+    columns = [_frame_column(column.reset_index(drop=True)) for _, column in frame.items()]
+    return _typed_table(source, kind, names, columns, len(frame))
 
 
-def _frame_text(column: pd.Series) -> tuple[pd.Series, np.ndarray | bool]:
-    """The cells as text, and which of them were numbers. A time keeps its local date."""
+def _typed_table(
+    source: Source, kind: str, names: list[str], columns: list[Column], rows: int
+) -> Table:
+    """The table of a format that has no lines of text. Its rows are numbered from 1."""
+    lines = np.arange(1, rows + 1)
+    log = ReadingLog(source.key, [("Format", kind)])
+    columns = make_columns(source.name, names, columns)
+    return Table(source, source.name, columns, lines, np.zeros_like(lines), log)
+
+
+def _frame_column(column: pd.Series) -> Column:
+    """A time keeps its local date."""
     if isinstance(column.dtype, pd.DatetimeTZDtype):
         column = column.dt.tz_localize(None)
+    if isinstance(column.dtype, np.dtype) and column.dtype.kind == "M":
+        return _arrow_column(pa.array(column.to_numpy().astype("M8[D]")))
     if column.dtype.kind == "M":
-        return column.dt.strftime("%Y-%m-%d").astype("str").fillna(""), False
-    if column.dtype.kind == "f":
-        text = pa.array(column, from_pandas=True).cast(pa.large_string()).fill_null("")
-        return pd.Series(text, dtype="str"), True
+        return _arrow_column(pa.array(column.dt.date))
+    if column.dtype.kind in "fiu" and not isinstance(column.dtype, pd.SparseDtype):
+        return _arrow_column(pa.array(column, from_pandas=True))
     cells = column.astype(object)
     typed = np.array([isinstance(cell, float | np.floating | Decimal) for cell in cells], bool)
-    return cells.map(str).where(cells.notna(), "").astype("str"), typed
+    return Column("", cells.map(str).where(cells.notna(), "").astype("str"), typed)
 
 
-def _parquet_text(field: pa.Field, column: pa.ChunkedArray) -> pd.Series:
-    """Lists, structures and raw bytes hold no date, amount or label: they read as blank."""
+def _parquet_column(field: pa.Field, column: pa.ChunkedArray) -> Column:
     # pandas stores a period as a count from 1970, which could pass for a spreadsheet's serial.
     extension = (field.metadata or {}).get(b"ARROW:extension:name", b"").decode(errors="replace")
     if "pandas.period" in (extension, getattr(field.type, "extension_name", "")):
-        frame = pa.table([column], schema=pa.schema([field])).to_pandas()
-        return frame.iloc[:, 0].astype("str").fillna("")
+        return _frame_column(pa.table([column], schema=pa.schema([field])).to_pandas().iloc[:, 0])
+    return _arrow_column(column)
+
+
+def _arrow_column(values: pa.Array | pa.ChunkedArray) -> Column:
+    """Lists, structures and raw bytes hold no date, amount or label, so they read as blank."""
     try:
-        text = column.cast(pa.large_string())
+        text = values.cast(pa.large_string())
     except (pa.ArrowNotImplementedError, pa.ArrowInvalid):
-        text = pa.nulls(len(column), pa.large_string())
-    return pd.Series(text.fill_null(""), dtype="str")
+        text = pa.nulls(len(values), pa.large_string())
+    stored = None
+    # A float32 is read from its text, so that 0.1 does not become 0.10000000149.
+    if pa.types.is_float64(values.type) or pa.types.is_integer(values.type):
+        stored = np.asarray(values.to_numpy(zero_copy_only=False), dtype=float)
+    elif pa.types.is_date32(values.type):
+        stored = values.to_numpy(zero_copy_only=False)
+    typed = pa.types.is_floating(values.type) or pa.types.is_decimal(values.type)
+    return Column("", pd.Series(text.fill_null(""), dtype="str"), typed, stored=stored)
 
 
 def unpacked(data: bytes, source: Source) -> bytes:

@@ -155,16 +155,29 @@ def read_numbers(
     any_scale: bool = False,
     suffixes: bool = False,
 ) -> list[Numbers]:
-    """Read columns that share a decimal mark, which only the rows in `counts` help to decide.
+    """Read `columns` that share a decimal mark, and return the `Numbers` of each.
 
-    With `any_scale`, a doubt is harmless if it multiplies every value by the same thousand. With
-    `suffixes`, '1.2m' is 1,200,000.
+    Only the rows marked in `counts` help to decide the mark. With `any_scale`, an ambiguous mark
+    is accepted if it multiplies every value by the same thousand. With `suffixes`, '1.2m' is
+    1,200,000. Raises `OpenQuestionError` if the cells do not settle the mark.
     """
-    spelled = [_Spelling.of(column, suffixes) for column in columns]
-    decimal = table.source.dialect.decimal or _decide_mark(table, spelled, counts, any_scale)
+    stored = {column: _stored_numbers(column) for column in columns}
+    written = {column: _Spelling.of(column, suffixes) for column in columns if not stored[column]}
+    stated = table.source.dialect.decimal
+    decimal = stated or _decide_mark(table, list(written.values()), counts, any_scale)
     if decimal:
         table.log.record("Decimal mark", "point" if decimal == "." else "comma")
-    return [spelling.read(decimal or ".") for spelling in spelled]
+    return [stored[column] or written[column].read(decimal or ".") for column in columns]
+
+
+def _stored_numbers(column: Column) -> Numbers | None:
+    """The column's values, if its source stores them as numbers."""
+    if column.stored is None or column.stored.dtype.kind != "f":
+        return None
+    unreadable = abs(column.stored) > _LARGEST
+    values = np.where(unreadable, np.nan, column.stored)
+    no_currency = pd.Series("", index=column.text.index, dtype="str")
+    return Numbers(column, values, unreadable, no_currency, np.zeros(len(values), dtype=bool))
 
 
 @dataclass(frozen=True)

@@ -47,7 +47,8 @@ def take(table: Table, rows: np.ndarray) -> Table:
 def _taken(column: Column, rows: np.ndarray) -> Column:
     typed = np.broadcast_to(column.typed, len(column.text))[rows]
     text = column.text.iloc[rows].reset_index(drop=True)
-    return replace(column, text=text, typed=typed, shown=None, copied=None)
+    stored = None if column.stored is None else column.stored[rows]
+    return replace(column, text=text, typed=typed, shown=None, copied=None, stored=stored)
 
 
 def without_flags(column: Column) -> Column:

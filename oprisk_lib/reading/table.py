@@ -146,6 +146,8 @@ class Column:
     shown: pd.Series | None = None
     copied: np.ndarray | None = None
 
+    stored: np.ndarray | None = None
+
     @property
     def caption(self) -> str:
         """All that the file says of the column."""

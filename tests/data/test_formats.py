@@ -50,8 +50,7 @@ def workbook(tmp_path):
 
 FORMS = {
     **{
-        encoding: CLEAN.encode(encoding)
-        for encoding in ("utf-8-sig", "utf-16", "utf-32", "cp1252")
+        encoding: CLEAN.encode(encoding) for encoding in ("utf-8-sig", "utf-16", "utf-32", "cp1252")
     },
     "utf-16-be with a mark": f"\ufeff{CLEAN}".encode("utf-16-be"),
     "crlf": CLEAN.replace("\n", "\r\n"),
@@ -402,3 +401,18 @@ def test_parquet_with_invalid_text(tmp_path, refusal):
 def test_a_file_that_ends_where_a_spreadsheet_does(read, findings):
     history = read(HEADER + "\n" * 65_532 + "".join(BODY))
     assert "spreadsheet-row-limit" in findings(history)
+
+
+def test_typed_columns_are_not_parsed(read, monkeypatch):
+    for parser in ("numbers._Spelling.of", "dates._distinct"):
+        monkeypatch.setattr(f"oprisk_lib.reading.{parser}", None)
+    dates = pd.to_datetime(["2021-01-15 23:30", "2021-02-20 00:00", None])
+    frame = pd.DataFrame(
+        {"date": dates, "gross": [0.1 + 0.2, 1250.0, 7.0], "recovery": [0, 250, 0]}
+    )
+    history = read(frame, bad_rows="exclude")
+    assert [loss[:2] for loss in losses(history)] == [
+        ("2021-01-15", 0.1 + 0.2),
+        ("2021-02-20", 1000),
+    ]
+    assert history.bad_rows["problem"].tolist() == ["no date"]
