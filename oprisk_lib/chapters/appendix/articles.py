@@ -1,16 +1,28 @@
 """How far the product meets articles 20, 25, 26 and 29 to 35 of Regulation (EU) 2018/959."""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
 
-from oprisk_lib.findings import Finding, catalogue, worst_first
+import pandas as pd
+
+from oprisk_lib import formats
+from oprisk_lib.findings import Finding, Level, catalogue, worst_first
+from oprisk_lib.report.table import Column, Table
+from oprisk_lib.runs.run import Run
 
 
 @dataclass(frozen=True)
 class Requirement:
-    """A paraphrase of what some `points` of an article ask, and how far they are met.
+    """Some points of an article, and how far the product meets them.
 
-    `check` opens with "Met" or "Partly", and says where. With none, they are the bank's to meet.
+    Attributes
+    ----------
+    article, points
+        The article's number, and the letters of its points, such as "bc".
+    asks
+        A paraphrase of what they ask.
+    check
+        "Met" or "Partly", and where. If it is empty, the points are for the bank to meet.
     """
 
     article: int
@@ -20,22 +32,116 @@ class Requirement:
 
     @property
     def label(self) -> str:
-        paragraph = "(1)" * (self.article == 26)  # The only one with numbered paragraphs.
+        """Such as "25(b), (c)". A finding's declaration names its `articles` by this."""
+        paragraph = "(1)" if self.article == 26 else ""  # No other has numbered paragraphs.
         return f"{self.article}{paragraph}" + ", ".join(f"({point})" for point in self.points)
 
     @property
     def ids(self) -> list[str]:
-        """Those of the findings that bear on it, from the catalogue."""
-        return [name for name, entry in catalogue().items() if self.label in entry.articles]
+        """The ids of the findings that bear on it."""
+        return [name for name, kind in catalogue().items() if self.label in kind.articles]
 
-    def raised(self, findings: Iterable[Finding]) -> dict[str, list[str]]:
-        """The ids of this run's findings on it, under the worst level that each reached."""
-        worst: dict[str, str] = {}
+    def raised(self, findings: Iterable[Finding]) -> dict[Level, list[str]]:
+        """Return the ids of those `findings` that bear on it, by the worst level of each."""
+        unseen = set(self.ids)
+        by_level: dict[Level, list[str]] = {}
         for finding in worst_first(findings):
-            if finding.id in self.ids:
-                worst.setdefault(finding.id, finding.level)
-        levels = dict.fromkeys(worst.values())
-        return {level: [name for name in worst if worst[name] == level] for level in levels}
+            if finding.id in unseen:
+                unseen.remove(finding.id)
+                by_level.setdefault(finding.level, []).append(finding.id)
+        return by_level
+
+
+class ArticlesSection:
+    """The part of `Appendix` that maps the checks of a `run` to the regulation."""
+
+    def __init__(self, run: Run) -> None:
+        self._run = run
+        self._study = run.study
+        self._findings = run.findings()
+
+    def describe_checks(self) -> str:
+        """Return a paragraph on the points that have findings, and any inapplicable articles."""
+        raised = {point.label: point.raised(self._findings) for point in CHECKED}
+        count = sum(map(bool, raised.values()))
+        text = [f"This run has findings under {count} of the {len(raised)} rows below."]
+        serious = [label for label, levels in raised.items() if "serious" in levels]
+        if serious:
+            text.append(f"Those under {formats.listing(serious, 12)} are serious.")
+        for article, reason in self._inapplicable().items():
+            text.append(f"Article {article} does not apply, as {reason}.")
+        if "sensitivity" not in self._run.chapters:
+            text.append(
+                "This run has no sensitivity chapter, so the checks of rival distributions, of the "
+                "interval and of the effect of one loss were not made."
+            )
+        return " ".join(text)
+
+    def checked(self) -> Table:
+        """Return the points that the product meets, in whole or in part.
+
+        By `article`: what it `asks`, the product's `check`, and this run's `outcome`.
+        """
+        inapplicable = self._inapplicable()
+        remarks = {}
+        for point in CHECKED:
+            if point.article in inapplicable:
+                exception = ", but was checked" if point.raised(self._findings) else ""
+                remarks[point.label] = f"Does not apply{exception}."
+        if self._study.approach == "top_down":
+            remarks["30(c)"] = "Not checked: the study is top-down."
+        if not self._study.data.price_index:
+            remarks["29(g)"] = "Losses are not adjusted: the study gives no price index."
+        return checked_table(self._findings, remarks)
+
+    def unchecked(self) -> Table:
+        """Return the points that are for the bank to meet, by `article`, with what each `asks`."""
+        rows = [(point.label, point.asks) for point in REQUIREMENTS if not point.check]
+        frame = pd.DataFrame(rows, columns=list(_COLUMNS))
+        return Table(frame.set_index("article"), columns=_COLUMNS)
+
+    def _inapplicable(self) -> dict[int, str]:
+        """The articles that do not apply to this study, each with the reason."""
+        study = self._study
+        reasons = {}
+        if not study.external:
+            reasons[25] = "no external losses are used"
+        if not study.scenarios:
+            reasons[26] = "no scenarios are given"
+        if study.capital.basis == "total":
+            reasons[33] = "capital here includes the expected loss"
+        if len(self._run.lda.cells) == 1:
+            reasons[34] = "the model has one unit"
+        elif study.dependence.method == "sum":
+            reasons[34] = "the units' quantiles are summed, with no credit for diversification"
+        return reasons
+
+
+_COLUMNS = {
+    "article": Column("Article"),
+    "asks": Column("What it asks", label=formats.with_full_stop),
+}
+
+
+def checked_table(findings: Sequence[Finding], remarks: Mapping[str, str]) -> Table:
+    """Return the table of `Appendix.checked`. `remarks`, by a point's label, open its outcome."""
+    rows = []
+    serious = []
+    for row, point in enumerate(CHECKED):
+        raised = point.raised(findings)
+        sentences = [remarks[point.label]] if point.label in remarks else []
+        sentences += [f"{level.capitalize()}: {', '.join(ids)}." for level, ids in raised.items()]
+        outcome = " ".join(sentences) or ("No finding." if point.ids else formats.MISSING)
+        rows.append((point.label, point.asks, point.check, outcome))
+        if "serious" in raised:
+            serious.append(row)
+    columns = _COLUMNS | {"check": Column("How far it is met"), "outcome": Column("This run")}
+    return Table(
+        pd.DataFrame(rows, columns=list(columns)).set_index("article"),
+        columns=columns,
+        note="Findings are named as in the register.",
+        strong=serious,
+    )
 
 
 REQUIREMENTS = (
@@ -287,3 +393,4 @@ REQUIREMENTS = (
         "The allocation reflects the quality of control, and own funds can move within the group",
     ),
 )
+CHECKED = [point for point in REQUIREMENTS if point.check]
