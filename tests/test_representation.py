@@ -7,7 +7,6 @@ import numpy as np
 import pytest
 from bs4 import BeautifulSoup
 from IPython.core.formatters import DisplayFormatter
-from oprisk_lib.model.stresses import Stretched
 from synthetic_histories import draw_history
 
 from oprisk_lib import fit_frequency, fit_severity
@@ -32,6 +31,7 @@ from oprisk_lib.fitting import search_tails, select, severity_candidates
 from oprisk_lib.fitting.settings import FitTests, FrequencySettings, SeveritySettings
 from oprisk_lib.fitting.units import External, UnitOfMeasure
 from oprisk_lib.model.backtests import Subject, backtest
+from oprisk_lib.model.cases import Stretched
 from oprisk_lib.model.interval import Interval
 from oprisk_lib.model.stages import ChosenSeverity, UnitFit
 from oprisk_lib.representation import LONGEST_LINE, Card
