@@ -29,6 +29,8 @@ from oprisk_lib.aggregation import (
 from oprisk_lib.aggregation.fft import Marginal
 from oprisk_lib.aggregation.settings import DependenceSettings, SimulationSettings
 from oprisk_lib.capital import CapitalSettings, diversification, measures, risk_measures
+from oprisk_lib.chapters.simulation import engines
+from oprisk_lib.chapters.simulation.dependence import correlation_findings, method_findings
 from oprisk_lib.cli.models import capital
 from oprisk_lib.distributions import (
     Binomial,
@@ -42,8 +44,6 @@ from oprisk_lib.files import read_yaml, write_yaml
 from oprisk_lib.formats import Money
 from oprisk_lib.model.study import load_study
 from oprisk_lib.schema import validate
-from oprisk_lib.validation import capital as engines
-from oprisk_lib.validation.capital import correlation_findings, method_findings
 from oprisk_lib.workers import Workers
 
 ONCE, SURE = Binomial(1, 1.0), 0.9999  # One loss a year; the confidence of every interval here.

@@ -15,13 +15,13 @@ from oprisk_lib.capital.insurance import Relief, relief
 from oprisk_lib.capital.insured_years import InsuredYears, simulated_relief
 from oprisk_lib.capital.policies import Ramped, covers, per_loss, recovered
 from oprisk_lib.capital.settings import AllocationSettings, InsuranceSettings
+from oprisk_lib.chapters.simulation.steps import step_findings
 from oprisk_lib.distributions import Binomial, Lognormal, Poisson
 from oprisk_lib.distributions.families import Gamma, Lomax
 from oprisk_lib.formats import Money
 from oprisk_lib.model.lda import check_capital_settings
 from oprisk_lib.model.migration import migrate_adjustments
 from oprisk_lib.schema import validate
-from oprisk_lib.validation.capital import step_findings
 from oprisk_lib.workers import Workers
 
 LEVEL, YEARS = 0.99, SimulationSettings(years=100_000)

@@ -321,15 +321,6 @@ def test_names_resolve_to_whole_parts(plan):
         made.parts_named(["ET5"], "k")
 
 
-def test_a_gap_between_the_approaches_and_a_fall_from_external_losses_are_findings():
-    levels = [[f.level for f in checks.approach_findings(10, x, Money())] for x in (15, 4, 50)]
-    assert levels == [[], ["warning"], ["serious"]]
-    assert checks.approach_findings(10, 4, Money())[0].id == "approaches-disagree"
-    for after, found in ((9, ["external-lowers-capital"]), (11, [])):
-        staged = {"History": 10, "external": after}
-        assert [f.id for f in sources.stage_findings(staged, Money())] == found
-
-
 def test_external_sizes_that_few_own_losses_reach_are_a_finding(plan):
     for threshold, found in ((2e4, set()), (6e4, {"external-overlap"})):
         unit = plan(EXTERNAL, f"external.threshold={threshold}").units_of_measure[RETAIL_FRAUD]

@@ -1,15 +1,14 @@
 """Figures about capital: the annual loss, its allocation, and what it is compared with."""
 
 from collections.abc import Mapping
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 import pandas as pd
 from matplotlib.figure import Figure
 
 from oprisk_lib import formats
-from oprisk_lib.aggregation import Estimate, Model, fft
-from oprisk_lib.aggregation.correlation import Correlations
+from oprisk_lib.aggregation import Model, fft
 from oprisk_lib.capital import RiskMeasures
 from oprisk_lib.capital.measures import MEASURE_TITLES
 from oprisk_lib.capital.regulatory import APPROACHES
@@ -17,61 +16,7 @@ from oprisk_lib.formats import Money
 from oprisk_lib.report import style
 from oprisk_lib.report.grid import Grid
 
-if TYPE_CHECKING:
-    from oprisk_lib.aggregation.monte_carlo import Simulated
-
 MARKED = ("car", "risk_appetite", "expected_loss", "expected_shortfall")
-
-MOST_WRITTEN = 14
-CLEARLY_NEGATIVE = 0.05
-
-
-def annual_loss(
-    model: Model, simulation: "Simulated", measures: RiskMeasures, money: Money
-) -> Figure:
-    """The simulated years with every measure marked, and the FFT's curve for independent units."""
-    figure, (spans, axes) = style.new_figure(3.1, 2, sharex=True, height_ratios=[1, 3.6])
-    values = {name: getattr(measures, name) for name in MARKED}
-    marks = {name: value for name, value in values.items() if 0 < value < np.inf}
-    totals = simulation.totals
-    positive = totals[totals > 0]
-    ends = [*marks.values(), *(np.quantile(positive, [0.001, 0.5]) if len(positive) else [1])]
-    logarithmic = max(ends) > 8 * ends[-1]
-    place, amount = (np.log10, lambda x: 10**x) if logarithmic else (np.asarray, np.asarray)
-    low, high = place([min(ends), max(ends)])
-    margin = 0.05 * ((high - low) or high or 1)
-    edges = np.linspace(low - margin if logarithmic else max(low - margin, 0), high + margin, 161)
-    limits = np.maximum(amount(edges), 1e-9 * min(ends))
-
-    shares = np.histogram(positive, limits)[0] / simulation.years
-    axes.stairs(shares, edges, fill=True, color=style.FILL, label="Simulated years")
-    if model.is_independent:
-        middles, curve = (edges[1:] + edges[:-1]) / 2, np.diff(fft.cdf(model, limits))
-        axes.plot(middles, curve, color=style.GREY, linewidth=0.9, label="FFT")
-    for name, line in zip(MARKED, style.LINES, strict=False):
-        if name in marks:
-            label = f"{MEASURE_TITLES[name]}: {money(marks[name])}"
-            axes.axvline(place(marks[name]), label=label, **line)
-    axes.set(xlim=edges[[0, -1]], ylim=0)
-    style.share_axis(axes.yaxis, "Share of years in each bin")
-    label = style.in_money("Annual loss", money)
-    if logarithmic:
-        style.log_axis(axes.xaxis, f"{label}, log scale")
-    else:
-        style.amount_axis(axes.xaxis, label)
-    style.legend(figure, axes, 3)
-
-    starts = {"risk_tolerance": "risk_appetite", "unexpected_loss": "expected_loss"}
-    for height, name in enumerate(("risk_tolerance", "unexpected_loss", "risk_capacity")):
-        if "car" in marks and getattr(measures, name) > 0:
-            start = place(marks[starts[name]]) if starts.get(name) in marks else edges[0]
-            end = place(measures.car)
-            spans.plot([start, end], [height] * 2, color=style.GREY, marker="|", markersize=4)
-            text = f"{MEASURE_TITLES[name]}: {money(getattr(measures, name))} "
-            spans.text(end, height + 0.12, text, ha="right", va="bottom", size=7)
-    spans.set_ylim(-0.3, 2.9)
-    spans.set_axis_off()
-    return figure
 
 
 def cell_losses(cells: Mapping[str, tuple[Model, RiskMeasures]], money: Money) -> Figure:
@@ -106,24 +51,6 @@ def _log_bins(model: Model, marks: list[float]) -> np.ndarray:
     low = min([*marks, float(tried[max(int(is_reached.argmax()) - 1, 0)])])
     margin = 0.05 * (high - low) + 0.01
     return np.linspace(low - margin, high + margin, 61)
-
-
-def convergence(simulation: "Simulated", exact: Estimate, money: Money) -> Figure:
-    figure, axes = style.new_figure(2.3)
-    size = simulation.years
-    years = np.unique(np.geomspace(min(1000, size / 10), size, 25).round().astype(int))
-    value, low, high = np.array([simulation.first(n).estimate(exact.level).var for n in years]).T
-    reach = max(np.abs(value - exact.var.value).max(), 4 * (value[-1] - low[-1])) * 1.2 or 1
-    bottom, top = max(exact.var.value - reach, 0), exact.var.value + reach
-    logs = np.log10(years)
-    axes.fill_between(logs, low, np.minimum(high, top), color=style.FILL, label="95% interval")
-    axes.plot(logs, value, color=style.NAVY, marker=".", label="Monte Carlo")
-    axes.axhline(exact.var.value, label="FFT", color=style.RED, linestyle="--")
-    axes.set(ylim=(bottom, top), xlim=logs[[0, -1]])
-    style.log_axis(axes.xaxis, "Years simulated, log scale")
-    style.amount_axis(axes.yaxis, style.in_money("Capital at risk", money))
-    style.legend(figure, axes)
-    return figure
 
 
 def observed_years(
@@ -181,43 +108,6 @@ def heat_map(grid: Grid, capital: pd.Series) -> Figure:
     axes.set(xlabel="", ylabel="")
     style.footnote(figure, grid.key)
     axes.tick_params(length=0, labeltop=True, labelbottom=False, rotation=0)
-    return figure
-
-
-def correlations(used: Correlations) -> Figure:
-    """The lower triangle. Columns go by the rows' numbers, and few enough have their values."""
-    size = len(used.names)
-    few = size <= MOST_WRITTEN
-    figure, axes = style.new_figure(0.7 + 0.26 * size if few else min(1.8 + 0.11 * size, 8))
-    shown = np.where(np.tri(size, dtype=bool), used.matrix, np.nan)
-    mesh = axes.pcolormesh(shown, cmap="RdBu", vmin=-1, vmax=1, rasterized=size > 30)
-    middles, numbers = np.arange(size) + 0.5, np.arange(1, size + 1)
-    labels = [f"{style.wrapped(name, 60, 1)}  {n}" for n, name in enumerate(used.names, start=1)]
-    every = -(-size // 20)
-    axes.set_xticks(middles[::every], numbers[::every])
-    axes.set_yticks(middles, labels, size=7 if few else 6)
-    axes.invert_yaxis()
-    axes.tick_params(length=0)
-    axes.spines[:].set_visible(False)
-    if few:
-        for row, column in zip(*np.tril_indices(size), strict=True):
-            value = used.matrix[row, column]
-            colour = "white" if abs(value) > 0.6 else "black"
-            text = formats.fixed(round(value, 2))
-            axes.text(column + 0.5, row + 0.5, text, ha="center", va="center", size=6, color=colour)
-    else:
-        # In grey, red and blue look alike.
-        rows, columns = np.nonzero(shown < -CLEARLY_NEGATIVE)
-        axes.plot(columns + 0.5, rows + 0.5, "_", color="black", ms=min(130 / size, 4), mew=0.5)
-        figure.colorbar(
-            mesh,
-            location="bottom",
-            shrink=0.7,
-            aspect=40,
-            pad=0.01,
-            label=f"Correlation; a dash marks those under {formats.fixed(-CLEARLY_NEGATIVE)}",
-            ticks=[-1, -0.5, 0, 0.5, 1],
-        )
     return figure
 
 

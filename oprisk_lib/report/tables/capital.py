@@ -1,12 +1,10 @@
 """Tables about capital, its validation and its allocation."""
 
-from typing import TYPE_CHECKING
-
 import numpy as np
 import pandas as pd
 
 from oprisk_lib import formats
-from oprisk_lib.capital import CapitalSettings, RiskMeasures
+from oprisk_lib.capital import RiskMeasures
 from oprisk_lib.capital.allocation import MEASURES
 from oprisk_lib.capital.measures import MEASURE_TITLES
 from oprisk_lib.data.describe import cell_title
@@ -15,58 +13,10 @@ from oprisk_lib.report.table import Table
 from oprisk_lib.report.tables.data import MOST_ROWS, year_labels
 from oprisk_lib.validation.outcomes import above_appetite
 
-if TYPE_CHECKING:  # The engines load the compiler, which most chapters do not need.
-    from oprisk_lib.validation.capital import Comparison
-
 _TITLES = MEASURE_TITLES | {
     "car_by_shortfall": "Capital by shortfall",
     "adjusted_car": "Adjusted capital",
 }
-
-
-def measures(figures: RiskMeasures, settings: CapitalSettings, money: Money) -> Table:
-    level, appetite = map(formats.level, settings.levels)
-    capital_years, appetite_years = (formats.count(1 / (1 - p)) for p in settings.levels)
-    rating = f", as for a target rating of {settings.rating}" if settings.rating else ""
-    meanings = {
-        "car": f"The {level} quantile: exceeded at most one year in {capital_years}{rating}",
-        "risk_appetite": f"The {appetite} quantile: exceeded at most one year in {appetite_years}",
-        "expected_loss": "The mean annual loss",
-        "unexpected_loss": "Capital at risk less expected loss",
-        "expected_shortfall": "The mean loss of the years beyond capital at risk",
-        "risk_capacity": "The most that the entity can bear, taken to be its capital at risk",
-        "risk_tolerance": "Risk capacity less risk appetite",
-    }
-    values = figures.as_dict()
-    rows = [(MEASURE_TITLES[name], values[name], text) for name, text in meanings.items()]
-    frame = pd.DataFrame(rows, columns=["Measure", "Amount", "Meaning"])
-    write, unit = money.estimates(figures.car, 4)
-    return Table(frame, {"Amount": write}, f"Amounts in {unit}.", [0])
-
-
-def engines(comparisons: list["Comparison"], money: Money) -> Table:
-    def verdict(row: "Comparison") -> str:
-        if row.agrees is not None:
-            return "Agrees" if row.agrees else "Disagrees"
-        if row.engine == "FFT":
-            return "Reference"
-        return "Approximation" if np.isnan(row.figure.low) else "Not judged"
-
-    columns = ["Measure", "Engine", "Figure", "Low", "High", "Against FFT", "Verdict"]
-    rows = [(r.measure, r.engine, *r.figure, r.difference, verdict(r)) for r in comparisons]
-    write, unit = money.estimates(comparisons[0].figure.value, 5)
-    writers = dict.fromkeys(columns[2:5], write)
-    note = (
-        f"Amounts in {unit}. Low and high bound the numerical error: the grid's for the FFT "
-        "and Panjer, and a 95% interval for Monte Carlo. The FFT's expected loss is analytic."
-    )
-    if any(row[-1] == "Not judged" for row in rows):
-        note += (
-            " Simulated means are not judged, as the tail is too heavy or the years too few for "
-            "their standard errors to be trusted."
-        )
-    frame = pd.DataFrame(rows, columns=columns)
-    return Table(frame, writers | {"Against FFT": lambda gap: formats.change(gap, 2)}, note)
 
 
 def validation(comparison: pd.DataFrame, money: Money) -> Table:
