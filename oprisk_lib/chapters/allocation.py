@@ -1,40 +1,82 @@
-"""Capital shared among the units, and then among the Basel cells."""
+"""Chapter 6: capital shared among the units, and then among the Basel cells."""
+
+from __future__ import annotations
 
 from collections.abc import Iterator
 from functools import cached_property
 from typing import TYPE_CHECKING, Any
 
+import numpy as np
 import pandas as pd
 
 from oprisk_lib import formats
-from oprisk_lib.aggregation import Model
+from oprisk_lib.aggregation import Model, fft
 from oprisk_lib.capital import RiskMeasures, rank_by_expected_loss, risk_measures
 from oprisk_lib.capital.adjustments import adjusted_cells
 from oprisk_lib.capital.allocation import MEASURES, SHARE_TOLERANCE, empirical_unit, share_key
+from oprisk_lib.capital.contributions import METHOD_TITLES, UnitShares
+from oprisk_lib.capital.measures import MEASURE_TITLES
 from oprisk_lib.capital.policies import insured_parts
+from oprisk_lib.capital.settings import AllocationMethod
 from oprisk_lib.data.cells import in_cells
 from oprisk_lib.data.counts import count_every_loss
 from oprisk_lib.data.describe import CELL, cell_title
-from oprisk_lib.findings import Finding
-from oprisk_lib.report import figures
-from oprisk_lib.report.display import ResultFrame
+from oprisk_lib.distributions import Array
+from oprisk_lib.findings import Finding, FindingType
+from oprisk_lib.report import Column, Table, style
 from oprisk_lib.report.grid import Grid
 from oprisk_lib.report.result import Result
-from oprisk_lib.report.sentences import capital as sentences
-from oprisk_lib.report.tables import aggregation
-from oprisk_lib.report.tables import capital as tables
 from oprisk_lib.representation import Card
-from oprisk_lib.validation.capital import share_findings
-from oprisk_lib.validation.outcomes import allocation_findings
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
-LEADING = 4
+ALLOCATION_UNDEFINED = FindingType(
+    "allocation-undefined",
+    topic="capital",
+    levels=["warning"],
+    when="`allocation.method` has no answer, so stand-alone shares are used.",
+    advice="Set allocation.method to one that the table of units shows a figure for.",
+    effect="none",
+    articles=["35(a), (d)"],
+)
+NEGATIVE_UNEXPECTED_LOSS = FindingType(
+    "negative-unexpected-loss",
+    topic="capital",
+    levels=["warning"],
+    when="A cell's capital is under its expected loss.",
+    advice=(
+        "Do not set such a cell's limits from this allocation alone; compare it with the "
+        "allocation by expected shortfall."
+    ),
+    effect="none",
+    articles=["35(a), (d)"],
+)
+APPETITE_UNDER_EXPECTED_LOSS = FindingType(
+    "appetite-under-expected-loss",
+    topic="capital",
+    levels=["note"],
+    when="A cell's appetite is under its expected loss.",
+    advice=(
+        "Do not set such a cell's limits from this allocation alone; compare it with the "
+        "allocation by expected shortfall."
+    ),
+    effect="none",
+    articles=["35(a), (d)"],
+)
+
+
+MOST_ROWS = 80  # That a table prints.
+LEADING_CELLS = 4
+MARKED = ("car", "risk_appetite", "expected_loss")  # In the plot of each leading cell.
+HEADINGS = MEASURE_TITLES | {
+    "car_by_shortfall": "Capital by shortfall",
+    "adjusted_car": "Adjusted capital",
+}
 
 
 class Allocation(Result):
-    """Each measure shared out. Every column of a table adds up to the model's figure.
+    """Each measure shared out. Every column of amounts adds up to the model's figure.
 
     Examples
     --------
@@ -45,52 +87,227 @@ class Allocation(Result):
     True
     """
 
-    def by_unit(self) -> pd.DataFrame | None:
-        """Each of several units' capital by itself, and its share under each method."""
-        if not (shares := self._fitted.unit_shares):
+    def describe(self) -> str:
+        """Return a sentence if there is only one cell to allocate to, and otherwise nothing."""
+        if len(set().union(*self._fitted.lda.cells.values())) > 1:
+            return ""
+        capital = self._money(self._fitted.measures.car)
+        return f"All losses here are in one cell, which takes the whole capital of {capital}."
+
+    # Among the units.
+
+    def by_unit(self) -> Table | None:
+        """Return each unit's share of capital under each method of allocation.
+
+        Returns
+        -------
+        Table or None
+            Indexed by `unit`: its capital under `stand_alone`, `matched_shortfall` and `euler`,
+            and what it would need `alone`. Under a copula, `euler_error` is half the width of a
+            95% interval. None for a model of one unit.
+        """
+        shares = self._fitted.unit_shares
+        if not shares:
             return None
-        printed = aggregation.unit_shares(shares, self._fitted.study.allocation.method, self._money)
-        return ResultFrame(printed, shares.capital.assign(alone=shares.alone["car"]))
+        numbers = shares.capital.assign(alone=shares.alone["car"])
+        method = shares.usable(self._fitted.study.allocation.method)
+        ranked = numbers.sort_values(method, ascending=False, kind="stable")
+        total = ranked.sum(skipna=False).to_dict()
+        write, scale = self._money.column(total["alone"] or total[method])
+        headings = {"alone": "Capital alone"} | METHOD_TITLES
+        note = (
+            f"Amounts in {scale}; under each method they add up to capital exactly before rounding."
+        )
+        if shares.error is not None:
+            numbers["euler_error"] = shares.error
+            headings["euler_error"] = "Euler's error"
+            note += " The error is half the width of a 95% interval."
+        return Table(
+            numbers,
+            columns={"unit": "Unit", **{name: Column(headings[name], write) for name in headings}},
+            note=note,
+            strong=[-1],
+            totals=[total | {"unit": "Total"}],
+            shown=numbers.index.get_indexer(ranked.index),
+        )
 
-    def by_scenario(self) -> pd.DataFrame | None:
-        """Where scenarios are on top of a unit, how its capital is shared with them."""
-        work = self._fitted
-        if not (work.split and work.split.within):
+    def describe_units(self) -> str:
+        """Return sentences on the method that shares capital among units. Empty for one unit."""
+        shares = self._fitted.unit_shares
+        if not shares:
+            return ""
+        method = shares.usable(self._fitted.study.allocation.method)
+        text = f"The allocation follows the column headed “{METHOD_TITLES[method]}”. "
+        if np.isfinite(shares.matched_level):
+            level = formats.level(round(shares.matched_level, 5))
+            text += f"The total's expected shortfall equals capital at a level of {level}."
+        elif np.isinf(self._fitted.measures.expected_loss):
+            text += "No shortfall matches capital, as the mean is infinite."
+        else:
+            text += "No shortfall matches capital, as even the mean is above it."
+        if shares.floored:
+            text += (
+                f" Euler's contribution is negative for {formats.listing(shares.floored, 4)}, and "
+                "is raised to zero at the others' expense."
+            )
+        return text
+
+    def by_scenario(self) -> Table | None:
+        """Return how each unit shares its capital with the scenarios on top of it.
+
+        Returns
+        -------
+        Table or None
+            Indexed by `part`, which is a unit together with its scenarios, and by `unit`, which is
+            that unit or one of the scenarios: capital `alone` and as `allocated`. None if no
+            scenario has to share.
+        """
+        fitted = self._fitted
+        if not (fitted.split and fitted.split.within):
             return None
-        table = work.split.table(work.unit_shares, work.study.allocation.method, work.measures.car)
-        return ResultFrame(aggregation.scenario_shares(table, self._money), table)
+        parts = fitted.split.within
+        method = fitted.study.allocation.method
+        numbers = fitted.split.table(fitted.unit_shares, method, fitted.measures.car)
+        write, scale = self._money.column(numbers.max(axis=None))
+        return Table(
+            numbers,
+            columns={
+                "part": "Unit",
+                "unit": Column(
+                    "Losses", label=lambda name: "The unit's own" if name in parts else name
+                ),
+                "alone": Column("Capital alone", write),
+                "allocated": Column("Allocated", write),
+            },
+            note=f"Amounts in {scale}. A scenario's share goes to its own cell.",
+        )
 
-    def by_cell(self) -> pd.DataFrame:
-        """The measures of each cell that has losses or a scenario."""
-        return ResultFrame(tables.amounts(self._shown, "Cell", self._money), _used(self._cells))
+    # Among the cells.
 
-    def by_business_line(self) -> pd.DataFrame:
-        """The cells added up by business line."""
-        return self._by("business_line")
+    def by_cell(self) -> Table:
+        """Return the measures allocated to each cell that has losses or a scenario.
 
-    def by_event_type(self) -> pd.DataFrame:
-        """The cells added up by event type."""
-        return self._by("event_type")
+        Returns
+        -------
+        Table
+            Indexed by `business_line` and `event_type`: `car`, `risk_appetite`, `expected_loss`,
+            `unexpected_loss`, `car_by_shortfall`, which is capital shared by the cells' expected
+            shortfall, and `adjusted_car`.
+        """
+        return self._amounts_table(_nonzero(self._cells), "cell")
 
-    def cells_alone(self) -> pd.DataFrame:
-        """What each cell would need by itself, on its observed losses."""
-        alone = self._fitted.cells_alone
-        return ResultFrame(tables.amounts(alone, "Cell", self._money, total=False), _used(alone))
+    def by_business_line(self) -> Table:
+        """Return the columns of `by_cell`, but for `car_by_shortfall`, by `business_line`."""
+        return self._added_up_by("business_line")
 
-    def plot_cells(self) -> "Figure":
-        """Each cell's share of capital at risk, as a heat map."""
-        return figures.capital.heat_map(self._grid, self._fitted.cells["car"])
+    def by_event_type(self) -> Table:
+        """Return the columns of `by_cell`, but for `car_by_shortfall`, by `event_type`."""
+        return self._added_up_by("event_type")
 
-    def plot_leading_cells(self) -> "Figure | None":
-        """The annual loss of the four cells with most capital, each on its observed losses."""
-        leading = self._leading
-        return figures.capital.cell_losses(leading, self._money) if len(leading) > 1 else None
+    def cells_alone(self) -> Table:
+        """Return what each cell would need by itself, on its observed losses.
 
-    def ranking(self, most: int | None = None) -> pd.DataFrame | None:
-        """Several cells, or the first `most`, by their `share` of the expected loss."""
+        Returns
+        -------
+        Table
+            Indexed by `business_line` and `event_type`: `car`, `risk_appetite`, `expected_loss`
+            and `expected_shortfall`.
+        """
+        return self._amounts_table(_nonzero(self._fitted.cells_alone), "cell", with_total=False)
+
+    def describe_cells(self) -> str:
+        """Return sentences on cells with no recorded loss, and on quantiles that are all zero."""
+        sentences = []
+        if len(self._scenario_only_cells):
+            names = formats.listing(map(cell_title, self._scenario_only_cells), 4)
+            sentences.append(f"These rows hold scenarios alone, and no recorded loss: {names}.")
+        if share_key(self._fitted.cells_alone, "risk_appetite") != "risk_appetite":
+            sentences.append(
+                "Losses are so rare that a quantile is zero in every cell; it is shared by "
+                "shortfall."
+            )
+        return " ".join(sentences)
+
+    def plot_cells(self) -> Figure:
+        """Plot each cell's share of capital at risk as a heat map."""
+        return share_heat_map(self._grid, self._fitted.cells["car"])
+
+    def plot_leading_cells(self) -> Figure | None:
+        """Plot the annual loss of the four cells with most capital, each on its observed losses.
+
+        Returns None if fewer than two cells have losses.
+        """
+        cells = self._leading_cells
+        if len(cells) < 2:
+            return None
+        rows, columns = (2, 2) if len(cells) == 4 else (1, len(cells))
+        figure, panels = style.new_figure(0.7 + 1.3 * rows, rows, columns, squeeze=False)
+        for axes, (title, (model, measures)) in zip(panels.flat, cells.items(), strict=True):
+            values = measures.as_dict()
+            marks = {name: np.log10(values[name]) for name in MARKED if values[name] > 0}
+            edges = _log_bins(model, list(marks.values()))
+            axes.stairs(np.diff(fft.cdf(model, 10**edges)), edges, fill=True, color=style.FILL)
+            for name, line in zip(MARKED, style.LINES, strict=False):
+                axes.axvline(marks.get(name, np.nan), label=MEASURE_TITLES[name], **line)
+            axes.set_title(style.wrapped(title, 100 // columns), size=7)
+            axes.set(xlim=edges[[0, -1]], ylim=0)
+            style.share_axis(axes.yaxis)
+            label = style.in_money("Annual loss", self._money) + ", log scale"
+            no_loss = model.chance_of_no_loss()
+            if no_loss > 0.001:
+                label += f"; no loss in {formats.share(no_loss)} of years"
+            style.log_axis(axes.xaxis, style.wrapped(label, 110 // columns), 8 // columns)
+        figure.supylabel("Share of years in each bin", size=8)
+        style.legend(figure, panels[0, 0])
+        return figure
+
+    def ranking(self, most: int | None = None) -> Table | None:
+        """Return the cells in order of their expected loss, or only the first `most` of them.
+
+        Returns
+        -------
+        Table or None
+            Indexed by `business_line` and `event_type`: `expected_loss`, its `share` of the total,
+            the `cumulative` share and the `rank`. None if there is only one cell.
+        """
         ranked = self._ranked
-        printed = tables.ranking(ranked, self._money, most or tables.MOST_ROWS)
-        return ResultFrame(printed, ranked.iloc[:most]) if len(ranked) > 1 else None
+        if len(ranked) < 2:
+            return None
+        numbers = ranked.assign(
+            cumulative=ranked["share"].cumsum(),
+            rank=range(1, len(ranked) + 1),
+            cell=list(map(cell_title, ranked.index)),
+        ).iloc[:most]
+        printed = len(numbers) if most else min(len(numbers), MOST_ROWS)
+        write, scale = self._money.column(ranked["expected_loss"].sum())
+        note = f"Amounts in {scale}."
+        if printed < len(ranked):
+            note += f" Only the first {printed} are listed."
+        return Table(
+            numbers,
+            columns={
+                "rank": "Rank",
+                "cell": "Cell",
+                "expected_loss": Column("Expected loss", write),
+                "share": Column("Share of budget", formats.share),
+                "cumulative": Column("Cumulative", formats.share),
+            },
+            note=note,
+            shown=range(printed),
+        )
+
+    def describe_ranking(self) -> str:
+        """Return sentences on how concentrated the expected loss is. Empty for one cell."""
+        shares = self._ranked["share"]
+        if len(shares) < 2:
+            return ""
+        needed = formats.part_of(int(shares.cumsum().searchsorted(0.8)) + 1, len(shares), "cell")
+        return (
+            f"{cell_title(shares.index[0])} comes first, with {formats.share(shares.iloc[0])} of "
+            f"the expected loss. It takes {needed} to reach 80%."
+        )
+
+    # What the notebook needs to choose its exhibits and captions.
 
     @property
     def has_cells(self) -> bool:
@@ -103,61 +320,28 @@ class Allocation(Result):
         return self._grid.has_lines and self._grid.has_types
 
     @property
+    def is_adjusted(self) -> bool:
+        """Whether any cell's adjusted capital differs from its capital at risk."""
+        return bool((self._cells["adjusted_car"] != self._cells["car"]).any())
+
+    @property
     def cells_hold(self) -> str:
-        """For a caption: what a cell must have to be given capital."""
-        return "losses or a scenario" if len(self._unseen) else "losses"
+        """The end of a caption, which says what a cell must have to be given capital."""
+        return "losses or a scenario" if len(self._scenario_only_cells) else "losses"
 
     @property
     def with_scenarios(self) -> str:
-        """For a caption: whether a cell's own measures count scenarios."""
+        """The end of a caption, which says whether `cells_alone` counts the scenarios."""
         if self._fitted.split:
             return ", without scenarios"
         return ", with its scenarios" if self._fitted.lda.scenarios else ""
 
-    def describe(self) -> str:
-        if len(set().union(*self._fitted.lda.cells.values())) > 1:
-            return ""
-        capital = self._money(self._fitted.measures.car)
-        return f"All losses here are in one cell, which takes the whole capital of {capital}."
-
-    def describe_units(self) -> str:
-        work = self._fitted
-        method = work.study.allocation.method
-        return sentences.shares(work.unit_shares, method, work.measures) if work.unit_shares else ""
-
-    def describe_cells(self) -> str:
-        text = []
-        if len(self._unseen):
-            alone = formats.listing(map(cell_title, self._unseen), 4)
-            text.append(f"These rows hold scenarios alone, and no recorded loss: {alone}.")
-        if share_key(self._fitted.cells_alone, "risk_appetite") != "risk_appetite":
-            text.append(
-                "Losses are so rare that a quantile is zero in every cell; it is shared by "
-                "shortfall."
-            )
-        if self._shown is self._cells:
-            text.append(
-                "In the adjusted capital each cell bears its own score and expected loss, where "
-                "the study counts them, and insured cells share any relief in proportion to their "
-                "capital."
-            )
-        return " ".join(text)
-
-    def describe_ranking(self) -> str:
-        if len(shares := self._ranked["share"]) < 2:
-            return ""
-        needed = formats.part_of(int(shares.cumsum().searchsorted(0.8)) + 1, len(shares), "cell")
-        return (
-            f"{cell_title(shares.index[0])} comes first, with {formats.share(shares.iloc[0])} of "
-            f"the expected loss. It takes {needed} to reach 80%."
-        )
-
     def brief(self) -> str:
-        cells = formats.plural(len(_used(self._cells)), "cell")
+        cells = formats.plural(len(_nonzero(self._cells)), "cell")
         return f"Allocation of {self._money(self._fitted.measures.car)} to {cells}"
 
     def card(self) -> Card:
-        capital = _used(self._cells)["car"].sort_values(ascending=False)
+        capital = _nonzero(self._cells)["car"].sort_values(ascending=False)
         rows = [
             {
                 "Cell": cell_title(cell),
@@ -170,69 +354,180 @@ class Allocation(Result):
 
     @cached_property
     def _cells(self) -> pd.DataFrame:
-        work, lda = self._fitted, self._fitted.lda
+        """Every cell's measures and adjusted capital, including the cells that get none."""
+        fitted = self._fitted
+        lda = fitted.lda
         for name in ("car", "risk_appetite", "expected_loss"):
-            assert work.cells[name].sum() == getattr(work.measures, name)
-        insured = insured_parts(lda.study.insurance, work.parts, lda.parts_named)
-        cells = [cell for name in insured for cell in lda.cells[name]]
-        adjusted = adjusted_cells(work.cells, work.adjustments, lda.capital_factors, cells)
-        assert adjusted.sum() == work.adjustments.adjusted_car
-        return work.cells.assign(adjusted_car=adjusted)
+            assert fitted.cells[name].sum() == getattr(fitted.measures, name)
+        parts = insured_parts(lda.study.insurance, fitted.parts, lda.parts_named)
+        insured = [cell for part in parts for cell in lda.cells[part]]
+        adjusted = adjusted_cells(fitted.cells, fitted.adjustments, lda.capital_factors, insured)
+        assert adjusted.sum() == fitted.adjustments.adjusted_car
+        return fitted.cells.assign(adjusted_car=adjusted)
 
-    @property
-    def _shown(self) -> pd.DataFrame:
-        is_adjusted = (self._cells["adjusted_car"] != self._cells["car"]).any()
-        return self._cells if is_adjusted else self._fitted.cells
+    def _added_up_by(self, axis: str) -> Table:
+        sums = self._cells[[*MEASURES, "adjusted_car"]].groupby(axis, sort=False).sum()
+        # The sum skips a cell whose unexpected loss is undefined, as its mean is infinite.
+        sums.loc[np.isinf(sums["expected_loss"]), "unexpected_loss"] = np.nan
+        return self._amounts_table(_nonzero(sums), axis)
+
+    def _amounts_table(self, amounts: pd.DataFrame, label: str, with_total: bool = True) -> Table:
+        """Lay out measures by `label`: "cell", "business_line" or "event_type".
+
+        In a long table, the rows with the least capital are printed as one.
+        """
+        write, scale = self._money.column(amounts["car"].sum() or amounts["expected_loss"].sum())
+        columns = {label: Column(label.replace("_", " ").capitalize())}
+        for name in amounts:
+            if name != "adjusted_car" or self.is_adjusted:
+                columns[name] = Column(HEADINGS[name], write)
+
+        def total(title: str, rows: pd.DataFrame) -> dict[str, Any]:
+            return {label: title, **rows.sum(skipna=False)}
+
+        totals = []
+        shown = None
+        if len(amounts) > MOST_ROWS:
+            is_large = amounts["car"].rank(method="first", ascending=False) < MOST_ROWS
+            shown = np.flatnonzero(is_large)
+            others = amounts[~is_large]
+            totals.append(total(f"The other {len(others):,} together", others))
+        note = f"Amounts in {scale}."
+        if with_total:
+            totals.append(total("Total", amounts))
+            note = f"Amounts in {scale}; they add up exactly before rounding."
+        if label == "cell":
+            amounts = amounts.assign(cell=list(map(cell_title, amounts.index)))
+        return Table(
+            amounts,
+            columns=columns,
+            note=note,
+            strong=[-1] if with_total else [],
+            totals=totals,
+            shown=shown,
+        )
 
     @cached_property
-    def _leading(self) -> dict[str, tuple[Model, RiskMeasures]]:
-        lda, leading = self._fitted.lda, {}
-        events, window = lda.history.events, (lda.counted_from, lda.history.end)
+    def _leading_cells(self) -> dict[str, tuple[Model, RiskMeasures]]:
+        """The empirical model and its measures for the cells with most capital, by title."""
+        lda = self._fitted.lda
+        history = lda.history
+        leading = {}
         for cell in self._fitted.cells["car"].sort_values(ascending=False, kind="stable").index:
-            losses = events[in_cells(events, [cell])]
-            counts = count_every_loss(losses["date"], *window, lda.period, lda.history.year_end)
+            losses = history.events[in_cells(history.events, [cell])]
+            counts = count_every_loss(
+                losses["date"], lda.counted_from, history.end, lda.period, history.year_end
+            )
             if counts.any():
                 model = Model((empirical_unit("cell", losses["amount"], counts, lda.period),))
                 measures = risk_measures(model, lda.study.capital, SHARE_TOLERANCE)
                 leading[cell_title(cell)] = model, measures
-            if len(leading) == LEADING:
+            if len(leading) == LEADING_CELLS:
                 break
         return leading
 
     @cached_property
-    def _unseen(self) -> pd.Index:
-        """The cells that have capital from a scenario, and no losses."""
-        cells, events = self._fitted.cells, self._fitted.lda.history.events
-        return cells.index[cells["car"] > 0].difference(events.set_index(CELL).index)
+    def _scenario_only_cells(self) -> pd.Index:
+        cells = self._fitted.cells
+        with_losses = self._fitted.lda.history.events.set_index(CELL).index
+        return cells.index[cells["car"] > 0].difference(with_losses)
 
     @cached_property
     def _grid(self) -> Grid:
-        unseen = self._unseen.to_frame(index=False).assign(amount=0.0)
-        return Grid.of(pd.concat([self._fitted.lda.history.events, unseen]))
+        without_losses = self._scenario_only_cells.to_frame(index=False).assign(amount=0.0)
+        return Grid.of(pd.concat([self._fitted.lda.history.events, without_losses]))
 
     @property
     def _ranked(self) -> pd.DataFrame:
         return rank_by_expected_loss(self._fitted.cells, self._fitted.cells_alone)
 
-    def _by(self, axis: str) -> pd.DataFrame:
-        cells = _used(self._cells)[[*MEASURES, "adjusted_car"]]
-        sums = cells.groupby(axis, sort=False).sum(min_count=1)
-        return ResultFrame(tables.totals(self._shown, axis, self._money), sums)
-
     def _findings(self) -> Iterator[Finding]:
-        work = self._fitted
-        every = [work.unit_shares, *(work.split.within.values() if work.split else ())]
-        method = work.study.allocation.method
-        yield from [one for shares in every if shares for one in share_findings(shares, method)][:1]
-        yield from allocation_findings(self._fitted.cells)
+        fitted = self._fitted
+        sharings = [fitted.unit_shares] if fitted.unit_shares else []
+        if fitted.split:
+            sharings += fitted.split.within.values()
+        yield from share_findings(sharings, fitted.study.allocation.method)
+        yield from cell_findings(fitted.cells)
 
     def _record(self) -> dict[str, Any]:
-        shares, method = self._fitted.unit_shares, self._fitted.study.allocation.method
+        shares = self._fitted.unit_shares
+        method = self._fitted.study.allocation.method
         return {
             "cells": self._cells.reset_index().to_dict("records"),
             "published": {"unit_allocation": shares.record(method)} if shares else {},
         }
 
 
-def _used(cells: pd.DataFrame) -> pd.DataFrame:
+def _nonzero(cells: pd.DataFrame) -> pd.DataFrame:
     return cells[cells.fillna(0).any(axis=1)]
+
+
+def share_heat_map(grid: Grid, capital: pd.Series) -> Figure:
+    """Plot each cell's share of `capital`, which is indexed by cell. A zero is left blank."""
+    import seaborn  # It takes a second to load, and no other chapter needs it.
+
+    shares = grid.matrix(capital) / (capital.sum() or 1)
+    figure, axes = style.new_figure(0.6 + 0.36 * max(len(shares), 2))
+    seaborn.heatmap(
+        np.sqrt(shares),
+        mask=shares == 0,
+        annot=shares.map(formats.share),
+        fmt="",
+        annot_kws={"size": 7, "color": "black"},
+        cmap="Blues",
+        vmin=0,
+        vmax=1.7 * np.sqrt(shares.max(axis=None)) or 1,  # Light enough for black figures.
+        cbar=False,
+        linewidths=0.5,
+        linecolor=style.FILL,
+        yticklabels=[style.wrapped(row, 24) for row in shares.index],
+        ax=axes,
+    )
+    axes.set(xlabel="", ylabel="")
+    style.footnote(figure, grid.key)
+    axes.tick_params(length=0, labeltop=True, labelbottom=False, rotation=0)
+    return figure
+
+
+def _log_bins(model: Model, marks: list[float]) -> Array:
+    """Bin edges in logs to base 10, from the mildest years with a loss to beyond the `marks`."""
+    high = max([*marks, *(float(np.log10(unit.severity.isf(0.01))) for unit in model.units)])
+    tried = np.linspace(high - 5, high, 101)
+    no_loss = model.chance_of_no_loss()
+    is_reached = fft.cdf(model, 10**tried, 2**15) - no_loss > 0.001 * (1 - no_loss)
+    low = min([*marks, float(tried[max(int(is_reached.argmax()) - 1, 0)])])
+    margin = 0.05 * (high - low) + 0.01
+    return np.linspace(low - margin, high + margin, 61)
+
+
+def share_findings(sharings: list[UnitShares], method: AllocationMethod) -> list[Finding]:
+    """Report it if the study's `method` has no answer for some sharing of capital among units."""
+    if all(shares.usable(method) == method for shares in sharings):
+        return []
+    message = (
+        f"The allocation asked for ({METHOD_TITLES[method]}) has no answer for this model, so "
+        "capital is shared by stand-alone shares."
+    )
+    return [Finding.of(ALLOCATION_UNDEFINED, message)]
+
+
+def cell_findings(cells: pd.DataFrame) -> list[Finding]:
+    """Report cells that are allocated less capital, or appetite, than a finite expected loss."""
+    finite = cells[np.isfinite(cells["expected_loss"])]
+    ranked = finite.sort_values("expected_loss", ascending=False)
+    checks = [
+        (NEGATIVE_UNEXPECTED_LOSS, "car", "capital, leaving a negative unexpected loss"),
+        (APPETITE_UNDER_EXPECTED_LOSS, "risk_appetite", "risk appetite"),
+    ]
+    found = []
+    for kind, measure, words in checks:
+        short = ranked.index[ranked[measure] < ranked["expected_loss"]]
+        if len(short):
+            message = (
+                f"In {formats.plural(len(short), 'cell')} the expected loss exceeds the allocated "
+                f"{words}: {formats.listing(map(cell_title, short), most=4)}. This can happen when "
+                "rare losses dominate the mean, or as each measure is shared out by its own "
+                "proportions."
+            )
+            found.append(Finding.of(kind, message))
+    return found

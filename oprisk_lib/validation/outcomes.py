@@ -9,7 +9,6 @@ from oprisk_lib.aggregation import Model, Unit, fft
 from oprisk_lib.capital import CapitalSettings, RiskMeasures
 from oprisk_lib.capital.allocation import MEASURES, SHARE_TOLERANCE
 from oprisk_lib.capital.measures import MEASURE_TITLES
-from oprisk_lib.data.describe import cell_title
 from oprisk_lib.findings import Finding, Level
 from oprisk_lib.formats import Money
 from oprisk_lib.workers import Workers
@@ -140,23 +139,3 @@ def year_findings(
             )
         )
     return found
-
-
-def allocation_findings(allocation: pd.DataFrame) -> list[Finding]:
-    """The cells that get less capital, or less appetite, than a finite expected loss."""
-    finite = allocation[np.isfinite(allocation["expected_loss"])]
-    ranked = finite.sort_values("expected_loss", ascending=False)
-    kinds = [
-        ("negative-unexpected-loss", "car", "capital, leaving a negative unexpected loss"),
-        ("appetite-under-expected-loss", "risk_appetite", "risk appetite"),
-    ]
-    return [
-        Finding.of(
-            name,
-            f"In {formats.plural(len(cells), 'cell')} the expected loss exceeds the allocated "
-            f"{what}: {formats.listing(map(cell_title, cells), most=4)}. This can happen when rare "
-            "losses dominate the mean, or as each measure is shared out by its own proportions.",
-        )
-        for name, column, what in kinds
-        if len(cells := ranked.index[ranked[column] < ranked["expected_loss"]])
-    ]

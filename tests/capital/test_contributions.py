@@ -13,11 +13,11 @@ from oprisk_lib.aggregation.settings import DependenceSettings, SimulationSettin
 from oprisk_lib.capital import CapitalSettings, cell_measures, risk_measures
 from oprisk_lib.capital.contributions import to_cells, unit_shares
 from oprisk_lib.capital.settings import AllocationSettings
+from oprisk_lib.chapters.allocation import share_findings
 from oprisk_lib.data import DataSettings, load_losses
 from oprisk_lib.distributions import Binomial, Lognormal, Poisson
 from oprisk_lib.distributions.families import Gamma, Lomax
 from oprisk_lib.model.lda import check_capital_settings
-from oprisk_lib.validation.capital import share_findings
 
 ONCE, SETTINGS = Binomial(1, 1.0), CapitalSettings(level=0.99)
 SHAPES = np.array([1.0, 3, 6])
@@ -96,8 +96,8 @@ def test_units_pass_their_shares_to_cells_even_with_an_infinite_mean():
     model = Model((GAMMAS.units[1], Unit("scenario", ONCE, Lomax(1, 1))), Dependence("sum"))
     measures, shares = shared(model)
     assert shares.capital.isna().all().tolist() == [False, True, False]
-    assert share_findings(shares, "matched_shortfall")[0].id == "allocation-undefined"
-    assert share_findings(shares, "euler") == []
+    assert share_findings([shares], "matched_shortfall")[0].id == "allocation-undefined"
+    assert share_findings([shares], "euler") == []
     index = pd.MultiIndex.from_product(
         [["line"], list("xyz")], names=["business_line", "event_type"]
     )

@@ -8,49 +8,13 @@ import pandas as pd
 from matplotlib.figure import Figure
 
 from oprisk_lib import formats
-from oprisk_lib.aggregation import Model, fft
 from oprisk_lib.capital import RiskMeasures
 from oprisk_lib.capital.measures import MEASURE_TITLES
 from oprisk_lib.capital.regulatory import APPROACHES
 from oprisk_lib.formats import Money
 from oprisk_lib.report import style
-from oprisk_lib.report.grid import Grid
 
 MARKED = ("car", "risk_appetite", "expected_loss", "expected_shortfall")
-
-
-def cell_losses(cells: Mapping[str, tuple[Model, RiskMeasures]], money: Money) -> Figure:
-    """A panel for each cell's annual loss, with its own measures marked."""
-    rows, columns = (2, 2) if len(cells) == 4 else (1, len(cells))
-    figure, panels = style.new_figure(0.7 + 1.3 * rows, rows, columns, squeeze=False)
-    for axes, (title, (model, measures)) in zip(panels.flat, cells.items(), strict=True):
-        values = {name: getattr(measures, name) for name in MARKED[:3]}
-        marks = {name: np.log10(value) for name, value in values.items() if value > 0}
-        edges = _log_bins(model, list(marks.values()))
-        axes.stairs(np.diff(fft.cdf(model, 10**edges)), edges, fill=True, color=style.FILL)
-        for name, line in zip(values, style.LINES, strict=False):
-            axes.axvline(marks.get(name, np.nan), label=MEASURE_TITLES[name], **line)
-        axes.set_title(style.wrapped(title, 100 // columns), size=7)
-        axes.set(xlim=edges[[0, -1]], ylim=0)
-        style.share_axis(axes.yaxis)
-        idle = model.chance_of_no_loss()
-        unseen = f"; no loss in {formats.share(idle)} of years" * bool(idle > 0.001)
-        label = style.in_money("Annual loss", money) + f", log scale{unseen}"
-        style.log_axis(axes.xaxis, style.wrapped(label, 110 // columns), 8 // columns)
-    figure.supylabel("Share of years in each bin", size=8)
-    style.legend(figure, panels[0, 0])
-    return figure
-
-
-def _log_bins(model: Model, marks: list[float]) -> np.ndarray:
-    """Edges in logs to base 10, from the mildest years that have a loss to beyond the marks."""
-    high = max([*marks, *(float(np.log10(unit.severity.isf(0.01))) for unit in model.units)])
-    tried = np.linspace(high - 5, high, 101)
-    idle = model.chance_of_no_loss()
-    is_reached = fft.cdf(model, 10**tried, 2**15) - idle > 0.001 * (1 - idle)
-    low = min([*marks, float(tried[max(int(is_reached.argmax()) - 1, 0)])])
-    margin = 0.05 * (high - low) + 0.01
-    return np.linspace(low - margin, high + margin, 61)
 
 
 def observed_years(
@@ -81,33 +45,6 @@ def observed_years(
         axes.set_ylim(-0.02 * drawn.max(), 1.05 * drawn.max())
         style.amount_axis(axes.yaxis, label)
     style.legend(figure, axes, 6)
-    return figure
-
-
-def heat_map(grid: Grid, capital: pd.Series) -> Figure:
-    """Each cell's share of capital; a cell with none is left blank."""
-    import seaborn  # It takes a second to load, and no other chapter needs it.
-
-    shares = grid.matrix(capital) / (capital.sum() or 1)
-    figure, axes = style.new_figure(0.6 + 0.36 * max(len(shares), 2))
-    seaborn.heatmap(
-        np.sqrt(shares),
-        mask=shares == 0,
-        annot=shares.map(formats.share),
-        fmt="",
-        annot_kws={"size": 7, "color": "black"},
-        cmap="Blues",
-        vmin=0,
-        vmax=1.7 * np.sqrt(shares.max(axis=None)) or 1,  # Light enough for black figures.
-        cbar=False,
-        linewidths=0.5,
-        linecolor=style.FILL,
-        yticklabels=[style.wrapped(row, 24) for row in shares.index],
-        ax=axes,
-    )
-    axes.set(xlabel="", ylabel="")
-    style.footnote(figure, grid.key)
-    axes.tick_params(length=0, labeltop=True, labelbottom=False, rotation=0)
     return figure
 
 
