@@ -10,6 +10,7 @@ import numpy as np
 import pandas as pd
 import pytest
 
+from oprisk_lib import LDA, read_losses
 from oprisk_lib.capital.basel import (
     BETAS,
     BaselThree,
@@ -21,19 +22,22 @@ from oprisk_lib.capital.basel import (
     standardised,
 )
 from oprisk_lib.capital.regulatory import obstacles
-from oprisk_lib.chapters.allocation import Allocation
-from oprisk_lib.chapters.regulatory import Regulatory
+from oprisk_lib.chapters.regulatory import (
+    income_findings,
+    loss_component_findings,
+    model_findings,
+)
 from oprisk_lib.data import LossHistory
 from oprisk_lib.data.income import RegulatorySettings, read_income
-from oprisk_lib.data.income_labels import ITEMS
+from oprisk_lib.data.income_table import ITEMS
 from oprisk_lib.data.synthetic import synthetic_income
 from oprisk_lib.errors import InputError
+from oprisk_lib.formats import Money
 from oprisk_lib.report import display
-from oprisk_lib.runs.adoption import Adoption
-from oprisk_lib.runs.run import Run
-from oprisk_lib.validation.regulatory import regulatory_findings
 
 NOTEBOOK = Path(__file__).parents[2] / "notebooks" / "08_regulatory.ipynb"
+RETAIL, TRADING, AGENCY = "Retail Banking", "Trading and Sales", "Agency Services"
+QUICK = {"fit_tests": {"replicates": 99}, "severity": {"force": "lognormal", "reason": "Known"}}
 
 
 def make_history(first=2007, times=1.0, **changes):
@@ -166,7 +170,12 @@ def test_each_finding_has_its_cause(income, settings):
     def found(income=income, model=80e6, level=0.999, **changes):
         history = make_history(**changes)
         current = BaselThree.of(income, history, settings)
-        findings = regulatory_findings(income, history, current, {"floor": 75e6}, model, level)
+        findings = [
+            *income.findings,
+            *income_findings(income, history, current),
+            *loss_component_findings(current, history),
+            *model_findings(model, level, 75e6, Money("EUR")),
+        ]
         return {finding.id for finding in findings} - {"loss-component-insurance"}
 
     assert found() == found(nominal_threshold=20_000, threshold=40_000) == set()
@@ -183,49 +192,106 @@ def test_each_finding_has_its_cause(income, settings):
     items.loc["interest_earning_assets"] /= 1000
     assert found(replace(income, items=items)) == {"assets-scale"}
     for first, has_multiplier in ((2007, True), (2016, False)):
-        current = BaselThree.of(income, history := make_history(first), settings)
-        raised = regulatory_findings(income, history, current, {}, 80e6, 0.999)
+        history = make_history(first)
+        current = BaselThree.of(income, history, settings)
+        raised = loss_component_findings(current, history)
         assert ("loss-component-insurance" in [one.id for one in raised]) == has_multiplier
 
 
-@pytest.fixture
-def chapter(tmp_path, monkeypatch):
-    """Runs the notebook's cells in this process; gives what they saved and what they showed."""
+def table(amounts, moments=None, **columns):
+    moments = np.random.default_rng(0).random(len(amounts)) if moments is None else moments
+    days = pd.to_timedelta((moments * 2184).astype(int), unit="D")
+    return pd.DataFrame({"date": pd.Timestamp("2015-01-01") + days, "amount": amounts, **columns})
 
-    def chapter(table, adjusted_car=90e6):
-        study = {"data": {"file": "losses.csv"}, "regulatory": table and {"file": "income.csv"}}
-        (tmp_path / "study.json").write_text(json.dumps(study))
-        (tmp_path / "income.csv").write_text(table or "")
-        names = {"study_file": str(tmp_path / "study.json"), "run_folder": str(tmp_path / "run")}
-        run, shown = Run(**names), []
-        run._save_history(make_history())
-        run.save("eda", {})
-        workings = SimpleNamespace(
-            study=run.study,
-            lda=SimpleNamespace(history=make_history()),
-            money=run.money,
-            level=0.999,
-            result=lambda kind: kind(workings),
-            overrides=(),
-            measures=SimpleNamespace(car=90e6),
-            adjustments=SimpleNamespace(adjusted_car=adjusted_car),
-        )
-        monkeypatch.setattr(Run, "fitted", SimpleNamespace(regulatory=lambda: Regulatory(workings)))
-        lines = pd.DataFrame({"adjusted_car": [adjusted_car]}, ["Retail Banking"])
-        monkeypatch.setattr(Allocation, "by_business_line", lambda _: lines)
-        monkeypatch.setattr(Run, "_require_ours", lambda *_: None)
-        monkeypatch.setattr(Adoption, "require_handed_on", lambda *_: None)
+
+def read(frame, **keys):
+    return read_losses(frame, start=2015, end="2020-12-23", **keys)  # 312 weeks.
+
+
+def income_by_line(**years):
+    lines = {"retail": RETAIL, "trading": TRADING, "agency": AGENCY}
+    rows = [
+        (2018 + n, lines[key], x) for key, figures in years.items() for n, x in enumerate(figures)
+    ]
+    frame = pd.DataFrame(rows, columns=["year", "business line", "gross income"])
+    return {"file": frame, "scale": "units"}
+
+
+@pytest.fixture(scope="module")
+def losses():
+    rng = np.random.default_rng(1)
+    lines = rng.choice([RETAIL, TRADING], 900, p=[0.7, 0.3])
+    types = [*rng.choice(["ET2", "ET7"], 899), "ET1"]
+    return read(
+        table(rng.lognormal(8, 1.2, 900), business_line=lines, event_type=types), currency="EUR"
+    )
+
+
+@pytest.fixture(scope="module")
+def fitted(losses):
+    years = income_by_line(retail=[1e6, 2e6, 3e6], agency=[2e6, -9e6, 4e6])
+    return LDA(losses, regulatory=years, **QUICK).fit()
+
+
+def test_lines_against_their_standardised_charge(fitted):
+    lines, totals = fitted.regulatory().by_business_line(), fitted.regulatory().comparison()
+    # The second year's total is negative, so it counts for neither line.
+    charges = {RETAIL: 0.12 * 4e6 / 3, AGENCY: 0.15 * 6e6 / 3}
+    assert lines["standardised"].dropna().to_dict() == pytest.approx(charges)
+    for name in ("model", "standardised"):
+        assert lines[name].sum() == pytest.approx(totals.loc[name, "capital"])
+    retail = fitted.allocation().by_cell().loc[RETAIL, "car"].sum()
+    assert lines.loc[RETAIL, "ratio"] == pytest.approx(retail / charges[RETAIL])
+    assert lines.loc[AGENCY, "model"] == 0 and np.isnan(lines.loc[TRADING, "ratio"])
+    assert "income table lacks" in display.bundle(lines)[0]["text/html"]
+
+
+def test_what_does_not_apply_is_left_out(losses):
+    bare = read(table(np.random.default_rng(6).lognormal(8, 1, 200)))
+    years = income_by_line(retail=[1e6, 2e6, 3e6])
+    fitted = LDA(bare, regulatory=years, frequency={"period": "year"}, **QUICK).fit()
+    assert fitted.regulatory().by_business_line() is None
+    whole = years | {"file": years["file"].drop(columns="business line")}
+    assert LDA(losses, regulatory=whole, **QUICK).fit().regulatory().by_business_line() is None
+
+
+def test_the_tables_hold_numbers_under_ids(losses, fitted, settings):
+    gross = fitted.regulatory().gross_income()
+    assert gross.loc["gross_income", [2018, 2019, 2020]].tolist() == [3e6, -7e6, 7e6]
+    assert gross.loc[RETAIL, "beta"] == 0.12
+    assert np.isnan(fitted.regulatory().comparison().loc["crr3", "capital"])
+    steps = (
+        LDA(losses, regulatory={"file": settings.file}, **QUICK).fit().regulatory().basel_three()
+    )
+    assert steps.loc["bic", "amount"] == pytest.approx(124.06e6)
+    assert steps.loc["capital", "amount"] == steps.loc["bic", "amount"] * steps.loc["ilm", "factor"]
+
+
+@pytest.fixture
+def chapter(losses, tmp_path, monkeypatch):
+    """Runs the notebook's cells in this process. Gives the capital, the record and the text."""
+
+    def chapter(table, **choices):
+        if table:
+            (tmp_path / "income.csv").write_text(table)
+            choices["regulatory"] = {"file": tmp_path / "income.csv"}
+        fitted = LDA(losses, **choices, **QUICK).fit()
+        saved, shown = {}, []
+        run = SimpleNamespace(fitted=fitted, save=saved.__setitem__)
+        monkeypatch.setattr("oprisk_lib.Run", lambda *_, **__: run)
         monkeypatch.setattr(display, "display", lambda data, **_: shown.append(data["text/plain"]))
+        names = {}
         for cell in nbformat.read(NOTEBOOK, 4).cells:
-            if cell.cell_type == "code" and "parameters" not in cell.metadata.get("tags", ()):
+            if cell.cell_type == "code":
                 exec(cell.source, names)
-        return run.load("regulatory"), shown
+        result = saved["regulatory"]
+        return fitted.capital(), result._record() | {"findings": result.findings()}, shown
 
     return chapter
 
 
 def test_the_chapter_publishes_every_figure(chapter):
-    saved, shown = chapter(synthetic_income(), adjusted_car=70e6)
+    model, saved, shown = chapter(synthetic_income(), capital={"basis": "unexpected_loss"})
     results = json.loads(json.dumps(saved["published"]["regulatory"], allow_nan=False))
     capital = results["capital"]
     assert capital["basic_indicator"] == pytest.approx(0.05 * (695.7e6 + 726.9e6 + 675.3e6))
@@ -233,17 +299,17 @@ def test_the_chapter_publishes_every_figure(chapter):
     assert capital["crr3"] == pytest.approx(124.06e6)
     assert capital["basel_three"] == capital["crr3"] * results["basel_three"]["ilm"]
     assert results["risk_weighted_assets"]["crr3"] == 12.5 * capital["crr3"]
-    assert results["model"] == 70e6
+    assert results["model"] == model.adjusted_car < model.car
     assert any(text.startswith("For comparison only, Basel III") for text in shown)
 
 
 def test_the_chapter_says_what_it_cannot_compute(chapter):
-    saved, shown = chapter("EUR m,2016,2017,2018\nGross income,-1,0,-3\n")
+    model, saved, shown = chapter("EUR m,2016,2017,2018\nGross income,-1,0,-3\n")
     results = saved["published"]["regulatory"]
     assert set(results["capital"].values()) == {None}
-    assert results["model"] == 90e6
+    assert results["model"] == model.car
     assert all(reason in " ".join(shown) for reason in results["not_computed"].values())
 
 
 def test_the_chapter_is_silent_without_its_section(chapter):
-    assert chapter(None) == ({"findings": []}, [])
+    assert chapter(None)[1:] == ({"findings": []}, [])
