@@ -11,34 +11,38 @@ from collections import Counter
 from pathlib import Path
 
 from oprisk_lib.aggregation import Unit
+from oprisk_lib.chapters.validation.backtest import backtest_findings
 from oprisk_lib.distributions import NegativeBinomial
-from oprisk_lib.model import backtests
+from oprisk_lib.model import assumptions, backtests
 from oprisk_lib.model.lda import LDA
 from oprisk_lib.model.stages import ChosenSeverity, UnitFit
 from oprisk_lib.model.study import Study
-from oprisk_lib.validation import assumptions
 
 sys.path.append(str(Path(__file__).parents[1] / "tests" / "plugins"))
 from synthetic_histories import FAULTS, SIZES, draw_history
 
 ALIKE = {"trend": "none", "year_variance": "none"}  # So that the faults are left for the tests.
 STUDY = Study(data={"file": "synthetic"}, severity={"method": "cascade"}, frequency=ALIKE)
-LEVEL, SIGNIFICANCE = STUDY.capital.level, STUDY.fit_tests.significance
+LEVEL = STUDY.capital.level
+SIGNIFICANCE = STUDY.fit_tests.significance
 
 
 def raised(seed: int, fault: str, weekly: float) -> list[str]:
     history = draw_history(seed, fault, weekly)
-    data, law = LDA.of(STUDY, history, None).whole, NegativeBinomial(10, 10 / (10 + weekly))
+    data = LDA.of(STUDY, history, None).whole
+    counts = NegativeBinomial(10, 10 / (10 + weekly))
     found = []
     if not fault.startswith("backtest"):
-        checks = assumptions.check_counts(Unit("", law, SIZES, 52), data, LEVEL, price_all=False)
-        found += [c.assumption.id for c in checks + assumptions.check_sizes(data) if c.failed]
+        checks = assumptions.check_counts(Unit("", counts, SIZES, 52), data, LEVEL, price_all=False)
+        found += [check.test for check in checks + assumptions.check_sizes(data) if check.failed]
     if not fault or fault.startswith("backtest"):
-        fit = UnitFit(data, law, ChosenSeverity(SIZES, "lognormal"))
+        fit = UnitFit(data, counts, ChosenSeverity(SIZES, "lognormal"))
         backtest = backtests.backtest([backtests.Subject(data, fit)], history)
         tests = backtests.coverage(backtest, LEVEL, SIGNIFICANCE)
-        for finding in backtests.findings(backtest, tests, SIGNIFICANCE):
-            found += [finding.id] + ["serious"] * (finding.level == "serious")
+        for finding in backtest_findings(backtest, tests, SIGNIFICANCE):
+            found.append(finding.id)
+            if finding.level == "serious":
+                found.append("serious")
     return found
 
 

@@ -11,7 +11,6 @@ import numpy as np
 import pandas as pd
 from scipy.special import bdtr, bdtrc
 
-from oprisk_lib import formats
 from oprisk_lib.aggregation import Model, Unit, fft, lattice
 from oprisk_lib.capital.basis import model_unit, with_mean, with_moments, with_rate, with_spread
 from oprisk_lib.capital.scores import adjust_unit
@@ -20,13 +19,10 @@ from oprisk_lib.data.counts import FEWEST_LOSSES, FEWEST_PERIODS, PERIODS_PER_YE
 from oprisk_lib.data.dating import period_bounds
 from oprisk_lib.distributions import Frequency, Truncated
 from oprisk_lib.errors import RunError
-from oprisk_lib.findings import Finding
 from oprisk_lib.fitting.sample import JUST_UNDER
 from oprisk_lib.fitting.units import UnitOfMeasure
-from oprisk_lib.formats import listing, plural
 from oprisk_lib.model.refit import refit
 from oprisk_lib.model.stages import ChosenSeverity, UnitBuilder, UnitFit
-from oprisk_lib.representation import Card, Shown
 from oprisk_lib.workers import Workers
 
 MONTHS = {"quarter": 3, "year": 12}
@@ -34,9 +30,11 @@ FIRST_YEARS = 2  # Of history before the first origin.
 MOST_YEARS = 12  # Of origins, so that a long history does not cost without limit.
 QUANTILES = {"q05": 0.05, "q50": 0.5, "q95": 0.95, "q99": 0.99}
 COLUMNS = ["horizon", "origin", "units", "total", "left_out", "percentile", *QUANTILES]
-FEWEST_POINTS, MOST_POINTS = 2**12, 2**20
+FEWEST_POINTS = 2**12
+MOST_POINTS = 2**20
 MOST_BLUR = 0.1  # The grid's rounding of a total, over the forecast's interquartile range.
 
+# Why a unit can have no forecast at an origin.
 FEW_LOSSES = f"under {FEWEST_LOSSES} earlier losses"
 FEW_COUNTS = "too short a record of counts"
 BY_YEAR = "counts by the year alone"
@@ -47,72 +45,64 @@ Span = tuple[pd.Timestamp, pd.Timestamp]  # A first day, and the day after the l
 
 LEVELS = (0.5, 0.9, 0.95, 0.99)
 WRONG_BY = 5  # The factor on the rate of exceedance against which power is stated.
-BEYOND_DOUBT = 1e-5  # Far out, as forecasts ignore the error in their own parameters.
-TEST_COLUMNS = [
-    *("horizon", "level", "forecasts", "expected", "exceeded"),
-    *("p_many", "p_few", "fails_from", "power"),
-]
 
 
 @dataclass(frozen=True, eq=False)
 class Subject:
-    """A unit's losses, with what was fitted to them or with the scenario that stands in."""
+    """A unit to backtest: its losses, and either their fit or the scenario that replaces it."""
 
     data: UnitOfMeasure
     source: UnitFit | Unit
     further_scenarios: tuple[Unit, ...] = ()  # If several stand in for the unit.
 
     def between(self, start: pd.Timestamp, end: pd.Timestamp, least: float = 0) -> float:
-        """The amount lost from `start` to the day before `end`, in losses of `least` or more."""
-        dates, amounts = self.data.losses["date"], self.data.amounts
+        """Return the total of the losses of `least` or more, from `start` to the eve of `end`."""
+        dates = self.data.losses["date"]
+        amounts = self.data.amounts
         return float(amounts[(dates >= start) & (dates < end) & (amounts >= least)].sum())
 
     def before(self, origin: pd.Timestamp) -> UnitOfMeasure:
-        """The unit as it was known on the eve of `origin`. Today's evidence has hindsight."""
+        """Return the unit as it was known on the eve of `origin`.
+
+        Experts and external losses are left out, as they have the benefit of hindsight.
+        """
         return self.data.without_evidence().during(None, origin)
 
 
 @dataclass(frozen=True, eq=False)
-class Backtest(Shown):
-    """`forecasts` has a row for each horizon and origin, with the `total` that followed.
+class Forecasts:
+    """The forecasts of a backtest, and the reasons for those that could not be made.
 
-    `left_out` is the amount lost by units that had no forecast there, and `omissions` counts those
-    cases by reason. `gaps` counts the periods for which no unit had one, and `obstacles` says why
-    a horizon has no forecast at all.
+    Attributes
+    ----------
+    table
+        A row for each horizon and origin, with the `COLUMNS`. `total` is the amount lost in the
+        period by the `units` that had a forecast, and `left_out` that lost by the others.
+    obstacles
+        For each horizon that has no forecast at all, the reason.
+    omissions
+        How often a unit was left out of a forecast, by reason.
+    gaps
+        How many periods had no forecast for any unit, by reason.
     """
 
-    forecasts: pd.DataFrame
+    table: pd.DataFrame
     obstacles: dict[str, str]
     omissions: dict[str, int]
     gaps: dict[str, int]
 
     def by_horizon(self) -> dict[str, pd.DataFrame]:
-        return {str(name): rows for name, rows in self.forecasts.groupby("horizon", sort=True)}
-
-    def brief(self) -> str:
-        return f"Backtest of {formats.plural(len(self.forecasts), 'forecast')}"
-
-    def card(self) -> Card:
-        rows = [
-            {
-                "Horizon": row.horizon,
-                "From": f"{row.origin:%Y-%m-%d}",
-                "Median forecast": formats.amount(row.q50),
-                "Lost": formats.amount(row.total),
-                "Percentile": formats.share(row.percentile),
-            }
-            for row in self.forecasts.sort_values(["horizon", "origin"]).itertuples()
-        ]
-        untested = {f"Not by {horizon}": why for horizon, why in self.obstacles.items()}
-        return Card(self.brief(), untested, rows)
+        """Return the rows of each horizon that has any, the quarters first."""
+        return {str(name): rows for name, rows in self.table.groupby("horizon", sort=True)}
 
 
 def subjects_of(
     units: Mapping[str, UnitOfMeasure], recorded: Model, counts: Mapping[str, Frequency]
 ) -> list[Subject]:
-    """`counts` has each fitted unit's frequency for one period; a scenario stands in for any other.
+    """Return a subject for each unit of `recorded`, the model of the losses that the bank records.
 
-    Forecasts are of the bank's own losses, by maximum likelihood, with a tail weighted by count.
+    `counts` has each fitted unit's frequency for one period. A scenario stands in for any other
+    unit. Refits use the internal losses alone, and give a tail its share of their number.
     """
 
     def subject(one: Unit) -> Subject:
@@ -130,7 +120,7 @@ def subjects_of(
 
 
 def origins(history: LossHistory) -> dict[str, list[pd.Timestamp]]:
-    """For each horizon, the first days of spans that do not overlap, counted back from the end."""
+    """Return the first days of each horizon's periods, which are counted back from the end."""
     step = "year" if history.finest_period == "year" else "quarter"
     edges = period_edges(history.start, history.end, step, history.year_end)
     if edges.empty:
@@ -138,7 +128,8 @@ def origins(history: LossHistory) -> dict[str, list[pd.Timestamp]]:
     first = pd.Timestamp(history.start) + pd.DateOffset(years=FIRST_YEARS)
     edges = edges[edges >= max(first, edges[-1] - pd.DateOffset(years=MOST_YEARS))]
     years = edges[::-1][:: PERIODS_PER_YEAR[step]][1:][::-1]
-    return {"quarter": list(edges[:-1]) * (step == "quarter"), "year": list(years)}
+    quarters = list(edges[:-1]) if step == "quarter" else []
+    return {"quarter": quarters, "year": list(years)}
 
 
 def backtest(
@@ -146,18 +137,18 @@ def backtest(
     history: LossHistory,
     workers: Workers | None = None,
     builder: UnitBuilder | None = None,
-) -> Backtest:
+) -> Forecasts:
     """Refit at each origin, and place the total that followed in the forecast of it.
 
-    Of the `builder`, only the overrides apply.
+    Every forecast is scaled by the `builder`'s overrides. Its scores and caps do not apply.
     """
     starts = origins(history)
-    days = sorted({day for own in starts.values() for day in own})
+    days = sorted({day for horizon in starts for day in starts[horizon]})
     jobs = [(day, [horizon for horizon in MONTHS if day in starts[horizon]]) for day in days]
     results = (workers or Workers()).map(
         partial(_at_origin, subjects, builder or UnitBuilder()), jobs
     )
-    rows = [row for own in results for row in own]
+    rows = [row for at_origin in results for row in at_origin]
     made = [row for row in rows if "percentile" in row]
     obstacles = {}
     for horizon in MONTHS:
@@ -177,12 +168,13 @@ def backtest(
     omissions = Counter(why for row in made for why in row["omissions"])
     missed = (row for row in rows if "percentile" not in row and row["horizon"] not in obstacles)
     gaps = Counter(_either(row["omissions"]) for row in missed)
-    return Backtest(pd.DataFrame(made, columns=COLUMNS), obstacles, omissions, gaps)
+    return Forecasts(pd.DataFrame(made, columns=COLUMNS), obstacles, omissions, gaps)
 
 
 def place(model: Model, total: float) -> dict[str, float]:
-    """The `percentile`, which is the model's chance of less than `total`, and its `QUANTILES`."""
-    no_loss, levels = model.chance_of_no_loss(), np.array([0.25, 0.75, *QUANTILES.values()])
+    """Return the model's `QUANTILES`, and as `percentile` its chance of less than `total`."""
+    no_loss = model.chance_of_no_loss()
+    levels = np.array([0.25, 0.75, *QUANTILES.values()])
     span = lattice.find_span(model, 1 - 0.01 * (1 - no_loss), fft.compound)
     points = FEWEST_POINTS
     while True:
@@ -225,14 +217,16 @@ def _refitted(subjects: Sequence[Subject], origin: pd.Timestamp) -> list[UnitFit
     return list(map(outcome, subjects))
 
 
-def _ahead(source: UnitFit | Unit, horizon: str, span: Span, least: float) -> list[Unit]:
-    """Units whose year is the `span`, for the losses of `least` or more.
+def _forecast_units(source: UnitFit | Unit, horizon: str, span: Span, least: float) -> list[Unit]:
+    """Return units whose annual loss is the total over `span` of the losses of `least` or more.
 
-    Days and weeks are matched to its exact length.
+    Daily and weekly counts are scaled to the span's exact length.
     """
     if isinstance(source, Unit):
         return [replace(source, periods_per_year=source.periods_per_year * MONTHS[horizon] / 12)]
-    unit, frequency, severity = source.unit, source.frequency, source.own.law
+    unit = source.unit
+    frequency = source.frequency
+    severity = source.own.law
     if unit.rate:
         frequency = with_mean(frequency, unit.expected_count(*span, severity))
     calendar = PERIODS_PER_YEAR[unit.period] * MONTHS[horizon] / 12
@@ -259,23 +253,32 @@ def _ahead(source: UnitFit | Unit, horizon: str, span: Span, least: float) -> li
     return [with_spread(one, unit.rate.spread) for one in units] if unit.rate else units
 
 
-def _placed(
+def _forecast_row(
     subjects: Sequence[Subject],
     sources: Sequence[UnitFit | Unit | str],
     builder: UnitBuilder,
     horizon: str,
     origin: pd.Timestamp,
 ) -> dict[str, Any]:
-    """A unit with no forecast is left out of the outcome too. The past alone decides that.
+    """Return one row of `Forecasts.table`, which lacks a `percentile` if there is no forecast.
 
-    Where thresholds differ, both are of the losses that the fit and the whole span could record.
+    A unit with no forecast is left out of the outcome too. Where thresholds differ, forecast and
+    outcome are of the losses that both the past and the whole period could have recorded.
     """
     span = origin, origin + pd.DateOffset(months=MONTHS[horizon])
-    row: dict[str, Any] = {"horizon": horizon, "origin": origin, "omissions": []}
-    row |= {"units": 0, "total": 0.0, "left_out": 0.0}
-    units, any_fitted = list[Unit](), False
+    row: dict[str, Any] = {
+        "horizon": horizon,
+        "origin": origin,
+        "omissions": [],
+        "units": 0,
+        "total": 0.0,
+        "left_out": 0.0,
+    }
+    units: list[Unit] = []
+    any_fitted = False
     for subject, source in zip(subjects, sources, strict=True):
-        is_fitted, least = isinstance(subject.source, UnitFit), 0.0
+        is_fitted = isinstance(subject.source, UnitFit)
+        least = 0.0
         if horizon == "quarter" and subject.data.period == "year" and is_fitted:
             source = BY_YEAR
         if isinstance(source, str):
@@ -285,7 +288,7 @@ def _placed(
         if isinstance(source, UnitFit):
             least = float(source.unit.thresholds_between(*span).max())
         for one in (source, *subject.further_scenarios):
-            units += map(builder.scaled, _ahead(one, horizon, span, least))
+            units += map(builder.scaled, _forecast_units(one, horizon, span, least))
         any_fitted |= is_fitted
         row["units"] += 1
         row["total"] += subject.between(*span, least)
@@ -302,87 +305,61 @@ def _placed(
 def _at_origin(subjects: Sequence[Subject], builder: UnitBuilder, job: Job) -> list[dict[str, Any]]:
     origin, horizons = job
     refitted = _refitted(subjects, origin)
-    return [_placed(subjects, refitted, builder, horizon, origin) for horizon in horizons]
+    return [_forecast_row(subjects, refitted, builder, horizon, origin) for horizon in horizons]
 
 
 def percentile_in_sample(subjects: Sequence[Subject], builder: UnitBuilder, year: int) -> float:
-    """Of the total of the year that ends in `year`, at its own rate and thresholds."""
+    """Return the percentile of a financial year's total, at that year's rate and thresholds.
+
+    Nothing is refitted. It is NaN if the distribution cannot be computed.
+    """
     sources = [subject.source for subject in subjects]
     start, _ = period_bounds(dt.date(year, 1, 1), 12, subjects[0].data.year_end)
-    row = _placed(subjects, sources, builder, "year", pd.Timestamp(start))
+    row = _forecast_row(subjects, sources, builder, "year", pd.Timestamp(start))
     return row.get("percentile", np.nan)
 
 
 def at_least(times: int, trials: int, chance: float) -> float:
-    """The binomial chance of so many successes or more."""
+    """Return the binomial probability of at least `times` successes in `trials`."""
     return float(bdtrc(times - 1, trials, chance)) if times <= trials else 0.0
 
 
-def coverage(backtest: Backtest, capital_level: float, significance: float) -> pd.DataFrame:
-    """For each horizon and level, the exceedances and the chances of as many, and of as few.
+def coverage(forecasts: Forecasts, capital_level: float, significance: float) -> pd.DataFrame:
+    """Test how often the forecasts' quantiles were exceeded, in a row for each horizon and level.
 
-    The test `fails_from` that many. `power` is the chance of it at `WRONG_BY` times the rate.
+    `p_many` and `p_few` are the binomial chances of at least, and of at most, the number
+    `exceeded`. The test fails from `fails_from` exceedances, and `power` is the chance of so many
+    if they come `WRONG_BY` times too often.
     """
     rows = []
-    for horizon, forecasts in backtest.by_horizon().items():
-        size = len(forecasts)
+    for horizon, table in forecasts.by_horizon().items():
+        size = len(table)
         for level in sorted({*LEVELS, capital_level}):
-            seen, rate = int((forecasts["percentile"] > level).sum()), 1 - level
+            exceeded = int((table["percentile"] > level).sum())
+            rate = 1 - level
             fails = next(k for k in range(1, size + 2) if at_least(k, size, rate) <= significance)
             power = at_least(fails, size, WRONG_BY * rate) if WRONG_BY * rate < 1 else np.nan
-            chances = at_least(seen, size, rate), float(bdtr(seen, size, rate))
-            limit = fails if fails <= size else np.nan
-            rows.append((horizon, level, size, size * rate, seen, *chances, limit, power))
-    return pd.DataFrame(rows, columns=TEST_COLUMNS)
-
-
-def findings(backtest: Backtest, tests: pd.DataFrame, significance: float) -> list[Finding]:
-    """`tests` is the result of `coverage`."""
-    if backtest.forecasts.empty:
-        return [
-            Finding.of(
-                "no-backtest",
-                f"The model has not been tested out of sample, as {backtest.obstacles['year']}.",
+            rows.append(
+                {
+                    "horizon": horizon,
+                    "level": level,
+                    "forecasts": size,
+                    "expected": size * rate,
+                    "exceeded": exceeded,
+                    "p_many": at_least(exceeded, size, rate),
+                    "p_few": float(bdtr(exceeded, size, rate)),
+                    "fails_from": fails if fails <= size else np.nan,
+                    "power": power,
+                }
             )
-        ]
-    found = []
-    if len(failed := tests[tests["p_many"] <= significance].sort_values("p_many", kind="stable")):
-        found.append(
-            Finding.of(
-                "backtest-failed",
-                f"Out of sample, losses exceeded the forecasts too often: "
-                f"{_evidence(failed, 'p_many')}.",
-                "serious" if failed["p_many"].min() <= BEYOND_DOUBT else "warning",
-            )
-        )
-    # A total of zero exceeds nothing, so few exceedances are no fault where it is the median.
-    positive = backtest.forecasts.groupby("horizon")["q50"].min() > 0
-    medians = tests[(tests["level"] == 0.5) & tests["horizon"].map(positive)]
-    if len(low := medians[medians["p_few"] <= significance]):
-        found.append(
-            Finding.of(
-                "backtest-overstates",
-                f"Out of sample, the forecasts were too high: {_evidence(low, 'p_few')}.",
-            )
-        )
-    return found
+    return pd.DataFrame(rows)
 
 
-def published(backtest: Backtest, tests: pd.DataFrame) -> dict[str, Any]:
-    """The backtest as results.json has it."""
-    rows = backtest.forecasts.sort_values(["horizon", "origin"]).to_dict("records")
+def published(forecasts: Forecasts, tests: pd.DataFrame) -> dict[str, Any]:
+    """Return `backtest` of results.json. `tests` is the result of `coverage`."""
+    rows = forecasts.table.sort_values(["horizon", "origin"]).to_dict("records")
     return {
         "forecasts": [row | {"origin": row["origin"].date().isoformat()} for row in rows],
         "coverage": tests.to_dict("records"),
-        "not_tested": backtest.obstacles,
+        "not_tested": forecasts.obstacles,
     }
-
-
-def _evidence(tests: pd.DataFrame, p_value: str) -> str:
-    cases = (
-        f"{row['exceeded']} of {plural(row['forecasts'], row['horizon'])} exceeded the "
-        f"{formats.level(row['level'])} quantile, against {formats.number(row['expected'], 2)} "
-        f"expected (p-value {formats.p_value(row[p_value])})"
-        for row in tests.to_dict("records")
-    )
-    return listing(cases, 2)

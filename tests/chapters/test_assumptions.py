@@ -8,13 +8,14 @@ import pytest
 from scipy import stats
 from synthetic_histories import draw_history
 
+from oprisk_lib import read_losses
 from oprisk_lib.aggregation import Model, Unit, fft
+from oprisk_lib.chapters.validation.assumptions import assumption_findings, describe_false_alarms
 from oprisk_lib.data.counts import PERIODS_PER_YEAR
 from oprisk_lib.distributions import Lognormal, NegativeBinomial, Poisson
+from oprisk_lib.model import assumptions
 from oprisk_lib.model.lda import LDA
 from oprisk_lib.model.study import Study
-from oprisk_lib.report.tables import validation as tables
-from oprisk_lib.validation import assumptions
 
 SEVERITY = Lognormal(0, 1)
 IDS = ["serial-correlation", "trend", "seasonality", "size-trend", "count-size-dependence"]
@@ -55,14 +56,14 @@ def test_p_values_are_uniform_on_sound_histories(weekly, period):
         p_values = [check.p_value for check in column if not check.obstacle]
         assert len(p_values) >= 25
         assert stats.kstest(p_values, "uniform").pvalue > 0.001, name
-    alarms = [finding for own in checks for finding in assumptions.findings("unit", own)]
+    alarms = [finding for own in checks for finding in assumption_findings("unit", own)]
     assert len(alarms) <= stats.binom.isf(0.001, 5 * len(checks), 0.01)
 
 
 @pytest.mark.parametrize("fault", IDS)
 def test_each_fault_raises_its_finding(fault):
     for seed in range(2):
-        found = assumptions.findings("unit", every_check(measured(draw_history(seed, fault, 10))))
+        found = assumption_findings("unit", every_check(measured(draw_history(seed, fault, 10))))
         assert fault in [finding.id for finding in found]
 
 
@@ -121,13 +122,35 @@ def test_a_steady_trend_in_both_counts_and_sizes_is_no_dependence_between_them()
 
 
 def test_false_alarms_are_counted_over_the_tests_that_could_be_made():
-    passed, failed = (
-        assumptions.Check(assumptions.TREND, 0, 0.5, verdict) for verdict in (False, True)
-    )
-    impossible = assumptions.Check(assumptions.SEASONS, obstacle="it needs more")
+    passed, failed = (assumptions.Check("trend", 0, 0.5, verdict) for verdict in (False, True))
+    impossible = assumptions.Check("seasonality", obstacle="it needs more")
     every = {str(n): [failed if n < 3 else passed, impossible] for n in range(200)}
-    text = tables.false_alarms(every, dict.fromkeys(every, 0.01))
+    text = describe_false_alarms(every, dict.fromkeys(every, 0.01))
     assert text.startswith("Of 200 tests, 3 failed.")
     assert "false alarms to expect here is 2." in text
     assert f"{stats.binom.sf(2, 200, 0.01):.1%}" in text
-    assert tables.unit_checks(every).printed().strong == {0, 1, 2}
+
+
+def test_a_unit_that_fails_a_test_is_in_bold_among_the_others():
+    lines = {
+        "Retail Banking": ("", 20),
+        "Trading and Sales": ("trend", 10),
+        "Agency Services": ("", 3),
+    }
+    table = pd.concat(
+        draw_history(0, fault, weekly, years=4).events.assign(business_line=line)
+        for line, (fault, weekly) in lines.items()
+    )
+    fitted = LDA(
+        read_losses(table[["date", "amount", "business_line"]], start=2011, end=2014),
+        approach="bottom_up",
+        units={"by": "business_line"},
+        severity={"force": "lognormal", "reason": "Known"},
+        frequency={"trend": "none", "year_variance": "none"},
+        report={"detailed_units": 1},
+    ).fit()
+    others = fitted.validation().other_units()
+    assert others.index.tolist() == ["Trading and Sales", "Agency Services"]
+    assert others.loc["Trading and Sales", "trend"] <= 0.01
+    assert others.printed().strong == {0}
+    assert fitted.validation().assumptions("Trading and Sales").loc["trend", "verdict"] == "failed"

@@ -11,6 +11,12 @@ from scipy import optimize, stats
 from synthetic_histories import SIZES, draw_history
 
 from oprisk_lib.aggregation import Model, Unit
+from oprisk_lib.chapters.validation.backtest import (
+    backtest_findings,
+    describe_scope,
+    forecast_plot,
+    power_sentences,
+)
 from oprisk_lib.data.groups import Group
 from oprisk_lib.distributions import (
     EmpiricalCounts,
@@ -27,7 +33,7 @@ from oprisk_lib.files import strict_json
 from oprisk_lib.formats import Money
 from oprisk_lib.model import backtests
 from oprisk_lib.model.backtests import (
-    Backtest,
+    Forecasts,
     Subject,
     _refitted,
     backtest,
@@ -37,8 +43,6 @@ from oprisk_lib.model.backtests import (
 )
 from oprisk_lib.model.lda import LDA
 from oprisk_lib.model.study import Study
-from oprisk_lib.report.figures import backtests as figures
-from oprisk_lib.report.tables import validation as tables
 from oprisk_lib.workers import Workers
 
 COUNTS = NegativeBinomial(10, 2 / 3)
@@ -64,7 +68,7 @@ def run(history, *laws, **frequency):
 
 def found(result):
     tests = backtests.coverage(result, 0.999, 0.01)
-    return {finding.id: finding for finding in backtests.findings(result, tests, 0.01)}
+    return {finding.id: finding for finding in backtest_findings(result, tests, 0.01)}
 
 
 def with_amounts(history, amounts):
@@ -97,7 +101,7 @@ def test_an_outcome_is_placed_as_the_poisson_gamma_series_places_it(rate):
 
 def test_a_forecast_is_that_of_the_closed_form_fit_to_the_past_alone():
     result = run(HISTORY, Poisson(1), Lognormal(0, 1))
-    rows, events = result.forecasts.set_index(["horizon", "origin"]), HISTORY.events
+    rows, events = result.table.set_index(["horizon", "origin"]), HISTORY.events
     assert rows.groupby("horizon").size().to_dict() == {"quarter": 8, "year": 2}
     for horizon, first, last in (
         ("quarter", "2013-04-01", "2013-06-30"),
@@ -116,29 +120,27 @@ def test_a_forecast_is_that_of_the_closed_form_fit_to_the_past_alone():
 def test_later_losses_move_no_earlier_forecast(plain):
     cut, events = pd.Timestamp("2014-01-01"), HISTORY.events
     later = run(with_amounts(HISTORY, events["amount"] * np.where(events["date"] >= cut, 50, 1)))
-    early = plain.forecasts["origin"] <= cut
-    assert later.forecasts["q95"][early].tolist() == plain.forecasts["q95"][early].tolist()
-    assert (later.forecasts["q95"][~early] > plain.forecasts["q95"][~early]).all()
+    early = plain.table["origin"] <= cut
+    assert later.table["q95"][early].tolist() == plain.table["q95"][early].tolist()
+    assert (later.table["q95"][~early] > plain.table["q95"][~early]).all()
 
 
 def test_forecasts_scale_with_the_currency_and_ignore_the_thread_count(plain):
     history = with_amounts(HISTORY, HISTORY.events["amount"] * 1000)
     own = subject(history, sizes=Lognormal(8 + np.log(1000), 1.5))
-    scaled = backtest([own], history, Workers(threads=3)).forecasts
-    assert scaled[AMOUNTS].to_numpy() == pytest.approx(
-        1000 * plain.forecasts[AMOUNTS].to_numpy(), 1e-4
-    )
-    assert scaled["percentile"].tolist() == pytest.approx(plain.forecasts["percentile"], abs=1e-4)
+    scaled = backtest([own], history, Workers(threads=3)).table
+    assert scaled[AMOUNTS].to_numpy() == pytest.approx(1000 * plain.table[AMOUNTS].to_numpy(), 1e-4)
+    assert scaled["percentile"].tolist() == pytest.approx(plain.table["percentile"], abs=1e-4)
 
 
 def test_a_law_of_whole_periods_covers_the_part_week_too(plain):
-    drawn = run(HISTORY, EmpiricalCounts([1])).forecasts
-    assert drawn["q50"].tolist() == pytest.approx(plain.forecasts["q50"], rel=0.004)
+    drawn = run(HISTORY, EmpiricalCounts([1])).table
+    assert drawn["q50"].tolist() == pytest.approx(plain.table["q50"], rel=0.004)
 
 
 def test_a_stretched_year_widens_the_forecast_of_a_year_alone(plain):
-    ratio = run(HISTORY, year="scaled_period").forecasts["q95"] / plain.forecasts["q95"]
-    yearly = plain.forecasts["horizon"] == "year"
+    ratio = run(HISTORY, year="scaled_period").table["q95"] / plain.table["q95"]
+    yearly = plain.table["horizon"] == "year"
     assert (ratio[yearly] > 1.1).all()
     assert (ratio[~yearly] == 1).all()
 
@@ -150,13 +152,13 @@ def test_units_join_as_their_data_allow_and_a_scenario_is_not_refitted(plain):
     model = Model((Unit("whole", COUNTS, SIZES), Unit("late", Poisson(1), SIZES), scenario))
     data = {"whole": whole, "late": late, "scenario": subject(HISTORY).data}
     result = backtest(subjects_of(data, model, {"whole": COUNTS, "late": Poisson(1)}), HISTORY)
-    rows, alone = result.forecasts, plain.forecasts
+    rows, alone = result.table, plain.table
     joined = rows["origin"] >= "2014"
     assert rows["units"].tolist() == (2 + joined).tolist()
     assert rows["total"].tolist() == pytest.approx(rows["units"] * alone["total"])
     assert rows["left_out"].tolist() == pytest.approx(~joined * alone["total"])
     assert rows["q50"].tolist() == pytest.approx(rows["units"] * alone["q50"], rel=0.15)
-    assert "left out of a forecast and its outcome 5 times" in tables.scope(result)
+    assert "left out of a forecast and its outcome 5 times" in describe_scope(result)
     only = backtest([Subject(whole, scenario)], HISTORY)
     assert "scenarios stand in for every unit" in found(only)["no-backtest"].message
 
@@ -210,11 +212,11 @@ def test_a_pareto_law_keeps_its_joint_only_if_it_is_a_shared_tail():
 def test_a_short_or_coarse_history_says_why_it_has_no_test():
     short = run(draw_history(0, years=2))
     assert "too short" in found(short)["no-backtest"].message
-    assert "No quarter is forecast" in tables.scope(short)
+    assert "No quarter is forecast" in describe_scope(short)
     yearly = run(replace(HISTORY, finest_period="year"))
     assert yearly.obstacles == {"quarter": "the losses are dated only to the year"}
-    assert yearly.forecasts["origin"].tolist() == [pd.Timestamp("2014")]
-    assert "no forecast for 1 other period, with too short a record" in tables.scope(yearly)
+    assert yearly.table["origin"].tolist() == [pd.Timestamp("2014")]
+    assert "no forecast for 1 other period, with too short a record" in describe_scope(yearly)
     assert "counts by the year" in run(HISTORY, period="year").obstacles["quarter"]
     assert "under 20 earlier losses" in run(draw_history(0, weekly=0.09, years=4)).obstacles["year"]
     for result in (short, yearly):
@@ -232,7 +234,7 @@ def test_origins_end_with_the_last_complete_quarter():
 def test_coverage_is_the_exact_binomial_test():
     percentiles = [0.2] * 14 + [0.7] * 8 + [0.96] * 3 + [0.995]
     rows = pd.DataFrame({"horizon": "quarter", "percentile": percentiles, "q50": 1.0})
-    tests = backtests.coverage(Backtest(rows, {}, {}, {}), 0.999, 0.01)
+    tests = backtests.coverage(Forecasts(rows, {}, {}, {}), 0.999, 0.01)
     assert tests["exceeded"].tolist() == [12, 4, 4, 1, 0]
     for row in tests.itertuples():
         many, few = (
@@ -241,7 +243,7 @@ def test_coverage_is_the_exact_binomial_test():
         assert (row.p_many, row.p_few) == pytest.approx((many.pvalue, few.pvalue))
         assert row.fails_from == stats.binom.isf(0.01, 26, 1 - row.level) + 1
     power = 1 - 0.995**26 - 26 * 0.005 * 0.995**25  # Two exceedances are needed at 99.9%.
-    assert f"{power:.1%} at 99.9%. So a pass says little" in tables.power(tests, 0.999)
+    assert f"{power:.1%} at 99.9%. So a pass says little" in power_sentences(tests, 0.999)
 
 
 def test_a_wrong_model_fails_and_a_sound_one_passes(plain):
@@ -253,5 +255,5 @@ def test_a_wrong_model_fails_and_a_sound_one_passes(plain):
     assert list(found(run(draw_history(0, "backtest-overstates", 20, years=6)))) == [
         "backtest-overstates"
     ]
-    marked = figures.forecasts(rising, Money()).axes[0].lines[1].get_ydata()
+    marked = forecast_plot(rising, Money()).axes[0].lines[1].get_ydata()
     assert len(marked) == (rising.by_horizon()["quarter"]["percentile"] > 0.95).sum()
