@@ -19,10 +19,7 @@ from oprisk_lib.aggregation.coarse_fft import CoarseCapital, exact_quantile
 from oprisk_lib.data.groups import Group
 from oprisk_lib.data.synthetic import SMALL_BANK
 from oprisk_lib.distributions import GeneralisedPareto, Lognormal, NegativeBinomial, Truncated
-from oprisk_lib.fitting import (
-    fit_frequency,
-    fit_severity,
-)
+from oprisk_lib.fitting import fit_frequency, fit_severity
 from oprisk_lib.fitting.goodness import judge_frequency, judge_severity
 from oprisk_lib.fitting.settings import FitTests, FrequencySettings, SeveritySettings
 from oprisk_lib.fitting.units import UnitOfMeasure
@@ -30,8 +27,11 @@ from oprisk_lib.model.interval import capital_interval
 from oprisk_lib.model.stages import ChosenSeverity, Stage, UnitBuilder, UnitFit
 from oprisk_lib.model.study import SensitivitySettings
 
-SEED, LEVEL, MONTHS, THRESHOLD = 20_260, 0.999, 96, 100.0
-LAWS = {
+SEED = 20_260
+LEVEL = 0.999
+MONTHS = 96
+THRESHOLD = 100.0
+SEVERITIES = {
     "lognormal": Truncated(Lognormal(6.0, 2.0), THRESHOLD),
     "gpd": GeneralisedPareto(0.7, 500.0, THRESHOLD),
     "mixture": Truncated(SMALL_BANK.severity, THRESHOLD),
@@ -44,20 +44,32 @@ TESTS = FitTests(replicates=99)  # Half the default, for speed. A close verdict 
 def history(family, losses, rng):
     """A unit with about so many losses in eight years, and its true capital."""
     counts = NegativeBinomial(5.0, 5 / (5 + losses / MONTHS))
-    truth = exact_quantile(Model((Unit("truth", counts, LAWS[family], 12),)), LEVEL)
+    truth = exact_quantile(Model((Unit("truth", counts, SEVERITIES[family], 12),)), LEVEL)
     observed = counts.sample(rng, MONTHS)
-    amounts = pd.DataFrame({"amount": np.sort(LAWS[family].isf(1 - rng.random(observed.sum())))})
+    amounts = pd.DataFrame(
+        {"amount": np.sort(SEVERITIES[family].isf(1 - rng.random(observed.sum())))}
+    )
     tests = TESTS.model_copy(update={"seed": int(rng.integers(2**32))})
-    alike = FrequencySettings(trend="none", year_variance="none")
-    choices = SeveritySettings(method="cascade"), alike, tests, "month", dt.date(2011, 1, 1)
-    return UnitOfMeasure(Group("unit", ()), amounts, THRESHOLD, *choices, observed, None), truth
+    unit = UnitOfMeasure(
+        group=Group("unit", ()),
+        losses=amounts,
+        threshold=THRESHOLD,
+        severity=SeveritySettings(method="cascade"),
+        frequency=FrequencySettings(trend="none", year_variance="none"),
+        fit_tests=tests,
+        period="month",
+        counted_from=dt.date(2011, 1, 1),
+        counts=observed,
+        external=None,
+    )
+    return unit, truth
 
 
-def judge_interval(laws, truth):
-    model = Model((UnitBuilder().unit_from(laws),))
-    gauge = CoarseCapital(model, LEVEL, exact_quantile(model, LEVEL))
-    settings = SensitivitySettings(seed=laws.unit.fit_tests.seed + 1)
-    found = capital_interval(Stage(model, {"unit": laws}), gauge, settings, checked=False)
+def judge_interval(fit, truth):
+    model = Model((UnitBuilder().unit_from(fit),))
+    capital_of = CoarseCapital(model, LEVEL, exact_quantile(model, LEVEL))
+    settings = SensitivitySettings(seed=fit.unit.fit_tests.seed + 1)
+    found = capital_interval(Stage(model, {"unit": fit}), capital_of, settings, checked=False)
     return {
         "covered": found.low <= truth <= found.high,
         "truth above": truth > found.high,
@@ -70,7 +82,7 @@ def judge_interval(laws, truth):
 def with_true_form(family, unit, truth):
     sizes = fit_severity(unit.amounts, family, THRESHOLD)
     counts = fit_frequency(unit.counts, "negative_binomial")
-    laws = UnitFit(unit, counts.distribution, ChosenSeverity(sizes.distribution, family))
+    fit = UnitFit(unit, counts.distribution, ChosenSeverity(sizes.distribution, family))
     outcomes = {
         "severity": judge_severity(sizes, unit.amounts, unit.fit_tests),
         "counts": judge_frequency(counts, unit.counts, unit.fit_tests),
@@ -80,7 +92,7 @@ def with_true_form(family, unit, truth):
         for kind, tests in outcomes.items()
         for name, test in tests.items()
     }
-    return judge_interval(laws, truth) | p_values
+    return judge_interval(fit, truth) | p_values
 
 
 def rate(events):
@@ -98,11 +110,13 @@ def summarise(name, table):
     )
 
 
-def study(method, truths, histories, stream):
+def study(truths, histories):
     tables = []
     for number, (family, losses) in enumerate(truths):
-        rngs = (np.random.default_rng([SEED, stream, number, i]) for i in range(histories))
-        tables.append(pd.DataFrame(method(family, *history(family, losses, rng)) for rng in rngs))
+        rngs = (np.random.default_rng([SEED, 0, number, i]) for i in range(histories))
+        tables.append(
+            pd.DataFrame(with_true_form(family, *history(family, losses, rng)) for rng in rngs)
+        )
         summarise(f"{family}, {losses:,}", tables[-1])
     table = pd.concat(tables)
     summarise("all", table)
@@ -112,4 +126,4 @@ def study(method, truths, histories, stream):
 
 
 if __name__ == "__main__":
-    study(with_true_form, SMALL + LARGE, int(sys.argv[1]) if sys.argv[1:] else 60, 0)
+    study(SMALL + LARGE, int(sys.argv[1]) if sys.argv[1:] else 60)

@@ -49,10 +49,18 @@ def fit_of(amounts, family="lognormal", threshold=0.0, name="a", law=None, **sev
     days = np.random.default_rng(1).integers(0, (END - START).days + 1, len(amounts))
     losses = pd.DataFrame({"date": pd.Timestamp(START) + pd.to_timedelta(days, "D")})
     counts = count_losses(losses["date"], START, END, "month").to_numpy()
-    alike = FrequencySettings(trend="none", year_variance="none")
-    choices = SeveritySettings(method="cascade", **severity), alike, FitTests(), "month", START
-    losses = losses.assign(amount=amounts)
-    unit = UnitOfMeasure(Group(name, ()), losses, threshold, *choices, counts, None)
+    unit = UnitOfMeasure(
+        group=Group(name, ()),
+        losses=losses.assign(amount=amounts),
+        threshold=threshold,
+        severity=SeveritySettings(method="cascade", **severity),
+        frequency=FrequencySettings(trend="none", year_variance="none"),
+        fit_tests=FitTests(),
+        period="month",
+        counted_from=START,
+        counts=counts,
+        external=None,
+    )
     law = law or fit_severity(amounts, family, threshold).distribution
     return UnitFit(unit, Poisson(counts.mean()), ChosenSeverity(law, family))
 
@@ -87,7 +95,8 @@ def test_refitted_parameters_scatter_as_theory_says(size):
 
 def test_a_large_mixture_is_refitted_without_bias_and_with_its_standard_errors():
     truth = Truncated(Mixture((0.55, 0.45), (Lognormal(6.4, 0.9), Lognormal(7.9, 1.9))), 100.0)
-    fit = fit_severity(sample := drawn(truth, 100_000), "mixture", 100)
+    sample = drawn(truth, 100_000)
+    fit = fit_severity(sample, "mixture", 100)
     laws = Bootstrap(200, np.random.default_rng(0)).severities(fit.distribution, sample, 100)
     sigmas = np.array([law.base.components[1].sigma for law in laws])
     error = fit.standard_errors["sigma 2"]
@@ -112,8 +121,9 @@ def test_merging_a_large_body_leaves_capital_as_it_is():
 
 
 def test_interval_agrees_with_the_delta_method():
-    amounts = drawn(Lognormal(7, 1.8), size := 3000)
-    one = variants(fit := fit_of(amounts))
+    size = 3000
+    fit = fit_of(drawn(Lognormal(7, 1.8), size))
+    one = variants(fit)
     found = capital_interval(one.stage, one.capital_of, SensitivitySettings(replicates=999))
     mu, sigma = fit.own.law.mu, fit.own.law.sigma
 
@@ -170,7 +180,9 @@ def test_gauge_follows_the_full_engines_under_each_dependence(method):
 
 
 def test_cases_equal_a_plain_refit():
-    one = variants(fit := fit_of(amounts := drawn(Lognormal(7, 1.8), 400)))
+    amounts = drawn(Lognormal(7, 1.8), 400)
+    fit = fit_of(amounts)
+    one = variants(fit)
     years = fit.unit.losses["date"].dt.year
     wanted = [plainly(amounts[:-count], 5) for count in (1, 3, 5)]
     wanted += [plainly(np.append(amounts[:-1], 2 * amounts[-1]), 5)]
@@ -244,7 +256,8 @@ def test_a_refit_by_least_squares_stays_one():
 
 def test_rival_laws_move_the_total_by_their_unit_s_change():
     amounts = drawn(Lognormal(7, 1.5), 300)
-    one = variants(fit := fit_of(amounts), fit_of(amounts, name="b"))
+    fit = fit_of(amounts)
+    one = variants(fit, fit_of(amounts, name="b"))
     options = [("own", fit.own.law, True), ("wide", Lognormal(7, 2), True)]
     options += [("rejected", Lognormal(7, 3), False)]
     listed = [Challenger(t, law.spec(), "", ok, t == "own") for t, law, ok in options]

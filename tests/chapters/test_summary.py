@@ -1,6 +1,5 @@
-"""The summary, the limits and the appendices, on results that are written by hand."""
+"""The summary page, on results that are written by hand."""
 
-import datetime as dt
 import math
 import re
 from dataclasses import asdict
@@ -12,37 +11,37 @@ import numpy as np
 import pandas as pd
 import pytest
 from pypdf import PdfReader
+from readable_figures import assert_legible
 
 from oprisk_lib import LDA, read_losses
 from oprisk_lib.aggregation import Model, Unit
 from oprisk_lib.capital import RiskMeasures
 from oprisk_lib.capital.adjustments import Adjustments
+from oprisk_lib.chapters.effects import RunFigures
+from oprisk_lib.chapters.summary.main_findings import MainFindings, plain_words
+from oprisk_lib.chapters.summary.summary import (
+    describe_change,
+    describe_concentration,
+    describe_uncertainty,
+    overview,
+)
 from oprisk_lib.data import load_losses
-from oprisk_lib.data.describe import CELL
-from oprisk_lib.data.taxonomy import UNASSIGNED
+from oprisk_lib.data.describe import CELL, cell_title
+from oprisk_lib.data.taxonomy import BUSINESS_LINES, EVENT_TYPES, UNASSIGNED
 from oprisk_lib.distributions import Lognormal, Poisson
 from oprisk_lib.findings import Finding, catalogue, tally
 from oprisk_lib.formats import ALL_LOSSES, Money
-from oprisk_lib.model import cases
-from oprisk_lib.model.study import Study
+from oprisk_lib.model.cases import Driver, Range
 from oprisk_lib.report import display
 from oprisk_lib.report.documents.page import Cover
 from oprisk_lib.report.documents.render import write_report
-from oprisk_lib.report.sentences import plain_findings, summary
-from oprisk_lib.report.sentences.effects import Effects
-from oprisk_lib.report.sentences.plain_findings import plain_words
-from oprisk_lib.report.tables import appendix, limits
-from oprisk_lib.report.tables.limits import Premise
-from oprisk_lib.runs.digest import CIRCUMSTANCES
 from oprisk_lib.runs.run import Run
-from oprisk_lib.schema import validate
-from oprisk_lib.validation import assumptions
-from oprisk_lib.validation import sensitivity as trust
 
 ROOT = Path(__file__).parents[2]
 EUR = Money("EUR")
 LONG = "WHOLESALE PAYMENTS AND MONEY MARKET WORKOUT " * 4
 LINES, TYPES = ([f"{n} {LONG}".strip() for n in range(count)] for count in (8, 7))
+CELL_TITLES = [cell_title((line, kind)) for line in BUSINESS_LINES for kind in EVENT_TYPES]
 STUDY = """
 approach: bottom_up
 data: {file: losses.csv, currency: EUR, price_index: {file: prices.csv}}
@@ -53,14 +52,9 @@ capital: {rating: AAA}
 """
 
 
-def source_of(*patterns):
-    return "".join(path.read_text("utf-8") for one in patterns for path in ROOT.glob(one))
-
-
 def sensitivity(**ranges):
-    """`ranges` are named as the constants for their drivers are."""
-    drivers = vars(cases) | vars(trust)
-    rows = [asdict(trust.Range(drivers[name], *ends)) for name, ends in ranges.items()]
+    """`ranges` are named as their drivers are."""
+    rows = [asdict(Range(Driver[name], *ends)) for name, ends in ranges.items()]
     return {"interval": {"confidence": 0.9}, "ranges": rows}
 
 
@@ -81,7 +75,7 @@ def crowded(tmp_path_factory, write_losses):
 
     car, cells = 56 * 8.888e9, history.events[CELL].drop_duplicates()
     units = tuple(Unit(name, Poisson(2), Lognormal(8, 1)) for name in run.lda.units_of_measure)
-    workings = SimpleNamespace(
+    fitted = SimpleNamespace(
         study=run.study,
         lda=run.lda,
         level=run.study.capital.level,
@@ -93,7 +87,7 @@ def crowded(tmp_path_factory, write_losses):
     run.save("simulation", {"published": {"top_down": [{"car": car / 2}]}})
     # Reversed, so that the first cell is in neither the first line nor the first type.
     run.save("allocation", {"cells": cells[::-1].assign(car=car / 56).to_dict("records")})
-    ranges = {"PARAMETERS": (car / 2, car * 1.5), "LAW": (car / 2, car * 1.7)}
+    ranges = {"PARAMETERS": (car / 2, car * 1.5), "SEVERITY": (car / 2, car * 1.7)}
     before, after = {"car": car / 30, "level": 0.9995}, {"car": car, "level": 0.9997}
     doubts = sensitivity(**ranges, DEPENDENCE=(car / 4, car * 2))
     doubts["interval"] |= {"low": car / 2, "high": car * 1.5}
@@ -105,7 +99,7 @@ def crowded(tmp_path_factory, write_losses):
     for chapter, content in published.items():
         run.save(chapter, {"published": {chapter: content}})
     with pytest.MonkeyPatch.context() as patch:
-        patch.setattr(Run, "fitted", workings)
+        patch.setattr(Run, "fitted", fitted)
         yield run
 
 
@@ -173,38 +167,36 @@ def test_every_finding_is_told_or_counted_and_the_serious_come_first():
         Finding("infinite-mean", "serious", "", "", ALL_LOSSES),
         Finding("a-quants-own", "serious", "Our check fails. It has a p-value.", ""),
     ]
-    digest = plain_findings.digest(findings)
-    assert digest.table.printed().to_frame().to_numpy().tolist() == [
+    main = MainFindings(findings, RunFigures(car=1))
+    assert main.table().printed().to_frame()[["Level", "Finding"]].to_numpy().tolist() == [
         ["Serious", "Our check fails."],
         ["Serious", plain_words()["infinite-mean"]],
         ["Warning", "It is 41.5% of the total."],
         ["Warning", plain_words()["trend"] + " This concerns “A” and 1 other."],
+        ["Warning", "A: frequency.period = month."],
     ]
-    assert tally(digest.rest) == "1 warning and 1 note"
+    assert tally(main.left_out) == "1 note"
 
 
 def test_no_warning_is_told_while_a_serious_finding_is_not():
     serious = [Finding(f"own-{n}", "serious", f"{n} {LONG}", "") for n in range(9)]
-    digest = plain_findings.digest([Finding("trend", "warning", "", ""), *serious])
-    assert set(digest.table.printed().to_frame()["Level"]) == {"Serious"}
-    assert len(digest.table.printed().to_frame()) + len(digest.rest) == 10
+    main = MainFindings([Finding("trend", "warning", "", ""), *serious], RunFigures(car=1))
+    assert set(main.table()["level"]) == {"serious"}
+    assert len(main.table()) + len(main.left_out) == 10
 
 
-def told(results, *findings, units=1):
-    effects = Effects(100.0, units, results)
-    rows = (
-        plain_findings.digest(findings, effects).table.printed().to_frame()["Effect on the figure"]
-    )
-    return plain_findings.verdict(findings, effects), list(rows)
+def told(figures, *findings):
+    main = MainFindings(findings, figures)
+    return main.verdict(), main.table()["effect"].tolist()
 
 
 @pytest.mark.parametrize(
     ("name", "results", "effect"),
     [
-        ("priors-matter", {cases.PRIORS: [80, 160]}, "Either way: −20% to +60% under other"),
-        ("model-choice", {cases.LAW: [100, 250]}, "May be too low: 0.0% to +150% across"),
-        ("diversified-capital", {trust.DEPENDENCE: [90, 130]}, "May be too low: +30% with"),
-        ("low-level", {trust.LEVEL: [50, math.nan]}, "May be too low; size not measured."),
+        ("priors-matter", {Driver.PRIORS: [80, 160]}, "Either way: −20% to +60% under other"),
+        ("model-choice", {Driver.SEVERITY: [100, 250]}, "May be too low: 0.0% to +150% across"),
+        ("diversified-capital", {Driver.DEPENDENCE: [90, 130]}, "May be too low: +30% with"),
+        ("low-level", {Driver.LEVEL: [50, math.nan]}, "May be too low; size not measured."),
         ("priors-matter", {}, "Either way; size not measured."),
         ("external-lowers-capital", {}, "Already lowered: −25%."),
         ("model-override", {}, "Already raised: +100%."),
@@ -217,18 +209,14 @@ def told(results, *findings, units=1):
 def test_an_effect_has_the_size_that_the_run_measured_or_none(name, results, effect):
     found = [{"driver": key, "car": car} for key, cars in results.items() for car in cars]
     steps = {"internal": 80, "external": 60, "scenarios": 50, "overrides": 100}
-    known = {
-        "sensitivity": {"cases": found},
-        "stages": steps,
-        "worst_year": 105,
-        "top_down": [{"car": 32}, {"car": 80}],
-    }
-    assert told(known, Finding(name, "warning", "Words.", ""))[1][0].startswith(effect)
+    published = {"sensitivity": {"cases": found}, "top_down": [{"car": 32}, {"car": 80}]}
+    figures = RunFigures(car=100.0, published=published, stages=steps, worst_year=105)
+    assert told(figures, Finding(name, "warning", "Words.", ""))[1][0].startswith(effect)
 
 
 def test_a_warning_without_plain_words_is_told_last():
     findings = [Finding("own", "warning", "A: ours.", "", "A"), Finding("trend", "warning", "", "")]
-    rows = plain_findings.digest(findings, Effects(1, 1, {})).table.printed().to_frame()
+    rows = MainFindings(findings, RunFigures(car=1)).table().printed().to_frame()
     assert rows.iloc[1].tolist() == ["Warning", "A: ours.", "Not measured."]
 
 
@@ -239,10 +227,10 @@ def test_a_large_effect_leads_the_table_and_qualifies_the_verdict():
     ]
     lesser = [Finding(name, "warning", "Words.", "") for name in list(plain_words())[5:25]]
     trend = Finding("trend", "warning", "", "", "A")
-    verdict, effects = told({"assumptions": tests}, *lesser, trend)
+    verdict, effects = told(RunFigures(100.0, 1, {"assumptions": tests}), *lesser, trend)
     assert verdict.startswith("None is serious, but") and "the figure by as much as 62%" in verdict
     assert effects[0] == "May be too low: +62% at the latest rate of losses."
-    verdict, effects = told({"assumptions": tests}, trend, units=2)
+    verdict, effects = told(RunFigures(100.0, 2, {"assumptions": tests}), trend)
     assert "a part's capital" in verdict and "+62% for the part concerned" in effects[0]
 
 
@@ -251,13 +239,7 @@ def test_a_large_effect_leads_the_table_and_qualifies_the_verdict():
     [
         (False, True, "trend", "low", (0.6, 0.9)),  # The latest rate is 1.8 times the average.
         (True, False, "rate-raised", "raised", (0.4, 0.8)),  # The coming one is 1.55 times it.
-        (
-            True,
-            True,
-            "years-differ",
-            "raised",
-            (0.8, 4),
-        ),  # A rare year is no quieter than the last.
+        (True, True, "years-differ", "raised", (0.8, 4)),  # No rare year is quieter than the last.
     ],
 )
 def test_counts_that_tripled_are_given_a_direction_and_a_size(
@@ -274,20 +256,14 @@ def test_counts_that_tripled_are_given_a_direction_and_a_size(
     }
     alike = None if follows else {"trend": "none", "year_variance": "none"}
     fitted = LDA(read_losses(table), frequency=alike, **choices).fit()
-    if not follows:
-        checks = fitted.validation()._checks
-        results = {"assumptions": assumptions.published(checks)}
-        found = assumptions.findings(ALL_LOSSES, checks[ALL_LOSSES])
-    else:
-        results, found = fitted.frequency._record()["published"], fitted.frequency.findings()
-    (rise,) = (one for one in found if one.id == name)
-    effects = Effects(fitted.capital().car, 1, results)
-    effect = effects([rise])
+    chapter = fitted.frequency if follows else fitted.validation()
+    (rise,) = (one for one in chapter.findings() if one.id == name)
+    figures = RunFigures(fitted.capital().car, 1, chapter._record()["published"])
+    effect = figures.effect([rise])
     assert effect.direction == direction and ends[0] < effect.move < ends[1]
-    assert f"{effect.move:.0%}" in plain_findings.verdict([rise], effects)
-    assert plain_findings.digest([rise], effects).table.printed().to_frame().iloc[0, -1] == str(
-        effect
-    )
+    verdict, effects = told(figures, rise)
+    assert f"{effect.move:.0%}" in verdict
+    assert effects == [str(effect)]
 
 
 def test_serious_findings_have_plain_words():
@@ -302,19 +278,23 @@ def test_serious_findings_have_plain_words():
     ("ranges", "said", "unsaid"),
     [
         (
-            {"PARAMETERS": (8, 12), "LAW": (10, 30)},
+            {"PARAMETERS": (8, 12), "SEVERITY": (10, 30)},
             "it runs from EUR 10 to EUR 30.",
             "depends most",
         ),
-        ({"PARAMETERS": (8, 12), "LAW": (10, 10)}, "could not be measured", "it runs"),
+        ({"PARAMETERS": (8, 12), "SEVERITY": (10, 10)}, "could not be measured", "it runs"),
         ({"PARAMETERS": (8, 12), "LEVEL": (1, 99)}, "from EUR 8 to EUR 12, with 90%", "99"),
-        ({"PARAMETERS": (8, 12), "LARGEST": (2, 10)}, "most on a few very large losses", "others"),
+        (
+            {"PARAMETERS": (8, 12), "LARGEST_LOSSES": (2, 10)},
+            "most on a few very large losses",
+            "others",
+        ),
         ({"PARAMETERS": (0, math.inf)}, "no upper limit", "infinite"),
         ({"PARAMETERS": (10, 10)}, "given no range", "confidence"),
     ],
 )
 def test_doubts_follow_the_ranges(ranges, said, unsaid):
-    text = summary.doubts(sensitivity(**ranges), EUR).replace("\N{NO-BREAK SPACE}", " ")
+    text = describe_uncertainty(sensitivity(**ranges), EUR).replace("\N{NO-BREAK SPACE}", " ")
     assert said in text
     assert unsaid not in text
 
@@ -322,7 +302,7 @@ def test_doubts_follow_the_ranges(ranges, said, unsaid):
 def test_change_since_the_previous_run():
     def change(before, after, bridge=True):
         runs = {"before": {"car": before, "level": 0.999}, "after": {"car": after, "level": 0.999}}
-        return summary.change(runs | {"bridge": bridge}, Money())
+        return describe_change(runs | {"bridge": bridge}, Money())
 
     assert change(2e6, 1.5e6).endswith("has fallen from 2m (−25.0%).")
     assert change(0, 5).endswith("has risen from 0.")
@@ -333,7 +313,7 @@ def test_change_since_the_previous_run():
 
 def test_concentration_names_only_what_the_labels_allow(crowded):
     def said(capital):
-        return summary.concentration(pd.Series(capital).rename_axis(CELL), crowded.history)
+        return describe_concentration(pd.Series(capital).rename_axis(CELL), crowded.history)
 
     first, second = (LINES[0], TYPES[0]), (LINES[0], TYPES[1])
     assert re.fullmatch(
@@ -348,84 +328,24 @@ def test_concentration_names_only_what_the_labels_allow(crowded):
     assert said({("a", "b"): 1}) == "All of the capital goes to the scenarios for a / b."
 
 
-def test_an_assumption_takes_its_worst_finding_and_untested_is_not_passed():
-    checks = [
-        {"test": "trend", "p_value": 0.001, "failed": True},
-        {"test": "trend", "p_value": 0.5, "failed": False},
-        {"test": "size-trend", "p_value": math.nan, "failed": False},
-    ]
-    assumed = [
-        Premise("a", "Severity", ids="thin-tail infinite-mean"),
-        Premise("b", "Frequency", "Seen.", "few-periods"),
-        limits.tested("c", checks, "trend"),
-        limits.tested("d", checks, "size-trend"),
-    ]
-    raised = [("thin-tail", "warning"), ("infinite-mean", "serious"), ("trend", "note")]
-    table = limits.premises(assumed, [Finding(*one, "", "") for one in raised])
-    assert table.printed().to_frame().to_numpy().tolist() == [
-        ["a", "Severity", "Serious", "See infinite-mean, thin-tail."],
-        ["b", "Frequency", "No finding", "Seen."],
-        ["c", "Validation", "Note", "It fails 1 of the 2 tests. See trend."],
-        ["d", "Nowhere", "Not tested", "The data allow no test."],
-    ]
+def drawn(count=40, interval=(3.9e9, math.inf), names=CELL_TITLES):
+    totals = np.geomspace(1e6, 1e9, count)
+    years = pd.DataFrame({"total": totals, "complete": True}, range(2020 - count, 2020))
+    shares = pd.Series(1 / len(names), sorted(names, key=len, reverse=True))
+    ends = interval and {"low": interval[0], "high": interval[1], "confidence": 0.9}
+    return overview(years, 4e9, ends, shares, EUR, is_compact=count > 30)
 
 
-def test_settings_mark_what_differs_and_tell_nothing_of_the_machine():
-    given = {
-        "data": {"file": "/home/private/losses.csv", "as_of": dt.date(2031, 1, 1), "threshold": 0},
-        "severity": {"tails": [], "tail_threshold": 123456.789},
-        "dependence": {"correlation": {"units": ["a", "b"], "matrix": [[1, 0.25], [0.25, 1]]}},
-        "regulatory": {"file": "income.csv", "last_year": 2018},
-        "report": {"entity": "word " * 400},
-        "simulation": {"threads": 77, "scheduler": "tcp://private", "seed": 2},
-    }
-    study = validate(Study, given)
-    table, unset = (make(study, CIRCUMSTANCES) for make in (appendix.settings, appendix.unset))
-    rows = {key: rest for key, *rest in table.printed().to_frame().to_numpy()}
-    assert rows["data.file"] == ["losses.csv", "not set"]
-    assert rows["data.threshold"] == ["0", ""]
-    assert rows["simulation.seed"] == ["2", "1"]
-    assert rows["severity.tails"] == ["not set", "gpd, lognormal"]
-    assert rows["severity.tail_threshold"][0] == "123,456.789"
-    assert rows["regulatory.last_year"][0] == "2018"
-    assert rows["dependence.correlation.matrix: 2"][0] == "0.25, 1"
-    assert " ".join(table.printed().to_frame()["Value"]).count("word") == 400
-    assert table.printed().to_frame()["Value"].str.len().max() <= appendix.LONGEST_VALUE
-    assert "simulation.seed" in set(
-        table.printed().to_frame()["Setting"][sorted(table.printed().strong)]
-    )
-    assert "data.threshold" not in set(
-        table.printed().to_frame()["Setting"][sorted(table.printed().strong)]
-    )
-    assert dict(unset.printed().to_frame().to_numpy())["simulation"] == "precision"
-    printed = table.printed().to_frame().to_csv() + unset.printed().to_frame().to_csv()
-    assert not re.search("private|threads|scheduler|as_of|2031|None", printed)
+def test_the_overview_draws_the_years_capital_its_interval_and_shares_that_add_up():
+    left, right = drawn(3, (2e9, 9e9)).axes
+    *years, interval = left.patches
+    assert [bar.get_height() for bar in years] == pytest.approx([1e6, 10**7.5, 1e9])
+    assert (interval.get_y(), interval.get_height()) == (2e9, 7e9)
+    assert left.lines[0].get_ydata() == 4e9
+    assert sum(bar.get_width() for bar in right.patches) == pytest.approx(1)
+    assert len(drawn(interval=None, names=CELL_TITLES[:1]).axes) == 1
 
 
-def test_reconciliation_leads_from_the_file_to_the_units(tmp_path, write_losses):
-    write_losses(tmp_path / "losses.csv", range(1, 101), business_line=["BL3", "BL4"] * 50)
-    (tmp_path / "study.yml").write_text(
-        "{approach: bottom_up, data: {file: losses.csv, threshold: 11},"
-        " units: {by: business_line, fewest_losses: 10, overrides: {BL4: {threshold: 21}}}}"
-    )
-    run = Run(str(tmp_path / "study.yml"), str(tmp_path / "draft"))
-    run._save_history(load_losses(run.study.data))
-    run.save("eda", {})
-    balances = appendix.balances(run.history).printed().to_frame()
-    assert balances[["Rows", "Amount"]].to_numpy().tolist() == [[100, 5050], [90, 4995], [90, 4995]]
-    placed = (
-        appendix.into_units(run.history, run.lda.units_of_measure, run.lda.fitted_units)
-        .printed()
-        .to_frame()
-    )
-    assert placed[["Unit", "Losses", "Amount"]].to_numpy().tolist() == [
-        ["Retail Banking", 45, sum(range(11, 100, 2))],
-        ["Commercial Banking", 40, sum(range(22, 101, 2))],
-        ["Under a unit's own threshold", 5, sum(range(12, 21, 2))],
-        ["Total", 90, 4995],
-    ]
-    # A scenario that stands in for a unit may take its rate from the same losses.
-    replaced = (
-        appendix.into_units(run.history, run.lda.units_of_measure, fitted=()).printed().to_frame()
-    )
-    assert replaced.iloc[:, 1:].equals(placed.iloc[:, 1:])
+def test_no_label_is_clipped_or_overprinted_with_many_units_or_long_names():
+    assert_legible(drawn())
+    assert_legible(drawn(2, (0, 1e13), [name.upper() * 2 for name in CELL_TITLES]))
