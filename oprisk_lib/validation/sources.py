@@ -8,43 +8,11 @@ import pandas as pd
 from oprisk_lib import formats
 from oprisk_lib.capital.scenarios import Placed
 from oprisk_lib.findings import Finding, about
-from oprisk_lib.fitting.pooling import FEWEST_BESIDE_EXTERNAL
 from oprisk_lib.fitting.units import UnitOfMeasure
 from oprisk_lib.formats import Money, listing, plural
 
 RARE_SCENARIO = 10  # Times the chance that capital is exceeded.
 MATERIAL_FALL = 0.02
-
-
-def external_findings(units: list[UnitOfMeasure], fewest: int) -> list[Finding]:
-    """`fewest` is the number of external losses that a unit needs."""
-    found = []
-    offered = [(unit, unit.external) for unit in units if unit.external]
-    if without := [unit.name for unit, external in offered if len(external.amounts) < fewest]:
-        found.append(
-            Finding.of(
-                "external-unused",
-                f"There are under {fewest:,} external losses for {listing(without, 4)}, where the "
-                "model rests on the bank's own losses alone.",
-                "warning" if len(without) == len(offered) else "note",
-            )
-        )
-    for unit, external in offered:
-        own = np.sum(unit.amounts >= external.threshold)
-        if (external.weight or external.is_evidence) and own < FEWEST_BESIDE_EXTERNAL:
-            effect = "How often the external sizes apply is therefore extrapolated."
-            if external.is_evidence:
-                effect = "The two cannot be compared, so the external losses have no weight."
-            thin = Finding.of(
-                "external-overlap",
-                formats.headed(
-                    unit.name,
-                    f"the external threshold is reached by {own or 'none'} of the bank's own "
-                    f"losses. {effect}",
-                ),
-            )
-            found += about(unit.name, [thin])
-    return found
 
 
 def scenario_findings(

@@ -2,69 +2,17 @@
 
 from collections.abc import Iterator, Sequence
 
-import numpy as np
-
 from oprisk_lib import formats
-from oprisk_lib.distributions import Capped
 from oprisk_lib.findings import Finding
-from oprisk_lib.fitting.goodness import LARGEST
 from oprisk_lib.fitting.settings import WEIGHED
 from oprisk_lib.fitting.tail_families import TAIL_FAMILIES, Priors
-from oprisk_lib.formats import Money, headed
+from oprisk_lib.formats import Money
 from oprisk_lib.model.cases import CASCADE, PRIORS, Case
 from oprisk_lib.model.lda import LDA
-from oprisk_lib.model.rivals import capital_under
-from oprisk_lib.model.stages import UnitFit
 
 MUCH_INFINITE = 0.1
 TRIAL_CAP = 10  # Times the largest loss.
 PRIORS_MATTER, CASCADE_DIFFERS = 1.5, 2.0  # Factors on capital.
-
-
-def tail_findings(fit: UnitFit, level: float, is_capped: bool, money: Money) -> Iterator[Finding]:
-    """On the unit's own weighed tails, and on those of its external losses."""
-    name, tests = fit.unit.name, fit.unit.fit_tests
-    for chosen, whose in ((fit.own, "the"), (fit.external, "the external")):
-        if not (chosen and (tails := chosen.tails)):
-            continue
-        if (candidate := tails.candidate(tests)).objections:
-            outcome = candidate.tests[LARGEST]
-            is_light = outcome.statistic < 1
-            message = (
-                f"the weighed severity is too {'light' if is_light else 'heavy'} for {whose} "
-                f"largest losses (p-value {formats.p_value(outcome.p_value)})."
-            )
-            yield Finding.of(
-                "tail-misfit", headed(name, message), "serious" if is_light else "warning"
-            )
-        if is_capped or tails.infinite_mean < MUCH_INFINITE:
-            continue
-        share = f"tails with an infinite mean have {tails.infinite_mean:.0%} of the weight"
-        share += "" if chosen is fit.own else " for the external losses"
-        if np.isfinite(chosen.law.mean()):
-            message = f"{share}. Expected loss and shortfall are those of the median, and could be "
-            yield Finding.of("infinite-mean-weight", headed(name, message + "far higher."))
-        else:
-            message = (
-                f"{share}, and so has their median. Expected loss and expected shortfall are "
-                "infinite, and unexpected loss is undefined."
-            )
-            effect = f" {effect_of_cap(fit, level, money)}" if chosen is fit.own else ""
-            yield Finding.of("infinite-mean", headed(name, message + effect))
-
-
-def effect_of_cap(fit: UnitFit, level: float, money: Money) -> str:
-    cap = TRIAL_CAP * float(fit.unit.amounts.max())
-    laws = [fit.own.law, Capped(fit.own.law, cap)]
-    free, capped = capital_under(fit.unit, laws, fit.frequency, level)
-    before, after = money(free, 3), money(capped, 3)
-    move = f"leave their capital at {after}"
-    if before != after:
-        move = f"take their capital from {before} to {after}"
-    return (
-        f"A cap of {money(cap, 3)} on one loss, {TRIAL_CAP} times the largest seen, would give "
-        f"these losses a mean of {money(laws[1].mean(), 3)}, and {move}."
-    )
 
 
 def cap_findings(lda: LDA, money: Money) -> Iterator[Finding]:

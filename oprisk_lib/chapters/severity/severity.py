@@ -1,40 +1,113 @@
-"""The severity of each unit: its candidates, the choice among them, and their plots."""
+"""The severity of each unit: its candidates, the choice among them, and any external losses."""
 
-from collections.abc import Iterator
+from __future__ import annotations
+
+from collections.abc import Iterator, Mapping
 from functools import cached_property
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
-import pandas as pd
 
 from oprisk_lib import formats
-from oprisk_lib.chapters.selections import Selections
-from oprisk_lib.chapters.severity.caps import cap_findings, effect_of_cap
+from oprisk_lib.chapters.selections import (
+    Selections,
+    candidate_table,
+    frame_of,
+    parameter_table,
+    selection_findings,
+    three_digits,
+)
+from oprisk_lib.chapters.severity import goodness, splices
+from oprisk_lib.chapters.severity.caps import INFINITE_MEAN, cap_findings, effect_of_cap
 from oprisk_lib.chapters.severity.tails import Tails
-from oprisk_lib.distributions import Blend, Severity
-from oprisk_lib.findings import Finding, about
+from oprisk_lib.distributions import Array, Blend, Severity
+from oprisk_lib.findings import Finding, FindingType, about
 from oprisk_lib.fitting import Selection
 from oprisk_lib.fitting.distances import DISTANCES
+from oprisk_lib.fitting.pooling import FEWEST_BESIDE_EXTERNAL
 from oprisk_lib.fitting.selection import CASCADES_CHOICE, title_of
+from oprisk_lib.fitting.selection import INFINITE_MEAN as INFINITE_MEAN_OBJECTION
+from oprisk_lib.fitting.settings import OBSERVED, FitTests
 from oprisk_lib.fitting.units import UnitOfMeasure
-from oprisk_lib.formats import headed
+from oprisk_lib.formats import Money, headed, listing
 from oprisk_lib.model.fits import EXTERNAL, uses_external
-from oprisk_lib.report import figures
-from oprisk_lib.report.display import ResultFrame
-from oprisk_lib.report.tables import fits as tables
-from oprisk_lib.report.tables import units as unit_tables
-from oprisk_lib.validation.fits import rounding_findings, severity_findings
-from oprisk_lib.validation.sources import external_findings
+from oprisk_lib.report.table import Column, Table
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
+EMPIRICAL_SEVERITY = FindingType(
+    "empirical-severity",
+    topic="fits",
+    levels=["serious"],
+    when="No distribution fits, or the study asks for the empirical one.",
+    advice=(
+        "Look for rounded, capped or mixed amounts, or force a distribution with a fitted tail."
+    ),
+    effect="low",
+    articles=["31(d)"],
+    assumption="severity",
+    summary="The model allows no loss much above those seen, so the figure is probably too low.",
+    priority=370,
+)
+INFINITE_MEAN_RIVAL = FindingType(
+    "infinite-mean-rival",
+    topic="fits",
+    levels=["warning"],
+    when="A distribution was set aside for its infinite mean alone.",
+    advice="Read the capital under these distributions in the sensitivity chapter as a stress.",
+    effect="low",
+    articles=["32(h)"],
+    assumption="far tail",
+    summary="The losses on record do not rule out far larger extremes than the model allows.",
+    priority=470,
+)
+CAPPED_SAMPLE_SIZE = FindingType(
+    "capped-sample-size",
+    topic="fits",
+    levels=["note"],
+    when="The tests used the effective sample size.",
+    advice="For a stricter test, raise the setting fit_tests.effective_size.",
+    articles=["31(b), (c)"],
+)
+REPEATED_AMOUNTS = FindingType(
+    "repeated-amounts",
+    topic="fits",
+    levels=["warning"],
+    when="Half the losses repeat another's amount.",
+    advice="Use unrounded amounts if there are any, or raise the setting data.threshold.",
+    articles=["31(b), (c)"],
+    assumption="severity",
+)
+EXTERNAL_UNUSED = FindingType(
+    "external-unused",
+    topic="sources",
+    levels=["note", "warning"],
+    when="A unit has too few external losses; a warning if all have.",
+    advice="Check the external file's labels and threshold, or add scenarios.",
+    assumption="external losses",
+)
+EXTERNAL_OVERLAP = FindingType(
+    "external-overlap",
+    topic="sources",
+    levels=["warning"],
+    when="Under five of a unit's own losses reach the external threshold.",
+    advice="Use external losses collected from a lower threshold, or a scenario.",
+    articles=["20(c)"],
+    assumption="external losses",
+)
+
+MANY_REPEATS = 0.5  # The share of losses that repeat another's amount.
+
 
 class SeverityFit(Selections):
-    """The size of one loss. A method's `unit` can be left out if the model has only one.
+    """The distribution of the size of one loss, in each unit of measure.
 
     These are the distributions as fitted to the bank's own losses, with any evidence on their
     tails. They are before a blend with external losses, and before scores and scaling.
+
+    A method's `unit` is the name of a unit of measure, as `LDA.units()` lists it, or "All losses"
+    for the top-down comparison. It can be left out if the model has only one.
 
     Examples
     --------
@@ -50,104 +123,39 @@ class SeverityFit(Selections):
     def _select(self, unit: UnitOfMeasure) -> Selection[Severity]:
         return self._fitted.fits.severity(unit)
 
+    # The method.
+
     @cached_property
     def tails(self) -> Tails:
-        """The tails that were weighed, with their priors, weights and capitals."""
+        """The tails that are averaged, with their priors, weights and capitals."""
         return Tails(self._fitted)
 
-    def distribution(self, unit: str | None = None) -> Severity:
-        """The one selected, conditional on the threshold: `sf`, `ppf`, `mean()` and so on."""
-        return self._fitted.fits.chosen(self._unit(unit)).own.law
-
-    def by_unit(self) -> pd.DataFrame | None:
-        """Each unit's choice with its fitted and observed mean, then the top-down comparison."""
-        if not self._fitted.lda.bottom_up:
-            return None
-        return ResultFrame(unit_tables.severities(self._selections, self._units, self._money))
-
     @property
-    def detailed_tails(self) -> dict[str, str]:
-        """A title for each tail that the report shows in full, and a unit that has it."""
-        pools = self._fitted.fits.pools
-        shown = (p for p in pools if len(p.units) > 1 or p.units[0].name in self.detailed_units)
-        return {pool.title: pool.units[0].name for pool in shown}
+    def thresholds_differ(self) -> bool:
+        """Whether the losses of any fitted unit had different collection thresholds."""
+        return any(unit.sample.own is not None for unit in self._fitted.lda.fitted_units.values())
 
-    def thresholds(self, unit: str | None = None) -> dict[str, pd.DataFrame]:
-        """For each family of tail, the thresholds that were tried, up to the first that fits."""
-        tails = self._fitted.fits.tails(self._unit(unit).name)
-        return {
-            title_of(family): ResultFrame(tables.thresholds(tried, self._money))
-            for family, tried in tails.items()
-            if tried
-        }
-
-    def plot_peaks_over_threshold(self, unit: str | None = None) -> "Figure | None":
-        """The mean excess, Hill's estimate and the fitted shape, as the threshold rises."""
-        fits, name = self._fitted.fits, self._unit(unit).name
-        tails = fits.tails(name)
-        if not (tried := tails.get("gpd") or next(filter(None, tails.values()), None)):
-            return None
-        amounts = fits.pool_of(name).amounts
-        return figures.tails.peaks_over_threshold(amounts, self._money, tried[-1].threshold)
-
-    def plot_density(self, unit: str | None = None) -> "Figure":
-        """The selected distribution and its leading rivals, over a histogram of the losses."""
-        return figures.fits.density(
-            self._unit(unit).sample.completed, self._selection(unit), self._money
-        )
-
-    def plot_tail(self, unit: str | None = None) -> "Figure":
-        """The same distributions against the largest losses, on log scales."""
-        return figures.fits.tail(
-            self._unit(unit).sample.completed, self._selection(unit), self._money
-        )
-
-    def plot_pp(self, unit: str | None = None) -> "Figure":
-        """A probability plot of each candidate."""
-        return figures.fits.probabilities(self._unit(unit).sample.completed, self._selection(unit))
-
-    def plot_qq(self, unit: str | None = None) -> "Figure":
-        """A quantile plot of each candidate."""
-        return figures.fits.quantiles(
-            self._unit(unit).sample.completed, self._selection(unit), self._money
-        )
-
-    def plot_unit_tails(self) -> "list[Figure]":
-        """A log-log tail plot for each unit of a bottom-up model, a page at a time."""
+    def describe_method(self) -> str:
+        """Say for which units the tails are averaged, and state any cap on a single loss."""
         lda = self._fitted.lda
-        if not (lda.bottom_up and lda.fitted_units):
-            return []
-        return list(figures.tails.tails(lda.fitted_units, self._own, self._money))
-
-    def external(self) -> pd.DataFrame | None:
-        """Each unit's external losses, their weight, and the mean loss before and after."""
-        units = self._fitted.lda.fitted_units
-        if not (self._fitted.study.external and units):
-            return None
-        weights = {
-            name: fit.own.tails.without_experts.external_weight
-            for name, fit in self._fitted.unit_fits.items()
-            if fit.own.tails and fit.unit.external_evidence
-        }
-        laws = self._external, self._internal, self._blended
-        return ResultFrame(unit_tables.external(units, *laws, self._money, weights))
-
-    def external_candidates(self) -> pd.DataFrame | None:
-        """Every candidate for each unit's external losses, with its tests and verdict."""
-        return ResultFrame(unit_tables.every_candidate(self._external)) if self._external else None
-
-    def external_parameters(self) -> pd.DataFrame | None:
-        """The estimates of those candidates."""
-        return ResultFrame(tables.every_estimate(self._external)) if self._external else None
-
-    def plot_external(self) -> "list[Figure]":
-        """Each unit's own, external and blended tail, a page at a time."""
-        if not self._blended:
-            return []
-        units = self._fitted.lda.fitted_units
-        return list(figures.tails.tails(units, self._internal, self._money, self._blended))
+        selected = [name for name, unit in lda.fitted_units.items() if not unit.severity.weighs]
+        if not self._fitted.averages_tails:
+            method = "In this study no tails are weighed: one distribution is taken for each unit."
+        elif selected:
+            method = (
+                f"In this study the tails are weighed, except for {listing(selected, 3)}. Where "
+                "they are, the tests of fit and the cascade are only a comparison."
+            )
+        else:
+            method = (
+                "In this study the tails are weighed. The tests of fit and the cascade that follow "
+                "do not set capital: they are diagnostics, and a comparison."
+            )
+        caps = [finding.message for finding in cap_findings(lda, self._money)]
+        return " ".join([method, *caps])
 
     def describe_scope(self) -> str:
+        """Say which units are fitted, and which are shown in full. Empty for a top-down model."""
         lda = self._fitted.lda
         if not lda.fitted_units:
             return (
@@ -157,142 +165,374 @@ class SeverityFit(Selections):
         if not lda.bottom_up:
             return ""
         return (
-            f"Distributions are fitted for {formats.plural(len(lda.fitted_units), 'unit')}, "
-            "and for all "
-            "losses together as a top-down comparison. The working is shown in brief for each, and "
-            f"in full for {formats.listing(lda.detailed_units)}."
-        )
-
-    def describe_method(self) -> str:
-        work = self._fitted
-        caps = [one.message for one in cap_findings(work.lda, self._money)]
-        method = (
-            "In this study the tails are weighed. The tests of fit and the cascade that follow do "
-            "not set capital: they are diagnostics, and a comparison."
-        )
-        if not work.averages_tails:
-            method = "In this study no tails are weighed: one distribution is taken for each unit."
-        elif others := [n for n, unit in work.lda.fitted_units.items() if not unit.severity.weighs]:
-            method = (
-                f"In this study the tails are weighed, except for {formats.listing(others, 3)}. "
-                "Where they are, the tests of fit and the cascade are only a comparison."
-            )
-        return " ".join([method, *caps])
-
-    def describe_thresholds(self) -> str:
-        if all(unit.sample.own is None for unit in self._fitted.lda.fitted_units.values()):
-            return ""
-        return (
-            "The threshold is not the same for every loss here. Each fit and test is conditional "
-            "on a loss's own. Plots, observed means and empirical distributions give each loss the "
-            "weight of those like it that a higher threshold hid, by the product-limit estimate."
-        )
-
-    def describe_tests(self) -> str:
-        tests = self._fitted.study.fit_tests
-        return (
-            f"A distribution is rejected if any p-value is {formats.level(tests.significance)} or "
-            f"less. The bootstrap uses {tests.replicates:,} replicates: five times as many "
-            "where the verdict is close, and none where a bound shows that they could not change "
-            "the p-value. As a very large sample rejects every distribution, one of "
-            f"more than {tests.effective_size:,} losses is judged as if it had that many: its "
-            "distances are measured on all losses and compared with bootstrap samples of that "
-            "size, with AD scaled down in proportion."
+            f"Distributions are fitted for {formats.plural(len(lda.fitted_units), 'unit')}, and "
+            "for all losses together as a top-down comparison. The working is shown in brief for "
+            f"each, and in full for {listing(lda.detailed_units)}."
         )
 
     def describe_further_tests(self) -> str:
+        """Name the tests of fit that are in use besides the default ones. Empty if none is."""
         units = self._fitted.lda.fitted_units.values()
-        more = {name for unit in units for name in unit.fit_tests.statistics} - {"ks", "ad"}
-        names = formats.listing(sorted(DISTANCES[name].name for name in more))
-        return f"Also in use: {names}." if more else ""
+        further = {name for unit in units for name in unit.fit_tests.statistics} - {"ks", "ad"}
+        names = sorted(DISTANCES[name].name for name in further)
+        return f"Also in use: {listing(names)}." if names else ""
+
+    # The distribution selected.
+
+    def distribution(self, unit: str | None = None) -> Severity:
+        """Return the severity of `unit`, conditional on its threshold: `sf`, `mean()` and so on."""
+        return self._fitted.fits.chosen(self._unit(unit)).own.law
+
+    def by_unit(self) -> Table | None:
+        """List each unit's severity, and then the top-down comparison. None unless bottom-up.
+
+        Returns
+        -------
+        Table
+            By `unit`: the `candidate` selected, the `distribution` and its `estimates` in words,
+            the `lowest_p_value` among its tests, its `fitted_mean` and the `observed_mean`.
+        """
+        if not self._fitted.lda.bottom_up:
+            return None
+        means = {
+            name: {
+                "fitted_mean": self._select(unit).law.mean(),
+                "observed_mean": unit.sample.completed.mean(),
+            }
+            for name, unit in self._units.items()
+        }
+        return self._selected_by_unit(
+            frame_of(means, "unit"),
+            columns={
+                "fitted_mean": Column("Fitted mean", three_digits, kind="amount"),
+                "observed_mean": Column("Observed mean", three_digits, kind="amount"),
+            },
+            note=(
+                f"Amounts in {self._money.unit}. The lowest p-value is among the selected "
+                "distribution's tests."
+            ),
+        )
+
+    def describe(self, unit: str | None = None) -> str:
+        """Name the distribution that the cascade selects for `unit`, or would select."""
+        selection = self._selection(unit)
+        if not self._unit(unit).severity.weighs:
+            return (
+                f"{super().describe(unit)} Its mean loss is {self._money(selection.law.mean())}, "
+                f"against {self._money(self._amounts(unit).mean())} observed."
+            )
+        choice = "no distribution"
+        for candidate in selection.candidates:
+            if selection.verdicts[candidate.name] == CASCADES_CHOICE:
+                choice = f"the candidate “{candidate.title}”"
+        text = f"the cascade would select {choice}. The model is the median of the weighed tails."
+        return headed(self._unit(unit).name, text)
+
+    def plot_density(self, unit: str | None = None) -> Figure:
+        """Draw the severity of `unit` and the best other candidates, over a histogram."""
+        return goodness.density_plot(self._amounts(unit), self._selection(unit), self._money)
+
+    def plot_tail(self, unit: str | None = None) -> Figure:
+        """Draw the same distributions against the largest losses of `unit`, on log scales."""
+        return goodness.tail_plot(self._amounts(unit), self._selection(unit), self._money)
+
+    def plot_pp(self, unit: str | None = None) -> Figure:
+        """Draw a probability plot of each candidate for `unit`."""
+        return goodness.pp_plots(self._amounts(unit), self._selection(unit))
+
+    def plot_qq(self, unit: str | None = None) -> Figure:
+        """Draw a quantile plot of each candidate for `unit`."""
+        return goodness.qq_plots(self._amounts(unit), self._selection(unit), self._money)
+
+    def plot_unit_tails(self) -> list[Figure]:
+        """Draw a log-log tail plot for each unit of a bottom-up model, and return the pages."""
+        lda = self._fitted.lda
+        if not (lda.bottom_up and lda.fitted_units):
+            return []
+        severities = {name: fit.own.law for name, fit in self._fitted.unit_fits.items()}
+        return goodness.unit_tail_plots(lda.fitted_units, severities, self._money)
+
+    def _amounts(self, unit: str | None) -> Array:
+        """The unit's losses, standing also for those that a higher threshold left unrecorded."""
+        return self._unit(unit).sample.completed
+
+    # Where the tail of a splice begins.
+
+    @property
+    def detailed_tails(self) -> dict[str, str]:
+        """The title of each tail that the report shows in full, with a unit that has it."""
+        return {
+            pool.title: pool.units[0].name
+            for pool in self._fitted.fits.pools
+            if len(pool.units) > 1 or pool.units[0].name in self.detailed_units
+        }
+
+    def thresholds(self, unit: str | None = None) -> dict[str, Table]:
+        """Give the thresholds tried for the tail of `unit`, up to the first that fits.
+
+        Returns
+        -------
+        dict
+            A table by the title of each family of tail. A row has the `threshold`, the number of
+            `losses` above it, the estimates, the tests' p-values, and whether the tail `fits`.
+        """
+        searches = self._fitted.fits.tails(self._unit(unit).name)
+        return {
+            title_of(family): splices.threshold_search(tried, self._money)
+            for family, tried in searches.items()
+            if tried
+        }
+
+    def plot_peaks_over_threshold(self, unit: str | None = None) -> Figure | None:
+        """Draw the mean excess, Hill's estimate and the fitted shape, as the threshold rises.
+
+        The losses are those that the tail of `unit` is fitted to. None if no tail is fitted.
+        """
+        name = self._unit(unit).name
+        searches = self._fitted.fits.tails(name)
+        tried = searches.get("gpd") or next(filter(None, searches.values()), None)
+        if not tried:
+            return None
+        amounts = self._fitted.fits.pool_of(name).amounts
+        return splices.peaks_over_threshold(amounts, self._money, tried[-1].threshold)
 
     def describe_tail(self, unit: str | None = None) -> str:
-        own, fits, text = self._unit(unit), self._fitted.fits, []
-        pool = fits.pool_of(own.name)
+        """Say if the tail of `unit` is shared, has a fixed threshold, or is not fitted at all."""
+        name = self._unit(unit).name
+        pool = self._fitted.fits.pool_of(name)
+        text = []
         if len(pool.units) > 1:
-            names = formats.listing((one.name for one in pool.units), 4)
+            names = listing((member.name for member in pool.units), 4)
             text.append(
                 f"One tail is fitted to the pooled losses of {names}. Each gives it its own weight."
             )
-        if fixed := own.severity.tail_threshold:
-            amount = self._money.exact(fixed)
+        threshold = self._unit(unit).severity.tail_threshold
+        if threshold:
+            amount = self._money.exact(threshold)
             text.append(headed(pool.title, f"the study fixes the threshold at {amount}."))
-        if not any(fits.tails(own.name).values()):
+        if not any(self._fitted.fits.tails(name).values()):
             reason = "no tail is fitted: the study names none, or losses are too few."
             text.append(headed(pool.title, reason))
         return " ".join(text)
 
-    def describe(self, unit: str | None = None) -> str:
-        if self._unit(unit).severity.weighs:
-            selection = self._selection(unit)
-            chosen = (
-                c for c in selection.candidates if selection.verdicts[c.name] == CASCADES_CHOICE
-            )
-            choice = next((f"the candidate “{one.title}”" for one in chosen), "no distribution")
-            text = (
-                f"the cascade would select {choice}. The model is the median of the weighed tails."
-            )
-            return headed(self._unit(unit).name, text)
-        fitted, observed = (
-            self._selection(unit).law.mean(),
-            self._unit(unit).sample.completed.mean(),
-        )
-        return (
-            f"{super().describe(unit)} Its mean loss is {self._money(fitted)}, against "
-            f"{self._money(observed)} observed."
+    # External losses.
+
+    def external(self) -> Table | None:
+        """Show how external losses enter each unit's severity. None if the study has none.
+
+        Returns
+        -------
+        Table
+            By `unit`: the numbers of `own_losses` and `external_losses` from the external threshold
+            up; their `use`, which is "none", "evidence" or the candidate that is blended in; their
+            `weight`; and the mean loss without and with them, `mean_before` and `mean_after`.
+        """
+        if not (self._fitted.study.external and self._fitted.unit_fits):
+            return None
+        before = self._without_external
+        after = before | self._with_external
+        rows = {}
+        for name, fit in self._fitted.unit_fits.items():
+            external = fit.unit.external
+            assert external
+            use = "none"
+            weight = external.weight
+            if name in self._external_selections:
+                use = self._external_selections[name].chosen.name
+            elif fit.own.tails and fit.unit.external_evidence:
+                use = "evidence"
+                weight = round(fit.own.tails.without_experts.external_weight, 2)
+            rows[name] = {
+                "own_losses": np.sum(fit.unit.amounts >= external.threshold),
+                "external_losses": len(external.amounts),
+                "use": use,
+                "weight": weight,
+                "mean_before": before[name].mean(),
+                "mean_after": after[name].mean(),
+            }
+        numbers = frame_of(rows, "unit")
+        write, scale = self._money.estimates(numbers["mean_before"].median())
+
+        def label(use: str) -> str:
+            words = {"none": "Not used", "evidence": "As evidence"}
+            return words.get(use) or formats.sentence_case(title_of(use))
+
+        return Table(
+            numbers,
+            columns={
+                "unit": "Unit",
+                "own_losses": "Own losses",
+                "external_losses": "External losses",
+                "use": Column("External distribution", label=label),
+                "weight": Column("Weight", formats.level),
+                "mean_before": Column("Mean before", write),
+                "mean_after": Column("Mean after", write),
+            },
+            note=(
+                f"Amounts in {scale}. Losses are counted from the external threshold up, and the "
+                "means are of the whole distribution."
+            ),
         )
 
+    def external_candidates(self) -> Table | None:
+        """As `candidates_by_unit`, for external losses that are blended in. None if none are."""
+        return candidate_table(self._external_selections) if self._external_selections else None
+
+    def external_parameters(self) -> Table | None:
+        """As `parameters`, for external losses that are blended in. None if none are."""
+        return parameter_table(self._external_selections) if self._external_selections else None
+
+    def plot_external(self) -> list[Figure]:
+        """Draw each unit's tail without and with its external losses, and return the pages."""
+        with_external = self._with_external
+        if not with_external:
+            return []
+        units = self._fitted.lda.fitted_units
+        return goodness.unit_tail_plots(units, self._without_external, self._money, with_external)
+
     @cached_property
-    def _external(self) -> dict[str, Selection[Severity]]:
+    def _external_selections(self) -> dict[str, Selection[Severity]]:
         units = filter(uses_external, self._fitted.lda.fitted_units.values())
         return {unit.name: self._fitted.fits.severity(unit, EXTERNAL) for unit in units}
 
     @property
-    def _own(self) -> dict[str, Severity]:
-        return {name: fit.own.law for name, fit in self._fitted.unit_fits.items()}
-
-    @property
-    def _internal(self) -> dict[str, Severity]:
+    def _without_external(self) -> dict[str, Severity]:
         return {name: fit.internal().own.law for name, fit in self._fitted.unit_fits.items()}
 
     @property
-    def _blended(self) -> dict[str, Any]:
-        """Each severity that external losses enter, before any expert is heard."""
-        blended: dict[str, Severity] = {}
+    def _with_external(self) -> dict[str, Severity]:
+        """Each severity that external losses enter, before any expert's estimate updates it."""
+        severities: dict[str, Severity] = {}
         for name, fit in self._fitted.unit_fits.items():
-            own = fit.without_experts().own.law
-            if fit.external and (outside := fit.unit.external):
-                blended[name] = Blend(own, fit.external.law, outside.threshold, outside.weight)
+            severity = fit.without_experts().own.law
+            data = fit.unit.external
+            if fit.external and data:
+                severities[name] = Blend(severity, fit.external.law, data.threshold, data.weight)
             elif fit.own.tails_take_external:
-                blended[name] = own
-        return blended
+                severities[name] = severity
+        return severities
+
+    def _external_findings(self) -> Iterator[Finding]:
+        lda = self._fitted.lda
+        if not lda.study.external:
+            return
+        for name, unit in lda.fitted_units.items():
+            if uses_external(unit) and not unit.severity.weighs:
+                source = f"{name}, external losses"
+                title = source if lda.bottom_up else "External losses"
+                selection = self._fitted.fits.severity(unit, EXTERNAL)
+                found = severity_findings(title, selection, unit.fit_tests, self._money)
+                yield from about(source, found)
+        yield from external_findings(lda.fitted_units, lda.study.external.fewest_losses)
+
+    # What a run keeps.
 
     def _findings(self) -> Iterator[Finding]:
-        lda, money = self._fitted.lda, self._money
-        selected = {
-            name: unit for name, unit in lda.fitted_units.items() if not unit.severity.weighs
-        }
-        for name in (name for name, unit in selected.items() if uses_external(unit)):
-            selection = self._fitted.fits.severity(selected[name], EXTERNAL)
-            source = f"{name}, external losses"
-            title = source if lda.bottom_up else "External losses"
-            tests = lda.fitted_units[name].fit_tests
-            yield from about(source, severity_findings(title, selection, tests, money))
-        if lda.study.external and lda.fitted_units:
-            fewest = lda.study.external.fewest_losses
-            yield from external_findings(list(lda.fitted_units.values()), fewest)
+        yield from self._external_findings()
         yield from self.tails.findings()
-        for name, unit in lda.fitted_units.items():
-            if name in selected:
-                how = unit.fit_tests, money, self._on_cap(name)
-                yield from about(name, severity_findings(name, self._selection(name), *how))
+        for name, unit in self._fitted.lda.fitted_units.items():
+            if not unit.severity.weighs:
+                found = severity_findings(
+                    name, self._selection(name), unit.fit_tests, self._money, self._cap_effect(name)
+                )
+                yield from about(name, found)
             yield from about(name, rounding_findings(name, unit.amounts))
 
-    def _on_cap(self, name: str) -> str | None:
-        work, fit = self._fitted, self._fitted.unit_fits[name]
-        if name in work.builder.caps:
+    def _cap_effect(self, name: str) -> str | None:
+        if name in self._fitted.builder.caps:
             return None
-        return effect_of_cap(fit, work.level, self._money) if np.isinf(fit.own.law.mean()) else ""
+        fit = self._fitted.unit_fits[name]
+        if np.isinf(fit.own.law.mean()):
+            return effect_of_cap(fit, self._fitted.level, self._money)
+        return ""
 
     def _record(self) -> dict[str, Any]:
         return self.tails._record()
+
+
+def severity_findings(
+    unit: str,
+    selection: Selection[Severity],
+    tests: FitTests,
+    money: Money,
+    cap_effect: str | None = "",
+) -> Iterator[Finding]:
+    """Check a severity that the cascade selected, or the study forced, for the `unit` named.
+
+    `cap_effect` says what a cap would do to an infinite mean. It is None if a cap is in force.
+    """
+    yield from selection_findings(unit, "severity", selection)
+    chosen = selection.chosen
+    if chosen.name in OBSERVED:
+        reach = "much above" if chosen.name == "smoothed" else "above"
+        cause = "the study asks for it" if selection.forced_because else "every fit was rejected"
+        message = (
+            f"the severity is the {chosen.title} distribution, as {cause}. It cannot produce a "
+            f"loss {reach} the largest seen, so capital is probably understated."
+        )
+        yield Finding.of(EMPIRICAL_SEVERITY, headed(unit, message))
+
+    set_aside = [
+        candidate.title
+        for candidate in selection.candidates
+        if candidate.objections == [INFINITE_MEAN_OBJECTION]
+    ]
+    if np.isinf(selection.law.mean()) and cap_effect is not None:
+        message = (
+            "the severity has an infinite mean. Expected loss and expected shortfall are infinite, "
+            "unexpected loss is undefined, and capital is extremely sensitive to the tail's shape. "
+            + cap_effect
+        )
+        yield Finding.of(INFINITE_MEAN, headed(unit, message.strip()))
+    elif set_aside:
+        message = (
+            "some distributions pass every test but have an infinite mean, and were set aside for "
+            f"that alone: {listing(set_aside)}. The data do not rule out a far heavier tail than "
+            "the one selected."
+        )
+        yield Finding.of(INFINITE_MEAN_RIVAL, headed(unit, message))
+
+    yield from splices.splice_findings(unit, selection, tests, money)
+    if selection.fit.size > tests.effective_size:
+        message = (
+            f"the {selection.fit.size:,} losses are tested as if they were "
+            f"{tests.effective_size:,}, so a distribution that passes is close to the data but "
+            "need not be exact."
+        )
+        yield Finding.of(CAPPED_SAMPLE_SIZE, headed(unit, message))
+
+
+def rounding_findings(unit: str, amounts: Array) -> Iterator[Finding]:
+    """Report if many of the `amounts` of the `unit` named are the same."""
+    repeated = 1 - len(np.unique(amounts)) / len(amounts)
+    if repeated >= MANY_REPEATS:
+        message = (
+            f"{repeated:.0%} of the losses repeat another's amount, so amounts are rounded or "
+            "standard. The tests allow for rounding but the fits take amounts as exact, and coarse "
+            "rounding can reject a sound distribution."
+        )
+        yield Finding.of(REPEATED_AMOUNTS, headed(unit, message))
+
+
+def external_findings(units: Mapping[str, UnitOfMeasure], fewest: int) -> Iterator[Finding]:
+    """Report units with under `fewest` external losses, or few of their own that are as large."""
+    offered = {name: unit.external for name, unit in units.items() if unit.external}
+    short = [name for name, external in offered.items() if len(external.amounts) < fewest]
+    if short:
+        yield Finding.of(
+            EXTERNAL_UNUSED,
+            f"There are under {fewest:,} external losses for {listing(short, 4)}, where the model "
+            "rests on the bank's own losses alone.",
+            "warning" if len(short) == len(offered) else "note",
+        )
+    for name, external in offered.items():
+        overlap = np.sum(units[name].amounts >= external.threshold)
+        if (external.weight or external.is_evidence) and overlap < FEWEST_BESIDE_EXTERNAL:
+            effect = "How often the external sizes apply is therefore extrapolated."
+            if external.is_evidence:
+                effect = "The two cannot be compared, so the external losses have no weight."
+            message = (
+                f"the external threshold is reached by {overlap or 'none'} of the bank's own "
+                f"losses. {effect}"
+            )
+            yield Finding.of(EXTERNAL_OVERLAP, headed(name, message), unit=name)

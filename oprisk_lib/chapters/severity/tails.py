@@ -1,36 +1,80 @@
-"""Weighed tails, as a validator needs them: which, with what weight, and what each would give."""
+"""Model averaging of the tail: the priors, each tail's posterior weight, and its capital."""
 
-from collections.abc import Callable, Iterator
+from __future__ import annotations
+
+from collections.abc import Callable, Collection, Iterator
 from functools import partial
+from operator import is_
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
 
 from oprisk_lib import formats
+from oprisk_lib.chapters.selections import frame_of, three_digits
+from oprisk_lib.chapters.severity.caps import INFINITE_MEAN, effect_of_cap
 from oprisk_lib.errors import InputError
-from oprisk_lib.findings import Finding, about
+from oprisk_lib.findings import Finding, FindingType, about
+from oprisk_lib.fitting.goodness import LARGEST
 from oprisk_lib.fitting.pooling import WeighedTails
-from oprisk_lib.fitting.tail_families import TAIL_FAMILIES
+from oprisk_lib.fitting.tail_families import TAIL_FAMILIES, Priors
 from oprisk_lib.fitting.tail_fits import MixedTail, Tail
 from oprisk_lib.fitting.weighing import DEPTHS
+from oprisk_lib.formats import headed
 from oprisk_lib.model.rivals import capital_under
-from oprisk_lib.report import figures
-from oprisk_lib.report.display import ResultFrame
+from oprisk_lib.model.stages import UnitFit
+from oprisk_lib.report import style
 from oprisk_lib.report.result import Result
-from oprisk_lib.report.tables import weighing as tables
+from oprisk_lib.report.table import Column, Table
 from oprisk_lib.representation import Card
-from oprisk_lib.validation.weighing import tail_findings
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
-LEAST_PRICED, LEAST_LISTED = 1e-6, 0.005  # The weight of a family, and of a single tail.
-RANKS = (100, 30, 10, 3, 1)
+TAIL_MISFIT = FindingType(
+    "tail-misfit",
+    topic="fits",
+    levels=["warning", "serious"],
+    when="The weighed severity fails the test of the largest losses; serious if it is too light.",
+    advice=(
+        "Check those losses, and whether they are of another kind that needs a unit or a scenario"
+        " of its own."
+    ),
+    effect="either",
+    articles=["31(b), (c)"],
+    assumption="severity",
+    summary="The model does not match the largest losses on record.",
+    priority=340,
+)
+INFINITE_MEAN_WEIGHT = FindingType(
+    "infinite-mean-weight",
+    topic="fits",
+    levels=["warning"],
+    when=(
+        "Tails with an infinite mean have 10% of the weight, though their median has a finite one."
+    ),
+    advice=(
+        "Quote the interval with the figure. If one loss has a real limit, state it in the "
+        "setting severity.cap."
+    ),
+    effect="low",
+    articles=["32(h)"],
+    assumption="far tail",
+    summary="The losses on record do not rule out far larger extremes than the figure reflects.",
+    priority=440,
+)
+
+LEAST_FAMILY_WEIGHT = 1e-6  # For a family's capital to be computed.
+LEAST_TAIL_WEIGHT = 0.005  # For a single tail to be listed.
+MUCH_INFINITE_MEAN = 0.1  # This weight on tails with an infinite mean is a finding.
+RANKS = (100, 30, 10, 3, 1)  # Of the largest losses that are set against the model.
 
 
 class Tails(Result):
-    """The tails behind each weighed severity. It is false if the model has none.
+    """The tails that each unit's severity is a Bayesian model average of.
+
+    It is false if no unit's severity is such an average. A method's `unit` is the name of a unit of
+    measure, as `LDA.units()` lists it, and can be left out if the model has only one.
 
     Examples
     --------
@@ -45,122 +89,276 @@ class Tails(Result):
 
     @property
     def detailed_units(self) -> list[str]:
-        return [name for name in super().detailed_units if name in self._weighed]
+        """The units that the report shows in full, if their tails are averaged."""
+        return [name for name in super().detailed_units if name in self._averages]
 
-    def priors(self, unit: str | None = None) -> pd.DataFrame:
-        """Each family's weight and shape before the data: the study's, or one unit's own."""
+    def priors(self, unit: str | None = None) -> Table:
+        """Give the study's priors, or those of the unit of measure named `unit`.
+
+        Returns
+        -------
+        Table
+            By `family`: the `weight`, `shape`, `within` and `near_pareto` of `severity.priors`, the
+            weight as a share of all in `prior`, the shape's 90% range from `low` to `high`, and
+            the `source` of the shape.
+        """
         lda = self._fitted.lda
         settings = lda.fitted_units[self._name(unit)].severity if unit else lda.study.severity
-        numbers = pd.DataFrame(settings.priors.model_dump()).T.rename_axis("family")
-        return ResultFrame(tables.priors(settings.priors), numbers)
+        defaults = dict(Priors())
+        total = sum(prior.weight for _, prior in settings.priors)
+        rows = {}
+        for family, prior in settings.priors:
+            default = defaults[family]
+            is_default = (prior.shape, prior.within) == (default.shape, default.within)
+            rows[family] = prior.model_dump() | {
+                "prior": prior.weight / total,
+                "low": prior.shape / prior.within,
+                "high": prior.shape * prior.within,
+                "source": TAIL_FAMILIES[family].source if is_default else "Set by the study.",
+            }
+        titles = {name: f"{_title(name)}, {TAIL_FAMILIES[name].shape_name}" for name in rows}
+        return Table(
+            frame_of(rows, "family"),
+            columns={
+                "family": Column("Family", label=titles.__getitem__),
+                "prior": Column("Prior weight", formats.share),
+                "shape": Column("Shape", formats.fixed),
+                "low": Column("From", formats.fixed),
+                "high": Column("To", formats.fixed),
+                "source": "What informs the shape",
+            },
+            note=(
+                "Nine times in ten, the shape is taken to lie in this range. A generalised Pareto "
+                "tail that is nearly a Pareto has its evidence multiplied by up to "
+                f"{settings.priors.gpd.near_pareto:g}."
+            ),
+        )
 
-    def by_family(self, unit: str | None = None) -> pd.DataFrame:
-        """Each family's `weight`, its median `threshold` and `shape`, and the `car` that it gives.
+    def by_family(self, unit: str | None = None) -> Table:
+        """Summarise each family of tail for the unit of measure named `unit`.
 
-        The capital is that of the unit's own losses, were the other families ruled out.
+        Returns
+        -------
+        Table
+            By `family`: its `prior` and posterior `weight`, its median `threshold` and `shape`, and
+            the unit's stand-alone capital, `car`, if the other families were ruled out.
         """
-        name, rows = self._unit(unit), {}
-        every, priors = self._listed(name), self._fitted.lda.fitted_units[name].severity.priors
-        for family, own in every.groupby("family", sort=False):
-            weight = own["weight"].sum()
-            rows[family] = {"prior": getattr(priors, str(family)).weight, "weight": weight}
-            if weight > LEAST_PRICED:
-                median = partial(np.quantile, q=0.5, weights=own["weight"], method="inverted_cdf")
-                rows[family] |= {key: float(median(own[key])) for key in ("threshold", "shape")}
-                rows[family]["car"] = self._capital(name, lambda tail, f=family: tail.family == f)  # type: ignore[misc]
-        numbers = pd.DataFrame(rows).T.rename_axis("family")
-        numbers["prior"] /= numbers["prior"].sum()
-        whole = self._capital(name, lambda _: True)
-        return ResultFrame(tables.families(numbers, whole, self._money), numbers)
-
-    def by_threshold(self, unit: str | None = None) -> pd.DataFrame:
-        """The same for each family above each threshold, if its weight is 0.5% or more."""
         name = self._unit(unit)
-        numbers = self._listed(name).query(f"weight >= {LEAST_LISTED}").reset_index(drop=True)
+        tails = self._listed(name)
+        priors = dict(self._fitted.lda.fitted_units[name].severity.priors)
+        rows = {}
+        for family, members in tails.groupby("family", sort=False):
+            weights = members["weight"]
+            row = {"prior": priors[family].weight, "weight": weights.sum()}
+            if row["weight"] > LEAST_FAMILY_WEIGHT:
+                for key in ("threshold", "shape"):
+                    median = np.quantile(members[key], 0.5, weights=weights, method="inverted_cdf")
+                    row[key] = float(median)
+                row["car"] = self._capital(name, partial(_is_of_family, family))
+            rows[family] = row
+        numbers = frame_of(rows, "family")
+        numbers["prior"] /= numbers["prior"].sum()
+
+        capital = self._capital(name, lambda _: True)
+        columns, amounts = self._tail_columns([*numbers["car"], capital])
+        return Table(
+            numbers,
+            columns={key: columns[key] for key in ["family", *numbers]},
+            note=(
+                "Thresholds and shapes are medians, and capital is that of these losses alone. "
+                + amounts
+            ),
+            totals=[{"family": "The median of all", "prior": 1.0, "weight": 1.0, "car": capital}],
+            strong=[-1],
+        )
+
+    def by_threshold(self, unit: str | None = None) -> Table:
+        """List the tails with a weight of 0.5% or more, for the unit of measure named `unit`.
+
+        Returns
+        -------
+        Table
+            A row for each tail: its `family`, `threshold`, the number of `losses` above that, its
+            `shape` and `weight`, whether a lighter lognormal is `mixed` in, and the unit's
+            stand-alone capital under it, `car`.
+        """
+        name = self._unit(unit)
+        numbers = self._listed(name)
+        numbers = numbers[numbers["weight"] >= LEAST_TAIL_WEIGHT].reset_index(drop=True)
         tails = numbers.pop("tail")
         numbers["mixed"] = [isinstance(tail, MixedTail) for tail in tails]
-        numbers["car"] = [self._capital(name, lambda one, t=tail: one is t) for tail in tails]  # type: ignore[misc]
-        return ResultFrame(tables.thresholds(numbers, self._money), numbers)
+        numbers["car"] = [self._capital(name, partial(is_, tail)) for tail in tails]
+        columns, amounts = self._tail_columns(numbers["car"])
+        return Table(numbers, columns={key: columns[key] for key in numbers}, note=amounts)
 
-    def against_data(self, unit: str | None = None) -> pd.DataFrame:
-        """Some of the largest losses by their `rank`, and the number `expected` to be as large."""
-        tails = self._weighed[self._unit(unit)]
-        seen, curves, size = tails.recorded.amounts, tails.even_curves, len(tails.recorded)
+    def against_data(self, unit: str | None = None) -> Table:
+        """Set some of the largest losses against the model, for the unit of measure named `unit`.
+
+        Returns
+        -------
+        Table
+            By `rank`, where 1 is the largest: the `amount`, and the number of losses at least as
+            large: `observed`, `expected` by the model, and its 90% range from `low` to `high`.
+        """
+        tails = self._averages[self._unit(unit)]
+        seen = tails.recorded.amounts
+        size = len(tails.recorded)
         ranks = np.array([rank for rank in RANKS if rank <= size / 2])
-        amounts = seen[-ranks] * (1 - 1e-9)
-        numbers = pd.DataFrame({"amount": seen[-ranks]}, pd.Index(ranks, name="rank"))
-        numbers["observed"] = size - seen.searchsorted(amounts)
-        numbers["expected"] = size * tails.recorded.share_beyond(tails.distribution, amounts)
-        at_risk = numbers["expected"].to_numpy() / tails.distribution.sf(amounts)
-        counts = [at_risk * np.exp(-np.interp(np.log(amounts), one, DEPTHS)) for one in curves]
-        numbers["low"], numbers["high"] = np.quantile(counts, [0.05, 0.95], axis=0)
-        return ResultFrame(tables.against_data(numbers, self._money), numbers)
+        just_under = seen[-ranks] * (1 - 1e-9)
+        expected = size * tails.recorded.share_beyond(tails.distribution, just_under)
+        at_risk = expected / tails.distribution.sf(just_under)
+        counts = [
+            at_risk * np.exp(-np.interp(np.log(just_under), curve, DEPTHS))
+            for curve in tails.even_curves
+        ]
+        low, high = np.quantile(counts, [0.05, 0.95], axis=0)
+        numbers = {
+            "amount": seen[-ranks],
+            "observed": size - seen.searchsorted(just_under),
+            "expected": expected,
+            "low": low,
+            "high": high,
+        }
 
-    def plot(self, unit: str | None = None) -> "Figure":
-        """The median and the spread of the tails against the losses, out to where capital lies."""
+        def write(count: float) -> str:
+            return formats.fixed(count, 1 if count >= 1 else 2)
+
+        return Table(
+            pd.DataFrame(numbers, pd.Index(ranks, name="rank")),
+            columns={
+                "amount": Column("Amount", formats.like(seen[-ranks].min()), kind="amount"),
+                "observed": "Losses as large",
+                "expected": Column("Expected", write),
+                "low": Column("From", write),
+                "high": Column("To", write),
+            },
+            note=(
+                f"Amounts in {self._money.unit}. Nine tenths of the weight expects a number in the "
+                "range given; the number seen also varies by chance."
+            ),
+        )
+
+    def plot(self, unit: str | None = None) -> Figure:
+        """Draw the median and 90% band of the tails of `unit`, with its losses, by return period.
+
+        The plot reaches the loss that is as rare as a year that exhausts capital.
+        """
         name = self._unit(unit)
+        tails = self._averages[name]
         rate = next(one for one in self._fitted.recorded.units if one.name == name).losses_per_year
-        return figures.tails.weighed(self._weighed[name], rate, self._fitted.level, self._money)
+        size = len(tails.sample)
+        figure, axes = style.new_figure(2.7)
 
-    def by_unit(self) -> pd.DataFrame | None:
-        """How far each of several units leans on `others`, and its weight on an `infinite_mean`."""
+        # Return periods and amounts are both in logs to base 10.
+        years = DEPTHS / np.log(10) - np.log10(rate)
+        rarest = np.log10(1 / (1 - self._fitted.level))
+        shown = np.searchsorted(years, max(rarest, np.log10(size / rate)) + 0.3) + 1
+        years = years[:shown]
+        quantiles = np.quantile(tails.even_curves, [0.05, 0.5, 0.95], axis=0)
+        low, median, high = quantiles[:, :shown] / np.log(10)
+        axes.fill_between(
+            years, low, high, color=style.FILL, linewidth=0, label="Nine tenths of the weight"
+        )
+        ranks = np.unique(np.geomspace(1, size, 120).astype(int))
+        observed_years = np.log10(size / (ranks - 0.5) / rate)
+        axes.plot(observed_years, np.log10(tails.sample[-ranks]), label="Observed", **style.RINGS)
+        axes.plot(years, median, label="The median, which is the model", **style.LINES[0])
+        axes.axvline(
+            rarest, color=style.GREY, linewidth=0.8, linestyle=":", label="As rare as capital"
+        )
+        style.log_axis(axes.xaxis, "Years between losses as large, log scale")
+        style.log_axis(axes.yaxis, style.in_money("Loss", self._money) + ", log scale")
+        style.legend(figure, axes, 4)
+        return figure
+
+    def by_unit(self) -> Table | None:
+        """Show the partial pooling of the units. None unless a bottom-up model averages tails.
+
+        Returns
+        -------
+        Table
+            By `unit`: its number of `losses`, the weight of tails pooled with `others`, the units
+            that it mainly `leans_on`, the amount that they are `alike_from`, and the weight of
+            tails with an `infinite_mean`.
+        """
         if not (self and self._fitted.lda.bottom_up):
             return None
         rows = {}
-        for name, tails in self._weighed.items():
-            shared = [one for one in tails.sources if one.start and not one.is_external]
-            most = max(shared, key=lambda one: one.weight, default=None)
+        for name, tails in self._averages.items():
+            pools = [source for source in tails.sources if source.start and not source.is_external]
+            main = max(pools, key=lambda source: source.weight, default=None)
             rows[name] = {
                 "losses": len(tails.recorded),
                 "others": tails.pooled_weight,
-                "leans_on": "; ".join(one for one in most.units if one != name) if most else "",
-                "alike_from": max(most.start, tails.sample[0]) if most else np.nan,
+                "leans_on": "; ".join(one for one in main.units if one != name) if main else "",
+                "alike_from": max(main.start, tails.sample[0]) if main else np.nan,
                 "infinite_mean": tails.infinite_mean,
             }
-        numbers = pd.DataFrame.from_dict(rows, orient="index").rename_axis("unit")
-        return ResultFrame(tables.units(numbers, self._money), numbers)
+        return Table(
+            frame_of(rows, "unit"),
+            columns={
+                "unit": "Unit",
+                "losses": "Losses",
+                "others": Column("Weight on pooled losses", formats.share),
+                "leans_on": "Pooled mainly with",
+                "alike_from": Column("Alike from", three_digits, kind="amount"),
+                "infinite_mean": Column("Weight on infinite means", formats.share),
+            },
+            note=f"Amounts in {self._money.unit}.",
+        )
 
     def describe(self, unit: str | None = None) -> str:
+        """Say where the weight lies among the tails of `unit`, and give the model's mean loss."""
         name = self._unit(unit)
-        tails, every = self._weighed[name], self._listed(name)
-        others = tails.pooled_weight
-        mixed = sum(weight for _, tail, weight in tails.tails() if isinstance(tail, MixedTail))
+        tails = self._averages[name]
+        weights = self._listed(name)["weight"]
         text = [
-            f"{len(every)} tails were weighed, and the greatest weight of any one is "
-            f"{formats.share(every['weight'].max())}.",
-            f"Tails of losses pooled with other units' have {others:.0%} of the weight."
-            if others
-            else "",
-            f"Tails of losses pooled with external ones have {tails.external_weight:.0%}."
-            if tails.without_experts.before
-            else "",
-            "The weights are after the scenarios that are evidence." * (tails.picks is not None),
-            f"A lognormal with a lighter one mixed in has {mixed:.0%}." if mixed >= 0.01 else "",
-            f"Tails with an infinite mean have {tails.infinite_mean:.1%} of the weight.",
-            f"The model's mean loss is {self._money(tails.distribution.mean())}, against "
-            f"{self._money(tails.sample.mean())} observed.",
+            f"{len(weights)} tails were weighed, and the greatest weight of any one is "
+            f"{formats.share(weights.max())}."
         ]
-        return formats.headed(name, " ".join(filter(None, text)))
+        if tails.pooled_weight:
+            text.append(
+                f"Tails of losses pooled with other units' have {tails.pooled_weight:.0%} of the "
+                "weight."
+            )
+        if tails.without_experts.before:
+            text.append(
+                f"Tails of losses pooled with external ones have {tails.external_weight:.0%}."
+            )
+        if tails.picks is not None:
+            text.append("The weights are after the scenarios that are evidence.")
+        mixed = sum(weight for _, tail, weight in tails.tails() if isinstance(tail, MixedTail))
+        if mixed >= 0.01:
+            text.append(f"A lognormal with a lighter one mixed in has {mixed:.0%}.")
+        text.append(
+            f"Tails with an infinite mean have {tails.infinite_mean:.1%} of the weight. The "
+            f"model's mean loss is {self._money(tails.distribution.mean())}, against "
+            f"{self._money(tails.sample.mean())} observed."
+        )
+        return headed(name, " ".join(text))
 
     def brief(self) -> str:
-        return f"Weighed tails of {formats.plural(len(self._weighed), 'unit')}"
+        """Describe the result in one line."""
+        return f"Weighed tails of {formats.plural(len(self._averages), 'unit')}"
 
     def card(self) -> Card:
-        rows = [
-            {"Unit": name}
-            | {TAIL_FAMILIES[family].title: formats.share(one) for family, one in weights.items()}
-            for name, weights in self._family_weights().items()
-        ]
+        """Return the weight of each family in each unit, for display."""
+        rows = []
+        for name in self._averages:
+            row = {"Unit": name}
+            for family, weight in self._family_weights(name).items():
+                row[TAIL_FAMILIES[family].title] = formats.share(weight)
+            rows.append(row)
         return Card(self.brief(), {}, rows)
 
     @property
-    def _weighed(self) -> dict[str, WeighedTails]:
-        return {
-            name: fit.own.tails for name, fit in self._fitted.unit_fits.items() if fit.own.tails
-        }
+    def _averages(self) -> dict[str, WeighedTails]:
+        fits = self._fitted.unit_fits
+        return {name: fit.own.tails for name, fit in fits.items() if fit.own.tails}
 
     def _unit(self, unit: str | None) -> str:
-        if (name := self._name(unit)) not in self._weighed:
+        name = self._name(unit)
+        if name not in self._averages:
             raise InputError(
                 f"The severity of {name} is forced, or selected by the cascade, so it has no "
                 "weighed tails. Set severity.method to weighed, and force none."
@@ -169,34 +367,107 @@ class Tails(Result):
 
     def _listed(self, name: str) -> pd.DataFrame:
         return pd.DataFrame(
-            {"family": tail.family, "threshold": tail.threshold, "losses": tail.losses}
-            | {"shape": tail.shape, "weight": weight, "tail": tail}
-            for _, tail, weight in self._weighed[name].tails()
+            {
+                "family": tail.family,
+                "threshold": tail.threshold,
+                "losses": tail.losses,
+                "shape": tail.shape,
+                "weight": weight,
+                "tail": tail,
+            }
+            for _, tail, weight in self._averages[name].tails()
         )
 
-    def _family_weights(self) -> dict[str, dict[str, float]]:
-        return {
-            name: self._listed(name).groupby("family", sort=False)["weight"].sum().to_dict()
-            for name in self._weighed
-        }
+    def _family_weights(self, name: str) -> dict[str, float]:
+        return self._listed(name).groupby("family", sort=False)["weight"].sum().to_dict()
 
     def _capital(self, name: str, is_kept: Callable[[Tail], bool]) -> float:
-        work, fit = self._fitted, self._fitted.unit_fits[name]
-        severity = self._weighed[name].among(is_kept).distribution
-        return capital_under(fit.unit, [severity], fit.frequency, work.level, work.builder)[0]
+        """The unit's stand-alone capital, if only some of its tails were kept."""
+        fitted = self._fitted
+        fit = fitted.unit_fits[name]
+        severity = self._averages[name].among(is_kept).distribution
+        return capital_under(fit.unit, [severity], fit.frequency, fitted.level, fitted.builder)[0]
+
+    def _tail_columns(self, capitals: Collection[float]) -> tuple[dict[str, Column], str]:
+        """The columns that a table of tails with these `capitals` can have, and its note."""
+        money = self._money
+        write, scale = money.estimates(pd.Series(capitals).median())
+        columns = {
+            "family": Column("Family", label=_title),
+            "prior": Column("Prior weight", formats.share),
+            "weight": Column("Weight", formats.share),
+            "threshold": Column("Threshold", three_digits, kind="amount"),
+            "losses": Column("Losses above"),
+            "shape": Column("Shape", formats.fixed),
+            "mixed": Column("With a lighter lognormal"),
+            "car": Column("Capital", write),
+        }
+        if scale == money.unit:
+            return columns, f"Amounts in {scale}."
+        return columns, f"Capital is in {scale}, and thresholds in {money.unit}."
 
     def _findings(self) -> Iterator[Finding]:
-        work = self._fitted
-        for name, fit in work.unit_fits.items():
-            is_capped = name in work.builder.caps
-            yield from about(name, tail_findings(fit, work.level, is_capped, self._money))
+        for name, fit in self._fitted.unit_fits.items():
+            yield from about(name, self._unit_findings(fit, of_external=False))
+            yield from about(name, self._unit_findings(fit, of_external=True))
+
+    def _unit_findings(self, fit: UnitFit, of_external: bool) -> Iterator[Finding]:
+        """On the tails of the unit's losses, or on those fitted to its external losses alone."""
+        name = fit.unit.name
+        severity = fit.external if of_external else fit.own
+        if not (severity and severity.tails):
+            return
+        candidate = severity.tails.candidate(fit.unit.fit_tests)
+        if candidate.objections:
+            outcome = candidate.tests[LARGEST]
+            is_light = outcome.statistic < 1
+            message = (
+                f"the weighed severity is too {'light' if is_light else 'heavy'} for "
+                f"{'the external' if of_external else 'the'} largest losses "
+                f"(p-value {formats.p_value(outcome.p_value)})."
+            )
+            yield Finding.of(
+                TAIL_MISFIT, headed(name, message), "serious" if is_light else "warning"
+            )
+
+        weight = severity.tails.infinite_mean
+        if name in self._fitted.builder.caps or weight < MUCH_INFINITE_MEAN:
+            return
+        message = f"tails with an infinite mean have {weight:.0%} of the weight"
+        if of_external:
+            message += " for the external losses"
+        if np.isfinite(severity.law.mean()):
+            message += (
+                ". Expected loss and shortfall are those of the median, and could be far higher."
+            )
+            yield Finding.of(INFINITE_MEAN_WEIGHT, headed(name, message))
+            return
+        message += (
+            ", and so has their median. Expected loss and expected shortfall are infinite, and "
+            "unexpected loss is undefined."
+        )
+        if not of_external:
+            message += f" {effect_of_cap(fit, self._fitted.level, self._money)}"
+        yield Finding.of(INFINITE_MEAN, headed(name, message))
 
     def _record(self) -> dict[str, Any]:
-        rows = [
-            {"unit": name, "families": weights, "infinite_mean": tails.infinite_mean}
-            | {"other_units": tails.pooled_weight}
-            | ({"external": tails.external_weight} if tails.without_experts.before else {})
-            for name, weights in self._family_weights().items()
-            for tails in [self._weighed[name]]
-        ]
+        rows = []
+        for name, tails in self._averages.items():
+            row = {
+                "unit": name,
+                "families": self._family_weights(name),
+                "infinite_mean": tails.infinite_mean,
+                "other_units": tails.pooled_weight,
+            }
+            if tails.without_experts.before:
+                row["external"] = tails.external_weight
+            rows.append(row)
         return {"published": {"weighing": rows}} if rows else {}
+
+
+def _title(family: str) -> str:
+    return formats.sentence_case(TAIL_FAMILIES[family].title)
+
+
+def _is_of_family(family: str, tail: Tail) -> bool:
+    return tail.family == family

@@ -8,7 +8,7 @@ import pandas as pd
 from oprisk_lib import formats
 from oprisk_lib.capital.scenarios import Placed
 from oprisk_lib.data.describe import cell_title
-from oprisk_lib.distributions import Frequency, Severity
+from oprisk_lib.distributions import Frequency
 from oprisk_lib.fitting import Selection
 from oprisk_lib.fitting.selection import title_of
 from oprisk_lib.fitting.units import UnitOfMeasure
@@ -28,22 +28,6 @@ def _law(name: str, selection: Selection) -> dict[str, object]:
         "Estimates": parameters(selection.fit, errors=False) or formats.MISSING,
         "Lowest p": min((outcome.p_value for outcome in outcomes), default=np.nan),
     }
-
-
-def severities(selections: Mapping[str, Selection[Severity]], units: Units, money: Money) -> Table:
-    rows = [
-        _law(name, selection)
-        | {
-            "Fitted mean": selection.law.mean(),
-            "Observed mean": units[name].sample.completed.mean(),
-        }
-        for name, selection in selections.items()
-    ]
-    writers = dict.fromkeys(["Fitted mean", "Observed mean"], lambda x: formats.number(x, 3))
-    note = (
-        f"Amounts in {money.unit}. The lowest p-value is among the selected distribution's tests."
-    )
-    return Table(pd.DataFrame(rows), writers | {"Lowest p": formats.p_value}, note)
 
 
 def frequencies(selections: Mapping[str, Selection[Frequency]], units: Units) -> Table:
@@ -77,59 +61,6 @@ def coming_year(figures: pd.DataFrame) -> Table:
         writers |= dict.fromkeys(["Trend adds", "Years add"], formats.change)
         note += " The last two columns are changes in the unit's capital by itself."
     return Table(frame.rename_axis("Unit").reset_index(), writers, note)
-
-
-def every_candidate(selections: Mapping[str, Selection]) -> Table:
-    rows = []
-    for name, selection in selections.items():
-        for candidate in selection.candidates:
-            row: dict[str, object] = {"Unit": name, "Distribution": sentence_case(candidate.title)}
-            row["Verdict"] = selection.verdicts[candidate.name]
-            if fit := candidate.fit:
-                row |= {"Log-likelihood": fit.loglik, "BIC": fit.bic}
-            for part, outcomes in (("", candidate.tests), ("Body: ", candidate.body_tests)):
-                for test, outcome in outcomes.items():
-                    row |= {part + test: outcome.statistic, f"{part}{test} p": outcome.p_value}
-            rows.append(row)
-    return Table(pd.DataFrame(rows))
-
-
-def external(
-    units: Units,
-    laws: Mapping[str, Selection[Severity]],
-    own: Mapping[str, Severity],
-    blended: Mapping[str, Severity],
-    money: Money,
-    as_evidence: Mapping[str, float] | None = None,
-) -> Table:
-    """`as_evidence` has the weight that the weighing found, for each unit where it finds one."""
-    rows = []
-    for name, unit in units.items():
-        assert unit.external
-        use, weight = "Not used", unit.external.weight
-        if name in laws:
-            use = sentence_case(laws[name].chosen.title)
-        elif as_evidence and name in as_evidence:
-            use, weight = "As evidence", round(as_evidence[name], 2)
-        rows.append(
-            {
-                "Unit": name,
-                "Own losses": int(np.sum(unit.amounts >= unit.external.threshold)),
-                "External losses": len(unit.external.amounts),
-                "External distribution": use,
-                "Weight": weight,
-                "Mean before": own[name].mean(),
-                "Mean after": blended.get(name, own[name]).mean(),
-            }
-        )
-    frame = pd.DataFrame(rows)
-    write, scale = money.estimates(frame["Mean before"].median())
-    writers = dict.fromkeys(["Mean before", "Mean after"], write)
-    note = (
-        f"Amounts in {scale}. Losses are counted from the external threshold up, and the means "
-        "are of the whole distribution."
-    )
-    return Table(frame, writers | {"Weight": formats.level}, note)
 
 
 def scenarios(placed: list[Placed], money: Money) -> Table:
