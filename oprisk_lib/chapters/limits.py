@@ -11,6 +11,8 @@ import pandas as pd
 from oprisk_lib import formats
 from oprisk_lib.capital.contributions import METHOD_TITLES
 from oprisk_lib.chapters.effects import Effect, RunFigures
+from oprisk_lib.chapters.selections import format_estimates
+from oprisk_lib.chapters.severity.caps import cap_findings
 from oprisk_lib.chapters.summary.summary import KeyFigure, key_figure_table, rate_allowances, span
 from oprisk_lib.data.describe import by_year, years_covered
 from oprisk_lib.findings import Finding, catalogue, tally, worst_first
@@ -19,9 +21,7 @@ from oprisk_lib.fitting.units import UnitOfMeasure
 from oprisk_lib.model.cases import Driver
 from oprisk_lib.model.rivals import is_plausible
 from oprisk_lib.report.table import Column, Table
-from oprisk_lib.report.tables.fits import parameters
 from oprisk_lib.runs.run import Run
-from oprisk_lib.validation.weighing import cap_findings
 
 
 @dataclass(frozen=True)
@@ -555,5 +555,5 @@ def _title(selection: Selection[Any]) -> str:
 
 
 def _with_parameters(selection: Selection[Any]) -> str:
-    estimates = parameters(selection.fit, errors=False)
+    estimates = format_estimates(selection.fit, errors=False)
     return f"{_title(selection)}: {estimates}" if estimates else _title(selection)

@@ -11,6 +11,7 @@ import pandas as pd
 from oprisk_lib import formats
 from oprisk_lib.capital.measures import MEASURE_TITLES
 from oprisk_lib.chapters.effects import OF_CHALLENGERS
+from oprisk_lib.chapters.selections import FLAWS, parameter_heading
 from oprisk_lib.chapters.sensitivity.interval import between
 from oprisk_lib.findings import Finding, FindingType
 from oprisk_lib.fitting import ThresholdRow, tail_benchmark, threshold_table
@@ -20,7 +21,6 @@ from oprisk_lib.model.cases import Variants
 from oprisk_lib.model.rivals import capital_under, challenger_capital, challengers_of, not_rejected
 from oprisk_lib.report.result import Result
 from oprisk_lib.report.table import Column, Table
-from oprisk_lib.report.tables.fits import FLAWS, parameter_columns
 
 WIDE_CHOICE = 2.0  # The highest capital over the lowest, among the severities not rejected.
 
@@ -230,14 +230,13 @@ def threshold_capital(
         for row, car in zip(rows, capital, strict=True)
     ).set_index("percentile")
     write, scale = money.estimates(numbers["car"].median())
-    parameters = rows[0].estimates
     columns: dict[str, Column | str] = {
         "percentile": "Percentile",
         "threshold": Column("Threshold", formats.like(numbers["threshold"].min()), kind="amount"),
         "body_losses": "In body",
         "tail_losses": "In tail",
         "tail_weight": Column("Tail weight", formats.share),
-        **dict(zip(parameters, parameter_columns(parameters), strict=True)),
+        **{name: parameter_heading(name) for name in rows[0].estimates},
         "car": Column("Capital", write),
     }
     if any(row.flaw for row in rows):
