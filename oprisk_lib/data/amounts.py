@@ -1,4 +1,4 @@
-"""A table's columns of money as numbers, with what their cells, formats and neighbours add."""
+"""A table's columns of money: reading them as numbers, and netting each row to its loss."""
 
 import re
 from dataclasses import dataclass, replace
@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from oprisk_lib.data.checks import MIXED_SCALES
-from oprisk_lib.data.columns import MONEY_ROLES, Casting, is_share, names_scale
+from oprisk_lib.data.columns import LOSS_ROLES, MONEY_ROLES, ColumnRoles, is_share, names_scale
 from oprisk_lib.data.settings import DataSettings
 from oprisk_lib.errors import InputError
 from oprisk_lib.findings import FindingType
@@ -23,8 +23,8 @@ from oprisk_lib.reading.numbers import (
     scales_in_title,
     titled_currency,
 )
-from oprisk_lib.reading.table import Column, OpenQuestionError, Problems, respell
-from oprisk_lib.reading.text import names_insurance, quote, says, words
+from oprisk_lib.reading.table import OpenQuestionError, Problems, RawColumn, map_distinct
+from oprisk_lib.reading.text import mentions, names_insurance, quote, words
 
 AMOUNTS_IN_MULTIPLES = FindingType(
     "amounts-in-multiples",
@@ -74,30 +74,39 @@ AMOUNTS_DISAGREE = FindingType(
 )
 
 
-_LOSS_ROLES = ("amount", "gross")
-
 _DEBITS = {"d", "dr", "debit", "debe", "debito", "s", "soll"}
 _CREDITS = {"c", "cr", "credit", "haber", "credito", "h", "haben"}
 _AS_LOSSES = "that have the sign of a loss and would be counted as one"
 
 
-def read_amounts(casting: Casting, counts: np.ndarray, problems: Problems) -> dict[str, Numbers]:
-    """Each role's numbers in money. Only the rows in `counts` show the table's conventions."""
-    table, cast = casting.table, casting.cast
-    roles = [role for role in (*MONEY_ROLES, "size") if role in cast]
+def read_amounts(
+    roles: ColumnRoles, informative: np.ndarray, problems: Problems
+) -> dict[str, Numbers]:
+    """The `Numbers` of each role that holds money, with row scales and shares applied.
+
+    Only the rows marked in `informative` show the table's conventions, such as its decimal mark.
+    Faulty cells are added to `problems`.
+    """
+    table = roles.table
+    assigned = roles.assigned
+    present = [role for role in (*MONEY_ROLES, "size") if role in assigned]
     bare = [
-        cast[role] if role in (*_LOSS_ROLES, "size") else _without_percent(cast[role])
-        for role in roles
+        assigned[role] if role in (*LOSS_ROLES, "size") else _without_percent(assigned[role])
+        for role in present
     ]
-    read = read_numbers(table, bare, counts, suffixes=True)
-    numbers = {role: replace(one, column=cast[role]) for role, one in zip(roles, read, strict=True)}
-    money = [role for role in roles if role != "size"]
-    shares = {role: _shares(numbers[role], counts) for role in money if role not in _LOSS_ROLES}
+    read = read_numbers(table, bare, informative, suffixes=True)
+    numbers = {
+        role: replace(one, column=assigned[role]) for role, one in zip(present, read, strict=True)
+    }
+    money = [role for role in present if role != "size"]
+    shares = {role: _shares(numbers[role], informative) for role in money if role not in LOSS_ROLES}
     for role in money:
-        column, values, is_scaled = cast[role], numbers[role].values, numbers[role].is_scaled
+        column = assigned[role]
+        values = numbers[role].values
+        is_scaled = numbers[role].is_scaled
         if column.copied is not None:  # An amount merged over several rows is there once.
             values[column.copied] = 0
-        factors = _row_factors(casting, column, ~np.isnan(values) & (values != 0), problems)
+        factors = _row_factors(roles, column, ~np.isnan(values) & (values != 0), problems)
         values *= np.where(shares.get(role, False), 1, factors)
         if is_scaled.any():
             table.log.record_adjustment("thousands and millions written after an amount")
@@ -108,38 +117,43 @@ def read_amounts(casting: Casting, counts: np.ndarray, problems: Problems) -> di
     for role, is_part in shares.items():
         if is_part.any():
             numbers[role].values[is_part] *= loss[is_part]
-            table.log.record_adjustment(f"{quote(cast[role].name)} as a share of the loss")
-    _check_scales(casting, [cast[role] for role in money])
+            table.log.record_adjustment(f"{quote(assigned[role].name)} as a share of the loss")
+    _check_scales(roles, [assigned[role] for role in money])
     return numbers
 
 
-def _without_percent(column: Column) -> Column:
+def _without_percent(column: RawColumn) -> RawColumn:
     return replace(column, text=column.text.str.removesuffix("%").str.rstrip())
 
 
-def _shares(numbers: Numbers, counts: np.ndarray) -> np.ndarray:
-    """Which values are shares. These are turned into fractions."""
-    column, values = numbers.column, numbers.values
+def _shares(numbers: Numbers, informative: np.ndarray) -> np.ndarray:
+    """Marks the values that are shares of the loss, and turns them into fractions in place."""
+    column = numbers.column
+    values = numbers.values
     written = column.text.str.endswith("%").to_numpy()
-    shown = written & False if column.shown is None else (column.shown == "%").to_numpy()
+    shown = np.zeros_like(written) if column.shown is None else (column.shown == "%").to_numpy()
     headed = is_share(column.name) & ~written & ~shown & ~np.isnan(values)
-    largest = abs(values[headed & counts]).max(initial=0)
+    largest = abs(values[headed & informative]).max(initial=0)
     headed &= largest <= 100  # Else it is money, as in 'Recovery at closing rate'.
     values[written | (headed & (largest > 1))] /= 100
     return written | shown | headed
 
 
-def _scales(column: Column) -> set[str]:
+def _scales(column: RawColumn) -> set[str]:
     return scales_in(column.caption) - {"units"}
 
 
 def _row_factors(
-    casting: Casting, column: Column, has_amount: np.ndarray, problems: Problems
+    roles: ColumnRoles, column: RawColumn, has_amount: np.ndarray, problems: Problems
 ) -> np.ndarray | float:
     """What each amount is to be multiplied by, where rows differ in their scale."""
-    table, stated = casting.table, casting.cast.get("scale")
-    own = casting.candidates(lambda one: one is _beside(casting, column) and holds_scales(one))
-    if scale := next(iter(own), stated):
+    table = roles.table
+    stated = roles.assigned.get("scale")
+    adjacent = roles.candidates(
+        lambda other: other is _beside(roles, column) and _holds_scales(other)
+    )
+    scale = next(iter(adjacent), stated)
+    if scale:
         cells = scale.text.mask(scale.blank | scale.dash, "")
         factors = cells.map(_factors(cells.unique().tolist())).to_numpy(float)
         problems.add(np.isnan(factors) & has_amount, scale, "not a scale such as k, m or 1000")
@@ -155,13 +169,13 @@ def _row_factors(
     return column.shown.map(by_format).fillna(1).to_numpy(float)
 
 
-def _beside(casting: Casting, column: Column) -> Column | None:
+def _beside(roles: ColumnRoles, column: RawColumn) -> RawColumn | None:
     """'Recovery exp' goes with 'Recovery', where 'Loss exp' is the scale of the table."""
-    if "scale" not in casting.cast or column is casting.loss_column():
+    if "scale" not in roles.assigned or column is roles.loss_column():
         return None
     stem = words(column.name)
-    others = (one for one in casting.table.columns if one is not column)
-    return next((one for one in others if words(one.name).startswith(stem)), None)
+    others = (one for one in roles.table.columns if one is not column)
+    return next((column for column in others if words(column.name).startswith(stem)), None)
 
 
 def _factors(cells: list[str]) -> dict[str, float]:
@@ -177,21 +191,23 @@ def _factors(cells: list[str]) -> dict[str, float]:
     return factors
 
 
-def holds_scales(column: Column) -> bool:
+def _holds_scales(column: RawColumn) -> bool:
     return any(map(factor_of, column.sample))
 
 
-def _check_scales(casting: Casting, columns: list[Column]) -> None:
+def _check_scales(roles: ColumnRoles, columns: list[RawColumn]) -> None:
     """A scale for the whole table is reported and not applied. Two scales cannot both hold."""
-    table, loss = casting.table, casting.loss_column()
+    table = roles.table
+    loss = roles.loss_column()
     places = {f"Column {quote(loss.name)}": _scales(loss)}
     places |= {f"The text {quote(title)}": scales_in_title(title) for title in table.titles}
-    for column in casting.candidates(names_scale):
-        if column.text[~column.blank].nunique() == 1 and holds_scales(column):
+    for column in roles.candidates(names_scale):
+        if column.text[~column.blank].nunique() == 1 and _holds_scales(column):
             places[f"Column {quote(column.name)}"] = scales_in(column.sample[0])
     places = {place: scales for place, scales in places.items() if scales - {"units"}}
-    vague = [f"The text {quote(one)}" for one in table.titles if says(one, "other multiple")]
-    vague += [f"Column {quote(loss.name)}"] * says(loss.name, "multiple", "other multiple")
+    vague = [f"The text {quote(one)}" for one in table.titles if mentions(one, "other multiple")]
+    if loss.mentions("multiple", "other multiple"):
+        vague.append(f"Column {quote(loss.name)}")
     if places or vague:
         message = (
             f"{[*places, *vague][0]} of {table.name} speaks of "
@@ -200,17 +216,22 @@ def _check_scales(casting: Casting, columns: list[Column]) -> None:
         )
         table.log.report(AMOUNTS_IN_MULTIPLES, message)
     # 'Recovery (EUR)' states its unit, and a bare 'Recovery' follows the loss.
-    with_unit = [one for one in columns if _scales(one) or currency_in(one.caption)]
+    with_unit = [column for column in columns if _scales(column) or currency_in(column.caption)]
     if len({frozenset(_scales(one)) for one in with_unit}) > 1:
-        names = listing(quote(one.caption) for one in with_unit)
+        names = listing(quote(column.caption) for column in with_unit)
         message = f"The amounts of {table.name} seem to differ in scale: {names}."
         table.log.report(MIXED_SCALES, message)
 
 
-def shown_currencies(casting: Casting) -> pd.Series | str:
+def shown_currencies(roles: ColumnRoles) -> pd.Series | str:
     """The currency that each loss's format shows, or else the one that a title states."""
-    shown, titled = casting.loss_column().shown, titled_currency(casting.table.titles)
-    return titled if shown is None else respell(shown, lambda unit: currency_shown(unit) or titled)
+    shown = roles.loss_column().shown
+    titled = titled_currency(roles.table.titles)
+    return (
+        titled
+        if shown is None
+        else map_distinct(shown, lambda unit: currency_shown(unit) or titled)
+    )
 
 
 @dataclass(frozen=True)
@@ -223,23 +244,31 @@ class Parts:
 
 
 class Netting:
-    """Nets one table. Only its `live` rows, readable and wanted, show its conventions."""
+    """Works out each row's loss from its gross, recovery, provision and net amounts.
+
+    Each is checked against the others. Only the `live` rows, which are wanted and readable, show
+    the table's conventions, such as its signs.
+    """
 
     def __init__(
         self,
-        casting: Casting,
+        roles: ColumnRoles,
         numbers: dict[str, Numbers],
         settings: DataSettings,
         problems: Problems,
         wanted: np.ndarray,
     ) -> None:
-        self.table, self.cast, self.numbers = casting.table, casting.cast, numbers
-        self.settings, self.problems = settings, problems
-        self.chosen = casting.stated & {"amount", "gross"}
+        self.table = roles.table
+        self.assigned = roles.assigned
+        self.numbers = numbers
+        self.settings = settings
+        self.problems = problems
+        self.chosen = roles.stated_loss
         self.live = wanted & ~problems.rows
         self.zeros = np.zeros(len(self.table))
         sign = self._sign()
-        self.gross, self.net = sign * self._values("gross"), sign * self._values("amount")
+        self.gross = sign * self._values("gross")
+        self.net = sign * self._values("amount")
         self.provision = sign * np.nan_to_num(self._values("provision"))
         self.insurance = self._inflow("insurance_recovery")
         self.recovery = self._recovery_without_insurance()
@@ -250,7 +279,10 @@ class Netting:
         return amounts * (self.live & (self.recovery == 0) & (self.insurance == 0))
 
     def parts(self, linked: np.ndarray) -> Parts:
-        """A row that is `linked` to others of its event may hold a recovery alone."""
+        """The parts of each row's loss.
+
+        A row that is `linked` to others of its event may hold a recovery alone.
+        """
         no_loss = np.isnan(self.gross) & np.isnan(self.net)
         excused = linked & ((self.recovery != 0) | (self.insurance != 0))
         if self.settings.provisions == "additional":
@@ -260,11 +292,12 @@ class Netting:
         self.problems.add(no_loss & ~excused & ~unreadable, main.column, "no amount")
         if "gross" in self.numbers and "amount" in self.numbers:
             return self._from_both()
-        if (adding := self.live & ~linked & (self.recovery < 0) & np.isnan(self.net)).any():
+        adding = self.live & ~linked & (self.recovery < 0) & np.isnan(self.net)
+        if adding.any():
             self._warn(
                 RECOVERIES_OF_BOTH_SIGNS,
                 "Recoveries with the opposite sign to the rest were added to their loss: "
-                f"{self.table.examples(self.cast['recovery'], adding)}.",
+                f"{self.table.examples(self.assigned['recovery'], adding)}.",
             )
         if "gross" in self.numbers:
             return self._from_gross(self.gross)
@@ -278,9 +311,8 @@ class Netting:
 
     def _sign(self) -> int:
         numbers = self.numbers.get("gross") or self.numbers["amount"]
-        negative, positive = (numbers.values < 0) & self.live, (numbers.values > 0) & self.live
-        total = np.nansum(numbers.values[self.live])
-        if self.settings.sign is None and (negative.sum(), 0) > (positive.sum(), total):
+        negative = (numbers.values < 0) & self.live
+        if self.settings.sign is None and _mostly_negative(numbers.values[self.live]):
             raise OpenQuestionError(
                 f"Most amounts in column {quote(numbers.column.name)} of {self.table.name} are "
                 f"negative: {self.table.examples(numbers.column, negative)}. Set "
@@ -297,9 +329,8 @@ class Netting:
     def _inflow(self, role: str) -> np.ndarray:
         """Money that came back, as positive amounts whichever sign the column books it with."""
         values = np.nan_to_num(self._values(role))
-        negative, positive = values[self.live] < 0, values[self.live] > 0
-        if (negative.sum(), -values[self.live].sum()) > (positive.sum(), 0):
-            self.table.log.record("Sign", f"{quote(self.cast[role].name)} is booked negative")
+        if _mostly_negative(values[self.live]):
+            self.table.log.record("Sign", f"{quote(self.assigned[role].name)} is booked negative")
             return -values
         return values
 
@@ -308,11 +339,12 @@ class Netting:
         if not self._in_use(recovery):
             return recovery
         if not self._in_use(self.insurance):
-            if says(self.cast["recovery"].name, "with insurance"):
-                self._warn_of_insurance(f"{quote(self.cast['recovery'].name)} includes it")
+            if self.assigned["recovery"].mentions("with insurance"):
+                self._warn_of_insurance(f"{quote(self.assigned['recovery'].name)} includes it")
             return recovery
-        whole, part = self.cast["recovery"].name, self.cast["insurance_recovery"].name
-        includes = says(whole, "whole") or says(part, "part")
+        whole = self.assigned["recovery"].name
+        part = self.assigned["insurance_recovery"].name
+        includes = mentions(whole, "whole") or mentions(part, "part")
         if not includes or (recovery < self.insurance)[self.live].any():
             return recovery
         self._warn(
@@ -328,7 +360,7 @@ class Netting:
         return Parts(np.nan_to_num(gross), added, self.recovery)
 
     def _ask_provisions(self) -> OpenQuestionError:
-        column = self.cast["provision"]
+        column = self.assigned["provision"]
         examples = self.table.examples(column, self.live & (self.provision != 0))
         return OpenQuestionError(
             f"{self.table.name} does not show whether its losses include the provisions in column "
@@ -339,13 +371,13 @@ class Netting:
         )
 
     def _from_amount(self) -> Parts:
-        column = self.cast["amount"]
-        if says(column.name, "net"):
+        column = self.assigned["amount"]
+        if column.mentions("net"):
             added = self.provision if self.settings.provisions == "additional" else self.zeros
             recovery = np.where(np.isnan(self.net), self.recovery, -self._insurance_in_net())
             return Parts(np.nan_to_num(self.net), added, recovery)
         if self._in_use(self.recovery) and not self.settings.columns.recovery:
-            recoveries = self.cast["recovery"]
+            recoveries = self.assigned["recovery"]
             raise OpenQuestionError(
                 f"{self.table.name} does not show whether {quote(column.name)} is before or after "
                 f"the recoveries in {quote(recoveries.name)}: "
@@ -359,28 +391,30 @@ class Netting:
 
     def _insurance_in_net(self) -> np.ndarray:
         """What to add back to a net amount that nothing in the file can check."""
-        name = self.cast["amount"].name
+        name = self.assigned["amount"].name
         after_insurance = names_insurance(name)
         if after_insurance and self._in_use(self.insurance):
             self.table.log.record("Insurance", "added back to the net amount")
             return self.insurance
-        if after_insurance or (self._in_use(self.insurance) and not says(name, "insurance")):
+        if after_insurance or (self._in_use(self.insurance) and not mentions(name, "insurance")):
             self._warn_of_insurance(f"{quote(name)} may be net of it")
         return self.zeros
 
-    def _warn_of_insurance(self, doubt: str) -> None:
+    def _warn_of_insurance(self, cause: str) -> None:
         self._warn(
             NET_MAY_DEDUCT_INSURANCE,
-            f"Losses are modelled before insurance, but {doubt}.",
+            f"Losses are modelled before insurance, but {cause}.",
         )
 
     def _from_both(self) -> Parts:
         """The gross less recoveries, unless the net is chosen or is all that shows them."""
-        gross, has_gross = np.nan_to_num(self.gross), ~np.isnan(self.gross)
+        gross = np.nan_to_num(self.gross)
+        has_gross = ~np.isnan(self.gross)
         both = self.live & has_gross & ~np.isnan(self.net)
         added, insured, slack = self._formula(both)
         gap = gross + added - self.recovery - insured - self.net
-        differs, recovery = both & (abs(gap) > slack), self.recovery
+        differs = both & (abs(gap) > slack)
+        recovery = self.recovery
         if "recovery" not in self.numbers and self.chosen != {"gross"}:
             # What the net falls short by is a recovery that the file does not list.
             if differs.any():
@@ -401,12 +435,18 @@ class Netting:
         return Parts(booked, added * ~net_only, recovery * ~net_only)
 
     def _formula(self, rows: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        """The provision that most rows' net adds, the insurance it deducts, and its rounding."""
+        """How the net was calculated in most `rows`.
+
+        Returns the provision that it adds, the insurance that it deducts, and the rounding to
+        allow.
+        """
         figures = (self.gross, self.net, self.recovery)
         in_whole_units = all((values[rows] % 1 == 0).all() for values in figures)
         size = abs(self.gross) + abs(self.recovery)
         slack = np.minimum(2 if in_whole_units else 0.02, 0.002 * size) + 1e-9 * size
-        additions = [self.zeros] + [self.provision] * (self.settings.provisions != "included")
+        additions = [self.zeros]
+        if self.settings.provisions != "included":
+            additions.append(self.provision)
 
         def misses(formula: tuple[np.ndarray, np.ndarray]) -> int:
             gap = self.gross + formula[0] - self.recovery - formula[1] - self.net
@@ -415,7 +455,8 @@ class Netting:
         return *min(product(additions, (self.zeros, self.insurance)), key=misses), slack
 
     def _report(self, differs: np.ndarray) -> None:
-        net, gross = self.cast["amount"], self.cast["gross"]
+        net = self.assigned["amount"]
+        gross = self.assigned["gross"]
         if len(self.chosen) != 1:
             problem = (
                 f"not {quote(gross.name)} less recoveries (to rely on one of the two, name it "
@@ -426,34 +467,46 @@ class Netting:
             self._warn(
                 AMOUNTS_DISAGREE,
                 f"In {plural(int(differs.sum()), 'row')}, {quote(net.name)} is not "
-                f"{quote(gross.name)} less recoveries: {self.table.examples(net, differs)}. "
-                f"The losses follow {quote(self.cast[min(self.chosen)].name)}, as the study asks.",
+                f"{quote(gross.name)} less recoveries: {self.table.examples(net, differs)}. The "
+                f"losses follow {quote(self.assigned[min(self.chosen)].name)}, as the study asks.",
             )
 
     def _warn(self, kind: FindingType, message: str) -> None:
         self.table.log.report(kind, f"{self.table.name}: {message}")
 
 
-def refuse_misleading_signs(casting: Casting, amounts: np.ndarray, linked: np.ndarray) -> None:
-    """`amounts` are positive for losses, and zero in the rows that need no check."""
+def _mostly_negative(values: np.ndarray) -> bool:
+    """Whether more values are negative than positive. Their sum breaks a tie."""
+    excess = (values < 0).sum() - (values > 0).sum()
+    return bool(excess > 0 or (excess == 0 and np.nansum(values) < 0))
 
-    def refuse(column: Column, labels: list[str], among: np.ndarray, what: str, fix: str) -> None:
+
+def refuse_misleading_signs(roles: ColumnRoles, amounts: np.ndarray, linked: np.ndarray) -> None:
+    """Raise `InputError` if a row is labelled as a recovery or credit, but signed as a loss.
+
+    `amounts` are positive for losses, and zero in the rows that need no check. `linked` marks the
+    rows that share their event with others.
+    """
+
+    def refuse(
+        column: RawColumn, labels: list[str], among: np.ndarray, what: str, fix: str
+    ) -> None:
         rows = among & column.text.isin(labels).to_numpy()
         if rows.any():
             raise InputError(
-                f"Column {quote(column.name)} of {casting.table.name} marks {what}: "
-                f"{casting.table.examples(column, rows)}. Export them {fix}, or leave them out "
-                f"with {casting.table.source.key}.exclude."
+                f"{roles.table.locate(column)} marks {what}: "
+                f"{roles.table.examples(column, rows)}. Export them {fix}, or leave them out "
+                f"with {roles.table.source.key}.exclude."
             )
 
-    for column in casting.candidates(lambda column: says(column.name, "kind", "side")):
+    for column in roles.headed("kind", "side"):
         labels = column.text[amounts != 0].unique()[:100].tolist()
-        recoveries = [label for label in labels if says(label, "recovery")]
+        recoveries = [label for label in labels if mentions(label, "recovery")]
         insurance = [label for label in recoveries if names_insurance(label)]
         among = linked
         # 'Insurance' or 'Recovery' could be a product or a department, but not beside 'Loss'.
-        if any(says(label, "bare loss") for label in labels):
-            insurance += [label for label in labels if says(label, "bare insurance")]
+        if any(mentions(label, "bare loss") for label in labels):
+            insurance += [label for label in labels if mentions(label, "bare insurance")]
             among = amounts != 0
         what = "insurance recoveries, which must not change the loss"
         refuse(column, insurance, among & (amounts != 0), what, "in a column of their own")
@@ -461,6 +514,6 @@ def refuse_misleading_signs(casting: Casting, amounts: np.ndarray, linked: np.nd
         refuse(column, recoveries, among & (amounts > 0), f"recoveries {_AS_LOSSES}", fix)
 
         adding = column.text[amounts > 0].unique()[:100]
-        if says(column.name, "side") and any(words(label) in _DEBITS for label in adding):
+        if column.mentions("side") and any(words(label) in _DEBITS for label in adding):
             credits = [label for label in adding if words(label) in _CREDITS]
             refuse(column, credits, amounts > 0, f"credits {_AS_LOSSES}", fix)

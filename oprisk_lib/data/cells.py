@@ -1,4 +1,4 @@
-"""The cells that a study means by a name."""
+"""Cells of the Basel matrix: those that a study names, and the groups that it models."""
 
 import re
 from collections.abc import Callable, Iterable, Iterator, Sequence
@@ -25,12 +25,18 @@ REST = "All other losses"
 
 
 def cells_named(name: str, cells: Sequence[Cell], where: str) -> list[Cell]:
-    """The `cells` of a business line, an event type, or `line / type` with * for any."""
+    """Those of `cells` that `name` means, or an `InputError` if it means none.
+
+    The name is a business line, an event type, or 'line / type' with * for any. `where` is the
+    setting that gives it, for the message.
+    """
     readings = []
     for texts in _readings(name):
         wanted = [_label(text, axis, cells) for axis, text in enumerate(texts)]
         members = [
-            c for c in cells if all(w in (ANY, own) for w, own in zip(wanted, c, strict=True))
+            cell
+            for cell in cells
+            if all(want in (ANY, label) for want, label in zip(wanted, cell, strict=True))
         ]
         if members and members not in readings:
             readings.append(members)
@@ -49,11 +55,12 @@ def cells_named(name: str, cells: Sequence[Cell], where: str) -> list[Cell]:
 
 
 def in_cells(events: pd.DataFrame, cells: Iterable[Cell]) -> NDArray[np.bool_]:
+    """Marks the `events` that lie in any of the `cells`."""
     return pd.MultiIndex.from_frame(events[CELL]).isin(list(cells))
 
 
 def _readings(name: str) -> Iterator[Cell]:
-    """A bank's own label may hold a slash, so every way to part the name is tried."""
+    """Every way to split the name in two, as a label may itself contain a slash."""
     yield from ((name, ANY), (ANY, name))
     for mark in re.finditer(r"/|(?<=\d)[_ -](?=[A-Za-z]{2}\d)", name):
         yield name[: mark.start()], name[mark.end() :]
@@ -62,12 +69,14 @@ def _readings(name: str) -> Iterator[Cell]:
 def _label(text: str, axis: int, cells: Sequence[Cell]) -> str | None:
     if text.strip() == ANY:
         return ANY
-    own = {caseless(cell[axis]): cell[axis] for cell in cells}
-    return own.get(caseless(text)) or TAXONOMIES[CELL[axis]].recognise(text.strip(), numbers=False)
+    spellings = {caseless(cell[axis]): cell[axis] for cell in cells}
+    return spellings.get(caseless(text)) or TAXONOMIES[CELL[axis]].recognise(
+        text.strip(), numbers=False
+    )
 
 
 class UnitOverride(Section):
-    """One unit's own choices. The three sections take the keys of the study's."""
+    """The choices for one unit. Its three sections take the keys of the study's."""
 
     severity: dict[str, Any] = Field({})
     frequency: dict[str, Any] = Field({})
@@ -77,7 +86,7 @@ class UnitOverride(Section):
 
     @property
     def choices(self) -> list[str]:
-        """Each as "key to value", but for reasons, which are printed with what they force."""
+        """Each choice as "key to value". Reasons are left out, as they are printed elsewhere."""
         flat: dict[str, Any] = {}
         for name, value in self.model_dump(exclude_none=True).items():
             inner = value if isinstance(value, dict) else {"": value}
@@ -92,7 +101,7 @@ def _as_typed(value: Any) -> str:
 
 
 class UnitSettings(Section):
-    """`by` sorts the cells that no named group takes."""
+    """The `units:` section. `by` sorts the cells that no named group takes."""
 
     by: Literal["cell", "event_type", "business_line", "group"] | None = None
     groups: dict[Text, Texts] = Field({})
@@ -102,12 +111,13 @@ class UnitSettings(Section):
 
     @property
     def sorted_by(self) -> str:
+        """`by`, or its default: "group" if there are groups, and otherwise "cell"."""
         return self.by or ("group" if self.groups else "cell")
 
 
 @dataclass(frozen=True)
 class Group:
-    """`merged` names the groups that were too sparse to stand without it."""
+    """Cells that are modelled together. `merged` names the sparse groups that it absorbed."""
 
     name: str
     cells: tuple[Cell, ...]
@@ -115,7 +125,7 @@ class Group:
 
 
 def sort_cells(cells: Sequence[Cell], settings: UnitSettings) -> list[Group]:
-    """The named groups, then the rest of the `cells` as the study says."""
+    """Sort `cells` into the study's named groups, and the rest as `settings.by` says."""
     owners: dict[Cell, str] = {}
     for group, names in settings.groups.items():
         for name in names:
@@ -133,18 +143,19 @@ def sort_cells(cells: Sequence[Cell], settings: UnitSettings) -> list[Group]:
     # What a named group leaves of a line or type must not pass for the whole of it.
     partial = {*settings.groups, *map(title, owners)} - ({REST} - set(settings.groups))
     for cell in [cell for cell in cells if cell not in owners]:
-        owners[cell] = title(cell) + ", other cells" * (title(cell) in partial)
+        name = title(cell)
+        owners[cell] = f"{name}, other cells" if name in partial else name
     members: dict[str, list[Cell]] = {}
     for cell, name in owners.items():
         members.setdefault(name, []).append(cell)
-    return [Group(name, tuple(own)) for name, own in members.items()]
+    return [Group(name, tuple(grouped)) for name, grouped in members.items()]
 
 
 def merge_sparse(groups: list[Group], size: Callable[[Group], int], fewest: int) -> list[Group]:
-    """Groups of at least `fewest` losses each, or the one group that all of them make.
+    """Merge groups until each has at least `fewest` losses, or only one is left.
 
-    Sparse groups of one event type are pooled. Those still short form one group, and if that is
-    short too, it joins the smallest that is not.
+    `size` counts a group's losses. Sparse groups of one event type are pooled first. Those still
+    short form one group, and if that is short too, it joins the smallest that is not.
     """
     enough = [group for group in groups if size(group) >= fewest]
     short = [group for group in groups if size(group) < fewest]

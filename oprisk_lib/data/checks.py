@@ -1,11 +1,11 @@
-"""What the unused columns of a loss table say against reading each row as one loss."""
+"""Checks on losses that can be read, but may not be what they seem."""
 
 import re
 
 import numpy as np
 import pandas as pd
 
-from oprisk_lib.data.columns import Casting, holds_numbers, is_share, names_scale
+from oprisk_lib.data.columns import ColumnRoles, holds_numbers, is_share, names_scale
 from oprisk_lib.data.history import Account
 from oprisk_lib.data.settings import DataSettings
 from oprisk_lib.data.taxonomy import TAXONOMIES, UNASSIGNED
@@ -14,15 +14,15 @@ from oprisk_lib.formats import listing, plural, share
 from oprisk_lib.reading.dates import Dates
 from oprisk_lib.reading.numbers import Numbers, currency_in, factor_of
 from oprisk_lib.reading.records import ERROR_CELLS
-from oprisk_lib.reading.table import Column, Table, matches
+from oprisk_lib.reading.table import RawColumn, RawTable, matches
 from oprisk_lib.reading.text import (
     YES,
     caseless,
     could_be_money,
+    mentions,
     money_role,
     names_insurance,
     quote,
-    says,
 )
 
 OWN_BUSINESS_LINES = FindingType(
@@ -185,143 +185,155 @@ _NON_BASEL_LABELS = {"business_line": OWN_BUSINESS_LINES, "event_type": OWN_EVEN
 _MISSING_LABELS = {"business_line": UNASSIGNED_BUSINESS_LINE, "event_type": UNASSIGNED_EVENT_TYPE}
 
 
-def table_doubts(casting: Casting, losses: Numbers, dates: Dates, kept: np.ndarray) -> None:
-    """Judged by the `kept` rows, so that a filter which leaves the others out settles it."""
-    _error_cells(casting, kept)
-    _better_amount(casting)
-    _marked_rows(casting, kept & (losses.values != 0))
-    _sums(casting, dates, kept)
-    _unused_scale(casting, kept)
-    _percentages(casting, losses, kept)
+def check_ambiguities(roles: ColumnRoles, losses: Numbers, dates: Dates, kept: np.ndarray) -> None:
+    """Report what speaks against reading each row as one loss, such as a 'Cancelled' flag.
+
+    Only the `kept` rows are judged, so a filter that leaves the others out settles the matter.
+    """
+    _check_error_cells(roles, kept)
+    _check_amount_choice(roles)
+    _check_marked_rows(roles, kept & (losses.values != 0))
+    _check_sums(roles, dates, kept)
+    _check_unused_scale(roles, kept)
+    _check_percentages(roles, losses, kept)
 
 
-def _error_cells(casting: Casting, kept: np.ndarray) -> None:
+def _check_error_cells(roles: ColumnRoles, kept: np.ndarray) -> None:
     """Where an empty cell has a meaning, a failed formula must not pass for one."""
     for role in ("recovery", "insurance_recovery", "provision", "event_id"):
-        if (column := casting.cast.get(role)) and (rows := column.error & kept).any():
+        column = roles.assigned.get(role)
+        if column and (column.error & kept).any():
             message = (
-                f"Column {quote(column.name)} of {casting.table.name} has failed formulas, which "
-                f"read as empty cells: {casting.table.examples(column, rows)}."
+                f"{roles.table.locate(column)} has failed formulas, which "
+                f"read as empty cells: {roles.table.examples(column, column.error & kept)}."
             )
-            casting.table.log.report(ERROR_CELLS, message, role=role)
+            roles.table.log.report(ERROR_CELLS, message, role=role)
 
 
-def _better_amount(casting: Casting) -> None:
+def _check_amount_choice(roles: ColumnRoles) -> None:
     """The bare word 'value' is a weaker sign of money than a currency."""
-    loss = casting.loss_column()
-    is_plain = says(loss.name, "loss", "gross", "net") or _is_priced(loss)
-    if is_plain or {"amount", "gross"} & casting.stated:
+    loss = roles.loss_column()
+    is_plain = loss.mentions("loss", "gross", "net") or _is_priced(loss)
+    if is_plain or roles.stated_loss:
         return
 
-    def is_rival(column: Column) -> bool:
-        has_claim = says(column.name, "harm") or (
-            _is_priced(column) and not says(loss.name, "plain amount")
+    def is_alternative(column: RawColumn) -> bool:
+        has_claim = column.mentions("harm") or (
+            _is_priced(column) and not loss.mentions("plain amount")
         )
-        is_weaker = says(loss.name, "plain amount") and not _is_priced(column)
+        is_weaker = loss.mentions("plain amount") and not _is_priced(column)
         return has_claim and not is_weaker and could_be_money(column.name) and holds_numbers(column)
 
-    for rival in casting.candidates(is_rival)[:1]:
+    for alternative in roles.candidates(is_alternative)[:1]:
         message = (
-            f"{quote(loss.name)} was taken as the loss in {casting.table.name}, but "
-            f"{quote(rival.name)} looks more like money."
+            f"{quote(loss.name)} was taken as the loss in {roles.table.name}, but "
+            f"{quote(alternative.name)} looks more like money."
         )
-        casting.table.log.report(AMOUNT_IN_DOUBT, message)
+        roles.table.log.report(AMOUNT_IN_DOUBT, message)
 
 
-def _is_priced(column: Column) -> bool:
+def _is_priced(column: RawColumn) -> bool:
     return any(map(currency_in, [column.caption, *column.sample[:5]]))
 
 
-def _marked_rows(casting: Casting, kept: np.ndarray) -> None:
-    for column in casting.candidates(lambda one: says(one.name, "void", "status")):
-        if says(column.name, "not the loss"):
+def _check_marked_rows(roles: ColumnRoles, kept: np.ndarray) -> None:
+    for column in roles.headed("void", "status"):
+        if column.mentions("not the loss"):
             continue
         cells = column.text[kept].unique()[:1000].tolist()
-        if says(column.name, "void of"):  # 'Duplicate of' holds another row's id.
+        if column.mentions("void of"):  # 'Duplicate of' holds another row's id.
             marks = column.text[kept & ~column.blank & ~column.dash].unique().tolist()
             marks = [cell for cell in marks if cell != "0"]
         else:
-            is_flag = says(column.name, "void") and not says(column.name, "not a flag")
-            marks = [c for c in cells if says(c, "bare void") or (is_flag and caseless(c) in YES)]
+            is_flag = column.mentions("void") and not column.mentions("not a flag")
+            marks = [
+                c for c in cells if mentions(c, "bare void") or (is_flag and caseless(c) in YES)
+            ]
         if marks:
             rows = kept & column.text.isin(marks).to_numpy()
             message = (
-                f"Column {quote(column.name)} of {casting.table.name} marks "
+                f"{roles.table.locate(column)} marks "
                 f"{plural(int(rows.sum()), 'row')} as repeated or cancelled: "
-                f"{casting.table.examples(column, rows)}."
+                f"{roles.table.examples(column, rows)}."
             )
             rule = f"{{{quote(column.name)}: [{', '.join(map(quote, marks[:10]))}]}}"
-            casting.table.log.report(MARKED_ROWS, message, rule=rule)
+            roles.table.log.report(MARKED_ROWS, message, rule=rule)
 
 
-def _sums(casting: Casting, dates: Dates, kept: np.ndarray) -> None:
-    table, loss = casting.table, casting.loss_column()
+def _check_sums(roles: ColumnRoles, dates: Dates, kept: np.ndarray) -> None:
+    table = roles.table
+    loss = roles.loss_column()
     is_coarse = bool(dates.months[kept].all())
-    is_total = says(loss.name, "sum")
+    is_total = loss.mentions("sum")
 
-    def counts_losses(column: Column) -> bool:
+    def counts_losses(column: RawColumn) -> bool:
         """A single loss may have several claims, so a bare count needs another sign."""
         name = re.sub(r"^#", "number ", column.name)
-        is_serial = says(name, "serial") and (column.sample[:1] == ["1"] or kept.sum() > 30)
-        if says(name, "other losses") or (is_serial and column.text[kept].is_unique):
+        is_serial = mentions(name, "serial") and (column.sample[:1] == ["1"] or kept.sum() > 30)
+        if mentions(name, "other losses") or (is_serial and column.text[kept].is_unique):
             return False
-        return says(name, "count of losses") or (says(name, "count") and (is_coarse or is_total))
+        return mentions(name, "count of losses") or (
+            mentions(name, "count") and (is_coarse or is_total)
+        )
 
-    for column in casting.candidates(counts_losses):
+    for column in roles.candidates(counts_losses):
         several = kept & matches(column.text, r"([2-9]|[1-9][0-9][0-9,]*)(\.0)?")
         if several.any():
             message = (
-                f"Column {quote(column.name)} of {table.name} counts several losses in one row: "
+                f"{table.locate(column)} counts several losses in one row: "
                 f"{table.examples(column, several)}."
             )
-            casting.table.log.report(ROWS_ARE_SUMS, message)
+            roles.table.log.report(ROWS_ARE_SUMS, message)
             return
     if is_total and is_coarse and 12 <= kept.sum() == len(np.unique(dates.days[kept])):
         message = f"{table.name} has one {quote(loss.name)} for each period, and not each loss."
-        casting.table.log.report(ROWS_ARE_SUMS, message)
+        roles.table.log.report(ROWS_ARE_SUMS, message)
 
 
-def _unused_scale(casting: Casting, kept: np.ndarray) -> None:
+def _check_unused_scale(roles: ColumnRoles, kept: np.ndarray) -> None:
     """Letters, factors and powers of ten, which could as well be something else."""
-    if casting.names["scale"] is not None or "scale" in casting.cast:
+    if roles.names["scale"] is not None or "scale" in roles.assigned:
         return
-    lettered = [one for one in casting.after_loss() if {"k", "K"} & {*one.sample}]
-    for column in casting.candidates(lambda one: names_scale(one) or one in lettered):
+    lettered = [column for column in roles.after_loss() if {"k", "K"} & {*column.sample}]
+    for column in roles.candidates(lambda one: names_scale(one) or one in lettered):
         cells = {cell.removesuffix(".0") for cell in column.text[kept & ~column.blank].unique()}
         are_factors = all(re.fullmatch(r"0|1([,.' ]?000)*", c) or factor_of(c) for c in cells)
         are_scales = are_factors or cells <= {*"0369"}
         if len(cells) > 1 and are_scales and cells != {"0", "1"}:
             message = (
-                f"Column {quote(column.name)} of {casting.table.name} seems to give each amount a "
-                f"scale: {casting.table.examples(column, kept & ~column.blank)}."
+                f"{roles.table.locate(column)} seems to give each amount a "
+                f"scale: {roles.table.examples(column, kept & ~column.blank)}."
             )
-            casting.table.log.report(MIXED_SCALES, message)
+            roles.table.log.report(MIXED_SCALES, message)
 
 
-def _percentages(casting: Casting, losses: Numbers, kept: np.ndarray) -> None:
-    table, loss = casting.table, casting.loss_column()
+def _check_percentages(roles: ColumnRoles, losses: Numbers, kept: np.ndarray) -> None:
+    table = roles.table
+    loss = roles.loss_column()
     if loss.shown is not None and (loss.shown[kept] == "%").any():
         message = f"The cells of {quote(loss.name)} in {table.name} show %, and not money."
-        casting.table.log.report(PERCENTAGES, message, role="amount")
-    if (recovery := casting.cast.get("recovery")) and _holds_fractions(recovery, losses, kept):
+        roles.table.log.report(PERCENTAGES, message, role="amount")
+    recovery = roles.assigned.get("recovery")
+    if recovery and _holds_fractions(recovery, losses, kept):
         message = (
-            f"Column {quote(recovery.name)} of {table.name} is never over 1, and was deducted as "
+            f"{table.locate(recovery)} is never over 1, and was deducted as "
             "money. If it holds shares, add % to its heading."
         )
-        casting.table.log.report(PERCENTAGES, message, role="recovery")
-    is_net = "amount" in casting.cast and says(casting.cast["amount"].name, "net")
-    if is_net or "recovery" in casting.cast or casting.names["recovery"] is False:
+        roles.table.log.report(PERCENTAGES, message, role="recovery")
+    is_net = "amount" in roles.assigned and roles.assigned["amount"].mentions("net")
+    if is_net or "recovery" in roles.assigned or roles.names["recovery"] is False:
         return
-    for column in casting.candidates(lambda one: says(one.name, "recovery") and is_share(one.name)):
-        if not says(column.name, "insurance", "not received", "cost of recovery"):
+    for column in roles.candidates(
+        lambda column: column.mentions("recovery") and is_share(column.name)
+    ):
+        if not column.mentions("insurance", "not received", "cost of recovery"):
             message = (
-                f"Column {quote(column.name)} of {table.name} gives recoveries as a share or %, "
-                "and is not deducted."
+                f"{table.locate(column)} gives recoveries as a share or %, and is not deducted."
             )
-            casting.table.log.report(PERCENTAGES, message, role="recovery")
+            roles.table.log.report(PERCENTAGES, message, role="recovery")
 
 
-def _holds_fractions(column: Column, losses: Numbers, kept: np.ndarray) -> bool:
+def _holds_fractions(column: RawColumn, losses: Numbers, kept: np.ndarray) -> bool:
     fraction = r"0[.,]0*[1-9][0-9]*"
     if column.shown is not None or is_share(column.name) or max(column.sample, default="") >= "2":
         return False
@@ -334,38 +346,45 @@ def _holds_fractions(column: Column, losses: Numbers, kept: np.ndarray) -> bool:
 def places(rows: pd.DataFrame) -> str:
     """Where the first few rows are: 'losses.csv, lines 4, 9, 12 and others'."""
     shown = "; ".join(
-        f"{table}, line{'s' * (len(lines) > 1)} {', '.join(map(str, lines))}"
+        f"{table}, {'lines' if len(lines) > 1 else 'line'} {', '.join(map(str, lines))}"
         for table, lines in rows.head(3).groupby("table")["line"]
     )
     return shown + (" and others" if len(rows) > 3 else "")
 
 
-def check_table(casting: Casting, settings: DataSettings) -> None:
-    table, cast = casting.table, casting.cast
-    amount = casting.loss_column().name
+def check_table(roles: ColumnRoles, settings: DataSettings) -> None:
+    """Report a table that may be cut off, a guessed amount, and recoveries that go unused."""
+    table = roles.table
+    assigned = roles.assigned
+    amount = roles.loss_column().name
     if table.lines[-1] in _SPREADSHEET_ROWS:
         message = f"{table.name} ends on line {table.lines[-1]:,}, where a spreadsheet runs out."
         table.log.report(SPREADSHEET_ROW_LIMIT, message)
-    if not {"amount", "gross"} & casting.stated and money_role(amount) is None:
+    if not roles.stated_loss and money_role(amount) is None:
         message = f"{quote(amount)} was taken as the loss: {table.name} has no other likely column."
         table.log.report(AMOUNT_COLUMN_INFERRED, message)
-    if not {"amount", "recovery"} & set(cast) and settings.columns.recovery is None:
+    if not {"amount", "recovery"} & set(assigned) and settings.columns.recovery is None:
         message = f"{table.name} shows no recoveries, so the losses in {quote(amount)} stay gross."
         table.log.report(NO_RECOVERIES, message)
-    for column in casting.candidates(lambda one: says(one.name, "date")):
+    for column in roles.headed("date"):
         part = "insurance" if names_insurance(column.name) else "recovery"
-        is_wanted = {"recovery", "insurance_recovery"} & set(cast) and f"{part}_date" not in cast
-        if is_wanted and says(column.name, part):
+        is_wanted = {"recovery", "insurance_recovery"} & set(
+            assigned
+        ) and f"{part}_date" not in assigned
+        if is_wanted and column.mentions(part):
             message = (
-                f"Column {quote(column.name)} of {table.name} is not used, so Basel III's annual "
+                f"{table.locate(column)} is not used, so Basel III's annual "
                 "losses take each recovery in the year of its row."
             )
             table.log.report(RECOVERY_DATE_UNUSED, message, role=f"{part}_date")
 
 
-def check_whole_events(table: Table, ids: pd.Series, kept: np.ndarray, lost: np.ndarray) -> None:
-    """Filters and unreadable rows take out postings, not events."""
-    if lost.any() and (split := sorted({*ids[lost]} & {*ids[kept]})):
+def check_whole_events(table: RawTable, ids: pd.Series, kept: np.ndarray, lost: np.ndarray) -> None:
+    """Report events that have postings both among the `kept` rows and the `lost` ones."""
+    if not lost.any():
+        return
+    split = sorted({*ids[lost]} & {*ids[kept]})
+    if split:
         message = (
             f"Only some postings are modelled for {plural(len(split), 'event')} of {table.name}, "
             f"as {listing(map(quote, split[:5]))}: the others are filtered out or unreadable."
@@ -380,7 +399,10 @@ def report_exclusion(
     finding: FindingType,
     kind: str,
 ) -> None:
-    """Rows left out for their `kind` of date. It is serious if they carry weight."""
+    """Report the `rows` that `where` marks as left out for their `kind` of date.
+
+    It is serious if they are over 5% by number or by amount.
+    """
     if not where.any():
         return
     excluded = rows[where]
@@ -397,7 +419,7 @@ def report_exclusion(
 
 
 def check_duplicates(postings: pd.DataFrame, account: Account) -> None:
-    """Identical rows can be separate losses, so they are reported and kept."""
+    """Report identical postings. They are kept, as they can be separate losses."""
     fields = ["date", "amount", "recovery", "provision", "currency", "event_id", *TAXONOMIES]
     # Comparing text is slow, so only rows that share a date and an amount are compared in full.
     digests = pd.util.hash_pandas_object(postings[["date", "amount"]], index=False)
@@ -421,19 +443,22 @@ def check_duplicates(postings: pd.DataFrame, account: Account) -> None:
 
 
 def check_labels(events: pd.DataFrame, settings: DataSettings, account: Account) -> None:
+    """Report business lines and event types that are missing, or are not Basel's."""
     for role, mapping in settings.category_mappings.items():
-        noun, counts = role.replace("_", " "), events[role].value_counts()
+        noun = role.replace("_", " ")
+        counts = events[role].value_counts()
         chosen = {caseless(label) for label in mapping.values()}
-        own = [
+        unmapped = [
             label
             for label in sorted(counts.index)
             if not TAXONOMIES[role].is_standard(label) and caseless(label) not in chosen
         ]
-        if own:
+        if unmapped:
             account.report(
                 _NON_BASEL_LABELS[role],
                 f"{noun.capitalize()}s that are not Basel's were kept as they are, for "
-                f"{plural(int(counts[own].sum()), 'loss')}: {listing(map(quote, own), 10)}.",
+                f"{plural(int(counts[unmapped].sum()), 'loss')}: "
+                f"{listing(map(quote, unmapped), 10)}.",
             )
         if UNASSIGNED in counts and len(counts) > 1:
             account.report(

@@ -36,7 +36,10 @@ def period_edges(start: dt.date, end: dt.date, period: str, year_end: int = 12) 
 def count_losses(
     dates: pd.Series, start: dt.date, end: dt.date, period: str, year_end: int = 12
 ) -> pd.Series:
-    """Losses in each complete period, by its first day. A period with none counts as zero."""
+    """The number of `dates` in each complete period, indexed by the period's first day.
+
+    The other arguments are those of `period_edges`. A period with no loss counts as zero.
+    """
     edges = period_edges(start, end, period, year_end)
     return pd.Series(_between(dates, edges), index=edges[:-1], name="losses")
 
@@ -55,7 +58,10 @@ def _between(dates: pd.Series, edges: pd.DatetimeIndex) -> Counts:
 
 
 def counting_period(history: LossHistory, wanted: str | None) -> str:
-    """The study's period; by default the week, or the finest period that the dates allow."""
+    """The period by which losses are counted: the one `wanted`, if the dates allow it.
+
+    The default is the week, or the finest period that the dates show.
+    """
     finest = history.finest_period
     if wanted is None:
         return "week" if finest == "day" else finest
@@ -73,7 +79,7 @@ def counting_period(history: LossHistory, wanted: str | None) -> str:
 
 
 def require_enough(history: LossHistory, period: str) -> None:
-    """Refuse a history that no distribution can be fitted to."""
+    """Raise `InputError` if there are too few losses, or too few of the `period`, to fit."""
     amounts = history.events["amount"]
     if len(amounts) < FEWEST_LOSSES:
         raise InputError(
@@ -86,8 +92,8 @@ def require_enough(history: LossHistory, period: str) -> None:
             f"Every loss has the same amount, {nominal.iloc[0]:,.2f}, so there is no severity "
             "to fit. Check that data.columns.amount names the column of losses."
         )
-    window = history.start, history.end
-    counts = count_losses(history.events["date"], *window, period, history.year_end)
+    dates = history.events["date"]
+    counts = count_losses(dates, history.start, history.end, period, history.year_end)
     if len(counts) < FEWEST_PERIODS or not counts.any():
         raise InputError(
             f"The window from {history.start} to {history.end} holds "

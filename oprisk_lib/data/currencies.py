@@ -5,7 +5,7 @@ from collections.abc import Sequence
 import numpy as np
 import pandas as pd
 
-from oprisk_lib.data.columns import Casting
+from oprisk_lib.data.columns import ColumnRoles
 from oprisk_lib.data.history import Account
 from oprisk_lib.data.rates import RATE_AGAINST_ANOTHER, Leg, RateTable, is_possible, rates_on
 from oprisk_lib.data.settings import DataSettings
@@ -20,7 +20,7 @@ from oprisk_lib.reading.currencies import (
     listed_currency,
 )
 from oprisk_lib.reading.numbers import Numbers
-from oprisk_lib.reading.table import OpenQuestionError, Problems, respell
+from oprisk_lib.reading.table import OpenQuestionError, Problems, map_distinct
 from oprisk_lib.reading.text import quote
 
 CURRENCY_ASSUMED = FindingType(
@@ -52,36 +52,41 @@ _ALWAYS_NUMBERED = ("EUR", "USD", "GBP", "CHF", "JPY", "BRL", "MXN", "CAD")
 
 
 def row_currencies(
-    casting: Casting,
+    roles: ColumnRoles,
     amounts: Sequence[Numbers],
     settings: DataSettings,
     problems: Problems,
     wanted: np.ndarray,
 ) -> pd.Series:
-    """From the currency column, the signs in the cells and the headings; empty if none says."""
+    """Each row's currency, from its column, the signs in the cells or the headings; else ''.
+
+    Contradictions are added to `problems`, as is a `wanted` row without a currency where others
+    have several.
+    """
     reporting = listed_currency(settings.currency or "")
-    column = casting.cast.get("currency")
+    column = roles.assigned.get("currency")
     currency = pd.Series("", index=range(len(wanted)), dtype="str")
     if column:
         cells = column.text.mask(column.blank | column.dash, "")
-        currency = respell(cells, listed_currency)
+        currency = map_distinct(cells, listed_currency)
         if (cells.str.isdecimal() & (currency != cells) & ~currency.isin(_ALWAYS_NUMBERED)).any():
-            casting.table.log.record_adjustment("currencies by their ISO numbers")
+            roles.table.log.record_adjustment("currencies by their ISO numbers")
     for numbers in amounts:
-        said, headed = numbers.currency, currency_in_heading(numbers.column.name)
+        marked = numbers.currency
+        headed = currency_in_heading(numbers.column.name)
         if headed in CODES - COMMON_CODES:
-            casting.table.log.record_adjustment("a rare currency in a heading")
+            roles.table.log.record_adjustment("a rare currency in a heading")
         if headed:
-            said = said.replace("", headed)
-        elif (said == "").all():
+            marked = marked.replace("", headed)
+        elif (marked == "").all():
             continue
-        for sign in SHARED_SIGNS.keys() & set(said.unique()):
+        for sign in SHARED_SIGNS.keys() & set(marked.unique()):
             context = currency.replace("", reporting)
-            said = said.mask((said == sign) & context.isin(SHARED_SIGNS[sign]), context)
-        differs = (said != "") & (currency != "") & (said != currency)
+            marked = marked.mask((marked == sign) & context.isin(SHARED_SIGNS[sign]), context)
+        differs = (marked != "") & (currency != "") & (marked != currency)
         has_amount = np.nan_to_num(numbers.values) != 0
         problems.add(differs.to_numpy() & has_amount, numbers.column, "not in the row's currency")
-        currency = currency.mask(currency == "", said)
+        currency = currency.mask(currency == "", marked)
     for sign in (sign for sign, family in SHARED_SIGNS.items() if reporting in family):
         currency = currency.replace(sign, reporting)
 
@@ -95,13 +100,14 @@ def row_currencies(
 def convert(
     postings: pd.DataFrame, settings: DataSettings, account: Account
 ) -> tuple[pd.DataFrame, str | None]:
-    """The postings in the reporting currency, each at the rate of its date; and that currency.
+    """The postings in the reporting currency, each at the rate of its date, and that currency.
 
-    Insurance that has no rate becomes NaN.
+    The currency is None if neither the study nor the files name one. Insurance that has no rate
+    becomes NaN.
     """
-    said = postings["currency"]
+    marked = postings["currency"]
     has_loss = (postings[["amount", "provision", "recovery"]] != 0).any(axis="columns")
-    postings = postings.assign(currency=said.where(has_loss, ""))
+    postings = postings.assign(currency=marked.where(has_loss, ""))
     found = sorted(set(postings["currency"].unique()) - {""})
     reporting = listed_currency(settings.currency or "")
     has_rates = settings.rates or settings.fixed_rates
@@ -115,7 +121,7 @@ def convert(
                 f"{settings.section}.currency",
                 postings["currency"][postings["currency"] != ""].value_counts().index,
             )
-        is_same = said.isin([*found, ""])
+        is_same = marked.isin([*found, ""])
         postings["insurance"] = postings["insurance"].where(is_same | (postings["insurance"] == 0))
         return postings, next(iter(found), None)
     if has_rates and not found:
@@ -126,7 +132,8 @@ def convert(
 
     fixed = {listed_currency(code): rate for code, rate in settings.fixed_rates.items()}
     for sign, family in SHARED_SIGNS.items():  # A rate for one kind of dollar says which is meant.
-        if len(meant := fixed.keys() & family) == 1 and not settings.rates:
+        meant = fixed.keys() & family
+        if len(meant) == 1 and not settings.rates:
             fixed.setdefault(sign, fixed[meant.pop()])
     foreign = [code for code in found if code != reporting]
     varying = [code for code in foreign if code not in fixed]
@@ -140,7 +147,8 @@ def convert(
         else None
     )
     table = read.legs if read else {}
-    if missing := [code for code in varying if code not in table]:
+    missing = [code for code in varying if code not in table]
+    if missing:
         raise OpenQuestionError(
             f"There is no exchange rate from {listing(missing, 20)} to {reporting}. Give it in "
             f"{settings.section}.rates, or in {settings.section}.fixed_rates as the {reporting} "
@@ -158,15 +166,16 @@ def convert(
     for code in foreign:
         rows = (postings["currency"] == code).to_numpy()
         rates[rows] = fixed.get(code) or _required_rates(postings[rows], table[code], account)
-        _judge(rates[rows], code, reporting, code in fixed, account)
+        _check_plausible(rates[rows], code, reporting, code in fixed, account)
         span = " to ".join(f"{rate:.6g}" for rate in sorted({rates[rows].min(), rates[rows].max()}))
         conversion = f"1 {code} = {span} {reporting}, for {plural(int(rows.sum()), 'row')}"
         account.record("Exchange rate", conversion)
     account.change("conversion", amount=(postings["amount"] * (rates - 1)).sum())
     converted = {part: postings[part] * rates for part in ("amount", "provision", "recovery")}
     # Insurance is no part of the model, so a row that holds nothing else never stops it.
-    for code in set(said[claims := ~has_loss & (postings["insurance"] != 0)]) - {reporting}:
-        rows = (claims & (said == code)).to_numpy()
+    claims = ~has_loss & (postings["insurance"] != 0)
+    for code in set(marked[claims]) - {reporting}:
+        rows = (claims & (marked == code)).to_numpy()
         if code in table:
             rates[rows] = rates_on(postings["date"][rows], table[code])
         elif code or foreign:
@@ -174,13 +183,14 @@ def convert(
     return postings.assign(**converted, insurance=postings["insurance"] * rates), reporting
 
 
-def _judge(rates: np.ndarray, code: str, reporting: str, is_fixed: bool, account: Account) -> None:
-    if (possible := is_possible(rates, code, reporting)).all():
+def _check_plausible(
+    rates: np.ndarray, code: str, reporting: str, is_fixed: bool, account: Account
+) -> None:
+    possible = is_possible(rates, code, reporting)
+    if possible.all():
         return
-    rate, key = (
-        rates[~possible][0],
-        f"{account.section}.fixed_rates" if is_fixed else f"{account.section}.rates",
-    )
+    rate = rates[~possible][0]
+    key = f"{account.section}.fixed_rates" if is_fixed else f"{account.section}.rates"
     meaning = f"{code}: {reporting} per 100 {code}"
     remedy = "If it is for several units, " + (
         "divide it." if is_fixed else f"say so in {account.section}.rates.series, as {{{meaning}}}."
@@ -189,8 +199,9 @@ def _judge(rates: np.ndarray, code: str, reporting: str, is_fixed: bool, account
         turn = (
             f"its inverse is {1 / rate:.6g}" if is_fixed else f"check {account.section}.rates.quote"
         )
+        inverted = f"It looks upside down: {turn}."
         is_either = is_possible(rates / 100, code, reporting).all()
-        remedy = f"It looks upside down: {turn}." + f" {remedy}" * bool(is_either)
+        remedy = f"{inverted} {remedy}" if is_either else inverted
     account.report(
         RATE_IMPLAUSIBLE,
         f"By {key}, 1 {code} is worth {rate:.6g} {reporting}, far from any rate that it has had. "
@@ -199,9 +210,11 @@ def _judge(rates: np.ndarray, code: str, reporting: str, is_fixed: bool, account
 
 
 def _required_rates(postings: pd.DataFrame, legs: Sequence[Leg], account: Account) -> np.ndarray:
-    found, code = rates_on(postings["date"], legs), legs[0].currency
+    found = rates_on(postings["date"], legs)
+    code = legs[0].currency
     # The rates need not reach back to the first postings of an event from before the window.
-    if (early := np.isnan(found) & (postings["date"] < postings["event_date"]).to_numpy()).any():
+    early = np.isnan(found) & (postings["date"] < postings["event_date"]).to_numpy()
+    if early.any():
         found[early] = rates_on(postings["event_date"][early], legs)
         rows = f"{plural(int(early.sum()), 'row')} in {code} from before the window"
         account.record("Exchange rate", f"that of the event's date, for {rows}")

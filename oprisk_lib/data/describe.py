@@ -15,6 +15,7 @@ PERCENTILES = (0.05, 0.25, 0.75, 0.9, 0.95, 0.99, 0.999)
 
 
 def years_covered(history: LossHistory) -> float:
+    """The length of the observation window in years."""
     return ((history.end - history.start).days + 1) / 365.25
 
 
@@ -39,7 +40,8 @@ def threshold_steps(history: LossHistory) -> pd.DataFrame | None:
 
     `lowest` and `highest` are the same threshold in reference money. None if it never steps.
     """
-    if (months := history.thresholds) is None or months["nominal"].nunique() == 1:
+    months = history.thresholds
+    if months is None or months["nominal"].nunique() == 1:
         return None
     is_new = months[["group", "nominal"]].ne(months[["group", "nominal"]].shift()).any(axis=1)
     steps = months.groupby(is_new.cumsum())["amount"].agg(lowest="min", highest="max")
@@ -53,7 +55,8 @@ def threshold_steps(history: LossHistory) -> pd.DataFrame | None:
 
 def earlier_events(history: LossHistory) -> pd.DataFrame:
     """The losses that `began` before the window, with the net amount booked `before` it."""
-    if (bookings := history.bookings) is None:
+    bookings = history.bookings
+    if bookings is None:
         return pd.DataFrame()
     early = bookings[
         (bookings["date"] < pd.Timestamp(history.start)) & (bookings["event_id"] != "")
@@ -65,6 +68,7 @@ def earlier_events(history: LossHistory) -> pd.DataFrame:
 
 
 def cell_title(cell: tuple[str, str]) -> str:
+    """'Retail Banking / External Fraud', without a label that is unassigned."""
     return " / ".join(label for label in cell if label != UNASSIGNED) or UNASSIGNED
 
 
@@ -82,7 +86,7 @@ def by_cell(events: pd.DataFrame) -> pd.DataFrame:
 
 
 def statistics(events: pd.DataFrame, by: str) -> pd.DataFrame:
-    """The moments and percentiles of the amounts under each label, and then of all together."""
+    """Moments and percentiles of the amounts for each label in column `by`, then for all."""
     groups = dict(list(events.groupby(by)["amount"]))
     labels = all_cells(events).unique(by).intersection(list(groups), sort=False)
     amounts = [*map(groups.__getitem__, labels), events["amount"]]
@@ -108,7 +112,10 @@ def _statistics(amounts: pd.Series) -> dict[str, float]:
 
 
 def sufficiency(history: LossHistory, by: list[str], fewest: int) -> pd.DataFrame:
-    """Each group with losses, largest first, and whether it has `enough` to be modelled alone."""
+    """The losses grouped by the columns `by`, with the most numerous group first.
+
+    A group has `enough` to be modelled alone if it has at least `fewest` losses.
+    """
     table = history.events.groupby(by)["amount"].agg(
         losses="size", total="sum", median="median", largest="max"
     )

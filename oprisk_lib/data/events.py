@@ -1,4 +1,4 @@
-"""A table's event ids, and whether rows that share one can be added up."""
+"""From postings to events: their ids, their net losses, and what was booked on each day."""
 
 import datetime as dt
 import re
@@ -6,7 +6,7 @@ import re
 import numpy as np
 import pandas as pd
 
-from oprisk_lib.data.columns import Casting
+from oprisk_lib.data.columns import ColumnRoles
 from oprisk_lib.data.currencies import convert
 from oprisk_lib.data.history import Account
 from oprisk_lib.data.settings import DataSettings
@@ -16,8 +16,8 @@ from oprisk_lib.data.window import first_plausible_day
 from oprisk_lib.findings import FindingType
 from oprisk_lib.formats import listing, plural
 from oprisk_lib.reading.dates import date_kind
-from oprisk_lib.reading.table import Column, OpenQuestionError, Problems, matches
-from oprisk_lib.reading.text import quote, says
+from oprisk_lib.reading.table import OpenQuestionError, Problems, RawColumn, matches
+from oprisk_lib.reading.text import mentions, quote
 
 IDS_ROUNDED = FindingType(
     "ids-rounded",
@@ -114,45 +114,47 @@ _CANCELLED = 1e-13  # What floating point leaves of postings that cancel, relati
 _MANY_POSTINGS = 20
 
 
-def read_event_ids(casting: Casting, problems: Problems) -> pd.Series:
-    """Empty where a row has none."""
-    column = casting.cast["event_id"]
+def read_event_ids(roles: ColumnRoles, problems: Problems) -> pd.Series:
+    """Each row's event id, or '' if it has none. Rounded ids are added to `problems`."""
+    column = roles.assigned["event_id"]
     rounded = matches(column.text, r"[0-9]([.,][0-9]+)?E\+[0-9]+")
     problems.add(rounded, column, "an event id that a spreadsheet has rounded")
     return column.text.mask(column.blank | column.error | matches(column.text, _NO_ID), "")
 
 
-def valuation_column(casting: Casting) -> Column | None:
+def valuation_column(roles: ColumnRoles) -> RawColumn | None:
     """The date as at which a row states its event's total, if there is one."""
-    named = casting.candidates(lambda column: says(column.name, "valuation"))
+    named = roles.headed("valuation")
     return next((column for column in named if all(map(date_kind, column.sample))), None)
 
 
-def id_doubts(casting: Casting, postings: pd.DataFrame, shared: np.ndarray) -> None:
-    """`postings` are the table's kept rows, and `shared` marks those that share an id."""
-    table, column = casting.table, casting.cast["event_id"]
+def check_event_ids(roles: ColumnRoles, postings: pd.DataFrame, shared: np.ndarray) -> None:
+    """Report ids that separate losses seem to share, because they were rounded or restart.
+
+    `postings` are the table's kept rows, and `shared` marks the table's rows that share an id.
+    """
+    table = roles.table
+    column = roles.assigned["event_id"]
     # A number in a cell keeps 15 digits, and the rest are saved as zeros.
     is_long = matches(column.text, r"[0-9]{16,}|[0-9](\.[0-9]+)?e\+(1[5-9]|[2-9][0-9])")
     if (is_long & shared).any():
         is_cut = column.typed | matches(column.text, r"[0-9]{15}0+")
         if is_cut[is_long].all():
             message = (
-                f"Column {quote(column.name)} of {table.name} has ids that were rounded to 15 "
+                f"{table.locate(column)} has ids that were rounded to 15 "
                 f"digits, so that rows share one: {table.examples(column, is_long & shared)}."
             )
-            casting.table.log.report(IDS_ROUNDED, message)
-    offices = casting.candidates(lambda one: says(one.name, "office", "entity", "country"))
-    if "event_id" not in casting.stated and _restarts(
-        postings[postings["event_id"] != ""], offices
-    ):
+            roles.table.log.report(IDS_ROUNDED, message)
+    offices = roles.headed("office", "entity", "country")
+    if "event_id" not in roles.stated and _restarts(postings[postings["event_id"] != ""], offices):
         message = (
             f"The numbers in column {quote(column.name)} of {table.name} seem to start again, so "
             f"that separate losses share one: {table.examples(column, shared)}."
         )
-        casting.table.log.report(IDS_RESTART, message)
+        roles.table.log.report(IDS_RESTART, message)
 
 
-def _restarts(postings: pd.DataFrame, offices: list[Column]) -> bool:
+def _restarts(postings: pd.DataFrame, offices: list[RawColumn]) -> bool:
     """Whether the same numbers rise with the date in each year, line, office or stretch."""
     ids = postings["event_id"]
     if not matches(ids, r"\D*\d{1,9}").all() or ids.nunique() > 0.9 * len(ids):
@@ -181,14 +183,15 @@ def _restarts(postings: pd.DataFrame, offices: list[Column]) -> bool:
     return False
 
 
-def running_doubts(casting: Casting, postings: pd.DataFrame) -> None:
-    """Totals so far, which must not be added: of each event, or of the whole table."""
-    table, loss = casting.table, casting.loss_column()
+def check_running_totals(roles: ColumnRoles, postings: pd.DataFrame) -> None:
+    """Report amounts that seem to be cumulative, for each event or for the whole table."""
+    table = roles.table
+    loss = roles.loss_column()
     # In a title, 'year to date' is the span of the report.
     titles = (title for title in table.titles if not re.search("(?i)year.to.date|ytd", title))
-    is_headed = any(says(text, "cumulative") for text in (loss.caption, *titles))
+    is_headed = any(mentions(text, "cumulative") for text in (loss.caption, *titles))
     rows = postings[postings["event_id"] != ""]
-    valuation = valuation_column(casting)
+    valuation = valuation_column(roles)
     if is_headed and rows["event_id"].duplicated().any():
         evidence = "rows of one event give its total so far"
     elif valuation and _is_revalued(rows.assign(valued=valuation.text)):
@@ -198,7 +201,7 @@ def running_doubts(casting: Casting, postings: pd.DataFrame) -> None:
     else:
         return
     message = f"{quote(loss.name)} of {table.name} seems to be a running total: {evidence}."
-    casting.table.log.report(RUNNING_TOTALS, message)
+    roles.table.log.report(RUNNING_TOTALS, message)
 
 
 def _is_revalued(rows: pd.DataFrame) -> bool:
@@ -223,7 +226,10 @@ def as_movements(postings: pd.DataFrame) -> pd.DataFrame:
 
 
 def number_events(postings: pd.DataFrame, settings: DataSettings, account: Account) -> pd.DataFrame:
-    """Add each posting's `event` and `event_date`. One without an id is an event of its own."""
+    """The postings with a number for their `event`, and its first date as `event_date`.
+
+    A posting without an id is an event by itself.
+    """
     has_id = (postings["event_id"] != "").to_numpy()
     if not has_id.any():
         return postings.assign(event=np.arange(len(postings)), event_date=postings["date"])
@@ -270,7 +276,10 @@ def _check_ids_across_tables(
 
 
 def net_losses(postings: pd.DataFrame, account: Account) -> pd.DataFrame:
-    """One row for each event, in order of date, with its `amount` net of recoveries."""
+    """One row for each event, in order of date, with its `amount` net of recoveries.
+
+    `postings` come from `number_events`. The changes are entered in the `account`.
+    """
     account.change("provisions", amount=postings["provision"].sum())
     account.change("recoveries", amount=-postings["recovery"].sum())
     if "bank_size" in postings:  # As it was on the day that dates the event.
@@ -281,7 +290,8 @@ def net_losses(postings: pd.DataFrame, account: Account) -> pd.DataFrame:
         amount=postings["amount"] + postings["provision"] - postings["recovery"],
         size=postings["amount"].abs() + postings["provision"].abs() + postings["recovery"].abs(),
     )
-    further = postings.duplicated("event") if _has_ids(postings) else np.zeros(len(postings), bool)
+    has_ids = (postings["event_id"] != "").any()
+    further = postings.duplicated("event") if has_ids else np.zeros(len(postings), bool)
     labels = [
         "event_id",
         "file",
@@ -301,10 +311,6 @@ def net_losses(postings: pd.DataFrame, account: Account) -> pd.DataFrame:
     ranks, days = pd.factorize(losses["date"], sort=True)
     order = np.argsort(ranks.astype(np.min_scalar_type(len(days))), kind="stable")
     return losses.take(order).reset_index(drop=True)
-
-
-def _has_ids(postings: pd.DataFrame) -> bool:
-    return bool((postings["event_id"] != "").any())
 
 
 def _cells(postings: pd.DataFrame, account: Account) -> pd.DataFrame:
@@ -340,7 +346,8 @@ def carry_in(
         return postings, postings[:0]
     wanted = postings[late | (inside & (postings["event_date"] >= start))]
     added = convert(wanted, settings, Account(settings.section))[0].loc[late[late].index]
-    net, by_event = _net(added), added["event"]
+    net = _net(added)
+    by_event = added["event"]
     most = net.clip(lower=net.groupby(by_event).transform("sum"))
     is_material = (most > 0) & (most >= thresholds.on(added)["threshold"])
     is_carried = by_event.isin(by_event[is_material])
@@ -360,16 +367,17 @@ def carry_in(
 def bookings_of(postings: pd.DataFrame) -> pd.DataFrame:
     """What was booked on each `date` for each `event`: `gross`, `recovery` and `insurance`.
 
-    A recovery that has a date of its own gets a row of its own.
+    A recovery that has a separate date gets a separate row.
     """
     money = ["gross", "recovery", "insurance"]
     rows = postings.assign(gross=postings["amount"] + postings["provision"])
     moved = []
     for part in money[1:]:
-        if (own := f"{part}_date") in rows:
-            later = rows[own].notna() & (rows[part] != 0)
+        date_column = f"{part}_date"
+        if date_column in rows:
+            later = rows[date_column].notna() & (rows[part] != 0)
             others = dict.fromkeys({*money} - {part}, 0.0)
-            moved.append(rows[later].assign(date=rows[own][later], **others))
+            moved.append(rows[later].assign(date=rows[date_column][later], **others))
             rows[part] = rows[part].mask(later, 0.0)
     return pd.concat([rows, *moved], ignore_index=True)[["event", "event_id", "date", *money]]
 

@@ -1,4 +1,4 @@
-"""Other banks' losses, in the money of the bank's own."""
+"""External losses: other banks' losses, restated in this bank's money and to its size."""
 
 from collections.abc import Sequence
 from dataclasses import replace
@@ -41,15 +41,18 @@ EXTERNAL_SCALED_BY_SIZE = FindingType(
 
 
 _OTHER_UNIT = 100  # A size this many times beyond all others is taken for a slip of the unit.
-_DOUBTFUL = 0.1  # A standard error of the exponent.
+_LARGE_STANDARD_ERROR = 0.1  # A standard error of the exponent.
 
-LOWEST, HIGHEST = -0.5, 1.5
-_TRIED = np.linspace(LOWEST, HIGHEST, 101)
+_LOWEST = -0.5
+_HIGHEST = 1.5
+_TRIED = np.linspace(_LOWEST, _HIGHEST, 101)
 _Z95 = 1.959964
 _APART = 1e4  # More than any two logs differ by, so that no loss is ranked in another's cell.
 
 
 class ExternalColumns(LossColumns):
+    """The column names of `data`, and `size` for that of the bank that had the loss."""
+
     size: Text | None = None
 
 
@@ -84,7 +87,11 @@ class ExternalSettings(DataSettings):
 def load_external(
     settings: ExternalSettings, data: DataSettings, internal: LossHistory
 ) -> LossHistory:
-    """Read the external losses in the currency and prices of `internal`, and scale them."""
+    """Read the external losses, and scale them as `settings` say.
+
+    They are stated in the currency and prices of `internal`, the bank's losses, which were read
+    with the settings `data`.
+    """
     index = settings.price_index or data.price_index
     if index and not internal.reference_month:
         raise InputError(
@@ -117,8 +124,9 @@ def load_external(
     ]
     history = replace(history, findings=findings, bookings=None)
     if settings.own_size:
-        history = scale_by_size(history, settings.own_size, settings.size_exponent)
-    events, steps = history.events.copy(), history.thresholds
+        history = _scale_by_size(history, settings.own_size, settings.size_exponent)
+    events = history.events.copy()
+    steps = history.thresholds
     events[events.columns.intersection(["amount", "threshold"])] *= settings.scale
     return replace(
         history,
@@ -131,8 +139,12 @@ def load_external(
 def losses_like(
     external: LossHistory, cells: Sequence[Cell], internal: LossHistory
 ) -> pd.DataFrame:
-    """The external losses in `cells`, matched on whichever labels both files have."""
-    axes = [a for a in CELL if all((h.events[a] != UNASSIGNED).any() for h in (external, internal))]
+    """The external losses in `cells`, matched on whichever labels both histories have."""
+    axes = [
+        axis
+        for axis in CELL
+        if all((history.events[axis] != UNASSIGNED).any() for history in (external, internal))
+    ]
     events = external.events
     if axes:
         wanted = pd.MultiIndex.from_frame(pd.DataFrame(cells, columns=CELL)[axes])
@@ -140,22 +152,22 @@ def losses_like(
     return events
 
 
-def scale_by_size(history: LossHistory, own: float, stated: float | None) -> LossHistory:
-    """Multiply each loss and its threshold by (own / its `bank_size`) ^ exponent.
+def _scale_by_size(history: LossHistory, own_size: float, stated: float | None) -> LossHistory:
+    """The history with each loss and threshold times (own_size / `bank_size`) ^ exponent.
 
     The exponent is fitted unless it is `stated`.
     """
     events = history.events.drop(columns="group", errors="ignore")
     sizes = events["bank_size"].to_numpy()
     span = f"{formats.amount(sizes.min())} to {formats.amount(sizes.max())}"
-    if not sizes.min() / _OTHER_UNIT < own < sizes.max() * _OTHER_UNIT:
+    if not sizes.min() / _OTHER_UNIT < own_size < sizes.max() * _OTHER_UNIT:
         raise InputError(
-            f"external.own_size is {formats.amount(own)}, but the sizes in the external file run "
-            f"from {span}. Give it in the unit of external.columns.size."
+            f"external.own_size is {formats.amount(own_size)}, but the sizes in the external file "
+            f"run from {span}. Give it in the unit of external.columns.size."
         )
     events = events.assign(threshold=events.get("threshold", history.threshold))
-    exponent, source, is_doubtful = _exponent(events) if stated is None else (stated, "", False)
-    factors = (own / sizes) ** exponent
+    exponent, source, is_uncertain = _exponent(events) if stated is None else (stated, "", False)
+    factors = (own_size / sizes) ** exponent
     # Further down only the largest banks report, and a few of their losses would decide what
     # share of all losses is large.
     typical = float(np.quantile(factors, 0.5, method="lower"))
@@ -166,17 +178,19 @@ def scale_by_size(history: LossHistory, own: float, stated: float | None) -> Los
     )
     kept = scaled["amount"] >= floor
 
-    is_outside = not sizes.min() <= own <= sizes.max()
+    is_outside = not sizes.min() <= own_size <= sizes.max()
     text = [
         "Each external loss is scaled by the ratio of this bank's size to its own bank's, to the "
         f"power of {formats.number(exponent, 3)}, {source or 'as the study states'}.",
-        f"This bank's size is {formats.amount(own)}, {'outside' if is_outside else 'within'} the "
-        f"others' range of {span}.",
+        f"This bank's size is {formats.amount(own_size)}, {'outside' if is_outside else 'within'} "
+        f"the others' range of {span}.",
         f"The factors run from {formats.number(factors.min(), 3)} to "
         f"{formats.number(factors.max(), 3)}, with a median of {formats.number(typical, 3)}.",
     ]
-    ledger, excluded = history.ledger, history.excluded
-    if under := int((~kept).sum()):
+    ledger = history.ledger
+    excluded = history.excluded
+    under = int((~kept).sum())
+    if under:
         text.append(
             f"That leaves out {formats.plural(under, 'loss')}, under the median bank's threshold."
         )
@@ -186,8 +200,10 @@ def scale_by_size(history: LossHistory, own: float, stated: float | None) -> Los
         ending = pd.DataFrame([*steps, (last, rows - under, amount - lost)], columns=ledger.columns)
         ledger = pd.concat([ledger.iloc[:-1], ending], ignore_index=True)
         excluded = excluded | {"under_scaled_threshold": under}
-    is_weighty = is_outside or is_doubtful or typical < 1
-    found = Finding.of(EXTERNAL_SCALED_BY_SIZE, " ".join(text), "warning" if is_weighty else "note")
+    is_material = is_outside or is_uncertain or typical < 1
+    found = Finding.of(
+        EXTERNAL_SCALED_BY_SIZE, " ".join(text), "warning" if is_material else "note"
+    )
     return replace(
         history,
         events=scaled[kept].reset_index(drop=True),
@@ -200,15 +216,18 @@ def scale_by_size(history: LossHistory, own: float, stated: float | None) -> Los
 
 
 def _exponent(events: pd.DataFrame) -> tuple[float, str, bool]:
-    """The fitted one, the words for it, and whether it is in doubt."""
-    columns = (events[name].to_numpy(float) for name in ("amount", "threshold", "bank_size"))
-    amounts, thresholds, sizes = columns
-    fit = fit_exponent(amounts, thresholds, sizes, events.groupby(CELL).ngroup().to_numpy())
+    """The fitted exponent, the words that describe it, and whether it is uncertain."""
+    fit = fit_exponent(
+        amounts=events["amount"].to_numpy(float),
+        thresholds=events["threshold"].to_numpy(float),
+        sizes=events["bank_size"].to_numpy(float),
+        cells=events.groupby(CELL).ngroup().to_numpy(),
+    )
     words = (
         f"fitted with a standard error of {formats.number(fit.standard_error, 2)} (95% interval "
         f"{formats.fixed(fit.low)} to {formats.fixed(fit.high)})"
     )
-    return fit.value, words, fit.standard_error > _DOUBTFUL or not 0 <= fit.value <= 1
+    return fit.value, words, fit.standard_error > _LARGE_STANDARD_ERROR or not 0 <= fit.value <= 1
 
 
 class Exponent(NamedTuple):
@@ -220,12 +239,18 @@ class Exponent(NamedTuple):
 
     @property
     def standard_error(self) -> float:
+        """The standard error that the interval's width implies."""
         return (self.high - self.low) / (2 * _Z95)
 
 
 def fit_exponent(amounts: Array, thresholds: Array, sizes: Array, cells: Counts) -> Exponent:
-    """The exponent at which scaled losses no longer depend on size, within each of the `cells`.
+    """Estimate the exponent at which scaled losses no longer depend on size, within cells.
 
+    The arguments have an entry for each loss: its amount, its reporting threshold, its bank's size
+    and a number for its cell.
+
+    A regression of log loss on log size is biased towards zero, as a small bank reports only its
+    largest losses. This is the log-rank estimate for truncated regression, which assumes no family.
     The interval holds the exponents around it that the test does not reject.
     """
     logs = np.log(np.maximum([thresholds, amounts], np.finfo(float).tiny)) + _APART * cells
@@ -236,8 +261,8 @@ def fit_exponent(amounts: Array, thresholds: Array, sizes: Array, cells: Counts)
     turns = np.flatnonzero(np.diff(np.sign(scores[rejected])))
     if len(turns) != 1:
         raise InputError(
-            f"The external losses do not determine an exponent of size between {LOWEST:g} and "
-            f"{HIGHEST:g}. They are too few, their banks too alike in size, or their tail too "
+            f"The external losses do not determine an exponent of size between {_LOWEST:g} and "
+            f"{_HIGHEST:g}. They are too few, their banks too alike in size, or their tail too "
             "near a Pareto's, which looks the same at every scale. State external.size_exponent."
         )
     between = slice(rejected[turns[0]], rejected[turns[0] + 1] + 1)
@@ -247,12 +272,13 @@ def fit_exponent(amounts: Array, thresholds: Array, sizes: Array, cells: Counts)
 
 
 def _score(entries: Array, exits: Array, log_sizes: Array) -> float:
-    """Standard normal if losses do not depend on size.
+    """The log-rank statistic, which is standard normal if losses do not depend on size.
 
-    Each loss's bank is set against those of the losses that reach it, and that would have been
-    reported at its amount.
+    The size of each loss's bank is compared with the risk set: the losses that reach its amount,
+    and that would have been reported at it.
     """
-    by_entry, by_exit = np.argsort(entries), np.argsort(exits)
+    by_entry = np.argsort(entries)
+    by_exit = np.argsort(exits)
     entered = entries[by_entry].searchsorted(exits[by_exit], side="right")
     left = exits[by_exit].searchsorted(exits[by_exit], side="left")
 

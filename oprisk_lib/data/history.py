@@ -1,4 +1,4 @@
-"""The losses to be modelled, with the record of how they were obtained."""
+"""The losses to be modelled, and the account of how they were obtained from the rows read."""
 
 import datetime as dt
 import json
@@ -21,7 +21,8 @@ from oprisk_lib.representation import Card, Shown
 
 _TABLES = ("events", "ledger", "bad_rows", "thresholds", "bookings")
 
-# The ledger's steps in their order, each with what to look at if it leaves no loss.
+# The ledger's steps in their order, each with the settings to check if it leaves no loss.
+# {0} is the study's section.
 STEPS = {
     "repeated_header": ("Repeated header rows", ""),
     "footnote": ("Notes under the table", ""),
@@ -54,7 +55,7 @@ class LossHistory(Shown):
     `business_line`, `event_type` and `event_id`. `amount` and `threshold` are in the money of
     `reference_month`; `nominal` and `nominal_threshold` are the same before indexing.
 
-    Where the threshold is not one amount, `threshold` is the lowest. Each event then has its own
+    Where the threshold is not one amount, `threshold` is the lowest. Each event then has a
     `threshold` and `group`, and `thresholds` has each group's `amount` from each `start`.
     `bookings` has the postings in nominal money, whether or not their event is modelled.
 
@@ -81,7 +82,7 @@ class LossHistory(Shown):
     year_end: int = field(default=12, kw_only=True)
 
     def summary(self) -> dict[str, Any]:
-        """The history in brief, in JSON's types."""
+        """The totals, window, reading and findings, in JSON's types."""
         by_cell = self.events.groupby(["business_line", "event_type"])["amount"]
         return {
             "events": len(self.events),
@@ -100,10 +101,13 @@ class LossHistory(Shown):
         return float(self.thresholds["amount"].max())
 
     def brief(self) -> str:
+        """One line with the number of losses and the window."""
         return f"History of {formats.plural(len(self.events), 'loss')}, {self.start} to {self.end}"
 
     def card(self) -> Card:
-        money, amounts = formats.Money(self.currency), self.events["amount"]
+        """The main figures and the ledger, for display."""
+        money = formats.Money(self.currency)
+        amounts = self.events["amount"]
         facts = {
             "Total": money(amounts.sum()),
             "Median": money(amounts.median()),
@@ -119,17 +123,20 @@ class LossHistory(Shown):
         return Card(self.brief(), facts, rows)
 
     def save(self, folder: Path) -> None:
+        """Write the history into `folder`, as history.json and a Parquet file for each table."""
         folder.mkdir(parents=True, exist_ok=True)
         for name in _TABLES:
             path = folder / f"{name}.parquet"
             path.unlink(missing_ok=True)
-            if (table := getattr(self, name)) is not None:
+            table = getattr(self, name)
+            if table is not None:
                 table.to_parquet(path, index=False)
         facts = json.dumps(self._facts(), indent=2, allow_nan=False)
         (folder / "history.json").write_text(facts, encoding="utf-8")
 
     @classmethod
     def load(cls, folder: Path) -> Self:
+        """Read a history that `save` wrote into `folder`."""
         facts = json.loads((folder / "history.json").read_text(encoding="utf-8"))
         paths = {name: folder / f"{name}.parquet" for name in _TABLES}
         facts |= {name: pd.read_parquet(path) for name, path in paths.items() if path.exists()}
@@ -151,10 +158,22 @@ class LossHistory(Shown):
 
 @dataclass
 class Account(ReadingLog):
-    """`columns` holds the names that were found, by role, for the starter study.
+    """The log of reading a loss history, with a ledger of where each row went.
 
-    `money` has no currency until the postings are converted to one. `accept` is the study's, and
-    `ignored` has the columns that play no part.
+    Attributes
+    ----------
+    changes
+        For each key of `STEPS`, the signed change in rows and in amount.
+    problems
+        The unreadable cells of each table.
+    columns
+        The column names that were found, by role.
+    money
+        Formats amounts. It has no currency until the postings are converted to one.
+    accept
+        The ids of the ambiguities that do not stop the reading, or "all".
+    ignored
+        The columns that were not used.
     """
 
     rows_read: int = 0
@@ -167,12 +186,13 @@ class Account(ReadingLog):
     ignored: list[str] = field(default_factory=list)
 
     def change(self, step: str, rows: int = 0, amount: float = 0.0) -> None:
+        """Add a signed number of `rows` and an `amount` to a step of the ledger."""
         if rows or amount:
             rows_so_far, amount_so_far = self.changes.get(step, (0, 0.0))
             self.changes[step] = (rows_so_far + int(rows), amount_so_far + float(amount))
 
     def drop(self, rows: pd.DataFrame, where: np.ndarray | pd.Series, step: str) -> pd.DataFrame:
-        """The other rows; those dropped are entered in the ledger."""
+        """The `rows` without those that `where` marks, which are entered under the `step`."""
         if not where.any():
             return rows
         self.change(step, -where.sum(), -rows["amount"][where].sum())
@@ -198,16 +218,19 @@ class Account(ReadingLog):
             )
 
     def excluded(self) -> dict[str, int]:
+        """The number of rows that each step removed."""
         rows = {step: -self.changes[step][0] for step in STEPS if step in self.changes}
         return {step: count for step, count in rows.items() if count}
 
     def ledger(self, amounts: pd.Series) -> pd.DataFrame:
+        """The steps from the rows read to the modelled `amounts`, in `rows` and `amount`."""
         steps = [(STEPS[step][0], *self.changes[step]) for step in STEPS if step in self.changes]
         first = ("Rows read", self.rows_read, self.amount_read)
         last = ("Losses modelled", len(amounts), float(amounts.sum()))
         return pd.DataFrame([first, *steps, last], columns=["step", "rows", "amount"])
 
     def bad_rows(self) -> pd.DataFrame:
+        """The unreadable cells of all tables, in one frame."""
         none = pd.DataFrame(columns=list(BAD_ROW_TYPES)).astype(BAD_ROW_TYPES)
         return pd.concat([none, *self.problems], ignore_index=True)
 

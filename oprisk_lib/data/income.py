@@ -17,12 +17,12 @@ from oprisk_lib.data.income_table import (
     IGNORE,
     ITEMS,
     Entry,
+    IncomeTable,
     Meaning,
-    Sheet,
-    bare,
     is_line,
     meaning,
-    read_sheet,
+    plain_label,
+    read_income_table,
     year_headings,
     year_of,
 )
@@ -35,7 +35,7 @@ from oprisk_lib.reading.files import read_table
 from oprisk_lib.reading.layout import TOTAL_WORD
 from oprisk_lib.reading.numbers import SCALES, scales_in_title
 from oprisk_lib.reading.records import check_stated_unit, require_currency
-from oprisk_lib.reading.table import OpenQuestionError, Source, Table
+from oprisk_lib.reading.table import OpenQuestionError, RawTable, Source
 from oprisk_lib.reading.text import quote, tidy
 from oprisk_lib.schema import Whole, suggest
 
@@ -50,6 +50,8 @@ Grouped = dict[str, list[Entry]]
 
 
 class RegulatorySettings(Dialect):
+    """The `regulatory:` section: the income table, and the choices in Basel's formulas."""
+
     file: TableFile
     scale: Literal["units", "thousands", "millions", "billions"] | None = None
     labels: dict[Text, Text] = Field(default={})
@@ -90,10 +92,12 @@ class Income:
 
     @property
     def years(self) -> list[int]:
+        """The three years, each named for the calendar year in which it ends."""
         return self.gross.index.tolist()
 
     @property
     def by_line(self) -> dict[str, list[float]]:
+        """Each business line's gross income in the three years."""
         return {str(line): figures.tolist() for line, figures in self.lines.iterrows()}
 
     @property
@@ -111,25 +115,28 @@ class Income:
 
 def read_income(settings: RegulatorySettings, currency: str | None = None) -> Income:
     """Read and check the table. `currency` is that of the losses, which it must share."""
-    own = {bare(label.replace(_NO_LABEL, "")): name for label, name in settings.labels.items()}
+    mapped = {
+        plain_label(label.replace(_NO_LABEL, "")): name for label, name in settings.labels.items()
+    }
 
     def known(label: str) -> str | None:
-        return own.get(bare(label)) or meaning(label)
+        return mapped.get(plain_label(label)) or meaning(label)
 
     table = _read_table(settings, known)
-    sheet = read_sheet(table, known)
+    sheet = read_income_table(table, known)
     require_currency(table, sheet.currencies, currency)
-    groups = _group(table, sheet.entries, own)
+    groups = _group(table, sheet.entries, mapped)
     ignored = dict.fromkeys(entry.label for entry in groups.pop(IGNORE, []))
     used = [entry for entries in groups.values() for entry in entries]
     years = _years(table, used, settings.last_year, sheet.unread)
     groups = {name: [e for e in entries if e.year in years] for name, entries in groups.items()}
     used = [entry for entry in used if entry.year in years]
-    scale, sign = _scale(table, sheet, used, settings.scale), _expense_sign(table, groups)
+    scale = _scale(table, sheet, used, settings.scale)
+    sign = _expense_sign(table, groups)
     check_stated_unit(table, table.columns, scale, currency)
 
     figures = pd.DataFrame(
-        [[_total(table, entries, year, own) for year in years] for entries in groups.values()],
+        [[_total(table, entries, year, mapped) for year in years] for entries in groups.values()],
         index=list(groups),
         columns=years,
     )
@@ -140,8 +147,10 @@ def read_income(settings: RegulatorySettings, currency: str | None = None) -> In
     items.loc[_EXPENSES] *= sign
 
     reading = [("File", table.name), *table.log.reading, ("Scale", scale)]
-    reading += [("Expenses", "written as negative amounts")] * (sign < 0)
-    if unread := [*ignored, *sheet.unread]:
+    if sign < 0:
+        reading.append(("Expenses", "written as negative amounts"))
+    unread = [*ignored, *sheet.unread]
+    if unread:
         reading.append(("Not used", listing(map(quote, unread), 40)))
     reading += [
         (f"Read as {name}", quote(label))
@@ -149,13 +158,13 @@ def read_income(settings: RegulatorySettings, currency: str | None = None) -> In
         if name != IGNORE
     ]
     income = Income(
-        gross * SCALES[scale],
-        lines * SCALES[scale],
-        items * SCALES[scale],
-        _year_end(table, used, settings.year_end),
-        _euro_rate(settings.euro_rate, currency, sheet.currencies),
-        reading,
-        table.log.findings,
+        gross=gross * SCALES[scale],
+        lines=lines * SCALES[scale],
+        items=items * SCALES[scale],
+        year_end=_year_end(table, used, settings.year_end),
+        euro_rate=_euro_rate(settings.euro_rate, currency, sheet.currencies),
+        reading=reading,
+        findings=table.log.findings,
     )
     if len(income.missing) == 3:
         raise InputError(
@@ -165,17 +174,17 @@ def read_income(settings: RegulatorySettings, currency: str | None = None) -> In
     return income
 
 
-def _read_table(settings: RegulatorySettings, known: Meaning) -> Table:
-    def merit(sheet: Table) -> int:
+def _read_table(settings: RegulatorySettings, known: Meaning) -> RawTable:
+    def score(sheet: RawTable) -> int:
         texts = [text for column in sheet.columns for text in (column.name, *column.sample)]
         return int(any(map(known, texts)))
 
     source = Source(settings.file, "regulatory", settings)
     named = ["item", *_CHOICES, *ITEMS.values()]
-    table = read_table(source, [*named, *year_headings()], merit)
+    table = read_table(source, [*named, *year_headings()], score)
     # Where years run down, a row with a bad figure can pass for a header that names one year.
     if [year_of(column.name) is not None for column in table.columns[:2]] == [True, False]:
-        return read_table(source, named, merit)
+        return read_table(source, named, score)
     return table
 
 
@@ -184,26 +193,28 @@ def _gaps(figures: pd.DataFrame) -> str:
     for name, row in figures.iterrows():
         years = row.index[row.isna()]
         when = f" for {listing(map(str, years))}" if len(years) < len(row) else ""
-        gaps += [f"{str(name).lower()}{when}"] * (len(years) > 0)
+        if len(years):
+            gaps.append(f"{str(name).lower()}{when}")
     return listing(gaps, len(ITEMS))
 
 
-def _group(table: Table, entries: Sequence[Entry], own: dict[str, str]) -> Grouped:
+def _group(table: RawTable, entries: Sequence[Entry], mapped: dict[str, str]) -> Grouped:
     """The entries by what they mean. A label that is not understood may be a business line."""
     groups: Grouped = defaultdict(list)
     unknown: dict[str, Entry] = {}
     filled = {entry.label for entry in entries if not math.isnan(entry.value)}
     previous = None
     for entry in entries:
-        name = own.get(bare(entry.label)) or meaning(entry.label)
-        if not name and re.fullmatch(TOTAL_WORD, bare(entry.label)):
+        name = mapped.get(plain_label(entry.label)) or meaning(entry.label)
+        if not name and re.fullmatch(TOTAL_WORD, plain_label(entry.label)):
             name = GROSS_INCOME if is_line(previous) or previous == GROSS_INCOME else None
         previous = name
-        if name and (entry.label in filled or is_line(name) or bare(entry.label) in own):
+        if name and (entry.label in filled or is_line(name) or plain_label(entry.label) in mapped):
             groups[name].append(entry)
         elif not math.isnan(entry.value):
             unknown.setdefault(entry.label, entry)
-    if blank := [entry.place for label, entry in unknown.items() if not tidy(label)]:
+    blank = [entry.place for label, entry in unknown.items() if not tidy(label)]
+    if blank:
         raise InputError(
             f"{table.name} has figures with no label ({blank[0]}). Write their item or business "
             "line beside them, or delete them. To pass over all such figures, give "
@@ -216,9 +227,10 @@ def _group(table: Table, entries: Sequence[Entry], own: dict[str, str]) -> Group
         raise InputError(
             f"{table.name} has figures under a label that is no item or business line: "
             f"{listing(places, 20)}. Say what each is in regulatory.labels, as in "
-            f"{{{key}: ignore}}. {suggest(bare(first).replace(' ', '_'), _CHOICES)}"
+            f"{{{key}: ignore}}. {suggest(plain_label(first).replace(' ', '_'), _CHOICES)}"
         )
-    if unused := own.keys() - {bare(entry.label) for entry in entries}:
+    unused = mapped.keys() - {plain_label(entry.label) for entry in entries}
+    if unused:
         raise InputError(
             f"regulatory.labels names {listing(map(quote, sorted(unused)))}, under which "
             f"{table.name} has no figures. Correct or remove it."
@@ -227,7 +239,7 @@ def _group(table: Table, entries: Sequence[Entry], own: dict[str, str]) -> Group
 
 
 def _years(
-    table: Table, entries: Sequence[Entry], last_year: Whole | None, unread: list[str]
+    table: RawTable, entries: Sequence[Entry], last_year: Whole | None, unread: list[str]
 ) -> list[int]:
     given = sorted({entry.year for entry in entries})
     last = last_year or max(given, default=0)
@@ -243,7 +255,7 @@ def _years(
     return years
 
 
-def _year_end(table: Table, entries: Sequence[Entry], stated: int | None) -> int:
+def _year_end(table: RawTable, entries: Sequence[Entry], stated: int | None) -> int:
     months = {entry.month: entry for entry in entries if entry.month is not None}
     if stated is None and 0 in months:
         raise InputError(
@@ -253,7 +265,8 @@ def _year_end(table: Table, entries: Sequence[Entry], stated: int | None) -> int
     ends = {month for month in (*months, stated) if month}
     if len(ends) > 1:
         places = [f"month {month} at {entry.place}" for month, entry in months.items() if month]
-        places += [f"month {stated} in regulatory.year_end"] * bool(stated)
+        if stated:
+            places.append(f"month {stated} in regulatory.year_end")
         raise InputError(
             f"The years of {table.name} end in different months: {listing(places)}. Give whole "
             "years that end alike, or set regulatory.last_year to leave out a part year."
@@ -261,7 +274,9 @@ def _year_end(table: Table, entries: Sequence[Entry], stated: int | None) -> int
     return ends.pop() if ends else 12
 
 
-def _scale(table: Table, sheet: Sheet, entries: Sequence[Entry], stated: str | None) -> str:
+def _scale(
+    table: RawTable, sheet: IncomeTable, entries: Sequence[Entry], stated: str | None
+) -> str:
     """A scale that is written beside some of the figures says nothing of the others."""
     written = sheet.scales.union(*(entry.scales for entry in entries))
     if len(written) > 1:
@@ -285,7 +300,7 @@ def _scale(table: Table, sheet: Sheet, entries: Sequence[Entry], stated: str | N
     )
 
 
-def _expense_sign(table: Table, groups: Grouped) -> int:
+def _expense_sign(table: RawTable, groups: Grouped) -> int:
     """Expenses may all be negative, as in a statement of profit or loss. Incomes may not."""
     for entry in (entry for name in _INCOMES for entry in groups.get(name, [])):
         if entry.value < 0:
@@ -303,11 +318,11 @@ def _expense_sign(table: Table, groups: Grouped) -> int:
     return -1 if False in signs else 1
 
 
-def _total(table: Table, entries: Sequence[Entry], year: int, own: dict[str, str]) -> float:
+def _total(table: RawTable, entries: Sequence[Entry], year: int, mapped: dict[str, str]) -> float:
     """Labels are added up only where the study has given them one meaning."""
     seen: dict[str, Entry] = {}
     for entry in (entry for entry in entries if entry.year == year):
-        key = bare(entry.label) if bare(entry.label) in own else ""
+        key = plain_label(entry.label) if plain_label(entry.label) in mapped else ""
         if key in seen:
             raise InputError(
                 f"{table.name} gives {quote(entry.label)} twice for {year}: at {seen[key].place} "
@@ -317,7 +332,7 @@ def _total(table: Table, entries: Sequence[Entry], year: int, own: dict[str, str
     return sum(entry.value for entry in seen.values()) if seen else math.nan
 
 
-def _gross_income(table: Table, stated: pd.Series, lines: pd.DataFrame) -> pd.Series:
+def _gross_income(table: RawTable, stated: pd.Series, lines: pd.DataFrame) -> pd.Series:
     """The total as given, or the sum of the lines. Given both, they agree but for rounding."""
     if lines.empty:
         return stated
@@ -325,7 +340,9 @@ def _gross_income(table: Table, stated: pd.Series, lines: pd.DataFrame) -> pd.Se
     values = np.nan_to_num([*stated, *lines.to_numpy().ravel()])
     step = next((10.0**-d for d in range(4) if np.allclose(values, values.round(d), 0, 1e-9)), 0)
     slack = np.maximum(step * (len(lines) + 1) / 2, 1e-4 * lines.abs().sum())
-    for year in stated.index[(stated - summed).abs() > slack]:
+    differs = (stated - summed).abs() > slack
+    if differs.any():
+        year = differs.idxmax()
         raise InputError(
             f"In {table.name}, the business lines add up to {in_full(summed[year])} for {year}, "
             f"but gross income is {in_full(stated[year])}. Correct them, or add a line "

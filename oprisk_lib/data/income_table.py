@@ -1,4 +1,8 @@
-"""What the labels of an income table say: the item or business line and the year."""
+"""An income table in any of its layouts, as a list of figures with their labels and years.
+
+Years run across or down. Where they run down, either each column is an item, or a column names the
+item of each row.
+"""
 
 import calendar
 import datetime as dt
@@ -15,8 +19,8 @@ from oprisk_lib.reading.dates import parse_year_end
 from oprisk_lib.reading.layout import STATISTIC, footnotes, repeated_headers
 from oprisk_lib.reading.numbers import SCALE, currency_in, is_unit, read_numbers, scales_in, spaced
 from oprisk_lib.reading.records import is_remark
-from oprisk_lib.reading.table import Column, Problems, Table, list_unreadable, matches
-from oprisk_lib.reading.text import quote, says, tidy, words
+from oprisk_lib.reading.table import Problems, RawColumn, RawTable, matches
+from oprisk_lib.reading.text import quote, tidy, words
 
 GROSS_INCOME = "gross_income"
 IGNORE = "ignore"
@@ -36,7 +40,8 @@ ITEMS = {
 _GROSS = r"""(gross income|gi|relevant indicator|ingresos brutos|margen bruto|indicador relevante
     |produit net bancaire|bruttoertrag|receita bruta|produto bancario)"""
 _FEES = r"(fees?|commissions?|fees? (and )?commissions?)"
-_IN, _OUT = r"(income|revenues?|received|receivable)", r"(expenses?|costs?|charges|paid|payable)"
+_IN = r"(income|revenues?|received|receivable)"
+_OUT = r"(expenses?|costs?|charges|paid|payable)"
 _RESULT = r"(net )?(p (and )?l|pnl|pl|results?|profit (or |and )?loss|gains? (or |and )?loss(es)?)"
 _SPELLINGS = {
     GROSS_INCOME: rf"(annual )?{_GROSS}( total)?",
@@ -77,32 +82,34 @@ Meaning = Callable[[str], str | None]
 
 @lru_cache(maxsize=4096)
 def meaning(label: str) -> str | None:
-    """The key of an item, the name of a business line, or None."""
-    plain = re.sub(r"^(\d+ |less |plus |total |of which )+", "", bare(label))
+    """What a label names: a key of `ITEMS`, `GROSS_INCOME`, `IGNORE`, a business line or None."""
+    plain = re.sub(r"^(\d+ |less |plus |total |of which )+", "", plain_label(label))
     for name, pattern in _PATTERNS.items():
         if pattern.fullmatch(plain):
             return name
-    line = _PATTERNS[GROSS_INCOME].sub("", bare(label).removeprefix("of which ")).strip()
+    line = _PATTERNS[GROSS_INCOME].sub("", plain_label(label).removeprefix("of which ")).strip()
     # A lone digit is more often a row's number than a line's.
     return TAXONOMIES["business_line"].recognise(line) if re.search(r"[^\d ]", line) else None
 
 
 def is_line(name: str | None) -> bool:
+    """Whether a result of `meaning` is a business line."""
     return name is not None and name not in (*ITEMS, GROSS_INCOME, IGNORE)
 
 
 @lru_cache(maxsize=4096)
-def bare(label: str) -> str:
-    """The label's words, less its scale and currency."""
+def plain_label(label: str) -> str:
+    """The label's words in lower case, without its scale and currency."""
     plain = SCALE.sub("#", words(spaced(label)))
-    if code := currency_in(label).lower():
+    code = currency_in(label).lower()
+    if code:
         plain = re.sub(rf"\b{re.escape(code)}\b", "#", plain)
     return " ".join(re.sub(r"(\b(in|en|em) )?#( (of|de|d|euros?|#)(?!\w))*", "", plain).split())
 
 
 def year_of(label: str) -> tuple[int, int | None] | None:
     """The year and month in which the financial year ends, as `parse_year_end` gives them."""
-    text = _AROUND_A_YEAR.sub("", bare(re.sub(r"^(\d{4})[.,]0+$", r"\1", label)))
+    text = _AROUND_A_YEAR.sub("", plain_label(re.sub(r"^(\d{4})[.,]0+$", r"\1", label)))
     # Numbers such as 10.11 and 2018.5 are figures, and not months.
     if not re.search(r"[a-z]|\b(19|20)\d\d\b", text) or re.fullmatch(r"\d{4} \d", text):
         return None
@@ -124,7 +131,11 @@ def year_headings() -> tuple[str, ...]:
 
 @dataclass(frozen=True)
 class Entry:
-    """`value` is NaN for an empty cell. `scales` are those written on its row or column."""
+    """One figure of the table. `value` is NaN for an empty cell.
+
+    `year` and `month` are those of `year_of`. `scales` are written on its row or column, and
+    `place` says where it is, for messages.
+    """
 
     label: str
     year: int
@@ -135,8 +146,11 @@ class Entry:
 
 
 @dataclass(frozen=True)
-class Sheet:
-    """`scales` are those written for the table as a whole; `unread` are columns passed over."""
+class IncomeTable:
+    """All the figures, with the `scales` and `currencies` written for the table as a whole.
+
+    `unread` names the columns that were passed over.
+    """
 
     entries: list[Entry]
     scales: set[str]
@@ -144,17 +158,29 @@ class Sheet:
     unread: list[str]
 
 
-def read_sheet(table: Table, known: Meaning) -> Sheet:
+def read_income_table(table: RawTable, known: Meaning) -> IncomeTable:
+    """Find the table's layout and list its figures. `known` gives a label's meaning."""
     across = [column for column in table.columns if year_of(column.name)]
-    others = [c for c in table.columns if c not in across]
+    others = [column for column in table.columns if column not in across]
     # A column called 'Description' may be the one that names the items.
-    others = [c for c in others if not is_remark(c.name) or _mostly(known, c)]
+    others = [
+        column for column in others if not is_remark(column.name) or _names_items(known, column)
+    ]
     when = None if across else _year_column(table, others)
-    # Rows that name their own item come with years across, or with one column of amounts.
-    labels = [c for c in others if c is not when and {*map(known, c.sample)} - {None, IGNORE}]
-    rest = [c for c in others if c is not when and c not in labels and not _holds_units(c)]
+    # Rows that name an item come with years across, or with one column of amounts.
+    labels = [
+        column
+        for column in others
+        if column is not when and {*map(known, column.sample)} - {None, IGNORE}
+    ]
+    rest = [
+        column
+        for column in others
+        if column is not when and column not in labels and not _holds_units(column)
+    ]
     if across and not labels:
-        labels, rest = rest[:1], rest[1:]
+        labels = rest[:1]
+        rest = rest[1:]
     values = across or (_amount_column(table, rest, known) if labels else rest)
 
     rows = [[cell for cell in table.row(position) if cell] for position in range(len(table))]
@@ -170,17 +196,16 @@ def read_sheet(table: Table, known: Meaning) -> Sheet:
     data = ~repeated_headers(table) & ~unit_rows & (~(lone | footnotes(table)) | kept)
 
     problems = Problems(table)
-    read = read_numbers(table, values, data & (table.misshapen == 0))
+    read = read_numbers(table, values, data & (table.bad_field_count == 0))
     for numbers in read:
         problems.add(numbers.unreadable, numbers.column, "not a number")
     if when:
         problems.add(~_has_year(when, len(table)), when, _NO_YEAR)
-    if frames := problems.frames(data):
-        raise InputError(list_unreadable(frames, "Correct or remove them in regulatory.file."))
+    problems.stop_if_any(data, "Correct or remove them in regulatory.file.")
 
     entries = []
     for row in np.flatnonzero(data).tolist():
-        own = [names[row], *filter(is_unit, rows[row])]
+        row_labels = [names[row], *filter(is_unit, rows[row])]
         for numbers in read:
             heading = numbers.column.name
             year = year_of(when.text.iat[row] if when else heading)
@@ -190,7 +215,7 @@ def read_sheet(table: Table, known: Meaning) -> Sheet:
                     names[row] if labels else heading,
                     *year,
                     float(numbers.values[row]),
-                    frozenset().union(*map(scales_in, (heading, *own))),
+                    frozenset().union(*map(scales_in, (heading, *row_labels))),
                     f"line {table.lines[row]}, column {quote(heading)}",
                 )
             )
@@ -198,32 +223,31 @@ def read_sheet(table: Table, known: Meaning) -> Sheet:
     captions += [cell for row in np.flatnonzero(~data) for cell in rows[row] if is_unit(cell)]
     texts = [*captions, *names, *(column.name for column in values)]
     texts += [cell for cells in rows for cell in cells if is_unit(cell)]
-    currencies = {*map(currency_in, texts)}.union(*(n.currency[data] for n in read))
+    currencies = {*map(currency_in, texts)}.union(*(numbers.currency[data] for numbers in read))
     unread = [column.name for column in rest if column not in values]
-    return Sheet(entries, set().union(*map(scales_in, captions)), currencies, unread)
+    return IncomeTable(entries, set().union(*map(scales_in, captions)), currencies, unread)
 
 
-def _has_year(column: Column | None, rows: int) -> np.ndarray:
+def _has_year(column: RawColumn | None, rows: int) -> np.ndarray:
     if column is None:
         return np.zeros(rows, dtype=bool)
     return np.array([year_of(cell) is not None for cell in column.text])
 
 
-def _mostly(known: Meaning, column: Column) -> bool:
+def _names_items(known: Meaning, column: RawColumn) -> bool:
     return 2 * sum(known(cell) is not None for cell in column.sample) > len(column.text)
 
 
-def _holds_units(column: Column) -> bool:
+def _holds_units(column: RawColumn) -> bool:
     return bool(column.sample) and all(map(is_unit, column.sample))
 
 
-def _year_column(table: Table, columns: Sequence[Column]) -> Column:
+def _year_column(table: RawTable, columns: Sequence[RawColumn]) -> RawColumn:
     """The column named for a year or a date; failing that, the first, if it holds years."""
     named = [
         column
         for column in columns
-        if not meaning(column.name)
-        and (says(column.name, "period", "date") or column is columns[0])
+        if not meaning(column.name) and (column.mentions("period", "date") or column is columns[0])
     ]
     for column in named:
         if any(map(year_of, column.sample)):
@@ -234,12 +258,14 @@ def _year_column(table: Table, columns: Sequence[Column]) -> Column:
     )
 
 
-def _amount_column(table: Table, columns: Sequence[Column], known: Meaning) -> list[Column]:
+def _amount_column(
+    table: RawTable, columns: Sequence[RawColumn], known: Meaning
+) -> list[RawColumn]:
     found = [
         column
         for column in columns
         if known(column.name) == GROSS_INCOME
-        or re.fullmatch("amounts?|values?|figures?|income|", bare(column.name))
+        or re.fullmatch("amounts?|values?|figures?|income|", plain_label(column.name))
     ]
     if len(found) != 1 or any(known(column.name) for column in columns if column not in found):
         raise InputError(

@@ -6,15 +6,15 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from oprisk_lib.data.history import Account
-from oprisk_lib.data.series import Series, SeriesTable, is_change, read_series
+from oprisk_lib.data.series import LevelSeries, SeriesTable, is_change, read_series
 from oprisk_lib.data.settings import PriceIndex
 from oprisk_lib.data.window import Window
 from oprisk_lib.errors import InputError
 from oprisk_lib.findings import FindingType
 from oprisk_lib.formats import listing
 from oprisk_lib.reading.dates import PERIODS
-from oprisk_lib.reading.table import Column, Table
-from oprisk_lib.reading.text import quote, says, whole_words, words
+from oprisk_lib.reading.table import RawColumn, RawTable
+from oprisk_lib.reading.text import mentions, quote, whole_words, words
 
 AMOUNTS_ALREADY_INDEXED = FindingType(
     "amounts-already-indexed",
@@ -94,22 +94,27 @@ _NOMINAL = r"\b(not|non|no|un|before|without|nominal\w*|nicht|ohne|vor|sin|sem|n
 
 @dataclass(frozen=True)
 class Indexation:
-    """`factors` has one for each month of the window, from `first_month` on."""
+    """The `factors` into reference money, one for each month from `first_month` on."""
 
     reference_month: str
     first_month: np.datetime64
     factors: np.ndarray
 
     def on(self, dates: np.ndarray) -> np.ndarray:
+        """The factor for each of the `dates`, which must lie in the window."""
         return self.factors[(dates.astype("M8[M]") - self.first_month).astype(int)]
 
 
 def read_indexation(
     settings: PriceIndex, window: Window, loss_months: int, account: Account
 ) -> Indexation:
-    """Losses known only to a period of `loss_months` take that period's mean price level."""
+    """Read the price index, and give the factors for the months of the `window`.
+
+    Losses that are dated only to a period of `loss_months` take that period's mean price level.
+    """
     series = _read_series(settings, account)
-    first, last = np.datetime64(window.start, "M"), np.datetime64(window.end, "M")
+    first = np.datetime64(window.start, "M")
+    last = np.datetime64(window.end, "M")
     reference = np.datetime64(settings.reference) if settings.reference else last
     months = np.arange(first, last + 1).astype(int)
     levels = _levels(series, np.append(months, reference.astype(int)) // series.months, account)
@@ -118,17 +123,17 @@ def read_indexation(
     return Indexation(str(reference), first, levels[-1] / mean_levels[period])
 
 
-def _says(pattern: str, text: str) -> bool:
+def _has_words(pattern: str, text: str) -> bool:
     return bool(whole_words(pattern).search(words(text[:300])))
 
 
-def check_nominal(table: Table, amounts: Column) -> None:
-    """A price index would inflate amounts in constant money a second time."""
+def check_nominal(table: RawTable, amounts: RawColumn) -> None:
+    """Report `amounts` that are already in constant money, which indexing would inflate twice."""
     # A title may speak of a second column of amounts.
-    has_twin = any(_says(_CONSTANT_MONEY, column.caption) for column in table.columns)
-    titles = () if has_twin or _says(_NOMINAL, amounts.caption) else table.titles
+    has_twin = any(_has_words(_CONSTANT_MONEY, column.caption) for column in table.columns)
+    titles = () if has_twin or _has_words(_NOMINAL, amounts.caption) else table.titles
     for text in (amounts.caption, *titles):
-        if _says(_CONSTANT_MONEY, text) and not _says(_NOMINAL, text):
+        if _has_words(_CONSTANT_MONEY, text) and not _has_words(_NOMINAL, text):
             message = (
                 f"By {quote(text)}, the amounts in {table.name} are already in constant money, so "
                 f"{table.source.key}.price_index would inflate them twice."
@@ -141,15 +146,15 @@ def _is_ratio(label: str) -> bool:
     """As 'previous month = 100' is. '2015 = 100' and 'same weights' are not."""
     found = re.search(r"([^=]{1,50})=\s*1(00)?\b", label)
     is_dated = found and re.search(r"\d{4}\W*$", found[1])
-    return bool(found and not is_dated and _says(_PREVIOUS, found[1]))
+    return bool(found and not is_dated and _has_words(_PREVIOUS, found[1]))
 
 
-def _read_series(settings: PriceIndex, account: Account) -> Series:
-    side = SeriesTable(
+def _read_series(settings: PriceIndex, account: Account) -> LevelSeries:
+    observations = SeriesTable(
         settings.file, settings, settings.columns, f"{account.section}.price_index", "index"
     )
-    side.casting.require("date", *side.date_tests())
-    side.remedy += (
+    observations.roles.require("date", *observations.date_tests())
+    observations.remedy += (
         f" If they are rates of inflation, set {account.section}.price_index.values to percent."
     )
 
@@ -158,45 +163,51 @@ def _read_series(settings: PriceIndex, account: Account) -> Series:
         return kind != (settings.values or "level")
 
     # With nothing better in the file, the judging below says what is wrong with it.
-    has_fit = any(not is_unfit(one.caption) for one in side.value_candidates())
+    has_fit = any(not is_unfit(column.caption) for column in observations.value_candidates())
 
-    def could_be(column: Column) -> bool:
+    def could_be(column: RawColumn) -> bool:
         return not (has_fit and is_unfit(column.caption))
 
-    column = side.value_column(
-        "index", lambda one: says(one.name, "index") and could_be(one), could_be
+    column = observations.value_column(
+        "index", lambda column: column.mentions("index") and could_be(column), could_be
     )
-    passed_over = (one.name for one in side.value_candidates() if _is_ratio(one.name))
-    if not says(column.name, "index") and any(says(name, "index") for name in passed_over):
+    passed_over = (
+        column.name for column in observations.value_candidates() if _is_ratio(column.name)
+    )
+    if not column.mentions("index") and any(mentions(name, "index") for name in passed_over):
         account.record_adjustment("price levels beside their ratios")
     floor = -100 if settings.values == "percent" else 0
-    series = read_series(side, column, "Price index", account, not floor, is_unfit, floor)
+    series = read_series(observations, column, "Price index", account, not floor, is_unfit, floor)
     if settings.values in ("ratio", "percent"):
         return _chained(series, settings.values, account)
-    if not settings.values and (cause := _why_no_level(series)):
+    cause = None if settings.values else _why_no_level(series)
+    if cause:
         message = f"{series.name} seems to hold no price level: {cause}."
-        # The heading leaves no doubt to accept.
-        if is_change(column.name) and "index" not in side.casting.stated:
+        # Such a heading is not ambiguous, so the study cannot accept it.
+        if is_change(column.name) and "index" not in observations.roles.stated:
             advice = PRICE_INDEX_NOT_LEVELS.advice.format(section=account.section)
             raise InputError(f"{message} {advice}")
         account.report(PRICE_INDEX_NOT_LEVELS, message)
     return series
 
 
-def _why_no_level(series: Series) -> str | None:
-    """By its labels, and by all its values: those in the window may rise by chance."""
+def _why_no_level(series: LevelSeries) -> str | None:
+    """Why the series seems to hold no price levels, or None.
+
+    All its values are judged, as those in the window may rise by chance.
+    """
     levels = series.levels
     is_small = np.quantile(levels, 0.75) < 30
     is_flat = np.allclose(levels / (1 if is_small else 100), 1.03, atol=0.07)
     for label in series.labels:
-        if _is_ratio(label) or (is_flat and _says(_ON_THE_LAST, label)):
+        if _is_ratio(label) or (is_flat and _has_words(_ON_THE_LAST, label)):
             return f"by {quote(label)}, each value is a ratio to a previous month or year"
-        is_inflation = _says(r"infla\w+|teuerung\w*", label) and not says(label, "index")
+        is_inflation = _has_words(r"infla\w+|teuerung\w*", label) and not mentions(label, "index")
         if (
             is_small
             and (is_change(label) or is_inflation)
             and 1 not in levels
-            and not _says("fa[ck]tor", label)
+            and not _has_words("fa[ck]tor", label)
         ):
             return f"by {quote(label)}, its values are rates of inflation"
     moves = levels[1:] / levels[:-1]
@@ -226,11 +237,11 @@ def _why_no_level(series: Series) -> str | None:
     return None
 
 
-def _chained(series: Series, kind: str, account: Account) -> Series:
+def _chained(series: LevelSeries, kind: str, account: Account) -> LevelSeries:
     """Price levels from each period's move, with 100 in the period before the first."""
     key = f"{account.section}.price_index"
     period = PERIODS[series.months]
-    if series.months < 12 and _says(
+    if series.months < 12 and _has_words(
         _ON_THE_YEAR, series.labels[0] if series.labels[0] != "value" else " ".join(series.labels)
     ):
         raise InputError(
@@ -238,7 +249,8 @@ def _chained(series: Series, kind: str, account: Account) -> Series:
             f"cannot chain. Give price levels, or choose other values with {key}.columns.index or "
             f"{key}.select."
         )
-    if len(gaps := np.flatnonzero(np.diff(series.periods) > 1)):
+    gaps = np.flatnonzero(np.diff(series.periods) > 1)
+    if len(gaps):
         series = replace(
             series, periods=series.periods[gaps[-1] + 1 :], levels=series.levels[gaps[-1] + 1 :]
         )
@@ -249,7 +261,7 @@ def _chained(series: Series, kind: str, account: Account) -> Series:
     return replace(series, periods=periods, levels=100 * np.cumprod([1, *moves]))
 
 
-def _levels(series: Series, wanted: np.ndarray, account: Account) -> np.ndarray:
+def _levels(series: LevelSeries, wanted: np.ndarray, account: Account) -> np.ndarray:
     """Short gaps are bridged at a constant rate of inflation; nothing is extrapolated."""
     periods = series.periods
     missing = np.setdiff1d(wanted, periods)
@@ -282,20 +294,24 @@ def _levels(series: Series, wanted: np.ndarray, account: Account) -> np.ndarray:
     return levels
 
 
-def _check_moves(series: Series, wanted: np.ndarray, account: Account) -> None:
+def _check_moves(series: LevelSeries, wanted: np.ndarray, account: Account) -> None:
     """A leap betrays a change of base, a slipped decimal mark, or rates in place of levels."""
     used = (series.periods[1:] > wanted.min()) & (series.periods[:-1] < wanted.max())
     moves = series.levels[1:] / series.levels[:-1]
 
     def leap(low: float, high: float) -> str | None:
-        for at in np.flatnonzero(used & ((moves < low) | (moves > high))):
-            return (
-                f"The price index in {series.name} moves from {series.levels[at]:g} to "
-                f"{series.levels[at + 1]:g} in {series.label(series.periods[at + 1])}."
-            )
-        return None
+        leaps = used & ((moves < low) | (moves > high))
+        if not leaps.any():
+            return None
+        at = leaps.argmax()
+        return (
+            f"The price index in {series.name} moves from {series.levels[at]:g} to "
+            f"{series.levels[at + 1]:g} in {series.label(series.periods[at + 1])}."
+        )
 
-    if message := leap(*_IMPOSSIBLE_MOVE):
+    message = leap(*_IMPOSSIBLE_MOVE)
+    if message:
         raise InputError(f"{message} {PRICE_INDEX_LEAPS.advice.format(section=account.section)}")
-    if message := leap(*_SUSPECT_MOVE[series.months]):
+    message = leap(*_SUSPECT_MOVE[series.months])
+    if message:
         account.report(PRICE_INDEX_LEAPS, message)

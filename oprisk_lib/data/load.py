@@ -70,7 +70,7 @@ def load_losses(settings: DataSettings) -> LossHistory:
 
 
 def load_with_account(settings: DataSettings, account: Account) -> LossHistory:
-    """As `load_losses`; the account keeps what was found, even if the reading stops."""
+    """As `load_losses`, but into an `account` that keeps what was found if reading stops."""
     account.section = settings.section
     account.accept = settings.accept
     postings = drop_impossible_dates(read_postings(settings, account), settings, account)
@@ -83,24 +83,28 @@ def load_with_account(settings: DataSettings, account: Account) -> LossHistory:
     postings, currency = convert(postings, settings, account)
     account.money = Money(currency)
     check_duplicates(postings, account)
-    losses = _positive(net_losses(postings, account), account)
+    losses = _drop_non_positive(net_losses(postings, account), account)
     losses, window = settle_window(losses, settings, dating, account)
 
-    losses = _recorded(losses.assign(**thresholds.on(losses)), thresholds, account)
-    losses, index = losses.assign(nominal=losses["amount"]), None
+    losses = _drop_under_threshold(losses.assign(**thresholds.on(losses)), thresholds, account)
+    losses = losses.assign(nominal=losses["amount"])
+    index = None
     if settings.price_index:
         index = read_indexation(settings.price_index, window, months, account)
         losses[["amount", "threshold"]] *= index.on(losses["date"].to_numpy())[:, None]
         account.change("indexing", amount=(losses["amount"] - losses["nominal"]).sum())
     schedule = thresholds.schedule(losses, window, index, months)
 
-    moves = schedule["amount"].nunique() > 1
+    threshold_varies = schedule["amount"].nunique() > 1
     columns = ["date", "amount", "nominal", "business_line", "event_type", "event_id"]
-    columns += ["bank_size"] * ("bank_size" in losses)
-    events = losses[columns + ["threshold", "group"] * moves].reset_index(drop=True)
+    if "bank_size" in losses:
+        columns.append("bank_size")
+    if threshold_varies:
+        columns += ["threshold", "group"]
+    events = losses[columns].reset_index(drop=True)
     check_labels(events, settings, account)
     return LossHistory(
-        events=events.astype({"group": "str"}) if moves else events,
+        events=events.astype({"group": "str"}) if threshold_varies else events,
         start=window.start,
         end=window.end,
         threshold=float(schedule["amount"].min()),
@@ -114,13 +118,14 @@ def load_with_account(settings: DataSettings, account: Account) -> LossHistory:
         bad_rows=account.bad_rows(),
         reading=account.reading,
         findings=worst_first(account.findings),
-        thresholds=schedule if moves else None,
+        thresholds=schedule if threshold_varies else None,
         bookings=bookings_of(pd.concat([postings, left_out.drop(postings.index, errors="ignore")])),
     )
 
 
-def _positive(losses: pd.DataFrame, account: Account) -> pd.DataFrame:
-    zero, negative = losses["amount"] == 0, losses["amount"] < 0
+def _drop_non_positive(losses: pd.DataFrame, account: Account) -> pd.DataFrame:
+    zero = losses["amount"] == 0
+    negative = losses["amount"] < 0
     if (zero | negative).any():
         sizes = {"zero": zero.sum(), "negative": negative.sum()}
         kinds = listing(
@@ -148,13 +153,16 @@ def _positive(losses: pd.DataFrame, account: Account) -> pd.DataFrame:
     return account.drop(losses, tiny, "placeholder_amount")
 
 
-def _recorded(losses: pd.DataFrame, thresholds: Thresholds, account: Account) -> pd.DataFrame:
-    """The losses that reach their own threshold."""
+def _drop_under_threshold(
+    losses: pd.DataFrame, thresholds: Thresholds, account: Account
+) -> pd.DataFrame:
+    """Keep the losses that reach the threshold in force for them."""
     check_steps(losses, thresholds, account)
     is_under = losses["amount"] < losses["threshold"] * (1 - _ROUNDING)
     kept = account.drop(losses, is_under, "under_threshold")
     kept = kept.assign(amount=kept["amount"].clip(lower=kept["threshold"]))
-    if under := len(losses) - len(kept):
+    under = len(losses) - len(kept)
+    if under:
         weight = 1 - kept["amount"].sum() / losses["amount"].sum()
         amounts = listing(map(account.money.exact, np.unique(losses["threshold"].drop(kept.index))))
         account.report(
@@ -163,6 +171,6 @@ def _recorded(losses: pd.DataFrame, thresholds: Thresholds, account: Account) ->
             f"{plural(len(losses), 'loss')}, {share(under / len(losses))} by number and "
             f"{share(weight)} by amount.",
         )
-    for threshold, own in kept.groupby("threshold")["amount"]:
-        check_truncation(own.to_numpy(), threshold, account)
+    for threshold, group in kept.groupby("threshold")["amount"]:
+        check_truncation(group.to_numpy(), threshold, account)
     return kept

@@ -7,20 +7,20 @@ import numpy as np
 import pandas as pd
 
 from oprisk_lib.data.amounts import Netting, read_amounts, refuse_misleading_signs, shown_currencies
-from oprisk_lib.data.checks import check_table, check_whole_events, table_doubts
+from oprisk_lib.data.checks import check_ambiguities, check_table, check_whole_events
 from oprisk_lib.data.columns import (
     MONEY_ROLES,
-    Casting,
-    cast_losses,
-    merit_as_losses,
+    ColumnRoles,
+    assign_loss_columns,
     named_columns,
+    score_as_losses,
 )
 from oprisk_lib.data.currencies import row_currencies
 from oprisk_lib.data.events import (
     as_movements,
-    id_doubts,
+    check_event_ids,
+    check_running_totals,
     read_event_ids,
-    running_doubts,
     valuation_column,
 )
 from oprisk_lib.data.history import Account
@@ -35,16 +35,17 @@ from oprisk_lib.reading.dates import read_dates
 from oprisk_lib.reading.dialect import InMemory
 from oprisk_lib.reading.files import read_tables
 from oprisk_lib.reading.layout import set_aside, total_rows
+from oprisk_lib.reading.numbers import Numbers
 from oprisk_lib.reading.table import (
-    Column,
     OpenQuestionError,
     Problems,
+    RawColumn,
+    RawTable,
     Source,
-    Table,
     check_label_length,
     check_limit,
     list_unreadable,
-    respell,
+    map_distinct,
 )
 from oprisk_lib.reading.text import NO, YES, caseless, quote
 
@@ -94,13 +95,16 @@ class Filters:
         self.matched: set[tuple[str, str, str]] = set()
         self.seen: dict[str, list[str]] = {}
 
-    def dropped(self, casting: Casting) -> np.ndarray:
-        table = casting.table
+    def dropped(self, roles: ColumnRoles) -> np.ndarray:
+        """Marks the rows of one table that the filters leave out."""
+        table = roles.table
         dropped = np.zeros(len(table), dtype=bool)
         for kind, rules in self.rules.items():
             for name, values in rules.items():
-                column = casting.cast.get(name) or table.column(name, f"{self.section}.{kind}")
-                role = next((role for role in TAXONOMIES if casting.cast.get(role) is column), None)
+                column = roles.assigned.get(name) or table.column(name, f"{self.section}.{kind}")
+                role = next(
+                    (role for role in TAXONOMIES if roles.assigned.get(role) is column), None
+                )
                 table.used.append(column)
                 cells = column.text.unique().tolist()
                 self.seen.setdefault(name, []).extend(cells[:20])
@@ -111,8 +115,8 @@ class Filters:
                 dropped |= ~listed if kind == "include" else listed
                 verb = "is" if kind == "include" else "is not"
                 table.log.record("Filter", f"{column.name} {verb} {' or '.join(values)}")
-        # The cells of a misshapen row are out of place: it is for the user to judge.
-        return dropped & (table.misshapen == 0)
+        # With a field too many or too few the cells are shifted, so the row is not filtered.
+        return dropped & (table.bad_field_count == 0)
 
     def _meanings(self, texts: list[str], role: str | None) -> dict[str, str]:
         if role:
@@ -122,11 +126,14 @@ class Filters:
         # Yes and no match a flag however it is spelt. Other values are compared as they are.
         for truth, spellings in (("true", YES), ("false", NO)):
             if {*spellings[:2]} & {*plain.values()}:
-                plain = {text: truth if said in spellings else said for text, said in plain.items()}
+                plain = {
+                    text: truth if meaning in spellings else meaning
+                    for text, meaning in plain.items()
+                }
         return plain
 
     def check(self, account: Account) -> None:
-        """A misspelt value would drop or keep the wrong rows without a sign."""
+        """Report values that no table held, once all are read. They may be misspelt."""
         for kind, rules in self.rules.items():
             for name, values in rules.items():
                 missing = [value for value in values if (kind, name, value) not in self.matched]
@@ -154,7 +161,7 @@ def read_postings(settings: DataSettings, account: Account) -> pd.DataFrame:
     for path in settings.files:
         source = Source(path, settings.section, settings)
         named = named_columns(settings.columns)
-        for table in read_tables(source, named, lambda sheet: merit_as_losses(sheet, settings)):
+        for table in read_tables(source, named, lambda sheet: score_as_losses(sheet, settings)):
             check_limit("The history", "rows", account.rows_read + len(table))
             frames.append(_read_table(table, settings, filters, account))
             account.record("File", table.name)
@@ -170,52 +177,57 @@ def read_postings(settings: DataSettings, account: Account) -> pd.DataFrame:
                 f"{settings.section}.postings: totals needs event ids. Set "
                 f"{settings.section}.columns.event_id."
             )
-        before, postings = postings["amount"].sum(), as_movements(postings)
+        before = postings["amount"].sum()
+        postings = as_movements(postings)
         account.change("running_totals", amount=postings["amount"].sum() - before)
     for role, mapping in settings.category_mappings.items():
         standard = TAXONOMIES[role].standardise(postings[role].unique(), mapping)
-        postings[role] = respell(postings[role], standard.__getitem__)
+        postings[role] = map_distinct(postings[role], standard.__getitem__)
     if "entity" in postings:
         spellings = {caseless(label): label for label in postings["entity"].unique()[::-1]}
-        postings["entity"] = respell(postings["entity"], lambda label: spellings[caseless(label)])
+        postings["entity"] = map_distinct(
+            postings["entity"], lambda label: spellings[caseless(label)]
+        )
     return postings
 
 
 def _read_table(
-    table: Table, settings: DataSettings, filters: Filters, account: Account
+    table: RawTable, settings: DataSettings, filters: Filters, account: Account
 ) -> pd.DataFrame:
+    """The postings of one file or sheet. Its other rows are entered in the account."""
     dropped = set_aside(table)
     data = ~np.any(list(dropped.values()), axis=0)
-    casting = cast_losses(table, settings)
-    cast = casting.cast
-    table.log.reading += casting.reading()
-    account.columns = {role: cast[role].name for role in casting.names if role in cast}
+    roles = assign_loss_columns(table, settings)
+    assigned = roles.assigned
+    table.log.reading += roles.reading()
+    account.columns = {role: assigned[role].name for role in roles.names if role in assigned}
 
-    in_place = data & (table.misshapen == 0)
-    dates = read_dates(table, cast["date"], in_place, year_end=settings.year_end)
+    date = assigned["date"]
+    aligned = data & (table.bad_field_count == 0)
+    dates = read_dates(table, date, aligned, year_end=settings.year_end)
     problems = Problems(table)
-    numbers = read_amounts(casting, in_place, problems)
+    numbers = read_amounts(roles, aligned, problems)
     sizes = numbers.pop("size", None)
-    read = list(numbers.values())
+    amounts = list(numbers.values())
     undated = np.isnat(dates.days)
-    dropped["total_row"] = total_rows(table, cast["date"], read[0], undated, data)
+    dropped["total_row"] = total_rows(table, date, amounts[0], undated, data)
     data &= ~dropped["total_row"]
-    dropped["filtered"] = filters.dropped(casting) & data
+    dropped["filtered"] = filters.dropped(roles) & data
     wanted = data & ~dropped["filtered"]
 
-    problems.add(undated & cast["date"].blank, cast["date"], "no date")
-    problems.add(undated & ~cast["date"].blank, cast["date"], "not a date")
-    for column in read:
-        problems.add(column.unreadable, column.column, "not a number")
-    nothing = pd.Series("", index=range(len(table)), dtype="str")
-    ids = read_event_ids(casting, problems) if "event_id" in cast else nothing
-    # In a history of several tables, the rest of an event may be in another.
-    is_part = max(len(settings.files), len(settings.sheet or [])) > 1
+    problems.add(undated & date.blank, date, "no date")
+    problems.add(undated & ~date.blank, date, "not a date")
+    for amount in amounts:
+        problems.add(amount.unreadable, amount.column, "not a number")
+    blank = pd.Series("", index=range(len(table)), dtype="str")
+    ids = read_event_ids(roles, problems) if "event_id" in assigned else blank
     has_id = (ids != "").to_numpy()
-    shared = has_id & (has_id.any() and ids.duplicated(keep=False).to_numpy())
-    linked = has_id if is_part else shared
-    netting = Netting(casting, numbers, settings, problems, wanted)
-    refuse_misleading_signs(casting, netting.lone_amounts(), linked)
+    shared = has_id & ids.duplicated(keep=False).to_numpy() if has_id.any() else has_id
+    # In a history of several tables, the rest of an event may be in another.
+    is_one_of_several = max(len(settings.files), len(settings.sheet or [])) > 1
+    linked = has_id if is_one_of_several else shared
+    netting = Netting(roles, numbers, settings, problems, wanted)
+    refuse_misleading_signs(roles, netting.lone_amounts(), linked)
     parts = netting.parts(linked)
     has_money = (parts.booked != 0) | (parts.provision != 0) | (parts.recovery != 0)
     postings = pd.DataFrame(
@@ -224,38 +236,29 @@ def _read_table(
             "line": table.lines,
             "date": dates.days.astype("M8[us]"),
             "months": dates.months,
-            "amount": np.where(in_place & data, parts.booked, 0.0),
+            "amount": np.where(aligned & data, parts.booked, 0.0),
             "provision": parts.provision,
             "recovery": parts.recovery,
             "insurance": netting.insurance,
-            "currency": row_currencies(casting, read, settings, problems, wanted & has_money),
+            "currency": row_currencies(roles, amounts, settings, problems, wanted & has_money),
             "event_id": ids,
-            **{role: _labels(cast[role]) if role in cast else nothing for role in TAXONOMIES},
-            "shown": nothing if "currency" in cast else shown_currencies(casting),
+            **{role: _labels(assigned[role]) if role in assigned else blank for role in TAXONOMIES},
+            "shown": blank if "currency" in assigned else shown_currencies(roles),
             "file": table.source.path.name,
         }
     )
-    if settings.postings == "totals" and (valuation := valuation_column(casting)):
-        cast["valuation_date"] = valuation
-        postings["valued"] = read_dates(table, valuation, in_place).days.astype("M8[us]")
+    valuation = valuation_column(roles) if settings.postings == "totals" else None
+    if valuation:
+        assigned["valuation_date"] = valuation
+        postings["valued"] = read_dates(table, valuation, aligned).days.astype("M8[us]")
         problems.add(postings["valued"].isna().to_numpy(), valuation, "not a date")
-    if "entity" in cast:
-        postings["entity"] = cast["entity"].text
+    if "entity" in assigned:
+        postings["entity"] = assigned["entity"].text
     if sizes:
-        problems.add(~(sizes.values > 0), sizes.column, "not a size above zero")
-        signs = sizes.currency[wanted & (sizes.currency != "")]
-        if signs.nunique() > 1:
-            raise InputError(
-                f"The sizes in {table.name} are in {listing(signs.unique())}. Give them all in "
-                "one unit, as they are not converted."
-            )
-        postings["bank_size"] = sizes.values
-    for role in (role for role in ("recovery_date", "insurance_date") if role in cast):
-        days = read_dates(table, cast[role], in_place).days
-        problems.add(
-            np.isnat(days) & ~cast[role].blank & ~cast[role].dash, cast[role], "not a date"
-        )
-        postings[role] = days.astype("M8[us]")
+        postings["bank_size"] = _bank_sizes(sizes, wanted, problems)
+    for role in ("recovery_date", "insurance_date"):
+        if role in assigned:
+            postings[role] = _optional_dates(assigned[role], aligned, problems)
 
     dropped["bad_row"] = wanted & problems.rows
     account.problems += problems.frames(wanted)
@@ -265,43 +268,63 @@ def _read_table(
         account.change(step, -rows.sum(), -postings["amount"][rows].sum())
     kept = wanted & ~problems.rows
     postings = postings if kept.all() else postings[kept]
-    _check_row_labels(casting, kept)
-    check_table(casting, settings)
+
+    _check_row_labels(roles, kept)
+    check_table(roles, settings)
     if settings.price_index:
-        check_nominal(table, casting.loss_column())
+        check_nominal(table, roles.loss_column())
     check_whole_events(table, ids, kept & linked, data & ~kept & linked)
-    table_doubts(casting, read[0], dates, kept)
+    check_ambiguities(roles, amounts[0], dates, kept)
     if (shared & kept).any():
-        id_doubts(casting, postings, shared & kept)
+        check_event_ids(roles, postings, shared & kept)
     if settings.postings is None:
-        running_doubts(casting, postings)
+        check_running_totals(roles, postings)
+    used = [*assigned.values(), *table.used]
     account.ignored += [
-        column.name
-        for column in table.columns
-        if column not in (*cast.values(), *table.used) and column.sample
+        column.name for column in table.columns if column not in used and column.sample
     ]
     return postings
 
 
-def _labels(column: Column) -> pd.Series:
+def _bank_sizes(sizes: Numbers, wanted: np.ndarray, problems: Problems) -> np.ndarray:
+    problems.add(~(sizes.values > 0), sizes.column, "not a size above zero")
+    currencies = sizes.currency[wanted & (sizes.currency != "")].unique()
+    if len(currencies) > 1:
+        raise InputError(
+            f"The sizes in {problems.table.name} are in {listing(currencies)}. Give them all in "
+            "one unit, as they are not converted."
+        )
+    return sizes.values
+
+
+def _optional_dates(column: RawColumn, informative: np.ndarray, problems: Problems) -> np.ndarray:
+    days = read_dates(problems.table, column, informative).days
+    problems.add(np.isnat(days) & ~column.blank & ~column.dash, column, "not a date")
+    return days.astype("M8[us]")
+
+
+def _labels(column: RawColumn) -> pd.Series:
     return column.text.mask(column.error, "") if column.error.any() else column.text
 
 
-def _check_row_labels(casting: Casting, kept: np.ndarray) -> None:
-    for role, column in casting.cast.items():
+def _check_row_labels(roles: ColumnRoles, kept: np.ndarray) -> None:
+    for role, column in roles.assigned.items():
         if role in (*TAXONOMIES, "event_id", "entity", "currency") and kept.any():
             lengths = column.text.str.len().to_numpy() * kept
-            place = f"Line {casting.table.lines[lengths.argmax()]} of {casting.table.name}"
-            remedy = f"Shorten it, or set {casting.key(role)} to another column or to false."
+            place = f"Line {roles.table.lines[lengths.argmax()]} of {roles.table.name}"
+            remedy = f"Shorten it, or set {roles.key(role)} to another column or to false."
             check_label_length(f"{place}, in {quote(column.name)},", lengths.max(), remedy)
-        if column.copied is not None and column.own and role not in MONEY_ROLES:
-            casting.table.log.record_adjustment("merged cells")
+        if column.copied is not None and column.header_cell and role not in MONEY_ROLES:
+            roles.table.log.record_adjustment("merged cells")
 
 
 def _with_shown_currencies(
     postings: pd.DataFrame, settings: DataSettings, account: Account
 ) -> pd.DataFrame:
-    """A format or a title is often a mere default. It counts if the study gives rates."""
+    """Apply the currencies in formats and titles, if the study gives rates.
+
+    Otherwise they are only reported, as they are often a spreadsheet's default.
+    """
     shown = postings.pop("shown").where(postings["currency"] == "", "")
     found = {*shown[postings["amount"] != 0].unique()} - {""}
     if not found:
@@ -356,5 +379,5 @@ def _settle_bad_rows(settings: DataSettings, account: Account, postings: pd.Data
         )
 
 
-def _holds(column: Column, meaning: dict[str, str], wanted: set[str]) -> np.ndarray:
+def _holds(column: RawColumn, meaning: dict[str, str], wanted: set[str]) -> np.ndarray:
     return column.text.isin([text for text in meaning if meaning[text] in wanted]).to_numpy()

@@ -18,7 +18,7 @@ from oprisk_lib.formats import listing
 from oprisk_lib.reading.currencies import CURRENT_CODES, listed_currency, read_pair
 from oprisk_lib.reading.dates import Dates
 from oprisk_lib.reading.table import OpenQuestionError
-from oprisk_lib.reading.text import quote, says
+from oprisk_lib.reading.text import quote
 
 RATE_DIRECTION = FindingType(
     "rate-direction",
@@ -97,25 +97,35 @@ class Leg:
 
 
 def rates_on(dates: pd.Series, legs: Sequence[Leg]) -> np.ndarray:
+    """The rate on each date, as the product of a cross rate's `legs`. NaN where one lacks it."""
     return np.prod([leg.on(dates) for leg in legs], axis=0)
 
 
 class RateTable:
-    """`legs` has each foreign currency that the table covers: its one rate, or a cross's two."""
+    """The rates from each `foreign` currency to the `reporting` one, read from the study's table.
+
+    `legs` has each foreign currency that the table covers, with its one rate or the two of a cross
+    rate. The reading is recorded in the `account`.
+    """
 
     def __init__(
         self, settings: Rates, foreign: Sequence[str], reporting: str, account: Account
     ) -> None:
-        self.side = side = SeriesTable(
+        self.observations = observations = SeriesTable(
             settings.file, settings, settings.columns, f"{account.section}.rates", "rate"
         )
-        self.name, self.reporting, self.account = side.table.name, reporting, account
+        self.name = observations.table.name
+        self.reporting = reporting
+        self.account = account
         self.stated_quote = self.quote = settings.quote
-        side.casting.detect("date", *side.date_tests())
-        self.series, shown = find_series(side, settings, [*foreign, reporting])
+        observations.roles.detect("date", *observations.date_tests())
+        self.series, shown = find_series(observations, settings, [*foreign, reporting])
         # The ECB's history and Eurostat's tables give no base, as theirs is always the euro.
-        if "eurofxref" in self.name or any(one.name == "statinfo" for one in side.table.columns):
-            shown, self.quote = "EUR", self.quote or "indirect"
+        if "eurofxref" in self.name or any(
+            series.name == "statinfo" for series in observations.table.columns
+        ):
+            shown = "EUR"
+            self.quote = self.quote or "indirect"
             if self.quote == "direct":
                 message = (
                     f"The publisher of {self.name} quotes for one euro, "
@@ -126,126 +136,149 @@ class RateTable:
         self.base = self._find_base(listed_currency(settings.base or ""), shown or self._at_par())
         self.has_base = bool(settings.base)
 
-        routes = {code: route for code in foreign if (route := self._route(code))}
-        used = [*dict.fromkeys(one for route in routes.values() for one in route)]
-        rows = {one: self._rows(one) for one in used}
-        side.close("Rates", account)
+        routes = {code: self._route(code) for code in foreign}
+        routes = {code: route for code, route in routes.items() if route}
+        used = [*dict.fromkeys(series for route in routes.values() for series in route)]
+        rows = {series: self._rows(series) for series in used}
+        observations.close("Rates", account)
         self._settle_direction(used, [route for route in routes.values() if len(route) > 1])
         self.legs: dict[str, list[Leg]] = {}
         for code, route in routes.items():
-            self.legs[code] = [leg := self._leg(route[0], rows[route[0]], code)]
-            self.legs[code] += [self._leg(one, rows[one], leg.price) for one in route[1:]]
+            leg = self._leg(route[0], rows[route[0]], code)
+            self.legs[code] = [leg]
+            self.legs[code] += [self._leg(series, rows[series], leg.price) for series in route[1:]]
             if route[1:]:
                 account.record("Cross rate", f"{code} to {reporting} through {leg.price}")
 
     def what_it_holds(self, missing: str) -> str:
-        """For the message that a currency has no rate."""
-        labels = listing((quote(one.label) for one in self.series), 12) or "no series of rates"
-        label = next((one.label for one in self.series if not one.pair.codes), "HEADING")
+        """Sentences on the table's series, for the error that `missing` has no rate."""
+        labels = (
+            listing((quote(series.label) for series in self.series), 12) or "no series of rates"
+        )
+        label = next((series.label for series in self.series if not series.pair.codes), "HEADING")
         example = json.dumps({label: f"{missing} per {self.reporting}"}, ensure_ascii=False)
         return (
             f" {self.name} has {labels}. If one of them is the rate, say what it is in "
-            f"{self.side.key}.series, as {example}. If they are all against another currency, such "
-            f"as {missing}, set {self.side.key}.base to it; the table then needs a rate for "
-            f"{self.reporting}."
+            f"{self.observations.key}.series, as {example}. If they are all against another "
+            f"currency, such as {missing}, set {self.observations.key}.base to it; the table then "
+            f"needs a rate for {self.reporting}."
         )
 
     def _read_cells(self, known: set[str]) -> None:
-        side = self.side
+        observations = self.observations
         always = Dates(
-            np.full(len(side.table), "0001-01-01", "M8[D]"), np.zeros(len(side.table), int)
+            np.full(len(observations.table), "0001-01-01", "M8[D]"),
+            np.zeros(len(observations.table), int),
         )
-        self.dates = side.dates() if "date" in side.casting.cast else always
-        self.units = units_column(side) if "rate" in side.casting.cast else None
-        wanted = [one for one in self.series if {*one.pair.codes} & known]
-        columns = [*dict.fromkeys([*(one.column for one in wanted), *filter(None, [self.units])])]
-        self.values = dict(zip(columns, side.values(columns), strict=True))
-        self.per = np.ones(len(side.table))
+        self.dates = observations.dates() if "date" in observations.roles.assigned else always
+        self.units = units_column(observations) if "rate" in observations.roles.assigned else None
+        wanted = [series for series in self.series if {*series.pair.codes} & known]
+        columns = [
+            *dict.fromkeys([*(series.column for series in wanted), *filter(None, [self.units])])
+        ]
+        self.values = dict(zip(columns, observations.values(columns), strict=True))
+        self.per = np.ones(len(observations.table))
         if self.units:
             self.per = read_units(self.units, self.values[self.units])
-            side.table.log.record("Units column", self.units.name)
-            if not says(self.units.name, "units") and (self.per != 1).any():
+            observations.table.log.record("Units column", self.units.name)
+            if not self.units.mentions("units") and (self.per != 1).any():
                 self.account.record_adjustment("rates for several units of a currency")
-        self.wanted = [one for one in wanted if len(self._numbers(one))]
+        self.wanted = [series for series in wanted if len(self._numbers(series))]
 
-    def _numbers(self, one: RateSeries) -> np.ndarray:
+    def _numbers(self, series: RateSeries) -> np.ndarray:
         """Its cells that are not blank; NaN for an unreadable one."""
-        values = self.values[one.column] / self.per
-        return values[one.rows & self.side.is_filled(one.column)]
+        values = self.values[series.column] / self.per
+        return values[series.rows & self.observations.is_filled(series.column)]
 
     def _find_base(self, stated: str, shown: str) -> str:
         """The currency against which the series that name only one are quoted."""
-        bare = [one for one in self.wanted if len(one.pair.codes) == 1]
-        best = min((one.rank for one in bare if one.pair.codes != (self.reporting,)), default=3)
-        own = [
-            one for one in bare if one.pair.codes == (self.reporting,) and one.rank <= max(best, 2)
+        bare = [series for series in self.wanted if len(series.pair.codes) == 1]
+        best = min(
+            (series.rank for series in bare if series.pair.codes != (self.reporting,)), default=3
+        )
+        of_reporting = [
+            series
+            for series in bare
+            if series.pair.codes == (self.reporting,) and series.rank <= max(best, 2)
         ]
         self.wanted = [
-            one for one in self.wanted if one.pair.codes != (self.reporting,) or one in own
+            series
+            for series in self.wanted
+            if series.pair.codes != (self.reporting,) or series in of_reporting
         ]
-        if any((np.nan_to_num(self._numbers(one), nan=1) != 1).any() for one in own):
+        if any((np.nan_to_num(self._numbers(series), nan=1) != 1).any() for series in of_reporting):
             return next(
                 (base for base in (stated, shown) if base not in ("", self.reporting)), _UNNAMED
             )
-        is_linked = any({*one.pair.codes} == {shown, self.reporting} for one in self.wanted)
+        is_linked = any({*series.pair.codes} == {shown, self.reporting} for series in self.wanted)
         if bare and not stated and shown not in ("", self.reporting) and not is_linked:
-            self._doubt_base(f"its rates against {shown}")
+            self._report_other_base(f"its rates against {shown}")
             return self.reporting
         return stated or shown or self.reporting
 
     def _at_par(self) -> str:
         """A currency whose rate is always 1, while those of others move, is their base."""
         cells = {
-            one.pair.codes[0]: {*one.column.text[one.rows].head(100)} - {""}
-            for one in self.series
-            if len(one.pair.codes) == 1
+            series.pair.codes[0]: {*series.column.text[series.rows].head(100)} - {""}
+            for series in self.series
+            if len(series.pair.codes) == 1
         }
-        ones = [code for code, said in cells.items() if said and all(map(_ONE.fullmatch, said))]
-        moves = any(len(said) > 1 for said in cells.values())
+        ones = [
+            code for code, stated in cells.items() if stated and all(map(_ONE.fullmatch, stated))
+        ]
+        moves = any(len(stated) > 1 for stated in cells.values())
         is_base = moves and self.reporting not in (*ones, *_AT_THE_DOLLAR)
         return ones[0] if len(ones) == 1 and is_base else ""
 
-    def _doubt_base(self, what: str) -> None:
+    def _report_other_base(self, what: str) -> None:
         message = f"{self.name} gives {what}, and not against {self.reporting}."
         self.account.report(RATE_AGAINST_ANOTHER, message)
 
-    def _ends(self, one: RateSeries) -> tuple[str, str]:
-        return (*one.pair.codes, self.base)[:2]  # type: ignore[return-value]
+    def _ends(self, series: RateSeries) -> tuple[str, str]:
+        """The series' two currencies. If it names only one, the other is the base."""
+        codes = series.pair.codes
+        return codes[0], codes[1] if len(codes) > 1 else self.base
 
     def _between(self, code: str, price: str) -> RateSeries | None:
         found = [
-            one
-            for one in self.wanted
-            if len(one.pair.codes) < 3 and {*self._ends(one)} == {code, price}
+            series
+            for series in self.wanted
+            if len(series.pair.codes) < 3 and {*self._ends(series)} == {code, price}
         ]
 
-        def rank(one: RateSeries) -> tuple[int, bool]:
-            return one.rank, one.pair.is_sure and one.pair.codes[0] != code
+        def rank(series: RateSeries) -> tuple[int, bool]:
+            return series.rank, series.pair.is_sure and series.pair.codes[0] != code
 
-        found = [one for one in found if rank(one) == min(map(rank, found))]
-        if len({(id(one.column), str(one.pair)) for one in found}) > 1:
+        found = [series for series in found if rank(series) == min(map(rank, found))]
+        if len({(id(series.column), str(series.pair)) for series in found}) > 1:
             example = json.dumps({found[0].label: f"{price} per {code}"}, ensure_ascii=False)
             raise InputError(
                 f"{self.name} has several series for {code}: "
-                f"{listing(quote(one.label) for one in found)}. "
-                f"Name the one to use in {self.side.key}.series, with what it is, as {example}."
+                f"{listing(quote(series.label) for series in found)}. Name the one to use in "
+                f"{self.observations.key}.series, with what it is, as {example}."
             )
         # 'usd' and 'USD' in one column are one series.
         if len(found) > 1:
-            merged = replace(found[0], rows=np.any([one.rows for one in found], axis=0))
-            self.wanted = [merged, *(one for one in self.wanted if one not in found)]
+            merged = replace(found[0], rows=np.any([series.rows for series in found], axis=0))
+            self.wanted = [merged, *(series for series in self.wanted if series not in found)]
             return merged
         return found[0] if found else None
 
     def _route(self, code: str) -> list[RateSeries]:
         """The series against the reporting currency; or else two against a common base."""
-        if direct := self._between(code, self.reporting):
+        direct = self._between(code, self.reporting)
+        if direct:
             return [direct]
-        own = [one for one in self.wanted if len(one.pair.codes) < 3 and code in self._ends(one)]
-        for base in sorted({end for one in own for end in self._ends(one)} - {code}):
-            first, second = self._between(code, base), self._between(base, self.reporting)
+        quoted = [
+            series
+            for series in self.wanted
+            if len(series.pair.codes) < 3 and code in self._ends(series)
+        ]
+        for base in sorted({end for series in quoted for end in self._ends(series)} - {code}):
+            first = self._between(code, base)
+            second = self._between(base, self.reporting)
             if first and second:
-                sides = {self._ends(one).index(base) for one in (first, second)}
+                sides = {self._ends(series).index(base) for series in (first, second)}
                 if (
                     len(sides) == 1
                     or (first.pair.is_sure and second.pair.is_sure)
@@ -253,66 +286,78 @@ class RateTable:
                 ):
                     return [first, second]
         # Rows that name a second currency were once read as if it were the reporting one.
-        for one in own:
-            is_row = "currency" in self.side.casting.cast and not one.rows.all()
-            if is_row and len(one.pair.codes) == 2 and one.pair.codes[0] == code and one.rank:
-                self._doubt_base(f"{code} against {one.pair.codes[1]}")
-                return [replace(one, pair=replace(one.pair, codes=(code, self.reporting)))]
+        for series in quoted:
+            is_row = "currency" in self.observations.roles.assigned and not series.rows.all()
+            if (
+                is_row
+                and len(series.pair.codes) == 2
+                and series.pair.codes[0] == code
+                and series.rank
+            ):
+                self._report_other_base(f"{code} against {series.pair.codes[1]}")
+                return [replace(series, pair=replace(series.pair, codes=(code, self.reporting)))]
         return []
 
-    def _rows(self, one: RateSeries) -> np.ndarray:
-        side, values = self.side, self.values[one.column]
-        rows = side.of_one_period(self.dates, one.rows)
-        rows = side.one_series(one.column, self.dates, rows, is_change)
-        side.require_positive(one.column, values, rows)
+    def _rows(self, series: RateSeries) -> np.ndarray:
+        observations = self.observations
+        values = self.values[series.column]
+        rows = observations.of_one_period(self.dates, series.rows)
+        rows = observations.one_series(series.column, self.dates, rows, is_change)
+        observations.require_positive(series.column, values, rows)
         if (
             self.units
-            and says(self.units.name, "units")
+            and self.units.mentions("units")
             and not np.isnan(self.values[self.units]).all()
         ):
-            side.require_positive(self.units, self.values[self.units], rows)
+            observations.require_positive(self.units, self.values[self.units], rows)
         return rows & ~np.isnan(values)
 
     def _settle_direction(
         self, used: Sequence[RateSeries], crosses: Sequence[Sequence[RateSeries]]
     ) -> None:
-        """Set `turned`: the series whose value is the price of their second currency in the first.
+        """Set `inverted`: the series that give their second currency's price in the first.
 
         A label such as USD/EUR is written either way round, so the study's quote has to tell.
         """
         bases = dict.fromkeys(used, self.reporting)
         for first, second in crosses:
-            (bases[first],) = (bases[second],) = {*self._ends(first)} & {*self._ends(second)}
+            (common,) = {*self._ends(first)} & {*self._ends(second)}
+            bases[first] = bases[second] = common
         bases |= {
-            one: self.base
-            for one in used
-            if len(one.pair.codes) == 1 or (self.has_base and self.base in one.pair.codes)
+            series: self.base
+            for series in used
+            if len(series.pair.codes) == 1 or (self.has_base and self.base in series.pair.codes)
         }
         by_quote = {
-            one: (self._ends(one)[1] == bases[one]) != (self.quote == "direct") for one in used
+            series: (self._ends(series)[1] == bases[series]) != (self.quote == "direct")
+            for series in used
         }
-        unsure = [one for one in used if not one.pair.is_sure]
-        self.turned = {one for one in unsure if by_quote[one]}
+        unsure = [series for series in used if not series.pair.is_sure]
+        self.inverted = {series for series in unsure if by_quote[series]}
         if unsure and not self.quote:
             raise self._ask_quote(unsure[0], bases[unsure[0]])
 
-        paired = [one for one in unsure if len(one.pair.codes) == 2]
-        ways = {by_quote[one] for one in paired}
+        paired = [series for series in unsure if len(series.pair.codes) == 2]
+        ways = {by_quote[series] for series in paired}
         # In a cross, the study may have meant its quote of the base or of the reporting currency.
         is_open = crosses and not self.has_base and ways == {True}
-        if (len(ways) > 1 and not self._is_sloppy(paired, by_quote)) or is_open:
-            fits = [way for way in (False, True) if all(self._fits(one, way) for one in paired)]
-            is_credible = not is_open and all(self._fits(one, by_quote[one]) for one in paired)
+        if (len(ways) > 1 and not self._values_confirm_quote(paired, by_quote)) or is_open:
+            fits = [
+                way for way in (False, True) if all(self._fits(series, way) for series in paired)
+            ]
+            is_credible = not is_open and all(
+                self._fits(series, by_quote[series]) for series in paired
+            )
             if len(fits) == 1 and not is_credible:
-                self.turned = self.turned - {*paired} | {*(paired if fits[0] else ())}
+                self.inverted = self.inverted - {*paired} | {*(paired if fits[0] else ())}
                 self.account.record_adjustment("rates quoted in both directions")
             elif is_open:
                 raise self._ask_quote(paired[0], bases[paired[0]])
             else:
-                labels = listing(quote(one.label) for one in paired)
+                labels = listing(quote(series.label) for series in paired)
                 message = (
                     f"{self.name} quotes {labels} in opposite directions, so one "
-                    f"{self.side.key}.quote cannot fit them all."
+                    f"{self.observations.key}.quote cannot fit them all."
                 )
                 self.account.report(RATE_DIRECTION, message)
         self._check_other_series(unsure)
@@ -320,96 +365,112 @@ class RateTable:
 
     def _check_other_series(self, used: Sequence[RateSeries]) -> None:
         """An inverted dollar looks right against the euro, but not the yen and krona beside it."""
-        turned = {one in self.turned for one in used if len(one.pair.codes) == 1}
+        inverted = {series in self.inverted for series in used if len(series.pair.codes) == 1}
+        if len(inverted) != 1:
+            return
         verdicts = {}
-        for one in self.series if len(turned) == 1 else ():
-            cells = one.column.text[one.rows].head(100).str.replace(",", ".")
-            rates = pd.to_numeric(cells, errors="coerce").to_numpy(float) / self.per[one.rows][:100]
-            if len(one.pair.codes) == 1 and one.rank < 3 and len(rates := rates[rates > 0]):
-                rate = np.median(rates) ** (-1 if True in turned else 1)
-                fits = is_possible(np.array([rate, 1 / rate]), one.pair.codes[0], self.base)
-                verdicts[one] = int(fits[0]) - int(fits[1])
-        against = [one for one, verdict in verdicts.items() if verdict < 0]
-        # One that is in use has its own finding.
+        for series in self.series:
+            cells = series.column.text[series.rows].head(100).str.replace(",", ".")
+            rates = (
+                pd.to_numeric(cells, errors="coerce").to_numpy(float) / self.per[series.rows][:100]
+            )
+            rates = rates[rates > 0]
+            if len(series.pair.codes) == 1 and series.rank < 3 and len(rates):
+                rate = np.median(rates) ** (-1 if True in inverted else 1)
+                fits = is_possible(np.array([rate, 1 / rate]), series.pair.codes[0], self.base)
+                verdicts[series] = int(fits[0]) - int(fits[1])
+        against = [series for series, verdict in verdicts.items() if verdict < 0]
+        # A series that is in use is reported as implausible instead.
         if len(against) > 1 and 1 not in verdicts.values() and not {*against} & {*used}:
             self.account.report(
                 RATE_DIRECTION,
-                f"By {self.side.key}.quote: {self.quote}, the rates in {self.name} for "
-                f"{listing(one.label for one in against)} are upside down.",
+                f"By {self.observations.key}.quote: {self.quote}, the rates in {self.name} for "
+                f"{listing(series.label for series in against)} are upside down.",
             )
 
     def _check_quote(self, used: Sequence[RateSeries], by_quote: dict[RateSeries, bool]) -> None:
-        sure = [one for one in used if one.pair.is_sure and one.rank]
-        is_own = all(self.reporting in one.pair.codes for one in self.series if one.pair.is_sure)
-        if self.stated_quote and is_own and sure and all(map(by_quote.get, sure)):
+        sure = [series for series in used if series.pair.is_sure and series.rank]
+        name_reporting = all(
+            self.reporting in series.pair.codes for series in self.series if series.pair.is_sure
+        )
+        if self.stated_quote and name_reporting and sure and all(map(by_quote.get, sure)):
             unit, price = sure[0].pair.codes
             self.account.record_adjustment("the direction that a table gives its rates")
             self.account.report(
                 RATE_DIRECTION,
                 f"{self.name} gives {quote(sure[0].label)} as {price} per {unit}, which is not "
-                f"{self.side.key}.quote: {self.quote}. The file is followed.",
+                f"{self.observations.key}.quote: {self.quote}. The file is followed.",
             )
 
-    def _is_sloppy(self, paired: Sequence[RateSeries], by_quote: dict[RateSeries, bool]) -> bool:
+    def _values_confirm_quote(
+        self, paired: Sequence[RateSeries], by_quote: dict[RateSeries, bool]
+    ) -> bool:
         """Whether the values themselves bear the quote out, whatever the order in the labels."""
         return all(
-            self._fits(one, by_quote[one]) > self._fits(one, not by_quote[one]) for one in paired
+            self._fits(series, by_quote[series]) > self._fits(series, not by_quote[series])
+            for series in paired
         )
 
-    def _fits(self, one: RateSeries, is_turned: bool) -> bool:
-        first, second = self._ends(one)[:: -1 if is_turned else 1]
-        rate = np.median(self._numbers(one)) * self._lot(one, first, second)
+    def _fits(self, series: RateSeries, is_inverted: bool) -> bool:
+        first, second = self._ends(series)[:: -1 if is_inverted else 1]
+        rate = np.median(self._numbers(series)) * self._lot(series, first, second)
         return bool(is_possible(rate, first, second))
 
-    def _lot(self, one: RateSeries, first: str, second: str) -> float:
+    def _lot(self, series: RateSeries, first: str, second: str) -> float:
         """The factor that makes a value the worth of a single `first` in single `second`s."""
-        pair = one.pair
-        if self.units and (self.per[one.rows] != 1).any():
+        pair = series.pair
+        if self.units and (self.per[series.rows] != 1).any():
             return 1
         if pair.lots or pair.per > 1:
             return pair.lots.get(second, 1) / pair.lots.get(first, 1) / pair.per
-        for said in (read_pair(title, (first, second)) for title in self.side.table.titles):
-            lot = said.lots.get(first, said.per)
-            is_meant = first in said.codes or {*said.codes} <= {second}
+        for stated in (
+            read_pair(title, (first, second)) for title in self.observations.table.titles
+        ):
+            lot = stated.lots.get(first, stated.per)
+            is_meant = first in stated.codes or {*stated.codes} <= {second}
             if (
                 lot > 1
                 and is_meant
-                and is_possible(np.median(self._numbers(one)) / lot, first, second)
+                and is_possible(np.median(self._numbers(series)) / lot, first, second)
             ):
                 return 1 / lot
         return 1
 
-    def _ask_quote(self, one: RateSeries, base: str) -> InputError:
-        (code,), rate = {*self._ends(one)} - {base}, self._numbers(one)[0]
+    def _ask_quote(self, series: RateSeries, base: str) -> InputError:
+        (code,) = {*self._ends(series)} - {base}
+        rate = self._numbers(series)[0]
         cause = f"{self.name} does not show which way its rates are quoted. Set "
-        if base != self.reporting and len(one.pair.codes) == 2:
-            cause += f"{self.side.key}.base to {base}, and "
+        if base != self.reporting and len(series.pair.codes) == 2:
+            cause += f"{self.observations.key}.base to {base}, and "
         base = "the reporting currency" if base == self.reporting else base
         message = (
-            f"{cause}{self.side.key}.quote to direct if 1 {code} is worth {rate:g} of {base}, or "
-            f"to indirect if one unit of {base} is worth {rate:g} {code}."
+            f"{cause}{self.observations.key}.quote to direct if 1 {code} is worth {rate:g} of "
+            f"{base}, or to indirect if one unit of {base} is worth {rate:g} {code}."
         )
         if self.quote:
             return InputError(message)
-        return OpenQuestionError(message, f"{self.side.key}.quote", ["direct", "indirect"])
+        return OpenQuestionError(message, f"{self.observations.key}.quote", ["direct", "indirect"])
 
-    def _leg(self, one: RateSeries, rows: np.ndarray, code: str) -> Leg:
-        first, second = self._ends(one)[:: -1 if one in self.turned else 1]
-        if (lot := self._lot(one, first, second)) != 1:
+    def _leg(self, series: RateSeries, rows: np.ndarray, code: str) -> Leg:
+        first, second = self._ends(series)[:: -1 if series in self.inverted else 1]
+        lot = self._lot(series, first, second)
+        if lot != 1:
             self.account.record_adjustment("rates for several units of a currency")
-            self.account.record("Rates: units", f"{one.label} is multiplied by {lot:g}")
-        frame = self._spans(rows, one.pair.is_sure)
-        frame["rate"] = (self.values[one.column] / self.per * lot)[frame.index]
+            self.account.record("Rates: units", f"{series.label} is multiplied by {lot:g}")
+        frame = self._spans(rows, series.pair.is_sure)
+        frame["rate"] = (self.values[series.column] / self.per * lot)[frame.index]
         frame = frame.drop_duplicates(["first", "rate"]).sort_values("first")
-        if len(clash := frame.index[frame.duplicated("first", keep=False)]):
-            lines = listing(np.unique(self.side.table.lines[clash]).astype(str))
+        clash = frame.index[frame.duplicated("first", keep=False)]
+        if len(clash):
+            lines = listing(np.unique(self.observations.table.lines[clash]).astype(str))
             raise InputError(
-                f"{self.name} gives {one.label} different rates for one date, on lines {lines}. "
-                f"Keep one, or check {self.side.key}.columns.date and {self.side.key}.select."
+                f"{self.name} gives {series.label} different rates for one date, on lines {lines}. "
+                f"Keep one, or check {self.observations.key}.columns.date and "
+                f"{self.observations.key}.select."
             )
         if frame.empty:
             raise InputError(
-                f"{self.name} has no rate for {one.label}. Check {self.side.key}.period."
+                f"{self.name} has no rate for {series.label}. Check {self.observations.key}.period."
             )
         starts, ends = (frame[end].to_numpy().astype("M8[D]") for end in ("first", "last"))
         rates = frame["rate"].to_numpy()
@@ -419,8 +480,10 @@ class RateTable:
 
     def _spans(self, rows: np.ndarray, is_published: bool) -> pd.DataFrame:
         """The `first` and `last` day of each row's rate, by its position in the table."""
-        first, months = self.dates.days[rows], self.dates.months[rows]
-        span, starts = self.side.span, np.unique(first).astype("M8[M]")
+        first = self.dates.days[rows]
+        months = self.dates.months[rows]
+        span = self.observations.span
+        starts = np.unique(first).astype("M8[M]")
         # FRED dates a year's or a quarter's average by its first day.
         if span is None and is_published and len(starts) > 2 and not months.any():
             is_first = (starts == np.unique(first)).all()
@@ -432,7 +495,7 @@ class RateTable:
             )
         period_end = (first.astype("M8[M]") + months).astype("M8[D]") - 1
         last = np.where(months > 0, period_end, first + _OLDEST_RATE)
-        if "date" not in self.side.casting.cast:
+        if "date" not in self.observations.roles.assigned:
             last = np.full(len(first), "9999-12-31", "M8[D]")
         frame = pd.DataFrame({"first": first, "last": last}, np.flatnonzero(rows))
         # A period that opens with a shorter one is the average of those within it.
@@ -446,8 +509,12 @@ class RateTable:
 
 
 def is_possible(rates: np.ndarray | float, currency: str, price: str) -> np.ndarray:
-    """Whether one unit of `currency` can be worth these amounts of the currency `price`."""
+    """Whether one unit of `currency` can be worth each of `rates` in the currency `price`.
+
+    It tells orders of magnitude and no more. Any rate is possible for an unknown currency.
+    """
     if not {currency, price} <= _PER_DOLLAR.keys():
         return np.ones_like(rates, dtype=bool)
-    (fewest, most), (low, high) = _PER_DOLLAR[currency], _PER_DOLLAR[price]
+    fewest, most = _PER_DOLLAR[currency]
+    low, high = _PER_DOLLAR[price]
     return np.logical_and(rates >= low / most / _MARGIN, rates <= high / fewest * _MARGIN)

@@ -1,4 +1,7 @@
-"""The `data:` section of a study: where the losses are and how to read them."""
+"""The `data:` section of a study: where the losses are and how to read them.
+
+The keys are explained in docs/study.md.
+"""
 
 import datetime as dt
 import json
@@ -59,7 +62,7 @@ class LossColumns(Section):
 
 
 class Step(Section):
-    """A threshold from one day on, for the losses that have every label that it names."""
+    """A collection threshold from one day on, for the losses that have every label it names."""
 
     business_line: Text | None = None
     event_type: Text | None = None
@@ -72,16 +75,20 @@ class Step(Section):
 
     @property
     def scope(self) -> dict[str, str]:
+        """The labels that it names, such as {"business_line": "Retail Banking"}."""
         return {key: label for key, label in self if isinstance(label, str)}
 
     @model_serializer
     def as_written(self) -> dict[str, Any]:
+        """The step as a study file has it."""
         start = {"from": self.start.isoformat()} if self.start else {}
         return {**self.scope, **start, "amount": self.amount}
 
     def as_yaml(self) -> str:
+        """The step as one line of YAML, to quote in advice."""
         pairs = [f"{key}: {json.dumps(x, ensure_ascii=False)}" for key, x in self.scope.items()]
-        pairs += [f"from: {self.start}"] * bool(self.start)
+        if self.start:
+            pairs.append(f"from: {self.start}")
         return f"{{{', '.join([*pairs, f'amount: {self.amount:.12g}'])}}}"
 
 
@@ -90,7 +97,7 @@ _STEPS: TypeAdapter[list[Step]] = TypeAdapter(Annotated[list[Step], Field(min_le
 
 
 def _amount_or_steps(value: Any, _: object) -> float | list[Step]:
-    """One or the other, so that a fault is not reported as a fault in both."""
+    """Validate as one or the other, so that a fault is not reported for both."""
     if isinstance(value, bool):
         raise ValueError(f"give a number, not {str(value).lower()}.")
     if isinstance(value, dict):
@@ -114,11 +121,15 @@ class SeriesFile(Dialect):
 
 
 class IndexColumns(Section):
+    """The price index's column names. One that is left out is detected."""
+
     date: Text | None = None
     index: Text | None = None
 
 
 class PriceIndex(SeriesFile):
+    """A price index, by which all losses are stated in the money of one month."""
+
     file: TableFile
     reference: Month | None = None
     values: Literal["level", "ratio", "percent"] | None = None
@@ -126,12 +137,16 @@ class PriceIndex(SeriesFile):
 
 
 class RateColumns(Section):
+    """The column names of a table of rates. One that is left out is detected."""
+
     date: OptionalColumn = None
     currency: Text | None = None
     rate: Text | None = None
 
 
 class Rates(SeriesFile):
+    """A table of exchange rates."""
+
     file: TableFile
     quote: Literal["direct", "indirect"] | None = None
     base: Text | None = None
@@ -140,6 +155,8 @@ class Rates(SeriesFile):
 
 
 class DataSettings(Dialect):
+    """The loss files, and how their rows become losses."""
+
     section: ClassVar[str] = "data"  # Its key in a study, by which messages name the settings.
 
     file: TableFile | Annotated[list[TableFile], Field(min_length=1)]
@@ -167,14 +184,17 @@ class DataSettings(Dialect):
 
     @property
     def files(self) -> list[Path]:
+        """The loss files, as a list even if there is one."""
         return self.file if isinstance(self.file, list) else [self.file]
 
     @property
     def steps(self) -> list[Step]:
+        """The threshold as a list of steps, even if it is one amount."""
         return self.threshold if isinstance(self.threshold, list) else [Step(amount=self.threshold)]
 
     @property
     def category_mappings(self) -> dict[str, dict[str, str]]:
+        """The study's mappings of labels, under "business_line" and "event_type"."""
         return {"business_line": self.business_lines, "event_type": self.event_types}
 
     @field_validator("columns", mode="before")
@@ -188,11 +208,13 @@ class DataSettings(Dialect):
 
     @field_validator("accept")
     @classmethod
-    def _known_doubts(cls, names: str | list[str]) -> str | list[str]:
-        doubts = [name for name, entry in catalogue(READERS).items() if entry.stops_reading]
-        for name in [] if names == "all" else names:
-            if name not in doubts:
-                raise ValueError(f"'{name}' is no doubt about a file. {suggest(name, doubts)}")
+    def _known_ambiguities(cls, names: str | list[str]) -> str | list[str]:
+        known = [name for name, entry in catalogue(READERS).items() if entry.stops_reading]
+        if names == "all":
+            return names
+        for name in names:
+            if name not in known:
+                raise ValueError(f"'{name}' is no doubt about a file. {suggest(name, known)}")
         return names
 
     @model_validator(mode="after")

@@ -10,7 +10,8 @@ from oprisk_lib.data.income_table import ITEMS
 from oprisk_lib.data.taxonomy import BUSINESS_LINES
 from oprisk_lib.distributions import Lognormal, Mixture, NegativeBinomial, Truncated
 
-START, END = dt.date(2011, 1, 1), dt.date(2019, 6, 30)
+START = dt.date(2011, 1, 1)
+END = dt.date(2019, 6, 30)
 
 YEARS = (2016, 2017, 2018)
 
@@ -41,7 +42,10 @@ _LINES = (
 
 @dataclass(frozen=True)
 class Bank:
-    """Losses of every size a week, and their distribution in the money of the last month."""
+    """A synthetic bank: the weekly number of losses of any size, and their severity.
+
+    The severity is in the money of the last month. Only losses from `threshold` up are exported.
+    """
 
     weekly_count: NegativeBinomial
     severity: Mixture
@@ -105,7 +109,8 @@ def generate(bank: Bank, seed: int) -> tuple[pd.DataFrame, pd.DataFrame]:
     index = np.round(100 * np.exp(np.cumsum(rng.normal(0.0013, 0.002, len(months)))), 2)
 
     days = (END - START).days + 1
-    weeks, count = -(-days // 7), bank.weekly_count
+    weeks = -(-days // 7)
+    count = bank.weekly_count
     # Negative binomial weeks, given that their total is its mean, so every seed has the same size.
     counts = rng.multinomial(round(weeks * count.mean()), rng.dirichlet(np.full(weeks, count.size)))
     day = np.sort(7 * np.repeat(np.arange(len(counts)), counts) + rng.integers(0, 7, counts.sum()))
@@ -113,10 +118,13 @@ def generate(bank: Bank, seed: int) -> tuple[pd.DataFrame, pd.DataFrame]:
     size = len(dates)
 
     component = rng.choice(2, size, p=bank.severity.weights)
-    real, cell = np.empty(size), np.empty(size, int)
-    for number, (law, odds) in enumerate(zip(bank.severity.components, _CELL_ODDS, strict=True)):
+    real = np.empty(size)
+    cell = np.empty(size, int)
+    for number, (severity, odds) in enumerate(
+        zip(bank.severity.components, _CELL_ODDS, strict=True)
+    ):
         members = component == number
-        real[members] = law.isf(1 - rng.random(members.sum()))
+        real[members] = severity.isf(1 - rng.random(members.sum()))
         cell[members] = rng.choice(odds.size, members.sum(), p=odds.ravel() / odds.sum())
     net = np.round(real * index[months.searchsorted(dates, side="right") - 1] / index[-1], 2)
 
@@ -148,16 +156,20 @@ def example_table() -> pd.DataFrame:
 
 
 def generate_external(size: int, threshold: float, seed: int) -> pd.DataFrame:
-    """Other banks' losses from `threshold` up: more evenly spread, and larger in some lines."""
-    rng, odds = np.random.default_rng(seed), np.sqrt(_CELL_ODDS[1].ravel())
+    """An export of `size` losses of other banks, from `threshold` up.
+
+    They are spread more evenly over the cells than the bank's, and are larger in some lines.
+    """
+    rng = np.random.default_rng(seed)
+    odds = np.sqrt(_CELL_ODDS[1].ravel())
     cell = rng.choice(odds.size, size, p=odds / odds.sum())
-    law = Truncated(Lognormal(_EXTERNAL_MU[cell // 7], 2.0), threshold)
+    severity = Truncated(Lognormal(_EXTERNAL_MU[cell // 7], 2.0), threshold)
     days = np.sort(rng.integers(0, (END - START).days + 1, size))
     return pd.DataFrame(
         {
             "date": pd.Timestamp(START) + pd.to_timedelta(days, unit="D"),
             **_labels(cell),
-            "loss": law.isf(1 - rng.random(size)),
+            "loss": severity.isf(1 - rng.random(size)),
         }
     )
 

@@ -105,7 +105,11 @@ def _key(label: str) -> str:
 
 @dataclass(frozen=True)
 class Taxonomy:
-    """One side of the Basel matrix."""
+    """The business lines or the event types.
+
+    `names` are in Basel's order, `code_prefixes` is a pattern for the letters before a number, and
+    `spellings` has each name's alternatives.
+    """
 
     names: tuple[str, ...]
     code_prefixes: str
@@ -120,37 +124,47 @@ class Taxonomy:
         }
 
     def recognise(self, label: str, numbers: bool = True) -> str | None:
-        """The standard name for a name, a code or both; None if unknown or if the two disagree."""
+        """The standard name for a name, a code or both; None if unknown or contradictory.
+
+        A bare number counts as a code only if `numbers` is true.
+        """
         if caseless(label) in BLANKS | DASHES:
             return UNASSIGNED
-        if name := self._by_key.get(_key(label)):
+        name = self._by_key.get(_key(label))
+        if name:
             return name
         code = rf"(?:(?:{self.code_prefixes}) ?){'?' if numbers else ''}0?(?P<number>[1-9])"
         plain = words(re.sub(r"^(\d)[.,]0$", r"\1", label))
         for pattern in (rf"{code}(?: (?P<name>\D+))?", rf"(?P<name>\D+?) {code}"):
-            if found := re.fullmatch(pattern, plain):
+            found = re.fullmatch(pattern, plain)
+            if found:
                 coded = dict(enumerate(self.names, 1)).get(int(found["number"]))
                 name = self._by_key.get(_key(found["name"])) if found["name"] else coded
                 return name if coded in (name, None) else None
         return None
 
     def standardise(self, labels: Iterable[str], mapping: Mapping[str, str]) -> dict[str, str]:
-        """The label to model under, for each label of a file. A bank's own are kept."""
+        """For each of a file's `labels`, the label to model it under.
+
+        The study's `mapping` comes first, then Basel's names. Other labels are kept, in one
+        spelling.
+        """
         mapped = {caseless(old): self.recognise(new) or tidy(new) for old, new in mapping.items()}
         labels = sorted(labels)
-        # Numbers that run well past Basel's are a bank's own scheme, the low ones too.
+        # If the numbers run well past Basel's, even the low ones belong to another scheme.
         numbers = not any(
             label.isdecimal() and len(self.names) + 1 < float(label) < 99 for label in labels
         )
-        own: dict[str, str] = {}
+        spellings: dict[str, str] = {}
         return {
             label: mapped.get(caseless(label))
             or self.recognise(label, numbers)
-            or own.setdefault(caseless(label), tidy(label))
+            or spellings.setdefault(caseless(label), tidy(label))
             for label in labels
         }
 
     def is_standard(self, label: str) -> bool:
+        """Whether the label is one of Basel's names, or `UNASSIGNED`."""
         return label in self.spellings or label == UNASSIGNED
 
 

@@ -1,4 +1,4 @@
-"""The amount from which each loss was recorded, by its date and its part of the bank."""
+"""Collection thresholds: the one in force for each loss, and any that the study omits."""
 
 import datetime as dt
 from collections.abc import Iterator
@@ -49,11 +49,13 @@ LOOKS_TRUNCATED = FindingType(
 
 OTHERS = "Other losses"
 
-_FEWEST_LOSSES, _MOST_LOSSES = 30, 20_000  # More are thinned evenly.
+_FEWEST_LOSSES = 30
+_MOST_LOSSES = 20_000  # More are thinned evenly.
 _SHORTEST_DAYS = 90
 _TRIED_QUANTILES = np.append([0.005, 0.01, 0.02, 0.035], np.arange(0.05, 0.96, 0.05))  # Quantiles.
 _STRAYS = 0.05  # Recoveries take some losses under a threshold: about this share of the usual.
-_SHARPNESS, _NEAR = 6, 1.5  # The odds ratio wanted among the losses within this factor of a step.
+_SHARPNESS = 6
+_NEAR = 1.5  # The odds ratio wanted among the losses within this factor of a step.
 _SEARCHED = 3e4  # Twice the log of this times the losses is a deviance that chance seldom gives.
 
 
@@ -61,7 +63,7 @@ _SEARCHED = 3e4  # Twice the log of this times the losses is a deviance that cha
 class Thresholds:
     """The study's `steps`, with their labels spelt as the losses have them.
 
-    Losses to which the same steps apply form a group.
+    Losses to which the same steps apply form a group. `section` is the study's, for messages.
     """
 
     steps: list[Step]
@@ -70,7 +72,8 @@ class Thresholds:
 
     @classmethod
     def of(cls, settings: DataSettings, postings: pd.DataFrame) -> "Thresholds":
-        steps = [_respelt(step, settings, postings) for step in settings.steps]
+        """The thresholds that `settings` state for the `postings`."""
+        steps = [_with_loss_labels(step, settings, postings) for step in settings.steps]
         begun = [step.start for step in steps if step.start and not step.scope]
         if begun and not settings.start and pd.Timestamp(min(begun)) <= postings["date"].min():
             # An inferred window may be widened to before the first loss.
@@ -84,11 +87,14 @@ class Thresholds:
 
     def on(self, rows: pd.DataFrame) -> pd.DataFrame:
         """For each row, its `group`, the `step` in force by its position, and that `threshold`."""
-        groups, steps = np.zeros(len(rows), np.intp), np.zeros(len(rows), np.intp)
-        titles, days = [], rows["date"].to_numpy("datetime64[D]")
+        groups = np.zeros(len(rows), np.intp)
+        steps = np.zeros(len(rows), np.intp)
+        titles = []
+        days = rows["date"].to_numpy("datetime64[D]")
         for code, (scope, members) in enumerate(self._groups(rows)):
             titles.append(self._title(scope))
-            groups[members], steps[members] = code, self._in_force(scope, days[members])
+            groups[members] = code
+            steps[members] = self._in_force(scope, days[members])
         amounts = np.array([step.amount for step in self.steps])[steps]
         group = pd.Categorical.from_codes(groups, titles)
         return pd.DataFrame({"group": group, "step": steps, "threshold": amounts}, rows.index)
@@ -100,16 +106,18 @@ class Thresholds:
 
         `amount` is the same in reference money. The losses are dated to so many `months`.
         """
-        changes = {day for step in self.steps if (day := step.start) and window.holds(day)}
-        for day in changes - {window.start}:
-            if day != (first := period_bounds(day, months, window.year_end)[0]):
+        changes = {step.start for step in self.steps if step.start and window.holds(step.start)}
+        for change in changes - {window.start}:
+            first, _ = period_bounds(change, months, window.year_end)
+            if change != first:
                 raise InputError(
                     f"Losses are dated only to the {PERIODS[months]}, but {self.section}.threshold "
-                    f"changes on {day}, within one. Give a first day, such as {first}."
+                    f"changes on {change}, within one. Give a first day, such as {first}."
                 )
         if index:
             changes |= set(pd.date_range(window.start, window.end, freq="MS").date)
-        days, tables = np.array(sorted({window.start, *changes}), "datetime64[D]"), []
+        days = np.array(sorted({window.start, *changes}), "datetime64[D]")
+        tables = []
         for scope, _ in self._groups(losses):
             nominal = np.array([self.steps[at].amount for at in self._in_force(scope, days)])
             amounts = nominal * (index.on(days) if index else 1)
@@ -128,8 +136,8 @@ class Thresholds:
         labels = [rows[key].astype("str").where(rows[key].isin(named[key]), "") for key in named]
         found = rows.groupby([*labels, np.zeros(len(rows))]).indices
         return [
-            ({key: label for key, label in zip(named, own, strict=False) if label}, members)
-            for own, members in sorted(found.items())
+            ({key: label for key, label in zip(named, values, strict=False) if label}, members)
+            for values, members in sorted(found.items())
         ]
 
     def _title(self, scope: dict[str, str]) -> str:
@@ -138,14 +146,18 @@ class Thresholds:
         return " / ".join(words) or whole
 
     def _in_force(self, scope: dict[str, str], days: np.ndarray) -> np.ndarray:
-        own = [at for at, step in enumerate(self.steps) if step.scope.items() <= scope.items()]
-        starts = sorted({dt.date.min, *(self.steps[at].start or dt.date.min for at in own)})
-        spells = np.searchsorted(np.array(starts, "datetime64[D]"), days, side="right") - 1
+        applicable = [
+            at for at, step in enumerate(self.steps) if step.scope.items() <= scope.items()
+        ]
+        starts = sorted({dt.date.min, *(self.steps[at].start or dt.date.min for at in applicable)})
+        stretches = np.searchsorted(np.array(starts, "datetime64[D]"), days, side="right") - 1
         steps = np.zeros(len(starts), np.intp)
-        for spell in np.flatnonzero(np.bincount(spells)).tolist():
-            begun = [at for at in own if (self.steps[at].start or dt.date.min) <= starts[spell]]
-            steps[spell] = self._prevailing(begun, scope, days[spells == spell].min())
-        return steps[spells]
+        for stretch in np.flatnonzero(np.bincount(stretches)).tolist():
+            begun = [
+                at for at in applicable if (self.steps[at].start or dt.date.min) <= starts[stretch]
+            ]
+            steps[stretch] = self._prevailing(begun, scope, days[stretches == stretch].min())
+        return steps[stretches]
 
     def _prevailing(self, begun: list[int], scope: dict[str, str], day: np.datetime64) -> int:
         """The step that names the most, and of those the latest."""
@@ -167,7 +179,7 @@ class Thresholds:
         return best[0]
 
 
-def _respelt(step: Step, settings: DataSettings, postings: pd.DataFrame) -> Step:
+def _with_loss_labels(step: Step, settings: DataSettings, postings: pd.DataFrame) -> Step:
     """A misspelt label would leave its losses under another threshold, without a sign."""
     labels = {}
     for key, given in step.scope.items():
@@ -175,7 +187,8 @@ def _respelt(step: Step, settings: DataSettings, postings: pd.DataFrame) -> Step
         meant = [PurePath(given).name if key == "file" else given]
         if key in TAXONOMIES:
             meant += TAXONOMIES[key].standardise(meant, settings.category_mappings[key]).values()
-        if not (found := [held[caseless(one)] for one in meant if caseless(one) in held]):
+        found = [held[caseless(one)] for one in meant if caseless(one) in held]
+        if not found:
             raise InputError(
                 f"{settings.section}.threshold names the {key} {quote(given)}, which no loss has. "
                 f"The losses have {listing(map(quote, sorted(held.values())), 15) or 'none'}."
@@ -190,8 +203,8 @@ def _respelt(step: Step, settings: DataSettings, postings: pd.DataFrame) -> Step
 
 
 @dataclass(frozen=True)
-class _Spell:
-    """The losses from `first` to before `last`, next to none of which is under `amount`."""
+class _Stretch:
+    """A run of losses, from `first` to before `last`, almost none of which is under `amount`."""
 
     first: int
     last: int
@@ -200,21 +213,27 @@ class _Spell:
 
 
 def check_steps(losses: pd.DataFrame, thresholds: Thresholds, account: Account) -> None:
-    """`losses` are in order of date, with the `step` in force on each.
+    """Report changes in the threshold that the smallest losses show, and the study omits.
 
-    They include any under the stated threshold, so that one stated too high is noticed too.
+    `losses` are in order of date, with the `step` in force on each. They include any under the
+    stated threshold, so that one stated too high is noticed too.
     """
-    stated, found = thresholds.steps, dict[int, list[Step]]()
-    for at, own in losses[["date", "amount"]].groupby(losses["step"]):
-        if steps := _steps(own, stated[at]):
+    stated = thresholds.steps
+    found: dict[int, list[Step]] = {}
+    for at, group in losses[["date", "amount"]].groupby(losses["step"]):
+        steps = _steps(group, stated[at])
+        if steps:
             found[at] = steps
     proposed = [new for at, old in enumerate(stated) for new in found.get(at, [old])]
     changes = [(stated[at], steps) for at, steps in found.items()]
     if not changes and len(stated) == 1:  # One part's step can hide among the others' losses.
         for key in ("file", "business_line"):
             parts = losses[["date", "amount"]].groupby(losses[key], observed=True)
-            for label, own in parts if not changes and parts.ngroups > 1 else ():
-                if steps := _steps(own, stated[0].model_copy(update={key: label})):
+            if changes or parts.ngroups < 2:
+                continue
+            for label, group in parts:
+                steps = _steps(group, stated[0].model_copy(update={key: label}))
+                if steps:
                     changes.append((stated[0], steps))
                     proposed += steps
     if not changes:
@@ -244,7 +263,7 @@ def check_steps(losses: pd.DataFrame, thresholds: Thresholds, account: Account) 
 
 
 def check_truncation(amounts: np.ndarray, threshold: float, account: Account) -> None:
-    """Losses that crowd against a floor well above the threshold were collected from that floor."""
+    """Report `amounts` that crowd against a floor well above the stated `threshold`."""
     if _is_cut_off(amounts, threshold):
         account.report(
             LOOKS_TRUNCATED,
@@ -259,7 +278,8 @@ def _is_cut_off(amounts: np.ndarray, threshold: float) -> bool:
     if len(amounts) < _FEWEST_LOSSES:
         return False
     lowest = np.partition(amounts, 9)[:10]
-    floor, crowd = lowest.min(), np.ptp(lowest)
+    floor = lowest.min()
+    crowd = np.ptp(lowest)
     is_sharp = floor > 1.05 * threshold and floor - threshold > 4 * crowd
     return bool(is_sharp and (amounts < 2 * floor).mean() > 0.02)
 
@@ -267,7 +287,8 @@ def _is_cut_off(amounts: np.ndarray, threshold: float) -> bool:
 def _steps(losses: pd.DataFrame, stated: Step) -> list[Step]:
     """Those that would replace the `stated` one, if the losses show a change."""
     thinned = losses[:: len(losses) // _MOST_LOSSES + 1]
-    days, amounts = thinned["date"].to_numpy("datetime64[D]"), thinned["amount"].to_numpy()
+    days = thinned["date"].to_numpy("datetime64[D]")
+    amounts = thinned["amount"].to_numpy()
     steps: list[Step] = []
     for start, floor in _floors(days, amounts, stated.start, None, stated.amount):
         if not steps or floor != steps[-1].amount:
@@ -279,16 +300,18 @@ def _floors(
     days: np.ndarray, amounts: np.ndarray, start: dt.date | None, floor: float | None, stated: float
 ) -> Iterator[tuple[dt.date | None, float]]:
     """Each first day and threshold, by splitting the losses again and again."""
-    if not (spell := _clearest_spell(days, amounts)):
+    stretch = _clearest_stretch(days, amounts)
+    if not stretch:
         if floor is None:
             is_off = _is_cut_off(amounts, stated if amounts.min() >= stated else 0)
             floor = _round_floor(amounts) if is_off else stated
         yield start, floor
         return
-    first, last = spell.first, spell.last
-    inside = np.arange(first, last)[amounts[first:last] >= spell.amount]
+    first = stretch.first
+    last = stretch.last
+    inside = np.arange(first, last)[amounts[first:last] >= stretch.amount]
     # So many losses in a row may miss the small amounts by chance, and so blur the date.
-    usual = (np.delete(amounts, np.s_[first:last]) < spell.amount).mean()
+    usual = (np.delete(amounts, np.s_[first:last]) < stretch.amount).mean()
     blur = min(int(np.log(0.02) / np.log1p(-min(usual, 0.9))) + 1, (last - first) // 2)
     if first:
         yield from _floors(days[:first], amounts[:first], start, floor, stated)
@@ -299,20 +322,24 @@ def _floors(
         yield from _floors(days[last:], amounts[last:], start, floor, stated)
 
 
-def _clearest_spell(days: np.ndarray, amounts: np.ndarray) -> _Spell | None:
-    if (size := len(amounts)) < _FEWEST_LOSSES:
+def _clearest_stretch(days: np.ndarray, amounts: np.ndarray) -> _Stretch | None:
+    size = len(amounts)
+    if size < _FEWEST_LOSSES:
         return None
     ends = np.append(np.flatnonzero(np.append(True, days[1:] != days[:-1])), size)
     tried = np.unique(np.quantile(amounts, _TRIED_QUANTILES, method="lower"))
-    best = max((_spell(amounts, ends, one) for one in tried), key=lambda spell: spell.deviance)
+    best = max(
+        (_find_stretch(amounts, ends, one) for one in tried), key=lambda stretch: stretch.deviance
+    )
     enough = 2 * np.log(_SEARCHED * size)
     if best.deviance < enough / 2:
         return None
-    for _ in range(2):  # The quantiles are coarse: take the best amount, and its own spell.
-        best = _spell(amounts, ends, _best_amount(amounts, best))
+    for _ in range(2):  # The quantiles are coarse: take the best amount, and the stretch for it.
+        best = _find_stretch(amounts, ends, _best_amount(amounts, best))
     inside = np.zeros(size, bool)
     inside[best.first : best.last] = True
-    under, near = amounts < best.amount, np.abs(np.log(amounts / best.amount)) < np.log(_NEAR)
+    under = amounts < best.amount
+    near = np.abs(np.log(amounts / best.amount)) < np.log(_NEAR)
     (a, b), (c, d) = ((near & side & [under, ~under]).sum(axis=1) for side in (inside, ~inside))
     # A drift in sizes thins the small losses out too, but not all at once at one amount.
     is_sharp = _SHARPNESS * a * d <= b * c and b > 0 and c > 0
@@ -320,31 +347,38 @@ def _clearest_spell(days: np.ndarray, amounts: np.ndarray) -> _Spell | None:
     return best if best.deviance > enough and is_sharp and is_long else None
 
 
-def _spell(amounts: np.ndarray, ends: np.ndarray, amount: float) -> _Spell:
+def _find_stretch(amounts: np.ndarray, ends: np.ndarray, amount: float) -> _Stretch:
     """The run of days that lacks losses under `amount` the most clearly. It lies between `ends`."""
-    size, under = len(amounts), np.append(0, np.cumsum(amounts < amount))
-    usual, first, last = under[-1] / size, 0, 0
+    size = len(amounts)
+    under = np.append(0, np.cumsum(amounts < amount))
+    usual = under[-1] / size
+    first = 0
+    last = 0
     for _ in range(3):
         usual = min(usual, 0.999)
         gains = np.log1p(-_STRAYS * usual) - np.log1p(-usual), np.log(_STRAYS)
         score = (ends - under[ends]) * gains[0] + under[ends] * gains[1]
         top = int(np.argmax(score - np.minimum.accumulate(score)))
-        first, last = int(ends[np.argmin(score[: top + 1])]), int(ends[top])
+        first = int(ends[np.argmin(score[: top + 1])])
+        last = int(ends[top])
         usual = (under[-1] - under[last] + under[first]) / max(size - last + first, 1)
     inside = under[last] - under[first]
     deviance = _deviance(inside, last - first, under[-1] - inside, size - last + first)
-    return _Spell(first, last, amount, float(deviance))
+    return _Stretch(first, last, amount, float(deviance))
 
 
-def _best_amount(amounts: np.ndarray, spell: _Spell) -> float:
-    inside = np.sort(amounts[spell.first : spell.last])
-    outside = np.sort(np.delete(amounts, np.s_[spell.first : spell.last]))
+def _best_amount(amounts: np.ndarray, stretch: _Stretch) -> float:
+    inside = np.sort(amounts[stretch.first : stretch.last])
+    outside = np.sort(np.delete(amounts, np.s_[stretch.first : stretch.last]))
     under = inside.searchsorted(inside), outside.searchsorted(inside)
     return float(inside[np.argmax(_deviance(under[0], len(inside), under[1], len(outside)))])
 
 
 def _deviance(under: np.ndarray, size: int, others_under: np.ndarray, others: int) -> np.ndarray:
-    """Of one share of small losses against two. It is zero unless the first share is the lower."""
+    """The likelihood-ratio statistic for two shares of small losses against one.
+
+    It is zero unless the first share is the lower.
+    """
 
     def loglik(part: np.ndarray, whole: int) -> np.ndarray:
         return xlogy(part, part) + xlogy(whole - part, whole - part) - xlogy(whole, whole)

@@ -1,4 +1,7 @@
-"""What period a loss's date stands for: its day, or the month, quarter or year that it closes."""
+"""The observation window, financial years, and the period that a loss's date stands for.
+
+The window's length divides the count of losses, so no odd date may stretch it.
+"""
 
 import datetime as dt
 from dataclasses import dataclass
@@ -153,16 +156,23 @@ class Dating(NamedTuple):
 
 @dataclass(frozen=True)
 class Window:
+    """The days from `start` to `end`, inclusive. Its years end with the month `year_end`."""
+
     start: dt.date
     end: dt.date
     year_end: int = 12
 
     def holds(self, day: dt.date) -> bool:
+        """Whether the day lies in the window."""
         return self.start <= day <= self.end
 
 
 def period_bounds(day: dt.date, months: int, year_end: int = 12) -> tuple[dt.date, dt.date]:
-    """The first and last day of the period, of so many months, that holds the day."""
+    """The first and last day of the period of so many `months` that holds the `day`.
+
+    With 0 months it is the day itself. Periods are aligned to years that end with the month
+    `year_end`.
+    """
     if months == 0:
         return day, day
     first = np.datetime64(day, "M") - (day.month - 1 - year_end) % months
@@ -178,7 +188,7 @@ def financial_year(day: Any, year_end: int = 12) -> Any:
     return day.year + (day.month > year_end)
 
 
-def written_dating(postings: pd.DataFrame) -> Dating:
+def _written_dating(postings: pd.DataFrame) -> Dating:
     """The coarsest period that a cell names."""
     months = int(postings["months"].to_numpy().max(initial=0))
     if months < 12:
@@ -188,8 +198,11 @@ def written_dating(postings: pd.DataFrame) -> Dating:
 
 
 def settle_dating(postings: pd.DataFrame, settings: DataSettings, account: Account) -> Dating:
-    """As the cells or the study say; else as the days on which the dates fall suggest."""
-    dating = written_dating(postings)
+    """The period that each date stands for.
+
+    It is as the cells or the study say, or else as the days on which the dates fall suggest.
+    """
+    dating = _written_dating(postings)
     coarse = postings["months"] == dating.months
     if not coarse.all():
         account.report(
@@ -238,19 +251,21 @@ def _closing(
     ends = {"first": month - 1 or 12, "last": month, "same": 12}[edge.split()[0]]
     dating = Dating(months, settings.year_end or (12 if ends % months == 0 else ends))
     period = PERIODS[months]
-    said = f"Every date is the {edge} of a {period}, and is taken to stand for the whole {period}."
+    message = (
+        f"Every date is the {edge} of a {period}, and is taken to stand for the whole {period}."
+    )
     if edge not in ("first day", "last day") or months == 6 or dating.year_end != 12:
         account.record_adjustment(CLOSING_DATES)
-        said += " Losses are counted by no shorter period, whatever frequency.period says."
+        message += " Losses are counted by no shorter period, whatever frequency.period says."
     if dating.year_end != 12 and months == 12:
         account.report(
-            FINANCIAL_YEAR_DATES, f"{said} Years end with {month_name(dating.year_end)}."
+            FINANCIAL_YEAR_DATES, f"{message} Years end with {month_name(dating.year_end)}."
         )
     else:
         advice = "Export the days themselves to count losses by a shorter period. If these are "
         account.report(
             COARSE_DATES,
-            said,
+            message,
             "note",
             f"{advice}the true days, set {settings.section}.dated_to to day.",
         )
@@ -276,7 +291,7 @@ def stop_the_clock(settings: DataSettings, findings: list[Finding]) -> DataSetti
 def drop_impossible_dates(
     postings: pd.DataFrame, settings: DataSettings, account: Account
 ) -> pd.DataFrame:
-    """Exclude placeholders and future dates, except where the stated window takes them in."""
+    """The postings without placeholder and future dates, unless the stated window has them."""
     dates = postings["date"]
     years = dates.dt.year
     unix_epoch = dates.between("1969-12-31", "1970-01-01")
@@ -301,13 +316,15 @@ def drop_impossible_dates(
 def within_stated_window(
     postings: pd.DataFrame, settings: DataSettings, account: Account
 ) -> pd.DataFrame:
-    """An event is inside or outside with all its postings, by its `event_date`."""
-    start, end = settings.start or dt.date.min, settings.end or dt.date.max
+    """The postings of the events whose `event_date` lies in the study's window."""
+    start = settings.start or dt.date.min
+    end = settings.end or dt.date.max
     near = postings["event_date"].dt.year.between(start.year, end.year)
-    dating = written_dating(postings.loc[near, ["date", "months"]])
+    dating = _written_dating(postings.loc[near, ["date", "months"]])
     # A loss dated 2019 cannot be placed inside or outside a window that ends in June.
     for side, (key, day) in enumerate((("start", settings.start), ("end", settings.end))):
-        if day and day != (bound := period_bounds(day, *dating)[side]):
+        bound = day and period_bounds(day, dating.months, dating.year_end)[side]
+        if day != bound:
             raise InputError(
                 f"Losses are dated only to the {PERIODS[dating.months]}, but "
                 f"{settings.section}.{key}, {day}, cuts through one. Set it to a boundary, such as "
@@ -324,7 +341,8 @@ def settle_window(
 
     The losses come in order of date.
     """
-    days, (months, year_end) = _day_numbers(losses), dating
+    days = _day_numbers(losses)
+    months, year_end = dating
     stray = np.zeros(len(days), dtype=bool)
     if settings.start is None:
         stray[: _strays_at_start(days, months)] = True
@@ -333,16 +351,17 @@ def settle_window(
     report_exclusion(losses, stray, account, STRAY_DATES, "far-off")
     losses = account.drop(losses, stray, "stray_date")
 
-    first = settings.start or period_bounds(losses["date"].iloc[0].date(), *dating)[0]
-    last = settings.end or period_bounds(losses["date"].iloc[-1].date(), *dating)[1]
+    first = settings.start or period_bounds(losses["date"].iloc[0].date(), months, year_end)[0]
+    last = settings.end or period_bounds(losses["date"].iloc[-1].date(), months, year_end)[1]
     length = (last - first).days + 1
     slack = max(_EXPECTED_IN_GAP * length / len(losses), _NEGLIGIBLE_GAP * length)
     start = settings.start or _widen(first, 0, slack, year_end)
     end = settings.end or _widen(last, 1, slack, year_end)
     if months == 6:  # Half-years are counted in pairs, from the first.
-        year_end = period_bounds(start, *dating)[0].month - 1 or 12
+        year_end = period_bounds(start, months, year_end)[0].month - 1 or 12
     window = Window(start, end, year_end)
-    if inferred := [key for key in ("start", "end") if getattr(settings, key) is None]:
+    inferred = [key for key in ("start", "end") if getattr(settings, key) is None]
+    if inferred:
         account.report(
             WINDOW_INFERRED,
             f"The study does not state the {' or '.join(inferred)} of the observation window. "
@@ -358,7 +377,7 @@ def settle_window(
 
 
 def first_plausible_day(postings: pd.DataFrame) -> dt.date:
-    """That of the first event which is not far off from the others."""
+    """The date of the first event that is not far off from the others."""
     days = np.sort(_day_numbers(postings[postings["date"] == postings["event_date"]]))
     first = days[_strays_at_start(days, int(postings["months"].max()))]
     return np.datetime64(int(first), "D").item()

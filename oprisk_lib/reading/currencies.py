@@ -1,4 +1,4 @@
-"""Currencies as files write them: ISO 4217 codes, signs and a few names."""
+"""Currencies as files write them: codes, signs and names, and the labels of exchange rates."""
 
 import re
 from collections.abc import Collection, Sequence
@@ -53,17 +53,21 @@ _LINKS = {"the", "currency", "to", "a", "al", "l", "dem", "="}
 
 
 def currency_code(text: str) -> str:
+    """The ISO code for a sign or name such as '€'. Other text comes back in capitals."""
     upper = tidy(text).upper().removesuffix(".")
     return _SIGNS.get(upper, upper)
 
 
 def listed_currency(text: str) -> str:
-    """As `currency_code`, where a currency is expected, so that ISO's three digits name one."""
+    """As `currency_code`, but ISO's numbers count too. Use it where a currency is expected."""
     return NUMERIC_CODES.get(text) or currency_code(text)
 
 
 def are_common_currencies(cells: Sequence[str]) -> bool:
-    """Whether most are. 'TRY' throughout is the lira; 'Try', or 'TRY' beside 'TOP', is a word."""
+    """Whether most cells are codes of common currencies.
+
+    'TRY' throughout is the lira, but 'Try', or 'TRY' beside 'TOP', is a word.
+    """
     common = [cell for cell in cells if currency_code(cell) in COMMON_CODES]
     if 2 * len(common) < max(len(cells), 1):
         return False
@@ -72,20 +76,24 @@ def are_common_currencies(cells: Sequence[str]) -> bool:
 
 
 def are_currencies(cells: Sequence[str], heading: str = "") -> bool:
-    """Rare codes may be anything's initials, so nearly every cell must be one, and not the same."""
+    """Whether the cells are currency codes, common or rare.
+
+    Rare codes could be any initials. So nearly every cell must be one, and they must vary or have
+    'ISO' in their `heading`.
+    """
     codes = [code for code in map(currency_code, cells) if code in CODES]
-    is_borne_out = len(set(codes)) > 1 or "iso" in words(heading).split()
-    are_rare = len(codes) >= 0.8 * len(cells) and is_borne_out and not {*codes} <= WORD_CODES
+    is_confirmed = len(set(codes)) > 1 or "iso" in words(heading).split()
+    are_rare = len(codes) >= 0.8 * len(cells) and is_confirmed and not {*codes} <= WORD_CODES
     return are_rare or are_common_currencies(cells)
 
 
 def distinct_currencies(marks: set[str]) -> set[str]:
-    """Without the blank, and without a sign such as '$' that may stand for one of the others."""
+    """The marks without the blank, or a sign such as '$' that may be one of the others."""
     return marks - {"", *(sign for sign, codes in SHARED_SIGNS.items() if marks & set(codes))}
 
 
 def currency_in_heading(heading: str) -> str:
-    """'EUR' for 'Loss (€)' or 'loss_eur'; empty where the heading names no single currency."""
+    """'EUR' for 'Loss (€)' or 'loss_eur'; '' if the heading names no single currency."""
     found = {currency_code(sign) for sign in re.findall(r"[€£]|(?:US|R|C|A|HK)?\$", heading)}
     found |= set(words(heading).upper().split()) & set(_MAJOR_CODES.split())
     # Rarer codes are also words, so they count only in capitals and brackets.
@@ -93,15 +101,15 @@ def currency_in_heading(heading: str) -> str:
     return found.pop() if len(found) == 1 else ""
 
 
-def _table(text: str) -> dict[str, str]:
+def _by_letters(text: str) -> dict[str, str]:
     return dict(entry.split(":") for entry in text.split())
 
 
 # The letters for a currency in FRED's DEXUSEU, and in the Bank of England's XUDLUSS.
-_FRED = _table("""US:USD EU:EUR UK:GBP JP:JPY CH:CNY SZ:CHF CA:CAD AL:AUD NZ:NZD MX:MXN BZ:BRL
+_FRED = _by_letters("""US:USD EU:EUR UK:GBP JP:JPY CH:CNY SZ:CHF CA:CAD AL:AUD NZ:NZD MX:MXN BZ:BRL
     IN:INR KO:KRW HK:HKD SI:SGD SD:SEK NO:NOK DN:DKK SF:ZAR TA:TWD TH:THB MA:MYR SL:LKR""")
-_BANK_OF_ENGLAND = _table("""US:USD ER:EUR GB:GBP JY:JPY SF:CHF CD:CAD AD:AUD DK:DKK NK:NOK SK:SEK
-    HD:HKD ND:NZD SG:SGD ZR:ZAR S:GBP D:USD""")
+_BANK_OF_ENGLAND = _by_letters("""US:USD ER:EUR GB:GBP JY:JPY SF:CHF CD:CAD AD:AUD DK:DKK NK:NOK
+    SK:SEK HD:HKD ND:NZD SG:SGD ZR:ZAR S:GBP D:USD""")
 _SERIES_CODES = (  # Each gives the first currency for one of the second.
     (r"\b[ABDHMQ]\.([A-Z]{3})\.([A-Z]{3})\.", {code: code for code in CODES}),
     (r"\b[AD]?EX([A-Z]{2})([A-Z]{2})(?![A-Z])", _FRED),
@@ -111,10 +119,11 @@ _SERIES_CODES = (  # Each gives the first currency for one of the second.
 
 @dataclass(frozen=True)
 class Pair:
-    """One currency, or two. If `is_sure`, a value is the price of the first in the second.
+    """The currencies that a series of rates names.
 
-    `lots` has the currencies counted by the hundred or so, as in '100 JPY'. `per` divides the
-    value, as in 'per 100 units'.
+    If `is_sure`, a value is the price of the first of the two `codes` in the second. `lots` has the
+    currencies that are quoted by the hundred or so, as in '100 JPY'. `per` divides the value, as in
+    'per 100 units'.
     """
 
     codes: tuple[str, ...] = ()
@@ -124,15 +133,22 @@ class Pair:
 
 
 def read_pair(label: str, known: Collection[str] = ()) -> Pair:
-    """The `known` currencies, those of the losses, count in any case and even if they are words."""
-    if (whole := listed_currency(label)) in known or whole in CODES:
+    """What a heading or label, such as 'EUR/USD' or 'DEXUSEU', says of a series of rates.
+
+    The `known` currencies, those of the losses, are recognised in any case and even if they are
+    words.
+    """
+    whole = listed_currency(label)
+    if whole in known or whole in CODES:
         return Pair((whole,))
     for pattern, letters in _SERIES_CODES:
-        if (found := re.search(pattern, label)) and {*found.groups()} <= letters.keys():
+        found = re.search(pattern, label)
+        if found and {*found.groups()} <= letters.keys():
             return Pair((letters[found[2]], letters[found[1]]), True)
     tokens = _tokens(label, known)
     codes = tuple(dict.fromkeys(token for token in tokens if token.isupper()))
-    lots, per = {}, 1
+    lots = {}
+    per = 1
     for before, token, after in zip(["", *tokens], tokens, [*tokens[1:], ""], strict=False):
         if re.fullmatch("10{1,6}", token) and before != "=":
             if after in codes or before in codes:
@@ -155,7 +171,7 @@ def base_in(title: str) -> str:
 
 
 def country_currency(country: str) -> str:
-    """The currency that a country issues today, from its three letters; else empty."""
+    """The currency that a country, given by its three-letter code, issues today; else ''."""
     from babel.core import get_global
 
     territory = "EU" if country == "EMU" else get_global("territory_aliases").get(country, [""])[0]
@@ -183,9 +199,12 @@ def _tokens(label: str, known: Collection[str]) -> list[str]:
             tokens += joined.groups()
         else:
             tokens.append(one.upper() if is_code(one, is_plain) else words(one.lower()) or one)
-    for length in (4, 3, 2, 1) if any(map(str.islower, tokens)) else ():
+    if not any(map(str.islower, tokens)):
+        return tokens
+    for length in (4, 3, 2, 1):
         for start in reversed(range(len(tokens) - length + 1)):
-            if code := _names().get(" ".join(tokens[start : start + length]), ""):
+            code = _names().get(" ".join(tokens[start : start + length]), "")
+            if code:
                 tokens[start : start + length] = [code]
     return tokens
 

@@ -1,4 +1,7 @@
-"""Dates as exports write them. The order of day and month is decided once for a column."""
+"""Dates and periods as exports write them.
+
+The order of day and month is decided once for a column.
+"""
 
 import datetime as dt
 import re
@@ -12,7 +15,7 @@ import pandas as pd
 
 from oprisk_lib.errors import InputError
 from oprisk_lib.findings import Finding, FindingType
-from oprisk_lib.reading.table import Column, OpenQuestionError, Table, matches, respell
+from oprisk_lib.reading.table import OpenQuestionError, RawColumn, RawTable, map_distinct, matches
 from oprisk_lib.reading.text import quote, words
 
 DAY_NUMBERS = FindingType(
@@ -122,7 +125,10 @@ _DATE_PART_HEADINGS = {
 
 
 class _Readings(NamedTuple):
-    """What a text can mean. The first two are the same unless it leaves the order open."""
+    """The dates that a text can mean, and the `months` that it spans (0 for a day).
+
+    `day_first` and `month_first` differ only if the text `has_order`, as 03/04/2021 does.
+    """
 
     day_first: dt.date | None
     month_first: dt.date | None
@@ -131,7 +137,7 @@ class _Readings(NamedTuple):
     year_first: dt.date | None = None
 
 
-class _Part(NamedTuple):
+class PartOfYear(NamedTuple):
     """A month, quarter or half-year: the `months` that it spans, and its `number` from 1."""
 
     months: int
@@ -139,7 +145,8 @@ class _Part(NamedTuple):
 
     @property
     def suffix(self) -> str:
-        return {1: "-{:02}", 3: "-Q{}", 6: "-S{}"}[self.months].format(self.number)
+        """What follows the year in its name: '-03', '-Q1', '-S2', or '' for the whole year."""
+        return {1: "-{:02}", 3: "-Q{}", 6: "-S{}", 12: ""}[self.months].format(self.number)
 
 
 _UNREADABLE = _Readings(None, None)
@@ -147,7 +154,11 @@ _UNREADABLE = _Readings(None, None)
 
 @dataclass(frozen=True)
 class Dates:
-    """`days` holds the first day of what each cell names, or NaT; `months` is its length."""
+    """A column read as dates.
+
+    `days` holds the first day of the period that each cell names, or NaT. `months` is that period's
+    length, or 0 for a single day.
+    """
 
     days: np.ndarray
     months: np.ndarray
@@ -155,7 +166,7 @@ class Dates:
 
 @lru_cache(maxsize=4096)
 def date_kind(text: str) -> str | None:
-    """'day', 'period', 'number' for a date that could as well be an amount, or None."""
+    """What a cell is: 'day', 'period', 'number' for a date that could be an amount, or None."""
     bare = re.sub(_TIME, r"\1\2 ", text[:80]).strip()
     readings = _parse(re.sub(_SERIAL_FRACTION, r"\1\2", bare)) if bare else _UNREADABLE
     if bare == "1" or (readings.day_first or readings.month_first) in (None, _EXCEL_EPOCH):
@@ -166,20 +177,22 @@ def date_kind(text: str) -> str | None:
 
 
 def read_dates(
-    table: Table,
-    column: Column,
-    counts: np.ndarray,
+    table: RawTable,
+    column: RawColumn,
+    informative: np.ndarray,
     monthly: bool = False,
     year_end: int | None = None,
 ) -> Dates:
-    """Only the rows in `counts` help to decide the order. `monthly` rules out a daily series.
+    """Read a column as `Dates`, or raise `OpenQuestionError` if their order is ambiguous.
 
-    Financial years end with the month `year_end`.
+    Only the rows marked in `informative` help to decide the order of day and month. If the table is
+    `monthly` or coarser, an order that gives several dates in a month is ruled out. Financial years
+    end with the month `year_end`.
     """
     if column.stored is not None and column.stored.dtype.kind == "M":
         return Dates(column.stored, np.zeros(len(table), "i1"))
     codes, texts = _distinct(column.text)
-    in_use = np.bincount(codes[counts], minlength=len(texts)) > 0
+    in_use = np.bincount(codes[informative], minlength=len(texts)) > 0
     dialect = table.source.dialect
     yearfirst, dayfirst = _stated_order(column, dialect.yearfirst, dialect.dayfirst)
     if yearfirst:
@@ -187,10 +200,9 @@ def read_dates(
     parsed = [_parse(text) for text in texts]
     if yearfirst is None and not dialect.day_zero:
         _refuse_packed(table, column, [texts[at] for at in np.flatnonzero(in_use).tolist()])
-    for position, readings in {
-        **_day_numbers(table, column, texts, codes, in_use),
-        **_financial_years(table, column, texts, codes, in_use, year_end),
-    }.items():
+    special = _day_numbers(table, column, texts, codes, in_use)
+    special |= _financial_years(table, column, texts, codes, in_use, year_end)
+    for position, readings in special.items():
         parsed[position] = readings
     if yearfirst:
         parsed = [_certain(one.year_first) if one.year_first else one for one in parsed]
@@ -199,8 +211,9 @@ def read_dates(
     def spread(name: str, dtype: str) -> np.ndarray:
         return np.array([getattr(readings, name) for readings in parsed], dtype=dtype)[codes]
 
-    by_day, by_month = spread("day_first", "M8[D]"), spread("month_first", "M8[D]")
-    has_order = spread("has_order", "?") & counts
+    by_day = spread("day_first", "M8[D]")
+    by_month = spread("month_first", "M8[D]")
+    has_order = spread("has_order", "?") & informative
     if dayfirst is None and has_order.any():
         if yearfirst is None and any(one.year_first for one in parsed):
             either = np.where(np.isnat(by_day), by_month, by_day)
@@ -209,7 +222,7 @@ def read_dates(
     days = by_month if dayfirst is False else by_day
     if has_order.any() and dayfirst is not None:
         table.log.record("Date order", "day first" if dayfirst else "month first")
-        _check_half_converted(table, column, days, has_order, counts & ~has_order)
+        _check_half_converted(table, column, days, has_order, informative & ~has_order)
     return Dates(days, spread("months", "i1"))
 
 
@@ -223,23 +236,25 @@ def _distinct(cells: pd.Series) -> tuple[np.ndarray, list[str]]:
     return places[codes], texts.tolist()
 
 
-def _refuse_packed(table: Table, column: Column, texts: list[str]) -> None:
+def _refuse_packed(table: RawTable, column: RawColumn, texts: list[str]) -> None:
     """200114 is a day, although 200112 alone would be a month."""
-    if all(re.fullmatch(_PACKED, text) for text in texts):
-        for day in (text for text in texts if _parse(text) == _UNREADABLE):
-            key = f"{table.source.key}.yearfirst"
-            raise OpenQuestionError(
-                f"Column {quote(column.name)} of {table.name} has dates of six digits, such as "
-                f"{quote(day)}. Set {key} to true if they are year, month and day.",
-                key,
-                [True, False],
-            )
+    if not all(re.fullmatch(_PACKED, text) for text in texts):
+        return
+    days = [text for text in texts if _parse(text) == _UNREADABLE]
+    if days:
+        key = f"{table.source.key}.yearfirst"
+        raise OpenQuestionError(
+            f"{table.locate(column)} has dates of six digits, such as "
+            f"{quote(days[0])}. Set {key} to true if they are year, month and day.",
+            key,
+            [True, False],
+        )
 
 
 def _stated_order(
-    column: Column, yearfirst: bool | None, dayfirst: bool | None
+    column: RawColumn, yearfirst: bool | None, dayfirst: bool | None
 ) -> tuple[bool | None, bool | None]:
-    """As the study says; else as a row of units under the name does, with 'dd/mm/yy'."""
+    """`yearfirst` and `dayfirst` as the study gives them, or else as a note like 'dd/mm/yy'."""
     layout = re.search(r"\b(dd|tt|mm|yy)[-/.](?:mm|dd)[-/.]", " ".join(column.notes).lower())
     if not layout or (yearfirst, dayfirst) != (None, None):
         return yearfirst, dayfirst
@@ -247,7 +262,7 @@ def _stated_order(
 
 
 def _day_numbers(
-    table: Table, column: Column, texts: list[str], codes: np.ndarray, in_use: np.ndarray
+    table: RawTable, column: RawColumn, texts: list[str], codes: np.ndarray, in_use: np.ndarray
 ) -> dict[int, _Readings]:
     """The dates that are counts of days, from the stated day or else from the spreadsheet's."""
     stated = table.source.dialect.day_zero
@@ -265,7 +280,7 @@ def _day_numbers(
     is_odd = latest is not None and np.searchsorted(_LIKELY_DAYS, days[latest]) != 1
     if latest is not None and is_odd and not stated and 2 * len(used) > in_use.sum():
         message = (
-            f"Column {quote(column.name)} of {table.name} holds day numbers that give unlikely "
+            f"{table.locate(column)} holds day numbers that give unlikely "
             f"dates: {table.examples(column, codes == latest)} would be {days[latest]}."
         )
         table.log.report(DAY_NUMBERS, message)
@@ -282,13 +297,14 @@ def _last_year(text: str) -> int | None:
 
 
 def is_financial_year(text: str) -> bool:
+    """Whether the text names a financial year, as '2018/19' and 'FY19' do."""
     found = _NAMED_YEAR.fullmatch(text)
     return bool(_last_year(text) or (found and found[1]))
 
 
 def _financial_years(
-    table: Table,
-    column: Column,
+    table: RawTable,
+    column: RawColumn,
     texts: list[str],
     codes: np.ndarray,
     in_use: np.ndarray,
@@ -298,9 +314,11 @@ def _financial_years(
     is_fiscal = re.search(_FISCAL, words(column.name)) is not None
     ends = {}
     for position, text in enumerate(texts):
-        if last := _last_year(text):
+        last = _last_year(text)
+        found = _NAMED_YEAR.fullmatch(text)
+        if last:
             ends[position] = last
-        elif (found := _NAMED_YEAR.fullmatch(text)) and (found[1] or (is_fiscal and year_end)):
+        elif found and (found[1] or (is_fiscal and year_end)):
             ends[position] = _full_year(found[2])
     used = [position for position in ends if in_use[position]]
     if not used:
@@ -312,7 +330,7 @@ def _financial_years(
         return {}
     if year_end is None:
         message = (
-            f"Column {quote(column.name)} of {table.name} seems to name financial years, but not "
+            f"{table.locate(column)} seems to name financial years, but not "
             f"when they end: {table.examples(column, np.isin(codes, used))}."
         )
         # Only a section of losses has the key year_end.
@@ -326,10 +344,10 @@ def _financial_years(
     return {at: _certain(start.item(), 12) for at, start in starts.items()}
 
 
-def _ask_order(table: Table, column: Column, cause: str) -> OpenQuestionError:
+def _ask_order(table: RawTable, column: RawColumn, cause: str) -> OpenQuestionError:
     key = f"{table.source.key}.dayfirst"
     return OpenQuestionError(
-        f"Column {quote(column.name)} of {table.name} {cause}. Set {key} to true if 03/04/2021 is "
+        f"{table.locate(column)} {cause}. Set {key} to true if 03/04/2021 is "
         "3 April, or to false if it is 4 March; or export the dates as 2021-04-03.",
         key,
         [True, False],
@@ -337,15 +355,18 @@ def _ask_order(table: Table, column: Column, cause: str) -> OpenQuestionError:
 
 
 def _decide_order(
-    table: Table,
-    column: Column,
+    table: RawTable,
+    column: RawColumn,
     rows: np.ndarray,
     by_day: np.ndarray,
     by_month: np.ndarray,
     monthly: bool,
 ) -> bool | None:
-    day_fits, month_fits = rows & ~np.isnat(by_day), rows & ~np.isnat(by_month)
-    only_day, only_month = day_fits & ~month_fits, month_fits & ~day_fits
+    """True for day first, False for month first, and None if it makes no difference."""
+    day_fits = rows & ~np.isnat(by_day)
+    month_fits = rows & ~np.isnat(by_month)
+    only_day = day_fits & ~month_fits
+    only_month = month_fits & ~day_fits
     if only_day.any() and only_month.any():
         raise _ask_order(
             table,
@@ -355,8 +376,8 @@ def _decide_order(
         )
     if only_day.any() or only_month.any():
         return bool(only_day.any())
-    doubt = day_fits & (by_day != by_month)
-    if not doubt.any():
+    ambiguous = day_fits & (by_day != by_month)
+    if not ambiguous.any():
         return None
     if monthly:
         one_a_month = [
@@ -368,12 +389,16 @@ def _decide_order(
     raise _ask_order(
         table,
         column,
-        f"does not settle the order of day and month: {table.examples(column, doubt)}",
+        f"does not settle the order of day and month: {table.examples(column, ambiguous)}",
     )
 
 
 def _refuse_year_first(
-    table: Table, column: Column, rows: np.ndarray, year_last: np.ndarray, year_first: np.ndarray
+    table: RawTable,
+    column: RawColumn,
+    rows: np.ndarray,
+    year_last: np.ndarray,
+    year_first: np.ndarray,
 ) -> None:
     """Read the wrong way round, 21-03-15 scatters a few years' losses over three decades."""
     rows = rows & ~np.isnat(year_last)
@@ -381,9 +406,10 @@ def _refuse_year_first(
         return
     rows = rows & ~np.isnat(year_first)
     if np.ptp(year_first[rows]) < np.ptp(year_last[rows]):
-        key, row = f"{table.source.key}.yearfirst", rows.argmax()
+        key = f"{table.source.key}.yearfirst"
+        row = rows.argmax()
         raise OpenQuestionError(
-            f"Column {quote(column.name)} of {table.name} has two-digit years that may come first "
+            f"{table.locate(column)} has two-digit years that may come first "
             f"or last: {table.examples(column, rows)}. Set {key} to true if the first of these is "
             f"{year_first[row]}, or to false if it is in {year_last[row].astype('M8[Y]')}.",
             key,
@@ -392,12 +418,13 @@ def _refuse_year_first(
 
 
 def _check_half_converted(
-    table: Table, column: Column, days: np.ndarray, as_text: np.ndarray, as_dates: np.ndarray
+    table: RawTable, column: RawColumn, days: np.ndarray, as_text: np.ndarray, as_dates: np.ndarray
 ) -> None:
     """A spreadsheet in another locale swaps the dates that it can, and leaves the rest as text."""
     early = days - days.astype("M8[M]") < np.timedelta64(12, "D")
     as_dates = as_dates & ~np.isnat(days)
-    if min(as_dates.sum(), as_text.sum()) >= 3 and early[as_dates].all() > early[as_text].any():
+    is_split = early[as_dates].all() and not early[as_text].any()
+    if min(as_dates.sum(), as_text.sum()) >= 3 and is_split:
         table.log.report(
             DATES_HALF_CONVERTED,
             f"In column {quote(column.name)} of {table.name}, the dates up to the 12th of a "
@@ -440,22 +467,27 @@ def _month_number(name: str) -> int:
 
 
 def _parse(text: str) -> _Readings:
+    """The readings of one date, which has no time of day."""
     if len(text) > 60 or not re.match(r"\w", text):
         return _UNREADABLE
     if re.fullmatch(r"0[-0/.]*", text):
         return _certain(_EXCEL_EPOCH)  # A placeholder for "no date", like the epoch itself.
     if text.isdecimal():
         return _parse_digits(text)
-    if found := re.fullmatch(r"(\d{4})([-/. ]) ?(\d\d?)\2 ?(\d\d?)\.?", text):
+    found = re.fullmatch(r"(\d{4})([-/. ]) ?(\d\d?)\2 ?(\d\d?)\.?", text)
+    if found:
         return _certain(_day(found[1], found[3], found[4]))
-    if found := re.fullmatch(r"(\d{4})-?M(\d\d)-?D(\d\d)", text):
+    found = re.fullmatch(r"(\d{4})-?M(\d\d)-?D(\d\d)", text)
+    if found:
         return _certain(_day(found[1], found[2], found[3]))
-    if found := re.fullmatch(r"(\d\d?)([-/. ]) ?(\d\d?)\2 ?(\d{4}|\d\d)", text):
+    found = re.fullmatch(r"(\d\d?)([-/. ]) ?(\d\d?)\2 ?(\d{4}|\d\d)", text)
+    if found:
         return _open_order(found[1], found[3], found[4])
     month = r"(?P<month>\d\d?)"
     year = r"(?P<year>[12]\d{3})"
     for pattern in (rf"{year}([-/]|[- ]?[Mm]|\.(?=\d\d)){month}", rf"{month}[-/.]{year}"):
-        if found := re.fullmatch(pattern, text):
+        found = re.fullmatch(pattern, text)
+        if found:
             return _certain(_day(found["year"], found["month"]), 1)
     return _parse_words(" ".join(_FILLERS.sub("", words(text.lower())).split()))
 
@@ -510,7 +542,7 @@ def _parse_words(text: str) -> _Readings:
     return _UNREADABLE
 
 
-def _numbered_part(text: str) -> _Part | None:
+def _numbered_part(text: str) -> PartOfYear | None:
     """The part of a year that plain words such as 'q 1', 'm 03' or '2 nd half' name."""
     for months, word in _PART_WORDS.items():
         # Only a month has two digits, and '12.25k' is an amount.
@@ -519,7 +551,7 @@ def _numbered_part(text: str) -> _Part | None:
             rf"(?:{word}) ({number})|(\d) (?:(?:{_ORDINAL_ENDING}) )?(?:{word})", text
         )
         if found:
-            return _Part(months, int(found[1] or found[2]))
+            return PartOfYear(months, int(found[1] or found[2]))
     return None
 
 
@@ -530,7 +562,7 @@ def period_suffix(label: str) -> str | None:
     """
     plain = re.sub(r"\b0(?=\d)", "", words(label.lower()))
     month = _month_number(plain)
-    part = _Part(1, month) if month else _numbered_part(plain)
+    part = PartOfYear(1, month) if month else _numbered_part(plain)
     return part.suffix if part else None
 
 
@@ -551,7 +583,7 @@ def join_periods(
         found = suffix_of(letter + cell if cell.isdecimal() else cell)
         return f"-?{cell}" if found is None and cell else found or ""
 
-    return years + respell(parts, suffix)
+    return years + map_distinct(parts, suffix)
 
 
 def parse_year_end(text: str) -> tuple[int, int | None] | None:
@@ -575,18 +607,18 @@ def parse_year_end(text: str) -> tuple[int, int | None] | None:
     return last.year, last.month
 
 
-def has_own_months(years: Column) -> bool:
-    """A fiscal year's months and quarters need not be the calendar's."""
+def is_fiscal_year_column(years: RawColumn) -> bool:
+    """Whether its heading says so. Such a year's months need not be the calendar's."""
     return re.search(r"fiscal|financial|geschae?fts", words(years.name)) is not None
 
 
-def whole_date(table: Table, year: Column) -> Column:
+def whole_date(table: RawTable, year: RawColumn) -> RawColumn:
     """The column with the table's months, quarters or days joined on, if it holds years.
 
     Otherwise the column itself is returned.
     """
     is_year = matches(year.text, r"[12][0-9]{3}")
-    if not is_year.any() or has_own_months(year):
+    if not is_year.any() or is_fiscal_year_column(year):
         return year
     month = _sibling(table, year, "month")
     quarter = _sibling(table, year, "quarter")
@@ -604,10 +636,10 @@ def whole_date(table: Table, year: Column) -> Column:
         parts.append(day)
     table.used += parts
     table.log.record("Date", f"put together from {', '.join(quote(part.name) for part in parts)}")
-    return Column(year.name, year.text.mask(is_year, dates))
+    return RawColumn(year.name, year.text.mask(is_year, dates))
 
 
-def _sibling(table: Table, year: Column, part: str) -> Column | None:
+def _sibling(table: RawTable, year: RawColumn, part: str) -> RawColumn | None:
     """'Booking month' goes with 'Booking year', but not with 'Year of occurrence'."""
     stem = _stem(year.name, "year")
     for column in table.columns:

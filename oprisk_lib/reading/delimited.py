@@ -14,12 +14,19 @@ import pyarrow as pa
 
 from oprisk_lib.errors import InputError
 from oprisk_lib.reading.dates import date_kind
-from oprisk_lib.reading.layout import HEAD_ROWS, Candidate, Row, best_row, no_header, read_header
+from oprisk_lib.reading.layout import (
+    HEAD_ROWS,
+    HeaderCandidate,
+    Row,
+    best_row,
+    no_header,
+    read_header,
+)
 from oprisk_lib.reading.table import (
-    Column,
+    RawColumn,
+    RawTable,
     ReadingLog,
     Source,
-    Table,
     check_limit,
     check_shape,
     make_columns,
@@ -33,7 +40,11 @@ _END_OF_A_NUMBER = r"[0-9]{2,3}(\.[0-9]+)?"  # As an unquoted 1,250 or 12,50 lea
 
 
 class _Body(NamedTuple):
-    """Each row's line, its length and whether it has text past the header; then the columns."""
+    """The rows under the header.
+
+    For each row, its line, its number of fields, and whether it `overflows` with text past the
+    header's last column. `cells` are the columns.
+    """
 
     lines: np.ndarray
     lengths: np.ndarray
@@ -41,8 +52,8 @@ class _Body(NamedTuple):
     cells: list[pd.Series]
 
 
-def read_delimited(data: bytes, source: Source, named: Collection[str]) -> Table:
-    """`data` is in UTF-8."""
+def read_delimited(data: bytes, source: Source, named: Collection[str]) -> RawTable:
+    """The table in `data`, which is UTF-8. `named` are the names that the study expects."""
     lines = data.count(b"\n") or data.count(b"\r")
     check_limit(source.name, "rows", lines - 1)
     separator, head, best = _find_separator(data, source, named)
@@ -53,7 +64,9 @@ def read_delimited(data: bytes, source: Source, named: Collection[str]) -> Table
 
     below = dropwhile(lambda row: row[0] <= header.last, _rows(data, separator, source, width))
     body = _split(below, width)
-    named_width = max((at for at, one in enumerate(header.headings, 1) if one.name), default=width)
+    named_width = max(
+        (at for at, heading in enumerate(header.headings, 1) if heading.name), default=width
+    )
     overflows = body.overflows
     if separator == ",":  # The end of a number can land under a trailing separator.
         for column in body.cells[named_width:]:
@@ -64,10 +77,10 @@ def read_delimited(data: bytes, source: Source, named: Collection[str]) -> Table
     is_ragged = short.any() and _only_leave_out_blanks(body, short, separator, data)
     if is_ragged:
         is_usual |= (body.lengths > 1) & (body.lengths <= named_width)
-    table = Table(
+    table = RawTable(
         source,
         source.name,
-        make_columns(source.name, header.headings, [Column("", text) for text in body.cells]),
+        make_columns(source.name, header.headings, [RawColumn("", text) for text in body.cells]),
         body.lines,
         np.where(is_usual & ~overflows, 0, body.lengths),
         log,
@@ -81,12 +94,14 @@ def read_delimited(data: bytes, source: Source, named: Collection[str]) -> Table
 
 def _find_separator(
     data: bytes, source: Source, named: Collection[str]
-) -> tuple[str, list[Row], Candidate]:
+) -> tuple[str, list[Row], HeaderCandidate]:
     """The separator that gives the most convincing header, with the rows around it."""
     declared = re.match(rb'"?sep=([,;\t|])"?[,;\t|]*[\r\n]', data, re.IGNORECASE)
     stated: str | None = "\t" if source.dialect.separator == "tab" else source.dialect.separator
     stated = stated or (declared[1].decode() if declared else None)
-    trials, refusals, head = [], [], []
+    trials = []
+    refusals = []
+    head = []
     for separator in stated or _SEPARATORS:
         try:
             head = list(islice(_rows(data, separator, source), HEAD_ROWS))
@@ -95,23 +110,27 @@ def _find_separator(
             continue
         for _, cells in head:
             check_limit(source.name, "columns", len(cells))
-        if best := best_row(head, source, named):
+        best = best_row(head, source, named)
+        if best:
             trials.append((separator, head, best))
     if not trials:
         raise refusals[0] if refusals else no_header(source, head)
 
-    def merit(trial: tuple[str, list[Row], Candidate]) -> tuple[object, ...]:
+    def score(trial: tuple[str, list[Row], HeaderCandidate]) -> tuple[object, ...]:
         """A wrong separator leaves most rows whole, or cuts through quoted text."""
         _, rows, best = trial
         split = [len(cells) > 1 for line, cells in rows if line > best.line]
         cuts_quotes = sum(name.count('"') % 2 for name in best.names) > 1
-        return not cuts_quotes, 3 * sum(split) >= max(len(split), 1), best.merit
+        return not cuts_quotes, 3 * sum(split) >= max(len(split), 1), best.score
 
-    return max(trials, key=merit)
+    return max(trials, key=score)
 
 
 def _rows(data: bytes, separator: str, source: Source, width: int = 0) -> Iterator[Row]:
-    """The rows that are not empty. Given the `width`, it refuses quotes that swallow rows."""
+    """The rows that are not empty.
+
+    If the table's `width` is given, a quotation mark that swallows further rows is an error.
+    """
     text = io.TextIOWrapper(io.BytesIO(data), encoding="utf-8", newline=None)
     reader = csv.reader(text, delimiter=separator, skipinitialspace=True)
     line = 1
@@ -171,18 +190,21 @@ def _only_leave_out_blanks(body: _Body, short: np.ndarray, separator: str, data:
     if separator != "," or not records.any():
         return True
     numeric = [matches(column, r" *[-+]?[0-9][0-9.]* *") for column in body.cells]
-    is_astray = np.any([has & ~has[records].any() for has in numeric], axis=0)
+    is_misplaced = np.any([has & ~has[records].any() for has in numeric], axis=0)
     halves = [
         matches(left, r".*(?:^|[^0-9.:/-])-?[0-9]+") & matches(right, _END_OF_A_NUMBER)
         for left, right in pairwise(body.cells)
     ]
     is_longer = body.lengths > body.lengths[records].min()
     ends_blank = (body.cells[-1] == "").to_numpy()
-    return not (np.any(halves, axis=0) & is_longer & (is_astray | ends_blank)).any()
+    return not (np.any(halves, axis=0) & is_longer & (is_misplaced | ends_blank)).any()
 
 
 def _usual_length(lengths: np.ndarray, named_width: int, width: int) -> int:
-    """The header's own, unless the header or the rows end in a separator throughout."""
+    """The number of fields in a sound row.
+
+    It is the header's, unless the header or all the rows end in a separator.
+    """
     counts = np.bincount(lengths, minlength=width + 1)
     # Longer rows are no convention if some are as long as the header. The last may be a total.
     longest = width + 1 if (lengths[:-1] == width).any() else None

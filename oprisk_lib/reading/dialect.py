@@ -18,7 +18,7 @@ from oprisk_lib.schema import Section, Whole
 
 
 def as_text(value: Any) -> Any:
-    """YAML reads a column called 2019 as a number, and the country NO as false."""
+    """Turn a YAML scalar back into text: YAML reads a column called 2019 as a number."""
     if isinstance(value, bool):
         return str(value).lower()
     return str(value) if isinstance(value, int | float | dt.date) else value
@@ -33,7 +33,7 @@ Texts = Annotated[list[Text], BeforeValidator(_as_list), Field(min_length=1)]
 
 
 class InMemory(type(Path())):  # type: ignore[misc]
-    """Stands where a setting names a file, for a table that is a DataFrame."""
+    """A DataFrame in the place of a file. It is a `Path`, so that a setting can hold either."""
 
     frame: pd.DataFrame
 
@@ -54,7 +54,10 @@ TableFile = Annotated[Path, WrapValidator(_file_or_frame)]
 
 
 class Dialect(Section):
-    """How a table is written. Each key is needed only where the file does not settle it."""
+    """How a table is written. Each key is needed only where the file does not settle it.
+
+    The keys are explained in docs/study.md.
+    """
 
     sheet: Texts | None = None
     encoding: Text | None = None

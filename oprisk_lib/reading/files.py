@@ -1,4 +1,7 @@
-"""The one way in for every table, whatever its format and whatever it holds."""
+"""The entry point for every table: it tells a file's format, unpacks it and decodes it.
+
+JSON, Parquet and DataFrames are read here, text by `delimited` and spreadsheets by `workbook`.
+"""
 
 import gzip
 import io
@@ -25,17 +28,17 @@ from oprisk_lib.reading.delimited import read_delimited
 from oprisk_lib.reading.dialect import InMemory
 from oprisk_lib.reading.table import (
     LIMITS,
-    Column,
     OpenQuestionError,
+    RawColumn,
+    RawTable,
     ReadingLog,
     Source,
-    Table,
     check_limit,
     check_shape,
     make_columns,
     not_a_table,
 )
-from oprisk_lib.reading.text import quote, says
+from oprisk_lib.reading.text import mentions, quote
 from oprisk_lib.reading.workbook import read_sheets
 
 OTHER_SHEETS = FindingType(
@@ -60,8 +63,10 @@ _MARKUP = re.compile(rb"(?i)\s*<(!doctype|html|table|\?xml)")
 
 _CONTROL_BYTES = re.compile(rb"[\x00-\x08\x0e-\x19]")
 
+_NOT_SPACE = re.compile(r"\S")
+
 _TABLE_SUFFIXES = {".csv", ".tsv", ".txt", ".json", ".xlsx", ".xls", ".ods", ".parquet"}
-_ASIDE = ("metadata", "readme", ".")
+_NOT_DATA = ("metadata", "readme", ".")
 
 
 _DECODER = json.JSONDecoder(parse_float=Decimal, parse_int=str)
@@ -71,15 +76,16 @@ logging.getLogger("bs4.dammit").addHandler(logging.NullHandler())
 
 
 def read_tables(
-    source: Source, named: Collection[str], merit: Callable[[Table], int]
-) -> list[Table]:
-    """The file's table, or its chosen sheets. The content tells the format, not the extension.
+    source: Source, named: Collection[str], score: Callable[[RawTable], int]
+) -> list[RawTable]:
+    """Read the file's table, or the sheets that the study lists.
 
-    `named` are the columns that the study expects. Of several sheets, the one of the highest
-    `merit` is taken.
+    The content tells the format, and not the extension. `named` are the column names that the study
+    expects, which help to find the header. If the study names no sheet, the one with the highest
+    `score` is read.
     """
     try:
-        tables = _read(source, named, merit)
+        tables = _read(source, named, score)
     except OSError as error:
         cause = error.strerror or quote(str(error))
         raise InputError(
@@ -98,22 +104,26 @@ def read_tables(
     return tables
 
 
-def read_table(source: Source, named: Collection[str], merit: Callable[[Table], int]) -> Table:
-    """As `read_tables`, for a table that cannot be spread over sheets."""
-    table, *others = read_tables(source, named, merit)
+def read_table(
+    source: Source, named: Collection[str], score: Callable[[RawTable], int]
+) -> RawTable:
+    """As `read_tables`, for a table that cannot be spread over several sheets."""
+    table, *others = read_tables(source, named, score)
     if others:
         raise InputError(f"{source.key}.sheet lists several sheets. Name one.")
     return table
 
 
-def _read(source: Source, named: Collection[str], merit: Callable[[Table], int]) -> list[Table]:
+def _read(
+    source: Source, named: Collection[str], score: Callable[[RawTable], int]
+) -> list[RawTable]:
     if isinstance(source.path, InMemory):
         return [_read_frame(source, source.path.frame)]
     if not source.path.is_file():
         cause = "is not a file" if source.path.exists() else "does not exist"
         raise InputError(f"{source.path} {cause}. Check {source.key}.file.")
     check_limit(source.name, "bytes", source.path.stat().st_size)
-    data = unpacked(source.path.read_bytes(), source)
+    data = _unpack(source.path.read_bytes(), source)
     for mark, kind in _OTHER_MARKS.items():
         if data.startswith(mark):
             raise not_a_table(source, kind)
@@ -124,17 +134,17 @@ def _read(source: Source, named: Collection[str], merit: Callable[[Table], int])
     sheets = read_sheets(data, source, named)
     if source.dialect.sheet or len(sheets) == 1:
         return list(sheets.values())
-    return [_choose_sheet(sheets, source, merit)]
+    return [_choose_sheet(sheets, source, score)]
 
 
-def _read_text(raw: bytes, source: Source, named: Collection[str]) -> Table:
+def _read_text(raw: bytes, source: Source, named: Collection[str]) -> RawTable:
     text, encoding = _decode_text(raw, source)
     data = text.encode(errors="replace")
     del text  # It can take four times the memory of its bytes.
     if _MARKUP.match(data[:1000]):
         raise not_a_table(source, "HTML or XML")
-    if is_json(data):
-        frame, titles = read_json(data, source)
+    if _is_json(data):
+        frame, titles = _read_json(data, source)
         table = _read_frame(source, frame, "JSON")
         table.titles = titles
     else:
@@ -149,11 +159,13 @@ def _read_text(raw: bytes, source: Source, named: Collection[str]) -> Table:
     return table
 
 
-def _choose_sheet(sheets: dict[str, Table], source: Source, merit: Callable[[Table], int]) -> Table:
-    merits = {name: merit(table) for name, table in sheets.items()}
-    best = [name for name in sheets if merits[name] == max(merits.values())]
+def _choose_sheet(
+    sheets: dict[str, RawTable], source: Source, score: Callable[[RawTable], int]
+) -> RawTable:
+    scores = {name: score(table) for name, table in sheets.items()}
+    best = [name for name in sheets if scores[name] == max(scores.values())]
     longest = max(len(sheets[name]) for name in best)
-    best = [name for name in best if len(sheets[name]) == longest or not says(name, "summary")]
+    best = [name for name in best if len(sheets[name]) == longest or not mentions(name, "summary")]
     if len(best) > 1:
         key = f"{source.key}.sheet"
         shown = listing(
@@ -166,13 +178,14 @@ def _choose_sheet(sheets: dict[str, Table], source: Source, merit: Callable[[Tab
             best,
         )
     chosen = sheets[best[0]]
-    if others := [name for name in sheets if name != best[0] and merits[name] > 0]:
+    others = [name for name in sheets if name != best[0] and scores[name] > 0]
+    if others:
         message = f"{chosen.name} was read, and not {listing(map(quote, others), 20)}."
         chosen.log.report(OTHER_SHEETS, message)
     return chosen
 
 
-def _read_parquet(content: bytes, source: Source) -> Table:
+def _read_parquet(content: bytes, source: Source) -> RawTable:
     try:
         with pq.ParquetFile(pa.BufferReader(content)) as file:
             shape = file.metadata
@@ -189,7 +202,7 @@ def _read_parquet(content: bytes, source: Source) -> Table:
     return _typed_table(source, "Parquet", data.column_names, columns, data.num_rows)
 
 
-def _read_frame(source: Source, frame: pd.DataFrame, kind: str = "DataFrame") -> Table:
+def _read_frame(source: Source, frame: pd.DataFrame, kind: str = "DataFrame") -> RawTable:
     """An index that has a name, or holds dates, is read as a column."""
     check_shape(source.name, *frame.shape)
     if isinstance(frame.index, pd.DatetimeIndex | pd.PeriodIndex):
@@ -203,16 +216,16 @@ def _read_frame(source: Source, frame: pd.DataFrame, kind: str = "DataFrame") ->
 
 
 def _typed_table(
-    source: Source, kind: str, names: list[str], columns: list[Column], rows: int
-) -> Table:
+    source: Source, kind: str, names: list[str], columns: list[RawColumn], rows: int
+) -> RawTable:
     """The table of a format that has no lines of text. Its rows are numbered from 1."""
     lines = np.arange(1, rows + 1)
     log = ReadingLog(source.key, [("Format", kind)])
     columns = make_columns(source.name, names, columns)
-    return Table(source, source.name, columns, lines, np.zeros_like(lines), log)
+    return RawTable(source, source.name, columns, lines, np.zeros_like(lines), log)
 
 
-def _frame_column(column: pd.Series) -> Column:
+def _frame_column(column: pd.Series) -> RawColumn:
     """A time keeps its local date."""
     if isinstance(column.dtype, pd.DatetimeTZDtype):
         column = column.dt.tz_localize(None)
@@ -224,10 +237,10 @@ def _frame_column(column: pd.Series) -> Column:
         return _arrow_column(pa.array(column, from_pandas=True))
     cells = column.astype(object)
     typed = np.array([isinstance(cell, float | np.floating | Decimal) for cell in cells], bool)
-    return Column("", cells.map(str).where(cells.notna(), "").astype("str"), typed)
+    return RawColumn("", cells.map(str).where(cells.notna(), "").astype("str"), typed)
 
 
-def _parquet_column(field: pa.Field, column: pa.ChunkedArray) -> Column:
+def _parquet_column(field: pa.Field, column: pa.ChunkedArray) -> RawColumn:
     # pandas stores a period as a count from 1970, which could pass for a spreadsheet's serial.
     extension = (field.metadata or {}).get(b"ARROW:extension:name", b"").decode(errors="replace")
     if "pandas.period" in (extension, getattr(field.type, "extension_name", "")):
@@ -235,7 +248,7 @@ def _parquet_column(field: pa.Field, column: pa.ChunkedArray) -> Column:
     return _arrow_column(column)
 
 
-def _arrow_column(values: pa.Array | pa.ChunkedArray) -> Column:
+def _arrow_column(values: pa.Array | pa.ChunkedArray) -> RawColumn:
     """Lists, structures and raw bytes hold no date, amount or label, so they read as blank."""
     try:
         text = values.cast(pa.large_string())
@@ -248,11 +261,11 @@ def _arrow_column(values: pa.Array | pa.ChunkedArray) -> Column:
     elif pa.types.is_date32(values.type):
         stored = values.to_numpy(zero_copy_only=False)
     typed = pa.types.is_floating(values.type) or pa.types.is_decimal(values.type)
-    return Column("", pd.Series(text.fill_null(""), dtype="str"), typed, stored=stored)
+    return RawColumn("", pd.Series(text.fill_null(""), dtype="str"), typed, stored=stored)
 
 
-def unpacked(data: bytes, source: Source) -> bytes:
-    """The one table in an archive. Anything else, as a workbook, comes back as it is."""
+def _unpack(data: bytes, source: Source) -> bytes:
+    """The one table in a gzip or zip archive. Anything else, such as a workbook, is unchanged."""
     try:
         if data.startswith(b"\x1f\x8b"):
             with gzip.open(io.BytesIO(data)) as file:
@@ -260,7 +273,8 @@ def unpacked(data: bytes, source: Source) -> bytes:
             check_limit(source.name, "bytes when unpacked", len(data))
         elif data.startswith(b"PK\x03\x04"):
             with zipfile.ZipFile(io.BytesIO(data)) as archive:
-                if member := _table_in(archive, source):
+                member = _table_in(archive, source)
+                if member:
                     check_limit(source.name, "bytes when unpacked", member.file_size)
                     data = archive.read(member)
     except (zipfile.BadZipFile, zlib.error, OSError, EOFError, RuntimeError, ValueError) as error:
@@ -278,7 +292,7 @@ def _table_in(archive: zipfile.ZipFile, source: Source) -> zipfile.ZipInfo | Non
     tables = [
         member
         for member, path in paths.items()
-        if path.suffix in _TABLE_SUFFIXES and not path.name.startswith(_ASIDE)
+        if path.suffix in _TABLE_SUFFIXES and not path.name.startswith(_NOT_DATA)
     ]
     if len(tables) > 1:
         names = listing((quote(member.filename) for member in tables), 10)
@@ -310,24 +324,28 @@ def _decode_text(raw: bytes, source: Source) -> tuple[str, str]:
     return text.lstrip("\ufeff").rstrip("\x1a"), (used or allowed)[0]
 
 
-def is_json(data: bytes) -> bool:
+def _is_json(data: bytes) -> bool:
     return re.match(rb'\s*(\[\s*)?(\{\s*"|\[\s*["\d])', data[:1000]) is not None
 
 
-def read_json(data: bytes, source: Source) -> tuple[pd.DataFrame, list[str]]:
-    """The table, with nested keys as 'loss.gross'; and the texts beside it, as its titles."""
+def _read_json(data: bytes, source: Source) -> tuple[pd.DataFrame, list[str]]:
+    """The table, with nested keys as 'loss.gross', and the texts beside it as its titles.
+
+    It may be a list of records, perhaps wrapped in an object; a record on each line; or columns.
+    """
     check_limit(source.name, "bytes of JSON", len(data))
     try:
-        content = _decode(data.decode())
+        content = _parse_json(data.decode())
         if re.search(rb"(?i)\\ud[89a-f]", data):  # Half a surrogate pair is no text.
             json.dumps(content, ensure_ascii=False, default=str).encode()
-        tables = dict(_tables(content, ""))
+        tables = dict(_json_tables(content, ""))
     except (ValueError, ArithmeticError, RecursionError) as error:
         raise InputError(
             f"{source.name} is JSON that cannot be read: {quote(str(error))}. Export it again, as "
             "JSON or CSV."
         ) from None
-    key, (wanted, *_) = f"{source.key}.sheet", source.dialect.sheet or [""]
+    key = f"{source.key}.sheet"
+    wanted = source.dialect.sheet[0] if source.dialect.sheet else ""
     if not tables:
         raise InputError(
             f"{source.name} is JSON without a list of records. Point {source.key}.file at an "
@@ -340,31 +358,33 @@ def read_json(data: bytes, source: Source) -> tuple[pd.DataFrame, list[str]]:
             key,
             list(tables),
         )
-    beside = _flat(content) if isinstance(content, dict) else {}
+    beside = _flatten(content) if isinstance(content, dict) else {}
     titles = [f"{name}: {text}" for name, text in beside.items() if isinstance(text, str)]
     return tables[wanted or next(iter(tables))], titles[:100]
 
 
-def _decode(text: str) -> Any:
+def _parse_json(text: str) -> Any:
     """One value, or the list of records that follow each other."""
-    values, at, space = [], 0, re.compile(r"\s*")
-    while (at := space.match(text, at).end()) < len(text):  # type: ignore[union-attr]
-        value, at = _DECODER.raw_decode(text, at)
+    values = []
+    start = _NOT_SPACE.search(text)
+    while start:
+        value, end = _DECODER.raw_decode(text, start.start())
         values.append(value)
-    is_record = isinstance(values[0], dict) and _all(values[0].values(), str | Decimal)
+        start = _NOT_SPACE.search(text, end)
+    is_record = isinstance(values[0], dict) and _all_are(values[0].values(), str | Decimal)
     return values if len(values) > 1 or is_record else values[0]
 
 
-def _flat(record: dict[str, Any], prefix: str = "") -> dict[str, Any]:
+def _flatten(record: dict[str, Any], prefix: str = "") -> dict[str, Any]:
     flat: dict[str, Any] = {}
     for key, value in record.items():
         flat |= (
-            _flat(value, f"{prefix}{key}.") if isinstance(value, dict) else {prefix + key: value}
+            _flatten(value, f"{prefix}{key}.") if isinstance(value, dict) else {prefix + key: value}
         )
     return flat
 
 
-def _all(values: Any, kind: Any) -> bool:
+def _all_are(values: Any, kind: Any) -> bool:
     return (
         isinstance(values, Iterable)
         and bool(values)
@@ -372,28 +392,35 @@ def _all(values: Any, kind: Any) -> bool:
     )
 
 
-def _tables(content: Any, path: str) -> Iterator[tuple[str, pd.DataFrame]]:
+def _json_tables(content: Any, path: str) -> Iterator[tuple[str, pd.DataFrame]]:
+    """Every table in the content, with the path of keys that leads to it."""
     if isinstance(content, list):
-        if _all(content, dict):
-            yield path, pd.DataFrame([*map(_flat, content)], dtype=object)
-        elif _all(content, list) and _all(content[0], str):
+        if _all_are(content, dict):
+            yield path, pd.DataFrame([*map(_flatten, content)], dtype=object)
+        elif _all_are(content, list) and _all_are(content[0], str):
             yield path, pd.DataFrame(content[1:], columns=content[0], dtype=object)
     elif not isinstance(content, dict):
         return
-    elif _all(content.get("columns"), str) and _all(content.get("data"), list):
+    elif _all_are(content.get("columns"), str) and _all_are(content.get("data"), list):
         yield path, pd.DataFrame(content["data"], columns=content["columns"], dtype=object)
-    elif _is_grid(members := list(content.values())):
+    elif _is_grid(list(content.values())):
         # As pandas writes them: by column, or by row if the outer keys are numbers.
         frame = pd.DataFrame(content, dtype=object)
-        yield path, frame.T if all(map(str.isdecimal, content)) and _all(members, dict) else frame
+        yield (
+            path,
+            frame.T
+            if all(map(str.isdecimal, content)) and _all_are(content.values(), dict)
+            else frame,
+        )
     else:
         for key, member in content.items():
             if key != "schema":  # That of pandas lists the columns, not the rows.
-                yield from _tables(member, f"{path}.{key}".lstrip("."))
+                yield from _json_tables(member, f"{path}.{key}".lstrip("."))
 
 
 def _is_grid(members: list[Any]) -> bool:
-    if len(members) < 2 or not (_all(members, list) or _all(members, dict)):
+    """Whether the members are the rows or columns of a table: alike in shape, and not nested."""
+    if len(members) < 2 or not (_all_are(members, list) or _all_are(members, dict)):
         return False
     cells = (one.values() if isinstance(one, dict) else one for one in members)
     shapes = {tuple(one) if isinstance(one, dict) else len(one) for one in members}

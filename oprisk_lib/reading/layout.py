@@ -1,9 +1,13 @@
-"""Which rows name the columns, and what the rows around them add: titles, groups and units."""
+"""Which rows of a table are data.
+
+Above the data are titles and the header, which may have rows of groups and units. Among and below
+it are repeated headers, titles of groups, totals and notes.
+"""
 
 import re
 from collections.abc import Collection, Sequence
 from dataclasses import dataclass
-from itertools import accumulate, takewhile, zip_longest
+from itertools import takewhile, zip_longest
 from typing import NamedTuple
 
 import numpy as np
@@ -14,8 +18,8 @@ from oprisk_lib.findings import FindingType
 from oprisk_lib.formats import in_full
 from oprisk_lib.reading.dates import date_kind
 from oprisk_lib.reading.numbers import Numbers, is_unit, looks_like_number
-from oprisk_lib.reading.table import Column, Heading, ReadingLog, Source, Table, matches
-from oprisk_lib.reading.text import DASHES, caseless, is_familiar, money_role, quote, says, tidy
+from oprisk_lib.reading.table import Heading, RawColumn, RawTable, ReadingLog, Source, matches
+from oprisk_lib.reading.text import DASHES, caseless, is_familiar, mentions, money_role, quote, tidy
 
 TOTAL_ROW_INFERRED = FindingType(
     "total-row-inferred",
@@ -43,9 +47,9 @@ _LAYOUT = re.compile(
 )
 # What a row above the names can say that changes the meaning of a column under it.
 _QUALIFIERS = (
-    *("insurance", "recovery", "provision", "gross", "net", "not received", "cumulative"),
-    *("accounting", "detection", "occurrence"),
-)
+    "insurance", "recovery", "provision", "gross", "net", "not received", "cumulative",
+    "accounting", "detection", "occurrence",
+)  # fmt: skip
 
 Row = tuple[int, list[str]]  # The line on which it starts, and its cells.
 
@@ -70,17 +74,17 @@ STATISTIC = (
 _MISTYPED_DATE = r"[0-9]+[-/. ]\w+[-/. ][0-9]+.*|[0-9]{8}"
 
 
-class Candidate(NamedTuple):
-    """A row that may name the columns. The greater `merit` is the likelier."""
+class HeaderCandidate(NamedTuple):
+    """A row that may name the columns. The one with the highest `score` is taken."""
 
-    merit: tuple[int, ...]
+    score: tuple[int, ...]
     line: int
     names: list[str]
 
 
 @dataclass
 class Header:
-    """The data begin below line `last`. `is_joined` if other rows add to a column's name."""
+    """The columns' `headings` and the `titles` above them. The data begin below line `last`."""
 
     headings: list[Heading]
     last: int
@@ -88,6 +92,7 @@ class Header:
 
 
 def is_value(cell: str) -> bool:
+    """Whether a cell is a number or a date, and so unlikely to be a column's name."""
     is_number = looks_like_number(cell) and not re.fullmatch(r"\D+000\D*", cell)  # Not '€000'.
     return is_number or date_kind(cell) is not None
 
@@ -105,11 +110,14 @@ def _filled(cells: Sequence[str]) -> list[str]:
     return [cell.strip() for cell in cells if cell.strip()]
 
 
-def best_row(head: Sequence[Row], source: Source, named: Collection[str]) -> Candidate | None:
-    """The row that best names the columns, given the names that the study expects."""
+def best_row(head: Sequence[Row], source: Source, named: Collection[str]) -> HeaderCandidate | None:
+    """The row of `head` that best names the columns, or None if none can.
+
+    `named` are the column names that the study expects.
+    """
     if source.dialect.header_line == 0:
         width = max((len(cells) for _, cells in head), default=0)
-        return Candidate((width,), 0, [""] * width) if width > 1 else None
+        return HeaderCandidate((width,), 0, [""] * width) if width > 1 else None
     expected = {caseless(name) for name in named}
     values = [sum(map(is_value, cells[:100])) for _, cells in head]
     candidates = []
@@ -124,7 +132,7 @@ def best_row(head: Sequence[Row], source: Source, named: Collection[str]) -> Can
             if line != source.dialect.header_line:
                 continue
         elif source.is_series and _heads_periods(cells, head[position + 1 : position + 30]):
-            return Candidate((2, len(filled)), line, cells)
+            return HeaderCandidate((2, len(filled)), line, cells)
         elif len(filled) < 2 or (
             values[position] and not _values_are_names(filled, expected | lots(filled))
         ):
@@ -133,13 +141,13 @@ def best_row(head: Sequence[Row], source: Source, named: Collection[str]) -> Can
         below = position + 1
         if below + 1 < len(head) and all(map(_describes, _filled(head[below][1]))):
             below += 1
-        merit = (min(sum(values[below : below + 1]), 2), familiar, len(filled))
+        score = (min(sum(values[below : below + 1]), 2), familiar, len(filled))
         # Two familiar names outweigh an unreadable first row.
-        candidates.append(Candidate((familiar >= 2, *merit), line, cells))
+        candidates.append(HeaderCandidate((familiar >= 2, *score), line, cells))
     if source.is_series and not source.dialect.header_line and head and min(values[:3]) > 1:
         # A bare list of dates and values.
-        candidates.append(Candidate((-1, values[0]), 0, [""] * len(head[0][1])))
-    return max(candidates, key=lambda candidate: candidate.merit, default=None)
+        candidates.append(HeaderCandidate((-1, values[0]), 0, [""] * len(head[0][1])))
+    return max(candidates, key=lambda candidate: candidate.score, default=None)
 
 
 def _heads_periods(cells: Sequence[str], below: Sequence[Row]) -> bool:
@@ -159,7 +167,11 @@ def _heads_periods(cells: Sequence[str], below: Sequence[Row]) -> bool:
 
 
 def _values_are_names(cells: Sequence[str], expected: Collection[str]) -> bool:
-    """A column may be called 2019: if the study says so, by familiar names, or in a series."""
+    """Whether the numbers and dates in a row, such as 2019, are column names.
+
+    They are if the study expects them, if they stand beside familiar names, or if they form a run
+    of periods.
+    """
     values = [cell for cell in cells if is_value(cell) and caseless(cell) not in expected]
     years = [int(value) for value in values if re.fullmatch(r"\d{4}", value)]
     kinds = [date_kind(value) for value in values]
@@ -170,8 +182,13 @@ def _values_are_names(cells: Sequence[str], expected: Collection[str]) -> bool:
     return not values or (is_dated and in_turn and len(set(values)) == len(values))
 
 
-def read_header(head: Sequence[Row], best: Candidate, source: Source, log: ReadingLog) -> Header:
-    """The chosen row, with a row of groups above it, and rows of parts or units below it."""
+def read_header(
+    head: Sequence[Row], best: HeaderCandidate, source: Source, log: ReadingLog
+) -> Header:
+    """The header on the row `best`, with any groups above it and parts or units below it.
+
+    Its place is recorded in the `log`, unless it is the first row.
+    """
     above = [row for row in head if row[0] < best.line]
     below = [row for row in head if row[0] > best.line]
     names = [tidy(name) for name in best.names]
@@ -191,7 +208,7 @@ def read_header(head: Sequence[Row], best: Candidate, source: Source, log: Readi
     headings = _headings(groups, names, parts)
     titles = [" ".join(_filled(cells)) for _, cells in above]
     header = Header(headings, lower[-1][0] if lower else best.line, titles)
-    if lower or any(one.name != one.own for one in headings):
+    if lower or any(heading.name != heading.header_cell for heading in headings):
         first = upper[0][0] if upper else best.line
         log.record("Header", f"lines {first} to {header.last}")
         log.record_adjustment("a header of several rows")
@@ -200,22 +217,23 @@ def read_header(head: Sequence[Row], best: Candidate, source: Source, log: Readi
     return header
 
 
-def _is_upper_row(row: Row, best: Candidate, may_be_years: bool) -> bool:
-    """It lies just above the names and over some of them, as a title in the corner does not."""
+def _is_upper_row(row: Row, best: HeaderCandidate, may_be_years: bool) -> bool:
+    """Whether the row groups the columns. A title in the corner does not."""
     line, cells = row
-    filled, width = _filled(cells), len(best.names)
+    filled = _filled(cells)
+    width = len(best.names)
     corner = next((at for at, name in enumerate(best.names) if name.strip()), 0)
     if may_be_years and all(re.fullmatch(r"(19|20)\d\d", cell) for cell in _filled(cells[1:])):
         filled = _filled(cells[:1])
     if line != best.line - 1 or any(map(is_value, filled)) or not _filled(cells[corner + 1 :]):
         return False
-    if cells[0].strip().endswith(":") or (len(filled) == 1 and says(filled[0], "title")):
+    if cells[0].strip().endswith(":") or (len(filled) == 1 and mentions(filled[0], "title")):
         return False
     return len(filled) <= 1 or not cells[0].strip() or (len(cells) == width and width > 2)
 
 
 def _is_lower_row(cells: list[str], names: list[str], valued: list[bool]) -> bool:
-    """Where its columns hold values it has units, or the names of parts: not 'tbd' or 'soon'."""
+    """Whether a row under the names gives units or parts, and is no row of data."""
     if any(map(is_value, cells)) or [*map(tidy, cells)] == names:
         return False
     over_values = [
@@ -228,15 +246,20 @@ def _is_lower_row(cells: list[str], names: list[str], valued: list[bool]) -> boo
     if not over_values or lone_title:
         return False
     return all(
-        _describes(cell) or (spanned and (is_familiar(cell) or says(cell, *_QUALIFIERS)))
+        _describes(cell) or (spanned and (is_familiar(cell) or mentions(cell, *_QUALIFIERS)))
         for cell, _ in over_values
     ) or (spanned and len(over_values) > 1 and all(len(cell) < 40 for cell, _ in over_values))
 
 
-def _spread(cells: list[str], under: list[str]) -> list[str]:
+def _spread(groups: list[str], under: list[str]) -> list[str]:
     """A group's name holds for the blanks to its right, as far as columns stand under them."""
-    pairs = zip(cells, under, strict=True)
-    return [*accumulate(pairs, lambda last, one: one[0] or last * bool(one[1]), initial="")][1:]
+    spread = []
+    current = ""
+    for group, name in zip(groups, under, strict=True):
+        if group or not name:
+            current = group
+        spread.append(current)
+    return spread
 
 
 def _headings(groups: list[str], names: list[str], parts: list[list[str]]) -> list[Heading]:
@@ -246,10 +269,12 @@ def _headings(groups: list[str], names: list[str], parts: list[list[str]]) -> li
     headings = []
     for at, group in enumerate(_spread(groups, names)):
         name = tidy(f"{spread_names[at]} {subnames[at]}")
-        is_own_loss = not groups[at] and money_role(name) in ("amount", "gross")
-        qualifies = says(group, *_QUALIFIERS) and not (is_own_loss and says(name, "loss"))
+        is_ungrouped_amount = not groups[at] and money_role(name) in ("amount", "gross")
+        qualifies = mentions(group, *_QUALIFIERS) and not (
+            is_ungrouped_amount and mentions(name, "loss")
+        )
         is_bare = not name or names.count(name) > 1
-        is_bare |= says(group, "loss") and not is_familiar(name) and bool(groups[at])
+        is_bare |= mentions(group, "loss") and not is_familiar(name) and bool(groups[at])
         if (is_bare or qualifies) and caseless(group) not in caseless(name):
             name = tidy(f"{group} {name}")
         units = [cell for cell in (groups[at], *columns[at]) if _is_measure(cell)]
@@ -273,6 +298,7 @@ def _refuse_data_above(
 
 
 def no_header(source: Source, head: Sequence[Row]) -> InputError:
+    """The error for a file whose first rows, `head`, hold no header."""
     if not head:
         return InputError(f"{source.name} is empty. Export it again, or check {source.key}.file.")
     line, cells = head[0]
@@ -284,30 +310,30 @@ def no_header(source: Source, head: Sequence[Row]) -> InputError:
     )
 
 
-def repeated_headers(table: Table) -> np.ndarray:
-    """Where paged or joined exports print the column names again, or a rule under them."""
-    named = [column for column in table.columns if column.own]
+def repeated_headers(table: RawTable) -> np.ndarray:
+    """Marks the rows where a paged or joined export repeats its header, or draws a rule."""
+    named = [column for column in table.columns if column.header_cell]
     hits = np.zeros(len(table), dtype=int)
     for position, column in enumerate(named[:3]):
         # Two of the first three must match, so the last is needed only where another does.
         among = hits > 0 if position == min(len(named), 3) - 1 else slice(None)
         text = column.text[among]
-        hits[among] += (text == column.own).to_numpy() | matches(text, _RULE)
+        hits[among] += (text == column.header_cell).to_numpy() | matches(text, _RULE)
     rows = hits >= 2
     for row in np.flatnonzero(rows).tolist():  # A loss may have dashes for its first fields.
         cells = zip(table.row(row), table.columns, strict=True)
-        rows[row] = not any(is_value(cell) and cell != column.own for cell, column in cells)
+        rows[row] = not any(is_value(cell) and cell != column.header_cell for cell, column in cells)
     return rows
 
 
-def footnotes(table: Table) -> np.ndarray:
-    """The rows at the foot that hold a remark, and neither a date nor a number."""
+def footnotes(table: RawTable) -> np.ndarray:
+    """Marks the rows at the foot that hold a remark, and neither a date nor a number."""
     notes = np.zeros(len(table), dtype=bool)
     for position in reversed(range(max(len(table) - HEAD_ROWS, 0), len(table))):
         cells = [cell for cell in table.row(position) if cell]
         if len(cells) == 2 and _REMARK.fullmatch(cells[0]) and not looks_like_number(cells[1]):
             cells = cells[:1]  # A caption and its text, as in 'Exported on:', '2021-04-01'.
-        is_remark = len(cells) == 1 or table.misshapen[position] or table.is_short(position)
+        is_remark = len(cells) == 1 or table.bad_field_count[position] or table.is_short(position)
         # A lone word with digits is more likely an event id, of a row that was cut short.
         if not is_remark or any(is_value(cell) or _is_code(cell) for cell in cells):
             break
@@ -319,7 +345,7 @@ def _is_code(cell: str) -> bool:
     return re.fullmatch(r"\S*\d\S*", cell) is not None
 
 
-def group_titles(table: Table, among: np.ndarray) -> np.ndarray:
+def _group_titles(table: RawTable, among: np.ndarray) -> np.ndarray:
     """The rows that hold only a title for those below, where the table begins with one."""
     first, *others = table.columns
     rows = np.flatnonzero(among)
@@ -333,36 +359,45 @@ def group_titles(table: Table, among: np.ndarray) -> np.ndarray:
     return titles & titles[rows[0]] & (among & ~titles).any()
 
 
-def group_column(table: Table, titles: np.ndarray) -> Column:
+def _group_column(table: RawTable, titles: np.ndarray) -> RawColumn:
     """Each row's title. Titles such as 'Unit: North' give a column 'Unit' that holds 'North'."""
     said = table.columns[0].text[titles]
     parts = said.str.partition(":")
     is_captioned = parts[0].nunique() == 1 and (parts[2] != "").all()
     text = (parts[2].str.strip() if is_captioned else said).reindex(range(len(table))).ffill()
     name = tidy(parts[0].iloc[0]) if is_captioned else "Group title"
-    name += " (title)" * any(column.name == name for column in table.columns)
-    return Column(name, pd.Series(text.fillna(""), dtype="str"), copied=~titles)
+    if any(column.name == name for column in table.columns):
+        name += " (title)"
+    return RawColumn(name, pd.Series(text.fillna(""), dtype="str"), copied=~titles)
 
 
-def set_aside(table: Table, groups: bool = True) -> dict[str, np.ndarray]:
-    """The rows that are not data, by kind. What they say stays with the table.
+def set_aside(table: RawTable, groups: bool = True) -> dict[str, np.ndarray]:
+    """Masks of the rows that are not data: `repeated_header`, `footnote` and `group_title`.
 
-    Notes join its `titles`, and the titles of any `groups` become a column.
+    The table is changed to keep what they say. Notes join its `titles`, and the titles of groups,
+    if `groups` allows any, become a column.
     """
     rows = {"repeated_header": repeated_headers(table), "footnote": footnotes(table)}
     table.titles += [" ".join(table.row(at)) for at in np.flatnonzero(rows["footnote"]).tolist()]
-    rows["group_title"] = group_titles(table, ~rows["repeated_header"] & ~rows["footnote"] & groups)
+    rows["group_title"] = _group_titles(
+        table, ~rows["repeated_header"] & ~rows["footnote"] & groups
+    )
     if rows["group_title"].any():
         table.titles += table.columns[0].text[rows["group_title"]].unique()[:HEAD_ROWS].tolist()
-        table.columns.append(group_column(table, rows["group_title"]))
+        table.columns.append(_group_column(table, rows["group_title"]))
         table.log.record_adjustment("titles of groups")
     return rows
 
 
 def total_rows(
-    table: Table, date: Column, amounts: Numbers, undated: np.ndarray, data: np.ndarray
+    table: RawTable, date: RawColumn, amounts: Numbers, undated: np.ndarray, data: np.ndarray
 ) -> np.ndarray:
-    """The totals among `data`. A label must stand in the date's place, or the sum bear it out."""
+    """Marks the totals, subtotals and statistics among the rows that `data` marks.
+
+    A loss must never be taken for a total. So a row is one only if a label stands in the place of
+    its `date`, or if its amount is the sum of other rows. `undated` marks the rows without a
+    readable date.
+    """
     totals = np.zeros(len(table), dtype=bool)
     statistics = _statistics(table, date, undated, data)
     data = data & ~statistics
@@ -370,7 +405,9 @@ def total_rows(
         return statistics
     last = np.flatnonzero(data)[-1]
     values = np.nan_to_num(amounts.values)
-    declared, phrase, word = totals.copy(), totals.copy(), totals.copy()
+    declared = totals.copy()
+    phrase = totals.copy()
+    word = totals.copy()
     declared[data & undated] = matches(date.text[data & undated], _PHRASE)
     # A mistyped date shows that its row is a loss, whatever the description says.
     dateless = data & undated
@@ -381,7 +418,9 @@ def total_rows(
         phrase[suspects] |= matches(column.text[suspects], _PHRASE)
         word[suspects] |= matches(column.text[suspects], TOTAL_WORD)
     labelled = word | (phrase & dateless)
-    bare = _only_figures(table, dateless & ~labelled & ~amounts.column.blank) & (data.sum() > 2)
+    bare = _hold_only_figures(table, dateless & ~labelled & ~amounts.column.blank) & (
+        data.sum() > 2
+    )
 
     running = np.cumsum(values * (data & ~labelled & ~bare))
     rows = np.flatnonzero(labelled | bare)
@@ -415,16 +454,20 @@ def total_rows(
     return totals | differs | statistics
 
 
-def _ends_in_total(table: Table, data: np.ndarray) -> bool:
+def _ends_in_total(table: RawTable, data: np.ndarray) -> bool:
     return any(re.fullmatch(TOTAL_WORD, cell) for cell in table.row(np.flatnonzero(data)[-1]))
 
 
-def _statistics(table: Table, date: Column, undated: np.ndarray, data: np.ndarray) -> np.ndarray:
+def _statistics(
+    table: RawTable, date: RawColumn, undated: np.ndarray, data: np.ndarray
+) -> np.ndarray:
     """Averages, counts and the like: named in the date's place, or anywhere under the last date."""
     found = np.zeros(len(table), dtype=bool)
     suspects = data & undated
+    if not suspects.any():
+        return found
     at_foot = np.arange(len(table)) > np.flatnonzero(data & ~undated).max(initial=0)
-    for column in table.columns if suspects.any() else ():
+    for column in table.columns:
         among = suspects
         if column is not date:  # A rating or a name that losses have too, as 'Max', is no label.
             among = suspects & at_foot & date.blank
@@ -435,21 +478,23 @@ def _statistics(table: Table, date: Column, undated: np.ndarray, data: np.ndarra
     return found
 
 
-def _only_figures(table: Table, among: np.ndarray) -> np.ndarray:
-    """A label that is merged over a group's rows, or that is its title, does not count."""
+def _hold_only_figures(table: RawTable, among: np.ndarray) -> np.ndarray:
+    """Marks the rows without a label. One merged over a group's rows does not count."""
     found = among.copy()
-    for column in table.columns if among.any() else ():
+    if not found.any():
+        return found
+    for column in table.columns:
         cells = column.text[found]
-        is_own = True if column.copied is None else ~column.copied[found]
+        is_original = True if column.copied is None else ~column.copied[found]
         texts = [cell for cell in cells.unique() if not looks_like_number(cell)]
-        found[found] = ~(cells.isin({*texts} - {"", *DASHES}).to_numpy() & is_own)
+        found[found] = ~(cells.isin({*texts} - {"", *DASHES}).to_numpy() & is_original)
     return found
 
 
-def _opens_as_total(table: Table, row: int) -> bool:
-    """As 'Total losses' or 'Total 2021' do, but not 'Total outage'."""
+def _opens_as_total(table: RawTable, row: int) -> bool:
+    """Whether the row begins like 'Total losses' or 'Total 2021', and not 'Total outage'."""
     first = next(cell for cell in table.row(row) if cell)
     found = re.fullmatch(rf"(?is)(?:{_TOTAL})\b(.*)", first)
     if not found:
         return False
-    return says(found[1], "bare loss", "amount") or not re.match(r"\s*[^\W\d]{4}", found[1])
+    return mentions(found[1], "bare loss", "amount") or not re.match(r"\s*[^\W\d]{4}", found[1])

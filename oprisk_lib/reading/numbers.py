@@ -1,4 +1,7 @@
-"""Words for the unit of an amount: thousands, millions and billions, and in what currency."""
+"""Numbers as ledgers write them, and the words for their scale, such as 'EUR thousands'.
+
+The decimal mark is decided once for a table.
+"""
 
 import re
 from collections import Counter
@@ -18,8 +21,8 @@ from oprisk_lib.reading.currencies import (
     currency_code,
     currency_in_heading,
 )
-from oprisk_lib.reading.table import Column, OpenQuestionError, Table, matches, respell
-from oprisk_lib.reading.text import DASHES, quote, says, words
+from oprisk_lib.reading.table import OpenQuestionError, RawColumn, RawTable, map_distinct, matches
+from oprisk_lib.reading.text import DASHES, mentions, quote, words
 
 SCALES = {"units": 1.0, "thousands": 1e3, "millions": 1e6, "billions": 1e9}
 
@@ -61,14 +64,14 @@ _RESPELLINGS = {
 
 
 def spaced(text: str) -> str:
-    """Parts a scale from its currency: 'EURbn' gives 'EUR bn', and the German 'T€' 'k €'."""
+    """Separate a scale from its currency: 'EURbn' gives 'EUR bn', and the German 'T€' 'k €'."""
     text = re.sub(rf"(?i)\b({_CODE})(bn|mn|mm|m|k)\b", r"\1 \2", text)
     text = re.sub(r"(?i)\b([kmt])(?=€|(?:eur|usd|gbp|chf|sek|nok|dkk|pln)\b)", r"\1 ", text)
     return re.sub(r"\bT (?=€|[A-Z]{3}\b)", "k ", text)
 
 
 def scales_in(text: str) -> set[str]:
-    """The keys of `SCALES` that a heading or title speaks of."""
+    """The keys of `SCALES` that a heading or title mentions."""
     plain = words(spaced(_NO_SCALE.sub(" ", _A_THOUSAND.sub(r"\1 ", text[:500]))))
     return {str(found.lastgroup) for found in SCALE.finditer(plain)}
 
@@ -82,6 +85,7 @@ def factor_of(text: str) -> float | None:
 
 
 def currency_in(text: str) -> str:
+    """The one currency that a text such as 'Loss (EURm)' names; else ''."""
     return currency_in_heading(spaced(text))
 
 
@@ -92,7 +96,7 @@ def currency_shown(unit: str) -> str:
 
 
 def scales_in_title(title: str) -> set[str]:
-    """A letter alone, as in 'Annex K', is a scale only beside a currency."""
+    """As `scales_in`, but a lone letter, as in 'Annex K', counts only beside a currency."""
     parts = [part.strip("()[],;:.") for part in title[:500].split()]
     pairs = [pair for pair in map(" ".join, pairwise(parts)) if currency_in(pair) and is_unit(pair)]
     rest = title if is_unit(title) else re.sub(r"(?<![\w€$£])[^\W\d](?![\w€$£])(?! ?\d)", "", title)
@@ -101,7 +105,9 @@ def scales_in_title(title: str) -> set[str]:
 
 def titled_currency(titles: Sequence[str]) -> str:
     """The one currency that titles such as 'All amounts in USD' state; else empty."""
-    stating = (title for title in titles if is_unit(title) or says(title, "currency", "in unit"))
+    stating = (
+        title for title in titles if is_unit(title) or mentions(title, "currency", "in unit")
+    )
     stated = set(map(currency_in, stating)) - {""}
     return stated.pop() if len(stated) == 1 else ""
 
@@ -126,12 +132,13 @@ _GRAMMARS = {".": _grammar(".", ","), ",": _grammar(",", ".")}
 
 @dataclass(frozen=True)
 class Numbers:
-    """`values` is NaN where a cell is blank or `unreadable`; `currency` is the cell's own sign.
+    """A column read as numbers. `values` is NaN where a cell is blank or `unreadable`.
 
-    `is_scaled` marks the cells written as '1.2m' or '350k'.
+    `currency` is the one that each cell names, and `is_scaled` marks those written as '1.2m' or
+    '350k'.
     """
 
-    column: Column
+    column: RawColumn
     values: np.ndarray
     unreadable: np.ndarray
     currency: pd.Series
@@ -140,6 +147,7 @@ class Numbers:
 
 @lru_cache(maxsize=4096)  # The search for a header asks again for each separator and row.
 def looks_like_number(text: str) -> bool:
+    """Whether the text is a number under either decimal mark, with any sign or currency."""
     if not re.search("[0-9]", text):
         return False
     bare = re.sub(_CURRENCY, "", _SUFFIXED.sub(r"\1", text[:80])).strip()
@@ -149,28 +157,28 @@ def looks_like_number(text: str) -> bool:
 
 
 def read_numbers(
-    table: Table,
-    columns: Sequence[Column],
-    counts: np.ndarray,
+    table: RawTable,
+    columns: Sequence[RawColumn],
+    informative: np.ndarray,
     any_scale: bool = False,
     suffixes: bool = False,
 ) -> list[Numbers]:
     """Read `columns` that share a decimal mark, and return the `Numbers` of each.
 
-    Only the rows marked in `counts` help to decide the mark. With `any_scale`, an ambiguous mark
-    is accepted if it multiplies every value by the same thousand. With `suffixes`, '1.2m' is
+    Only the rows marked in `informative` help to decide the mark. With `any_scale`, an ambiguous
+    mark is accepted if it multiplies every value by the same thousand. With `suffixes`, '1.2m' is
     1,200,000. Raises `OpenQuestionError` if the cells do not settle the mark.
     """
     stored = {column: _stored_numbers(column) for column in columns}
     written = {column: _Spelling.of(column, suffixes) for column in columns if not stored[column]}
     stated = table.source.dialect.decimal
-    decimal = stated or _decide_mark(table, list(written.values()), counts, any_scale)
+    decimal = stated or _decide_mark(table, list(written.values()), informative, any_scale)
     if decimal:
         table.log.record("Decimal mark", "point" if decimal == "." else "comma")
     return [stored[column] or written[column].read(decimal or ".") for column in columns]
 
 
-def _stored_numbers(column: Column) -> Numbers | None:
+def _stored_numbers(column: RawColumn) -> Numbers | None:
     """The column's values, if its source stores them as numbers."""
     if column.stored is None or column.stored.dtype.kind != "f":
         return None
@@ -182,12 +190,13 @@ def _stored_numbers(column: Column) -> Numbers | None:
 
 @dataclass(frozen=True)
 class _Spelling:
-    """A column's cells, split into sign, currency and digits. `fits` is by decimal mark.
+    """A column's cells, split into sign, currency and digits.
 
-    Most cells are `plain`, as 1250 or 12,50 are, and need none of the slower patterns.
+    `fits` marks, for each decimal mark, the cells that are valid under it. Most cells are `plain`,
+    as 1250 or 12,50 are, and need none of the slower patterns.
     """
 
-    column: Column
+    column: RawColumn
     digits: pd.Series
     negative: np.ndarray
     currency: pd.Series
@@ -196,20 +205,23 @@ class _Spelling:
     plain: np.ndarray
 
     @classmethod
-    def of(cls, column: Column, suffixes: bool) -> "_Spelling":
+    def of(cls, column: RawColumn, suffixes: bool) -> "_Spelling":
         digits = column.text
         negative = np.zeros(len(digits), dtype=bool)
         currency = pd.Series("", index=digits.index, dtype="str")
         plain = matches(digits, "[0-9]+(?:[.,][0-9]{1,2})?")
-        dressed = ~plain & ~column.blank
-        dressed[dressed] = ~matches(digits[dressed], "[0-9.,]*")
+        decorated = ~plain & ~column.blank
+        decorated[decorated] = ~matches(digits[decorated], "[0-9.,]*")
         factors = np.ones(len(digits))
-        if dressed.any():
+        if decorated.any():
             digits = digits.copy()
-            if suffixes and (scaled := digits.str.contains(f"[0-9][ \u00a0]?{SUFFIX}")).any():
+            scaled = digits.str.contains(f"[0-9][ \u00a0]?{SUFFIX}")
+            if suffixes and scaled.any():
                 factors[scaled] = digits[scaled].str.extract(_SUFFIXED)[1].map(factor_of)
                 digits[scaled] = digits[scaled].str.replace(_SUFFIXED, r"\1", n=1, regex=True)
-            digits[dressed], negative[dressed], currency[dressed] = _undress(digits[dressed])
+            digits[decorated], negative[decorated], currency[decorated] = _split_sign_and_currency(
+                digits[decorated]
+            )
         fits = {}
         for mark, other in (".,", ",."):
             fits[mark] = plain & ~digits.str.contains(other, regex=False).to_numpy()
@@ -233,13 +245,13 @@ class _Spelling:
         return Numbers(self.column, values, unreadable, self.currency, is_scaled)
 
 
-def _undress(text: pd.Series) -> tuple[pd.Series, np.ndarray, pd.Series]:
+def _split_sign_and_currency(text: pd.Series) -> tuple[pd.Series, np.ndarray, pd.Series]:
     """The digits, whether negative, and the currency. Digits are empty if it is no number."""
     for old, new in _RESPELLINGS.items():
         text = text.str.replace(old, new, regex=True)
     # A currency stands once, before or after the digits and never among them.
     priced = matches(text, f"[-+( ]*{_CURRENCY}[-+()0-9.,' ]*|[-+()0-9.,' ]*{_CURRENCY}[-) ]*")
-    currency = respell(text.str.strip("-+()0123456789.,' ").where(priced, ""), currency_code)
+    currency = map_distinct(text.str.strip("-+()0123456789.,' ").where(priced, ""), currency_code)
     bare = text.mask(priced, text.str.replace(_CURRENCY, "", regex=True)).str.strip()
     bare = bare.mask(bare.isin(DASHES), "0")
     digits = bare.str.strip("-+() ").where(matches(bare, _SIGNED), "")
@@ -247,33 +259,36 @@ def _undress(text: pd.Series) -> tuple[pd.Series, np.ndarray, pd.Series]:
 
 
 def _decide_mark(
-    table: Table, spelled: Sequence[_Spelling], counts: np.ndarray, any_scale: bool
+    table: RawTable, spelled: Sequence[_Spelling], informative: np.ndarray, any_scale: bool
 ) -> str | None:
     """The only decimal mark that fits; None if no cell depends on it."""
     evidence: dict[str, str] = {}
-    proofs, doubts = Counter[str](), Counter[str]()
+    proofs = Counter[str]()
+    ambiguous = Counter[str]()
     for spelling in spelled:
-        written = counts & ~np.asarray(spelling.column.typed)
-        point, comma = spelling.fits["."] & written, spelling.fits[","] & written
-        doubt = point & comma & ~spelling.plain
-        doubt[doubt] = matches(spelling.digits[doubt], ".*[.,].*")
-        for kind, rows in ((".", point & ~comma), (",", comma & ~point), ("doubt", doubt)):
+        written = informative & ~np.asarray(spelling.column.typed)
+        point = spelling.fits["."] & written
+        comma = spelling.fits[","] & written
+        either = point & comma & ~spelling.plain
+        either[either] = matches(spelling.digits[either], ".*[.,].*")
+        only = {".": point & ~comma, ",": comma & ~point}
+        for kind, rows in (only | {"either": either}).items():
             if rows.any() and kind not in evidence:
                 name = quote(spelling.column.name)
                 evidence[kind] = f"{table.examples(spelling.column, rows)} in column {name}"
-        for mark, proof in ((".", point & ~comma), (",", comma & ~point)):
+        for mark, proof in only.items():
             proofs[mark] += proof.sum()
-            doubts[mark] += spelling.digits[doubt].str.contains(mark, regex=False).sum()
-            numbers = counts & (spelling.fits["."] | spelling.fits[","])
-            if any_scale and doubts[mark] == numbers.sum():
+            ambiguous[mark] += spelling.digits[either].str.contains(mark, regex=False).sum()
+            numbers = informative & (spelling.fits["."] | spelling.fits[","])
+            if any_scale and ambiguous[mark] == numbers.sum():
                 return mark
 
     key = f"{table.source.key}.decimal"
     if "." in evidence and "," in evidence:
         cause = f"mixes decimal points, as {evidence['.']}, with commas, as {evidence[',']}"
     # One 12.5 among hundreds like 1.250 may be a slip, and must not divide them all by a thousand.
-    elif list(evidence) == ["doubt"] or any(0 < 100 * proofs[m] < doubts[m] for m in ".,"):
-        cause = f"does not show whether the mark is decimal or thousands: {evidence['doubt']}"
+    elif list(evidence) == ["either"] or any(0 < 100 * proofs[m] < ambiguous[m] for m in ".,"):
+        cause = f"does not show whether the mark is decimal or thousands: {evidence['either']}"
     else:
         return next((mark for mark in ".," if mark in evidence), None)
     raise OpenQuestionError(

@@ -25,12 +25,11 @@ from oprisk_lib.reading.numbers import (
     titled_currency,
 )
 from oprisk_lib.reading.table import (
-    Column,
     Problems,
+    RawColumn,
+    RawTable,
     Source,
-    Table,
     check_label_length,
-    list_unreadable,
     matches,
 )
 from oprisk_lib.reading.text import quote, tidy, words
@@ -73,10 +72,10 @@ _FOOTNOTE = r"(?i:(?:[*#]|notes?\b|sources?\b|generated|exported|end of|\D*:).*|
 def read_records(
     file: Path, dialect: Dialect, key: str, row: type[S], currency: str | None = None
 ) -> tuple[list[S], list[Finding]]:
-    """One `row` for each row of the table, and any doubt about how the file was read.
+    """One instance of `row` for each row of the table, and the findings on its reading.
 
-    The study's section `key` describes it. An empty cell takes its field's default. Amounts
-    marked in a currency other than `currency`, or in several, are refused.
+    `key` is the study's section for the `file`. An empty cell takes its field's default. Amounts
+    marked in another currency than `currency`, or in several, are refused.
     """
     fields = {
         _letters(spelling): name
@@ -98,7 +97,8 @@ def read_records(
 
     keys = {name: [*_aliases(row.model_fields[name]), name][0] for name in columns}
     by_key = {keys[name]: column for name, column in columns.items()}
-    records, faults = [], []
+    records = []
+    faults = []
     for position in np.flatnonzero(data).tolist():
         filled = {keys[name]: values[position] for name, values in cells.items()}
         content = {name: value for name, value in filled.items() if value is not None}
@@ -111,8 +111,8 @@ def read_records(
     return records, table.log.findings
 
 
-def _record_rows(table: Table) -> np.ndarray:
-    """A lone cell may be a record that was left unfinished, so it must show what else it is."""
+def _record_rows(table: RawTable) -> np.ndarray:
+    """Marks the records. A lone cell counts as an unfinished one unless it reads as a note."""
     first = table.columns[0].text
     lone_text = np.any([matches(column.text, _FOOTNOTE) for column in table.columns], axis=0)
     aside = set_aside(table, groups=":" in first.iat[0])
@@ -123,14 +123,19 @@ def _record_rows(table: Table) -> np.ndarray:
 
 
 def check_stated_unit(
-    table: Table, used: Sequence[Column], scale: str, currency: str | None
+    table: RawTable, used: Sequence[RawColumn], scale: str, currency: str | None
 ) -> None:
-    """Titles and cell formats are often stale. One that contradicts the reading is reported."""
+    """Report titles or formats that contradict the `scale` and `currency` of the reading.
+
+    They are often out of date, so they are not applied. Only the formats of the `used` columns
+    count.
+    """
     formats = {unit for column in used if column.shown is not None for unit in column.shown}
     scales = set().union(*map(scales_in_title, [*table.titles, *formats])) - {scale}
     currencies = {titled_currency(table.titles), *map(currency_shown, formats)} - {""}
     is_foreign = len(distinct_currencies(currencies | {currency or ""})) > 1
-    if said := sorted(scales | (currencies if is_foreign else set())):
+    said = sorted(scales | (currencies if is_foreign else set()))
+    if said:
         message = (
             f"The titles or cell formats of {table.name} speak of {listing(said)}, but its "
             f"amounts were read as {scale} of {currency or 'one currency'}."
@@ -138,8 +143,8 @@ def check_stated_unit(
         table.log.report(UNIT_CONTRADICTED, message)
 
 
-def require_currency(table: Table, marked: set[str], currency: str | None) -> None:
-    """Refuse a table whose headings and cells are `marked` in more than the one `currency`."""
+def require_currency(table: RawTable, marked: set[str], currency: str | None) -> None:
+    """Raise `InputError` if the currencies `marked` in a table are not all `currency`."""
     if len(distinct_currencies(marked | {currency or ""})) > 1:
         wanted = f"{currency}, the currency of the losses" if currency else "one currency"
         raise InputError(
@@ -156,7 +161,7 @@ def _letters(text: str) -> str:
     return words(text).replace(" ", "")
 
 
-def _heading(column: Column) -> str:
+def _heading(column: RawColumn) -> str:
     """The column's name without its currency: 'Worst case (EUR)' gives 'worstcase'."""
     code = currency_in_heading(column.name).lower()
     return "".join(word for word in words(column.name).split() if word != code)
@@ -172,17 +177,17 @@ def _kinds(annotation: object) -> Iterator[object]:
     """The types, and the literal values, that a field accepts."""
     if get_origin(annotation) is Literal:
         yield from get_args(annotation)
-    elif members := get_args(annotation):
-        for member in members:
+    elif get_args(annotation):
+        for member in get_args(annotation):
             yield from _kinds(member)
     else:
         yield annotation
 
 
 def _match_columns(
-    table: Table, fields: Mapping[str, str], row: type[Section]
-) -> dict[str, Column]:
-    columns: dict[str, Column] = {}
+    table: RawTable, fields: Mapping[str, str], row: type[Section]
+) -> dict[str, RawColumn]:
+    columns: dict[str, RawColumn] = {}
     for column in table.columns:
         name = fields.get(_heading(column))
         if name in columns:
@@ -204,8 +209,8 @@ def _match_columns(
 
 
 def _read_cells(
-    table: Table,
-    columns: Mapping[str, Column],
+    table: RawTable,
+    columns: Mapping[str, RawColumn],
     row: type[Section],
     data: np.ndarray,
     currency: str | None,
@@ -218,8 +223,9 @@ def _read_cells(
         replace(columns[name], text=columns[name].text.str.removesuffix("%").str.strip())
         for name in numeric
     ]
-    problems, marked = Problems(table), set[str]()
-    in_place = data & (table.misshapen == 0)
+    problems = Problems(table)
+    marked: set[str] = set()
+    in_place = data & (table.bad_field_count == 0)
     for name, numbers in zip(
         numeric, read_numbers(table, bare, in_place, suffixes=True), strict=True
     ):
@@ -241,14 +247,13 @@ def _read_cells(
             cells[name][position] = (
                 float(Decimal(repr(value)) / 100) if percent[position] else value
             )
-    if frames := problems.frames(data):
-        raise InputError(list_unreadable(frames, f"Correct them in {table.source.key}.file."))
+    problems.stop_if_any(data, f"Correct them in {table.source.key}.file.")
     require_currency(table, marked, currency)
     check_stated_unit(table, bare, "units", currency)
     return cells
 
 
-def _texts(column: Column, kinds: list[object]) -> list[Any]:
+def _texts(column: RawColumn, kinds: list[object]) -> list[Any]:
     choices = {_letters(kind): kind for kind in kinds if isinstance(kind, str)}
     return [
         choices.get(_letters(text), None if empty else tidy(text))
@@ -257,7 +262,7 @@ def _texts(column: Column, kinds: list[object]) -> list[Any]:
 
 
 def _explain(
-    table: Table, position: int, columns: Mapping[str, Column], fault: Mapping[str, Any]
+    table: RawTable, position: int, columns: Mapping[str, RawColumn], fault: Mapping[str, Any]
 ) -> str:
     column = columns.get(fault["loc"][0]) if fault["loc"] else None
     place = f"{table.name}, line {table.lines[position]}"

@@ -1,4 +1,4 @@
-"""Dated series as their publishers lay them out, brought to one row for each observation."""
+"""Reshaping a dated series, as its publisher lays it out, to one row for each observation."""
 
 import re
 from collections.abc import Collection, Mapping, Sequence
@@ -11,14 +11,14 @@ from oprisk_lib.errors import InputError
 from oprisk_lib.formats import listing
 from oprisk_lib.reading.dates import (
     date_kind,
-    has_own_months,
+    is_fiscal_year_column,
     join_periods,
     period_suffix,
     whole_date,
 )
 from oprisk_lib.reading.numbers import looks_like_number
-from oprisk_lib.reading.table import Column, Table, matches, respell
-from oprisk_lib.reading.text import DASHES, caseless, quote, says, words
+from oprisk_lib.reading.table import RawColumn, RawTable, map_distinct, matches
+from oprisk_lib.reading.text import DASHES, caseless, quote, words
 
 MOST_OBSERVATIONS = 5_000_000  # In a table with its periods across.
 
@@ -37,43 +37,45 @@ _AVERAGE = (
 )
 
 
-def take(table: Table, rows: np.ndarray) -> Table:
-    """The rows at these positions, or those marked."""
-    columns = [_taken(column, rows) for column in table.columns]
-    lines, misshapen = table.lines[rows], table.misshapen[rows]
-    return replace(table, columns=columns, lines=lines, misshapen=misshapen, short=None)
+def take(table: RawTable, rows: np.ndarray) -> RawTable:
+    """The table with only these rows, given as positions or as a mask."""
+    columns = [_take_column(column, rows) for column in table.columns]
+    lines = table.lines[rows]
+    bad_field_count = table.bad_field_count[rows]
+    return replace(table, columns=columns, lines=lines, bad_field_count=bad_field_count, short=None)
 
 
-def _taken(column: Column, rows: np.ndarray) -> Column:
+def _take_column(column: RawColumn, rows: np.ndarray) -> RawColumn:
     typed = np.broadcast_to(column.typed, len(column.text))[rows]
     text = column.text.iloc[rows].reset_index(drop=True)
     stored = None if column.stored is None else column.stored[rows]
     return replace(column, text=text, typed=typed, shown=None, copied=None, stored=stored)
 
 
-def without_flags(column: Column) -> Column:
-    """'104.2 p' is 104.2, and the marks for a value that is not published are blank."""
+def without_flags(column: RawColumn) -> RawColumn:
+    """The column with '104.2 p' as '104.2', and marks for unpublished values blank."""
     if matches(column.text, r"(?:[0-9][0-9.,]*|N/A)?").all():
         return column
     text = column.text.mask(matches(column.text, _NOT_PUBLISHED), "")
     return replace(column, text=text.str.replace(_FLAGGED, r"\1", regex=True))
 
 
-def _mostly(cells: Sequence[str], pattern: str) -> bool:
-    return 2 * sum(bool(re.fullmatch(pattern, cell)) for cell in cells) > len(cells)
+def holds_values(column: RawColumn) -> bool:
+    """Whether most of the column's cells are numbers, with or without flags."""
+    return without_flags(column).mostly(looks_like_number)
 
 
-def holds_values(column: Column) -> bool:
-    cells = without_flags(column).sample
-    return 2 * sum(map(looks_like_number, cells)) >= max(len(cells), 1)
+def holds_years(column: RawColumn) -> bool:
+    """Whether over half of the column's cells are years."""
+    cells = _plain_dates(column).sample
+    return 2 * sum(bool(re.fullmatch(_YEAR, cell)) for cell in cells) > len(cells)
 
 
-def holds_years(column: Column) -> bool:
-    return _mostly(_bare(column).sample, _YEAR)
+def without_preamble(table: RawTable) -> RawTable:
+    """The table without rows such as 'Unit, Index' above its first period.
 
-
-def without_preamble(table: Table) -> Table:
-    """Rows such as 'Unit, Index' above the first period describe the columns, as the ONS's do."""
+    The ONS writes such rows. What they say is added to each column's notes.
+    """
     head = [table.row(at) for at in range(min(len(table), 30))]
     for place in range(min(len(table.columns), 5)):
         kinds = [date_kind(row[place]) for row in head]
@@ -98,19 +100,19 @@ def without_preamble(table: Table) -> Table:
     return take(replace(table, columns=columns), np.arange(count, len(table)))
 
 
-def split_keys(table: Table) -> Table:
+def split_keys(table: RawTable) -> RawTable:
     r"""Eurostat packs a row's labels into one field, under a heading such as 'unit,geo\TIME'."""
     first, *others = table.columns
     if not re.fullmatch(r"[\w,]+\\\w+", first.name):
         return table
     names = first.name.partition("\\")[0].split(",")
     parts = first.text.str.split(",", n=len(names) - 1, expand=True).fillna("").astype("str")
-    keys = [Column(name, parts[at]) for at, name in zip(parts, names, strict=False)]
+    keys = [RawColumn(name, parts[at]) for at, name in zip(parts, names, strict=False)]
     return replace(table, columns=[*keys, *others])
 
 
-def selected(table: Table, select: Mapping[str, Sequence[str]]) -> Table:
-    """The rows that have one of the values given, in each of the columns named."""
+def selected(table: RawTable, select: Mapping[str, Sequence[str]]) -> RawTable:
+    """The table with only the rows that have one of the values given for each column named."""
 
     def plain(label: str) -> str:  # YAML reads Norway's NO as false, and 01 as 1.
         return {"false": "no", "true": "yes"}.get(label, caseless(label).lstrip("0"))
@@ -118,13 +120,13 @@ def selected(table: Table, select: Mapping[str, Sequence[str]]) -> Table:
     key = f"{table.source.key}.select"
     for name, values in select.items():
         column = table.column(name, key)
-        rows = respell(column.text, plain).isin([*map(plain, values)]).to_numpy()
+        rows = map_distinct(column.text, plain).isin([*map(plain, values)]).to_numpy()
         if not rows.any():
             raise InputError(
                 f"{key} leaves no row of {table.name}. Its column {quote(column.name)} holds "
                 f"{listing(map(quote, column.text.unique()), 20)}."
             )
-        table = take(table, rows | (table.misshapen > 0))
+        table = take(table, rows | (table.bad_field_count > 0))
         table.log.record("Rows", f"those with {listing(values)} as {column.name}")
     return table
 
@@ -139,40 +141,44 @@ def _part_of_year(label: str) -> str | None:
     return period_suffix(label)
 
 
-def _holds_parts(column: Column) -> bool:
+def _holds_parts(column: RawColumn) -> bool:
     parts = [*map(_part_of_year, column.text[~column.blank].unique()[:40])]
     # A lone I and II may be half-years.
     is_clear = {*column.sample} != {"I", "II"}
     return is_clear and len({*parts} - {None, ""}) > 1 and 2 * parts.count(None) < len(parts)
 
 
-def _bare(dates: Column) -> Column:
+def _plain_dates(dates: RawColumn) -> RawColumn:
     """Without their flags, and without the '.0' of a year that was taken for a number."""
     text = dates.text.str.replace(rf" ?(?:{_MARK})$|^({_YEAR})\.0$", r"\1", regex=True)
     return replace(dates, text=text)
 
 
-def whole_period(table: Table, column: Column) -> Column:
-    """The dates, with any column of months joined on. A year's average is dated by the year."""
-    column = _bare(column)
-    if holds_years(column) and not has_own_months(column):
+def whole_period(table: RawTable, column: RawColumn) -> RawColumn:
+    """The column of dates, with any column of months or quarters joined on.
+
+    A year's average is dated by the year alone.
+    """
+    column = _plain_dates(column)
+    if holds_years(column) and not is_fiscal_year_column(column):
         # Printed tables give the year only beside its first month.
         years = replace(column, text=column.text.mask(column.blank).ffill().fillna(""))
-        parts = [one for one in table.columns if _holds_parts(one) or holds_months(one)]
-        if (whole := whole_date(table, years)) is not years:
+        parts = [other for other in table.columns if _holds_parts(other) or holds_months(other)]
+        whole = whole_date(table, years)
+        if whole is not years:
             column = whole
         elif parts:
             names = f"{quote(column.name)}, {quote(parts[0].name)}"
             table.log.record("Date", f"put together from {names}")
-            column = Column(
+            column = RawColumn(
                 column.name, join_periods(years.text, parts[0].text, suffix_of=_part_of_year)
             )
     averages = rf"^({_YEAR})(?:[- ]\??{_AVERAGE}|M13)$|^{_AVERAGE} ({_YEAR})$"
     return replace(column, text=column.text.str.replace(averages, r"\1\2", regex=True))
 
 
-def holds_months(column: Column) -> bool:
-    """Whether it numbers all twelve, whatever its heading."""
+def holds_months(column: RawColumn) -> bool:
+    """Whether the column holds the numbers 1 to 12, whatever its heading."""
     cells = {cell.removesuffix(".0").lstrip("0") for cell in column.text.unique()[:20]} - {"", "13"}
     return cells == {str(month) for month in range(1, 13)}
 
@@ -184,43 +190,61 @@ def _period(heading: str) -> str | None:
     return bare if is_digits or date_kind(bare) in ("day", "period") else None
 
 
-def _periods_across(table: Table) -> dict[Column, str]:
-    """By column. A year in an upper row of the header holds for the months to its right."""
-    periods, year = {}, ""
+def _periods_across(table: RawTable) -> dict[RawColumn, str]:
+    """The period that heads each column. A year above the months holds to its right."""
+    periods = {}
+    year = ""
     for column in table.columns:
-        pieces = [*column.notes, column.own]
+        pieces = [*column.notes, column.header_cell]
         year = next((piece for piece in pieces if re.fullmatch(_YEAR, piece)), year)
         part = next((p for p in map(_part_of_year, pieces) if p is not None), None)
-        if (
-            period := year + part
+        period = (
+            year + part
             if year and part is not None
-            else _period(column.own) or _period(column.name)
-        ):
+            else _period(column.header_cell) or _period(column.name)
+        )
+        if period:
             periods[column] = period
     return periods
 
 
-def periods_down(table: Table, named: Collection[str], topic: str) -> tuple[Table, Column | None]:
-    """The table with its periods down a column; and the values, if they had to be gathered.
+def periods_down(
+    table: RawTable, named: Collection[str], topic: str
+) -> tuple[RawTable, RawColumn | None]:
+    """The table with its periods down a column, and its new column of values.
 
-    A table stays as it is if the study has `named` one of the columns that would be gathered.
+    If periods do not run across, the table comes back unchanged, with None. It does so too if the
+    study has `named` one of the columns of periods. `topic` is what a column of values would be
+    called, such as "rate".
     """
-    across, years = _periods_across(table), None
+    across = _periods_across(table)
+    years = None
     if len(across) < 2:
-        is_numbered = {*map(str, range(1, 13))} <= {one.name.lstrip("0") for one in table.columns}
-        parts = {one: _part_of_year("M" * is_numbered + one.own) for one in table.columns}
-        across = {one: part for one, part in parts.items() if part}
-        if {"I", "II", "XII"} <= {one.own for one in table.columns}:  # Months, not quarters.
-            across = {one: f"-{_ROMAN.index(one.own) + 1:02}" for one in parts if one.own in _ROMAN}
-        years = next((one for one in table.columns if holds_years(one)), None)
-        if not years or any(says(one.name, topic) and holds_values(one) for one in table.columns):
+        is_numbered = {*map(str, range(1, 13))} <= {
+            column.name.lstrip("0") for column in table.columns
+        }
+        prefix = "M" if is_numbered else ""
+        parts = {column: _part_of_year(prefix + column.header_cell) for column in table.columns}
+        across = {column: part for column, part in parts.items() if part}
+        if {"I", "II", "XII"} <= {
+            column.header_cell for column in table.columns
+        }:  # Months, not quarters.
+            across = {
+                column: f"-{_ROMAN.index(column.header_cell) + 1:02}"
+                for column in parts
+                if column.header_cell in _ROMAN
+            }
+        years = next((column for column in table.columns if holds_years(column)), None)
+        if not years or any(
+            column.mentions(topic) and holds_values(column) for column in table.columns
+        ):
             return table, None
-    others = [one for one in table.columns if one not in across]
-    is_named = {caseless(one.name) for one in across} & {*map(caseless, named)}
+    others = [column for column in table.columns if column not in across]
+    is_named = {caseless(column.name) for column in across} & {*map(caseless, named)}
     is_dated = any(
-        len({*map(_period, one.sample)} - {None}) > max(len(one.sample) / 2, 1)
-        for one in others
-        if not holds_years(one) and not says(one.name, "update")
+        len({*map(_period, column.sample)} - {None}) > max(len(column.sample) / 2, 1)
+        for column in others
+        if not holds_years(column) and not column.mentions("update")
     )
     if len(across) < 2 or is_named or is_dated:
         return table, None
@@ -234,19 +258,19 @@ def periods_down(table: Table, named: Collection[str], topic: str) -> tuple[Tabl
     periods = pd.Series(np.repeat([*across.values()], len(table)), dtype="str")
     down = years or next(filter(_holds_parts, others), None)
     if down:
-        cells = _taken(_bare(down), rows).text
+        cells = _take_column(_plain_dates(down), rows).text
         periods = (
             cells + periods if years else join_periods(periods, cells, suffix_of=_part_of_year)
         )
     # What stands among the periods is a flag or an average, and no label of the series.
     labels = table.columns[: table.columns.index(next(iter(across)))]
-    labels += [one for one in others[len(labels) :] if says(one.name, "currency", "units")]
-    long = take(replace(table, columns=[one for one in labels if one is not down]), rows)
-    values = Column(
+    labels += [column for column in others[len(labels) :] if column.mentions("currency", "units")]
+    long = take(replace(table, columns=[column for column in labels if column is not down]), rows)
+    values = RawColumn(
         "value",
-        pd.concat([one.text for one in across], ignore_index=True),
-        np.concatenate([np.broadcast_to(one.typed, len(table)) for one in across]),
+        pd.concat([column.text for column in across], ignore_index=True),
+        np.concatenate([np.broadcast_to(column.typed, len(table)) for column in across]),
     )
-    long.columns += [Column(down.name if down else "time period", periods), values]
+    long.columns += [RawColumn(down.name if down else "time period", periods), values]
     long.log.record("Layout", f"periods across, in {len(across)} columns")
     return long, values

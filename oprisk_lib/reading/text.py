@@ -1,4 +1,7 @@
-"""Comparing and quoting the words of a user's file."""
+"""The words of a user's file: cleaning and quoting them, and what a heading says.
+
+Headings are understood in English, Spanish, Portuguese, French and German.
+"""
 
 import re
 import unicodedata
@@ -11,9 +14,9 @@ ERRORS = r"#[¡¿]?[A-ZÁ-Ú/0]{2,12}[!?]|#N/?[ABDV]|#NOM\w*|#ERROR|Err:5[0-9]{2
 DASHES = frozenset({"-", "--", "–", "—", "−"})
 
 YES = (
-    *("true", "yes", "y", "1", "x", "si", "sí", "s", "sim", "oui", "ja", "j"),
-    *("verdadero", "verdadeiro", "vrai", "wahr"),
-)
+    "true", "yes", "y", "1", "x", "si", "sí", "s", "sim", "oui", "ja", "j",
+    "verdadero", "verdadeiro", "vrai", "wahr",
+)  # fmt: skip
 
 NO = ("false", "no", "n", "0", "não", "nao", "non", "nein", "falsch", "faux", "falso")
 
@@ -34,6 +37,7 @@ _VOID = r"""(duplicat\w*|duplicad[oa]s?|doublons?|dubletten?|duplikate?|deleted|
 _COUNT = r"(number|no|nr|num|n|count|anzahl|numero|nombre|nb|cantidad|quantidade|frequency)"
 _MANY = r"""(losses|events|incidente?s|perdidas|perdas|pertes|eventos|evenements|siniestros
     |sinistres|verluste|ereignisse|\w*fae?lle|schae?den)"""
+# For each topic, a pattern that is searched for in the `words` of a heading.
 _VOCABULARY = {
     "date": r"""(?<!\bto )date|fecha|data|\w*datum|datetime|timestamp|dt
         |^(when|booked|posted|occurred|detected|discovered)( on| at)?$""",
@@ -131,18 +135,19 @@ _VOCABULARY = {
     "rate": r"rate|fx|cambio|tasa|taxa|cotacao|taux|cours|\w*kurs",
 }
 _COLUMN_TOPICS = (
-    *("date", "period", "loss", "amount", "gross", "net", "recovery", "currency"),
-    *("business_line", "event_type", "event_id", "index", "rate"),
-)
+    "date", "period", "loss", "amount", "gross", "net", "recovery", "currency",
+    "business_line", "event_type", "event_id", "index", "rate",
+)  # fmt: skip
 
 
 def tidy(text: str) -> str:
-    """The text as typed, on one line and without the characters that steer a terminal."""
+    """The text as typed, on one line and without control characters."""
     one_line = " ".join(unicodedata.normalize("NFC", text).split())
     return _INVISIBLE.sub("", one_line).strip()
 
 
 def caseless(text: str) -> str:
+    """The tidied text, in a form that compares equal whatever its case."""
     return tidy(text).casefold()
 
 
@@ -159,53 +164,56 @@ def words(text: str) -> str:
 
 
 def quote(text: str) -> str:
+    """The text in quotation marks for a message, cut to 60 characters."""
     shown = tidy(text[:200])
     return f"'{shown[:57]}...'" if len(shown) > 60 else f"'{shown}'"
 
 
 @cache
 def whole_words(pattern: str) -> re.Pattern[str]:
-    """A pattern, perhaps written over several lines, that matches no part of a word."""
+    """Compile a pattern, which may be written over several lines, to match whole words."""
     return re.compile(r"\b(?:" + re.sub(r"\n *", "", pattern) + r")\b")
 
 
-def says(heading: str, *topics: str) -> bool:
-    """Whether the heading has a word for any of the topics."""
+def mentions(heading: str, *topics: str) -> bool:
+    """Whether the heading has a word for any of the `topics`, the keys of `_VOCABULARY`."""
     plain = words(heading[:200])
     return any(whole_words(_VOCABULARY[topic]).search(plain) for topic in topics)
 
 
 def is_familiar(heading: str) -> bool:
-    return says(heading, *_COLUMN_TOPICS)
+    """Whether the heading names something that the readers look for, such as a date."""
+    return mentions(heading, *_COLUMN_TOPICS)
 
 
 def could_be_money(heading: str) -> bool:
-    is_other = says(heading, "not money", "duration", "date", "event_id")
-    is_other |= says(heading, "recovery") and says(heading, "cost of recovery")
+    """False for the heading of an id, a date, a duration, a percentage or the like."""
+    is_other = mentions(heading, "not money", "duration", "date", "event_id")
+    is_other |= mentions(heading, "recovery") and mentions(heading, "cost of recovery")
     return not is_other and not {"%", "?"} & set(heading)
 
 
 def money_role(heading: str) -> str | None:
-    """The key of `data.columns` that a column of money with this name would fill."""
+    """The key of `data.columns` that a column of money with this heading fills, or None."""
     if not could_be_money(heading):
         return None
     # 'Net recovery' is a recovery, but 'Net of recovery' is a loss.
-    is_side_amount = says(heading, "recovery", "provision") and not says(
+    is_side_amount = mentions(heading, "recovery", "provision") and not mentions(
         heading, "loss", "relation"
     )
-    if says(heading, "net", "gross") and not is_side_amount:
-        return "amount" if says(heading, "net") else "gross"
-    if says(heading, "period"):
+    if mentions(heading, "net", "gross") and not is_side_amount:
+        return "amount" if mentions(heading, "net") else "gross"
+    if mentions(heading, "period"):
         return None
-    if names_insurance(heading) and not says(heading, "with insurance"):
-        return None if says(heading, "not received") else "insurance_recovery"
-    if says(heading, "recovery"):
-        return None if says(heading, "not received") else "recovery"
-    if says(heading, "provision") and not says(heading, "including"):
+    if names_insurance(heading) and not mentions(heading, "with insurance"):
+        return None if mentions(heading, "not received") else "insurance_recovery"
+    if mentions(heading, "recovery"):
+        return None if mentions(heading, "not received") else "recovery"
+    if mentions(heading, "provision") and not mentions(heading, "including"):
         return "provision"
-    return "amount" if says(heading, "loss", "amount") else None
+    return "amount" if mentions(heading, "loss", "amount") else None
 
 
 def names_insurance(heading: str) -> bool:
     """True for 'Insurance recovery' and 'Net of insurance', but not for 'Net before insurance'."""
-    return says(heading, "insurance") and not says(heading, "without insurance")
+    return mentions(heading, "insurance") and not mentions(heading, "without insurance")

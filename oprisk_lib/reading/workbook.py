@@ -1,4 +1,8 @@
-"""Sheets of xlsx, xls and ods workbooks."""
+"""Sheets of xlsx, xls and ods workbooks.
+
+calamine reads the values. It does not report number formats, hidden rows or error cells, so those
+are taken from the file here.
+"""
 
 import io
 import re
@@ -28,10 +32,10 @@ from oprisk_lib.findings import FindingType
 from oprisk_lib.formats import listing, plural
 from oprisk_lib.reading.layout import HEAD_ROWS, best_row, no_header, read_header
 from oprisk_lib.reading.table import (
-    Column,
+    RawColumn,
+    RawTable,
     ReadingLog,
     Source,
-    Table,
     check_limit,
     check_shape,
     make_columns,
@@ -69,8 +73,12 @@ _LITERAL = re.compile(r'"([^"]*)"|\[\$([^]-]*)[^]]*\]|\[[^]]*\]|[_*].|\\(.)|([%$
 
 
 @dataclass
-class Appearance:
-    """One sheet's. `units` has what a number's format shows beside it, as '%', 'JPY' or 'm'."""
+class SheetFormatting:
+    """What a sheet shows beside its values.
+
+    `units` has what a number's format displays with it, such as '%', 'JPY' or 'm'. `merged` has the
+    first and last cell of each merged range.
+    """
 
     cells: int = 0  # From A1 to the last filled row and column, all of which calamine allocates.
     from_1904: bool = False
@@ -80,28 +88,32 @@ class Appearance:
     errors: dict[Place, str] = field(default_factory=dict)
 
 
-def read_sheets(data: bytes, source: Source, named: Collection[str]) -> dict[str, Table]:
-    """The sheets that the study names; if it names none, each visible one that has a table."""
+def read_sheets(data: bytes, source: Source, named: Collection[str]) -> dict[str, RawTable]:
+    """The tables by name of sheet: those that the study lists, or else each visible one.
+
+    `data` is the workbook's content, and `named` are the column names that the study expects.
+    """
     with _as_input_error(source):
         if data.startswith(b"PK"):
-            data, looks = _checked_archive(data, source)
+            data, formattings = _checked_archive(data, source)
         book = CalamineWorkbook.from_filelike(io.BytesIO(data))
         if not data.startswith(b"PK"):
-            looks = _xls_formatting(data)
-    tables, refusals = {}, []
+            formattings = _xls_formatting(data)
+    tables = {}
+    refusals = []
     for name in _sheet_names(book, source):
-        look = looks.get(name, Appearance())
+        formatting = formattings.get(name, SheetFormatting())
         with _as_input_error(source):
             sheet = book.get_sheet_by_name(name)
             last_row, last_column = sheet.end or (0, 0)
             check_limit(source.name, "cells in a sheet", (last_row + 1) * (last_column + 1))
             check_shape(source.name, last_row, last_column + 1)
             grid: list[list] = sheet.to_python(skip_empty_area=False)
-            look.merged += sheet.merged_cell_ranges or []
-            for (row, column), error in look.errors.items():
+            formatting.merged += sheet.merged_cell_ranges or []
+            for (row, column), error in formatting.errors.items():
                 grid[row][column] = error
-        table = _table(grid, look, source, name, named)
-        if isinstance(table, Table):
+        table = _sheet_table(grid, formatting, source, name, named)
+        if isinstance(table, RawTable):
             tables[name] = table
         else:
             refusals.append(table)
@@ -130,7 +142,7 @@ def _as_input_error(source: Source) -> Iterator[None]:
         ) from None
 
 
-def _checked_archive(data: bytes, source: Source) -> tuple[bytes, dict[str, Appearance]]:
+def _checked_archive(data: bytes, source: Source) -> tuple[bytes, dict[str, SheetFormatting]]:
     """The workbook, once it is known to fit in memory, with its error cells turned into text.
 
     calamine reads #REF! as an empty cell, which among recoveries would pass for zero.
@@ -140,11 +152,13 @@ def _checked_archive(data: bytes, source: Source) -> tuple[bytes, dict[str, Appe
         check_limit(source.name, "bytes when unpacked", size)
         parts = {name: archive.read(name) for name in archive.namelist()}
     if "xl/workbook.xml" in parts:
-        looks = _xlsx_formatting(parts)
-        cells = max((look.cells for look in looks.values()), default=0)
+        formattings = _xlsx_formatting(parts)
+        cells = max((formatting.cells for formatting in formattings.values()), default=0)
     elif "content.xml" in parts:
-        looks = _ods_formatting(parts["content.xml"])
-        cells = sum(look.cells for look in looks.values())  # All its sheets load at once.
+        formattings = _ods_formatting(parts["content.xml"])
+        cells = sum(
+            formatting.cells for formatting in formattings.values()
+        )  # All its sheets load at once.
     else:
         raise not_a_table(source, "a zip archive that is neither xlsx nor ods")
     check_limit(source.name, "cells in a sheet", cells)
@@ -156,7 +170,7 @@ def _checked_archive(data: bytes, source: Source) -> tuple[bytes, dict[str, Appe
             elif name == "content.xml":
                 content = _ODS_ERROR.sub(b'office:value-type="string"', content)
             copy.writestr(name, content)
-    return checked.getvalue(), looks
+    return checked.getvalue(), formattings
 
 
 def _sheet_names(book: CalamineWorkbook, source: Source) -> list[str]:
@@ -182,9 +196,13 @@ def _as_text(cell: object) -> str:
     return str(int(cell)) if isinstance(cell, float) and cell.is_integer() else str(cell)
 
 
-def _table(
-    grid: list[list], look: Appearance, source: Source, sheet: str, named: Collection[str]
-) -> Table | InputError:
+def _sheet_table(
+    grid: list[list],
+    formatting: SheetFormatting,
+    source: Source,
+    sheet: str,
+    named: Collection[str],
+) -> RawTable | InputError:
     """The sheet's table, or the reason why it has none."""
     filled = [at for at, row in enumerate(grid) if any(str(cell).strip() for cell in row)]
     head = [(at + 1, [*map(_as_text, grid[at])]) for at in islice(filled, HEAD_ROWS)]
@@ -194,12 +212,16 @@ def _table(
     log = ReadingLog(source.key)
     header = read_header(head, best, source, log)
     rows = np.array([at for at in filled if at >= header.last], dtype=int)
-    columns = [_column(grid, look, rows, position) for position in range(len(best.names))]
+    columns = [
+        _sheet_column(grid, formatting, rows, position) for position in range(len(best.names))
+    ]
     name = f"{source.name}, sheet {quote(sheet)}"
     columns = make_columns(name, header.headings, columns)
-    table = Table(source, name, columns, rows + 1, np.zeros_like(rows), log)
-    table.titles, table.from_1904 = [sheet, *header.titles], look.from_1904
-    if hidden := [str(row + 1) for row in rows.tolist() if row in look.hidden_rows]:
+    table = RawTable(source, name, columns, rows + 1, np.zeros_like(rows), log)
+    table.titles = [sheet, *header.titles]
+    table.from_1904 = formatting.from_1904
+    hidden = [str(row + 1) for row in rows.tolist() if row in formatting.hidden_rows]
+    if hidden:
         message = (
             f"{name} hides {plural(len(hidden), 'row')} of its {len(rows):,}: "
             f"{listing(hidden, 5)}. Hidden rows are read like the others."
@@ -208,18 +230,22 @@ def _table(
     return table
 
 
-def _column(grid: list[list], look: Appearance, rows: np.ndarray, position: int) -> Column:
+def _sheet_column(
+    grid: list[list], formatting: SheetFormatting, rows: np.ndarray, position: int
+) -> RawColumn:
     """The cells of the `rows`. The top cell of a merged range holds for each of its rows."""
     origins = rows.copy()
-    for (top, left), (bottom, _) in look.merged:
+    for (top, left), (bottom, _) in formatting.merged:
         if left == position and len(rows) and top >= rows[0]:
             origins[np.searchsorted(rows, top) : np.searchsorted(rows, bottom, "right")] = top
     cells = [grid[row][position] for row in origins.tolist()]
     typed = np.array([type(cell) in (int, float) for cell in cells], dtype=bool)
-    units = [look.units.get((row, position), "") for row in origins.tolist() if look.units]
+    units = [
+        formatting.units.get((row, position), "") for row in origins.tolist() if formatting.units
+    ]
     shown = pd.Series(units, dtype="str").where(typed, "") if any(units) else None
     kinds = set() if shown is None else set(shown[typed])
-    return Column(
+    return RawColumn(
         "",
         pd.Series([*map(_as_text, cells)], dtype="str"),
         typed,
@@ -230,7 +256,8 @@ def _column(grid: list[list], look: Appearance, rows: np.ndarray, position: int)
 
 
 @lru_cache(maxsize=1024)
-def unit_shown(number_format: str) -> str:
+def _unit_shown(number_format: str) -> str:
+    """The literal text in a number format, such as 'EUR' in '#,##0 "EUR"'."""
     positive = number_format.split(";")[0]
     unit = "".join("".join(found.groups("")) for found in _LITERAL.finditer(positive))
     digits = _LITERAL.sub("", positive)
@@ -243,10 +270,17 @@ def unit_shown(number_format: str) -> str:
 
 
 def _units_shown(formats: list[str]) -> list[str]:
-    """One locale may be a mere default, but two tell one dollar or krone from another."""
-    codes = [next((c for s, c in _LOCAL_SIGNS.items() if f"[${s}]" in one), "") for one in formats]
-    differ = len({*codes} - {""}) > 1
-    return [code * differ or unit_shown(one) for code, one in zip(codes, formats, strict=True)]
+    """The unit of each format. Where locales differ, they tell one dollar or krone from another.
+
+    A single locale is ignored, as it may be the spreadsheet's default.
+    """
+    codes = [
+        next((code for sign, code in _LOCAL_SIGNS.items() if f"[${sign}]" in text), "")
+        for text in formats
+    ]
+    if len(set(codes) - {""}) < 2:
+        return list(map(_unit_shown, formats))
+    return [code or _unit_shown(text) for code, text in zip(codes, formats, strict=True)]
 
 
 def _tags(content: bytes, name: str, having: str = "") -> Iterator[dict[str, str]]:
@@ -264,10 +298,11 @@ def _column_number(letters: str) -> int:
     return sum((ord(letter) - 64) * 26**at for at, letter in enumerate(letters[::-1])) - 1
 
 
-def _xlsx_formatting(parts: Mapping[str, bytes]) -> dict[str, Appearance]:
-    book, styles = parts["xl/workbook.xml"], parts.get("xl/styles.xml", b"")
-    own = {tag.get("numFmtId", ""): tag.get("formatCode", "") for tag in _tags(styles, "numFmt")}
-    formats = {**_BUILT_IN_FORMATS, **own}
+def _xlsx_formatting(parts: Mapping[str, bytes]) -> dict[str, SheetFormatting]:
+    book = parts["xl/workbook.xml"]
+    styles = parts.get("xl/styles.xml", b"")
+    custom = {tag.get("numFmtId", ""): tag.get("formatCode", "") for tag in _tags(styles, "numFmt")}
+    formats = {**_BUILT_IN_FORMATS, **custom}
     cell_styles = _tags(styles.partition(b"cellXfs")[2], "xf")
     units = _units_shown([formats.get(tag.get("numFmtId", "0"), "") for tag in cell_styles])
     with_unit = "|".join(str(style) for style, unit in enumerate(units) if unit)
@@ -280,61 +315,78 @@ def _xlsx_formatting(parts: Mapping[str, bytes]) -> dict[str, Appearance]:
     for path, content in parts.items():
         if not path.startswith("xl/worksheets/") or not path.endswith(".xml"):
             continue
-        rows, letters = 0, set()
+        rows = 0
+        letters = set()
         for cell in _FILLED_CELL.finditer(content):
             letters.add(cell[1].decode())
             rows = max(rows, int(cell[2]))
-        sheet = Appearance(rows * (max(map(_column_number, letters), default=0) + 1), from_1904)
+        sheet = SheetFormatting(
+            rows * (max(map(_column_number, letters), default=0) + 1), from_1904
+        )
         hidden = _tags(content, "row", 'hidden="(?:1|true)"')
         sheet.hidden_rows = {int(tag["r"]) - 1 for tag in hidden if "r" in tag}
-        for tag in _tags(content, "c", rf'\bs="(?:{with_unit})"') if with_unit else ():
-            if place := re.fullmatch(r"([A-Z]{1,9})(\d+)", tag.get("r", "")):
+        cells_with_unit = _tags(content, "c", rf'\bs="(?:{with_unit})"') if with_unit else ()
+        for tag in cells_with_unit:
+            place = re.fullmatch(r"([A-Z]{1,9})(\d+)", tag.get("r", ""))
+            if place:
                 sheet.units[int(place[2]) - 1, _column_number(place[1])] = units[int(tag["s"])]
         sheets[names.get(basename(path), path)] = sheet
     return sheets
 
 
-def _ods_formatting(content: bytes) -> dict[str, Appearance]:
-    """Rows and cells can be repeated. Only a bounded part of a repeat is looked at."""
+def _ods_formatting(content: bytes) -> dict[str, SheetFormatting]:
+    """Each sheet's formatting. Only the start of a long run of repeated cells is looked at."""
     from_1904 = any(_tags(content, "null-date", '"1904-01-01"'))
-    sheets, sheet = {}, Appearance()
-    rows, column, width = range(0), 0, 0
+    sheets = {}
+    sheet = SheetFormatting()
+    rows = range(0)
+    column = 0
+    width = 0
     for tag in _ODS_TAG.finditer(content):
-        said = _attributes(tag[2])
-        count = int(said.get("number-rows-repeated") or said.get("number-columns-repeated") or 1)
+        attributes = _attributes(tag[2])
+        count = int(
+            attributes.get("number-rows-repeated") or attributes.get("number-columns-repeated") or 1
+        )
         if tag[1] == b"table":
-            sheet = sheets[said.get("name", "")] = Appearance(from_1904=from_1904)
-            rows, width = range(0), 0
+            sheet = sheets[attributes.get("name", "")] = SheetFormatting(from_1904=from_1904)
+            rows = range(0)
+            width = 0
         elif tag[1] == b"table-row":
-            rows, column = range(rows.stop, rows.stop + count), 0
-            if said.get("visibility") in ("collapse", "filter"):
+            rows = range(rows.stop, rows.stop + count)
+            column = 0
+            if attributes.get("visibility") in ("collapse", "filter"):
                 sheet.hidden_rows.update(rows[:100])
         else:
-            columns, column = range(column, column + count), column + count
+            columns = range(column, column + count)
+            column = column + count
             if b"value" in tag[2]:
                 width = max(width, column)
                 sheet.cells = rows.stop * width
-            if (span := int(said.get("number-rows-spanned", 1))) > 1:
+            span = int(attributes.get("number-rows-spanned", 1))
+            if span > 1:
                 corner = rows.start, columns.start
                 sheet.merged.append((corner, (rows.start + span - 1, columns.start)))
-            if unit := "%" if said.get("value-type") == "percentage" else said.get("currency"):
+            unit = (
+                "%" if attributes.get("value-type") == "percentage" else attributes.get("currency")
+            )
+            if unit:
                 sheet.units |= {(row, at): unit for row in rows[:100] for at in columns[:20]}
     return sheets
 
 
-def _xls_formatting(content: bytes) -> dict[str, Appearance]:
+def _xls_formatting(content: bytes) -> dict[str, SheetFormatting]:
     import xlrd  # Slow to import, and only for this format.
 
     book = xlrd.open_workbook(
         file_contents=content, formatting_info=True, ragged_rows=True, logfile=io.StringIO()
     )
     formats = (book.format_map.get(style.format_key) for style in book.xf_list)
-    # The built-in formats show the reader's own currency, whatever it is.
-    own = (one if one and one.format_key not in range(5, 9) else None for one in formats)
-    units = _units_shown([(one and one.format_str) or "" for one in own])
+    # The built-in formats 5 to 8 show the currency of whichever computer opens the file.
+    custom = (one if one and one.format_key not in range(5, 9) else None for one in formats)
+    units = _units_shown([(one and one.format_str) or "" for one in custom])
     sheets = {}
     for page in book.sheets():
-        sheet = sheets[page.name] = Appearance(from_1904=bool(book.datemode))
+        sheet = sheets[page.name] = SheetFormatting(from_1904=bool(book.datemode))
         sheet.hidden_rows = {row for row, info in page.rowinfo_map.items() if info.hidden}
         for row in range(page.nrows):
             for column, cell in enumerate(page.row(row)):
