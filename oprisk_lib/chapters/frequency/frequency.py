@@ -1,46 +1,155 @@
-"""The frequency of each unit, and the scenarios and scores that complete the model."""
+"""The frequency of each unit: its counts, the candidates, the annual count, and any scores."""
+
+from __future__ import annotations
 
 from collections.abc import Iterator
 from functools import cached_property
 from typing import TYPE_CHECKING, Any
 
+import numpy as np
 import pandas as pd
 
 from oprisk_lib import formats
+from oprisk_lib.aggregation import Unit
 from oprisk_lib.capital.basis import model_unit
-from oprisk_lib.capital.scores import score_table
-from oprisk_lib.chapters.evidence import Evidence
+from oprisk_lib.capital.scores import EnvironmentSettings, score_table
+from oprisk_lib.chapters.eda.cells import count_histogram
+from oprisk_lib.chapters.eda.units import YEARS_WANTED
 from oprisk_lib.chapters.frequency.coming_year import ComingYear
-from oprisk_lib.chapters.selections import Selections
+from oprisk_lib.chapters.frequency.scenarios import (
+    scenario_findings,
+    scenario_table,
+    severity_table,
+)
+from oprisk_lib.chapters.selections import Selections, frame_of, selection_findings, three_digits
+from oprisk_lib.data import LossHistory
+from oprisk_lib.data.cells import in_cells
 from oprisk_lib.distributions import Frequency
-from oprisk_lib.findings import Finding, about
+from oprisk_lib.findings import Finding, FindingType, Level, about
 from oprisk_lib.fitting import Selection
 from oprisk_lib.fitting.chi_squared import ChiSquared, chi_squared
 from oprisk_lib.fitting.scenarios import reading_findings
 from oprisk_lib.fitting.units import UnitOfMeasure
-from oprisk_lib.report import figures
-from oprisk_lib.report.display import ResultFrame
-from oprisk_lib.report.tables import fits as tables
-from oprisk_lib.report.tables import units as unit_tables
-from oprisk_lib.validation.fits import frequency_findings, ground_up_findings
-from oprisk_lib.validation.sources import scenario_findings, score_findings
-from oprisk_lib.validation.units import window_findings
+from oprisk_lib.formats import Money, headed, listing, plural, sentence_case
+from oprisk_lib.report import style
+from oprisk_lib.report.table import Column, Table
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
-    from oprisk_lib.aggregation import Unit
+EMPIRICAL_FREQUENCY = FindingType(
+    "empirical-frequency",
+    topic="fits",
+    levels=["warning"],
+    when="No distribution of counts fits.",
+    advice=(
+        "Look for batch bookings, seasons or a trend, or count by another period (the setting "
+        "frequency.period)."
+    ),
+    articles=["31(b), (c)"],
+    assumption="frequency",
+)
+FREQUENCY_RULE_REJECTED = FindingType(
+    "frequency-rule-rejected",
+    topic="fits",
+    levels=["warning"],
+    when=(
+        "The tests reject the frequency that the rule of variance to mean chose. It is still used."
+    ),
+    advice="Set frequency.rule to tests, and compare the capital.",
+    effect="either",
+    articles=["31(a)"],
+    assumption="frequency",
+    summary="The model of the number of losses was set by a rule, and fails its tests.",
+    priority=880,
+)
+FEW_PERIODS = FindingType(
+    "few-periods",
+    topic="fits",
+    levels=["warning"],
+    when="Losses are counted in under 20 periods.",
+    advice="If the dates allow it, set frequency.period to a shorter one.",
+    articles=["31(b), (c)"],
+    assumption="frequency",
+)
+GROUND_UP = FindingType(
+    "ground-up",
+    topic="fits",
+    levels=["note", "warning", "serious"],
+    when=(
+        "The frequency is scaled for losses under the threshold. A note up to a factor of two, "
+        "serious over ten."
+    ),
+    advice=(
+        "Set severity.basis to above_threshold, which needs no such extrapolation, and compare "
+        "the capital."
+    ),
+    effect="raised",
+    articles=["29(e)", "31(g)"],
+    assumption="ground up",
+    summary="The model adds many small losses that were never recorded.",
+    priority=610,
+)
+UNIT_THRESHOLD = FindingType(
+    "unit-threshold",
+    topic="units",
+    levels=["warning"],
+    when="A unit's own threshold leaves losses out.",
+    advice=(
+        "To cover them, set severity.basis to ground_up. Otherwise show that they are immaterial."
+    ),
+    effect="low",
+    articles=["29(e)"],
+    assumption="threshold",
+)
+FREQUENCY_WINDOW = FindingType(
+    "frequency-window",
+    topic="units",
+    levels=["note", "warning"],
+    when="Counts come from a shorter window; a warning under five years.",
+    advice="Say why the earlier counts no longer apply, while the earlier sizes do.",
+    articles=["29(c)"],
+    assumption="enough history",
+)
+SCALED_PERIOD = FindingType(
+    "scaled-period",
+    topic="units",
+    levels=["warning"],
+    when="A year is one period stretched, not a sum of periods.",
+    advice="Set frequency.year to independent_periods, except to reproduce Monteiro's method.",
+    effect="raised",
+    assumption="frequency",
+)
+ENVIRONMENT_SCORES = FindingType(
+    "environment-scores",
+    topic="sources",
+    levels=["note", "warning"],
+    when="Scores are used; a warning if one lowers the figure or meets the cap.",
+    advice="Scores are judgement. Keep the evidence for each, above all for a reduction.",
+    effect="either",
+    articles=["20(c)"],
+    assumption="scores",
+    summary="Scores of the business and its controls, which are a judgement, bear on capital.",
+    priority=910,
+)
+
+PERIODS_WANTED = 20
 
 
 class FrequencyFit(Selections):
-    """The number of losses. A method's `unit` can be left out if the model has only one.
+    """The distribution of the number of losses, in each unit of measure.
+
+    A method's `unit` is the name of a unit of measure, as `LDA.units()` lists it, or "All losses"
+    for the top-down comparison. It can be left out if the model has only one.
 
     Examples
     --------
     >>> from oprisk_lib import LDA, example_table, read_losses
     >>> frequency = LDA(read_losses(example_table(), threshold=10_000)).fit().frequency
-    >>> list(frequency.candidates().columns)
-    ['loglik', 'aic', 'bic', 'mean', 'selected', 'estimates', 'caution']
+    >>> frequency.period()
+    'week'
+    >>> int(frequency.candidates()["selected"].sum())
+    1
     """
 
     _subject = "frequency"
@@ -48,36 +157,152 @@ class FrequencyFit(Selections):
     def _select(self, unit: UnitOfMeasure) -> Selection[Frequency]:
         return self._fitted.fits.frequency(unit)
 
+    # The counts.
+
     @cached_property
     def coming_year(self) -> ComingYear:
         """Any trend in the counts, and any difference between years, with what each adds."""
         return ComingYear(self._fitted)
 
-    def distribution(self, unit: str | None = None) -> Frequency:
-        """The one selected, of the count in one period: `logpmf`, `sf`, `mean()`, `variance()`."""
-        return self._selection(unit).law
-
     def period(self, unit: str | None = None) -> str:
-        """The period by which the unit's losses are counted, such as "week"."""
+        """Return the period by which the losses of `unit` are counted, such as "week"."""
         return self._unit(unit).period
 
-    def plot_counts(self, unit: str | None = None) -> "Figure":
-        """The candidates over a histogram of the counts."""
-        own = self._unit(unit)
-        return figures.fits.counts(own.restated_counts, self._selection(unit), own.period)
+    def describe_counts(self, unit: str | None = None) -> str:
+        """Give the mean and variance of the counts of `unit`, and the losses that they omit."""
+        measured = self._unit(unit)
+        counts = measured.counts
+        with_losses = formats.part_of(
+            (counts > 0).sum(), len(counts), f"complete {measured.period}"
+        )
+        text = (
+            f"there are losses in {with_losses}. The mean count is {three_digits(counts.mean())} "
+            f"and the variance {three_digits(counts.var())}."
+        )
+        earlier = int((measured.losses["date"].dt.date < measured.counted_from).sum())
+        incomplete = len(measured.losses) - earlier - counts.sum()
+        omitted = []
+        if earlier:
+            omitted.append(f"{plural(earlier, 'loss')} before {formats.day(measured.counted_from)}")
+        if incomplete:
+            omitted.append(f"{plural(incomplete, 'loss')} in incomplete {measured.period}s")
+        if omitted:
+            text += f" The counts leave out {listing(omitted)}, used for the severity only."
+        return headed(measured.name, text)
 
-    def chi_squared(self) -> pd.DataFrame | None:
-        """Pearson's test of each unit's fitted candidates. It has no say in the selection."""
+    def describe_restating(self) -> str:
+        """Say where counts are restated at the coming year's rate. Empty if they are nowhere."""
+        lda = self._fitted.lda
+        names = [name for name, unit in lda.fitted_units.items() if unit.rate]
+        if not names:
+            return ""
+        where = f" in {listing(names, 3)}" if lda.bottom_up else ""
+        return (
+            f"The periods differ in their rate or their threshold{where}. So each count is first "
+            "restated as the one that would be as rare at the coming year's rate. These counts "
+            "give the distribution its shape, and that rate gives it its mean."
+        )
+
+    # The distribution of one period's count.
+
+    def distribution(self, unit: str | None = None) -> Frequency:
+        """Return the distribution of one period's count in `unit`: `sf`, `mean()` and so on."""
+        return self._selection(unit).law
+
+    def by_unit(self) -> Table | None:
+        """List each unit's frequency, and then the top-down comparison. None unless bottom-up.
+
+        Returns
+        -------
+        Table
+            By `unit`: the `candidate` selected, the `distribution` and its `estimates` in words,
+            the `lowest_p_value` among its tests, the `period`, the number of `periods`, and the
+            counts' `variance_to_mean`.
+        """
+        if not self._fitted.lda.bottom_up:
+            return None
+        rows = {
+            name: {
+                "period": unit.period,
+                "periods": len(unit.counts),
+                "variance_to_mean": unit.restated_counts.var(ddof=1) / unit.restated_counts.mean(),
+            }
+            for name, unit in self._units.items()
+        }
+        return self._selected_by_unit(
+            frame_of(rows, "unit"),
+            columns={
+                "period": "Period",
+                "periods": "Periods",
+                "variance_to_mean": Column("Variance / mean", formats.fixed),
+            },
+            note="The last row is the top-down comparison.",
+        )
+
+    def plot_counts(self, unit: str | None = None) -> Figure:
+        """Draw the candidates for `unit` over a histogram of its counts."""
+        counts = self._unit(unit).restated_counts
+        selection = self._selection(unit)
+        figure, axes = style.new_figure(2.6)
+        heights, edges = count_histogram(counts, int(np.clip(2 * np.sqrt(len(counts)), 12, 40)))
+        axes.stairs(heights, edges, fill=True, color=style.FILL, label="Observed")
+        others = [one for one in selection.candidates if one.tests and one is not selection.chosen]
+        for candidate, line in zip([selection.chosen, *others], style.LINES, strict=False):
+            if candidate.fit:
+                shares = -np.diff(candidate.fit.distribution.sf(edges[1:] - 0.5), prepend=1)
+                title = sentence_case(candidate.title)
+                if candidate is selection.chosen:
+                    title += " (selected)"
+                axes.plot((edges[1:] + edges[:-1]) / 2, shares, label=title, **line)
+        style.amount_axis(axes.xaxis, f"Losses a {self.period(unit)}", whole=True)
+        axes.set_ylim(0, min(axes.get_ylim()[1], 2.5 * heights.max()))
+        style.share_axis(axes.yaxis, f"Share of {self.period(unit)}s")
+        style.legend(figure, axes, 5)
+        return figure
+
+    def describe_rule(self) -> str:
+        """Say for which units Monteiro's rule selects in place of the tests. Empty if for none."""
+        units = self._fitted.lda.fitted_units.values()
+        ruled = [unit for unit in units if unit.frequency.rule == "variance_to_mean"]
+        if not ruled:
+            return ""
+        return (
+            f"For {listing((unit.name for unit in ruled), 3)}, the rule of Monteiro (2022) decides "
+            "instead: the negative binomial where the counts' variance is over "
+            f"{ruled[0].frequency.critical_ratio:g} times their mean, and otherwise the Poisson."
+        )
+
+    def chi_squared(self) -> Table | None:
+        """Give Pearson's test of each fitted candidate. It has no say in the selection.
+
+        Returns
+        -------
+        Table or None
+            By `unit` and `distribution`: the numbers of `classes` and `degrees_of_freedom`, the
+            `statistic` and its `p_value`.
+        """
         rows = [
-            (unit, formats.sentence_case(title), *test)
+            {"unit": unit, "distribution": sentence_case(title), **test._asdict()}
             for unit in self._units
             for title, test in self._chi_squared(unit).items()
         ]
-        numbers = pd.DataFrame(rows, columns=["unit", "distribution", *ChiSquared._fields])
-        printed = tables.chi_squared(numbers)
-        return ResultFrame(printed, numbers.set_index(["unit", "distribution"])) if rows else None
+        if not rows:
+            return None
+        return Table(
+            pd.DataFrame(rows).set_index(["unit", "distribution"]),
+            columns={
+                "unit": "Unit",
+                "distribution": "Distribution",
+                "classes": "Classes",
+                "degrees_of_freedom": "Degrees of freedom",
+                "statistic": "Chi-squared",
+                "p_value": Column("p", formats.p_value),
+            },
+            note="Classes that leave no degree of freedom give no test.",
+        )
 
     def describe_chi_squared(self, unit: str | None = None) -> str:
+        """Give the p-value of Pearson's test for each candidate of `unit`, in a sentence."""
         tests = [
             f"{formats.p_value(test.p_value)} for the {title}"
             for title, test in self._chi_squared(unit).items()
@@ -85,81 +310,63 @@ class FrequencyFit(Selections):
         ]
         if not tests:
             return "The counts fill too few classes for the chi-squared test."
-        return f"The p-value of the chi-squared test is {formats.listing(tests)}."
+        return f"The p-value of the chi-squared test is {listing(tests)}."
 
-    def by_unit(self) -> pd.DataFrame | None:
-        """Each unit's choice and the dispersion of its counts, then the top-down comparison."""
-        if not self._fitted.lda.bottom_up:
+    def _chi_squared(self, unit: str | None) -> dict[str, ChiSquared]:
+        counts = self._unit(unit).restated_counts
+        tests = {}
+        for candidate in self._selection(unit).candidates:
+            fit = candidate.fit
+            if fit and fit.estimates and not fit.flaw:
+                tests[candidate.title] = chi_squared(counts, fit.distribution, len(fit.estimates))
+        return tests
+
+    # From a period to a year.
+
+    def annual_counts(self) -> Table | None:
+        """Build each unit's annual count from that of a period. None if no unit is fitted.
+
+        Returns
+        -------
+        Table
+            By `unit`: the mean count `per_period` above the threshold, the `threshold_factor` that
+            adds any losses under it, the `periods_per_year`, and the `mean` and
+            `standard_deviation` of a year's count.
+        """
+        factors = self._threshold_factors
+        if not factors:
             return None
-        return ResultFrame(unit_tables.frequencies(self._selections, self._units))
-
-    def annual_counts(self) -> pd.DataFrame | None:
-        """The mean and standard deviation of each fitted unit's count in a year."""
-        units = self._on_basis
-        is_fitted = any(unit.rate for unit in self._fitted.lda.fitted_units.values())
-        return ResultFrame(tables.annual_counts(units, self._factors, is_fitted)) if units else None
-
-    def scenarios(self) -> pd.DataFrame | None:
-        """Each scenario's rate, typical loss and worst case, and the unit that it belongs to."""
-        placed = self._fitted.lda.scenarios
-        return ResultFrame(unit_tables.scenarios(placed, self._money)) if placed else None
-
-    def scenario_distributions(self) -> pd.DataFrame | None:
-        """The severity that each scenario implies."""
-        placed = self._fitted.lda.scenarios
-        return ResultFrame(unit_tables.scenario_laws(placed, self._money)) if placed else None
-
-    def scores(self) -> pd.DataFrame | None:
-        """Each business-environment score, the change that it `asks` for, and that `applied`."""
-        if not (scoring := self._fitted.study.environment):
-            return None
-        return ResultFrame(unit_tables.scores(score_table(scoring)), score_table(scoring))
-
-    def describe_counts(self, unit: str | None = None) -> str:
-        own = self._unit(unit)
-        counts, period = own.counts, own.period
-        earlier = int((own.losses["date"].dt.date < own.counted_from).sum())
-        busy = formats.part_of((counts > 0).sum(), len(counts), f"complete {period}")
-        text = (
-            f"there are losses in {busy}. The mean count is {formats.number(counts.mean(), 3)} and "
-            f"the variance {formats.number(counts.var(), 3)}."
-        )
-        omitted = {
-            f"before {formats.day(own.counted_from)}": earlier,
-            f"in incomplete {period}s": len(own.losses) - earlier - counts.sum(),
+        rows = {
+            unit.name: {
+                "per_period": unit.frequency.mean() / factors[unit.name],
+                "threshold_factor": factors[unit.name],
+                "periods_per_year": unit.periods_per_year,
+                "mean": unit.losses_per_year,
+                "standard_deviation": np.sqrt(unit.frequency.variance() * unit.periods_per_year),
+            }
+            for unit in self._modelled
         }
-        if left := [f"{formats.plural(n, 'loss')} {when}" for when, n in omitted.items() if n]:
-            text += f" The counts leave out {formats.listing(left)}, used for the severity only."
-        return formats.headed(own.name, text)
-
-    def describe_restating(self) -> str:
-        if not (
-            names := [name for name, unit in self._fitted.lda.fitted_units.items() if unit.rate]
-        ):
-            return ""
-        where = f" in {formats.listing(names, 3)}" if self._fitted.lda.bottom_up else ""
-        return (
-            f"The periods differ in their rate or their threshold{where}. So each count is first "
-            "restated as the one that would be as rare at the coming year's rate. These counts "
-            "give the distribution its shape, and that rate gives it its mean."
-        )
-
-    def describe_rule(self) -> str:
-        units = self._fitted.lda.fitted_units.values()
-        if not (ruled := [unit for unit in units if unit.frequency.rule == "variance_to_mean"]):
-            return ""
-        return (
-            f"For {formats.listing((unit.name for unit in ruled), 3)}, the rule of Monteiro (2022) "
-            "decides instead: the negative binomial where the counts' variance is over "
-            f"{ruled[0].frequency.critical_ratio:g} times their mean, and otherwise the Poisson."
+        is_forecast = any(unit.rate for unit in self._fitted.lda.fitted_units.values())
+        return Table(
+            frame_of(rows, "unit"),
+            columns={
+                "unit": "Unit",
+                "per_period": "Expected per period" if is_forecast else "Recorded per period",
+                "threshold_factor": "Threshold factor",
+                "periods_per_year": "Periods a year",
+                "mean": "Yearly mean",
+                "standard_deviation": "Yearly standard deviation",
+            },
         )
 
     def describe_year(self) -> str:
+        """Say whether the losses under the threshold are added, and how periods make a year."""
         units = self._fitted.lda.fitted_units.values()
         if not units:
             return "A scenario stands in for every unit, and gives its yearly rate."
-        if ground_up := [name for name, factor in self._factors.items() if factor != 1]:
-            text = f"The losses under the threshold are added for {formats.listing(ground_up, 3)}."
+        ground_up = [name for name, factor in self._threshold_factors.items() if factor != 1]
+        if ground_up:
+            text = f"The losses under the threshold are added for {listing(ground_up, 3)}."
         elif any(unit.threshold for unit in units):
             text = "This study models the losses from the threshold up, so the factor is 1."
         else:
@@ -172,61 +379,178 @@ class FrequencyFit(Selections):
             text += " A year is taken as 52 weeks, which is 0.3% shorter than the calendar's."
         return text
 
-    def describe_pivot(self) -> str:
-        if not (derived := [one for one in self._fitted.lda.scenarios if one.pivot]):
-            return ""
-        scenarios = formats.plural(len(derived), "scenario")
-        return f"The pivot is {derived[0].pivot}, and gives {scenarios}."
+    @cached_property
+    def _modelled(self) -> list[Unit]:
+        """The fitted units on the study's basis, which is above the threshold or ground-up."""
+        fits = self._fitted.unit_fits.values()
+        return [model_unit(fit.unit, fit.frequency, fit.own.law) for fit in fits]
 
-    def describe_scores(self) -> str:
-        if not (scoring := self._fitted.study.environment):
+    @property
+    def _threshold_factors(self) -> dict[str, float]:
+        """The number of losses that each unit models for each one recorded."""
+        recorded = {unit.name: unit.losses_per_year for unit in self._fitted.recorded.units}
+        return {unit.name: unit.losses_per_year / recorded[unit.name] for unit in self._modelled}
+
+    # Scenarios and scores.
+
+    def scenarios(self) -> Table | None:
+        """List the scenarios that bring losses of their own. None if there are none.
+
+        Returns
+        -------
+        Table
+            By `scenario`: its yearly `frequency`, its `typical_loss` and whether `typical` means
+            mode or median, its `worst_case` with any `worst_case_level`, the years that it comes
+            `once_in`, and its `use` in words.
+        """
+        scenarios = self._fitted.lda.scenarios
+        return scenario_table(scenarios, self._money) if scenarios else None
+
+    def scenario_distributions(self) -> Table | None:
+        """Return each such `scenario`'s `family`, parameters and yearly `expected_loss`."""
+        scenarios = self._fitted.lda.scenarios
+        return severity_table(scenarios, self._money) if scenarios else None
+
+    def describe_pivot(self) -> str:
+        """Name the unit through which scenarios are derived from external losses, if any is."""
+        pivots = [placed.pivot for placed in self._fitted.lda.scenarios if placed.pivot]
+        if not pivots:
             return ""
-        return (
-            f"Scores run from {scoring.best:g} (best) to {scoring.worst:g} (worst) and adjust the "
-            f"{scoring.adjusts}. A point is worth {formats.level(scoring.per_point)}, and the cap "
-            f"is {formats.level(scoring.cap)} either way."
+        return f"The pivot is {pivots[0]}, and gives {plural(len(pivots), 'scenario')}."
+
+    def scores(self) -> Table | None:
+        """List the business-environment scores. None if the study has none.
+
+        Returns
+        -------
+        Table
+            By the `name` that is scored: the `score`, the relative change that it `asks` for, and
+            the change `applied` after the cap.
+        """
+        settings = self._fitted.study.environment
+        if not settings:
+            return None
+        return Table(
+            score_table(settings).rename_axis("name"),
+            columns={
+                "name": "Scored",
+                "score": Column("Score", "{:g}".format),
+                "asks": Column("Change before the cap", formats.change),
+                "applied": Column("Change applied", formats.change),
+            },
         )
 
-    def _chi_squared(self, unit: str | None) -> dict[str, ChiSquared]:
-        counts = self._unit(unit).restated_counts
-        return {
-            one.title: chi_squared(counts, fit.distribution, len(fit.estimates))
-            for one in self._selection(unit).candidates
-            if (fit := one.fit) and fit.estimates and not fit.flaw
-        }
-
-    @property
-    def _on_basis(self) -> "list[Unit]":
-        fits = self._fitted.unit_fits.values()
-        return [model_unit(one.unit, one.frequency, one.own.law) for one in fits]
-
-    @property
-    def _factors(self) -> dict[str, float]:
-        """The number of losses that each unit models for each one recorded."""
-        pairs = zip(self._on_basis, self._fitted.recorded.units, strict=False)
-        return {unit.name: unit.losses_per_year / seen.losses_per_year for unit, seen in pairs}
+    # What a run keeps.
 
     def _findings(self) -> Iterator[Finding]:
-        lda, money, factors = self._fitted.lda, self._money, self._factors
+        lda = self._fitted.lda
+        factors = self._threshold_factors
         for name, unit in lda.fitted_units.items():
-            found = frequency_findings(name, self._selection(name), unit.period)
-            yield from about(name, found + ground_up_findings(name, factors[name]))
-            yield from window_findings(unit, lda.history, money)
+            yield from about(name, frequency_findings(name, self._selection(name), unit.period))
+            yield from about(name, ground_up_findings(name, factors[name]))
+            yield from about(name, window_findings(unit, lda.history))
         yield from self.coming_year.findings()
-        yield from self._evidence.findings()
+        yield from self._fitted.evidence().findings()
         if lda.scenarios or lda.views:
-            yield from scenario_findings(
-                lda.scenarios, lda.units_of_measure, self._fitted.level, money
-            )
+            yield from scenario_findings(lda)
             yield from reading_findings(lda.study.scenarios)
-        if scoring := lda.study.environment:
-            yield from score_findings(score_table(scoring), scoring.adjusts)
+        if lda.study.environment:
+            yield score_finding(lda.study.environment)
 
     def _record(self) -> dict[str, Any]:
-        parts = (one._record().get("published", {}) for one in (self.coming_year, self._evidence))
-        published = {key: value for part in parts for key, value in part.items()}
+        published: dict[str, Any] = {}
+        for result in (self.coming_year, self._fitted.evidence()):
+            published |= result._record().get("published", {})
         return {"published": published} if published else {}
 
-    @property
-    def _evidence(self) -> Evidence:
-        return self._fitted.result(Evidence)
+
+def frequency_findings(
+    unit: str, selection: Selection[Frequency], period: str
+) -> Iterator[Finding]:
+    """Check the distribution selected for the count in a `period` of the `unit` named."""
+    yield from selection_findings(unit, "frequency", selection)
+    chosen = selection.chosen
+    if chosen.name == "empirical" and not selection.forced_because:
+        message = (
+            f"no fitted distribution of counts passed, so each {period}'s count is drawn from "
+            f"those observed and cannot exceed the busiest {period} seen."
+        )
+        yield Finding.of(EMPIRICAL_FREQUENCY, headed(unit, message))
+    if selection.ruled_because and chosen.objections:
+        message = (
+            f"the rule takes the {chosen.title} distribution, as {selection.ruled_because}. It "
+            f"would otherwise be rejected ({'; '.join(chosen.objections)})."
+        )
+        yield Finding.of(FREQUENCY_RULE_REJECTED, headed(unit, message))
+    if selection.fit.size < PERIODS_WANTED:
+        message = (
+            f"the frequency is fitted to only {plural(selection.fit.size, period)}, too few to "
+            "tell one distribution of counts from another."
+        )
+        yield Finding.of(FEW_PERIODS, headed(unit, message))
+
+
+def ground_up_findings(unit: str, factor: float) -> Iterator[Finding]:
+    """Report if the `unit` named models unrecorded losses: `factor` in all for each recorded."""
+    if factor == 1:
+        return
+    message = (
+        "the model includes the losses under the threshold, which were never observed. The fitted "
+        f"distribution puts {1 - 1 / factor:.1%} of all losses there, so the frequency is "
+        f"multiplied by {three_digits(factor)}."
+    )
+    level: Level = "note"
+    if factor > 10:
+        level = "serious"
+    elif factor > 2:
+        level = "warning"
+    yield Finding.of(GROUND_UP, headed(unit, message), level)
+
+
+def window_findings(unit: UnitOfMeasure, history: LossHistory) -> Iterator[Finding]:
+    """Report fits that use only some of a unit's losses, and a year that is no sum of periods."""
+    money = Money(history.currency)
+    lowest = history.threshold if unit.schedule is None else unit.schedule["amount"].min()
+    if unit.threshold > lowest:
+        amounts = history.events["amount"][in_cells(history.events, unit.group.cells)]
+        left_out = amounts.drop(unit.losses.index)
+        message = (
+            f"its own threshold of {money.exact(unit.threshold)} leaves "
+            f"{plural(len(left_out), 'recorded loss')}, of {money(left_out.sum())} in all, out of "
+            "the fit."
+        )
+        yield Finding.of(UNIT_THRESHOLD, headed(unit.name, message))
+    if unit.counted_from > history.start:
+        years = ((history.end - unit.counted_from).days + 1) / 365.25
+        message = (
+            f"losses are counted over the {years:.1f} years from {formats.day(unit.counted_from)}, "
+            f"while their sizes are taken from {formats.day(history.start)} on."
+        )
+        is_short = years < YEARS_WANTED - 0.01
+        yield Finding.of(
+            FREQUENCY_WINDOW, headed(unit.name, message), "warning" if is_short else "note"
+        )
+    if unit.frequency.year != "independent_periods" and unit.period != "year":
+        what = "rate" if unit.frequency.year == "scaled_period" else "count"
+        message = (
+            f"one {unit.period}'s {what} is stretched over the whole year, so a busy {unit.period} "
+            f"makes a busy year. Against a sum of independent {unit.period}s, that widens any "
+            "overdispersed count and raises capital."
+        )
+        yield Finding.of(SCALED_PERIOD, headed(unit.name, message))
+
+
+def score_finding(settings: EnvironmentSettings) -> Finding:
+    """Report what the scores change. It is a warning if one lowers capital or reaches the cap."""
+    scores = score_table(settings)
+    capped = list(scores.index[scores["asks"] != scores["applied"]])
+    least, most = map(formats.change, scores["applied"].agg(["min", "max"]))
+    change = least if least == most else f"{least} to {most}"
+    message = (
+        f"Business-environment scores change the {settings.adjusts} of the scored cells by "
+        f"{change}."
+    )
+    if capped:
+        message += f" The cap holds back the scores of {listing(capped)}."
+    is_lowered = (scores["applied"] < 0).any()
+    return Finding.of(ENVIRONMENT_SCORES, message, "warning" if capped or is_lowered else "note")
