@@ -13,6 +13,7 @@ import threading
 import time
 from collections.abc import Callable
 from contextlib import suppress
+from functools import partial
 from importlib.util import find_spec
 from pathlib import Path
 
@@ -61,8 +62,9 @@ def numpy_vectorised(rate: float, years: int) -> None:
 def prospicio(years: int) -> None:
     from prospicio import aggregate, distributions
 
-    laws = distributions.Poisson(RATE), distributions.Lognormal(MU, SIGMA)
-    aggregate.simulate_events(*laws, years, 1).totals()
+    frequency = distributions.Poisson(RATE)
+    severity = distributions.Lognormal(MU, SIGMA)
+    aggregate.simulate_events(frequency, severity, years, 1).totals()
 
 
 def riskpy(years: int) -> None:
@@ -87,13 +89,13 @@ def compare_simulations(loop_year: float) -> None:
     print("Monte Carlo, losses a second as a multiple of the NumPy loop's")
     observed = PAPER_BANK.severity.isf(np.random.default_rng(1).random(456_000))
     splice = Splice(Empirical(observed[observed < 5e4]), GeneralisedPareto(0.6, 6e4, 5e4), 0.03)
-    laws = {
+    severities = {
         "González's model": PAPER_BANK.severity,
         "empirical": Empirical(observed),
         "spliced": splice,
     }
-    for name, law in laws.items():
-        year = seconds(lambda law=law: monte_carlo.simulate(gonzalez(law), 300_000, 1)) / 300_000
+    for name, severity in severities.items():
+        year = seconds(partial(monte_carlo.simulate, gonzalez(severity), 300_000, 1)) / 300_000
         print(f"  oprisk, {name}: {loop_year / year:.0f}")
     logging.disable(logging.WARNING)
     for peer in (prospicio, riskpy, gemact):

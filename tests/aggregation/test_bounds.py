@@ -152,7 +152,8 @@ def test_money_given_for_mu_and_sigma_is_told_the_parameters_that_it_means(mu, s
     told = re.search(r"write mu: (\S+) and sigma: (\S+)\. ", str(error.value))
     meant = stats.lognorm(float(told[2]), scale=np.exp(float(told[1])))
     assert (meant.mean(), meant.std()) == pytest.approx((mu, sigma), rel=1e-4)
-    if alone := re.search(r"only sigma is money, write sigma: (\S+)\. ", str(error.value)):
+    alone = re.search(r"only sigma is money, write sigma: (\S+)\. ", str(error.value))
+    if alone:
         assert stats.lognorm(float(alone[1]), scale=np.exp(mu)).std() == pytest.approx(sigma, 1e-4)
     assert bool(alone) == (mu == 9)
 

@@ -81,8 +81,15 @@ def test_sum_of_single_lognormal_losses_is_the_sum_of_their_quantiles():
 
 def test_nearly_normal_units_meet_the_normal_closed_form():
     spreads = np.array([1.0, 2, 3])
-    laws = [Gamma(shape=1e4, scale=spread / 100) for spread in spreads]  # A skewness of 0.02.
-    model = Model(tuple(Unit(name, ONCE, law) for name, law in zip(NAMES, laws, strict=True)))
+    distributions = [
+        Gamma(shape=1e4, scale=spread / 100) for spread in spreads
+    ]  # A skewness of 0.02.
+    model = Model(
+        tuple(
+            Unit(name, ONCE, distribution)
+            for name, distribution in zip(NAMES, distributions, strict=True)
+        )
+    )
     unexpected = stats.norm.ppf(0.99) * np.sqrt(spreads @ MATRIX @ spreads)
     for method, error in (("square_root", 0.01), ("gaussian", 0.025)):
         found = total.estimate(joined(model, method), 0.99)
@@ -102,10 +109,10 @@ def test_square_root_formula_has_its_limits_and_the_published_values():
     assert formulas.square_root(quantiles, [0, 0], half) == pytest.approx(384_230, abs=1)
 
 
-def test_marginal_table_matches_the_lomax_law_from_body_to_far_tail():
-    table, law = Marginal.of(Model((Unit("a", ONCE, Lomax(1.5, 1)),))), stats.lomax(1.5)
+def test_marginal_table_matches_the_lomax_distribution_from_body_to_far_tail():
+    table, distribution = Marginal.of(Model((Unit("a", ONCE, Lomax(1.5, 1)),))), stats.lomax(1.5)
     for level in (0.1, 0.5, 0.99, 0.99999):
-        assert table.quantile(level) == pytest.approx(law.ppf(level), rel=3e-4)
+        assert table.quantile(level) == pytest.approx(distribution.ppf(level), rel=3e-4)
     for amount in (0, 3, 1e3, 1e7):
         assert table.excess(amount) == pytest.approx(2 / np.sqrt(1 + amount), rel=1e-3)
 
@@ -136,12 +143,17 @@ def test_t_copula_matches_a_plain_simulation(on):
         owners = np.repeat(np.arange(years), counts.astype(int))
         return np.bincount(owners, rng.lognormal(mu, 1, len(owners)), years)
 
-    laws = stats.nbinom(6, 0.5), stats.poisson(4), stats.poisson(2)
+    distributions = stats.nbinom(6, 0.5), stats.poisson(4), stats.poisson(2)
     flood = sums(rng.poisson(0.1, years), 3)
     if on == "counts":
-        plain = flood + sum(sums(law.ppf(ranks[i]), i) for i, law in enumerate(laws))
+        plain = flood + sum(
+            sums(distribution.ppf(ranks[i]), i) for i, distribution in enumerate(distributions)
+        )
     else:
-        parts = [sums(law.rvs(years, rng), i) + flood * (i == 1) for i, law in enumerate(laws)]
+        parts = [
+            sums(distribution.rvs(years, rng), i) + flood * (i == 1)
+            for i, distribution in enumerate(distributions)
+        ]
         plain = sum(np.sort(x)[u.argsort().argsort()] for x, u in zip(parts, ranks, strict=True))
     ours = copula.simulate(joined(BANK, "student_t", on=on, degrees_of_freedom=3)).totals
     assert stats.ks_2samp(ours, plain).pvalue > 0.001
@@ -158,7 +170,7 @@ def test_simulated_units_have_the_kendall_tau_of_their_copula(method):
 
 
 @pytest.mark.parametrize(
-    ("law", "periods", "annual"),
+    ("distribution", "periods", "annual"),
     [
         (Poisson(1000), 52, stats.poisson(52_000)),
         (NegativeBinomial(0.01, 0.02), 4, stats.nbinom(0.04, 0.02)),
@@ -166,8 +178,8 @@ def test_simulated_units_have_the_kendall_tau_of_their_copula(method):
         (Poisson(0), 1, stats.poisson(0)),
     ],
 )
-def test_a_score_gives_the_quantile_of_the_annual_count(law, periods, annual):
-    scores, unit = np.linspace(-5, 5, 100), Unit("a", law, Lognormal(0, 1), periods)
+def test_a_score_gives_the_quantile_of_the_annual_count(distribution, periods, annual):
+    scores, unit = np.linspace(-5, 5, 100), Unit("a", distribution, Lognormal(0, 1), periods)
     counts = copula.Scores(np.eye(1)).count_steps(unit).at(scores)
     assert counts.tolist() == annual.ppf(stats.norm.cdf(scores)).tolist()
 
@@ -373,7 +385,7 @@ def test_infinite_means_are_superadditive():
     assert 2 * np.sqrt(x - 1) / x == pytest.approx(0.05, rel=1e-4)
 
 
-def test_levels_have_the_exponential_laws_ratios():
+def test_levels_have_the_exponential_distributions_ratios():
     model = Model((Unit("a", ONCE, Gamma(shape=1, scale=3)), Unit("b", ONCE, Lomax(0.5, 1))))
     table = measures.by_unit(model, [0.9, 0.99]).set_index("unit")
     assert table.loc["a", "expected_share"].tolist() == pytest.approx(1 / np.log([10, 100]), 1e-4)

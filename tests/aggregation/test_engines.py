@@ -109,7 +109,7 @@ def test_infinite_mean_gives_infinite_means():
     assert estimate.expected_loss.value == estimate.expected_shortfall.value == np.inf
 
 
-def test_empirical_laws_match_exact_convolution():
+def test_empirical_distributions_match_exact_convolution():
     amounts, counts = [3, 10, 10, 47, 120], [0, 0, 1, 2, 5]
     one = np.bincount(amounts) / 5
     powers = [np.ones(1)]

@@ -46,8 +46,8 @@ SPECS = {
         "tail": {"family": "gpd", "shape": 0.5, "scale": 900, "threshold": 5000},
     },
 }
-LAWS = {name: severity_from_spec({"family": name} | spec) for name, spec in SPECS.items()}
-each_law = pytest.mark.parametrize("law", LAWS.values(), ids=LAWS)
+DISTRIBUTIONS = {name: severity_from_spec({"family": name} | spec) for name, spec in SPECS.items()}
+each_law = pytest.mark.parametrize("distribution", DISTRIBUTIONS.values(), ids=DISTRIBUTIONS)
 
 
 @pytest.mark.parametrize("years", [1, 2, 17, 1000, 123_457, 10**6, 10**8])
@@ -68,33 +68,36 @@ def test_lanes_are_xoshiro256_plus_plus():
 
 
 @each_law
-def test_tables_and_far_tail_add_up_to_the_analytic_mean(law):
-    table_means = Sampler.of(law).means.mean(axis=1)
+def test_tables_and_far_tail_add_up_to_the_analytic_mean(distribution):
+    table_means = Sampler.of(distribution).means.mean(axis=1)
     shares = (1 - sampler.RATIO) * sampler.RATIO ** np.arange(sampler.STRATA)
-    start = float(law.isf(sampler.FAR_TAIL))
-    far = law.mean_above(start) + start * (sampler.FAR_TAIL - law.sf(start))
-    assert shares @ table_means + far == pytest.approx(law.mean(), rel=1e-8)
+    start = float(distribution.isf(sampler.FAR_TAIL))
+    far = distribution.mean_above(start) + start * (sampler.FAR_TAIL - distribution.sf(start))
+    assert shares @ table_means + far == pytest.approx(distribution.mean(), rel=1e-8)
 
 
 @each_law
-def test_single_losses_exceed_each_quantile_as_often_as_they_should(law):
+def test_single_losses_exceed_each_quantile_as_often_as_they_should(distribution):
     size = 2_000_000
-    losses = Sampler.of(law).sums(np.ones(size, np.int64), np.random.default_rng(0))
+    losses = Sampler.of(distribution).sums(np.ones(size, np.int64), np.random.default_rng(0))
     for q in (0.9, 0.5, 1 / 32, 1e-3, 1e-4, 2e-5):
-        x = law.isf(q)
+        x = distribution.isf(q)
         # The table cell that straddles a jump of an empirical distribution is spread over the jump.
         one_cell = min(q / sampler.RATIO, 1) / sampler.CELLS
-        slack = one_cell if law in (LAWS["empirical"], LAWS["splice"]) else 0
-        share, expected = np.mean(losses > x * (1 + 1e-9)), law.sf(x)
+        slack = (
+            one_cell if distribution in (DISTRIBUTIONS["empirical"], DISTRIBUTIONS["splice"]) else 0
+        )
+        share, expected = np.mean(losses > x * (1 + 1e-9)), distribution.sf(x)
         assert abs(share - expected) <= 4.5 * np.sqrt(expected * (1 - expected) / size) + slack
 
 
 @each_law
-def test_far_tail_is_right_to_one_in_ten_billion(law):
-    losses = Sampler.of(law).far_tail(size := 400_000, np.random.default_rng(0))
+def test_far_tail_is_right_to_one_in_ten_billion(distribution):
+    size = 400_000
+    losses = Sampler.of(distribution).far_tail(size, np.random.default_rng(0))
     for q in (1e-7, 1e-9, 1e-10):
-        x = law.isf(q)
-        expected = size * law.sf(x) / sampler.FAR_TAIL
+        x = distribution.isf(q)
+        expected = size * distribution.sf(x) / sampler.FAR_TAIL
         assert abs(np.sum(losses > x) - expected) <= 4.5 * np.sqrt(expected)
 
 
@@ -106,7 +109,7 @@ def test_far_tail_is_reached_as_often_as_it_should_be():
             drawn.append(size)
             return super().far_tail(size, rng)
 
-    Counting.of(LAWS["lognormal"]).sums(np.full(1000, 2**20), np.random.default_rng(0))
+    Counting.of(DISTRIBUTIONS["lognormal"]).sums(np.full(1000, 2**20), np.random.default_rng(0))
     assert abs(sum(drawn) - 1000) < 4.5 * np.sqrt(1000)
 
 
@@ -115,19 +118,21 @@ def test_annual_losses_match_a_plain_numpy_loop(weekly):
     rng, p = np.random.default_rng(0), 2 / (2 + weekly)
     counts = rng.negative_binomial(2, p, (30_000, 52)).sum(axis=1)
     plain = [rng.lognormal(0, 2, count).sum() for count in counts]
-    model = Model((Unit("unit", NegativeBinomial(2, p), LAWS["lognormal"], 52),))
+    model = Model((Unit("unit", NegativeBinomial(2, p), DISTRIBUTIONS["lognormal"], 52),))
     assert stats.ks_2samp(monte_carlo.simulate(model, 200_000, 1).totals, plain).pvalue > 0.001
 
 
 @pytest.mark.parametrize("count", [7, 1000])
 def test_sums_keep_the_variance(count):
-    totals = Sampler.of(LAWS["gamma"]).sums(np.full(200_000, count), np.random.default_rng(0))
+    totals = Sampler.of(DISTRIBUTIONS["gamma"]).sums(
+        np.full(200_000, count), np.random.default_rng(0)
+    )
     assert stats.kstest(totals, stats.gamma(0.4 * count).cdf).pvalue > 0.001
 
 
 @each_law
-def test_intervals_cover_the_fft_quantile_about_95_times_in_100(law):
-    model = Model((Unit("unit", Poisson(8), law),))
+def test_intervals_cover_the_fft_quantile_about_95_times_in_100(distribution):
+    model = Model((Unit("unit", Poisson(8), distribution),))
     truth, runs = fft.estimate(model, 0.99).var.value, 300
     totals = monte_carlo.simulate(model, runs * 5000, seed=1).totals.reshape(runs, -1)
     bands = [monte_carlo.Simulation(run, False).estimate(0.99).var for run in totals]
@@ -138,7 +143,7 @@ def test_intervals_cover_the_fft_quantile_about_95_times_in_100(law):
 
 def test_multiplied_count_gives_the_mixture_of_gamma_sums_in_both_engines():
     model, counts = (
-        Model((Unit("unit", Multiplied(Poisson(3), 4), LAWS["gamma"]),)),
+        Model((Unit("unit", Multiplied(Poisson(3), 4), DISTRIBUTIONS["gamma"]),)),
         np.arange(1, 60),
     )
     var = fft.estimate(model, 0.999).var.value
@@ -150,14 +155,14 @@ def test_multiplied_count_gives_the_mixture_of_gamma_sums_in_both_engines():
 
 
 def test_log_t_whose_quantiles_overflow_still_gives_capital():
-    law = severity_from_spec({"family": "log_t", "mu": 0, "sigma": 0.3, "df": 1.5})
-    model = Model((Unit("unit", Poisson(2), law),))
+    distribution = severity_from_spec({"family": "log_t", "mu": 0, "sigma": 0.3, "df": 1.5})
+    model = Model((Unit("unit", Poisson(2), distribution),))
     band = monte_carlo.simulate(model, 500_000, 1).estimate(0.99, confidence=0.999).var
     assert band.low <= fft.estimate(model, 0.99).var.value <= band.high < 1e4
 
 
 def test_intervals_of_the_means_cover_too():
-    model = Model((Unit("unit", Poisson(8), LAWS["gamma"]),))
+    model = Model((Unit("unit", Poisson(8), DISTRIBUTIONS["gamma"]),))
     truth = fft.estimate(model, 0.95)
     totals = monte_carlo.simulate(model, 400 * 5000, seed=1).totals.reshape(400, -1)
     estimates = [monte_carlo.Simulation(run, False).estimate(0.95) for run in totals]
@@ -169,15 +174,20 @@ def test_intervals_of_the_means_cover_too():
 
 
 def test_infinite_mean_is_never_reported_as_a_sample_mean():
-    law = severity_from_spec({"family": "gpd", "shape": 1, "scale": 1})
-    estimate = monte_carlo.simulate(Model((Unit("unit", Poisson(1), law),)), 1000, 1).estimate(
-        0.999
-    )
+    distribution = severity_from_spec({"family": "gpd", "shape": 1, "scale": 1})
+    estimate = monte_carlo.simulate(
+        Model((Unit("unit", Poisson(1), distribution),)), 1000, 1
+    ).estimate(0.999)
     assert estimate.expected_loss.value == estimate.expected_shortfall.value == np.inf
     assert estimate.var.high == np.inf  # A thousand years cannot bound it.
 
 
-TWO_UNITS = Model((Unit("a", Poisson(400), LAWS["mixture"]), Unit("b", Poisson(3), LAWS["splice"])))
+TWO_UNITS = Model(
+    (
+        Unit("a", Poisson(400), DISTRIBUTIONS["mixture"]),
+        Unit("b", Poisson(3), DISTRIBUTIONS["splice"]),
+    )
+)
 
 
 def test_seed_alone_decides_the_bits():
@@ -190,7 +200,7 @@ def test_seed_alone_decides_the_bits():
 
 
 def test_run_until_a_precision_is_a_plain_run_of_the_years_it_needed():
-    model = Model((Unit("unit", Poisson(3), LAWS["lognormal"]),))
+    model = Model((Unit("unit", Poisson(3), DISTRIBUTIONS["lognormal"]),))
     simulation = monte_carlo.simulate_until(model, SimulationSettings(precision=0.02), 0.999)
     years = len(simulation.totals)
     assert simulation.estimate(0.999).var.precision <= 0.02

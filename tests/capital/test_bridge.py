@@ -117,7 +117,7 @@ def test_frequency_and_severity_share_their_joint_effect():
     assert moved(position(), position(unit(rate=25, scale=1100))) == expected
 
 
-def test_a_new_threshold_moves_both_laws_in_one_step():
+def test_a_new_threshold_moves_both_distributions_in_one_step():
     before, after = position(scope=0), position(unit(rate=25, scale=1100), scope=500)
     assert moved(before, after) == near(threshold=exact(25, 1100) - exact())
     assert {"frequency", "severity"}.isdisjoint(bridges(before, after)[0].steps)
@@ -152,7 +152,7 @@ def test_only_the_dependence():
 
 
 @pytest.mark.parametrize("others", [[], [unit("d", 25)]], ids=["top-down", "regrouped"])
-def test_models_that_share_no_unit_have_no_steps_for_laws(others):
+def test_models_that_share_no_unit_have_no_steps_for_distributions(others):
     before, after = position(unit("c"), *others, dependence=SUM), position(unit(), B)
     expected = {"dependence": exact(45) - exact() - exact(25)}
     expected |= {} if others else {"units": exact(25)}

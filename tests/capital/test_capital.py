@@ -59,9 +59,9 @@ def test_ground_up_scales_frequency_and_drops_the_truncation_together():
     )
     assert (above.losses_per_year, above.severity) == (104, recorded)
     assert (ground_up.losses_per_year, ground_up.severity) == (pytest.approx(208), Lognormal(0, 1))
-    for laws in ((Poisson(2), Empirical([1, 2])), (EmpiricalCounts([1, 2]), recorded)):
+    for distributions in ((Poisson(2), Empirical([1, 2])), (EmpiricalCounts([1, 2]), recorded)):
         with pytest.raises(InputError, match="above_threshold"):
-            build_unit("unit", *laws, "week", "ground_up", 1)
+            build_unit("unit", *distributions, "week", "ground_up", 1)
 
 
 @settings(derandomize=True, deadline=None)

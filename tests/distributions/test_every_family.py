@@ -36,8 +36,8 @@ def example(family, place=0.7):
     return search_space(family).untruncated(point(family, place))
 
 
-def draw(law, size):
-    return law.isf(1 - np.random.default_rng(0).random(size))
+def draw(distribution, size):
+    return distribution.isf(1 - np.random.default_rng(0).random(size))
 
 
 def area(function, low, high):
@@ -48,37 +48,44 @@ def area(function, low, high):
 
 @each_place
 def test_quantiles_invert_the_survival_function(family, place):
-    law, q = example(family, place), np.array([0.999, 0.9, 0.5, 0.1, 1e-3, 1e-5, 1e-12, 1e-30])
+    distribution, q = (
+        example(family, place),
+        np.array([0.999, 0.9, 0.5, 0.1, 1e-3, 1e-5, 1e-12, 1e-30]),
+    )
     # Floating point cannot tell amounts apart near a distribution's upper end, nor beyond its own
     # range.
-    x = law.isf(q)
-    q = q[(x > 1e-250) & (x < min(1e250, (1 - 1e-4) * law.isf(0.0)))]
+    x = distribution.isf(q)
+    q = q[(x > 1e-250) & (x < min(1e250, (1 - 1e-4) * distribution.isf(0.0)))]
     assert len(q) >= 3
-    assert law.sf(law.isf(q)) == pytest.approx(q, rel=1e-8, abs=0)
-    assert (law.sf(law.start), law.pdf(-1.0)) == (1, 0)
+    assert distribution.sf(distribution.isf(q)) == pytest.approx(q, rel=1e-8, abs=0)
+    assert (distribution.sf(distribution.start), distribution.pdf(-1.0)) == (1, 0)
 
 
 @each_place
 def test_density_integrates_to_the_survival_function(family, place):
-    law = example(family, place)
+    distribution = example(family, place)
     for above, below in ((0.99, 0.6), (0.6, 0.02)):
-        assert area(law.pdf, *law.isf([above, below])) == pytest.approx(above - below, rel=1e-7)
+        assert area(distribution.pdf, *distribution.isf([above, below])) == pytest.approx(
+            above - below, rel=1e-7
+        )
 
 
 @each_place
 def test_partial_mean_is_the_integral_of_the_density(family, place):
-    law = example(family, place)
-    low, high, far, further = law.isf([0.7, 0.01, 1e-15, 1e-30])
+    distribution = example(family, place)
+    low, high, far, further = distribution.isf([0.7, 0.01, 1e-15, 1e-30])
     shape = np.log(further / far) / np.log(
         1e15
     )  # Of the Pareto distribution that the tail has come to.
     if shape > 1 or further > 1e250:
-        assert law.mean() == law.mean_above(high) == np.inf
+        assert distribution.mean() == distribution.mean_above(high) == np.inf
         return
-    between = area(lambda x: x * law.pdf(x), low, high)
-    assert law.mean_above(low) - law.mean_above(high) == pytest.approx(between, rel=1e-7)
+    between = area(lambda x: x * distribution.pdf(x), low, high)
+    assert distribution.mean_above(low) - distribution.mean_above(high) == pytest.approx(
+        between, rel=1e-7
+    )
     # That leaves a constant open, which the far tail settles.
-    assert 0 <= law.mean_above(further) <= 2e-30 * further / (1 - shape)
+    assert 0 <= distribution.mean_above(further) <= 2e-30 * further / (1 - shape)
 
 
 def test_parameters_broadcast_as_a_fit_needs(family):
@@ -89,7 +96,7 @@ def test_parameters_broadcast_as_a_fit_needs(family):
         assert getattr(together, method)(at) == pytest.approx(np.array(alone), rel=1e-12)
 
 
-def test_fit_above_a_threshold_recovers_the_law_in_any_currency_unit(family):
+def test_fit_above_a_threshold_recovers_the_distribution_in_any_currency_unit(family):
     truth = example(family)
     sample = draw(truncate(truth, START), 20_000)
     fit = fit_severity(sample, family, START)
@@ -101,7 +108,7 @@ def test_fit_above_a_threshold_recovers_the_law_in_any_currency_unit(family):
     assert scaled.isf(q) == pytest.approx(1e6 * fit.distribution.isf(q), rel=1e-5)
 
 
-def test_study_can_name_it_as_a_law_a_body_and_a_tail_and_the_tables_show_it(family):
+def test_study_can_name_it_as_a_distribution_a_body_and_a_tail_and_the_tables_show_it(family):
     named = {key: [family] for key in ("families", "bodies", "tails")}
     sample = np.sort(draw(truncate(example(family), START), 300))
     choices = {"cascade": ["single", "splice"], "tail_threshold": float(np.median(sample))}

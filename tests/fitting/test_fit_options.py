@@ -62,8 +62,10 @@ def test_gumbel_and_log_t_match_scipy(rng):
 
 
 def test_log_gamma_of_the_textbooks_has_their_mean():
-    law = severity_from_spec({"family": "log_gamma", "shape": 8, "rate": 1.5})
-    assert (law.mean(), law.sf(1.0), law.pdf(1.0)) == pytest.approx((3**8, 1, 0))
+    distribution = severity_from_spec({"family": "log_gamma", "shape": 8, "rate": 1.5})
+    assert (distribution.mean(), distribution.sf(1.0), distribution.pdf(1.0)) == pytest.approx(
+        (3**8, 1, 0)
+    )
 
 
 @pytest.mark.parametrize("size", [500, 6000])  # The larger is fitted on bins.
@@ -124,8 +126,8 @@ def test_least_squares_log_t_above_a_threshold_matches_scipy(size, rng):
     survival = 1 - (np.arange(len(logs)) + 0.5) / len(logs)
 
     def gaps(point):
-        law = stats.t(point[2], point[0], point[1])
-        return law.isf(survival * law.sf(5)) - logs
+        distribution = stats.t(point[2], point[0], point[1])
+        return distribution.isf(survival * distribution.sf(5)) - logs
 
     slow = optimize.least_squares(gaps, [7.7, 1.9, 7], xtol=1e-12, ftol=1e-12).x
     fit = fit_between(np.exp(logs), "log_t", np.exp(5), least_squares=True)
@@ -136,16 +138,18 @@ def test_log_t_is_never_selected_and_least_squares_has_no_bic_to_win_on(rng):
     settings = SeveritySettings(
         families=["log_t", "lognormal"], least_squares=["lognormal"], cascade=["single"]
     )
-    laws = severity_candidates(rng.lognormal(7, 1, 100), 0, {}, settings, FitTests(**QUICK))
-    assert select(laws).verdicts == {
+    distributions = severity_candidates(
+        rng.lognormal(7, 1, 100), 0, {}, settings, FitTests(**QUICK)
+    )
+    assert select(distributions).verdicts == {
         "log_t": "Rejected: infinite mean",
         "lognormal": "Selected",
         "lognormal_least_squares": "Passes, but it has no BIC",
     }
-    assert select(laws, "log_t", "a stress").law.mean() == np.inf
-    assert select(laws[2:]).chosen.title == "lognormal by least squares"
-    object.__setattr__(laws[1].fit, "flaw", Flaw.ON_RIDGE)
-    assert select(laws).chosen.name == "lognormal"
+    assert select(distributions, "log_t", "a stress").law.mean() == np.inf
+    assert select(distributions[2:]).chosen.title == "lognormal by least squares"
+    object.__setattr__(distributions[1].fit, "flaw", Flaw.ON_RIDGE)
+    assert select(distributions).chosen.name == "lognormal"
 
 
 def test_distances_match_scipy_and_their_definitions(rng):
@@ -167,7 +171,7 @@ def test_distances_match_scipy_and_their_definitions(rng):
     ("family", "threshold", "least_squares"),
     [("exponential", 10, False), ("pareto", 0, False), ("pareto", 10, True)],
 )
-def test_every_statistic_rejects_a_true_law_as_often_as_its_level(
+def test_every_statistic_rejects_a_true_distribution_as_often_as_its_level(
     family, threshold, least_squares, rng
 ):
     p_values = []
@@ -197,10 +201,13 @@ def test_cap_judges_a_misfit_as_a_sample_of_the_capped_size_would():
 def test_only_the_statistics_named_are_run_and_shown(rng):
     settings = SeveritySettings(families=["exponential"], cascade=["single"])
     tests = FitTests(statistics=["kuiper", "cvm", "ad_upper"], **QUICK)
-    (law,) = severity_candidates(rng.lognormal(0, 2, 300), 0, {}, settings, tests)
-    assert AD not in law.tests
-    assert "the Kuiper, Cramér-von Mises and upper-tail Anderson-Darling tests" in law.objections[0]
-    assert list(tables.tests([law]).printed().to_frame())[1:-1] == [
+    (distribution,) = severity_candidates(rng.lognormal(0, 2, 300), 0, {}, settings, tests)
+    assert AD not in distribution.tests
+    assert (
+        "the Kuiper, Cramér-von Mises and upper-tail Anderson-Darling tests"
+        in distribution.objections[0]
+    )
+    assert list(tables.tests([distribution]).printed().to_frame())[1:-1] == [
         "V",
         "V p",
         "CvM",
@@ -210,7 +217,7 @@ def test_only_the_statistics_named_are_run_and_shown(rng):
     ]
 
 
-def test_p_p_plot_of_a_law_at_its_own_quantiles_is_the_diagonal():
+def test_p_p_plot_of_a_distribution_at_its_own_quantiles_is_the_diagonal():
     shares = (np.arange(1000) + 0.5) / 1000
     fitted, observed = probability_pairs(stats.lognorm(2).ppf(shares), Lognormal(0, 2), 50)
     assert fitted == pytest.approx(observed)
@@ -237,7 +244,7 @@ def test_rule_takes_the_sample_variance_and_poisson_on_the_line():
         by_rule([5])
 
 
-def test_rule_keeps_a_law_that_the_tests_reject_and_says_so():
+def test_rule_keeps_a_distribution_that_the_tests_reject_and_says_so():
     counts = stats.nbinom(20, 0.6).ppf(np.arange(0.5, 300) / 300).astype(int)  # A ratio of 1.67.
     ruled = by_rule(counts)
     assert ruled.chosen.name == "poisson"

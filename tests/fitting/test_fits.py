@@ -26,8 +26,8 @@ TRUTHS = {
 
 
 def draw(family, size, threshold=0, seed=0):
-    law = severity_from_spec({"family": family, **TRUTHS[family], "threshold": threshold})
-    return law.isf(1 - np.random.default_rng(seed).random(size))
+    distribution = severity_from_spec({"family": family, **TRUTHS[family], "threshold": threshold})
+    return distribution.isf(1 - np.random.default_rng(seed).random(size))
 
 
 @pytest.mark.parametrize("case", REFERENCE["severity"], ids="{0[family]}-{0[threshold]}".format)
@@ -71,7 +71,8 @@ def test_truncated_fit_is_the_maximum_and_recovers_the_truth(family, size):
 
 
 def test_lognormal_has_its_closed_form():
-    logs = np.log(sample := draw("lognormal", 500))
+    sample = draw("lognormal", 500)
+    logs = np.log(sample)
     fit, sigma = fit_severity(sample, "lognormal"), logs.std()
     assert fit.params == pytest.approx({"mu": logs.mean(), "sigma": sigma})
     errors = {"mu": sigma / np.sqrt(500), "sigma": sigma / np.sqrt(1000)}

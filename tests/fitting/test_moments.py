@@ -51,8 +51,10 @@ def test_closed_forms(mean, ratio):
         "gpd": {"shape": xi, "scale": mean * (1 - xi)},
         "lomax": {"shape": 1 / xi, "scale": mean * (1 / xi - 1)},
     }.items():
-        law = severity_with_moments(family, mean, mean * ratio)
-        assert {name: getattr(law, name) for name in expected} == pytest.approx(expected, rel=1e-6)
+        distribution = severity_with_moments(family, mean, mean * ratio)
+        assert {name: getattr(distribution, name) for name in expected} == pytest.approx(
+            expected, rel=1e-6
+        )
 
 
 @pytest.mark.parametrize("family", TWINS)
@@ -125,19 +127,19 @@ def test_p_values_are_uniform_under_the_truth(rng):
 
 def test_refits_and_the_bootstrap_stay_by_moments(rng):
     amounts = rng.gamma(0.5, 1000, 2000)
-    (law,) = Estimator().severities(Gamma(1, 1), amounts, 0, moments=True)
-    assert law.shape == pytest.approx(amounts.mean() ** 2 / amounts.var())
+    (distribution,) = Estimator().severities(Gamma(1, 1), amounts, 0, moments=True)
+    assert distribution.shape == pytest.approx(amounts.mean() ** 2 / amounts.var())
     bootstrap = Bootstrap(300, rng)
-    shapes = [one.shape for one in bootstrap.severities(law, amounts, 0, moments=True)]
+    shapes = [one.shape for one in bootstrap.severities(distribution, amounts, 0, moments=True)]
     # The delta method's error, which is over twice that of the likelihood's estimate.
-    error = np.sqrt(2 * law.shape * (law.shape + 1) / len(amounts))
+    error = np.sqrt(2 * distribution.shape * (distribution.shape + 1) / len(amounts))
     assert np.std(shapes) == pytest.approx(error, rel=0.15)
     assert bootstrap.unsettled == 0
 
 
 def test_bootstrap_counts_the_samples_that_have_no_match(rng):
-    law, bootstrap = Lomax(20, 1000), Bootstrap(200, rng)
-    bootstrap.severities(law, np.arange(1.0, 51), 0, moments=True)
+    distribution, bootstrap = Lomax(20, 1000), Bootstrap(200, rng)
+    bootstrap.severities(distribution, np.arange(1.0, 51), 0, moments=True)
     samples = stats.lomax(20).rvs((5000, 50), random_state=rng)
     share = np.mean(samples.std(axis=1) < samples.mean(axis=1))
     assert bootstrap.unsettled / 200 == pytest.approx(share, abs=3 * (0.25 / 200) ** 0.5)

@@ -11,7 +11,9 @@ from oprisk_lib.fitting import newton
 @pytest.mark.parametrize("seed", range(10))
 def test_a_lognormal_and_its_errors_are_those_of_the_closed_form(seed):
     rng = np.random.default_rng(seed)
-    logs = rng.normal(rng.uniform(-3, 12), rng.uniform(0.2, 3), size := rng.integers(20, 2000))
+    mu, sigma = rng.uniform(-3, 12), rng.uniform(0.2, 3)
+    size = rng.integers(20, 2000)
+    logs = rng.normal(mu, sigma, size)
     fit = fit_severity(np.exp(logs), "lognormal")
     assert fit.params == pytest.approx({"mu": logs.mean(), "sigma": logs.std()}, abs=1e-9)
     errors = {"mu": logs.std() / size**0.5, "sigma": logs.std() / (2 * size) ** 0.5}

@@ -19,10 +19,10 @@ LOWEST = 10.0
 TRUTH = Truncated(Lognormal(3, 1.5), LOWEST)
 
 
-def recorded(seed, size=4000, limits=(10, 10, 25, 60, 60, 60), law=TRUTH):
+def recorded(seed, size=4000, limits=(10, 10, 25, 60, 60, 60), distribution=TRUTH):
     """What is recorded of `size` losses above the lowest threshold."""
     rng = np.random.default_rng(seed)
-    amounts, own = law.isf(1 - rng.random(size)), rng.choice(np.array(limits, float), size)
+    amounts, own = distribution.isf(1 - rng.random(size)), rng.choice(np.array(limits, float), size)
     return Sample.of(amounts[amounts >= own], LOWEST, own[amounts >= own])
 
 
@@ -56,8 +56,8 @@ def test_a_fit_is_the_conditional_maximum_that_scipy_finds(size):
     sample = recorded(1, size)
 
     def loss(point):
-        law = stats.lognorm(point[1], scale=np.exp(point[0]))
-        return law.logsf(sample.own).sum() - law.logpdf(sample.amounts).sum()
+        distribution = stats.lognorm(point[1], scale=np.exp(point[0]))
+        return distribution.logsf(sample.own).sum() - distribution.logpdf(sample.amounts).sum()
 
     best = optimize.minimize(
         loss, [3, 1.5], method="Nelder-Mead", options={"xatol": 1e-7, "fatol": 1e-9}
@@ -105,9 +105,12 @@ def test_every_form_of_candidate_recovers_the_distribution():
 
 def test_the_bootstrap_has_the_spread_of_new_samples():
     fits = [fit_between(recorded(seed, 1500), "lognormal", LOWEST) for seed in range(60)]
-    laws = Bootstrap(200, np.random.default_rng(1)).severities(TRUTH, recorded(0, 1500), LOWEST)
+    distributions = Bootstrap(200, np.random.default_rng(1)).severities(
+        TRUTH, recorded(0, 1500), LOWEST
+    )
     new, drawn = (
-        np.log([law.sf(60) for law in some]) for some in ([f.distribution for f in fits], laws)
+        np.log([distribution.sf(60) for distribution in some])
+        for some in ([f.distribution for f in fits], distributions)
     )
     assert drawn.mean() == pytest.approx(TRUTH.logsf(60), abs=0.02)
     assert drawn.std() == pytest.approx(new.std(), rel=0.25)

@@ -54,8 +54,8 @@ def test_distances_match_fitdistrplus_on_the_danish_file(danish):
 
 def test_anderson_darling_stays_finite_with_losses_on_the_threshold(rng):
     sample = np.sort(np.append(10 + rng.lognormal(2, 1, 200), [10, 10, 10]))
-    law = fit_severity(sample, "gpd", 10).distribution
-    assert np.isfinite(distances(law.logsf(sample))).all()
+    distribution = fit_severity(sample, "gpd", 10).distribution
+    assert np.isfinite(distances(distribution.logsf(sample))).all()
 
 
 def test_bootstrap_p_values_match_scipy(rng):
@@ -73,7 +73,7 @@ def assert_uniform(p_values):
 
 
 @pytest.mark.parametrize("family", ["lognormal", "gpd"])
-def test_true_truncated_law_gets_uniform_p_values(family, rng):
+def test_true_truncated_distribution_gets_uniform_p_values(family, rng):
     outcomes = []
     for seed in range(150):
         losses = rng.lognormal(3, 1.5, 400) if family == "lognormal" else 10 * rng.pareto(2, 1000)
@@ -85,7 +85,7 @@ def test_true_truncated_law_gets_uniform_p_values(family, rng):
 
 
 @pytest.mark.parametrize("family", ["poisson", "negative_binomial"])
-def test_true_law_of_counts_gets_uniform_p_values(family, rng):
+def test_true_distribution_of_counts_gets_uniform_p_values(family, rng):
     outcomes = []
     for seed in range(100):
         counts = rng.poisson(2, 150) if family == "poisson" else rng.negative_binomial(3, 0.2, 150)
@@ -105,16 +105,16 @@ def test_cap_on_the_sample_size_changes_p_values_but_not_distances(rng):
     assert capped[AD].p_value > 0.01 >= strict[AD].p_value
 
 
-def test_one_huge_loss_makes_a_law_implausible(rng):
-    sample, law = np.sort(rng.lognormal(0, 1, 1000)), Lognormal(0, 1)
-    assert largest_losses(law, sample).p_value > 0.01
+def test_one_huge_loss_makes_a_distribution_implausible(rng):
+    sample, distribution = np.sort(rng.lognormal(0, 1, 1000)), Lognormal(0, 1)
+    assert largest_losses(distribution, sample).p_value > 0.01
     sample[-1] = np.exp(6)
     chance = 1 - stats.norm.cdf(6) ** 1000
-    assert largest_losses(law, sample).p_value == pytest.approx(8 * chance)
+    assert largest_losses(distribution, sample).p_value == pytest.approx(8 * chance)
     assert largest_losses(Lognormal(0, 3), sample).statistic > 1
 
 
-def test_true_single_law_is_selected_and_the_rest_are_explained(rng):
+def test_true_single_distribution_is_selected_and_the_rest_are_explained(rng):
     selection = cascade(rng.lognormal(7, 1.5, 1500))
     assert selection.chosen.name == "lognormal"
     assert selection.verdicts["gamma"].startswith("Rejected: fails the Kolmogorov-Smirnov and")
@@ -184,8 +184,10 @@ def test_choices_do_not_depend_on_the_currency_unit(rng):
 
 
 def test_textbook_danish_model_gives_the_known_capital(danish):
-    law = cascade(danish, 1, cascade=["empirical_body"], tails=["gpd"], tail_threshold=10).law
-    model = Model((Unit("fires", Poisson(197), law),))
+    distribution = cascade(
+        danish, 1, cascade=["empirical_body"], tails=["gpd"], tail_threshold=10
+    ).law
+    model = Model((Unit("fires", Poisson(197), distribution),))
     assert [round(fft.estimate(model, level).var.value) for level in (0.95, 0.999)] == [882, 2037]
 
 
@@ -199,7 +201,7 @@ def test_textbook_danish_model_gives_the_known_capital(danish):
         ("empirical", lambda rng: rng.choice([0, 40, 41], 400)),
     ],
 )
-def test_true_law_of_counts_is_selected(truth, draw, rng):
+def test_true_distribution_of_counts_is_selected(truth, draw, rng):
     assert (
         select(frequency_candidates(draw(rng), FrequencySettings(), FitTests())).chosen.name
         == truth
@@ -214,7 +216,7 @@ def test_true_body_passes_even_with_a_loss_on_the_tail_threshold(fixed, rng):
     assert cascade(amounts, tail_threshold=joint, **choices).chosen.name == "lognormal+lognormal"
 
 
-def test_rounding_does_not_reject_a_true_law_but_a_spike_does(rng):
+def test_rounding_does_not_reject_a_true_distribution_but_a_spike_does(rng):
     amounts = rng.lognormal(7, 2, 10_000)
     amounts = amounts[amounts >= 1000]
     choices = {"families": ["lognormal"], "cascade": ["single", "empirical"]}

@@ -24,8 +24,8 @@ def test_gamma_replicates_have_scipys_survival(threshold):
     likelihood = likelihood_of("gamma", amounts[0], threshold, np.inf)
     points = np.array([[-7, 3], [-7, -1], [-2, 0], [0, -2], [3, -3]], float)
     shape, scale = likelihood.parameters(points).values()
-    law = stats.gamma(shape, scale=scale)
-    expected = law.logsf(amounts) - law.logsf(threshold)
+    distribution = stats.gamma(shape, scale=scale)
+    expected = distribution.logsf(amounts) - distribution.logsf(threshold)
     np.testing.assert_allclose(likelihood.logsf(points, amounts), expected, 1e-9, 1e-10)
 
 

@@ -38,8 +38,8 @@ def selected(amounts, threshold=0, pooled=None, **choices):
     for candidate in (
         c for c in candidates if c.fit
     ):  # Chapters hand distributions on in this form.
-        law = candidate.fit.distribution
-        assert severity_from_spec(law.spec()).mean() == pytest.approx(law.mean())
+        distribution = candidate.fit.distribution
+        assert severity_from_spec(distribution.spec()).mean() == pytest.approx(distribution.mean())
     return selection, {f.id: f for f in severity_findings("U", selection, TESTS, Money())}
 
 
@@ -81,7 +81,7 @@ def test_option_for_a_tail_that_is_not_selected_is_reported(rng):
     assert "tail-option-unused" in selected(rng.lognormal(9, 1, 200), **choices)[1]
 
 
-def test_smoothed_laws_stay_between_the_two_thresholds(rng):
+def test_smoothed_distributions_stay_between_the_two_thresholds(rng):
     amounts = np.append(1000 + rng.exponential(8000, 300), [1000, 20_000])
     choices = MONTEIRO | {"cascade": ["empirical_body", "empirical"], "tails": ["gpd"]}
     selection, _ = selected(amounts, 1000, smooth=True, fewest_tail_losses=10, **choices)
@@ -156,14 +156,11 @@ def test_table_of_thresholds_has_monteiros_lines(rng):
     assert threshold_table(amounts[:20], SeveritySettings()) == []
 
 
-def test_peaks_of_a_pareto_law_have_their_closed_forms():
+def test_peaks_of_a_pareto_distribution_have_their_closed_forms():
     amounts = stats.pareto(4, scale=10).isf((np.arange(20_000) + 0.5) / 20_000)
     excess, hill = thresholds.mean_excess(amounts), thresholds.hill(amounts)
-    for curve, truth in (
-        (excess, excess.thresholds / 3),
-        (hill, 0.25),
-        (shape := thresholds.shape_stability(amounts, 4), 0.25),
-    ):
+    shape = thresholds.shape_stability(amounts, 4)
+    for curve, truth in ((excess, excess.thresholds / 3), (hill, 0.25), (shape, 0.25)):
         many = curve.counts >= 1000
         assert (curve.values / truth)[many] == pytest.approx(1, rel=0.01)
         assert curve.counts.tolist() == [np.sum(amounts > u) for u in curve.thresholds]
