@@ -139,9 +139,9 @@ def _tabulate(model: Model) -> tuple[Array, Array]:
     # Twice the room keeps the top of the table away from the grid's end, where rounding tells.
     span = 2 * find_span(model, LEVELS[-1], compound) if left.any() else 0.0
     while left.any():
-        lattice = _converged(model, span, LEVELS[left])
-        amounts[left] = np.minimum(lattice.quantiles(LEVELS[left]), span)
-        limited[left] = lattice.limited_means(amounts[left])
+        grid = _converged(model, span, LEVELS[left])
+        amounts[left] = np.minimum(grid.quantiles(LEVELS[left]), span)
+        limited[left] = grid.limited_means(amounts[left])
         span /= SHRINK
         left &= amounts < span / 3
         if span < NEGLIGIBLE * np.interp(0.99, LEVELS, amounts) or span < 1e-30 * amounts[-1]:
@@ -153,16 +153,16 @@ def _converged(model: Model, span: float, levels: Array) -> Lattice:
     """Halve the step until the quantiles that no shorter grid will replace have converged."""
 
     def on(points: int) -> tuple[Lattice, Array]:
-        lattice = Lattice(span / points, compound(model, span / points, points))
-        return lattice, np.minimum(lattice.quantiles(levels), span)
+        grid = Lattice(span / points, compound(model, span / points, points))
+        return grid, np.minimum(grid.quantiles(levels), span)
 
     points = FEWEST_TABLE_POINTS
     _, fine = on(points)
     while True:
         points = 2 * points
         coarse = fine
-        lattice, fine = on(points)
+        grid, fine = on(points)
         kept = fine >= span / SHRINK / 3
         moved = np.abs(coarse[kept] / fine[kept] - 1)
         if moved.sum() <= TABLE_TOLERANCE * len(moved) or points >= MOST_TABLE_POINTS:
-            return lattice
+            return grid

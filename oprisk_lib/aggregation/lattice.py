@@ -110,11 +110,11 @@ def converged_estimate(
     lumps = _lumps(model)
 
     def measures(points: int) -> tuple[float, float]:
-        lattice = Lattice(span / points, compound(model, span / points, points))
-        var = lattice.quantile(level)
+        grid = Lattice(span / points, compound(model, span / points, points))
+        var = grid.quantile(level)
         if not np.isfinite(var):
             raise RunError(f"The {level:.4%} quantile left the grid. Use the Monte Carlo engine.")
-        return var, var + max(mean - lattice.limited_mean(var), 0) / (1 - level)
+        return var, var + max(mean - grid.limited_mean(var), 0) / (1 - level)
 
     points = min(max(2 ** int(np.log2(HEADROOM / tolerance)), PILOT_POINTS), most // 2)
     var, shortfall = measures(points)

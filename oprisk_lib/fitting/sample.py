@@ -42,7 +42,7 @@ class Sample:
     def of(cls, amounts: "Amounts", threshold: float = 0.0, own: Array | None = None) -> "Sample":
         """A sample of `amounts` from `threshold` up, in any order.
 
-        `own` has each loss's collection threshold, if they differ. A `Sample` is returned as it is.
+        `own` has each loss's threshold, if they differ. A `Sample` is returned as it is.
         """
         if isinstance(amounts, Sample):
             return amounts
@@ -54,9 +54,9 @@ class Sample:
         reaching = np.cumprod(1 + 1 / _at_risk(amounts, own)[::-1])[::-1]
         if reaching[0] > MOST_IMPLIED:
             raise InputError(
-                f"Losses recorded from {threshold:,.10g} and from {own.max():,.10g} have too few "
-                "sizes in common to be modelled together. Raise the lowest step of data.threshold, "
-                "or give those losses a unit of their own."
+                f"Losses recorded from {threshold:,.10g} and from {own.max():,.10g} "
+                "have too few sizes in common to be modelled together. Raise the lowest step of "
+                "data.threshold, or give those losses a unit of their own."
             )
         weights = np.where(amounts > own.max(), 1, -np.diff(reaching, append=1))
         return cls(amounts, threshold, own, weights)
@@ -139,7 +139,10 @@ class Sample:
         return np.exp(np.minimum(logs, 0)) @ repeats / len(self)
 
     def restated(self, amounts: Array, own: Array) -> Array:
-        """Map `amounts` with thresholds `own` to the same quantiles above the lowest threshold."""
+        """Map `amounts` to the same quantiles above the lowest threshold.
+
+        `own` has the threshold at which each was truncated.
+        """
         survival = (self.survival(amounts) + self.survival(amounts / JUST_UNDER**2)) / 2
         chances = np.minimum(survival / self.survival(own), 1)
         return np.interp(-chances, -self.survival(self.amounts), self.amounts)

@@ -24,7 +24,7 @@ FEWEST_FITTED = 10
 class ThresholdRow:
     """One candidate splice point, at a `percentile` of the losses.
 
-    `law` splices an empirical body to a tail of `family`, whose parameters are `estimates`.
+    `law` splices an empirical body to a tail of `family`, with parameters `estimates`.
     """
 
     family: str
