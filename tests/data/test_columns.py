@@ -141,7 +141,7 @@ def test_netting(header, rows, settings, expected, read):
         ("amount,Soll/Haben", ["100,S", "10,H"], "'H' (line 3)"),
     ],
 )
-def test_netting_in_doubt(header, rows, remedy, refusal):
+def test_ambiguous_netting(header, rows, remedy, refusal):
     assert remedy in refusal(table(header, *rows))
 
 
@@ -188,7 +188,7 @@ def test_an_event_goes_to_the_cell_of_its_largest_posting(read, findings):
     assert "events-across-cells" in findings(history)
 
 
-def test_doubtful_ids(write, read, refusal):
+def test_ambiguous_ids(write, read, refusal):
     vague = table("id,loss", "7,1", "7,2")
     assert "data.columns.event_id" in refusal(vague)
     assert amounts(read(vague, columns={"event_id": "id"})) == [3]

@@ -39,13 +39,13 @@ def test_field_file(case, monkeypatch):
 @pytest.mark.parametrize(
     "case", [case for case in CASES if "error_mentions" in case], ids=lambda case: case["file"]
 )
-def test_a_refusal_names_a_setting_and_a_doubt_can_be_accepted(case, monkeypatch):
+def test_a_refusal_names_a_setting_and_an_ambiguity_can_be_accepted(case, monkeypatch):
     monkeypatch.chdir(FIELD)
     try:
         summary_of(case)
     except InputError as error:
         assert re.search(r"\bdata\.\w+", str(error))
-        # These are no doubts: the file cannot be read at all.
+        # These are not ambiguous: the file cannot be read at all.
         if not case["file"].startswith(("year-first", "rate-heading", "index-many", "json")):
             found = summary_of(case, "data.accept=all")["findings"]
             assert "serious" in {finding["level"] for finding in found}

@@ -59,7 +59,7 @@ IDS = ["A", "A", "B", "C"]
 LONG = [4410000000000000 + n for n in (0, 0, 10, 10)]
 YEARLY = ["2021-02-01", "2021-05-11", "2021-09-21", "2022-01-13", "2022-04-14", "2022-08-15"]
 # The file; the doubt; and a setting that settles it, with the total that is then right.
-DOUBTS = [
+AMBIGUITIES = [
     (
         file_of("Datum;Betrag;Dublette", ["", "ja", "nein", ""]),
         "marked-rows",
@@ -169,8 +169,10 @@ DOUBTS = [
 ]
 
 
-@pytest.mark.parametrize(("file", "doubt", "settings", "right"), DOUBTS, ids=[d[1] for d in DOUBTS])
-def test_a_doubt_stops_a_study_and_has_a_way_out(
+@pytest.mark.parametrize(
+    ("file", "doubt", "settings", "right"), AMBIGUITIES, ids=[d[1] for d in AMBIGUITIES]
+)
+def test_an_ambiguity_stops_a_study_and_has_a_way_out(
     file, doubt, settings, right, read, refusal, findings
 ):
     message = refusal(file)
@@ -217,7 +219,7 @@ def test_later_postings_are_no_new_numbering(read):
         assert len(read(file).events) == 200
 
 
-def test_an_unknown_doubt_is_refused(read):
+def test_an_unknown_ambiguity_is_refused(read):
     with pytest.raises(ValueError, match="Did you mean 'marked-rows'"):
         read(file_of("date;loss"), accept=["marked_row"])
 

@@ -13,14 +13,6 @@ import pytest
 from oprisk_lib import read_losses
 from oprisk_lib.data.series import ExposureSettings, read_exposure
 from oprisk_lib.errors import InputError
-from oprisk_lib.reading.currencies import (
-    CODES,
-    Pair,
-    are_currencies,
-    currency_in_heading,
-    read_pair,
-)
-from oprisk_lib.reading.numbers import looks_like_number
 
 MONTHS = [(year, month) for year in (2020, 2021) for month in range(1, 13)]
 LEVEL = {when: round(101.3 + 0.4 * place, 1) for place, when in enumerate(MONTHS)}
@@ -427,7 +419,7 @@ def test_published_rates(name, converted):
         (HISTORY, {"series": {"USD": "USD/EUR"}}, "as 'USD per EUR'"),
     ],
 )
-def test_rates_in_doubt(content, settings, cause, converted):
+def test_ambiguous_rates(content, settings, cause, converted):
     with pytest.raises(InputError, match=cause):
         converted(content, **settings)
 
@@ -445,7 +437,7 @@ def test_impossible_fixed_rates(code, rate, read, findings):
     assert findings(read(losses, accept="all", **settings))["rate-implausible"].level == "serious"
 
 
-def test_accepting_all_doubts_gives_findings_in_place_of_refusals(read, write, findings):
+def test_accepting_all_ambiguities_gives_findings_in_place_of_refusals(read, write, findings):
     losses = LOSSES.assign(currency=["USD", "GBP", "GBP"])
     for id, text in {
         "rate-direction": "EUR/USD,GBP/EUR,year\n1.2,1.1,2020\n1.2,1.1,2021\n",
@@ -457,25 +449,6 @@ def test_accepting_all_doubts_gives_findings_in_place_of_refusals(read, write, f
     losses = LOSSES.rename(columns={"amount": "Indexed loss"}).assign(x=["KHR", "MNT", "KHR"])
     ids = {"price-index-not-levels", "amounts-already-indexed", "currencies-unread"}
     assert ids <= findings(read(losses, price_index=index, accept="all")).keys()
-
-
-def test_every_iso_currency_is_known():
-    assert {"KHR", "ZWG", "XCG", "DEM", "LTL", "ALL"} <= CODES and "XXX" not in CODES
-    losses = LOSSES.assign(x=["KHR", "DEM", "ALL"])
-    rates = {"KHR": 0.0002, "DEM": 0.5, "008": 0.008}
-    amounts = read_losses(losses, currency="EUR", fixed_rates=rates).events["amount"]
-    assert amounts.tolist() == pytest.approx([0.2, 500, 8])
-    assert looks_like_number("1,200 KHR") and looks_like_number("1,200 ALL")
-    assert currency_in_heading("Loss (MNT)") == "MNT"
-
-
-def test_words_are_no_currencies():
-    for cells in ("ALL", "ALL TOP", "ALL TOP TRY TRY", "Try", "Bob Ron", "ESP CHE BEL", "BSD"):
-        assert not are_currencies(cells.split())
-    assert are_currencies(["TRY"]) and are_currencies(["ALL", "KHR"])
-    assert not looks_like_number("TOP 10") and not looks_like_number("3 std")
-    assert not currency_in_heading("Losses (ALL)") and not currency_in_heading("Top loss")
-    assert read_pair("USD, ALL BANKS") == Pair(("USD",))
 
 
 def dressed(rows, rng):

@@ -6,6 +6,7 @@ import pytest
 from scipy import stats
 
 from oprisk_lib import LDA, InputError, read_losses
+from oprisk_lib.chapters.eda import Units
 from oprisk_lib.data import LossHistory
 from oprisk_lib.data.external import _score, fit_exponent
 
@@ -98,7 +99,7 @@ def test_each_loss_and_its_threshold_are_scaled(tmp_path):
     assert (external.threshold, external.highest_threshold) == (60e3, 120e3)
     assert external.reconciliation().iloc[-2:, 1:].to_numpy().tolist() == [[-1, -25e3], [4, 200e3]]
     assert finding(lda).level == "note" and "0.500, as the study states" in finding(lda).message
-    assert "by the size of their banks and by 3" in lda.describe_external()
+    assert "by the size of their banks and by 3" in Units(lda).describe_external()
     assert finding(study(frame, size_exponent=0.5, own_size=50)).level == "warning"
     external.save(tmp_path)
     assert LossHistory.load(tmp_path).events.equals(external.events)

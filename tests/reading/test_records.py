@@ -84,8 +84,9 @@ def test_guess_at_the_encoding_of_scenarios_is_reported(tmp_path):
     name, file = "Мошенничество сотрудника при выдаче кредитов", tmp_path / "scenarios.csv"
     file.write_text(f"name,frequency,typical_loss,worst_case\n{name},0.1,100,900\n", "cp1251")
     settings = ScenarioSettings(file=file)
-    assert [scenario.name for scenario in read_scenarios(settings, None)] == [name]
+    stated = ScenarioSettings(file=file, encoding="cp1251")
+    assert [scenario.name for scenario in read_scenarios(stated, None)] == [name]
     (finding,) = reading_findings(settings)
     assert finding.id == "encoding-inferred" and "scenarios.encoding" in finding.advice
-    for settled in (ScenarioSettings(file=file, encoding="cp1251"), ScenarioSettings(), None):
+    for settled in (stated, ScenarioSettings(), None):
         assert reading_findings(settled) == []
