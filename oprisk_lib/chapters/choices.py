@@ -11,6 +11,13 @@ import numpy as np
 from oprisk_lib import formats
 from oprisk_lib.aggregation.settings import DependenceSettings, SimulationSettings
 from oprisk_lib.capital import CapitalSettings
+from oprisk_lib.chapters.effects import (
+    OF_CHALLENGERS,
+    OF_DEPENDENCE,
+    of_cases,
+    of_stage,
+)
+from oprisk_lib.chapters.severity.caps import cap_findings
 from oprisk_lib.data import DataSettings, LossHistory
 from oprisk_lib.data.external import ExternalSettings
 from oprisk_lib.findings import Finding, FindingType
@@ -19,9 +26,9 @@ from oprisk_lib.fitting.selection import title_of
 from oprisk_lib.fitting.settings import WEIGHED, FitTests, FrequencySettings, SeveritySettings
 from oprisk_lib.fitting.tail_families import TAIL_FAMILIES, Priors
 from oprisk_lib.formats import Money, listing, plural
+from oprisk_lib.model.cases import Driver
 from oprisk_lib.model.lda import LDA
 from oprisk_lib.model.overrides import Override, Scaling
-from oprisk_lib.validation.weighing import cap_findings
 
 MODEL_OVERRIDE = FindingType(
     "model-override",
@@ -30,6 +37,7 @@ MODEL_OVERRIDE = FindingType(
     when="The study, a chapter or a program scales the fitted model; serious if that lowers it.",
     advice="Have the override and its reason approved.",
     effect="either",
+    measure=of_stage("overrides"),
     articles=["31(a)"],
     assumption="overrides",
     summary="",
@@ -115,6 +123,7 @@ CASCADE_SELECTS = FindingType(
         "Set severity.method to weighed, or quote the range over distributions with the interval."
     ),
     effect="either",
+    measure=OF_CHALLENGERS,
     articles=["31(a)"],
     assumption="far tail",
     summary=(
@@ -144,6 +153,7 @@ LOW_LEVEL = FindingType(
     when="`capital.level` is under 0.999.",
     advice="State the level wherever the figure is quoted.",
     effect="low",
+    measure=of_cases(Driver.LEVEL, "at the next level up", upwards_only=True),
     summary="The figure is set to be exceeded more often than is usual for capital.",
     priority=320,
 )
@@ -169,6 +179,7 @@ WEAK_TAIL_DEPENDENCE = FindingType(
     ),
     advice="Set dependence.method to student_t with few degrees of freedom, or to sum.",
     effect="low",
+    measure=OF_DEPENDENCE,
     articles=["34(f), (g)"],
     assumption="dependence",
     summary="The model makes little allowance for extreme years striking everywhere.",

@@ -225,7 +225,8 @@ def _rank_test(one: Array, other: Array, net_of: Array | None = None) -> tuple[f
     """
     if len(one) < FEWEST_TO_RANK:
         return None
-    x, y = _centred_ranks(one), _centred_ranks(other)
+    x = _centred_ranks(one)
+    y = _centred_ranks(other)
     freedom = len(x) - 2
     if net_of is not None:
         freedom -= 1

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from functools import cached_property
 from typing import TYPE_CHECKING
 
@@ -15,6 +15,13 @@ from oprisk_lib.aggregation import Dependence, Model, conversion, total
 from oprisk_lib.aggregation.correlation import FEWEST_QUARTERS, Correlations
 from oprisk_lib.aggregation.settings import Basis
 from oprisk_lib.capital import diversification
+from oprisk_lib.chapters.effects import (
+    OF_DEPENDENCE,
+    Effect,
+    RunFigures,
+    either_way,
+    relative_move,
+)
 from oprisk_lib.chapters.simulation.engines import NUMERICAL_ERROR, WIDE_INTERVAL
 from oprisk_lib.distributions import Array
 from oprisk_lib.findings import Finding, FindingType, Level
@@ -24,6 +31,16 @@ from oprisk_lib.report.result import Result
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
+
+
+def _move_to_top_down(figures: RunFigures, findings: Sequence[Finding]) -> Effect | None:
+    rows = figures.published.get("top_down", ())
+    if len(rows) < 2:
+        return None
+    top_down, bottom_up, *_ = rows
+    move = relative_move(bottom_up["car"], top_down["car"])
+    return Effect.of([move], "as one whole, on these losses")
+
 
 CORRELATION_REPAIRED = FindingType(
     "correlation-repaired",
@@ -56,6 +73,7 @@ SUPERADDITIVE = FindingType(
         "figures."
     ),
     effect="low",
+    measure=OF_DEPENDENCE,
     articles=["34(a), (b), (h)"],
     assumption="dependence",
     summary="Adding up the parts of the business may understate the risk of the whole.",
@@ -68,6 +86,7 @@ DIVERSIFIED_CAPITAL = FindingType(
     when="The headline is under the sum of quantiles.",
     advice="Defend the dependence on business grounds, or set dependence.method to sum.",
     effect="low",
+    measure=OF_DEPENDENCE,
     articles=["34(a), (b), (h)"],
     assumption="dependence",
     summary="The figure takes credit for bad years not striking everywhere at once.",
@@ -80,6 +99,7 @@ GAUSSIAN_COPULA = FindingType(
     when="The headline is a Gaussian copula.",
     advice="Set dependence.method to student_t with few degrees of freedom, or to sum.",
     effect="low",
+    measure=OF_DEPENDENCE,
     articles=["34(f), (g)"],
     assumption="dependence",
     summary="The model makes little allowance for extreme years striking everywhere.",
@@ -95,6 +115,7 @@ APPROACHES_DISAGREE = FindingType(
     ),
     advice="Find the units that make the difference, and compare their rival distributions.",
     effect="either",
+    measure=either_way(_move_to_top_down),
     articles=["30(c)"],
     assumption="like losses",
     summary="Modelling the business as a whole and in parts gives very different figures.",

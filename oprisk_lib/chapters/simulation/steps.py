@@ -8,6 +8,9 @@ import pandas as pd
 from oprisk_lib import formats
 from oprisk_lib.capital import insurance
 from oprisk_lib.capital.adjustments import Adjustments
+from oprisk_lib.chapters.effects import (
+    of_stage,
+)
 from oprisk_lib.chapters.simulation.engines import NUMERICAL_ERROR, WIDE_INTERVAL
 from oprisk_lib.findings import Finding, FindingType
 from oprisk_lib.formats import Money
@@ -21,6 +24,7 @@ EXTERNAL_LOWERS_CAPITAL = FindingType(
     when="External losses lower capital by 2%.",
     advice="Show that those banks are comparable, or give their losses no weight in those units.",
     effect="lowered",
+    measure=of_stage("external"),
     articles=["20(c)"],
     assumption="external losses",
     summary="Other banks' losses lower the figure.",

@@ -9,6 +9,9 @@ import numpy as np
 import pandas as pd
 
 from oprisk_lib import formats
+from oprisk_lib.chapters.effects import (
+    of_assumption,
+)
 from oprisk_lib.findings import Finding, FindingType
 from oprisk_lib.model.assumptions import MOST_LAGS, Check, check_counts, check_sizes
 from oprisk_lib.model.backtests import at_least
@@ -28,6 +31,7 @@ SERIAL_CORRELATION = FindingType(
         "window after the change."
     ),
     effect="either",
+    measure=of_assumption("if allowed for"),
     articles=["30(b)", "34(c)"],
     assumption="steady counts",
     summary="Busy and quiet spells persist, which the model ignores.",
@@ -43,6 +47,7 @@ TREND = FindingType(
         "follow the trend, set frequency.trend to auto."
     ),
     effect="either",
+    measure=of_assumption("at the latest rate of losses"),
     articles=["30(b)"],
     assumption="steady counts",
     summary="The number of losses has changed over time, which the model ignores.",
@@ -55,6 +60,7 @@ SEASONALITY = FindingType(
     when="A unit's counts follow the seasons; a note if its capital would move by under 2%.",
     advice="Look for bookings at closing dates, and keep the window to whole years.",
     effect="either",
+    measure=of_assumption("if allowed for"),
     articles=["30(b)"],
     assumption="steady counts",
     summary="Losses follow the seasons, which the model ignores.",
@@ -67,6 +73,7 @@ SIZE_TREND = FindingType(
     when="A unit's sizes have a trend; a note if its capital would move by under 2%.",
     advice="Check the price index, and whether the threshold or the business has changed.",
     effect="either",
+    measure=of_assumption("at the latest size of losses"),
     articles=["29(g)", "30(b)"],
     assumption="steady sizes",
     summary="The size of losses has changed over time, which the model ignores.",

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import replace
 from functools import cached_property
 from typing import TYPE_CHECKING, Any
@@ -17,6 +17,11 @@ from oprisk_lib.capital import RiskMeasures, empirical_unit, risk_measures
 from oprisk_lib.capital.allocation import MEASURES, SHARE_TOLERANCE
 from oprisk_lib.capital.measures import MEASURE_TITLES
 from oprisk_lib.chapters.choices import study_findings
+from oprisk_lib.chapters.effects import (
+    Effect,
+    RunFigures,
+    relative_move,
+)
 from oprisk_lib.chapters.validation.assumptions import AssumptionsSection
 from oprisk_lib.chapters.validation.backtest import Backtest
 from oprisk_lib.data.describe import by_year
@@ -29,6 +34,21 @@ from oprisk_lib.workers import Workers
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
+
+
+def _move_to_empirical(figures: RunFigures, findings: Sequence[Finding]) -> Effect | None:
+    capital = figures.empirical
+    if not capital:
+        return None
+    if capital["passes"]:
+        return Effect("none")
+    move = relative_move(capital["parametric"], capital["empirical"])
+    return Effect.of([move], "on the past losses alone")
+
+
+def _move_to_worst_year(figures: RunFigures, findings: Sequence[Finding]) -> Effect | None:
+    return Effect.of([relative_move(figures.car, figures.worst_year)], "to cover that year")
+
 
 BELOW_EMPIRICAL = FindingType(
     "below-empirical",
@@ -43,6 +63,7 @@ BELOW_EMPIRICAL = FindingType(
         "not tune the model to pass."
     ),
     effect="low",
+    measure=_move_to_empirical,
     articles=["31(j), (k)"],
     assumption="prudence",
     summary="On at least one measure the model gives less than the past losses alone.",
@@ -69,6 +90,7 @@ CAPITAL_UNDER_WORST_YEAR = FindingType(
     when="Capital is under the worst year.",
     advice="The tail is too light, or that year is not comparable. Review its largest losses.",
     effect="low",
+    measure=_move_to_worst_year,
     articles=["32(h)"],
     assumption="prudence",
     summary="",
