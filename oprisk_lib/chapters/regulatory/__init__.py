@@ -1,0 +1,5 @@
+"""Chapter 8: the Basel formulas on the bank's income, beside the model's capital."""
+
+from oprisk_lib.chapters.regulatory.comparison import Regulatory
+
+__all__ = ["Regulatory"]
