@@ -9,7 +9,7 @@ from bs4 import BeautifulSoup
 from IPython.core.formatters import DisplayFormatter
 from synthetic_histories import draw_history
 
-from oprisk_lib import fit_frequency, fit_severity
+from oprisk_lib import LDA, fit_frequency, fit_severity, read_losses
 from oprisk_lib.aggregation import Dependence, Model, Unit, fft, monte_carlo, single_loss
 from oprisk_lib.aggregation.settings import SimulationSettings
 from oprisk_lib.capital import CapitalSettings, risk_measures
@@ -30,10 +30,8 @@ from oprisk_lib.findings import Finding
 from oprisk_lib.fitting import search_tails, select, severity_candidates
 from oprisk_lib.fitting.settings import FitTests, FrequencySettings, SeveritySettings
 from oprisk_lib.fitting.units import External, UnitOfMeasure
-from oprisk_lib.model.backtests import Subject, backtest
 from oprisk_lib.model.cases import Stretched
 from oprisk_lib.model.interval import Interval
-from oprisk_lib.model.stages import ChosenSeverity, UnitFit
 from oprisk_lib.representation import LONGEST_LINE, Card
 
 HOSTILE = '<script>alert("$x$")</script> & \x1b[31m'
@@ -89,9 +87,13 @@ THINGS = {
     "measures": lambda: risk_measures(ONE, CapitalSettings()),
     "interval": lambda: Interval(0.9, 1e6, np.inf, 1, AMOUNTS, [], 199, 0, np.nan),
     "shares": lambda: unit_shares(PAIR, risk_measures(PAIR, CapitalSettings()), CapitalSettings()),
-    "backtest": lambda: backtest(
-        [Subject(unit := unit_of_measure(), UnitFit(unit, Poisson(5), ChosenSeverity(LAW, "")))],
-        HISTORY,
+    "backtest": lambda: (
+        LDA(
+            read_losses(HISTORY.events[["date", "amount"]]),
+            severity={"force": "lognormal", "reason": "Known"},
+        )
+        .fit()
+        .backtest()
     ),
     "history": lambda: replace(HISTORY, currency=HOSTILE),
     "finding": lambda: Finding("thin-tail", "warning", HOSTILE * 20, HOSTILE, HOSTILE),

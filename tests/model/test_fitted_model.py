@@ -267,7 +267,7 @@ def test_every_table_is_a_dataframe_and_every_plot_a_figure(whole_study):
         for name, method in inspect.getmembers(type(result), inspect.isfunction):
             signature = inspect.signature(method)
             kind = str(signature.return_annotation)
-            if name.startswith("_") or not ("DataFrame" in kind or "Figure" in kind):
+            if name.startswith("_") or not re.search("DataFrame|Table|Figure", kind):
                 continue
             value = method(result, *[RETAIL] * ("unit" in signature.parameters))
             parts = list(value.values()) if isinstance(value, dict) else value
