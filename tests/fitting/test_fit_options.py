@@ -7,6 +7,7 @@ import pytest
 from scipy import integrate, optimize, stats
 
 from oprisk_lib import InputError, fit_severity
+from oprisk_lib.chapters.frequency.frequency import frequency_findings
 from oprisk_lib.distributions import Lognormal, severity_from_spec
 from oprisk_lib.fitting import frequency_candidates, select, severity_candidates
 from oprisk_lib.fitting.candidates import choose_frequency
@@ -17,7 +18,6 @@ from oprisk_lib.fitting.settings import FitTests, FrequencySettings, SeveritySet
 from oprisk_lib.fitting.severity import fit_between
 from oprisk_lib.report.tables import fits as tables
 from oprisk_lib.schema import validate
-from oprisk_lib.validation.fits import frequency_findings
 
 QUICK = {"significance": 0.05, "replicates": 19}
 ALL = {"statistics": list(DISTANCES)}

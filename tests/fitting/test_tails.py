@@ -5,6 +5,8 @@ import pytest
 from scipy import stats
 
 from oprisk_lib.aggregation import Model, Unit, fft
+from oprisk_lib.chapters.severity.severity import severity_findings
+from oprisk_lib.chapters.severity.splices import peaks_over_threshold
 from oprisk_lib.distributions import GeneralisedPareto, Poisson, severity_from_spec
 from oprisk_lib.fitting import (
     search_tails,
@@ -16,9 +18,7 @@ from oprisk_lib.fitting import (
 from oprisk_lib.fitting.settings import FitTests, SeveritySettings
 from oprisk_lib.fitting.splice import agreement
 from oprisk_lib.formats import Money, change
-from oprisk_lib.report.figures.tails import peaks_over_threshold
 from oprisk_lib.report.tables.fits import candidate_thresholds
-from oprisk_lib.validation.fits import severity_findings
 
 TESTS = FitTests(replicates=99)
 MONTEIRO = {"cascade": ["empirical_body"], "tails": ["lognormal"], "tail_threshold": 20_000}
