@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator
+from collections.abc import Hashable, Iterator
 from functools import cached_property
 from typing import TYPE_CHECKING, Any
 
@@ -66,6 +66,12 @@ APPETITE_UNDER_EXPECTED_LOSS = FindingType(
 )
 
 
+CELL_INDEX = ("business_line", "event_type")
+_LABELS: dict[Hashable, Column] = {
+    CELL_INDEX: Column("Cell", label=cell_title),
+    "business_line": Column("Business line"),
+    "event_type": Column("Event type"),
+}
 MOST_ROWS = 80  # That a table prints.
 LEADING_CELLS = 4
 MARKED = ("car", "risk_appetite", "expected_loss")  # In the plot of each leading cell.
@@ -194,7 +200,7 @@ class Allocation(Result):
             `unexpected_loss`, `car_by_shortfall`, which is capital shared by the cells' expected
             shortfall, and `adjusted_car`.
         """
-        return self._amounts_table(_nonzero(self._cells), "cell")
+        return self._amounts_table(_nonzero(self._cells), CELL_INDEX)
 
     def by_business_line(self) -> Table:
         """Return the columns of `by_cell`, but for `car_by_shortfall`, by `business_line`."""
@@ -213,7 +219,7 @@ class Allocation(Result):
             Indexed by `business_line` and `event_type`: `car`, `risk_appetite`, `expected_loss`
             and `expected_shortfall`.
         """
-        return self._amounts_table(_nonzero(self._fitted.cells_alone), "cell", with_total=False)
+        return self._amounts_table(_nonzero(self._fitted.cells_alone), CELL_INDEX, with_total=False)
 
     def describe_cells(self) -> str:
         """Return sentences on cells with no recorded loss, and on quantiles that are all zero."""
@@ -276,7 +282,6 @@ class Allocation(Result):
         numbers = ranked.assign(
             cumulative=ranked["share"].cumsum(),
             rank=range(1, len(ranked) + 1),
-            cell=list(map(cell_title, ranked.index)),
         ).iloc[:most]
         printed = len(numbers) if most else min(len(numbers), MOST_ROWS)
         write, scale = self._money.column(ranked["expected_loss"].sum())
@@ -287,7 +292,7 @@ class Allocation(Result):
             numbers,
             columns={
                 "rank": "Rank",
-                "cell": "Cell",
+                CELL_INDEX: _LABELS[CELL_INDEX],
                 "expected_loss": Column("Expected loss", write),
                 "share": Column("Share of budget", formats.share),
                 "cumulative": Column("Cumulative", formats.share),
@@ -371,18 +376,20 @@ class Allocation(Result):
         sums.loc[np.isinf(sums["expected_loss"]), "unexpected_loss"] = np.nan
         return self._amounts_table(_nonzero(sums), axis)
 
-    def _amounts_table(self, amounts: pd.DataFrame, label: str, with_total: bool = True) -> Table:
-        """Lay out measures by `label`: "cell", "business_line" or "event_type".
+    def _amounts_table(
+        self, amounts: pd.DataFrame, label: Hashable, with_total: bool = True
+    ) -> Table:
+        """Lay out measures by `label`: a level of the index, or both that make a cell.
 
         In a long table, the rows with the least capital are printed as one.
         """
         write, scale = self._money.column(amounts["car"].sum() or amounts["expected_loss"].sum())
-        columns = {label: Column(label.replace("_", " ").capitalize())}
+        columns = {label: _LABELS[label]}
         for name in amounts:
             if name != "adjusted_car" or self.is_adjusted:
                 columns[name] = Column(HEADINGS[name], write)
 
-        def total(title: str, rows: pd.DataFrame) -> dict[str, Any]:
+        def total(title: str, rows: pd.DataFrame) -> dict[Hashable, Any]:
             return {label: title, **rows.sum(skipna=False)}
 
         totals = []
@@ -396,8 +403,6 @@ class Allocation(Result):
         if with_total:
             totals.append(total("Total", amounts))
             note = f"Amounts in {scale}; they add up exactly before rounding."
-        if label == "cell":
-            amounts = amounts.assign(cell=list(map(cell_title, amounts.index)))
         return Table(
             amounts,
             columns=columns,

@@ -21,7 +21,6 @@ if TYPE_CHECKING:
     from oprisk_lib.runs.audit.verify import Verification
 
 MOST_LINES = 25  # In each list that `verify` prints.
-MOST_ROWS = 12  # In each table that `diff` prints.
 NARROWEST_COLUMN = 14
 
 
@@ -65,13 +64,13 @@ def diff(
 
 def print_changes(changes: dict[str, Any]) -> None:
     """Print the result of `diff_runs` as sentences and tables that fit the terminal."""
-    from oprisk_lib.report.sentences.movement import headline
-    from oprisk_lib.report.tables import movement as tables
+    from oprisk_lib.chapters.movement import Changes
 
-    _print_paragraph(headline(changes))
-    if changes["bridge"]:
-        caption = "The bridge, as the mean of this order and its reverse"
-        _print_table(caption, tables.bridge(changes))
+    exhibits = Changes(changes, "--json")
+    _print_paragraph(exhibits.describe())
+    bridge = exhibits.bridge()
+    if bridge is not None:
+        _print_table("The bridge, as the mean of this order and its reverse", bridge)
     notes = [caveat["message"] for caveat in changes["caveats"]]
     if changes["environment"]:
         names = listing((row["name"] for row in changes["environment"]), 4)
@@ -79,8 +78,8 @@ def print_changes(changes: dict[str, Any]) -> None:
     for note in notes:
         print()
         _print_paragraph(f"Note: {note}")
-    _print_table("The two runs", tables.overview(changes))
-    details = tables.details(changes, MOST_ROWS, "--json")
+    _print_table("The two runs", exhibits.overview())
+    details = exhibits.details()
     for caption, table in details.items():
         _print_table(caption, table)
     if not details:

@@ -62,6 +62,13 @@ def run(
             _tell(f"Using the notebooks in {folder}")
             for stray in sorted(set(folder.glob("*.ipynb")) - set(chosen)):
                 _tell(f"  Not a chapter: {stray.name}. A chapter is named like 12_stress.ipynb.")
+            current = upgrade.brought_up_to_date(chosen)
+            if current != chosen:
+                _tell(
+                    "  Unedited copies from an earlier version give way to today's chapters. To "
+                    f"edit them, first run `oprisk init {folder} --upgrade`."
+                )
+            chosen = current
         else:
             _tell("Using the standard notebooks")
             _tell(_overrides_left_out(source))

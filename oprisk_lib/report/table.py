@@ -158,7 +158,7 @@ class Table(pd.DataFrame):
         True for a form to fill in by hand. Its empty cells stay empty and have room to write in.
     columns
         In place of `formats`: the columns and index levels to print, by name and in order. Each has
-        a `Column`, or only its heading.
+        a `Column`, or only its heading. A tuple of the index's names stands for the whole index.
     totals
         Rows to print under the others, each with values by column name. They are not in the frame.
     shown
@@ -263,7 +263,12 @@ class _Layout:
                 yield name, column, values
             return
         for name, given in self.columns.items():
-            values = frame[name] if name in frame else frame.index.to_frame()[name]
+            if name in frame:
+                values = frame[name]
+            elif name == tuple(frame.index.names):
+                values = frame.index.to_flat_index().to_series()
+            else:
+                values = frame.index.to_frame()[name]
             yield name, Column(given) if isinstance(given, str) else given, values
 
 

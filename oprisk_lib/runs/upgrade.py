@@ -14,6 +14,30 @@ from oprisk_lib.runs.folder import NOTEBOOKS, sealed_around
 
 _SET_ASIDE = "before-upgrade"
 
+# For each earlier release, how `hash_notebook` begins for each of its standard chapters.
+_RELEASED = {
+    "0.1.0, format 1": (
+        "58c1f4873e25 2bafa8dadec9 5da78563d32e 21e69af7a0eb ebfc2d867dd2 5157ead2b449 "
+        "cb7c5d595bc8 3939ecf0fd85 261082d1436f 1877be664d44 60f5c2c95bd1 2363f53b56be "
+    ),
+    "0.1.0, format 2": (
+        "e3b7342574c9 e26212fe1555 d5b9fe8a0894 f7f61159c9a4 66f6ed71870c 5935e71d3159 "
+        "f9fb65cc8ffd 32d56dd8c2cb 547b7caa2822 b1a552dc5f5e ee309e5888b9 13ff4453875c "
+    ),
+}
+
+
+def brought_up_to_date(notebooks: list[Path]) -> list[Path]:
+    """The `notebooks`, with today's chapter for each unedited copy from an earlier release."""
+    standard = {path.name: path for path in chapters.find_chapters()}
+    released = " ".join(_RELEASED.values()).split()
+
+    def current(path: Path) -> Path:
+        is_released = chapters.hash_notebook(read_notebook(path))[:12] in released
+        return standard.get(path.name, path) if is_released else path
+
+    return list(map(current, notebooks))
+
 
 def advice(notebooks: list[Path], source: Path) -> str:
     """What to do about any of the study's `notebooks` that another version copied, if anything."""

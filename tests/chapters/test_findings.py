@@ -7,6 +7,8 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 import pytest
+from oprisk_lib.validation.articles import REQUIREMENTS
+from oprisk_lib.validation.histories import draw_history
 
 from oprisk_lib import InputError
 from oprisk_lib.aggregation import Model, Unit, fft, monte_carlo
@@ -38,8 +40,6 @@ from oprisk_lib.model.study import Study
 from oprisk_lib.report.tables import appendix as article_tables
 from oprisk_lib.validation import assumptions, capital, fits, outcomes, sources, units
 from oprisk_lib.validation import history as data
-from oprisk_lib.validation.articles import REQUIREMENTS
-from oprisk_lib.validation.histories import draw_history
 
 FORCED = {"force": "empirical+gpd", "reason": "The policy"}
 TESTS, CAPITAL, MONEY = FitTests(), CapitalSettings(), Money("EUR")

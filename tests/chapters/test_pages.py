@@ -10,6 +10,7 @@ import pytest
 from matplotlib.backends.backend_agg import FigureCanvasAgg
 from matplotlib.colors import to_rgb
 from matplotlib.text import Text
+from oprisk_lib.validation.sensitivity import LEVEL, NUMERICAL, PARAMETERS, Range
 
 from oprisk_lib.data.describe import cell_title
 from oprisk_lib.data.taxonomy import BUSINESS_LINES, EVENT_TYPES, UNASSIGNED
@@ -25,7 +26,6 @@ from oprisk_lib.report.grid import Grid
 from oprisk_lib.report.sentences import sensitivity as sensitivity_sentences
 from oprisk_lib.report.tables import aggregation, data, fits
 from oprisk_lib.report.tables import sensitivity as sensitivity_tables
-from oprisk_lib.validation.sensitivity import LEVEL, NUMERICAL, PARAMETERS, Range
 
 EUROS = Money("EUR")
 CELLS = [(line, kind) for line in BUSINESS_LINES for kind in EVENT_TYPES]

@@ -23,9 +23,10 @@ from oprisk_lib.files import read_yaml, write_yaml
 from oprisk_lib.model.study import load_study
 from oprisk_lib.runs import pipeline
 from oprisk_lib.runs.audit.verify import verify
-from oprisk_lib.runs.chapters import OUTDATED, find_chapters, written_cells
+from oprisk_lib.runs.chapters import OUTDATED, chapters_in, find_chapters, written_cells
 from oprisk_lib.runs.digest import hash_file, hash_folder
 from oprisk_lib.runs.stored import open_run
+from oprisk_lib.runs.upgrade import brought_up_to_date
 
 HERE = Path(__file__).parent
 RUNS = sorted(path.name.removesuffix("-run.tar.xz") for path in HERE.glob("*-run.tar.xz"))
@@ -61,6 +62,12 @@ def project_of(run, folder):
         notebook.cells = written_cells(notebook)
         nbformat.write(notebook, folder / "notebooks" / path.name)
     return next(folder.glob("*.yml"))
+
+
+def add_text(path):
+    notebook = nbformat.read(path, 4)
+    notebook.cells[0].source += " Our own words."
+    nbformat.write(notebook, path)
 
 
 def reseal(run, name):
@@ -198,11 +205,12 @@ def test_a_chapter_works_on_a_released_run_and_replaces_its_override(unpacked, t
         assert Run(run_folder=old, chapter="03b_overlay").fitted.overrides == ()
 
 
-def test_copies_of_format_1_are_refused_with_the_remedy_and_then_upgraded(
+def test_edited_copies_of_format_1_are_refused_with_the_remedy_and_then_upgraded(
     oprisk, unpacked, tmp_path
 ):
     study = project_of(unpacked("format-1-top-down"), tmp_path / "project")
     notebooks = study.parent / "notebooks"
+    add_text(notebooks / "01_eda.ipynb")
     shutil.copy(find_chapters()[5], notebooks / "12_ours.ipynb")
     (notebooks / "04_simulation.ipynb").rename(notebooks / "04c_simulation.ipynb")
     (notebooks / "08_regulatory.ipynb").unlink()
@@ -238,11 +246,22 @@ def test_an_upgrade_needs_copies_and_never_changes_a_run(oprisk, unpacked, tmp_p
     assert hash_folder(run) == sealed
 
 
-def test_copies_of_format_2_still_run_and_are_declared(oprisk, unpacked, tmp_path):
+@pytest.mark.parametrize("name", ["format-1-top-down", "format-2-top-down"])
+def test_unedited_copies_give_way_to_todays_chapters(unpacked, tmp_path, name):
+    study = project_of(unpacked(name), tmp_path / "project")
+    assert brought_up_to_date(chapters_in(study.parent / "notebooks")) == find_chapters()
+
+
+def test_a_project_of_the_last_release_runs_and_its_edited_copy_is_declared(
+    oprisk, unpacked, tmp_path
+):
     old, new = unpacked("format-2-top-down"), tmp_path / "new"
     study = project_of(old, tmp_path / "project")
+    add_text(study.parent / "notebooks" / "07_sensitivity.ipynb")
+    before = hash_folder(study.parent)
     done = oprisk("run", study, "--out", new)
     assert done.returncode == 0 and "--upgrade" in done.stderr, done.stderr
-    assert set(read(new / "manifest.json")["notebooks"].values()) == {OUTDATED}
+    assert read(new / "manifest.json")["notebooks"] == {"07_sensitivity.ipynb": OUTDATED}
+    assert hash_folder(study.parent).items() >= before.items()
     before, after = (read(run / "results.json")["capital"]["car"] for run in (old, new))
     assert after == pytest.approx(before, rel=2e-4)

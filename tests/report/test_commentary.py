@@ -7,7 +7,7 @@ import pytest
 from pypdf import PdfReader
 
 from oprisk_lib import InputError
-from oprisk_lib.closing import Commentary
+from oprisk_lib.chapters.commentary import Commentary
 from oprisk_lib.findings import Finding
 from oprisk_lib.model.study import load_study
 from oprisk_lib.report import say

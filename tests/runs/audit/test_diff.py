@@ -13,6 +13,7 @@ from rich.console import Console
 from typer.testing import CliRunner
 
 from oprisk_lib.aggregation import Model, total
+from oprisk_lib.chapters.movement import Changes
 from oprisk_lib.cli import app
 from oprisk_lib.cli.audit import print_changes
 from oprisk_lib.data import LossHistory
@@ -20,8 +21,6 @@ from oprisk_lib.errors import InputError
 from oprisk_lib.files import read_yaml, write_yaml
 from oprisk_lib.model.study import load_study
 from oprisk_lib.report import display
-from oprisk_lib.report.sentences.movement import headline
-from oprisk_lib.report.tables.movement import overview
 from oprisk_lib.runs import chapters
 from oprisk_lib.runs.audit.compare import Comparison, Tolerances
 from oprisk_lib.runs.audit.diff import compare, diff_runs, loss_changes
@@ -109,7 +108,7 @@ def test_amounts_times_1_1(old, new, absent_keys):
     (unit,) = changes["units"]
     assert [one["key"] for one in unit["parameters"]] == ["severity.mu"]
     assert unit["after"]["mean_loss"] == pytest.approx(1.1 * unit["before"]["mean_loss"])
-    assert headline(changes) == (
+    assert Changes(changes, "").describe() == (
         "Since the previous run, capital at risk has risen by 27,450 (+10.0%), from 274,500 to "
         "301,900. All of the change is in one step: severity."
     )
@@ -200,7 +199,7 @@ def test_what_could_mislead_is_said(old, new):
     changes = json.loads(command(old, seal(new), "--json").stdout)
     assert caveats(changes) == ["no-shared-unit", "level", "simulated", "infinite-mean"]
     assert {one["status"] for one in changes["units"]} == {"added", "removed"}
-    assert "level went from 99.9% to 99%" in headline(changes)
+    assert "level went from 99.9% to 99%" in Changes(changes, "").describe()
 
 
 def test_56_units_with_odd_names_fit_a_terminal(old, new, capsys, monkeypatch):
@@ -290,7 +289,7 @@ def test_the_chapter_publishes_what_diff_finds(old, tmp_path, monkeypatch):
     del expected["environment"]
     expected["after"]["digest"] = None
     assert saved["published"]["movement"] == expected
-    assert shown[0] == headline(expected)
+    assert shown[0] == Changes(expected, "").describe()
     assert "The move in capital at risk" in shown
 
 
@@ -321,7 +320,7 @@ def test_merged_postings_are_not_counted_as_excluded(old, new):
     change_history(new, excluded={"merged_postings": 40, "running_totals": 5, "filtered": 3})
     changes = diff_runs(old, seal(new))
     assert changes["after"]["excluded"] == {"filtered": 3}
-    assert overview(changes).printed().to_frame()["Excluded"].tolist() == [1, 3]
+    assert Changes(changes, "").overview().printed().to_frame()["Excluded"].tolist() == [1, 3]
 
 
 def test_every_point_of_a_scenario_is_compared(old, new):
