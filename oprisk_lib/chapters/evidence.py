@@ -10,6 +10,7 @@ import pandas as pd
 
 from oprisk_lib import formats
 from oprisk_lib.capital.scenarios import Placed
+from oprisk_lib.chapters.effects import of_stage
 from oprisk_lib.chapters.selections import one_decimal, three_digits
 from oprisk_lib.data.cells import in_cells
 from oprisk_lib.data.describe import years_covered
@@ -58,6 +59,7 @@ SCENARIO_EVIDENCE = FindingType(
     assumption="scenarios",
     summary="",
     priority=900,
+    measure=of_stage("experts", "by all of them"),
 )
 EVIDENCE_CONFLICT = FindingType(
     "evidence-conflict",

@@ -1,18 +1,15 @@
 """What must hold of any severity family. One that is added is tested here without being named."""
 
 import numpy as np
+import pandas as pd
 import pytest
 from scipy import integrate
 
-from oprisk_lib import fit_severity
+from oprisk_lib import LDA, fit_severity, read_losses
 from oprisk_lib.aggregation import Model, Unit, fft, monte_carlo, panjer, single_loss
 from oprisk_lib.distributions import FAMILIES, Poisson, truncate
-from oprisk_lib.fitting import search_tails, select, severity_candidates
 from oprisk_lib.fitting.likelihood import Likelihood
 from oprisk_lib.fitting.refit import Estimator
-from oprisk_lib.fitting.settings import FitTests, SeveritySettings
-from oprisk_lib.report.tables import fits as tables
-from oprisk_lib.schema import validate
 
 pytestmark = pytest.mark.parametrize("family", FAMILIES)
 
@@ -112,22 +109,16 @@ def test_study_can_name_it_as_a_distribution_a_body_and_a_tail_and_the_tables_sh
     named = {key: [family] for key in ("families", "bodies", "tails")}
     sample = np.sort(draw(truncate(example(family), START), 300))
     choices = {"cascade": ["single", "splice"], "tail_threshold": float(np.median(sample))}
-    settings, tests = validate(SeveritySettings, named | choices), FitTests(replicates=99)
-    tails = search_tails(sample, settings, tests)
-    candidates = severity_candidates(sample, START, tails, settings, tests)
-    assert [candidate.name for candidate in candidates] == [family, f"{family}+{family}"]
-    selection = select(candidates, family, "to see it")
-    for table in (
-        tables.estimates(candidates),
-        tables.tests(candidates),
-        tables.cascade(selection),
-    ):
-        assert (
-            table.printed().to_frame()["Distribution"].iloc[0].lower()
-            == FAMILIES[family].title.lower()
-        )
-    (again,) = Estimator().severities(selection.law, sample, START)
-    assert again.isf(0.01) == pytest.approx(selection.law.isf(0.01), rel=1e-4)
+    choices |= {"force": family, "reason": "To see it"}
+    dates = pd.date_range("2015-01-01", periods=300, freq="5D")
+    losses = read_losses(pd.DataFrame({"date": dates, "amount": sample}), threshold=START)
+    severity = LDA(losses, severity=named | choices, fit_tests={"replicates": 99}).fit().severity
+    assert list(severity.verdicts().index) == [family, f"{family}+{family}"]
+    for table in (severity.candidates(), severity.tests(), severity.verdicts()):
+        shown = table.printed().to_frame()["Distribution"].iloc[0]
+        assert shown.lower() == FAMILIES[family].title.lower()
+    (again,) = Estimator().severities(severity.distribution(), sample, START)
+    assert again.isf(0.01) == pytest.approx(severity.distribution().isf(0.01), rel=1e-4)
 
 
 def test_model_file_holds_it_and_the_engines_agree_on_it(family):

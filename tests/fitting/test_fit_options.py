@@ -3,10 +3,11 @@
 import datetime as dt
 
 import numpy as np
+import pandas as pd
 import pytest
 from scipy import integrate, optimize, stats
 
-from oprisk_lib import InputError, fit_severity
+from oprisk_lib import LDA, InputError, fit_severity, read_losses
 from oprisk_lib.chapters.frequency.frequency import frequency_findings
 from oprisk_lib.distributions import Lognormal, severity_from_spec
 from oprisk_lib.fitting import frequency_candidates, select, severity_candidates
@@ -16,7 +17,6 @@ from oprisk_lib.fitting.fit import Flaw
 from oprisk_lib.fitting.goodness import AD, judge_severity
 from oprisk_lib.fitting.settings import FitTests, FrequencySettings, SeveritySettings
 from oprisk_lib.fitting.severity import fit_between
-from oprisk_lib.report.tables import fits as tables
 from oprisk_lib.schema import validate
 
 QUICK = {"significance": 0.05, "replicates": 19}
@@ -201,13 +201,17 @@ def test_cap_judges_a_misfit_as_a_sample_of_the_capped_size_would():
 def test_only_the_statistics_named_are_run_and_shown(rng):
     settings = SeveritySettings(families=["exponential"], cascade=["single"])
     tests = FitTests(statistics=["kuiper", "cvm", "ad_upper"], **QUICK)
-    (distribution,) = severity_candidates(rng.lognormal(0, 2, 300), 0, {}, settings, tests)
+    amounts = rng.lognormal(0, 2, 300)
+    (distribution,) = severity_candidates(amounts, 0, {}, settings, tests)
     assert AD not in distribution.tests
     assert (
         "the Kuiper, Cramér-von Mises and upper-tail Anderson-Darling tests"
         in distribution.objections[0]
     )
-    assert list(tables.tests([distribution]).printed().to_frame())[1:-1] == [
+    dates = pd.date_range("2015-01-01", periods=300, freq="5D")
+    losses = read_losses(pd.DataFrame({"date": dates, "amount": amounts}))
+    fitted = LDA(losses, severity=settings, fit_tests=tests).fit()
+    assert fitted.severity.tests().printed().headings[1:-1] == [
         "V",
         "V p",
         "CvM",

@@ -5,6 +5,7 @@ import pytest
 from scipy import stats
 
 from oprisk_lib.aggregation import Model, Unit, fft
+from oprisk_lib.chapters.sensitivity.challengers import threshold_capital
 from oprisk_lib.chapters.severity.severity import severity_findings
 from oprisk_lib.chapters.severity.splices import peaks_over_threshold
 from oprisk_lib.distributions import GeneralisedPareto, Poisson, severity_from_spec
@@ -18,7 +19,6 @@ from oprisk_lib.fitting import (
 from oprisk_lib.fitting.settings import FitTests, SeveritySettings
 from oprisk_lib.fitting.splice import agreement
 from oprisk_lib.formats import Money, change
-from oprisk_lib.report.tables.fits import candidate_thresholds
 
 TESTS = FitTests(replicates=99)
 MONTEIRO = {"cascade": ["empirical_body"], "tails": ["lognormal"], "tail_threshold": 20_000}
@@ -148,7 +148,7 @@ def test_table_of_thresholds_has_monteiros_lines(rng):
         assert row.law.sf(row.threshold) == pytest.approx(row.tail_weight)
     assert (rows[-1].percentile, rows[-1].tail_weight) == (99, 0)
     assert list(
-        candidate_thresholds(rows, Money(), range(14)).printed().to_frame()["Capital"]
+        threshold_capital(rows, range(14), Money()).printed().to_frame()["Capital"]
     ) == list(range(14))
 
     few = threshold_table(amounts[:100], SeveritySettings(tails=["gpd"]))

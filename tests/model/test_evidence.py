@@ -89,7 +89,7 @@ def test_evidence_adds_no_losses_and_narrows_the_interval():
     alone, model = LDA(history(), **QUICK).fit(), advised(TRUTH.isf(1 / 3000))
     assert len(model.model.units) == 1
     assert model.model.losses_per_year == alone.model.losses_per_year
-    first, last = model.evidence().elements().to_numpy()
+    first, last = model.evidence().elements()[["car", "low", "high"]].to_numpy()
     assert first == pytest.approx(
         [alone.capital().car, alone.interval().low, alone.interval().high]
     )
@@ -104,7 +104,8 @@ def test_evidence_adds_no_losses_and_narrows_the_interval():
 
 
 def test_evidence_under_a_stepped_threshold_is_not_taken_for_losses_under_it():
-    rows = table(rng := np.random.default_rng(0), TRUTH.rvs(400, rng))
+    rng = np.random.default_rng(0)
+    rows = table(rng, TRUTH.rvs(400, rng))
     steps = [{"amount": 3e4}, {"from": 2020, "amount": 1e4}]
     external = {"file": table(rng, consortium(rng, TRUTH, 500, 1e4)), "threshold": 1e4}
     losses = read_losses(rows, threshold=steps, start=2015, end=2024)
@@ -178,10 +179,12 @@ def test_the_four_elements_are_added_in_turn():
     external = {"file": table(rng, consortium(rng, TRUTH)), "threshold": 5e4}
     scores = {"scores": {"Retail Banking": 5, "Commercial Banking": 5}}
     model = advised(5e6, external=external, environment=scores)
-    steps = model.evidence().elements()
+    steps = model.evidence().elements()[["car", "low", "high"]]
     assert list(steps.index) == [
-        *("Internal losses", "With external losses"),
-        *("With scenarios as evidence", "With scores on capital"),
+        "Internal losses",
+        "With external losses",
+        "With scenarios as evidence",
+        "With scores on capital",
     ]
     outside = LDA(history(), external=external, **QUICK).fit()
     assert steps.iloc[1, [0, 2]].tolist() == pytest.approx(
@@ -189,7 +192,7 @@ def test_the_four_elements_are_added_in_turn():
     )
     assert steps.iloc[3].to_numpy() == pytest.approx(1.1 * steps.iloc[2].to_numpy())
     assert 0.3 < outside.results()["weighing"][0]["external"] <= 1
-    assert outside.severity.external()["External distribution"].item() == "As evidence"
+    assert outside.severity.external()["use"].item() == "evidence"
     with pytest.raises(InputError, match=r"Give external\.weight"):
         LDA(history(), external=external, severity={"method": "cascade"}).fit()
 

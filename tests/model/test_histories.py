@@ -175,7 +175,8 @@ def test_counts_follow_an_exposure_to_its_planned_value(power):
 
 
 def test_what_is_found_in_an_exposure_file_is_reported(tmp_path):
-    with pd.ExcelWriter(file := tmp_path / "income.xlsx", engine="xlsxwriter") as book:
+    file = tmp_path / "income.xlsx"
+    with pd.ExcelWriter(file, engine="xlsxwriter") as book:
         pd.Series(INCOME, name="income").rename_axis("year").to_excel(book)
         book.sheets["Sheet1"].set_row(2, options={"hidden": True})
     fitted = lda(growing, **QUICK, frequency={"exposure": {"file": file, "planned": 13}}).fit()

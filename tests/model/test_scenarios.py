@@ -91,7 +91,7 @@ def test_several_points_are_met_by_least_squares(losses):
 
 def test_the_implied_return_period_is_printed_and_flagged(losses):
     model = fitted(losses, FLOOD)
-    assert model.frequency.scenarios()["Once in years"].item() == pytest.approx(1000)
+    assert model.frequency.scenarios()["once_in"].item() == pytest.approx(1000)
     (finding,) = (one for one in model.frequency.findings() if one.id == "scenario-return-period")
     assert "once in 1,000 years" in finding.message
     assert not fitted(losses, FLOOD | {"once_in": 100}).evidence().findings()

@@ -1,4 +1,4 @@
-"""Units of measure, external losses, scenarios and scores, from the study to the plan."""
+"""Units of measure, external losses, scenarios and scores, from the study to the `LDA`."""
 
 import numpy as np
 import pandas as pd
@@ -12,6 +12,9 @@ from oprisk_lib.aggregation import Model, Unit, fft
 from oprisk_lib.capital import CapitalSettings, cell_measures
 from oprisk_lib.capital.basis import model_unit
 from oprisk_lib.capital.scores import EnvironmentSettings, adjust_unit, score_table, score_unit
+from oprisk_lib.chapters.frequency.frequency import score_finding, window_findings
+from oprisk_lib.chapters.frequency.scenarios import scenario_findings
+from oprisk_lib.chapters.severity.severity import external_findings
 from oprisk_lib.data import load_losses
 from oprisk_lib.data.cells import cells_named
 from oprisk_lib.data.external import load_external
@@ -21,11 +24,8 @@ from oprisk_lib.distributions import EmpiricalCounts, Lognormal, NegativeBinomia
 from oprisk_lib.fitting.candidates import search_tails
 from oprisk_lib.fitting.scenarios import Scenario, ScenarioSettings, calibrate
 from oprisk_lib.fitting.units import tail_pools
-from oprisk_lib.formats import Money
 from oprisk_lib.model.lda import LDA
 from oprisk_lib.model.study import load_study
-from oprisk_lib.validation import sources
-from oprisk_lib.validation import units as checks
 
 BASEL = [(line, kind) for line in BUSINESS_LINES for kind in EVENT_TYPES]
 SIZES = {(3, 2): 900, (3, 7): 400, (4, 2): 70, (5, 2): 60, (4, 7): 150, (1, 1): 8, (2, 4): 30}
@@ -133,11 +133,11 @@ def test_a_unit_overrides_any_choice_and_the_others_keep_theirs(plan):
     assert unit.amounts.min() >= 2000 > other.amounts.min()
     assert unit.counts.sum() == (unit.losses["date"] >= "2018").sum() < len(unit.losses)
     assert (other.severity.force, other.period, len(other.counts)) == (None, "week", 313)
-    found = checks.window_findings(unit, made.history, Money())
-    found += checks.override_findings(made.study.units, bottom_up=True)
+    found = list(window_findings(unit, made.history))
+    found += [finding for finding in made.findings() if finding.id == "unit-override"]
     assert [f.id for f in found] == ["unit-threshold", "frequency-window", "unit-override"]
     assert f"{900 - len(unit.losses)} recorded losses" in found[0].message
-    assert checks.window_findings(other, made.history, Money()) == []
+    assert list(window_findings(other, made.history)) == []
 
 
 def test_the_top_down_comparison_takes_an_override_of_its_own(plan):
@@ -170,7 +170,7 @@ def test_external_losses_reach_the_units_of_their_cells_and_are_fitted_above_the
     )
     selected = made.fits.severity(unit, "external")
     assert list(selected.fit.params.values()) == pytest.approx(plain.x, abs=1e-3)
-    (unused,) = sources.external_findings(list(made.units_of_measure.values()), 30)
+    (unused,) = external_findings(made.units_of_measure, 30)
     assert unused.id == "external-unused"
     assert [u.external.weight for u in made.units_of_measure.values()].count(0) == 2
 
@@ -263,7 +263,7 @@ def test_scenarios_add_to_a_unit_stand_in_for_one_or_stand_alone(plan):
     assert units["Mis-selling"].losses_per_year == pytest.approx(5, rel=0.005)
     assert units["Fire"].adds_to == units["Flood"].name
     assert made.cells[units["Flood"].name] == [("Asset Management", "Damage to Physical Assets")]
-    found = sources.scenario_findings(made.scenarios, made.units_of_measure, 0.999, Money())
+    found = scenario_findings(made)
     assert [f.id for f in found] == ["scenario-replaces-history", "scenario-too-rare"]
 
 
@@ -271,7 +271,7 @@ def test_top_down_scenarios_all_add_to_the_one_unit(plan):
     table = f"scenarios.table=[{SCENARIO}, event_type: ET5, family: loglogistic}}]"
     made = plan("approach=top_down", table)
     assert [one.unit.adds_to for one in made.scenarios] == ["All losses"]
-    (finding,) = sources.scenario_findings(made.scenarios, made.units_of_measure, 0.999, Money())
+    (finding,) = scenario_findings(made)
     assert finding.id == "scenario-infinite-mean"  # The worst case is over 99 times the median.
 
 
@@ -281,7 +281,7 @@ def test_scores_are_capped_and_averaged_over_a_units_losses(plan):
     table = score_table(made.study.environment)
     assert table["applied"].tolist() == [0.1, -0.08]
     assert made.unit_factors["External Fraud"] == pytest.approx(1 + (90 - 70 * 0.08) / 1030)
-    (finding,) = sources.score_findings(table, "frequency")
+    finding = score_finding(made.study.environment)
     assert finding.id == "environment-scores"
     assert "holds back the scores of BL3" in finding.message
     high_is_good = EnvironmentSettings(scores={"BL3": 75}, best=100, worst=0, per_point=0.002)
@@ -324,7 +324,7 @@ def test_names_resolve_to_whole_parts(plan):
 def test_external_sizes_that_few_own_losses_reach_are_a_finding(plan):
     for threshold, found in ((2e4, set()), (6e4, {"external-overlap"})):
         unit = plan(EXTERNAL, f"external.threshold={threshold}").units_of_measure[RETAIL_FRAUD]
-        assert {f.id for f in sources.external_findings([unit], 30)} == found
+        assert {f.id for f in external_findings({unit.name: unit}, 30)} == found
 
 
 @pytest.mark.parametrize(
@@ -336,8 +336,8 @@ def test_a_year_is_made_from_a_quarter_in_three_ways(plan, year, variance):
     unit = model_unit(made.whole, NegativeBinomial(5, 1 / 3), Lognormal(0, 1))
     assert unit.losses_per_year == pytest.approx(40)
     assert unit.frequency.variance() * unit.periods_per_year == pytest.approx(variance)
-    found = [f.id for f in checks.window_findings(made.whole, made.history, Money())]
-    assert found == ["scaled-period"] * (year != "independent_periods")
+    found = [f.id for f in window_findings(made.whole, made.history)]
+    assert found == ([] if year == "independent_periods" else ["scaled-period"])
 
 
 def test_a_scenario_draws_capital_to_its_own_cell(plan):
@@ -349,14 +349,14 @@ def test_a_scenario_draws_capital_to_its_own_cell(plan):
 
 
 def test_thin_merged_and_unused_units_are_findings(plan):
-    made = plan()
-    found = checks.unit_findings(list(made.units_of_measure.values()), made.study.units)
-    assert [f.id for f in found] == ["units-merged", "thin-unit", "thin-unit"]
-    dense = plan("units.groups={Fraud: ET2}")
-    assert checks.unit_findings(list(dense.units_of_measure.values()), dense.study.units) == []
-    assert checks.override_findings(dense.study.units, False)[0].id == "units-unused"
-    assert checks.override_findings(made.study.units, False) == []
-    assert checks.override_findings(dense.study.units, True) == []
+    def found(*given):
+        return [finding.id for finding in plan(*given).findings()]
+
+    one_dense_group = "units.groups={Fraud: ET2}"
+    assert found() == ["units-merged", "thin-unit", "thin-unit"]
+    assert found(one_dense_group) == []
+    assert found(one_dense_group, "approach=top_down") == ["units-unused"]
+    assert found("approach=top_down") == []
 
 
 @pytest.mark.parametrize(

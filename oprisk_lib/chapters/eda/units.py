@@ -7,6 +7,7 @@ import pandas as pd
 
 from oprisk_lib import formats
 from oprisk_lib.chapters.eda.losses import MOST_ROWS, size_column
+from oprisk_lib.chapters.effects import OF_ONE_LOSS
 from oprisk_lib.data import LossHistory, describe
 from oprisk_lib.data.groups import UnitSettings
 from oprisk_lib.findings import Finding, FindingType, Level
@@ -51,6 +52,7 @@ DOMINANT_LOSS = FindingType(
     assumption="enough history",
     summary="",
     priority=60,
+    measure=OF_ONE_LOSS,
 )
 UNITS_MERGED = FindingType(
     "units-merged",

@@ -13,6 +13,7 @@ import pandas as pd
 from oprisk_lib import formats
 from oprisk_lib.aggregation import Model, fft
 from oprisk_lib.capital.basis import model_unit, with_moments
+from oprisk_lib.chapters.effects import of_coming_year
 from oprisk_lib.chapters.selections import frame_of, p_value_column, three_digits
 from oprisk_lib.data.counts import PERIODS_PER_YEAR
 from oprisk_lib.findings import Finding, FindingType, Level
@@ -45,6 +46,7 @@ RATE_RAISED = FindingType(
     assumption="coming rate",
     summary="The figure is for more losses than an average past year had.",
     priority=690,
+    measure=of_coming_year("car_at_average", "car_with_trend"),
 )
 RATE_LOWERED = FindingType(
     "rate-lowered",
@@ -63,6 +65,7 @@ RATE_LOWERED = FindingType(
     assumption="coming rate",
     summary="The figure is for fewer losses than an average past year had.",
     priority=700,
+    measure=of_coming_year("car_at_average", "car_with_trend"),
 )
 YEARS_DIFFER = FindingType(
     "years-differ",
@@ -78,6 +81,7 @@ YEARS_DIFFER = FindingType(
     assumption="coming rate",
     summary="Some years had far more losses than others, which the figure allows for.",
     priority=720,
+    measure=of_coming_year("car_with_trend", "car"),
 )
 UNRECORDED_LOSSES = FindingType(
     "unrecorded-losses",

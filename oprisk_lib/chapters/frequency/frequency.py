@@ -15,6 +15,7 @@ from oprisk_lib.capital.basis import model_unit
 from oprisk_lib.capital.scores import EnvironmentSettings, score_table
 from oprisk_lib.chapters.eda.cells import count_histogram
 from oprisk_lib.chapters.eda.units import YEARS_WANTED
+from oprisk_lib.chapters.effects import of_stage
 from oprisk_lib.chapters.frequency.coming_year import ComingYear
 from oprisk_lib.chapters.frequency.scenarios import (
     scenario_findings,
@@ -131,6 +132,7 @@ ENVIRONMENT_SCORES = FindingType(
     assumption="scores",
     summary="Scores of the business and its controls, which are a judgement, bear on capital.",
     priority=910,
+    measure=of_stage("scores"),
 )
 
 PERIODS_WANTED = 20

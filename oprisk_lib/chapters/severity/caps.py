@@ -3,6 +3,7 @@
 from collections.abc import Iterator
 
 from oprisk_lib import formats
+from oprisk_lib.chapters.effects import of_stage
 from oprisk_lib.distributions import Capped
 from oprisk_lib.findings import Finding, FindingType
 from oprisk_lib.formats import Money
@@ -24,6 +25,7 @@ LOSSES_CAPPED = FindingType(
     assumption="far tail",
     summary="",
     priority=350,
+    measure=of_stage("cap"),
 )
 INFINITE_MEAN = FindingType(
     "infinite-mean",

@@ -10,6 +10,7 @@ import pandas as pd
 from numpy.typing import ArrayLike
 
 from oprisk_lib import formats
+from oprisk_lib.chapters.effects import too_low_if_serious
 from oprisk_lib.chapters.selections import FIT_TESTS, key_to_tests, parameter_heading
 from oprisk_lib.distributions import Array, Severity
 from oprisk_lib.findings import Finding, FindingType
@@ -60,6 +61,7 @@ SHARED_TAIL_CONTRADICTED = FindingType(
     assumption="severity",
     summary="A model of large losses that is shared does not fit every part.",
     priority=590,
+    measure=too_low_if_serious,
 )
 THIN_TAIL = FindingType(
     "thin-tail",

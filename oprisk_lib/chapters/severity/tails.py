@@ -11,6 +11,7 @@ import numpy as np
 import pandas as pd
 
 from oprisk_lib import formats
+from oprisk_lib.chapters.effects import too_low_if_serious
 from oprisk_lib.chapters.selections import frame_of, three_digits
 from oprisk_lib.chapters.severity.caps import INFINITE_MEAN, effect_of_cap
 from oprisk_lib.errors import InputError
@@ -45,6 +46,7 @@ TAIL_MISFIT = FindingType(
     assumption="severity",
     summary="The model does not match the largest losses on record.",
     priority=340,
+    measure=too_low_if_serious,
 )
 INFINITE_MEAN_WEIGHT = FindingType(
     "infinite-mean-weight",
