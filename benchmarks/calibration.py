@@ -16,7 +16,7 @@ import pandas as pd
 
 from oprisk_lib.aggregation import Model, Unit
 from oprisk_lib.aggregation.coarse_fft import CoarseCapital, exact_quantile
-from oprisk_lib.data.groups import Group
+from oprisk_lib.data.cells import Group
 from oprisk_lib.data.synthetic import SMALL_BANK
 from oprisk_lib.distributions import GeneralisedPareto, Lognormal, NegativeBinomial, Truncated
 from oprisk_lib.fitting import fit_frequency, fit_severity

@@ -15,7 +15,7 @@ from oprisk_lib.aggregation.settings import SimulationSettings
 from oprisk_lib.capital import CapitalSettings, risk_measures
 from oprisk_lib.capital.contributions import unit_shares
 from oprisk_lib.capital.policies import Ramp, Ramped
-from oprisk_lib.data.groups import Group
+from oprisk_lib.data.cells import Group
 from oprisk_lib.distributions import (
     Empirical,
     EmpiricalCounts,

@@ -13,7 +13,7 @@ import pandas as pd
 
 from oprisk_lib.data import LossHistory
 from oprisk_lib.data.income import INCOME_YEARS, Income, RegulatorySettings
-from oprisk_lib.data.income_labels import ITEMS
+from oprisk_lib.data.income_table import ITEMS
 from oprisk_lib.data.taxonomy import BUSINESS_LINES
 from oprisk_lib.errors import InputError
 from oprisk_lib.formats import listing, plural

@@ -16,9 +16,9 @@ from oprisk_lib.errors import InputError
 from oprisk_lib.findings import Finding
 from oprisk_lib.formats import listing, number
 from oprisk_lib.reading.dialect import Dialect, TableFile, Text
+from oprisk_lib.reading.layout import TOTAL_WORD
 from oprisk_lib.reading.records import read_records
 from oprisk_lib.reading.table import matches
-from oprisk_lib.reading.totals import TOTAL_WORD
 from oprisk_lib.schema import MOST_UNITS, Section
 
 ScenarioFamily = Literal["lognormal", "loglogistic"]

@@ -5,7 +5,7 @@ from typing import Annotated, Any, Literal, Self
 
 from pydantic import AfterValidator, Field, field_validator, model_validator
 
-from oprisk_lib.data.exposure import ExposureSettings
+from oprisk_lib.data.series import ExposureSettings
 from oprisk_lib.distributions import FAMILIES, FREQUENCIES
 from oprisk_lib.errors import InputError
 from oprisk_lib.fitting.distances import DISTANCES

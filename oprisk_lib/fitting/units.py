@@ -10,8 +10,8 @@ import numpy as np
 import pandas as pd
 
 from oprisk_lib import formats
+from oprisk_lib.data.cells import Group
 from oprisk_lib.data.counts import PERIODS_PER_YEAR, count_losses, period_edges
-from oprisk_lib.data.groups import Group
 from oprisk_lib.distributions import Array, Counts, Severity
 from oprisk_lib.findings import Finding
 from oprisk_lib.fitting.candidates import Tails, search_tails

@@ -16,7 +16,7 @@ from oprisk_lib.capital.basis import model_unit, with_mean, with_moments, with_r
 from oprisk_lib.capital.scores import adjust_unit
 from oprisk_lib.data import LossHistory
 from oprisk_lib.data.counts import FEWEST_LOSSES, FEWEST_PERIODS, PERIODS_PER_YEAR, period_edges
-from oprisk_lib.data.dating import period_bounds
+from oprisk_lib.data.window import period_bounds
 from oprisk_lib.distributions import Frequency, Truncated
 from oprisk_lib.errors import RunError
 from oprisk_lib.fitting.sample import JUST_UNDER

@@ -26,11 +26,10 @@ from oprisk_lib.capital.scenarios import Placed
 from oprisk_lib.capital.scores import cell_factors
 from oprisk_lib.capital.settings import AllocationSettings, InsuranceSettings
 from oprisk_lib.data import LossHistory, load_losses
-from oprisk_lib.data.cells import Cell, cells_named
+from oprisk_lib.data.cells import Cell, UnitOverride, cells_named
 from oprisk_lib.data.counts import counting_period, require_enough
 from oprisk_lib.data.describe import CELL, all_cells, cell_title
 from oprisk_lib.data.external import load_external
-from oprisk_lib.data.groups import UnitOverride
 from oprisk_lib.data.income import Income, read_income
 from oprisk_lib.errors import InputError
 from oprisk_lib.fitting.evidence import View

@@ -13,8 +13,8 @@ from oprisk_lib.capital import CapitalSettings
 from oprisk_lib.capital.scores import EnvironmentSettings
 from oprisk_lib.capital.settings import AllocationSettings, InsuranceSettings
 from oprisk_lib.data import DataSettings
+from oprisk_lib.data.cells import UnitSettings
 from oprisk_lib.data.external import ExternalSettings
-from oprisk_lib.data.groups import UnitSettings
 from oprisk_lib.data.income import RegulatorySettings
 from oprisk_lib.errors import InputError
 from oprisk_lib.files import LARGEST_STUDY, check_format, parse_value, read_yaml

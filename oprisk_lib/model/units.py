@@ -11,13 +11,19 @@ import pandas as pd
 
 from oprisk_lib.capital.scenarios import Placed
 from oprisk_lib.data import LossHistory
-from oprisk_lib.data.account import Account
-from oprisk_lib.data.cells import cells_named, in_cells
+from oprisk_lib.data.cells import (
+    Group,
+    UnitOverride,
+    cells_named,
+    in_cells,
+    merge_sparse,
+    sort_cells,
+)
 from oprisk_lib.data.counts import FEWEST_PERIODS, count_losses, counting_period
 from oprisk_lib.data.describe import CELL, all_cells, cell_title
-from oprisk_lib.data.exposure import ExposureSettings, read_exposure
 from oprisk_lib.data.external import losses_like
-from oprisk_lib.data.groups import Group, UnitOverride, merge_sparse, sort_cells
+from oprisk_lib.data.history import Account
+from oprisk_lib.data.series import ExposureSettings, read_exposure
 from oprisk_lib.errors import InputError
 from oprisk_lib.findings import Finding
 from oprisk_lib.fitting.evidence import View

@@ -7,6 +7,9 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 import pytest
+from oprisk_lib.report.tables import appendix as article_tables
+from oprisk_lib.validation import assumptions, capital, fits, outcomes, sources, units
+from oprisk_lib.validation import history as data
 from oprisk_lib.validation.articles import REQUIREMENTS
 from oprisk_lib.validation.histories import draw_history
 
@@ -18,9 +21,9 @@ from oprisk_lib.capital.basis import model_unit
 from oprisk_lib.capital.scores import EnvironmentSettings, score_table
 from oprisk_lib.chapters import choices
 from oprisk_lib.data import DataSettings, load_losses
+from oprisk_lib.data.cells import Group
 from oprisk_lib.data.counts import counting_period, require_enough
 from oprisk_lib.data.describe import by_year
-from oprisk_lib.data.groups import Group
 from oprisk_lib.distributions import Lognormal, Poisson
 from oprisk_lib.distributions.families import LogLogistic, Weibull
 from oprisk_lib.findings import Finding, catalogue
@@ -37,9 +40,6 @@ from oprisk_lib.formats import Money
 from oprisk_lib.model import backtests, rivals
 from oprisk_lib.model.lda import LDA
 from oprisk_lib.model.study import Study
-from oprisk_lib.report.tables import appendix as article_tables
-from oprisk_lib.validation import assumptions, capital, fits, outcomes, sources, units
-from oprisk_lib.validation import history as data
 
 FORCED = {"force": "empirical+gpd", "reason": "The policy"}
 TESTS, CAPITAL, MONEY = FitTests(), CapitalSettings(), Money("EUR")

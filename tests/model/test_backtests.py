@@ -17,7 +17,7 @@ from oprisk_lib.chapters.validation.backtest import (
     forecast_plot,
     power_sentences,
 )
-from oprisk_lib.data.groups import Group
+from oprisk_lib.data.cells import Group
 from oprisk_lib.distributions import (
     EmpiricalCounts,
     GeneralisedPareto,

@@ -11,8 +11,8 @@ from scipy import stats
 from oprisk_lib.aggregation import Model, Unit, fft, total
 from oprisk_lib.aggregation.coarse_fft import CoarseCapital, exact_quantile
 from oprisk_lib.aggregation.dependence import Dependence
+from oprisk_lib.data.cells import Group
 from oprisk_lib.data.counts import count_losses
-from oprisk_lib.data.groups import Group
 from oprisk_lib.distributions import (
     Empirical,
     EmpiricalCounts,

@@ -16,9 +16,8 @@ from oprisk_lib.chapters.frequency.frequency import score_finding, window_findin
 from oprisk_lib.chapters.frequency.scenarios import scenario_findings
 from oprisk_lib.chapters.severity.severity import external_findings
 from oprisk_lib.data import load_losses
-from oprisk_lib.data.cells import cells_named
+from oprisk_lib.data.cells import Group, cells_named, merge_sparse
 from oprisk_lib.data.external import load_external
-from oprisk_lib.data.groups import Group, merge_sparse
 from oprisk_lib.data.taxonomy import BUSINESS_LINES, EVENT_TYPES
 from oprisk_lib.distributions import EmpiricalCounts, Lognormal, NegativeBinomial, Poisson
 from oprisk_lib.fitting.candidates import search_tails

@@ -9,7 +9,7 @@ from oprisk_lib import formats
 from oprisk_lib.chapters.eda.losses import MOST_ROWS, size_column
 from oprisk_lib.chapters.effects import OF_ONE_LOSS
 from oprisk_lib.data import LossHistory, describe
-from oprisk_lib.data.groups import UnitSettings
+from oprisk_lib.data.cells import UnitSettings
 from oprisk_lib.findings import Finding, FindingType, Level
 from oprisk_lib.formats import Money, listing, plural
 from oprisk_lib.model.lda import LDA

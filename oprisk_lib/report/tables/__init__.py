@@ -1,1 +1,0 @@
-"""The report's tables, one module for each subject."""

@@ -1,1 +1,0 @@
-"""Checks that yield findings, one module for each chapter's subject."""
