@@ -18,9 +18,9 @@ from oprisk_lib.formats import Format, Money
 from oprisk_lib.report import style
 from oprisk_lib.report.table import Column, Table
 from oprisk_lib.runs.audit.diff import compare
-from oprisk_lib.runs.previous import open_previous
 from oprisk_lib.runs.run import Run
 from oprisk_lib.runs.snapshot import Snapshot
+from oprisk_lib.runs.stored import open_previous
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure

@@ -15,7 +15,7 @@ def replicate(
     ] = None,
 ) -> None:
     """Set the printed figures of five papers beside ours, in HTML and PDF."""
-    from oprisk_lib.runs import replicate as replication
+    from oprisk_lib.runs import pipeline as replication
     from oprisk_lib.runs.folder import default_folder
 
     out = out or default_folder("replication")

@@ -48,7 +48,7 @@ def run(
 
     with Kernel() as kernel:  # First, so that its imports go on beside our own.
         from oprisk_lib.model.study import load_study
-        from oprisk_lib.runs import chapters, upgrade
+        from oprisk_lib.runs import chapters
         from oprisk_lib.runs.draft import note_latest
         from oprisk_lib.runs.folder import default_folder
         from oprisk_lib.runs.pipeline import run_study
@@ -72,11 +72,11 @@ def run(
         else:
             _tell("Using the standard notebooks")
             _tell(_overrides_left_out(source))
-        advice = upgrade.advice(chosen, source)
+        advice = chapters.advice(chosen, source)
         _tell(advice)
         editable = chapters.editable_folder(folder)
         earlier = _earlier_run(source, out, chosen, editable, start, reuse)
-        with upgrade.explaining_failure(advice):
+        with chapters.explaining_failure(advice):
             results = run_study(study, source, out, messages(), chosen, earlier, kernel)
     _print_outcome(results, out)
     if editable:

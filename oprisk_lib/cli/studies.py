@@ -80,10 +80,9 @@ def init(
     """Write a commented study for a loss file, and beside it the notebooks to edit."""
     from oprisk_lib.files import write_new_files
     from oprisk_lib.model.study import is_study
-    from oprisk_lib.runs.chapters import find_chapters
+    from oprisk_lib.runs.chapters import find_chapters, upgrade_notebooks
     from oprisk_lib.runs.folder import NOTEBOOKS, STUDY, check_unsealed, is_run
     from oprisk_lib.runs.starter import starter_study
-    from oprisk_lib.runs.upgrade import upgrade_notebooks
 
     if upgrade and not out:
         if losses and not losses.exists():

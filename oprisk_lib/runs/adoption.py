@@ -14,7 +14,7 @@ from oprisk_lib.model.overrides import Override, override_from_spec
 from oprisk_lib.runs.caller import Cell, cells_below, current_cell
 from oprisk_lib.runs.chapters import hash_notebook, read_notebook, runs_after
 from oprisk_lib.runs.folder import is_running
-from oprisk_lib.runs.handover import Store, overrides_of
+from oprisk_lib.runs.store import Store, overrides_of
 
 TWO_MODELS = "This run's figures would come from two models"
 _SIMULATION = "04_simulation.ipynb"

@@ -14,7 +14,6 @@ from oprisk_lib.formats import listing
 from oprisk_lib.model.migration import migrate_overrides
 from oprisk_lib.model.study import Study, read_study
 from oprisk_lib.runs import chapters
-from oprisk_lib.runs.digest import hash_content, hash_file, hash_folder, hash_library
 from oprisk_lib.runs.folder import (
     BASES,
     HANDOVER,
@@ -29,7 +28,8 @@ from oprisk_lib.runs.folder import (
     reports_folder,
     write_json,
 )
-from oprisk_lib.runs.handover import (
+from oprisk_lib.runs.manifest import hash_content, hash_file, hash_folder, hash_library
+from oprisk_lib.runs.store import (
     OVERRIDES,
     Store,
     depends_on_overrides,

@@ -13,8 +13,8 @@ from oprisk_lib.model.study import Study, is_study
 from oprisk_lib.report.commentary import read_words, require_known
 from oprisk_lib.runs.chapters import code_of, read_notebook
 from oprisk_lib.runs.folder import INPUTS, PREVIOUS, STUDY
-from oprisk_lib.runs.previous import copy_previous, open_previous
 from oprisk_lib.runs.snapshot import Snapshot
+from oprisk_lib.runs.stored import copy_previous, open_previous
 from oprisk_lib.workers import connect
 
 

@@ -1,5 +1,6 @@
 """From a study to a finished run folder: check the inputs, execute the chapters, render, seal."""
 
+import json
 import shutil
 import tempfile
 from collections.abc import Iterator
@@ -20,24 +21,25 @@ from oprisk_lib.files import read_yaml, write_yaml
 from oprisk_lib.model.results import headline_results
 from oprisk_lib.model.study import Study, read_study
 from oprisk_lib.runs import chapters, execution, manifest
-from oprisk_lib.runs.digest import hash_folder, run_digest
 from oprisk_lib.runs.folder import (
     EDITS,
     ENVIRONMENT,
     MODEL,
     PROGRESS,
+    REPLICATION,
     RESULTS,
     STUDY,
     building,
     check_free,
     write_json,
 )
-from oprisk_lib.runs.handover import Store, fingerprint
 from oprisk_lib.runs.inputs import check_commentary, check_inputs, copy_inputs
 from oprisk_lib.runs.kernel import Kernel
+from oprisk_lib.runs.manifest import hash_folder, run_digest
 from oprisk_lib.runs.progress import Step
 from oprisk_lib.runs.resume import EarlierRun, Ledger
 from oprisk_lib.runs.run import Run
+from oprisk_lib.runs.store import Store, fingerprint
 
 Executed = dict[str, NotebookNode]  # By chapter name, in the order of running.
 
@@ -232,3 +234,48 @@ def _cover_facts(run: Run) -> dict[str, str]:
         "Loss data": ", ".join(path.name for path in study.data.files),
         "Observation window": f"{formats.day(history.start)} to {formats.day(history.end)}",
     }
+
+
+_SUMMARY_TAG = "summary"  # From the cell with this tag on, the notebook is printed first.
+
+
+def replicate(out: Path, console: Console) -> dict[str, Any]:
+    """Render the replication report into `out`, and return the content of results.json."""
+    from oprisk_lib.report.documents.page import Cover
+    from oprisk_lib.report.documents.render import write_report
+
+    check_free(out)
+    started = manifest.now()
+    notebook = chapters.find_chapters()[0].with_name(REPLICATION)
+    if not notebook.is_file():
+        raise RunError(f"{notebook} is missing. Install oprisk again.")
+    environment = manifest.this_environment([notebook])
+    with building(out) as folder:
+        with Step("Recomputing the papers' figures", console):
+            executed = execution.execute(notebook, folder, {"run_folder": "."})
+        warnings = execution.printed_warnings(executed)
+        for text in warnings:
+            console.print(f"Warning from the replication: {text}")
+        with Step("Rendering the report", console):
+            content = json.loads((folder / RESULTS).read_text(encoding="utf-8"))
+            papers = {
+                "Papers": "; ".join(paper["title"] for paper in content["papers"]),
+                "Figures compared": str(sum(content["verdicts"].values())),
+            }
+            subtitle = "Their printed figures beside oprisk's"
+            cover = Cover("Replication of five papers", subtitle, papers)
+            write_report(folder, cover, _summary_and_rest(executed))
+        facts = {"started": started, "warnings": {notebook.stem: warnings} if warnings else {}}
+        manifest.write_manifest(folder, facts | environment.model_dump())
+    return content
+
+
+def _summary_and_rest(notebook: NotebookNode) -> list[NotebookNode]:
+    tagged = [_SUMMARY_TAG in cell.metadata.get("tags", ()) for cell in notebook.cells]
+    if not any(tagged):
+        raise RunError(
+            f"No cell of {REPLICATION} is tagged '{_SUMMARY_TAG}'. Tag the summary's heading."
+        )
+    start = tagged.index(True)
+    parts = notebook.cells[start:], notebook.cells[:start]
+    return [NotebookNode(notebook, cells=cells) for cells in parts]

@@ -13,7 +13,6 @@ from oprisk_lib.errors import InputError
 from oprisk_lib.files import read_yaml
 from oprisk_lib.formats import listing
 from oprisk_lib.runs.chapters import CLOSING, chapter_name, hash_notebook, read_notebook
-from oprisk_lib.runs.digest import hash_file, hash_folder
 from oprisk_lib.runs.folder import (
     BASES,
     ENVIRONMENT,
@@ -25,8 +24,8 @@ from oprisk_lib.runs.folder import (
     is_sealed,
     write_json,
 )
-from oprisk_lib.runs.handover import Basis, Store
-from oprisk_lib.runs.manifest import Environment
+from oprisk_lib.runs.manifest import Environment, hash_file, hash_folder
+from oprisk_lib.runs.store import Basis, Store
 from oprisk_lib.runs.stored import open_run
 from oprisk_lib.schema import Section, validate
 

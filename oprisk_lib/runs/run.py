@@ -27,11 +27,10 @@ from oprisk_lib.representation import Card, Shown
 from oprisk_lib.runs import caller, draft
 from oprisk_lib.runs.adoption import TWO_MODELS, OverrideLog
 from oprisk_lib.runs.chapters import CHAPTER_FILES, chapter_name, find_chapters
-from oprisk_lib.runs.digest import hash_content
 from oprisk_lib.runs.folder import ENVIRONMENT, NOTEBOOKS, PROGRESS, STUDY, is_run, is_running
-from oprisk_lib.runs.handover import FITS, HISTORIES, Store, WatchedStudy, fingerprint
-from oprisk_lib.runs.manifest import Environment, this_environment
+from oprisk_lib.runs.manifest import Environment, hash_content, this_environment
 from oprisk_lib.runs.progress import post
+from oprisk_lib.runs.store import FITS, HISTORIES, Store, WatchedStudy, fingerprint
 from oprisk_lib.workers import Workers
 
 _FITTING_CHAPTERS = ("severity", "frequency")

@@ -20,7 +20,7 @@ from oprisk_lib.formats import numbered_repeats
 from oprisk_lib.model.lda import LDA
 from oprisk_lib.model.overrides import Scaling, override_from_spec
 from oprisk_lib.model.study import Study
-from oprisk_lib.runs.digest import CIRCUMSTANCES, hash_file, run_digest
+from oprisk_lib.runs.manifest import CIRCUMSTANCES, hash_file, run_digest
 from oprisk_lib.runs.run import Run
 from oprisk_lib.runs.stored import StoredRun
 

@@ -1,6 +1,7 @@
 """Reading a finished run. Nothing here writes to it, runs its code or leaves its folder."""
 
 import os
+import shutil
 from collections.abc import Iterable, Iterator
 from functools import cached_property
 from pathlib import Path, PurePosixPath
@@ -16,9 +17,8 @@ from oprisk_lib.model.migration import STUDY_FORMAT, migrate_adjustments, tell
 from oprisk_lib.model.results import RESULTS_FORMAT
 from oprisk_lib.model.study import Study, read_study
 from oprisk_lib.runs.chapters import CHAPTER_FILES
-from oprisk_lib.runs.digest import hash_file
 from oprisk_lib.runs.folder import HANDOVER, MANIFEST, MODEL, NOTEBOOKS, PRODUCTS, RESULTS, STUDY
-from oprisk_lib.runs.manifest import RUN_FORMAT, Manifest
+from oprisk_lib.runs.manifest import RUN_FORMAT, Manifest, hash_file
 from oprisk_lib.schema import validate
 
 if TYPE_CHECKING:
@@ -222,3 +222,39 @@ def _walk(folder: Path) -> Iterator[Path]:
     """Everything but folders, without following a link."""
     for path in folder.iterdir():
         yield from _walk(path) if not path.is_symlink() and path.is_dir() else [path]
+
+
+# The run that a study names as `previous_run`, of which the new run keeps an extract.
+
+_COMPARED = (STUDY, RESULTS, MODEL, f"{HANDOVER}/simulation.json")
+_HISTORY_FOLDERS = (f"{HANDOVER}/losses/", f"{HANDOVER}/external/")
+
+
+def open_previous(folder: Path) -> StoredRun:
+    """Open a whole run, or the extract in another's inputs. Either must match its manifest."""
+    run = StoredRun(folder)
+    run.require_sound([STUDY])
+    needed = _needed(run)
+    is_extract = run.hashes.keys() <= set(needed)
+    run.require_sound(needed if is_extract else run.faults)
+    return run
+
+
+def copy_previous(folder: Path, extract: Path) -> None:
+    """Copy what a comparison reads of the run in `folder` to the new folder `extract`.
+
+    The run before that one is left behind, so that a chain of runs does not grow.
+    """
+    run = open_previous(folder)
+    for name in (MANIFEST, *_needed(run)):
+        (extract / name).parent.mkdir(parents=True, exist_ok=True)
+        shutil.copyfile(run.path(name), extract / name)
+
+
+def _needed(run: StoredRun) -> list[str]:
+    """Scenarios and an exposure are read in forming the units."""
+    sections = run.study.scenarios, run.study.frequency.exposure
+    inputs = [run.name_of(one.file) for one in sections if one and one.file]
+    names = (*_COMPARED, *inputs)
+    files = run.manifest.files
+    return [name for name in files if name in names or name.startswith(_HISTORY_FOLDERS)]

@@ -14,7 +14,7 @@ import numpy as np
 import pytest
 from numpy.lib.introspect import opt_func_info
 
-from oprisk_lib.runs.digest import hash_folder, run_digest
+from oprisk_lib.runs.manifest import hash_folder, run_digest
 
 DATA = Path(__file__).parents[2] / "data"
 IN_USE = {one["current"] for kinds in opt_func_info().values() for one in kinds.values()}

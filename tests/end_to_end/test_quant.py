@@ -13,7 +13,7 @@ import pytest
 from pypdf import PdfReader
 
 from oprisk_lib.runs.chapters import find_chapters
-from oprisk_lib.runs.digest import hash_folder
+from oprisk_lib.runs.manifest import hash_folder
 from oprisk_lib.runs.run import Run
 
 pytestmark = pytest.mark.xdist_group("quant")

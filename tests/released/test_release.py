@@ -23,10 +23,15 @@ from oprisk_lib.files import read_yaml, write_yaml
 from oprisk_lib.model.study import load_study
 from oprisk_lib.runs import pipeline
 from oprisk_lib.runs.audit.verify import verify
-from oprisk_lib.runs.chapters import OUTDATED, chapters_in, find_chapters, written_cells
-from oprisk_lib.runs.digest import hash_file, hash_folder
+from oprisk_lib.runs.chapters import (
+    OUTDATED,
+    brought_up_to_date,
+    chapters_in,
+    find_chapters,
+    written_cells,
+)
+from oprisk_lib.runs.manifest import hash_file, hash_folder
 from oprisk_lib.runs.stored import open_run
-from oprisk_lib.runs.upgrade import brought_up_to_date
 
 HERE = Path(__file__).parent
 RUNS = sorted(path.name.removesuffix("-run.tar.xz") for path in HERE.glob("*-run.tar.xz"))

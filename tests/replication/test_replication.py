@@ -12,7 +12,7 @@ from rich.console import Console
 from scipy import stats
 
 from oprisk_lib.errors import InputError
-from oprisk_lib.runs.replicate import replicate
+from oprisk_lib.runs.pipeline import replicate
 
 pytestmark = pytest.mark.xdist_group("installed")
 

@@ -12,13 +12,12 @@ from oprisk_lib.data import load_losses
 from oprisk_lib.errors import InputError
 from oprisk_lib.findings import Finding
 from oprisk_lib.model.study import load_study
-from oprisk_lib.runs.digest import hash_folder
 from oprisk_lib.runs.draft import note_latest
-from oprisk_lib.runs.handover import WatchedStudy, changed_sections, fingerprint
 from oprisk_lib.runs.inputs import copy_inputs
-from oprisk_lib.runs.manifest import Environment, write_manifest
+from oprisk_lib.runs.manifest import Environment, hash_folder, write_manifest
 from oprisk_lib.runs.pipeline import note_environment
 from oprisk_lib.runs.run import Run
+from oprisk_lib.runs.store import WatchedStudy, changed_sections, fingerprint
 
 STUDY = "data: {file: losses.csv}\n"
 NOTEBOOKS = {"eda": "01_eda", "severity": "02_severity", "simulation": "04_simulation"}

@@ -12,8 +12,8 @@ from typer.testing import CliRunner
 from oprisk_lib.cli import app
 from oprisk_lib.errors import InputError, RunError
 from oprisk_lib.runs import chapters, execution, kernel, manifest, pipeline
-from oprisk_lib.runs.digest import hash_folder
 from oprisk_lib.runs.folder import PRODUCTS
+from oprisk_lib.runs.manifest import hash_folder
 
 START = "from oprisk_lib.runs.run import Run\nrun = Run()\n"
 pytestmark = pytest.mark.xdist_group("resume")

@@ -14,9 +14,8 @@ from oprisk_lib.data import LossHistory
 from oprisk_lib.data.settings import Step
 from oprisk_lib.fitting.tail_families import Prior
 from oprisk_lib.report.table import Column, Table
-from oprisk_lib.runs.digest import CIRCUMSTANCES, hash_file
 from oprisk_lib.runs.folder import RESULTS
-from oprisk_lib.runs.manifest import seeds
+from oprisk_lib.runs.manifest import CIRCUMSTANCES, hash_file, seeds
 
 LONGEST_VALUE = 800  # A row cannot break across pages, so a longer value takes several.
 NOT_SET = "not set"

@@ -22,7 +22,7 @@ from oprisk_lib.fitting.selection import title_of
 from oprisk_lib.formats import numbered_repeats
 from oprisk_lib.model.study import Study
 from oprisk_lib.report.display import table_records
-from oprisk_lib.runs.handover import HISTORIES
+from oprisk_lib.runs.store import HISTORIES
 
 # Relative tolerances. The run and the rerun can each be out by a grid's tolerance.
 ROUNDING = 1e-6  # For the losses, and whatever is only summed from them.

@@ -25,7 +25,6 @@ from oprisk_lib.runs import chapters, pipeline
 from oprisk_lib.runs.audit import documents, headlines
 from oprisk_lib.runs.audit.compare import FINE_GRID, Comparison, Difference, Tolerances
 from oprisk_lib.runs.audit.documents import DOCUMENTS
-from oprisk_lib.runs.digest import hash_chapters, hash_folder, named_inputs, run_digest
 from oprisk_lib.runs.execution import printed_warnings
 from oprisk_lib.runs.folder import (
     EDITS,
@@ -39,9 +38,16 @@ from oprisk_lib.runs.folder import (
     RESULTS,
     STUDY,
 )
-from oprisk_lib.runs.handover import FITS
 from oprisk_lib.runs.inputs import copy_inputs
-from oprisk_lib.runs.manifest import Environment, this_environment
+from oprisk_lib.runs.manifest import (
+    Environment,
+    hash_chapters,
+    hash_folder,
+    named_inputs,
+    run_digest,
+    this_environment,
+)
+from oprisk_lib.runs.store import FITS
 from oprisk_lib.runs.stored import OutsideRunError, StoredRun
 from oprisk_lib.schema import validate
 

@@ -25,8 +25,8 @@ from oprisk_lib.runs import chapters
 from oprisk_lib.runs.audit.compare import Comparison, Tolerances
 from oprisk_lib.runs.audit.diff import compare, diff_runs, loss_changes
 from oprisk_lib.runs.audit.verify import verify, with_cumulative_bridge
-from oprisk_lib.runs.digest import hash_folder, run_digest
 from oprisk_lib.runs.inputs import check_inputs, check_previous, copy_inputs
+from oprisk_lib.runs.manifest import hash_folder, run_digest
 from oprisk_lib.runs.snapshot import Snapshot
 from oprisk_lib.runs.stored import open_run
 

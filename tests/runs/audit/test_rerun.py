@@ -21,7 +21,7 @@ from rich.console import Console
 from oprisk_lib.report import display
 from oprisk_lib.runs import execution, pipeline
 from oprisk_lib.runs.audit.verify import verify
-from oprisk_lib.runs.digest import hash_folder, run_digest
+from oprisk_lib.runs.manifest import hash_folder, run_digest
 from oprisk_lib.runs.stored import open_run
 
 pytestmark = pytest.mark.xdist_group("rerun")

@@ -29,10 +29,11 @@ from oprisk_lib.report.documents.page import Cover
 from oprisk_lib.report.documents.pdf import write_pdf
 from oprisk_lib.report.documents.word import write_word
 from oprisk_lib.report.documents.workbook import write_workbook
-from oprisk_lib.runs import chapters, digest, execution, pipeline
+from oprisk_lib.runs import chapters, execution, pipeline
 from oprisk_lib.runs.audit import documents
 from oprisk_lib.runs.audit.verify import verify
 from oprisk_lib.runs.inputs import check_inputs, copy_inputs
+from oprisk_lib.runs.manifest import hash_file, hash_folder, hash_library, run_digest
 from oprisk_lib.runs.stored import open_run
 
 pytestmark = [pytest.mark.xdist_group("verify"), pytest.mark.usefixtures("shared_kernel")]
@@ -153,11 +154,11 @@ def edit_manifest(run, change):
 
 def rehash(run, with_digest=False):
     """What someone who knows the format would do to hide an edit."""
-    files = digest.hash_folder(run)
+    files = hash_folder(run)
     del files["manifest.json"]
     edit_manifest(run, lambda manifest: manifest.update(files=files))
     if with_digest:
-        new = digest.run_digest(run, files)
+        new = run_digest(run, files)
         reprint(run, documents.DOCUMENTS, open_run(run).manifest.digest, new)
         edit_manifest(run, lambda manifest: manifest.update(digest=new))
         rehash(run)
@@ -182,13 +183,13 @@ def reprint(run, names, old, new):
 def claim_other_code(run):
     """In every record that the run has of it."""
     for name in ("manifest.json", "provenance/environment.json"):
-        replace(run / name, digest.hash_library(), "0" * 64)
+        replace(run / name, hash_library(), "0" * 64)
 
 
 def test_moved_read_only_run_is_identical_years_later_and_untouched(run, absent_keys):
     def state():
         return {
-            path: (path.stat().st_mtime_ns, path.is_file() and digest.hash_file(path))
+            path: (path.stat().st_mtime_ns, path.is_file() and hash_file(path))
             for path in (run.parent, run, *run.rglob("*"))
         }
 
@@ -238,7 +239,7 @@ def test_run_of_a_runs_own_study_has_its_digest_and_bytes(sealed, tmp_path):
 def test_what_moves_the_digest(run, file, old, new, moves):
     before = open_run(run).manifest.digest
     replace(run / file, old, new)
-    assert (digest.run_digest(run, digest.hash_folder(run)) != before) == moves
+    assert (run_digest(run, hash_folder(run)) != before) == moves
 
 
 def test_digest_covers_the_banks_own_words(sealed, tmp_path):
@@ -246,18 +247,18 @@ def test_digest_covers_the_banks_own_words(sealed, tmp_path):
     study = load_study(sealed / "study.yml", [f"report.commentary={words}"])
     copy_inputs(study, None, run := tmp_path / "run")
     shutil.copy(sealed / "results.json", run)
-    before = digest.run_digest(run, digest.hash_folder(run))
+    before = run_digest(run, hash_folder(run))
     replace(run / "inputs/words.md", "set limits", "pay dividends")
-    assert digest.run_digest(run, digest.hash_folder(run)) != before
+    assert run_digest(run, hash_folder(run)) != before
 
 
 def test_library_hash_follows_the_source_and_nothing_else(tmp_path, monkeypatch):
     def hash_with(name, content):
         (tmp_path / name).parent.mkdir(parents=True, exist_ok=True)
         (tmp_path / name).write_bytes(content)
-        return digest.hash_library()
+        return hash_library()
 
-    monkeypatch.setattr(digest, "PACKAGE", tmp_path)
+    monkeypatch.setattr("oprisk_lib.runs.manifest.PACKAGE", tmp_path)
     first = hash_with("runs/a.py", b"x = 1\n")
     assert hash_with("runs/a.py", b"x = 1\r\n") == first
     assert hash_with("runs/__pycache__/a.pyc", b"\xff") == first
@@ -427,7 +428,7 @@ def test_text_of_each_document_is_compared_though_the_manifest_claims_other_code
     reprint(run, ["report.pdf", "report.docx"], "The total is", "The approved total is")
     replace_in_zip(run / "results.xlsx", b"Figures are stored", b"Approved figures are stored")
     replace(run / "report.html", "</main>", "<aside>Approved</aside></main>")
-    replace(run / "manifest.json", digest.hash_library(), "0" * 64)
+    replace(run / "manifest.json", hash_library(), "0" * 64)
     rehash(run)
     found = check(run).comparison.differences
     assert {one.file for one in found if "pproved" in str(one.stored)} == {*documents.DOCUMENTS}

@@ -18,7 +18,6 @@ from oprisk_lib.errors import InputError
 from oprisk_lib.formats import listing
 from oprisk_lib.model.study import Study
 from oprisk_lib.runs.chapters import REQUIRED, chapter_name, place_in_run, runs_after
-from oprisk_lib.runs.digest import hash_content, hash_file, hash_folder
 from oprisk_lib.runs.folder import (
     BASES,
     HANDOVER,
@@ -30,6 +29,7 @@ from oprisk_lib.runs.folder import (
     STUDY,
     is_running,
 )
+from oprisk_lib.runs.manifest import hash_content, hash_file, hash_folder
 from oprisk_lib.schema import Section
 
 HISTORIES = {"losses": ("data",), "external": ("data", "external")}  # With the sections they read.
