@@ -24,7 +24,7 @@ TOPICS = {
 def updated(page: str) -> str:
     rows: dict[str, list[str]] = {topic: [] for topic in TOPICS}
     for name, entry in sorted(catalogue().items()):
-        levels = "doubt" if entry.stops_reading else ", ".join(entry.levels)
+        levels = "ambiguity" if entry.stops_reading else ", ".join(entry.levels)
         cells = f"`{name}`", levels, entry.when, "; ".join(entry.articles)
         rows[entry.topic].append(f"| {' | '.join(cells)} |\n")
     head = "| id | level | raised when | article |\n" + "| --- " * 4 + "|\n"

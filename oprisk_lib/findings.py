@@ -1,12 +1,9 @@
 """Something a validator should know, and the catalogue of all that oprisk can raise."""
 
-import tomllib
 from collections.abc import Callable, Iterable, Sequence
 from dataclasses import KW_ONLY, dataclass, replace
 from functools import cache
 from importlib import import_module
-from importlib.util import find_spec
-from pathlib import Path
 from pkgutil import walk_packages
 from typing import Any, Literal, get_args
 
@@ -14,12 +11,10 @@ from oprisk_lib import formats
 from oprisk_lib.representation import Card, Shown
 
 Level = Literal["serious", "warning", "note"]
-
-
 Direction = Literal["low", "high", "either", "raised", "lowered", "none"]
 
 READERS = ("reading", "data")
-_PACKAGES = (*READERS, "fitting", "model", "validation", "chapters")
+_PACKAGES = (*READERS, "chapters")
 
 
 @dataclass(frozen=True)
@@ -77,10 +72,8 @@ class FindingType:
 @cache
 def catalogue(packages: tuple[str, ...] = _PACKAGES) -> dict[str, FindingType]:
     """Every kind of finding that the modules of these packages declare, by id and in priority."""
-    found = _not_yet_declared()
+    found: dict[str, FindingType] = {}
     for name in packages:
-        if not find_spec(f"oprisk_lib.{name}"):
-            continue
         package = import_module(f"oprisk_lib.{name}")
         for module in walk_packages(package.__path__, f"{package.__name__}."):
             members = vars(import_module(module.name)).values()
@@ -88,26 +81,20 @@ def catalogue(packages: tuple[str, ...] = _PACKAGES) -> dict[str, FindingType]:
     return dict(sorted(found.items(), key=lambda item: (item[1].priority, item[0])))
 
 
-@cache
-def _from_file() -> dict[str, Any]:
-    return tomllib.loads(Path(__file__).with_suffix(".toml").read_text(encoding="utf-8"))
-
-
-def _not_yet_declared() -> dict[str, FindingType]:
-    found, priority = {}, 0
-    for name, entry in _from_file().items():
-        entry = {"stops_reading" if key == "doubt" else key: one for key, one in entry.items()}
-        if "summary" in entry:
-            entry["priority"] = priority = priority + 10
-        found[name] = FindingType(name, **entry)
-    return found
-
-
 @dataclass(frozen=True)
 class Finding(Shown):
-    """`id` is stable between runs; `message` gives the evidence and `advice` what to do.
+    """Something that a validator should know about a run.
 
-    Both texts are plain, never markup: they can quote a user's file.
+    Parameters
+    ----------
+    id
+        Its name, which stays the same between runs.
+    level
+        "serious", "warning" or "note".
+    message, advice
+        The evidence, and what to do. Both are plain text, never markup, as they can quote a file.
+    unit
+        The unit of measure that it is about, if any.
     """
 
     id: str
@@ -119,16 +106,17 @@ class Finding(Shown):
     @classmethod
     def of(
         cls,
-        kind: FindingType | str,
+        kind: FindingType,
         message: str,
         level: Level | None = None,
         unit: str | None = None,
         advice: str | None = None,
         **fields: str,
     ) -> "Finding":
-        """A finding of a declared `kind`, with its advice and, unless one is given, its level."""
-        if isinstance(kind, str):
-            kind = _not_yet_declared()[kind]
+        """A finding of a declared `kind`, with the evidence in `message`.
+
+        Its `level` and `advice` are the declared ones unless given. `fields` fill in the advice.
+        """
         level = level or kind.levels[0]
         assert level in kind.levels, f"{kind.id} is not declared to be a {level}."
         return cls(kind.id, level, message, advice or kind.advice.format(**fields), unit)
@@ -148,6 +136,7 @@ def about(unit: str, findings: Iterable[Finding]) -> list[Finding]:
 
 
 def worst_first(findings: Iterable[Finding]) -> list[Finding]:
+    """The findings by level, and otherwise in the order given."""
     return sorted(findings, key=lambda finding: get_args(Level).index(finding.level))
 
 

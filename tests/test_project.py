@@ -15,29 +15,36 @@ PACKAGE = "oprisk_lib"
 NUMERICAL = [
     *("errors", "formats", "representation", "findings", "schema", "files", "workers"),
     *("distributions", "reading", "data", "fitting", "aggregation", "capital"),
-    *("model", "validation"),
+    "model",
 ]
-LAYERS = [
-    *NUMERICAL,
-    *("report", "lda", "replication", "runs", "chapters", "closing", "cli"),
-    "__init__",
-    "__main__",
-]
+LAYERS = [*NUMERICAL, "report", "replication", "runs", "chapters", "cli", "__init__", "__main__"]
+# Their methods give the chapters' results, and import each when it is asked for.
+GATEWAYS = ("oprisk_lib.model.lda", "oprisk_lib.model.fitted")
 # None of these draws, runs a notebook or reads a command line.
 NUMERICAL_LIBRARIES = {
     *("numpy", "scipy", "numba", "pandas", "pydantic", "distributed"),
-    *("pyarrow", "python_calamine", "xlrd", "charset_normalizer", "yaml", "iso_4217", "babel"),
-    *("bs4", "ruamel"),
+    *("pyarrow", "python_calamine", "xlrd", "yaml", "iso_4217", "babel", "bs4"),
     *(sys.stdlib_module_names - {"argparse", "getopt", "optparse", "tkinter", "turtle"}),
 }
 
 
 def import_graph(root):
-    """What each module imports: anywhere in it, relatively, or by a name given as text."""
+    """What each module imports to run: anywhere in it, relatively, or by a name given as text."""
     paths = {
         ".".join(path.relative_to(root).with_suffix("").parts).removesuffix(".__init__"): path
         for path in sorted((root / PACKAGE).rglob("*.py"))
     }
+
+    def nodes(tree, module):
+        for node in ast.iter_child_nodes(tree):
+            is_for_types = isinstance(node, ast.If) and ast.unparse(node.test) == "TYPE_CHECKING"
+            is_gateway = module in GATEWAYS and isinstance(tree, ast.FunctionDef)
+            is_result = isinstance(node, ast.ImportFrom) and f"{PACKAGE}.chapters" in str(
+                node.module
+            )
+            if not is_for_types and not (is_gateway and is_result):
+                yield node
+                yield from nodes(node, module)
 
     def imported(node, package):
         match node:
@@ -55,7 +62,7 @@ def import_graph(root):
     return {
         module: {
             name
-            for node in ast.walk(ast.parse(path.read_text("utf-8")))
+            for node in nodes(ast.parse(path.read_text("utf-8")), module)
             for name in imported(node, ".".join(path.parent.relative_to(root).parts))
         }
         for module, path in paths.items()

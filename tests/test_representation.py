@@ -13,7 +13,7 @@ from oprisk_lib import LDA, fit_frequency, fit_severity, read_losses
 from oprisk_lib.aggregation import Dependence, Model, Unit, fft, monte_carlo, single_loss
 from oprisk_lib.aggregation.settings import SimulationSettings
 from oprisk_lib.capital import CapitalSettings, risk_measures
-from oprisk_lib.capital.contributions import unit_shares
+from oprisk_lib.capital.allocation import unit_shares
 from oprisk_lib.capital.policies import Ramp, Ramped
 from oprisk_lib.data.cells import Group
 from oprisk_lib.distributions import (
@@ -25,7 +25,7 @@ from oprisk_lib.distributions import (
     Smoothed,
     Splice,
 )
-from oprisk_lib.distributions.atoms import merged
+from oprisk_lib.distributions.empirical import merged
 from oprisk_lib.findings import Finding
 from oprisk_lib.fitting import search_tails, select, severity_candidates
 from oprisk_lib.fitting.settings import FitTests, FrequencySettings, SeveritySettings

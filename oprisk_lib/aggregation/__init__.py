@@ -5,7 +5,6 @@ as two of them need the compiler. Each adds up independent units; `total` honour
 """
 
 from oprisk_lib.aggregation.dependence import Dependence
-from oprisk_lib.aggregation.estimate import Band, Estimate
-from oprisk_lib.aggregation.model import Model, Unit
+from oprisk_lib.aggregation.model import Band, Estimate, Model, Unit
 
 __all__ = ["Band", "Dependence", "Estimate", "Model", "Unit"]

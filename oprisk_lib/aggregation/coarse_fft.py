@@ -5,7 +5,7 @@ from collections.abc import Callable, Sequence
 import numpy as np
 
 from oprisk_lib.aggregation import Model, fft, formulas, total
-from oprisk_lib.aggregation.lattice import Lattice
+from oprisk_lib.aggregation.fft import Lattice
 from oprisk_lib.aggregation.memo import knots
 from oprisk_lib.errors import RunError
 

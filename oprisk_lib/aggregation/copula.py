@@ -15,11 +15,9 @@ from scipy.fft import irfft, next_fast_len
 from scipy.special import ndtr, ndtri, stdtr, stdtrit
 
 from oprisk_lib.aggregation import monte_carlo
-from oprisk_lib.aggregation.correlation import square_root
-from oprisk_lib.aggregation.dependence import Dependence
-from oprisk_lib.aggregation.estimate import Band, Estimate
+from oprisk_lib.aggregation.dependence import Dependence, square_root
 from oprisk_lib.aggregation.fft import RAREST, Marginal
-from oprisk_lib.aggregation.model import Model, Unit
+from oprisk_lib.aggregation.model import Band, Estimate, Model, Unit
 from oprisk_lib.aggregation.monte_carlo import Simulation, mean_of, stream
 from oprisk_lib.aggregation.sampler import Sampler
 from oprisk_lib.distributions import Array, Counts

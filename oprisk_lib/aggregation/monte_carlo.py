@@ -11,8 +11,7 @@ from scipy.special import betaincc, ndtri
 
 from oprisk_lib import formats
 from oprisk_lib.aggregation import formulas
-from oprisk_lib.aggregation.estimate import Band, Estimate, check_level
-from oprisk_lib.aggregation.model import Model
+from oprisk_lib.aggregation.model import Band, Estimate, Model, check_level
 from oprisk_lib.aggregation.sampler import Sampler
 from oprisk_lib.aggregation.settings import MOST_YEARS, SimulationSettings
 from oprisk_lib.distributions import Array

@@ -8,9 +8,8 @@ For counts with P(k) = (a + b / k) P(k - 1) and severity probabilities f,
 import numba
 import numpy as np
 
-from oprisk_lib.aggregation import fft, lattice
-from oprisk_lib.aggregation.estimate import Estimate
-from oprisk_lib.aggregation.model import Model
+from oprisk_lib.aggregation import fft
+from oprisk_lib.aggregation.model import Estimate, Model
 from oprisk_lib.distributions import Array, Binomial, EmpiricalCounts, Multiplied
 from oprisk_lib.errors import InputError
 
@@ -43,12 +42,12 @@ def estimate(model: Model, level: float) -> Estimate:
     reason = obstacle(model)
     if reason:
         raise InputError(f"Panjer's recursion cannot be used: {reason}. Use the fft engine.")
-    return lattice.converged_estimate(model, level, _compound, fft.compound, TOLERANCE, MOST_POINTS)
+    return fft.converged_estimate(model, level, _compound, TOLERANCE, MOST_POINTS)
 
 
 def _compound(model: Model, step: float, points: int) -> Array:
     (unit,) = model.units
-    severity = lattice.discretise(unit.severity, step, points)
+    severity = fft.discretise(unit.severity, step, points)
     off_zero = -severity[0]
     mean_over_variance = unit.frequency.mean() / unit.frequency.variance()
     a = 1 - mean_over_variance

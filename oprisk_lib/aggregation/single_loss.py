@@ -6,8 +6,7 @@ The mean-corrected form adds the expected total of the year's other losses.
 
 import numpy as np
 
-from oprisk_lib.aggregation.estimate import Band, Estimate, check_level
-from oprisk_lib.aggregation.model import Model
+from oprisk_lib.aggregation.model import Band, Estimate, Model, check_level
 from oprisk_lib.distributions import Mixture
 
 

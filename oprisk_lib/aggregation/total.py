@@ -5,9 +5,8 @@ from dataclasses import replace
 from typing import TYPE_CHECKING
 
 from oprisk_lib.aggregation import fft, formulas
-from oprisk_lib.aggregation.estimate import Estimate
 from oprisk_lib.aggregation.memo import recall
-from oprisk_lib.aggregation.model import Model
+from oprisk_lib.aggregation.model import Estimate, Model
 from oprisk_lib.aggregation.settings import SimulationSettings
 from oprisk_lib.workers import Workers
 

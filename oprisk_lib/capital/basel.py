@@ -7,16 +7,19 @@ import datetime as dt
 import math
 from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass, field
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 
+from oprisk_lib import formats
 from oprisk_lib.data import LossHistory
 from oprisk_lib.data.income import INCOME_YEARS, Income, RegulatorySettings
 from oprisk_lib.data.income_table import ITEMS
 from oprisk_lib.data.taxonomy import BUSINESS_LINES
+from oprisk_lib.data.window import financial_year
 from oprisk_lib.errors import InputError
-from oprisk_lib.formats import listing, plural
+from oprisk_lib.formats import Money, listing, plural
 from oprisk_lib.reading.text import quote
 
 ALPHA = 0.15
@@ -141,7 +144,7 @@ def complete_years(history: LossHistory, year_end: int = 12) -> list[int]:
     """The last ten financial years wholly inside the window, by the year in which they end."""
     day = dt.timedelta(days=1)
     before, after = history.start - day, history.end + day
-    first, beyond = (date.year + (date.month > year_end) for date in (before, after))
+    first, beyond = (financial_year(date, year_end) for date in (before, after))
     return list(range(first + 1, beyond))[-LOSS_YEARS:]
 
 
@@ -161,7 +164,7 @@ def yearly_losses(
         rows = history.events.assign(gross=history.events["nominal"], recovery=0.0, insurance=0.0)
         rows = rows.assign(event=np.arange(len(rows)), event_id=rows.get("event_id", ""))
     rows = rows.fillna({"insurance": 0.0})
-    rows["year"] = rows["date"].dt.year + (rows["date"].dt.month > year_end)
+    rows["year"] = financial_year(rows["date"].dt, year_end)
     rows["net"] = rows["gross"] - rows["recovery"] - rows["insurance"]
     rows["earlier"] = rows["net"] * (rows["year"] > rows.groupby("event")["year"].transform("min"))
     rows = rows[rows["year"].isin(years)]
@@ -267,3 +270,95 @@ class BaselThree:
     def capital(self) -> float:
         """The capital requirement, BIC times ILM."""
         return self.bic * self.ilm
+
+
+REGULATORY_LEVEL = 0.999
+
+
+class Approach(NamedTuple):
+    """A regulatory formula's `title`, and its legal `standing` in words."""
+
+    title: str
+    standing: str
+    is_current: bool = False
+
+
+APPROACHES = {
+    "basel_three": Approach("Basel III standardised approach", "Current Basel standard", True),
+    "crr3": Approach("CRR3 business indicator component", "Current EU rule", True),
+    "basic_indicator": Approach("Basel II basic indicator approach", "Withdrawn"),
+    "standardised": Approach("Basel II standardised approach", "Withdrawn"),
+    "floor": Approach("Floor: 75% of Basel II standardised", "Proposal of 2001, not in force"),
+}
+
+
+def obstacles(income: Income) -> dict[str, str]:
+    """For each approach that `income` does not allow, the reason as a clause."""
+    lacks = {name: f"the income table lacks {gaps}" for name, gaps in income.missing.items()}
+    if "basic_indicator" not in lacks and (income.gross <= 0).all():
+        lacks["basic_indicator"] = "gross income was positive in none of the three years"
+    if "business_indicator" not in lacks and income.euro_rate is None:
+        lacks["business_indicator"] = (
+            "the buckets are in euros, the losses are not known to be, and the study gives no rate "
+            "for the euro"
+        )
+    needs = dict.fromkeys(("basel_three", "crr3"), "business_indicator") | {"floor": "standardised"}
+    needed = {name: needs.get(name, name) for name in APPROACHES}
+    return {name: lacks[need] for name, need in needed.items() if need in lacks}
+
+
+def headline(capital: Mapping[str, float], model: float, money: Money) -> str:
+    """The summary's sentence that compares each approach's `capital` with that of the `model`."""
+    given = [name for name in ("basic_indicator", "standardised") if name in capital]
+    if "crr3" in capital:
+        text = (
+            f"Basel III's standardised approach gives {money(capital['basel_three'])} and the "
+            f"EU's CRR3 {money(capital['crr3'])}"
+        )
+    elif given:
+        text = " and ".join(
+            f"the withdrawn {APPROACHES[name].title} gives {money(capital[name])}" for name in given
+        )
+    else:
+        return "The income figures give no regulatory figure to set beside the model's."
+    return f"For comparison only, {text}, against the model's {money(model)}."
+
+
+def published(
+    income: Income, capital: Mapping[str, float], current: BaselThree | None, model: float
+) -> dict[str, Any]:
+    """The chapter's part of `results.json`. A figure that was not computed is None."""
+    return {
+        "years": income.years,
+        "model": model,
+        "capital": {name: capital.get(name) for name in APPROACHES},
+        "risk_weighted_assets": {
+            name: ASSETS_PER_CAPITAL * capital[name] if name in capital else None
+            for name in APPROACHES
+            if name != "floor"
+        },
+        "not_computed": obstacles(income),
+        "basel_three": current and _steps(current),
+    }
+
+
+def span(years: list[int]) -> str:
+    """Consecutive `years` in words, such as "2019 to 2021"."""
+    return f"{years[0]} to {years[-1]}" if len(years) > 2 else formats.listing(map(str, years))
+
+
+def _steps(current: BaselThree) -> dict[str, Any]:
+    indicator = current.indicator
+    return {
+        "ildc": indicator.ildc,
+        "sc": indicator.sc,
+        "fc": indicator.fc,
+        "bi": indicator.total,
+        "bucket": current.bucket,
+        "bic": current.bic,
+        "lc": None if math.isnan(current.lc) else current.lc,
+        "ilm": current.ilm,
+        "loss_years": current.losses.index.tolist(),
+        "loss_threshold": current.threshold,
+        "euro_rate": current.euro_rate,
+    }

@@ -12,8 +12,7 @@ from typing import Any
 
 from oprisk_lib.aggregation import Model, Unit, total
 from oprisk_lib.aggregation.dependence import Dependence
-from oprisk_lib.capital.adjustments import Adjustments
-from oprisk_lib.capital.scores import adjust_unit
+from oprisk_lib.capital.adjustments import Adjustments, adjust_unit
 from oprisk_lib.data.cells import Cell
 from oprisk_lib.distributions import Affine, Capped, Severity
 from oprisk_lib.workers import Workers

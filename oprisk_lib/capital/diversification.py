@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 
 from oprisk_lib.aggregation import Dependence, Estimate, Model, total
-from oprisk_lib.aggregation.correlation import Correlations, Resolver, estimated, given
+from oprisk_lib.aggregation.dependence import Correlations, Resolver, estimated, given
 from oprisk_lib.aggregation.settings import Basis, DependenceSettings, Method, SimulationSettings
 from oprisk_lib.data.counts import period_edges
 from oprisk_lib.distributions import Array

@@ -7,7 +7,7 @@ import numpy as np
 from oprisk_lib.aggregation import Band, Model, total
 from oprisk_lib.aggregation.settings import SimulationSettings
 from oprisk_lib.capital.adjustments import Adjustments
-from oprisk_lib.capital.policies import Cover, Ramped, per_loss, recovered
+from oprisk_lib.capital.policies import PolicyCover, Ramped, per_loss, recovered
 from oprisk_lib.workers import Workers
 
 
@@ -21,7 +21,7 @@ class Relief:
 
 def relief(
     model: Model,
-    policies: list[Cover],
+    policies: list[PolicyCover],
     car: float,
     level: float,
     simulation: SimulationSettings,
@@ -51,18 +51,18 @@ def record(found: Relief, adjustments: Adjustments) -> dict[str, float]:
     return uncapped | {name: getattr(adjustments, name) for name in ("gross", "relief", "net")}
 
 
-def _most_in_a_year(cover: Cover) -> float:
+def _most_in_a_year(cover: PolicyCover) -> float:
     terms = cover.policy.per_year
     return (1 - cover.policy.haircut) * terms.limit if terms and terms.limit else np.inf
 
 
-def _annual_terms_suffice(model: Model, policies: list[Cover]) -> bool:
+def _annual_terms_suffice(model: Model, policies: list[PolicyCover]) -> bool:
     """Whether the net loss rises with the gross, so that the same year is the quantile of both."""
     whole = model.dependence.method == "sum" or all(cover.covered.all() for cover in policies)
     return whole and not any(cover.policy.per_loss for cover in policies)
 
 
-def _on_the_bad_year(model: Model, policies: list[Cover], car: float, level: float) -> Band:
+def _on_the_bad_year(model: Model, policies: list[PolicyCover], car: float, level: float) -> Band:
     shares = np.ones(len(model.parts()))
     if model.dependence.method == "sum" and car:
         shares = np.array([part.var.value for part in total.stand_alone(model, level).values()])
@@ -70,7 +70,7 @@ def _on_the_bad_year(model: Model, policies: list[Cover], car: float, level: flo
     return Band.around(recovered(year[:, None], {}, policies).sum())
 
 
-def _net_severities_suffice(model: Model, policies: list[Cover]) -> bool:
+def _net_severities_suffice(model: Model, policies: list[PolicyCover]) -> bool:
     """Whether the FFT can take the net severities: no net loss may be exactly zero."""
     if model.dependence.is_copula and not model.is_independent:
         return False
@@ -80,7 +80,7 @@ def _net_severities_suffice(model: Model, policies: list[Cover]) -> bool:
     )
 
 
-def _by_net_severities(model: Model, policies: list[Cover], level: float) -> Band:
+def _by_net_severities(model: Model, policies: list[PolicyCover], level: float) -> Band:
     names = list(model.parts())
     net = model
     for unit in model.units:

@@ -18,7 +18,7 @@ from oprisk_lib.aggregation import Band, Model, formulas, monte_carlo
 from oprisk_lib.aggregation.copula import CountSteps, Scores
 from oprisk_lib.aggregation.sampler import Sampler
 from oprisk_lib.aggregation.settings import SimulationSettings
-from oprisk_lib.capital.policies import Cover, Ramped, per_loss, recovered
+from oprisk_lib.capital.policies import PolicyCover, Ramped, per_loss, recovered
 from oprisk_lib.distributions import Array
 from oprisk_lib.workers import Workers
 
@@ -63,14 +63,14 @@ class InsuredYears:
     """
 
     model: Model
-    policies: list[Cover]
+    policies: list[PolicyCover]
     samplers: list[Sampler]
     claims: list[dict[int, Sampler]]
     scores: Scores | None
     steps: list[CountSteps]
 
     @classmethod
-    def of(cls, model: Model, policies: list[Cover]) -> "InsuredYears":
+    def of(cls, model: Model, policies: list[PolicyCover]) -> "InsuredYears":
         """Prepare the samplers for `model` and its `policies`."""
         parts = model.parts()
         dependence = model.dependence
@@ -122,7 +122,7 @@ class InsuredYears:
 
 def simulated_relief(
     model: Model,
-    policies: list[Cover],
+    policies: list[PolicyCover],
     level: float,
     settings: SimulationSettings,
     workers: Workers,

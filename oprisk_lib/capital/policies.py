@@ -12,7 +12,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
-from oprisk_lib.aggregation.correlation import Resolver, by_name
+from oprisk_lib.aggregation.dependence import Resolver, by_name
 from oprisk_lib.aggregation.memo import knots
 from oprisk_lib.capital.settings import InsuranceSettings, Layer, Policy
 from oprisk_lib.distributions import Array, Severity
@@ -20,14 +20,16 @@ from oprisk_lib.distributions.base import DirectSurvival, integrate
 
 
 @dataclass(frozen=True)
-class Cover:
+class PolicyCover:
     """A policy, and for each part of the model whether it is `covered`."""
 
     policy: Policy
     covered: NDArray[np.bool_]
 
 
-def covers(settings: InsuranceSettings, names: list[str], named: Resolver | None) -> list[Cover]:
+def covers(
+    settings: InsuranceSettings, names: list[str], named: Resolver | None
+) -> list[PolicyCover]:
     """The policies of `settings` in the order in which they pay, for the parts `names`.
 
     `named` resolves the names of units in a policy. By default they must be among `names`.
@@ -37,9 +39,9 @@ def covers(settings: InsuranceSettings, names: list[str], named: Resolver | None
     for index, policy in enumerate(settings.policies):
         where = f"insurance.policies.{index}.units"
         units = named(policy.units, where) if policy.units else names
-        found.append(Cover(policy, np.isin(names, units)))
+        found.append(PolicyCover(policy, np.isin(names, units)))
 
-    def turn(cover: Cover) -> tuple[bool, float]:
+    def turn(cover: PolicyCover) -> tuple[bool, float]:
         terms = cover.policy.per_loss or cover.policy.per_year or Layer()
         return not cover.policy.per_loss, -terms.deductible
 
@@ -54,7 +56,7 @@ def insured_parts(
     return [name for i, name in enumerate(names) if any(cover.covered[i] for cover in policies)]
 
 
-def recovered(gross: Array, claims: Mapping[int, Array], policies: list[Cover]) -> Array:
+def recovered(gross: Array, claims: Mapping[int, Array], policies: list[PolicyCover]) -> Array:
     """The recoveries after haircuts on `gross`, which has parts in rows and years in columns.
 
     `claims` has the sums due under terms per loss, by the index of the policy. A year's payment is
@@ -101,7 +103,7 @@ class Ramp:
         return self.starts[piece] + np.where(slope > 0, rise / np.where(slope, slope, 1), np.inf)
 
 
-def per_loss(policies: list[Cover], part: int) -> tuple[dict[int, Ramp], Ramp]:
+def per_loss(policies: list[PolicyCover], part: int) -> tuple[dict[int, Ramp], Ramp]:
     """For one loss of the `part` with this index: the claim on each policy, and what is kept.
 
     The claims are keyed by the policy's index in `policies`.

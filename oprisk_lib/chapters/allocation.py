@@ -13,8 +13,14 @@ from oprisk_lib import formats
 from oprisk_lib.aggregation import Model, fft
 from oprisk_lib.capital import RiskMeasures, rank_by_expected_loss, risk_measures
 from oprisk_lib.capital.adjustments import adjusted_cells
-from oprisk_lib.capital.allocation import MEASURES, SHARE_TOLERANCE, empirical_unit, share_key
-from oprisk_lib.capital.contributions import METHOD_TITLES, UnitShares
+from oprisk_lib.capital.allocation import (
+    MEASURES,
+    METHOD_TITLES,
+    SHARE_TOLERANCE,
+    UnitShares,
+    empirical_unit,
+    share_key,
+)
 from oprisk_lib.capital.measures import MEASURE_TITLES
 from oprisk_lib.capital.policies import insured_parts
 from oprisk_lib.capital.settings import AllocationMethod

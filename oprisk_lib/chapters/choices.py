@@ -24,7 +24,7 @@ from oprisk_lib.findings import Finding, FindingType
 from oprisk_lib.fitting.distances import DISTANCES
 from oprisk_lib.fitting.selection import title_of
 from oprisk_lib.fitting.settings import WEIGHED, FitTests, FrequencySettings, SeveritySettings
-from oprisk_lib.fitting.tail_families import TAIL_FAMILIES, Priors
+from oprisk_lib.fitting.tails import TAIL_FAMILIES, Priors
 from oprisk_lib.formats import Money, listing, plural
 from oprisk_lib.model.cases import Driver
 from oprisk_lib.model.lda import LDA
@@ -223,7 +223,7 @@ def study_findings(lda: LDA) -> list[Finding]:
     study = lda.study
     most_losses = max(len(unit.losses) for unit in lda.units_of_measure.values())
     severities = [unit.severity for unit in lda.fitted_units.values()]
-    uses_cascade = not all(severity.weighs for severity in severities)
+    uses_cascade = not all(severity.is_averaged for severity in severities)
     return [
         *data_findings(study.data, lda.history, study.external),
         *candidate_findings(study.severity, study.frequency, lda.money, uses_cascade),
@@ -346,7 +346,7 @@ def averaging_findings(severities: Iterable[SeveritySettings]) -> Iterator[Findi
     changed = [
         TAIL_FAMILIES[name].title
         for name, default in Priors()
-        if any(one.weighs and getattr(one.priors, name) != default for one in unforced)
+        if any(one.is_averaged and getattr(one.priors, name) != default for one in unforced)
     ]
     if changed:
         yield Finding.of(

@@ -139,8 +139,7 @@ class RunFigures:
         kind = catalogue().get(findings[0].id)
         if kind is None:  # It is from a chapter that the bank added.
             return Effect(None)
-        measure = kind.measure or _MEASURES.get(kind.id)
-        measured = measure(self, findings) if measure else None
+        measured = kind.measure(self, findings) if kind.measure else None
         return measured or Effect(kind.effect)
 
     def importance(self, findings: Sequence[Finding]) -> float:
@@ -253,55 +252,3 @@ OF_CHALLENGERS = of_cases(Driver.SEVERITY, "across the models that fit")
 OF_DEPENDENCE = of_cases(
     Driver.DEPENDENCE, "with the parts joined in other ways", upwards_only=True
 )
-
-
-def _of_top_down(figures: RunFigures, findings: Sequence[Finding]) -> Effect | None:
-    rows = figures.published.get("top_down", ())
-    if len(rows) < 2:
-        return None
-    top_down, bottom_up, *_ = rows
-    move = relative_move(bottom_up["car"], top_down["car"])
-    return Effect.of([move], "as one whole, on these losses")
-
-
-def _of_worst_year(figures: RunFigures, findings: Sequence[Finding]) -> Effect | None:
-    return Effect.of([relative_move(figures.car, figures.worst_year)], "to cover that year")
-
-
-def _of_empirical(figures: RunFigures, findings: Sequence[Finding]) -> Effect | None:
-    capital = figures.empirical
-    if not capital:
-        return None
-    if capital["passes"]:
-        return Effect("none")
-    move = relative_move(capital["parametric"], capital["empirical"])
-    return Effect.of([move], "on the past losses alone")
-
-
-# The measures of the findings whose declarations do not name one yet.
-_MEASURES: dict[str, Measure] = {
-    "tail-misfit": too_low_if_serious,
-    "shared-tail-contradicted": too_low_if_serious,
-    "trend": of_assumption("at the latest rate of losses"),
-    "size-trend": of_assumption("at the latest size of losses"),
-    "serial-correlation": of_assumption("if allowed for"),
-    "seasonality": of_assumption("if allowed for"),
-    "rate-raised": of_coming_year("car_at_average", "car_with_trend"),
-    "rate-lowered": of_coming_year("car_at_average", "car_with_trend"),
-    "years-differ": of_coming_year("car_with_trend", "car"),
-    "model-override": of_stage("overrides"),
-    "losses-capped": of_stage("cap"),
-    "external-lowers-capital": of_stage("external"),
-    "scenario-evidence": of_stage("experts", "by all of them"),
-    "environment-scores": of_stage("scores"),
-    "dominant-loss": OF_ONE_LOSS,
-    "cascade-selects": OF_CHALLENGERS,
-    "superadditive": OF_DEPENDENCE,
-    "diversified-capital": OF_DEPENDENCE,
-    "gaussian-copula": OF_DEPENDENCE,
-    "weak-tail-dependence": OF_DEPENDENCE,
-    "low-level": of_cases(Driver.LEVEL, "at the next level up", upwards_only=True),
-    "approaches-disagree": either_way(_of_top_down),
-    "capital-under-worst-year": _of_worst_year,
-    "below-empirical": _of_empirical,
-}

@@ -16,9 +16,9 @@ from oprisk_lib.data.cells import in_cells
 from oprisk_lib.data.describe import years_covered
 from oprisk_lib.distributions import Array
 from oprisk_lib.findings import Finding, FindingType
-from oprisk_lib.fitting.evidence import Draws, View
+from oprisk_lib.fitting.experts import ExpertEstimate, JointDraws
 from oprisk_lib.fitting.scenarios import Point
-from oprisk_lib.model.rivals import capital_under
+from oprisk_lib.model.challengers import capital_under
 from oprisk_lib.model.stages import UnitFit
 from oprisk_lib.report.result import Result
 from oprisk_lib.report.table import Column, Table
@@ -137,7 +137,7 @@ class Evidence(Result):
             scope = {name: in_cells(unit.losses, placed.reach) for name, unit in units.items()}
             for point, calibrated in zip(placed.points, _calibrated(placed), strict=True):
                 rows.append(self._beside_history(placed.scenario.name, point, scope, calibrated))
-        for view in lda.views:
+        for view in lda.expert_estimates:
             scope = {name: np.ones(len(units[name].losses), bool) for name in view.units}
             rows += [self._beside_history(view.name, point, scope) for point in view.points]
         if not rows:
@@ -175,7 +175,9 @@ class Evidence(Result):
         units = self._fitted.lda.units_of_measure
         # The cells of a unit share its severity, and divide its rate by their numbers of losses.
         rate = sum(
-            fit.unit.losses_per_year * scope[unit].mean() * float(fit.own.law.sf(point.amount))
+            fit.unit.losses_per_year
+            * scope[unit].mean()
+            * float(fit.severity.distribution.sf(point.amount))
             for unit, fit in self._fitted.stages["internal"].fits.items()
             if unit in scope
         )
@@ -257,21 +259,23 @@ class Evidence(Result):
         )
 
     @cached_property
-    def _comparisons(self) -> dict[View, list[_Comparison]]:
-        return {view: self._compare(view) for view in self._fitted.lda.views}
+    def _comparisons(self) -> dict[ExpertEstimate, list[_Comparison]]:
+        return {view: self._compare(view) for view in self._fitted.lda.expert_estimates}
 
     @property
     def _expert_rows(self) -> list[dict[str, Any]]:
         return [asdict(row) for rows in self._comparisons.values() for row in rows]
 
-    def _compare(self, view: View) -> list[_Comparison]:
+    def _compare(self, view: ExpertEstimate) -> list[_Comparison]:
         """One for each of the expert's points, unless no averaged tail is left to update."""
         fitted = self._fitted
-        fits = [fitted.unit_fits[name] for name in view.units if fitted.unit_fits[name].own.tails]
+        fits = [
+            fitted.unit_fits[name] for name in view.units if fitted.unit_fits[name].severity.tails
+        ]
         if not fits:
             return []
-        draws = Draws.of(
-            [fit.own.tails.without_experts for fit in fits if fit.own.tails],
+        draws = JointDraws.of(
+            [fit.severity.tails.without_experts for fit in fits if fit.severity.tails],
             [fit.unit.losses_per_year for fit in fits],
         )
         log_amounts = draws.log_amounts(view.points)
@@ -280,7 +284,7 @@ class Evidence(Result):
         p_values = (2 * np.minimum(chances, 1 - chances)).tolist()
         capitals = []
         for fit in fits:
-            severities = [fit.without_experts().own.law, fit.own.law]
+            severities = [fit.without_experts().severity.distribution, fit.severity.distribution]
             capitals.append(
                 capital_under(fit.unit, severities, fit.frequency, fitted.level, fitted.builder)
             )
@@ -302,7 +306,7 @@ class Evidence(Result):
             for place, point in enumerate(view.points)
         ]
 
-    def _expert_finding(self, view: View) -> Finding:
+    def _expert_finding(self, view: ExpertEstimate) -> Finding:
         if not self._comparisons[view]:
             message = f"{view.name}: no tails are weighed in its units, so it has no effect."
             return Finding.of(SCENARIO_EVIDENCE, message, "serious", unit=view.name)
@@ -380,7 +384,7 @@ class Evidence(Result):
         lda = self._fitted.lda
         used = {
             "external losses": lda.uses_external,
-            "scenarios": lda.scenarios or lda.views,
+            "scenarios": lda.scenarios or lda.expert_estimates,
             "business-environment scores": lda.study.environment,
         }
         absent = formats.listing(name for name, is_used in used.items() if not is_used)
@@ -389,7 +393,8 @@ class Evidence(Result):
     def brief(self) -> str:
         """Describe the result in one line."""
         lda = self._fitted.lda
-        return f"Evidence from {formats.plural(len(lda.scenarios) + len(lda.views), 'scenario')}"
+        scenarios = len(lda.scenarios) + len(lda.expert_estimates)
+        return f"Evidence from {formats.plural(scenarios, 'scenario')}"
 
     def card(self) -> Card:
         """Return the findings, for display."""
@@ -411,7 +416,7 @@ def _calibrated(placed: Placed) -> Array:
 def _amount_as_rare(point: Point, fits: list[UnitFit]) -> float:
     """The amount that these units' losses together exceed at the rate of `point`."""
     logs = np.log(point.amount) + np.linspace(-12, 12, 2401)
-    rates = [fit.unit.losses_per_year * fit.own.law.sf(np.exp(logs)) for fit in fits]
+    rates = [fit.unit.losses_per_year * fit.severity.distribution.sf(np.exp(logs)) for fit in fits]
     return float(np.exp(np.interp(-point.rate, -np.sum(rates, axis=0), logs)))
 
 

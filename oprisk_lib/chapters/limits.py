@@ -9,7 +9,7 @@ from typing import Any
 import pandas as pd
 
 from oprisk_lib import formats
-from oprisk_lib.capital.contributions import METHOD_TITLES
+from oprisk_lib.capital.allocation import METHOD_TITLES
 from oprisk_lib.chapters.effects import Effect, RunFigures
 from oprisk_lib.chapters.selections import format_estimates
 from oprisk_lib.chapters.severity.caps import cap_findings
@@ -19,7 +19,7 @@ from oprisk_lib.findings import Finding, catalogue, tally, worst_first
 from oprisk_lib.fitting import Selection
 from oprisk_lib.fitting.units import UnitOfMeasure
 from oprisk_lib.model.cases import Driver
-from oprisk_lib.model.rivals import is_plausible
+from oprisk_lib.model.challengers import is_plausible
 from oprisk_lib.report.table import Column, Table
 from oprisk_lib.runs.run import Run
 
@@ -64,7 +64,7 @@ class Limits:
         lda, money = self._fitted.lda, self._money
         sources = {
             "external losses": lda.uses_external,
-            "scenarios": lda.scenarios or lda.views,
+            "scenarios": lda.scenarios or lda.expert_estimates,
             "business-environment scores": lda.study.environment,
         }
         used = [source for source, is_used in sources.items() if is_used]
@@ -138,7 +138,7 @@ class Limits:
         if not unit.rate:
             return _with_parameters(selection)
         # The rate sets the mean, in place of the fitted parameters.
-        mean = unit.rate.coming(self._fitted.unit_fits[unit.name].own.law)
+        mean = unit.rate.coming(self._fitted.unit_fits[unit.name].severity.distribution)
         return f"{_title(selection)}, with a mean of {formats.number(mean)}"
 
     def capital(self) -> Table:
@@ -388,10 +388,10 @@ class Limits:
                 evidence=evidence,
                 ids=_findings_on("external losses"),
             )
-        if lda.scenarios or lda.views:
-            counts = [formats.plural(len(lda.scenarios) + len(lda.views), "scenario")]
-            if lda.views:
-                counts.append(f"{len(lda.views)} as evidence")
+        if lda.scenarios or lda.expert_estimates:
+            counts = [formats.plural(len(lda.scenarios) + len(lda.expert_estimates), "scenario")]
+            if lda.expert_estimates:
+                counts.append(f"{len(lda.expert_estimates)} as evidence")
             replacing = sum(scenario.stands_in for scenario in lda.scenarios)
             if replacing:
                 counts.append(f"{replacing} in place of recorded losses")

@@ -312,7 +312,7 @@ class Selections(Result):
         rows = []
         for name in self._fitted.lda.fitted_units:
             selection = self._selection(name)
-            estimates = format_estimates(selection.fit) or selection.law.brief()
+            estimates = format_estimates(selection.fit) or selection.distribution.brief()
             rows.append({"Unit": name, "Selected": selection.chosen.name, "Parameters": estimates})
         return Card(self.brief(), {}, rows)
 

@@ -10,8 +10,9 @@ import sys
 import typer
 
 from oprisk_lib.cli import audit, models, replication, running, studies
-from oprisk_lib.cli.terminal import messages, printable
+from oprisk_lib.cli.terminal import messages
 from oprisk_lib.errors import InputError, RunError
+from oprisk_lib.formats import printable
 from oprisk_lib.workers import ONE_BLAS_THREAD
 
 app = typer.Typer(

@@ -12,7 +12,7 @@ from oprisk_lib.errors import InputError
 
 if TYPE_CHECKING:
     from oprisk_lib.aggregation import Dependence
-    from oprisk_lib.aggregation.estimate import Estimate
+    from oprisk_lib.aggregation.model import Estimate
 
 
 class Engine(StrEnum):
@@ -50,7 +50,7 @@ def capital(
     from importlib import import_module
 
     from oprisk_lib.aggregation import Model, total
-    from oprisk_lib.aggregation.estimate import check_level
+    from oprisk_lib.aggregation.model import check_level
     from oprisk_lib.aggregation.settings import SimulationSettings
     from oprisk_lib.files import read_yaml
     from oprisk_lib.runs.progress import Step

@@ -62,7 +62,7 @@ def run(
             _tell(f"Using the notebooks in {folder}")
             for stray in sorted(set(folder.glob("*.ipynb")) - set(chosen)):
                 _tell(f"  Not a chapter: {stray.name}. A chapter is named like 12_stress.ipynb.")
-            current = upgrade.brought_up_to_date(chosen)
+            current = chapters.brought_up_to_date(chosen)
             if current != chosen:
                 _tell(
                     "  Unedited copies from an earlier version give way to today's chapters. To "

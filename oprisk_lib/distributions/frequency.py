@@ -11,9 +11,8 @@ from pydantic import Field
 from scipy import special
 
 from oprisk_lib import formats
-from oprisk_lib.distributions.base import Array
+from oprisk_lib.distributions.base import Array, in_brief
 from oprisk_lib.distributions.parameters import Count, NonNegative, Positive, Probability
-from oprisk_lib.distributions.wording import in_brief
 from oprisk_lib.representation import Card, Shown
 
 Counts = NDArray[np.int64]

@@ -9,8 +9,7 @@ from oprisk_lib.fitting.fit import Fit
 from oprisk_lib.fitting.frequency import fit_frequency
 from oprisk_lib.fitting.selection import Candidate, Selection, select
 from oprisk_lib.fitting.severity import fit_severity
-from oprisk_lib.fitting.splice import tail_benchmark
-from oprisk_lib.fitting.thresholds import ThresholdRow, threshold_table
+from oprisk_lib.fitting.splice import ThresholdRow, tail_benchmark, threshold_table
 
 __all__ = [
     "Candidate",

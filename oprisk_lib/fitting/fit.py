@@ -10,7 +10,7 @@ from oprisk_lib import formats
 from oprisk_lib.distributions import Frequency, Severity, Truncated
 from oprisk_lib.representation import Card, Shown
 
-Law = TypeVar("Law", Severity, Frequency)
+Distribution = TypeVar("Distribution", Severity, Frequency)
 
 
 class Flaw(Enum):
@@ -30,7 +30,7 @@ class Flaw(Enum):
 
 
 @dataclass(frozen=True)
-class Fit(Shown, Generic[Law]):
+class Fit(Shown, Generic[Distribution]):
     """A fitted severity or frequency, as `fit_severity` and `fit_frequency` return it.
 
     Attributes
@@ -47,7 +47,7 @@ class Fit(Shown, Generic[Law]):
         None, or the reason to distrust the fit. A flawed fit raises no error, so check this.
     """
 
-    distribution: Law
+    distribution: Distribution
     loglik: float
     size: int
     estimates: dict[str, float] = field(default_factory=dict)

@@ -1,11 +1,12 @@
-"""Tests of fit whose p-values allow for estimated parameters, by the parametric bootstrap."""
+"""Tests of fit. All but chi-squared allow for estimated parameters by the parametric bootstrap."""
 
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import partial
+from typing import NamedTuple
 
 import numpy as np
-from scipy.special import betainc, expit
+from scipy.special import betainc, chdtrc, expit
 
 from oprisk_lib.distributions import Array, Counts, Frequency, Severity, Truncated
 from oprisk_lib.fitting import newton
@@ -82,13 +83,15 @@ def _conditional_logsf(fit: ParametricFit, sample: Sample) -> Array:
     """Each loss's log survival, conditional on its truncation point, in descending order."""
     severity = fit.distribution
     limits = (fit.likelihood.threshold, fit.likelihood.upper)
-    if sample.own is None:
+    if sample.truncation is None:
         return _spread_logsf(severity, sample.amounts, limits)
     logs = [
         _spread_logsf(
-            Truncated(severity, start), sample.amounts[sample.own == start], (start, limits[1])
+            Truncated(severity, start),
+            sample.amounts[sample.truncation == start],
+            (start, limits[1]),
         )
-        for start in np.unique(sample.own)
+        for start in np.unique(sample.truncation)
     ]
     return -np.sort(-np.concatenate(logs))
 
@@ -237,3 +240,38 @@ def _severity_replicates(fit: ParametricFit, size: int, statistics: list[str]) -
         return np.vstack([batch(rng, count) for count in sizes])
 
     return replicates
+
+
+FEWEST_EXPECTED = 5
+MOST_CLASSES = 20
+
+
+class ChiSquared(NamedTuple):
+    """The `statistic` and `p_value` are NaN if the classes leave no degree of freedom."""
+
+    classes: int
+    degrees_of_freedom: int
+    statistic: float
+    p_value: float
+
+
+def chi_squared(counts: Counts, frequency: Frequency, fitted_parameters: int) -> ChiSquared:
+    """Test the `counts` against a `frequency` that has this many `fitted_parameters`.
+
+    Neighbouring counts are pooled, from zero up, until each class expects enough periods.
+    """
+    least = max(FEWEST_EXPECTED, len(counts) / MOST_CLASSES)
+    starts = [0]
+    reaching = [float(len(counts))]
+    # No class need begin far beyond the data: the last one is open.
+    for count, beyond in enumerate(len(counts) * frequency.sf(np.arange(2 * counts.max() + 10))):
+        if min(reaching[-1] - beyond, beyond) >= least:
+            starts.append(count + 1)
+            reaching.append(beyond)
+    expected = -np.diff(reaching, append=0)
+    observed = np.histogram(counts, [*starts, np.inf])[0]
+    freedom = len(starts) - 1 - fitted_parameters
+    if freedom < 1:
+        return ChiSquared(len(starts), 0, np.nan, np.nan)
+    statistic = float(np.sum((observed - expected) ** 2 / expected))
+    return ChiSquared(len(starts), freedom, statistic, float(chdtrc(freedom, statistic)))

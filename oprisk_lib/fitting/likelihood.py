@@ -316,7 +316,7 @@ def likelihood_of(
     sample = Sample.of(amounts)
     typical = float(np.median(sample.amounts))
     smallest = float(sample.amounts[0])
-    return kind(family, typical, threshold, upper, smallest, least_squares, sample.own)
+    return kind(family, typical, threshold, upper, smallest, least_squares, sample.truncation)
 
 
 def as_fitted(amounts: Amounts, threshold: float, least_squares: bool) -> Sample:

@@ -22,20 +22,19 @@ from oprisk_lib.distributions import (
     Splice,
     Truncated,
 )
-from oprisk_lib.distributions.atoms import MOST_ATOMS, Atoms, merged
+from oprisk_lib.distributions.empirical import MOST_ATOMS, Atoms, merged
 from oprisk_lib.errors import InputError
 from oprisk_lib.fitting import newton
+from oprisk_lib.fitting.averaging import SeverityPosterior, joint_curves, severity_of
 from oprisk_lib.fitting.frequency import ESTIMATORS, fit_frequency
 from oprisk_lib.fitting.goodness import AMOUNTS_AT_ONCE
 from oprisk_lib.fitting.likelihood import Likelihood, as_fitted, likelihood_of
 from oprisk_lib.fitting.newton import Objective
-from oprisk_lib.fitting.pooling import WeighedTails, joint_curves
 from oprisk_lib.fitting.rate import Rate
 from oprisk_lib.fitting.sample import Amounts, Sample
 from oprisk_lib.fitting.settings import OBSERVED
 from oprisk_lib.fitting.severity import fit_between, fit_moments, fit_observed, moment_gaps
 from oprisk_lib.fitting.splice import binomial_size, share_of_amounts, tail_share
-from oprisk_lib.fitting.weighing import severity_of
 
 FEWEST_TO_REFIT = 10
 BINS = 512
@@ -100,7 +99,7 @@ class Estimator:
         if not isinstance(severity, Splice):
             return tails or self._piece(severity, sample, threshold, np.inf, least_squares)
         body, tail = severity.components
-        splice_point = max(joint_of(tails[0] if tails else tail), threshold)
+        splice_point = max(splice_point_of(tails[0] if tails else tail), threshold)
         lower, upper = sample.split(splice_point)
         if not len(lower):
             return tails or self._piece(tail, upper, splice_point, np.inf)
@@ -117,7 +116,7 @@ class Estimator:
         A `size` other than 1 moves the splice point so that the tail has that many times the
         losses.
         """
-        splice_point = max(joint_of(tail), threshold)
+        splice_point = max(splice_point_of(tail), threshold)
         if size != 1:
             under = len(sample) - round(size * len(sample.split(splice_point)[1]))
             splice_point = float(sample.amounts[under - 1 : under + 1].mean())
@@ -176,7 +175,7 @@ class Bootstrap(Estimator):
     def rates(self, rate: Rate | None) -> list[Rate | None]:
         return [*rate.draws(self.count, self.rng)] if rate else [None] * self.count
 
-    def weighed(self, units: list[WeighedTails]) -> list[list[Severity]]:
+    def posterior_draws(self, units: list[SeverityPosterior]) -> list[list[Severity]]:
         """For each of the posteriors `units`, `count` jointly drawn severities in random order."""
         drawn = [one.highest_weight() for one in units] if self.given_form else units
         order = self.rng.permutation(self.count)
@@ -207,7 +206,8 @@ class Bootstrap(Estimator):
             return [Affine(one, shift=severity.shift) for one in whole]
         if isinstance(severity, Empirical | Smoothed):
             return self._observed(
-                severity, len(severity.amounts) if sample.own is None else sample.effective_size
+                severity,
+                len(severity.amounts) if sample.truncation is None else sample.effective_size,
             )
         sample = as_fitted(sample, threshold, least_squares)
         likelihood = likelihood_of(
@@ -219,7 +219,7 @@ class Bootstrap(Estimator):
         amounts = sample.completed
         gaps = moment_gaps(severity.spec()["family"], amounts, threshold)
         return self._searched(
-            severity, gaps, len(amounts) if sample.own is None else sample.effective_size
+            severity, gaps, len(amounts) if sample.truncation is None else sample.effective_size
         )
 
     def _searched(self, severity: Severity, likelihood: Likelihood, size: int) -> list[Severity]:
@@ -347,7 +347,7 @@ def _search_from(
     return minima.points, (size * left <= CONVERGED) & sound
 
 
-def joint_of(tail: Severity) -> float:
+def splice_point_of(tail: Severity) -> float:
     """The splice point above which `tail` was fitted, exactly."""
     if isinstance(tail, Affine):
         return tail.shift

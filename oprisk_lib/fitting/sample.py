@@ -25,7 +25,7 @@ class Sample:
         The losses, ascending.
     threshold
         The lowest collection threshold.
-    own
+    truncation
         The collection threshold of each loss, or None if that is `threshold` for all.
     weights
         How many losses each recorded one represents, itself included. They are the Lynden-Bell
@@ -35,45 +35,47 @@ class Sample:
 
     amounts: Array = field(repr=False)
     threshold: float
-    own: Array | None = field(repr=False)
+    truncation: Array | None = field(repr=False)
     weights: Array = field(repr=False)
 
     @classmethod
-    def of(cls, amounts: "Amounts", threshold: float = 0.0, own: Array | None = None) -> "Sample":
+    def of(
+        cls, amounts: "Amounts", threshold: float = 0.0, truncation: Array | None = None
+    ) -> "Sample":
         """A sample of `amounts` from `threshold` up, in any order.
 
-        `own` has each loss's threshold, if they differ. A `Sample` is returned as it is.
+        `truncation` has each loss's threshold, if they differ. A `Sample` is returned as it is.
         """
         if isinstance(amounts, Sample):
             return amounts
         amounts = np.asarray(amounts, float)
-        if own is None or not (own > threshold).any():
+        if truncation is None or not (truncation > threshold).any():
             return cls(np.sort(amounts), threshold, None, np.ones(len(amounts)))
         order = np.argsort(amounts, kind="stable")
-        amounts, own = amounts[order], np.clip(own, threshold, amounts)[order]
-        reaching = np.cumprod(1 + 1 / _at_risk(amounts, own)[::-1])[::-1]
+        amounts, truncation = amounts[order], np.clip(truncation, threshold, amounts)[order]
+        reaching = np.cumprod(1 + 1 / _at_risk(amounts, truncation)[::-1])[::-1]
         if reaching[0] > MOST_IMPLIED:
             raise InputError(
-                f"Losses recorded from {threshold:,.10g} and from {own.max():,.10g} "
+                f"Losses recorded from {threshold:,.10g} and from {truncation.max():,.10g} "
                 "have too few sizes in common to be modelled together. Raise the lowest step of "
                 "data.threshold, or give those losses a unit of their own."
             )
-        weights = np.where(amounts > own.max(), 1, -np.diff(reaching, append=1))
-        return cls(amounts, threshold, own, weights)
+        weights = np.where(amounts > truncation.max(), 1, -np.diff(reaching, append=1))
+        return cls(amounts, threshold, truncation, weights)
 
     @classmethod
     def of_losses(cls, losses: pd.DataFrame, threshold: float) -> "Sample":
         """The sample in a table of `losses`, with columns `amount` and optionally `threshold`."""
-        own = losses["threshold"].to_numpy() if "threshold" in losses else None
-        return cls.of(losses["amount"].to_numpy(), threshold, own)
+        truncation = losses["threshold"].to_numpy() if "threshold" in losses else None
+        return cls.of(losses["amount"].to_numpy(), threshold, truncation)
 
     @classmethod
     def pooled(cls, samples: Sequence["Sample"]) -> "Sample":
         """The `samples` as one, from the highest of their `threshold` values up."""
         floor = max(one.threshold for one in samples)
         amounts = np.concatenate([one.amounts for one in samples])
-        own = np.concatenate([one.thresholds for one in samples])
-        return cls.of(amounts[amounts >= floor], floor, own[amounts >= floor])
+        truncation = np.concatenate([one.thresholds for one in samples])
+        return cls.of(amounts[amounts >= floor], floor, truncation[amounts >= floor])
 
     def __len__(self) -> int:
         return len(self.amounts)
@@ -81,12 +83,12 @@ class Sample:
     @property
     def thresholds(self) -> Array:
         """The collection threshold of each loss, always as an array."""
-        return np.full(len(self), self.threshold) if self.own is None else self.own
+        return np.full(len(self), self.threshold) if self.truncation is None else self.truncation
 
     @cached_property
     def completed(self) -> Array:
         """The amounts with unrecorded losses imputed, by repeating each according to its weight."""
-        if self.own is None:
+        if self.truncation is None:
             return self.amounts
         reaching = np.round(self._reaching).astype(np.intp)
         return np.repeat(self.amounts, -np.diff(reaching))
@@ -99,8 +101,12 @@ class Sample:
     def split(self, splice_point: float) -> tuple["Sample", "Sample"]:
         """The body, up to and including the `splice_point`, and the tail above it."""
         at = self.amounts.searchsorted(splice_point, side="right")
-        own = None if self.own is None else np.minimum(self.own[:at], splice_point * (1 - 1e-6))
-        body = Sample(self.amounts[:at], self.threshold, own, self.weights[:at])
+        truncation = (
+            None
+            if self.truncation is None
+            else np.minimum(self.truncation[:at], splice_point * (1 - 1e-6))
+        )
+        body = Sample(self.amounts[:at], self.threshold, truncation, self.weights[:at])
         return body, Sample.of(self.amounts[at:], splice_point, self.thresholds[at:])
 
     def survival(self, amounts: ArrayLike) -> Array:
@@ -128,9 +134,9 @@ class Sample:
 
     def share_beyond(self, severity: Severity, amounts: Array) -> Array:
         """The share of the recorded losses that `severity` expects above each of the `amounts`."""
-        if self.own is None:
+        if self.truncation is None:
             return severity.sf(amounts)
-        limits, repeats = np.unique(self.own, return_counts=True)
+        limits, repeats = np.unique(self.truncation, return_counts=True)
         with np.errstate(invalid="ignore"):  # No chance of either counts as none.
             logs = np.nan_to_num(
                 severity.logsf(amounts)[:, None] - severity.logsf(limits * JUST_UNDER),
@@ -138,13 +144,13 @@ class Sample:
             )
         return np.exp(np.minimum(logs, 0)) @ repeats / len(self)
 
-    def restated(self, amounts: Array, own: Array) -> Array:
+    def restated(self, amounts: Array, truncation: Array) -> Array:
         """Map `amounts` to the same quantiles above the lowest threshold.
 
-        `own` has the threshold at which each was truncated.
+        `truncation` has the threshold at which each was truncated.
         """
         survival = (self.survival(amounts) + self.survival(amounts / JUST_UNDER**2)) / 2
-        chances = np.minimum(survival / self.survival(own), 1)
+        chances = np.minimum(survival / self.survival(truncation), 1)
         return np.interp(-chances, -self.survival(self.amounts), self.amounts)
 
     @cached_property
@@ -156,6 +162,6 @@ class Sample:
 Amounts = ArrayLike | Sample
 
 
-def _at_risk(amounts: Array, own: Array) -> Counts:
+def _at_risk(amounts: Array, truncation: Array) -> Counts:
     """For each of the sorted `amounts`, the number of losses with threshold <= it <= amount."""
-    return np.sort(own).searchsorted(amounts, side="right") - np.arange(len(amounts))
+    return np.sort(truncation).searchsorted(amounts, side="right") - np.arange(len(amounts))

@@ -8,7 +8,7 @@ import numpy as np
 from oprisk_lib import formats
 from oprisk_lib.distributions import FAMILIES, FREQUENCIES, Severity
 from oprisk_lib.errors import InputError
-from oprisk_lib.fitting.fit import Fit, Law
+from oprisk_lib.fitting.fit import Distribution, Fit
 from oprisk_lib.fitting.goodness import LARGEST, Outcome
 from oprisk_lib.fitting.settings import LEAST_SQUARES, MOMENTS, WEIGHED
 from oprisk_lib.representation import Card, Shown
@@ -18,7 +18,7 @@ CASCADES_CHOICE = "The cascade's choice"
 
 
 @dataclass(frozen=True)
-class Candidate(Shown, Generic[Law]):
+class Candidate(Shown, Generic[Distribution]):
     """A distribution that was fitted and tested.
 
     Attributes
@@ -35,7 +35,7 @@ class Candidate(Shown, Generic[Law]):
 
     name: str
     stage: str
-    fit: Fit[Law] | None
+    fit: Fit[Distribution] | None
     objections: list[str]
     tests: dict[str, Outcome] = field(default_factory=dict)
     body_tests: dict[str, Outcome] = field(default_factory=dict)
@@ -44,6 +44,11 @@ class Candidate(Shown, Generic[Law]):
     def title(self) -> str:
         """The name in words, for the report."""
         return title_of(self.name)
+
+    @property
+    def only_infinite_mean(self) -> bool:
+        """Whether it fits the data, and is barred only because its mean is infinite."""
+        return self.objections == [INFINITE_MEAN]
 
     def brief(self) -> str:
         return f"Candidate {self.name}: {'; '.join(self.objections) or 'no objection'}"
@@ -60,22 +65,22 @@ class Candidate(Shown, Generic[Law]):
 
 
 @dataclass(frozen=True)
-class Selection(Shown, Generic[Law]):
+class Selection(Shown, Generic[Distribution]):
     """All the `candidates`, the one `chosen` with its `fit`, and `verdicts` on each by name.
 
     `forced_because` is the study's reason if it forced the choice. `ruled_because` is the evidence
     of a rule that chose in place of the tests.
     """
 
-    candidates: list[Candidate[Law]]
-    chosen: Candidate[Law]
-    fit: Fit[Law]
+    candidates: list[Candidate[Distribution]]
+    chosen: Candidate[Distribution]
+    fit: Fit[Distribution]
     verdicts: dict[str, str]
     forced_because: str | None
     ruled_because: str | None = None
 
     @property
-    def law(self) -> Law:
+    def distribution(self) -> Distribution:
         """The chosen distribution."""
         return self.fit.distribution
 
@@ -85,7 +90,7 @@ class Selection(Shown, Generic[Law]):
         return f"Selection of {self.chosen.name}{forced} from {among}"
 
     def card(self) -> Card:
-        facts = {"Distribution": self.law.brief()}
+        facts = {"Distribution": self.distribution.brief()}
         if self.forced_because:
             facts["Reason"] = self.forced_because
         rows = [
@@ -117,7 +122,7 @@ def title_of(name: str) -> str:
 
 
 def objections_to(
-    fit: Fit[Law], outcomes: dict[str, Outcome], significance: float, part: str = ""
+    fit: Fit[Distribution], outcomes: dict[str, Outcome], significance: float, part: str = ""
 ) -> list[str]:
     """The reasons to reject a `fit`: a fatal flaw, or `outcomes` that fail at `significance`.
 
@@ -143,14 +148,14 @@ def mean_objections(severity: Severity) -> list[str]:
     return [] if np.isfinite(severity.mean()) else [INFINITE_MEAN]
 
 
-def despite_objections(verdict: str, candidate: Candidate[Law]) -> str:
+def despite_objections(verdict: str, candidate: Candidate[Distribution]) -> str:
     """The `verdict` on a `candidate` that is used, followed by any objections to it."""
     if not candidate.objections:
         return verdict
     return f"{verdict}, though: {'; '.join(candidate.objections)}"
 
 
-def cascade_choice(candidates: list[Candidate[Law]]) -> Candidate[Law] | None:
+def cascade_choice(candidates: list[Candidate[Distribution]]) -> Candidate[Distribution] | None:
     """The lowest BIC in the first stage that has a candidate with no objection, if any has.
 
     `candidates` are in the cascade's order. A fit on a bound or a ridge is passed over if a sound
@@ -167,8 +172,8 @@ def cascade_choice(candidates: list[Candidate[Law]]) -> Candidate[Law] | None:
 
 
 def select(
-    candidates: list[Candidate[Law]], force: str | None = None, reason: str | None = None
-) -> Selection[Law]:
+    candidates: list[Candidate[Distribution]], force: str | None = None, reason: str | None = None
+) -> Selection[Distribution]:
     """Select the `cascade_choice` of `candidates`, or the one named by `force` for a `reason`.
 
     Raises `InputError` if none can be selected.
@@ -184,7 +189,7 @@ def select(
             "above_threshold)."
         )
 
-    def verdict(candidate: Candidate[Law]) -> str:
+    def verdict(candidate: Candidate[Distribution]) -> str:
         faults = "; ".join(candidate.objections)
         if candidate is chosen:
             return despite_objections("Forced by the study", candidate) if force else "Selected"
@@ -218,11 +223,13 @@ def beside_cascade(
     return Selection([*candidates, average], average, forced.fit, verdicts, None)
 
 
-def _is_outranked(candidate: Candidate[Law], candidates: list[Candidate[Law]]) -> bool:
+def _is_outranked(
+    candidate: Candidate[Distribution], candidates: list[Candidate[Distribution]]
+) -> bool:
     return any(_yields(candidate, other) for other in candidates if not other.objections)
 
 
-def _yields(candidate: Candidate[Law], other: Candidate[Law]) -> bool:
+def _yields(candidate: Candidate[Distribution], other: Candidate[Distribution]) -> bool:
     """Whether a `candidate` with a flaw gives way to a `other` that has none."""
     if not (candidate.fit and candidate.fit.flaw and other.fit and not other.fit.flaw):
         return False
@@ -231,6 +238,6 @@ def _yields(candidate: Candidate[Law], other: Candidate[Law]) -> bool:
     return _bic(other) < _bic(candidate)
 
 
-def _bic(candidate: Candidate[Law]) -> float:
+def _bic(candidate: Candidate[Distribution]) -> float:
     """Fits that maximise no likelihood have none, and keep the order in which they are listed."""
     return candidate.fit.bic if candidate.fit else np.nan

@@ -9,7 +9,7 @@ from oprisk_lib.data.series import ExposureSettings
 from oprisk_lib.distributions import FAMILIES, FREQUENCIES
 from oprisk_lib.errors import InputError
 from oprisk_lib.fitting.distances import DISTANCES
-from oprisk_lib.fitting.tail_families import Priors
+from oprisk_lib.fitting.tails import Priors
 from oprisk_lib.schema import MOST_REPLICATES, Section, Seed, Whole, as_day, suggest
 
 Stage = Literal["single", "splice", "mixture", "empirical_body", "empirical"]
@@ -159,7 +159,7 @@ class SeveritySettings(_Choice):
     tail_form: Literal["truncated", "shifted"] = "truncated"
 
     @property
-    def weighs(self) -> bool:
+    def is_averaged(self) -> bool:
         """Whether the severity is a Bayesian model average, and not a selected distribution."""
         return self.method == WEIGHED and self.force is None
 
@@ -191,7 +191,7 @@ class SeveritySettings(_Choice):
 
     @model_validator(mode="after")
     def _options_can_apply(self) -> Self:
-        if self.weighs and self.basis == "ground_up":
+        if self.is_averaged and self.basis == "ground_up":
             raise ValueError(
                 "weighed tails say nothing of losses under the threshold. Set method to cascade, "
                 "or basis to above_threshold."

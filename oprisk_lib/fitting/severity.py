@@ -133,7 +133,7 @@ def fit_between(
 
 def log_likelihood(severity: Severity, sample: Sample) -> float:
     """The log-likelihood of `sample` under `severity`, each loss conditional on its threshold."""
-    reached = 0.0 if sample.own is None else severity.logsf(sample.own).sum()
+    reached = 0.0 if sample.truncation is None else severity.logsf(sample.truncation).sum()
     return float(severity.logpdf(sample.amounts).sum() - reached)
 
 

@@ -14,9 +14,9 @@ from oprisk_lib.data.cells import Group
 from oprisk_lib.data.counts import PERIODS_PER_YEAR, count_losses, period_edges
 from oprisk_lib.distributions import Array, Counts, Severity
 from oprisk_lib.findings import Finding
+from oprisk_lib.fitting.averaging import SeverityPosterior, pooled_posteriors
 from oprisk_lib.fitting.candidates import Tails, search_tails
-from oprisk_lib.fitting.evidence import View, informed
-from oprisk_lib.fitting.pooling import WeighedTails, weigh_together
+from oprisk_lib.fitting.experts import ExpertEstimate, update_with_experts
 from oprisk_lib.fitting.rate import YEAR, Periods, Rate, Recording
 from oprisk_lib.fitting.sample import Sample
 from oprisk_lib.fitting.settings import FitTests, FrequencySettings, SeveritySettings
@@ -37,20 +37,22 @@ class External:
     amounts: Array = field(repr=False)
     threshold: float
     weight: float
-    own: Array | None = field(default=None, repr=False)  # Each loss's threshold, if they differ.
+    truncation: Array | None = field(
+        default=None, repr=False
+    )  # Each loss's threshold, if they differ.
     is_evidence: bool = False
 
     @cached_property
     def sample(self) -> Sample:
         """The losses as a left-truncated sample."""
-        return Sample.of(self.amounts, self.threshold, self.own)
+        return Sample.of(self.amounts, self.threshold, self.truncation)
 
     def above(self, threshold: float) -> "External":
         """Only the losses from `threshold` up."""
         kept = self.amounts >= threshold
-        own = None if self.own is None else self.own[kept]
+        truncation = None if self.truncation is None else self.truncation[kept]
         lowest = max(threshold, self.threshold)
-        return replace(self, amounts=self.amounts[kept], threshold=lowest, own=own)
+        return replace(self, amounts=self.amounts[kept], threshold=lowest, truncation=truncation)
 
 
 @dataclass(frozen=True, eq=False)
@@ -70,7 +72,7 @@ class UnitOfMeasure(Shown):
         The exposure by month, if the study has one.
     counted_to
         The day after the window, on which the coming year begins.
-    views
+    expert_estimates
         The experts' estimates that update its severity.
     year_end
         The month in which the financial year ends.
@@ -89,7 +91,7 @@ class UnitOfMeasure(Shown):
     schedule: pd.DataFrame | None = None
     exposure: pd.Series | None = None
     counted_to: pd.Timestamp | None = None
-    views: tuple[View, ...] = ()
+    expert_estimates: tuple[ExpertEstimate, ...] = ()
     year_end: int = 12
     exposure_findings: tuple[Finding, ...] = ()
 
@@ -167,7 +169,7 @@ class UnitOfMeasure(Shown):
         external = self.external
         return replace(
             self,
-            views=(),
+            expert_estimates=(),
             external=None if external and external.is_evidence else external,
         )
 
@@ -269,21 +271,25 @@ def tail_pools(units: Iterable[UnitOfMeasure]) -> list[TailPool]:
     return pools
 
 
-def weigh_units(units: Iterable[UnitOfMeasure]) -> dict[str, WeighedTails]:
+def unit_posteriors(units: Iterable[UnitOfMeasure]) -> dict[str, SeverityPosterior]:
     """The severity posterior, by name, of each of the `units` that uses model averaging.
 
     Each is partially pooled with the losses of all the units, then updated by experts' estimates.
     """
     every = list(units)
-    priors = {unit.name: unit.severity.priors for unit in every if unit.severity.weighs}
+    priors = {unit.name: unit.severity.priors for unit in every if unit.severity.is_averaged}
     if not priors:
         return {}
     external = {unit.name: unit.external_evidence for unit in every if unit.external_evidence}
-    tails = weigh_together({unit.name: unit.sample for unit in every}, priors, external)
-    updated = [unit for unit in every if unit.views and unit.name in tails and unit.counts.any()]
-    views = dict.fromkeys(view for unit in updated for view in unit.views)
+    tails = pooled_posteriors({unit.name: unit.sample for unit in every}, priors, external)
+    updated = [
+        unit for unit in every if unit.expert_estimates and unit.name in tails and unit.counts.any()
+    ]
+    expert_estimates = dict.fromkeys(view for unit in updated for view in unit.expert_estimates)
     rates = {unit.name: unit.losses_per_year for unit in updated}
-    return tails | informed({name: tails[name] for name in rates}, rates, views)
+    return tails | update_with_experts(
+        {name: tails[name] for name in rates}, rates, expert_estimates
+    )
 
 
 def external_settings(unit: UnitOfMeasure, internal_tails: Tails) -> SeveritySettings:

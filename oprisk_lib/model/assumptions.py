@@ -191,7 +191,7 @@ def check_sizes(data: UnitOfMeasure) -> list[Check]:
     days = data.losses["date"].to_numpy("datetime64[D]").astype(float)
     significance = data.fit_tests.significance
     amounts = data.amounts
-    if data.sample.own is not None:
+    if data.sample.truncation is not None:
         amounts = data.sample.restated(amounts, data.losses["threshold"].to_numpy())
 
     trend = Check("size-trend", obstacle="the losses all have one date, or one amount")

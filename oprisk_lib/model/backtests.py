@@ -11,9 +11,9 @@ import numpy as np
 import pandas as pd
 from scipy.special import bdtr, bdtrc
 
-from oprisk_lib.aggregation import Model, Unit, fft, lattice
+from oprisk_lib.aggregation import Model, Unit, fft
+from oprisk_lib.capital.adjustments import adjust_unit
 from oprisk_lib.capital.basis import model_unit, with_mean, with_moments, with_rate, with_spread
-from oprisk_lib.capital.scores import adjust_unit
 from oprisk_lib.data import LossHistory
 from oprisk_lib.data.counts import FEWEST_LOSSES, FEWEST_PERIODS, PERIODS_PER_YEAR, period_edges
 from oprisk_lib.data.window import period_bounds
@@ -112,7 +112,7 @@ def subjects_of(
             return Subject(unit, one, tuple(further))
         by_count = unit.severity.model_copy(update={"tail_weight": "count"})
         unit = replace(unit, severity=by_count, external=None)
-        is_shared = by_count.shared_tail and not by_count.weighs
+        is_shared = by_count.shared_tail and not by_count.is_averaged
         form = ChosenSeverity(one.severity, "body+tail" if is_shared else "")
         return Subject(unit, UnitFit(unit, counts[one.name], form))
 
@@ -175,10 +175,10 @@ def place(model: Model, total: float) -> dict[str, float]:
     """Return the model's `QUANTILES`, and as `percentile` its chance of less than `total`."""
     no_loss = model.chance_of_no_loss()
     levels = np.array([0.25, 0.75, *QUANTILES.values()])
-    span = lattice.find_span(model, 1 - 0.01 * (1 - no_loss), fft.compound)
+    span = fft.find_span(model, 1 - 0.01 * (1 - no_loss))
     points = FEWEST_POINTS
     while True:
-        grid = lattice.Lattice(span / points, fft.compound(model, span / points, points))
+        grid = fft.Lattice(span / points, fft.compound(model, span / points, points))
         low, high = grid.quantiles(no_loss + (1 - no_loss) * levels[:2])
         # Splitting a loss x between grid points adds a variance of at most min(x, step / 4) step.
         blur = np.sqrt(grid.step * min(high, model.losses_per_year * grid.step / 4)) + grid.step
@@ -186,9 +186,9 @@ def place(model: Model, total: float) -> dict[str, float]:
             break
         points *= 4
     quantiles = np.where(levels > no_loss, grid.quantiles(levels), 0)[2:]
-    if total > span / lattice.HEADROOM or 0 < total < 20 * grid.step:
+    if total > span / fft.HEADROOM or 0 < total < 20 * grid.step:
         step = 2 * total / points
-        grid = lattice.Lattice(step, fft.compound(model, step, points))
+        grid = fft.Lattice(step, fft.compound(model, step, points))
     percentile = float(np.clip(grid.cdf(np.array(total)), 0, 1)) if total else 0.0
     return {"percentile": percentile} | dict(zip(QUANTILES, quantiles.tolist(), strict=True))
 
@@ -226,7 +226,7 @@ def _forecast_units(source: UnitFit | Unit, horizon: str, span: Span, least: flo
         return [replace(source, periods_per_year=source.periods_per_year * MONTHS[horizon] / 12)]
     unit = source.unit
     frequency = source.frequency
-    severity = source.own.law
+    severity = source.severity.distribution
     if unit.rate:
         frequency = with_mean(frequency, unit.expected_count(*span, severity))
     calendar = PERIODS_PER_YEAR[unit.period] * MONTHS[horizon] / 12

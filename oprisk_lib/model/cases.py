@@ -15,16 +15,16 @@ from numpy.typing import ArrayLike
 from oprisk_lib import formats
 from oprisk_lib.aggregation import Unit
 from oprisk_lib.aggregation.coarse_fft import CoarseCapital
+from oprisk_lib.capital.adjustments import adjust_unit
 from oprisk_lib.capital.basis import has_rate
-from oprisk_lib.capital.scores import adjust_unit
 from oprisk_lib.distributions import Array, Capped, Severity, severity_from_spec
 from oprisk_lib.distributions.base import integrate
 from oprisk_lib.errors import InputError, RunError
-from oprisk_lib.fitting.tail_families import SHIFT, Priors
+from oprisk_lib.fitting.tails import SHIFT, Priors
 from oprisk_lib.fitting.units import UnitOfMeasure
 from oprisk_lib.formats import Money
+from oprisk_lib.model.challengers import not_rejected
 from oprisk_lib.model.refit import refit
-from oprisk_lib.model.rivals import not_rejected
 from oprisk_lib.model.stages import Stage
 
 
@@ -196,7 +196,7 @@ class Variants:
 
     def tail_thresholds(self) -> list[Case]:
         """Raise each splice point. None is lowered, as the tests rejected every lower one."""
-        spliced = {name: fit.unit for name, fit in self.stage.fits.items() if fit.own.tail}
+        spliced = {name: fit.unit for name, fit in self.stage.fits.items() if fit.severity.tail}
         if not spliced:
             return [NO_SEPARATE_TAIL]
         kept = {"Raised past a quarter of the tail": 0.75, "Raised past half of the tail": 0.5}
@@ -225,7 +225,7 @@ class Variants:
 
         def with_priors(alter: Callable[[Priors], Priors], unit: UnitOfMeasure) -> UnitOfMeasure:
             settings = unit.severity.model_copy(update={"priors": alter(unit.severity.priors)})
-            return replace(unit, severity=settings) if settings.weighs else unit
+            return replace(unit, severity=settings) if settings.is_averaged else unit
 
         alterations: dict[str, Callable[[Priors], Priors]] = {
             "With flat priors": Priors.flat,

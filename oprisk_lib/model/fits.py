@@ -8,6 +8,7 @@ from typing import Any
 from oprisk_lib.distributions import Frequency, Severity, frequency_from_spec, severity_from_spec
 from oprisk_lib.errors import InputError, concerning
 from oprisk_lib.fitting import Candidate, Fit, Selection, select
+from oprisk_lib.fitting.averaging import SeverityPosterior, unpooled_posterior
 from oprisk_lib.fitting.candidates import (
     Tails,
     choose_frequency,
@@ -17,7 +18,6 @@ from oprisk_lib.fitting.candidates import (
 )
 from oprisk_lib.fitting.fit import Flaw
 from oprisk_lib.fitting.goodness import Outcome
-from oprisk_lib.fitting.pooling import WeighedTails, weigh_alone
 from oprisk_lib.fitting.selection import beside_cascade
 from oprisk_lib.fitting.settings import SeveritySettings
 from oprisk_lib.fitting.splice import Agreement, SpliceFit
@@ -26,7 +26,7 @@ from oprisk_lib.fitting.units import (
     UnitOfMeasure,
     external_settings,
     tail_pools,
-    weigh_units,
+    unit_posteriors,
 )
 from oprisk_lib.model.stages import ChosenSeverity, UnitFit
 from oprisk_lib.workers import Workers
@@ -53,7 +53,7 @@ class Fits:
     known: dict[tuple[str, str], Candidates] = field(default_factory=dict)
     kept: dict[tuple[str, str], Candidate[Any]] = field(default_factory=dict)
     _tails: dict[str, Tails] = field(default_factory=dict)
-    _weighed: dict[tuple[str, str], WeighedTails] = field(default_factory=dict)
+    _weighed: dict[tuple[str, str], SeverityPosterior] = field(default_factory=dict)
 
     @property
     def pools(self) -> list[TailPool]:
@@ -75,31 +75,31 @@ class Fits:
 
     def chosen(self, unit: UnitOfMeasure) -> UnitFit:
         """The unit's distributions, with no more candidates fitted than choosing them needs."""
-        counts = frequency_from_spec(self.frequency(unit).law.spec())
+        counts = frequency_from_spec(self.frequency(unit).distribution.spec())
         external = self._chosen(unit, EXTERNAL) if uses_external(unit) else None
         return UnitFit(unit, counts, self._chosen(unit, SEVERITY), external)
 
     def severity(self, unit: UnitOfMeasure, part: str = SEVERITY) -> Selection[Severity]:
         """Every candidate for the unit's own losses, or for its `EXTERNAL` ones."""
         settings = unit.severity
-        if not settings.weighs and (
+        if not settings.is_averaged and (
             kept := self._kept(unit, part, settings.force, settings.reason)
         ):
             return kept
         with concerning(_subject(unit, part)):
             candidates = self._assess(unit, part, self._settings(unit, part).candidates)
-            if not settings.weighs:
+            if not settings.is_averaged:
                 return select(candidates, settings.force, settings.reason)
             return beside_cascade(self.weighed(unit, part).candidate(unit.fit_tests), candidates)
 
-    def weighed(self, unit: UnitOfMeasure, part: str = SEVERITY) -> WeighedTails:
+    def weighed(self, unit: UnitOfMeasure, part: str = SEVERITY) -> SeverityPosterior:
         """The fitted units are weighed together. Other losses are weighed by themselves."""
         if (part, unit.name) not in self._weighed:
             if part == SEVERITY and unit.name in self.units:
-                found = weigh_units(self.units.values())
+                found = unit_posteriors(self.units.values())
             else:
                 data = unit.external if part == EXTERNAL and unit.external else unit
-                found = {unit.name: weigh_alone(data.sample, unit.severity.priors)}
+                found = {unit.name: unpooled_posterior(data.sample, unit.severity.priors)}
             self._weighed.update({(part, name): tails for name, tails in found.items()})
         return self._weighed[part, unit.name]
 
@@ -118,15 +118,17 @@ class Fits:
     def keep(self, old: "Fits", was: UnitOfMeasure, new: UnitFit) -> None:
         """Let a refit's distributions stand for the candidates that the `old` fits chose."""
         unit = new.unit
-        laws: dict[str, Any] = {SEVERITY: new.own, EXTERNAL: new.external}
+        laws: dict[str, Any] = {SEVERITY: new.severity, EXTERNAL: new.external}
         self._weighed.update({(p, unit.name): x.tails for p, x in laws.items() if x and x.tails})
-        parts = {part: (x.candidate, x.law) for part, x in laws.items() if x and not x.tails}
+        parts = {
+            part: (x.candidate, x.distribution) for part, x in laws.items() if x and not x.tails
+        }
         parts[FREQUENCY] = old.frequency(was).chosen.name, new.frequency
         sizes = {SEVERITY: len(unit.losses), FREQUENCY: len(unit.counts)}
         sizes[EXTERNAL] = len(unit.external.amounts) if unit.external else 0
-        for part, (name, law) in parts.items():
+        for part, (name, distribution) in parts.items():
             stage = "single" if part == FREQUENCY else old._settings(was, part).stages[name]
-            fit = Fit(law, float("nan"), sizes[part])
+            fit = Fit(distribution, float("nan"), sizes[part])
             self.kept[part, unit.name] = Candidate(name, stage, fit, [])
 
     def spec(self) -> list[dict[str, Any]]:
@@ -153,12 +155,14 @@ class Fits:
 
     def _chosen(self, unit: UnitOfMeasure, part: str) -> ChosenSeverity:
         settings = unit.severity
-        if settings.weighs:
-            return ChosenSeverity.weighed(self.weighed(unit, part))
+        if settings.is_averaged:
+            return ChosenSeverity.averaged(self.weighed(unit, part))
         selection = self._kept(unit, part, settings.force, settings.reason)
         selection = selection or self._first_sound(unit, part) or self.severity(unit, part)
         # As a model file has it, so that a stored model gives the same figures to the last bit.
-        return ChosenSeverity(severity_from_spec(selection.law.spec()), selection.chosen.name)
+        return ChosenSeverity(
+            severity_from_spec(selection.distribution.spec()), selection.chosen.name
+        )
 
     def _first_sound(self, unit: UnitOfMeasure, part: str) -> Selection[Severity] | None:
         """Stage by stage. Only a fit with a flaw can yield to one of a later stage."""

@@ -12,15 +12,15 @@ import pandas as pd
 from oprisk_lib import formats
 from oprisk_lib.aggregation import Band, Estimate, Model, total
 from oprisk_lib.aggregation.coarse_fft import CoarseCapital
-from oprisk_lib.aggregation.correlation import Correlations
+from oprisk_lib.aggregation.dependence import Correlations
 from oprisk_lib.aggregation.settings import Basis
 from oprisk_lib.capital import RiskMeasures, diversification, insurance
 from oprisk_lib.capital.adjustments import Adjustments
+from oprisk_lib.capital.allocation import Split, UnitShares, to_cells, unit_shares
 from oprisk_lib.capital.basis import model_unit
-from oprisk_lib.capital.contributions import Split, UnitShares, to_cells, unit_shares
 from oprisk_lib.capital.measures import in_total
-from oprisk_lib.capital.policies import Cover, covers
-from oprisk_lib.distributions.wording import outline
+from oprisk_lib.capital.policies import PolicyCover, covers
+from oprisk_lib.distributions.base import outline
 from oprisk_lib.errors import InputError
 from oprisk_lib.findings import worst_first
 from oprisk_lib.model.fits import Fits, by_cascade
@@ -366,7 +366,7 @@ class FittedModel(Shown):
             rows.append(
                 {
                     "Unit": unit.name,
-                    "Severity": _in_a_word(fit.own) if fit else "from a scenario",
+                    "Severity": _in_a_word(fit.severity) if fit else "from a scenario",
                     "Frequency": (fit or unit).frequency.family,
                     "Losses a year": formats.number(unit.losses_per_year),
                     "Expected loss": formats.amount(unit.expected_loss()),
@@ -448,7 +448,10 @@ class FittedModel(Shown):
     def recorded(self) -> Model:
         """The model of the losses that the bank records, before any override scales it."""
         fits = self.unit_fits.values()
-        fitted = (model_unit(one.unit, one.frequency, one.own.law, recorded=True) for one in fits)
+        fitted = (
+            model_unit(one.unit, one.frequency, one.severity.distribution, recorded=True)
+            for one in fits
+        )
         return Model((*fitted, *(one.unit for one in self.lda.scenarios if one.stands_in)))
 
     @cached_property
@@ -457,12 +460,12 @@ class FittedModel(Shown):
         if not self.lda.bottom_up:
             return None
         whole = self.fits.chosen(self.lda.whole)
-        return Model((model_unit(whole.unit, whole.frequency, whole.own.law),))
+        return Model((model_unit(whole.unit, whole.frequency, whole.severity.distribution),))
 
     @property
     def averages_tails(self) -> bool:
         """Whether any unit's severity is a Bayesian model average."""
-        return any(unit.severity.weighs for unit in self.lda.fitted_units.values())
+        return any(unit.severity.is_averaged for unit in self.lda.fitted_units.values())
 
     @property
     def parts(self) -> list[str]:
@@ -606,7 +609,7 @@ class FittedModel(Shown):
         )
 
     @property
-    def policies(self) -> list[Cover]:
+    def policies(self) -> list[PolicyCover]:
         """Each insurance policy, with the parts that it covers."""
         settings = self.study.insurance
         return covers(settings, self.parts, self.lda.parts_named) if settings else []
@@ -689,7 +692,7 @@ class FittedModel(Shown):
         selected = {
             name: replace(self.fits.chosen(by_cascade(fit.unit)), unit=fit.unit)
             for name, fit in self.unit_fits.items()
-            if fit.own.tails
+            if fit.severity.tails
         }
         return self.coarse_capital.exactly(self.final_stage.rebuilt(selected))
 
@@ -738,4 +741,4 @@ def _forced(lda: LDA, overrides: Iterable[Override]) -> LDA:
 
 
 def _in_a_word(severity: ChosenSeverity) -> str:
-    return "weighed tails" if severity.tails else outline(severity.law.spec())
+    return "weighed tails" if severity.tails else outline(severity.distribution.spec())

@@ -91,7 +91,7 @@ def capital_interval(
             figures[index] = gauge(fitted.rebuilt(fits))
         except (InputError, RunError) as error:
             reasons.append(str(error))
-    covers_form = not given_form and any(fit.own.tails for fit in fitted.fits.values())
+    covers_form = not given_form and any(fit.severity.tails for fit in fitted.fits.values())
     low, high, centring = centred_percentiles(figures, gauge.car, settings.confidence)
 
     ratios = []

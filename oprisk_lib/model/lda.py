@@ -16,14 +16,14 @@ import pandas as pd
 
 from oprisk_lib import formats
 from oprisk_lib.aggregation import Dependence, Model
-from oprisk_lib.aggregation.correlation import Resolver, given_matrix
+from oprisk_lib.aggregation.dependence import Resolver, given_matrix
 from oprisk_lib.aggregation.settings import DependenceSettings, SimulationSettings
 from oprisk_lib.capital import cell_measures
+from oprisk_lib.capital.adjustments import cell_factors
+from oprisk_lib.capital.allocation import Split, crowded, split_scenarios
 from oprisk_lib.capital.basel import require_excluded_events
-from oprisk_lib.capital.contributions import Split, crowded, split_scenarios
 from oprisk_lib.capital.policies import covers
 from oprisk_lib.capital.scenarios import Placed
-from oprisk_lib.capital.scores import cell_factors
 from oprisk_lib.capital.settings import AllocationSettings, InsuranceSettings
 from oprisk_lib.data import LossHistory, load_losses
 from oprisk_lib.data.cells import Cell, UnitOverride, cells_named
@@ -32,7 +32,7 @@ from oprisk_lib.data.describe import CELL, all_cells, cell_title
 from oprisk_lib.data.external import load_external
 from oprisk_lib.data.income import Income, read_income
 from oprisk_lib.errors import InputError
-from oprisk_lib.fitting.evidence import View
+from oprisk_lib.fitting.experts import ExpertEstimate
 from oprisk_lib.fitting.settings import Cap
 from oprisk_lib.fitting.units import UnitOfMeasure
 from oprisk_lib.formats import listing
@@ -89,7 +89,7 @@ class LDA(Shown):
     external_history: LossHistory | None
     whole: UnitOfMeasure  # All losses as one unit.
     units_of_measure: dict[str, UnitOfMeasure]  # Those that have losses, the costliest first.
-    scenarios: list[Placed]  # Those with losses of their own; the others are `views`.
+    scenarios: list[Placed]  # Those with losses of their own; the others are `expert_estimates`.
     unpivoted: dict[str, str]  # Why each sparse group that wanted a pivot scenario has none.
     unit_overrides: dict[str, UnitOverride]
     fits: Fits  # The candidate distributions fitted so far, which every model of it shares.
@@ -228,7 +228,7 @@ class LDA(Shown):
         facts = {
             "Window": f"{self.history.start} to {self.history.end}",
             "Confidence level": formats.level(self.study.capital.level),
-            "Scenarios": str(len(self.scenarios) + len(self.views)),
+            "Scenarios": str(len(self.scenarios) + len(self.expert_estimates)),
         }
         rows = [
             {
@@ -291,7 +291,7 @@ class LDA(Shown):
         return list(self.fitted_units)[: self.study.report.detailed_units]
 
     @property
-    def views(self) -> list[View]:
+    def expert_estimates(self) -> list[ExpertEstimate]:
         """The scenarios that are evidence. The others are in `scenarios`."""
         return expert_estimates(self.units_of_measure)
 

@@ -7,8 +7,8 @@ from typing import Annotated, Any, Literal, Self, TypeVar
 from pydantic import Field, field_validator, model_validator
 
 from oprisk_lib.aggregation import Unit
+from oprisk_lib.capital.adjustments import adjust_unit
 from oprisk_lib.capital.basis import require_rate
-from oprisk_lib.capital.scores import adjust_unit
 from oprisk_lib.distributions import FAMILIES
 from oprisk_lib.fitting.selection import title_of
 from oprisk_lib.fitting.units import UnitOfMeasure

@@ -13,12 +13,12 @@ import numpy as np
 from oprisk_lib.data.counts import FEWEST_PERIODS
 from oprisk_lib.distributions import Array, Severity, Splice
 from oprisk_lib.errors import InputError
-from oprisk_lib.fitting.pooling import weigh_alone
-from oprisk_lib.fitting.refit import FEWEST_TO_REFIT, Bootstrap, Estimator, joint_of, too_few
+from oprisk_lib.fitting.averaging import unpooled_posterior
+from oprisk_lib.fitting.refit import FEWEST_TO_REFIT, Bootstrap, Estimator, splice_point_of, too_few
 from oprisk_lib.fitting.sample import Sample
 from oprisk_lib.fitting.settings import WEIGHED
-from oprisk_lib.fitting.tail_fits import TIE
-from oprisk_lib.fitting.units import TailPool, UnitOfMeasure, tail_pools, weigh_units
+from oprisk_lib.fitting.tails import TIE
+from oprisk_lib.fitting.units import TailPool, UnitOfMeasure, tail_pools, unit_posteriors
 from oprisk_lib.model.stages import ChosenSeverity, UnitFit
 
 SharedTails = dict[str, list[Severity]]  # By the key of the tail that they replace.
@@ -49,8 +49,10 @@ def refit(
         names = [unit.name for unit in pool.units if unit.severity.shared_tail]
         if units.keys().isdisjoint(names):
             continue
-        for key, tail in {fits[name].own.tail_key: fits[name].own.tail for name in names}.items():
-            users = [name for name in names if fits[name].own.tail_key == key]
+        for key, tail in {
+            fits[name].severity.tail_key: fits[name].severity.tail for name in names
+        }.items():
+            users = [name for name in names if fits[name].severity.tail_key == key]
             try:
                 if tail:
                     shared[key] = _pooled_tail(tail, pool, estimator, tail_size)
@@ -62,7 +64,7 @@ def refit(
         if (name in wanted or name in weighed) and name not in result.faults:
             try:
                 _require_counts(unit)
-                if unit.severity.weighs:
+                if unit.severity.is_averaged:
                     result.fits[name] = _weighed_unit(
                         fits[name], unit, weighed.get(name), estimator
                     )
@@ -91,12 +93,12 @@ def _reweighed(
 ) -> dict[str, list[ChosenSeverity]]:
     """For the bootstrap, the tails as they stand are the doubt, and are drawn from."""
     if not isinstance(estimator, Bootstrap):
-        found = weigh_units(unit for unit in units.values() if _can_be_weighed(unit.amounts))
-        return {name: [ChosenSeverity.weighed(tails)] for name, tails in found.items()}
-    tails = {name: fit.own.tails for name, fit in fits.items() if fit.own.tails}
-    drawn = estimator.weighed(list(tails.values())) if tails else []
+        found = unit_posteriors(unit for unit in units.values() if _can_be_weighed(unit.amounts))
+        return {name: [ChosenSeverity.averaged(tails)] for name, tails in found.items()}
+    tails = {name: fit.severity.tails for name, fit in fits.items() if fit.severity.tails}
+    drawn = estimator.posterior_draws(list(tails.values())) if tails else []
     return {
-        name: [ChosenSeverity(law, WEIGHED) for law in laws]
+        name: [ChosenSeverity(distribution, WEIGHED) for distribution in laws]
         for name, laws in zip(tails, drawn, strict=True)
     }
 
@@ -109,13 +111,13 @@ def _weighed_unit(
     external = [old.external] * len(own)
     if old.external and old.external.tails and (outside := unit.external):
         if isinstance(estimator, Bootstrap):
-            (laws,) = estimator.weighed([old.external.tails])
-            external = [ChosenSeverity(law, WEIGHED) for law in laws]
+            (laws,) = estimator.posterior_draws([old.external.tails])
+            external = [ChosenSeverity(distribution, WEIGHED) for distribution in laws]
         elif outside is not old.unit.external or unit.severity.priors != old.unit.severity.priors:
             if not _can_be_weighed(outside.amounts):
                 raise too_few(outside.sample)
-            tails = weigh_alone(outside.sample, unit.severity.priors)
-            external = [ChosenSeverity.weighed(tails)]
+            tails = unpooled_posterior(outside.sample, unit.severity.priors)
+            external = [ChosenSeverity.averaged(tails)]
     counts = estimator.frequencies(old.frequency, unit.restated_counts)
     return list(map(UnitFit, repeat(unit), counts, own, external, estimator.rates(unit.rate)))
 
@@ -129,18 +131,18 @@ def _refit_unit(
 ) -> list[UnitFit]:
     def sizes(form: ChosenSeverity, sample: Sample, size: float) -> list[Severity]:
         threshold, tails = sample.threshold, shared.get(form.tail_key)
-        has_body = isinstance(form.law, Splice)
+        has_body = isinstance(form.distribution, Splice)
         if form.tail and not tails and (size != 1 or not has_body):
             tails = estimator.tails(form.tail, sample, threshold, size)
-        if tails and not has_body and (sample.amounts <= joint_of(tails[0])).any():
+        if tails and not has_body and (sample.amounts <= splice_point_of(tails[0])).any():
             raise InputError("Its distribution has no body for the losses under the new joint.")
         by_amount = unit.severity.tail_weight == "amount"
         return estimator.severities(
-            form.law, sample, threshold, tails, form.least_squares, by_amount, form.moments
+            form.distribution, sample, threshold, tails, form.least_squares, by_amount, form.moments
         )
 
     counts = estimator.frequencies(old.frequency, unit.restated_counts)
-    own, external = sizes(old.own, unit.sample, tail_size), None
+    own, external = sizes(old.severity, unit.sample, tail_size), None
     if old.external and (outside := unit.external):
         is_new = estimator.draws or outside is not old.unit.external
         if is_new or old.external.tail_key in shared:

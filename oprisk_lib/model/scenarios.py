@@ -8,9 +8,15 @@ from oprisk_lib.data.cells import ANY, cells_named, in_cells
 from oprisk_lib.data.describe import CELL, all_cells, cell_title, years_covered
 from oprisk_lib.data.taxonomy import UNASSIGNED
 from oprisk_lib.errors import InputError
-from oprisk_lib.fitting.evidence import View
-from oprisk_lib.fitting.pivot import FEWEST_SHARED, across_thresholds, by_pivot
-from oprisk_lib.fitting.scenarios import Scenario, ScenarioSettings, read_scenarios
+from oprisk_lib.fitting.experts import ExpertEstimate
+from oprisk_lib.fitting.scenarios import (
+    FEWEST_SHARED,
+    Scenario,
+    ScenarioSettings,
+    across_thresholds,
+    by_pivot,
+    read_scenarios,
+)
 from oprisk_lib.fitting.units import UnitOfMeasure
 from oprisk_lib.formats import listing
 from oprisk_lib.model.study import Study
@@ -149,10 +155,10 @@ def place(located: list[Placed], units: Units, history: LossHistory) -> list[Pla
     return placed
 
 
-def views_on(located: list[Placed], units: Units, placed: list[Placed]) -> list[View]:
+def views_on(located: list[Placed], units: Units, placed: list[Placed]) -> list[ExpertEstimate]:
     """The scenarios that are evidence. Each must be about whole units that weigh their tails."""
     replaced = {one.part for one in placed if one.stands_in}
-    views = []
+    expert_estimates = []
     for one in (one for one in located if one.scenario.use == "evidence"):
         scenario, about = one.scenario, f"The scenario '{one.scenario.name}' is evidence on"
         inside = {name: in_cells(unit.losses, one.reach) for name, unit in units.items()}
@@ -168,7 +174,7 @@ def views_on(located: list[Placed], units: Units, placed: list[Placed]) -> list[
                 "Name no cell, to speak of the whole bank, or give those cells a unit of their own "
                 "with approach: bottom_up and units.groups."
             )
-        names = tuple(n for n in touched if n not in replaced and units[n].severity.weighs)
+        names = tuple(n for n in touched if n not in replaced and units[n].severity.is_averaged)
         if not names:
             raise InputError(
                 f"{about} {listing(touched, 3)}, where no tails are weighed. Set severity.method "
@@ -181,22 +187,24 @@ def views_on(located: list[Placed], units: Units, placed: list[Placed]) -> list[
                 "threshold, or is as frequent as any recorded loss. State a larger and rarer one."
             )
         assert scenario.within
-        views.append(View(scenario.name, names, scenario.points, scenario.within))
-    return views
+        expert_estimates.append(
+            ExpertEstimate(scenario.name, names, scenario.points, scenario.within)
+        )
+    return expert_estimates
 
 
-def with_views(units: Units, views: list[View]) -> Units:
+def with_views(units: Units, expert_estimates: list[ExpertEstimate]) -> Units:
     """The units, each with the expert estimates that are about it."""
     result = {}
     for name, unit in units.items():
-        about_it = tuple(view for view in views if name in view.units)
-        result[name] = replace(unit, views=about_it) if about_it else unit
+        about_it = tuple(view for view in expert_estimates if name in view.units)
+        result[name] = replace(unit, expert_estimates=about_it) if about_it else unit
     return result
 
 
-def expert_estimates(units: Units) -> list[View]:
+def expert_estimates(units: Units) -> list[ExpertEstimate]:
     """The scenarios that are evidence on these units, each once."""
-    return list(dict.fromkeys(view for unit in units.values() for view in unit.views))
+    return list(dict.fromkeys(view for unit in units.values() for view in unit.expert_estimates))
 
 
 def fitted_units(units: Units, placed: list[Placed]) -> Units:

@@ -12,11 +12,11 @@ from typing import Any, Literal
 import numpy as np
 
 from oprisk_lib.aggregation import Model, Unit
+from oprisk_lib.capital.adjustments import adjust_unit, score_unit
 from oprisk_lib.capital.basis import model_unit
 from oprisk_lib.capital.scenarios import Placed
-from oprisk_lib.capital.scores import adjust_unit, score_unit
 from oprisk_lib.distributions import Blend, Capped, Frequency, Severity, Splice
-from oprisk_lib.fitting.pooling import WeighedTails
+from oprisk_lib.fitting.averaging import SeverityPosterior
 from oprisk_lib.fitting.rate import Rate
 from oprisk_lib.fitting.settings import LEAST_SQUARES, MOMENTS, WEIGHED
 from oprisk_lib.fitting.units import UnitOfMeasure
@@ -30,12 +30,12 @@ StageId = Literal["internal", "external", "experts", "scenarios", "scores", "ove
 class ChosenSeverity:
     """A severity, the name of the candidate that it was fitted as, and any `tails` behind it."""
 
-    law: Severity
+    distribution: Severity
     candidate: str
-    tails: WeighedTails | None = None
+    tails: SeverityPosterior | None = None
 
     @classmethod
-    def weighed(cls, tails: WeighedTails) -> "ChosenSeverity":
+    def averaged(cls, tails: SeverityPosterior) -> "ChosenSeverity":
         return cls(tails.distribution, WEIGHED, tails)
 
     @property
@@ -53,14 +53,14 @@ class ChosenSeverity:
     @property
     def tail(self) -> Severity | None:
         """A unit whose every loss is above a shared joint has a tail and no body."""
-        if isinstance(self.law, Splice):
-            return self.law.components[1]
+        if isinstance(self.distribution, Splice):
+            return self.distribution.components[1]
         if "+" not in self.candidate:
             return None
         # Weighted by amount, a tail can come to nothing. The body that is left has an upper end.
-        spec = self.law.spec()
+        spec = self.distribution.spec()
         is_body = "amounts" in spec or np.isfinite(spec.get("upper", np.inf))
-        return None if is_body else self.law
+        return None if is_body else self.distribution
 
     @property
     def tail_key(self) -> str:
@@ -77,7 +77,7 @@ class UnitFit:
 
     unit: UnitOfMeasure
     frequency: Frequency
-    own: ChosenSeverity
+    severity: ChosenSeverity
     external: ChosenSeverity | None = None
     rate: Rate | None = None
 
@@ -85,17 +85,27 @@ class UnitFit:
         """The same candidates with other parameters."""
         outside = self.external
         if outside and external:
-            outside = replace(outside, law=external)
-        return replace(self, own=replace(self.own, law=own), external=outside, **more)
+            outside = replace(outside, distribution=external)
+        return replace(
+            self, severity=replace(self.severity, distribution=own), external=outside, **more
+        )
 
     def without_experts(self) -> "UnitFit":
-        tails = self.own.tails
-        return replace(self, own=ChosenSeverity.weighed(tails.without_experts)) if tails else self
+        tails = self.severity.tails
+        return (
+            replace(self, severity=ChosenSeverity.averaged(tails.without_experts))
+            if tails
+            else self
+        )
 
     def internal(self) -> "UnitFit":
         """From the bank's own losses alone."""
-        own = ChosenSeverity.weighed(self.own.tails.internal) if self.own.tails else self.own
-        return replace(self, own=own, external=None)
+        own = (
+            ChosenSeverity.averaged(self.severity.tails.internal)
+            if self.severity.tails
+            else self.severity
+        )
+        return replace(self, severity=own, external=None)
 
 
 @dataclass(frozen=True, eq=False)
@@ -112,7 +122,9 @@ class UnitBuilder:
 
     def unit_from(self, fit: UnitFit) -> Unit:
         """The unit after every step. Counts with no rate to scale are approximated, not refused."""
-        built = _blended(model_unit(fit.unit, fit.frequency, fit.own.law, rate=fit.rate), fit)
+        built = _blended(
+            model_unit(fit.unit, fit.frequency, fit.severity.distribution, rate=fit.rate), fit
+        )
         return self.scaled(adjust_unit(built, self.scores.get(built.name, 1.0), self.adjusts))
 
     def capped(self, unit: Unit) -> Unit:
@@ -150,9 +162,9 @@ class UnitBuilder:
 
         title = "Internal losses, and scenarios in their place" if stand_ins else "Internal losses"
         stages["internal"] = from_fits(title, UnitFit.internal)
-        if any(one.external or one.own.tails_take_external for one in fits.values()):
+        if any(one.external or one.severity.tails_take_external for one in fits.values()):
             stages["external"] = from_fits("With external losses", UnitFit.without_experts)
-        if any(one.own.tails and one.unit.views for one in fits.values()):
+        if any(one.severity.tails and one.unit.expert_estimates for one in fits.values()):
             stages["experts"] = from_fits("With scenarios as evidence", lambda fit: fit)
         if on_top:
             stages["scenarios"] = from_last("With scenarios on top", lambda unit: unit, on_top)
@@ -196,5 +208,5 @@ class Stage:
 def _blended(unit: Unit, fit: UnitFit) -> Unit:
     if not (fit.external and (outside := fit.unit.external)):
         return unit
-    blend = Blend(unit.severity, fit.external.law, outside.threshold, outside.weight)
+    blend = Blend(unit.severity, fit.external.distribution, outside.threshold, outside.weight)
     return replace(unit, severity=blend)

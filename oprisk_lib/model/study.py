@@ -10,7 +10,7 @@ from pydantic import BaseModel, Field, field_validator, model_validator
 
 from oprisk_lib.aggregation.settings import DependenceSettings, SimulationSettings
 from oprisk_lib.capital import CapitalSettings
-from oprisk_lib.capital.scores import EnvironmentSettings
+from oprisk_lib.capital.adjustments import EnvironmentSettings
 from oprisk_lib.capital.settings import AllocationSettings, InsuranceSettings
 from oprisk_lib.data import DataSettings
 from oprisk_lib.data.cells import UnitSettings

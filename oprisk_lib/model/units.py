@@ -26,7 +26,7 @@ from oprisk_lib.data.history import Account
 from oprisk_lib.data.series import ExposureSettings, read_exposure
 from oprisk_lib.errors import InputError
 from oprisk_lib.findings import Finding
-from oprisk_lib.fitting.evidence import View
+from oprisk_lib.fitting.experts import ExpertEstimate
 from oprisk_lib.fitting.sample import Sample
 from oprisk_lib.fitting.settings import FrequencySettings
 from oprisk_lib.fitting.units import External, UnitOfMeasure
@@ -187,7 +187,7 @@ class UnitSorter:
             weight = settings.weight
         if len(sample.amounts) < settings.fewest_losses or np.ptp(sample.amounts) == 0:
             weight = 0.0
-        return External(sample.amounts, limit, weight or 0.0, sample.own, weight is None)
+        return External(sample.amounts, limit, weight or 0.0, sample.truncation, weight is None)
 
     def _exposure(self, settings: ExposureSettings | None, start: dt.date) -> Exposure:
         """Only the study's exposure can be in a file, which units with one window read once."""
@@ -282,7 +282,7 @@ class UnitSorter:
         return overrides
 
 
-def with_expert_estimates(found: Sorted, estimates: list[View]) -> Sorted:
+def with_expert_estimates(found: Sorted, estimates: list[ExpertEstimate]) -> Sorted:
     """The same units, each with those of the `estimates` that are about it."""
     units = scenarios.with_views(found.units_of_measure, estimates)
     return found._replace(whole=units.get(ALL_LOSSES, found.whole), units_of_measure=units)
@@ -326,7 +326,7 @@ def _require_fittable(unit: UnitOfMeasure) -> None:
             f"periods counted from {unit.counted_from}. Group it with others in units.groups, "
             "lower its threshold or give an earlier frequency.start."
         )
-    if unit.external_evidence and not unit.severity.weighs:
+    if unit.external_evidence and not unit.severity.is_averaged:
         raise InputError(
             f"The external losses are evidence, but the tails of '{unit.name}' are not "
             "weighed. Give external.weight or the unit's external_weight, from 0 to 1, or set "

@@ -7,6 +7,8 @@ import re
 import unicodedata
 from functools import cache, lru_cache
 
+from oprisk_lib.formats import printable
+
 # Cells that say "nothing here", in lower case.
 BLANKS = frozenset({"", "na", "n/a", "n.a.", "n/d", "#n/a", "nan", "nat", "null", "none", r"\n"})
 # What a spreadsheet shows for a formula that failed, in any language.
@@ -20,7 +22,8 @@ YES = (
 
 NO = ("false", "no", "n", "0", "não", "nao", "non", "nein", "falsch", "faux", "falso")
 
-_INVISIBLE = re.compile(r"\x1b\[[\d;]*m|[\x00-\x1f\x7f-\x9f\u200b\ufeff\u202a-\u202e\u2066-\u2069]")
+
+_INVISIBLE = re.compile(r"\x1b\[[\d;]*m|[\u200b\ufeff]")  # Colour codes and zero-width marks.
 
 _INSURANCE = r"(insur\w*|ins|seguros?|assurances?|versicherung\w*|indirec?t[aeo]?s?)"
 _WITHOUT = r"(non|not|no|ex|excl\w*|other than|without|before|gross of|sin|sem|hors|ohne|antes de)"
@@ -143,7 +146,7 @@ _COLUMN_TOPICS = (
 def tidy(text: str) -> str:
     """The text as typed, on one line and without control characters."""
     one_line = " ".join(unicodedata.normalize("NFC", text).split())
-    return _INVISIBLE.sub("", one_line).strip()
+    return printable(_INVISIBLE.sub("", one_line), "").strip()
 
 
 def caseless(text: str) -> str:

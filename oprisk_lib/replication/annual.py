@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from oprisk_lib.aggregation import Model, fft
-from oprisk_lib.aggregation.lattice import HEADROOM, Lattice
+from oprisk_lib.aggregation.fft import HEADROOM, Lattice
 from oprisk_lib.distributions import Array, Severity
 from oprisk_lib.distributions.base import integrate
 from oprisk_lib.replication.comparison import Value, read

@@ -9,7 +9,7 @@ import pandas as pd
 
 from oprisk_lib import formats
 from oprisk_lib.findings import Finding, worst_first
-from oprisk_lib.report.table import Printed, Table, as_table
+from oprisk_lib.report.table import Table, as_table
 from oprisk_lib.representation import NO_FORMULAS, as_html
 
 if TYPE_CHECKING:
@@ -28,19 +28,6 @@ MOST_ALIKE = 2  # If more units than this have the same finding, they share one 
 MOST_LABELS = 10  # In each list of a figure's alternative text.
 
 Bundle = tuple[dict[str, str], dict[str, Any]]  # An output's data and metadata.
-
-
-class ResultFrame(Table):
-    """A second frame beside the printed one. Each use is being replaced by a `Table`."""
-
-    _metadata = ["_layout", "_printed"]  # noqa: RUF012
-
-    def __init__(self, printed: Table, numbers: pd.DataFrame | None = None) -> None:
-        super().__init__(printed.reset_index(drop=True) if numbers is None else numbers.copy())
-        self._printed = printed
-
-    def printed(self) -> Printed:
-        return super().printed() if self._is_changed() else self._printed.printed()
 
 
 def say(*sentences: str) -> None:

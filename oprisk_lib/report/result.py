@@ -19,6 +19,7 @@ class Findings(list[Finding]):
     """A list of findings that shows itself as a table, the worst first."""
 
     def to_frame(self) -> pd.DataFrame:
+        """A row for each finding, with its `id`, `level`, `message`, `advice` and `unit`."""
         columns = [field.name for field in fields(Finding)]
         return pd.DataFrame(map(asdict, worst_first(self)), columns=columns)
 
@@ -41,7 +42,7 @@ class Result(Shown):
     _fitted: FittedModel
 
     def findings(self) -> Findings:
-        """What a validator should know on this subject."""
+        """What a validator should know on this subject, as a list of findings."""
         return Findings(self._findings())
 
     @abstractmethod

@@ -127,6 +127,15 @@ def share_axis(axis: Axis, label: str = "") -> None:
     axis.set_label_text(label)
 
 
+def date_axis(axis: Axis) -> None:
+    """Give an axis of dates short labels."""
+    from matplotlib.dates import AutoDateLocator, ConciseDateFormatter
+
+    locator = AutoDateLocator()
+    axis.set_major_locator(locator)
+    axis.set_major_formatter(ConciseDateFormatter(locator))
+
+
 def log_ticks(low: float, high: float, most: int) -> tuple[Any, list[str]]:
     """Return the positions and labels of round amounts, about `most` at the most.
 

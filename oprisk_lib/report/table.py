@@ -163,6 +163,8 @@ class Table(pd.DataFrame):
         Rows to print under the others, each with values by column name. They are not in the frame.
     shown
         The positions of the rows to print, in order. By default all are printed.
+    print_only
+        Columns of `frame` that a caller does not get, such as the totals of its rows.
 
     Examples
     --------
@@ -192,14 +194,16 @@ class Table(pd.DataFrame):
         columns: Mapping[Any, Column | str] | None = None,
         totals: Sequence[Mapping[Any, Any]] = (),
         shown: Iterable[int] | None = None,
+        print_only: Sequence[Any] = (),
     ) -> None:
-        super().__init__(frame)
+        super().__init__(frame.drop(columns=list(print_only)) if print_only else frame)
         self._layout = _Layout(
             original=pd.DataFrame(frame),
             writers=formats or {},
             columns=columns,
             totals=totals,
             shown=None if shown is None else list(shown),
+            print_only=list(print_only),
             note=note,
             strong=list(strong),
             blank=blank,
@@ -212,7 +216,8 @@ class Table(pd.DataFrame):
         return self._layout.printed()
 
     def _is_changed(self) -> bool:
-        return not self.equals(self._layout.original)
+        original, print_only = self._layout.original, self._layout.print_only
+        return not self.equals(original.drop(columns=print_only) if print_only else original)
 
     def _repr_html_(self) -> str | None:
         return super()._repr_html_() if self._is_changed() else self.printed().html()
@@ -234,6 +239,7 @@ class _Layout:
     columns: Mapping[Any, Column | str] | None
     totals: Sequence[Mapping[Any, Any]]
     shown: list[int] | None
+    print_only: list[Any]
     note: str
     strong: list[int]
     blank: bool

@@ -5,9 +5,9 @@ import pytest
 
 from oprisk_lib import LDA, example_table, read_losses
 from oprisk_lib.aggregation import Dependence, Model, Unit, formulas, total
-from oprisk_lib.aggregation.conversion import second_moment
+from oprisk_lib.aggregation.formulas import second_moment
 from oprisk_lib.capital import CapitalSettings, risk_measures
-from oprisk_lib.capital.contributions import unit_shares
+from oprisk_lib.capital.allocation import unit_shares
 from oprisk_lib.distributions import Capped, Empirical, Lognormal, NegativeBinomial, Poisson
 from oprisk_lib.distributions.families import Gamma, Lomax
 

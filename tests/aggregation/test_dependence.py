@@ -19,7 +19,7 @@ from oprisk_lib.aggregation import (
     Model,
     Unit,
     copula,
-    correlation,
+    dependence,
     fft,
     formulas,
     monte_carlo,
@@ -233,14 +233,14 @@ def test_engines_for_independent_units_refuse_a_dependent_model():
 def test_nearest_correlation_matrix_is_highams():
     raw = np.array([[1.0, 1, 0], [1, 1, 1], [0, 1, 1]])
     published = [[1, 0.7607, 0.1573], [0.7607, 1, 0.7607], [0.1573, 0.7607, 1]]
-    assert correlation.nearest(raw) == pytest.approx(np.array(published), abs=5e-5)
-    assert correlation.nearest(MATRIX) is MATRIX
+    assert dependence.nearest(raw) == pytest.approx(np.array(published), abs=5e-5)
+    assert dependence.nearest(MATRIX) is MATRIX
 
 
 def test_estimates_match_scipy_and_56_units_are_repaired():
     series = np.random.default_rng(0).poisson(2, (56, 24))
     names = list(map(str, range(56)))
-    pearson, kendall = (correlation.estimated(series, names, e) for e in ("pearson", "kendall"))
+    pearson, kendall = (dependence.estimated(series, names, e) for e in ("pearson", "kendall"))
     assert (pearson.matrix, pearson.repair) == (pytest.approx(np.corrcoef(series)), 0)
     tau = stats.kendalltau(series[3], series[7]).statistic
     assert kendall.raw[3, 7] == pytest.approx(np.sin(np.pi * tau / 2))
@@ -268,18 +268,18 @@ def test_quarters_are_complete_and_thin_data_is_said_to_be():
         assert "needs 8 quarters" in correlation_findings(short, Dependence("sum"))[0].message
 
     rising = np.arange(24.0)
-    flat = correlation.estimated([rising, rising % 13, np.full(24, 0.1)], NAMES, "pearson")
+    flat = dependence.estimated([rising, rising % 13, np.full(24, 0.1)], NAMES, "pearson")
     assert flat.pairs == pytest.approx(np.corrcoef(rising, rising % 13)[0, 1])
     (finding,) = correlation_findings(flat, Dependence("sum"))
     assert (finding.level, "varies for c," in finding.message) == ("note", True)
-    ample = correlation.estimated([rising, rising % 13, rising % 5], NAMES, "pearson")
+    ample = dependence.estimated([rising, rising % 13, rising % 5], NAMES, "pearson")
     assert correlation_findings(ample, Dependence("student_t")) == []
 
 
 def given(content, named=None):
     settings = validate(DependenceSettings, {"correlation": content}, "dependence")
     assert validate(DependenceSettings, settings.model_dump(mode="json")) == settings
-    return correlation.given(settings.correlation, NAMES, named)
+    return dependence.given(settings.correlation, NAMES, named)
 
 
 def test_each_way_to_give_correlations():

@@ -11,7 +11,7 @@ from oprisk_lib import InputError
 from oprisk_lib.aggregation import Dependence, Model, Unit
 from oprisk_lib.aggregation.settings import DependenceSettings, SimulationSettings
 from oprisk_lib.capital import CapitalSettings, cell_measures, risk_measures
-from oprisk_lib.capital.contributions import to_cells, unit_shares
+from oprisk_lib.capital.allocation import to_cells, unit_shares
 from oprisk_lib.capital.settings import AllocationSettings
 from oprisk_lib.chapters.allocation import share_findings
 from oprisk_lib.data import DataSettings, load_losses

@@ -10,7 +10,7 @@ from scipy import optimize, stats
 from oprisk_lib import LDA, example_table, read_losses
 from oprisk_lib.aggregation import Dependence, Model, Unit
 from oprisk_lib.capital import CapitalSettings, risk_measures
-from oprisk_lib.capital.contributions import split_scenarios, to_cells, unit_shares
+from oprisk_lib.capital.allocation import split_scenarios, to_cells, unit_shares
 from oprisk_lib.data.describe import CELL
 from oprisk_lib.distributions import Binomial
 from oprisk_lib.distributions.families import Gamma, Lomax

@@ -27,7 +27,7 @@ def choice_findings(study, history, most=5000, parts=2):
     return [
         *choices.data_findings(study.data, history, study.external),
         *choices.candidate_findings(
-            study.severity, study.frequency, MONEY, not study.severity.weighs
+            study.severity, study.frequency, MONEY, not study.severity.is_averaged
         ),
         *choices.strictness_findings(study.fit_tests, study.severity, most),
         *choices.capital_findings(study.capital, study.simulation),

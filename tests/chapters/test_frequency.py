@@ -11,8 +11,8 @@ from oprisk_lib import LDA, read_losses
 from oprisk_lib.chapters.frequency.frequency import frequency_findings, ground_up_findings
 from oprisk_lib.distributions import Poisson
 from oprisk_lib.fitting import fit_frequency, frequency_candidates, select
-from oprisk_lib.fitting.chi_squared import chi_squared
 from oprisk_lib.fitting.fit import Flaw
+from oprisk_lib.fitting.goodness import chi_squared
 from oprisk_lib.fitting.settings import FitTests, FrequencySettings
 from oprisk_lib.report.display import bundle
 

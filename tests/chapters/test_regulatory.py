@@ -19,9 +19,9 @@ from oprisk_lib.capital.basel import (
     complete_years,
     indicator_component,
     loss_multiplier,
+    obstacles,
     standardised,
 )
-from oprisk_lib.capital.regulatory import obstacles
 from oprisk_lib.chapters.regulatory.basel_three import loss_component_findings
 from oprisk_lib.chapters.regulatory.comparison import model_findings
 from oprisk_lib.chapters.regulatory.income import income_findings

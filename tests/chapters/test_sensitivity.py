@@ -23,8 +23,8 @@ from oprisk_lib.fitting import Candidate, Fit, select
 from oprisk_lib.fitting.selection import INFINITE_MEAN
 from oprisk_lib.formats import Money
 from oprisk_lib.model.cases import LARGEST_DOUBLED, WITHOUT_LARGEST, Case, Driver, Range
+from oprisk_lib.model.challengers import Challenger, challenger_capital, challengers_of
 from oprisk_lib.model.interval import Interval
-from oprisk_lib.model.rivals import Challenger, challenger_capital, challengers_of
 
 EUR = Money("EUR")
 INTERVAL = Interval(0.9, 8, 13, 1, np.ones(199), [], 199, 0, 0.001)

@@ -68,8 +68,8 @@ def test_paper_scale_recovers_the_laws_and_the_capital(tmp_path):
         return np.array([estimate.expected_loss.value, estimate.var.value])
 
     true, fit = measures(PAPER_BANK.weekly_count, PAPER_BANK.severity), severity.fit
-    fitted, nudged = measures(frequency.law, severity.law), fit.point.copy()
+    fitted, nudged = measures(frequency.distribution, severity.distribution), fit.point.copy()
     nudged[4] += fit.standard_errors["sigma 2"] / fit.estimates["sigma 2"]
-    of_severity = measures(frequency.law, fit.likelihood.distribution(nudged)) - fitted
+    of_severity = measures(frequency.distribution, fit.likelihood.distribution(nudged)) - fitted
     assert true == pytest.approx([596.8e6, 993.8e6], rel=1e-4)
     assert np.all(np.abs(fitted - true) < 3 * of_severity)

@@ -52,7 +52,7 @@ def test_functions_of_the_data_flow_exist():
 
 def test_law_added_to_one_file_passes_the_tests_of_every_family(tmp_path):
     shutil.copytree(ROOT / "oprisk_lib", tmp_path / "oprisk_lib")
-    shutil.copy(ROOT / "tests" / "test_every_family.py", tmp_path)
+    shutil.copy(ROOT / "tests" / "distributions" / "test_every_family.py", tmp_path)
     (law,) = blocks(ARCHITECTURE, "python")
     families = tmp_path / "oprisk_lib" / "distributions" / "families.py"
     families.write_text(f"{families.read_text('utf-8')}\n\n{law}", "utf-8")

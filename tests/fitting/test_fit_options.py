@@ -146,7 +146,7 @@ def test_log_t_is_never_selected_and_least_squares_has_no_bic_to_win_on(rng):
         "lognormal": "Selected",
         "lognormal_least_squares": "Passes, but it has no BIC",
     }
-    assert select(distributions, "log_t", "a stress").law.mean() == np.inf
+    assert select(distributions, "log_t", "a stress").distribution.mean() == np.inf
     assert select(distributions[2:]).chosen.title == "lognormal by least squares"
     object.__setattr__(distributions[1].fit, "flaw", Flaw.ON_RIDGE)
     assert select(distributions).chosen.name == "lognormal"

@@ -7,13 +7,13 @@ from scipy import optimize, stats
 from oprisk_lib.distributions import Lognormal, Truncated
 from oprisk_lib.errors import InputError
 from oprisk_lib.fitting import search_tails, severity_candidates
+from oprisk_lib.fitting.averaging import pooled_posteriors, unpooled_posterior
 from oprisk_lib.fitting.goodness import judge_severity
-from oprisk_lib.fitting.pooling import weigh_alone, weigh_together
 from oprisk_lib.fitting.refit import Bootstrap
 from oprisk_lib.fitting.sample import Sample
 from oprisk_lib.fitting.settings import FitTests, SeveritySettings
 from oprisk_lib.fitting.severity import fit_between
-from oprisk_lib.fitting.tail_families import Priors
+from oprisk_lib.fitting.tails import Priors
 
 LOWEST = 10.0
 TRUTH = Truncated(Lognormal(3, 1.5), LOWEST)
@@ -29,7 +29,7 @@ def recorded(seed, size=4000, limits=(10, 10, 25, 60, 60, 60), distribution=TRUT
 def test_the_weights_are_those_of_the_product_limit_written_out():
     sample, survival = recorded(0, 300), [1.0]
     for amount in sample.amounts:
-        at_risk = np.sum((sample.own <= amount) & (sample.amounts >= amount))
+        at_risk = np.sum((sample.truncation <= amount) & (sample.amounts >= amount))
         survival.append(survival[-1] * at_risk / (at_risk + 1))
     assert sample.survival(sample.amounts) == pytest.approx(survival[:-1])
     assert (sample.weights[sample.amounts > 60] == 1).all() and sample.weights.min() > 1 - 1e-9
@@ -57,7 +57,9 @@ def test_a_fit_is_the_conditional_maximum_that_scipy_finds(size):
 
     def loss(point):
         distribution = stats.lognorm(point[1], scale=np.exp(point[0]))
-        return distribution.logsf(sample.own).sum() - distribution.logpdf(sample.amounts).sum()
+        return (
+            distribution.logsf(sample.truncation).sum() - distribution.logpdf(sample.amounts).sum()
+        )
 
     best = optimize.minimize(
         loss, [3, 1.5], method="Nelder-Mead", options={"xatol": 1e-7, "fatol": 1e-9}
@@ -70,7 +72,7 @@ def test_a_fit_is_the_conditional_maximum_that_scipy_finds(size):
 def test_a_pareto_has_its_closed_form():
     sample = recorded(2)
     shape = fit_between(sample, "pareto", LOWEST).estimates["shape"]
-    assert shape == pytest.approx(1 / np.log(sample.amounts / sample.own).mean(), rel=1e-6)
+    assert shape == pytest.approx(1 / np.log(sample.amounts / sample.truncation).mean(), rel=1e-6)
 
 
 def test_the_tests_of_fit_keep_their_level_and_their_power():
@@ -88,7 +90,7 @@ def test_the_tests_of_fit_keep_their_level_and_their_power():
 
 def test_amounts_that_are_rounded_to_their_threshold_cost_a_true_distribution_nothing():
     exact = recorded(3, 3000, (10, 60))
-    sample = Sample.of(np.round(exact.amounts), LOWEST, exact.own)
+    sample = Sample.of(np.round(exact.amounts), LOWEST, exact.truncation)
     outcomes = judge_severity(fit_between(sample, "lognormal", LOWEST), sample, FitTests())
     assert min(outcome.p_value for outcome in outcomes.values()) > 0.01
 
@@ -122,7 +124,7 @@ def test_weighed_tails_are_those_of_the_losses_that_were_not_all_recorded(size):
     for seed in range(4):
         hidden, whole = (recorded(seed, size, limits) for limits in ((10, 25, 60, 300), (10,)))
         ours, theirs = (
-            weigh_alone(one, Priors()).distribution.sf(amounts) for one in (hidden, whole)
+            unpooled_posterior(one, Priors()).distribution.sf(amounts) for one in (hidden, whole)
         )
         ratios.append(ours / theirs)
     assert np.median(ratios, axis=0) == pytest.approx(1, abs=0.15)
@@ -131,6 +133,6 @@ def test_weighed_tails_are_those_of_the_losses_that_were_not_all_recorded(size):
 def test_units_are_alike_whatever_their_thresholds():
     samples = {"a": recorded(5, 600, (10, 60, 60)), "b": recorded(6, 4000, (10,))}
     samples["c"] = recorded(7, 4000, (10, 60, 60), Truncated(Lognormal(3, 0.8), LOWEST))
-    tails = weigh_together(samples, dict.fromkeys(samples, Priors()))
+    tails = pooled_posteriors(samples, dict.fromkeys(samples, Priors()))
     assert tails["a"].pooled_weight > 0.5 and tails["c"].pooled_weight < 0.05
     assert tails["a"].distribution.sf(60) == pytest.approx(TRUTH.sf(60), rel=0.15)

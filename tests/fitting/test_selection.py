@@ -133,7 +133,7 @@ def test_true_splice_is_recovered_with_its_weight_by_count(rng):
     fit = selection.fit
     assert selection.chosen.stage == "splice"
     assert fit.estimates["tail weight"] == np.mean(amounts > np.exp(5.96))
-    assert fit.loglik == pytest.approx(selection.law.logpdf(amounts).sum())
+    assert fit.loglik == pytest.approx(selection.distribution.logpdf(amounts).sum())
     assert abs(fit.estimates["body mu"] - 5) < 4 * fit.standard_errors["body mu"]
 
 
@@ -160,7 +160,7 @@ def test_infinite_mean_is_shown_but_selected_only_by_force(rng):
         "empirical": "Selected",
     }
     forced = cascade(amounts, **choices, force="lomax", reason="a stress")
-    assert forced.law.mean() == np.inf
+    assert forced.distribution.mean() == np.inf
     assert forced.verdicts["lomax"] == "Forced by the study, though: infinite mean"
     with pytest.raises(
         InputError, match=r"No distribution can be selected.\n  Lomax: infinite mean"
@@ -180,13 +180,15 @@ def test_choices_do_not_depend_on_the_currency_unit(rng):
     amounts = amounts[amounts >= 50]
     plain, scaled = cascade(amounts, 50), cascade(1000 * amounts, 50_000)
     assert scaled.verdicts == plain.verdicts
-    assert scaled.law.isf(1e-5) == pytest.approx(1000 * plain.law.isf(1e-5), rel=1e-5)
+    assert scaled.distribution.isf(1e-5) == pytest.approx(
+        1000 * plain.distribution.isf(1e-5), rel=1e-5
+    )
 
 
 def test_textbook_danish_model_gives_the_known_capital(danish):
     distribution = cascade(
         danish, 1, cascade=["empirical_body"], tails=["gpd"], tail_threshold=10
-    ).law
+    ).distribution
     model = Model((Unit("fires", Poisson(197), distribution),))
     assert [round(fft.estimate(model, level).var.value) for level in (0.95, 0.999)] == [882, 2037]
 

@@ -13,8 +13,8 @@ from oprisk_lib.fitting import (
     search_tails,
     select,
     severity_candidates,
+    splice,
     threshold_table,
-    thresholds,
 )
 from oprisk_lib.fitting.settings import FitTests, SeveritySettings
 from oprisk_lib.fitting.splice import agreement
@@ -66,13 +66,13 @@ def test_monteiros_forms_give_his_procedure_step_by_step(rng):
     years = np.repeat(np.arange(100_000), rng.poisson(10, 100_000))
     large = 20_000 + rng.lognormal(logs.mean(), logs.std(), len(years))
     losses = np.where(rng.random(len(years)) < weight, large, rng.choice(body, len(years)))
-    var = fft.estimate(Model((Unit("U", Poisson(10), selection.law),)), 0.99).var.value
+    var = fft.estimate(Model((Unit("U", Poisson(10), selection.distribution),)), 0.99).var.value
     assert abs(np.sum(np.bincount(years, losses) > var) - 1000) < 4 * np.sqrt(1000)
 
     for option, name in (("tail_weight", "tail-weight-by-amount"), ("tail_form", "shifted-tail")):
         other = {key: form for key, form in HIS_FORMS.items() if key != option}
-        sound = selected(amounts, **MONTEIRO, **other)[0].law
-        assert change(selection.law.mean() / sound.mean() - 1) in findings[name].message
+        sound = selected(amounts, **MONTEIRO, **other)[0].distribution
+        assert change(selection.distribution.mean() / sound.mean() - 1) in findings[name].message
     assert "tail-option-unused" not in findings
 
 
@@ -86,9 +86,9 @@ def test_smoothed_distributions_stay_between_the_two_thresholds(rng):
     choices = MONTEIRO | {"cascade": ["empirical_body", "empirical"], "tails": ["gpd"]}
     selection, _ = selected(amounts, 1000, smooth=True, fewest_tail_losses=10, **choices)
     assert list(selection.verdicts) == ["smoothed+gpd", "smoothed"]
-    assert selection.law.components[0].isf([1, 0]).tolist() == [1000, 20_000]
+    assert selection.distribution.components[0].isf([1, 0]).tolist() == [1000, 20_000]
     inner = np.sort(amounts)[1:200]
-    assert selection.law.cdf(inner) == pytest.approx((np.arange(1, 200) + 0.5) / 302)
+    assert selection.distribution.cdf(inner) == pytest.approx((np.arange(1, 200) + 0.5) / 302)
     assert "empirical-severity" in selected(amounts, smooth=True, cascade=["empirical"])[1]
 
 
@@ -114,7 +114,7 @@ def test_shared_tail_gets_the_units_own_share(shared, amounts, weight, smooth):
     selection, findings = unit(amounts, smooth=smooth)
     assert all("+" in name for name in selection.verdicts)
     assert selection.fit.size == len(amounts)
-    assert selection.law.sf([100, 900]) == pytest.approx(weight * tail.sf([100, 900]))
+    assert selection.distribution.sf([100, 900]) == pytest.approx(weight * tail.sf([100, 900]))
     assert list(findings) == ["shared-tail-unreached"] * (max(amounts) < 100)
 
 
@@ -145,7 +145,7 @@ def test_table_of_thresholds_has_monteiros_lines(rng):
     for row in rows:
         logs = np.log(amounts[amounts > row.threshold])
         assert row.estimates == pytest.approx({"mu": logs.mean(), "sigma": logs.std()})
-        assert row.law.sf(row.threshold) == pytest.approx(row.tail_weight)
+        assert row.distribution.sf(row.threshold) == pytest.approx(row.tail_weight)
     assert (rows[-1].percentile, rows[-1].tail_weight) == (99, 0)
     assert list(
         threshold_capital(rows, range(14), Money()).printed().to_frame()["Capital"]
@@ -158,8 +158,8 @@ def test_table_of_thresholds_has_monteiros_lines(rng):
 
 def test_peaks_of_a_pareto_distribution_have_their_closed_forms():
     amounts = stats.pareto(4, scale=10).isf((np.arange(20_000) + 0.5) / 20_000)
-    excess, hill = thresholds.mean_excess(amounts), thresholds.hill(amounts)
-    shape = thresholds.shape_stability(amounts, 4)
+    excess, hill = splice.mean_excess(amounts), splice.hill(amounts)
+    shape = splice.shape_stability(amounts, 4)
     for curve, truth in ((excess, excess.thresholds / 3), (hill, 0.25), (shape, 0.25)):
         many = curve.counts >= 1000
         assert (curve.values / truth)[many] == pytest.approx(1, rel=0.01)
@@ -167,10 +167,10 @@ def test_peaks_of_a_pareto_distribution_have_their_closed_forms():
     assert shape.high[0] - shape.values[0] == pytest.approx(1.96 * 1.25 / 100, rel=0.01)
 
 
-@pytest.mark.parametrize("measure", [thresholds.mean_excess, thresholds.hill])
+@pytest.mark.parametrize("measure", [splice.mean_excess, splice.hill])
 def test_bands_cover_95_times_in_100(measure, rng):
     samples = rng.exponential(0.5, (1000, 1000))
-    curves = [measure(np.exp(row) if measure is thresholds.hill else row, 2) for row in samples]
+    curves = [measure(np.exp(row) if measure is splice.hill else row, 2) for row in samples]
     covered = sum(curve.low[0] <= 0.5 <= curve.high[0] for curve in curves)
     assert stats.binomtest(int(covered), 1000, 0.95).pvalue > 0.001
 

@@ -19,11 +19,14 @@ from oprisk_lib.distributions import (
     truncate,
 )
 from oprisk_lib.distributions.families import LogLogistic, Weibull
-from oprisk_lib.fitting.pooling import weigh_alone, weigh_together
+from oprisk_lib.fitting.averaging import (
+    HAZARDS,
+    average_tails,
+    pooled_posteriors,
+    unpooled_posterior,
+)
 from oprisk_lib.fitting.sample import Sample
-from oprisk_lib.fitting.tail_families import TAIL_FAMILIES, Priors
-from oprisk_lib.fitting.tail_fits import MixedTail
-from oprisk_lib.fitting.weighing import DEPTHS, average_tails
+from oprisk_lib.fitting.tails import TAIL_FAMILIES, MixedTail, Priors
 from oprisk_lib.model.study import Study
 from oprisk_lib.schema import validate
 
@@ -183,7 +186,7 @@ def test_rounded_amounts_give_about_the_same_capital(step):
     sample = drawn(LOGNORMAL, 1500, 5)
     rounded = np.maximum(np.round(sample / step) * step, THRESHOLD)
     one, other = (
-        capital_of(weigh_alone(x, Priors()).distribution, 1500) for x in (sample, rounded)
+        capital_of(unpooled_posterior(x, Priors()).distribution, 1500) for x in (sample, rounded)
     )
     assert 1 / 1.6 < other / one < 1.6
 
@@ -200,17 +203,17 @@ def test_any_awkward_sample_gives_a_distribution(seed):
     if seed % 4 == 0:
         sample = np.minimum(sample, np.quantile(sample, 0.8))
     sample = np.sort(np.append(sample, sample.min() / 1.01))
-    tails = weigh_alone(sample, Priors())
+    tails = unpooled_posterior(sample, Priors())
     severity = severity_from_spec(tails.distribution.spec())
     assert sum(weight for *_, weight in tails.tails()) == pytest.approx(1)
     assert severity.isf(1.0) == pytest.approx(sample[0])
     assert sample[size // 10] / 3 < severity.isf(0.5) < 3 * sample[-size // 10]
-    assert severity.isf(np.exp(-DEPTHS[-1])) > sample[-1]
+    assert severity.isf(np.exp(-HAZARDS[-1])) > sample[-1]
 
 
 def test_a_very_heavy_tail_is_not_lightened_and_can_be_capped():
     samples = [drawn(HEAVY, 5000, seed) for seed in range(15)]
-    found = [capital_of(weigh_alone(one, Priors()).distribution, 5000) for one in samples]
+    found = [capital_of(unpooled_posterior(one, Priors()).distribution, 5000) for one in samples]
     assert np.median(found) > 0.5 * capital_of(HEAVY, 5000)
     sample = samples[np.argsort(found)[7]]
     fitted = fit(sample)
@@ -272,7 +275,9 @@ def test_priors_are_settings_and_their_effect_is_shown():
 )
 def test_only_method_and_force_choose_the_method_and_it_survives_being_stored(given, weighs):
     study = validate(Study, {"data": {"file": "losses.csv"}} | given)
-    assert study.severity.weighs == validate(Study, study.spec()).severity.weighs == weighs
+    assert (
+        study.severity.is_averaged == validate(Study, study.spec()).severity.is_averaged == weighs
+    )
 
 
 @pytest.mark.parametrize(
@@ -299,7 +304,7 @@ def test_the_cascade_is_a_finding():
 
 def leaning(samples):
     units = {name: Sample.of(amounts, THRESHOLD) for name, amounts in samples.items()}
-    found = weigh_together(units, dict.fromkeys(units, Priors()))
+    found = pooled_posteriors(units, dict.fromkeys(units, Priors()))
     return {name: sum(s.weight for s in tails.sources if s.start) for name, tails in found.items()}
 
 
@@ -337,7 +342,7 @@ def test_many_losses_reveal_a_mixture_and_its_heavier_component():
     weighing = average_tails(drawn(truth, 60_000, 1), Priors())
     mixed = weighing.among(np.array([isinstance(tail, MixedTail) for tail in weighing.tails]))
     low, high = np.quantile(mixed.curves, [0.005, 0.995], axis=0)
-    true_curve, far = np.log(truth.isf(np.exp(-DEPTHS))), (DEPTHS > 1) & (DEPTHS < 16)
+    true_curve, far = np.log(truth.isf(np.exp(-HAZARDS))), (HAZARDS > 1) & (HAZARDS < 16)
     assert np.all((low < true_curve)[far] & (true_curve < high)[far])
     plain_low, plain_high = np.quantile(weighing.curves, [0.005, 0.995], axis=0)
     assert (high - low)[far][-1] < (plain_high - plain_low)[far][-1]

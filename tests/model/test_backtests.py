@@ -59,7 +59,7 @@ def subject(history, counts=COUNTS, sizes=SIZES, name="unit", shared=False, **fr
 
 
 def severity_in_2013(*subjects):
-    return _refitted(subjects, pd.Timestamp("2013"))[0].own.law
+    return _refitted(subjects, pd.Timestamp("2013"))[0].severity.distribution
 
 
 def run(history, *laws, **frequency):
@@ -174,7 +174,7 @@ def test_a_shared_tail_is_refitted_to_the_pooled_past():
     def top(*others):
         pool = [own, *(subject(one, sizes=law, name="other", shared=True) for one in others)]
         fits = (_refitted(pool, origin)[0] for origin in origins(HISTORY)["quarter"])
-        return np.array([fit.own.law.isf(0.001) for fit in fits])
+        return np.array([fit.severity.distribution.isf(0.001) for fit in fits])
 
     alone = top()
     assert top(late) == pytest.approx(alone, rel=1e-3)  # The same past, twice over.

@@ -40,7 +40,7 @@ def test_the_format_selects_no_method(study, capsys):
     assert load_study(study("format: 1")) == plain
     (line,) = capsys.readouterr().err.splitlines()
     assert "format: 1" in line and "CHANGELOG.md" in line
-    assert plain.severity.weighs and plain.data.accept == []
+    assert plain.severity.is_averaged and plain.data.accept == []
     assert (plain.frequency.trend, plain.frequency.year_variance) == ("auto", "auto")
 
 
@@ -73,7 +73,7 @@ def test_the_changelogs_keys_give_the_earlier_methods(study):
         for key, value in parse_value(text).items()
     ]
     earlier, notices = read_study(study(""), settings)
-    assert (earlier.severity.weighs, earlier.data.accept, notices) == (False, "all", [])
+    assert (earlier.severity.is_averaged, earlier.data.accept, notices) == (False, "all", [])
     assert (earlier.frequency.trend, earlier.frequency.tests_years) == ("none", False)
 
 

@@ -7,12 +7,11 @@ from scipy import stats
 
 from oprisk_lib import LDA, read_losses
 from oprisk_lib.errors import InputError
-from oprisk_lib.fitting.evidence import Draws, View, informed
-from oprisk_lib.fitting.pooling import weigh_alone, weigh_together
+from oprisk_lib.fitting.averaging import HAZARDS, pooled_posteriors, unpooled_posterior
+from oprisk_lib.fitting.experts import ExpertEstimate, JointDraws, update_with_experts
 from oprisk_lib.fitting.sample import Sample
 from oprisk_lib.fitting.scenarios import Point
-from oprisk_lib.fitting.tail_families import Priors
-from oprisk_lib.fitting.weighing import DEPTHS
+from oprisk_lib.fitting.tails import Priors
 
 TRUTH = stats.genpareto(0.6, 1e4, 2e4)
 QUICK = {"frequency": {"families": ["poisson", "empirical"]}, "sensitivity": {"replicates": 39}}
@@ -37,13 +36,13 @@ def advised(worst_case, losses=None, about=None, **choices):
 
 
 def once_in_a_century(tails, rate):
-    return np.array([np.interp(np.log(100 * rate), DEPTHS, one) for one in tails.even_curves])
+    return np.array([np.interp(np.log(100 * rate), HAZARDS, one) for one in tails.even_curves])
 
 
 def test_the_tails_after_an_expert_are_those_of_bayes_rule():
-    before = weigh_alone(TRUTH.rvs(200, np.random.default_rng(0)), Priors())
-    view = View("Expert", ("A",), (Point(2e7, 0.01),), 2.0)
-    after = informed({"A": before}, {"A": 20}, [view])["A"]
+    before = unpooled_posterior(TRUTH.rvs(200, np.random.default_rng(0)), Priors())
+    view = ExpertEstimate("Expert", ("A",), (Point(2e7, 0.01),), 2.0)
+    after = update_with_experts({"A": before}, {"A": 20}, [view])["A"]
     logs, levels = once_in_a_century(before, 20), [0.05, 0.5, 0.95]
     error = stats.t(5, scale=np.log(2) / 1.645)
     trust = error.pdf(np.log(2e7) - logs)
@@ -56,16 +55,16 @@ def test_the_tails_after_an_expert_are_those_of_bayes_rule():
 def test_a_view_of_several_units_is_of_their_losses_together():
     rng = np.random.default_rng(0)
     samples = {"A": TRUTH.rvs(200, rng), "B": rng.lognormal(11, 1.5, 200)}
-    tails = {name: weigh_alone(amounts, Priors()) for name, amounts in samples.items()}
-    view = View("Expert", ("A", "B"), (Point(3e7, 0.01),), 1.1)
-    after = informed(tails, {"A": 20, "B": 5}, [view])
+    tails = {name: unpooled_posterior(amounts, Priors()) for name, amounts in samples.items()}
+    view = ExpertEstimate("Expert", ("A", "B"), (Point(3e7, 0.01),), 1.1)
+    after = update_with_experts(tails, {"A": 20, "B": 5}, [view])
     chances = [
-        np.exp([-np.interp(np.log(3e7), curve, DEPTHS) for curve in one.even_curves])
+        np.exp([-np.interp(np.log(3e7), curve, HAZARDS) for curve in one.even_curves])
         for one in after.values()
     ]
     rates = np.dot([20, 5], chances)
     assert np.median(rates) == pytest.approx(0.01, rel=0.05)
-    drawn = Draws.of(list(after.values()), [20, 5]).log_amounts(view.points)
+    drawn = JointDraws.of(list(after.values()), [20, 5]).log_amounts(view.points)
     inside = np.mean(np.abs(drawn - np.log(3e7)) < np.log(1.1))
     assert inside == pytest.approx(1 - 2 * stats.t(5).sf(1.645), abs=0.04)
 
@@ -75,9 +74,11 @@ def test_a_sound_expert_cuts_the_error_and_the_interval_stays_honest():
     errors, covered = [], []
     for seed, shape in enumerate(np.linspace(0.2, 1.2, 30)):
         rng, law = np.random.default_rng(seed), stats.genpareto(shape, 1e4, 2e4)
-        true, before = np.log(law.isf(1 / 1500)), weigh_alone(law.rvs(150, rng), Priors())
+        true, before = np.log(law.isf(1 / 1500)), unpooled_posterior(law.rvs(150, rng), Priors())
         stated = Point(np.exp(true) * 2.3 ** (rng.normal() / 1.645), 0.01)
-        after = informed({"A": before}, {"A": 15}, [View("Expert", ("A",), (stated,), 2.3)])["A"]
+        after = update_with_experts(
+            {"A": before}, {"A": 15}, [ExpertEstimate("Expert", ("A",), (stated,), 2.3)]
+        )["A"]
         logs = [once_in_a_century(one, 15) for one in (before, after)]
         errors.append(np.median(logs, axis=1) - true)
         covered.append(0.05 < np.mean(logs[1] < true) < 0.95)
@@ -162,7 +163,9 @@ def test_like_external_losses_help_and_unlike_ones_get_little_weight():
         rng = np.random.default_rng(seed)
         own = {"A": Sample.of(TRUTH.rvs(600, rng), 1e4)}
         like, unlike = (
-            weigh_together(own, {"A": Priors()}, {"A": Sample.of(consortium(rng, law), 5e4)})["A"]
+            pooled_posteriors(own, {"A": Priors()}, {"A": Sample.of(consortium(rng, law), 5e4)})[
+                "A"
+            ]
             for law in (TRUTH, stats.lognorm(2.5, scale=1e5))
         )
         errors = [

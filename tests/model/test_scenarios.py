@@ -9,9 +9,13 @@ from oprisk_lib import LDA, read_losses
 from oprisk_lib.aggregation import Model, Unit, total
 from oprisk_lib.distributions import Poisson
 from oprisk_lib.errors import InputError
-from oprisk_lib.fitting.pivot import across_thresholds
 from oprisk_lib.fitting.sample import Sample
-from oprisk_lib.fitting.scenarios import ScenarioSettings, calibrate, read_scenarios
+from oprisk_lib.fitting.scenarios import (
+    ScenarioSettings,
+    across_thresholds,
+    calibrate,
+    read_scenarios,
+)
 from oprisk_lib.schema import validate
 
 FLOOD = {"name": "Flood", "frequency": 0.1, "typical_loss": 3e5, "worst_case": 25e6}

@@ -31,8 +31,8 @@ from oprisk_lib.fitting.settings import FitTests, FrequencySettings, SeveritySet
 from oprisk_lib.fitting.units import External, UnitOfMeasure
 from oprisk_lib.formats import Money
 from oprisk_lib.model.cases import Driver, Stretched, Variants
+from oprisk_lib.model.challengers import Challenger, capital_under, challenger_capital
 from oprisk_lib.model.interval import capital_interval, centred_percentiles
-from oprisk_lib.model.rivals import Challenger, capital_under, challenger_capital
 from oprisk_lib.model.stages import ChosenSeverity, Stage, UnitBuilder, UnitFit
 from oprisk_lib.model.study import SensitivitySettings
 from oprisk_lib.schema import validate
@@ -125,7 +125,7 @@ def test_interval_agrees_with_the_delta_method():
     fit = fit_of(drawn(Lognormal(7, 1.8), size))
     one = variants(fit)
     found = capital_interval(one.stage, one.capital_of, SensitivitySettings(replicates=999))
-    mu, sigma = fit.own.law.mu, fit.own.law.sigma
+    mu, sigma = fit.severity.distribution.mu, fit.severity.distribution.sigma
 
     def log_capital(rate, spread):
         unit = Unit("a", Poisson(size / 5 * rate), Lognormal(mu, sigma * spread))
@@ -258,7 +258,7 @@ def test_rival_laws_move_the_total_by_their_unit_s_change():
     amounts = drawn(Lognormal(7, 1.5), 300)
     fit = fit_of(amounts)
     one = variants(fit, fit_of(amounts, name="b"))
-    options = [("own", fit.own.law, True), ("wide", Lognormal(7, 2), True)]
+    options = [("own", fit.severity.distribution, True), ("wide", Lognormal(7, 2), True)]
     options += [("rejected", Lognormal(7, 3), False)]
     listed = [Challenger(t, law.spec(), "", ok, t == "own") for t, law, ok in options]
     table = challenger_capital(fit.unit, listed, fit.frequency, LEVEL)

@@ -10,8 +10,8 @@ from scipy import optimize, stats
 from oprisk_lib import InputError
 from oprisk_lib.aggregation import Model, Unit, fft
 from oprisk_lib.capital import CapitalSettings, cell_measures
+from oprisk_lib.capital.adjustments import EnvironmentSettings, adjust_unit, score_table, score_unit
 from oprisk_lib.capital.basis import model_unit
-from oprisk_lib.capital.scores import EnvironmentSettings, adjust_unit, score_table, score_unit
 from oprisk_lib.chapters.frequency.frequency import score_finding, window_findings
 from oprisk_lib.chapters.frequency.scenarios import scenario_findings
 from oprisk_lib.chapters.severity.severity import external_findings
@@ -189,7 +189,7 @@ def test_external_law_starts_at_its_threshold_when_no_shared_tail_fits(plan):
     assert first.threshold < 5000 < last.threshold
     fits = made.fits
     fits.tails = lambda _: tails
-    assert fits.severity(unit, "external").law.sf(5000) == pytest.approx(1)
+    assert fits.severity(unit, "external").distribution.sf(5000) == pytest.approx(1)
 
 
 def test_units_are_compared_over_the_days_that_all_are_counted(plan):

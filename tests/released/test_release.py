@@ -121,7 +121,7 @@ def test_a_setting_on_a_released_runs_study_changes_that_alone(unpacked):
     overlaid = load_study(study, ["overrides=[{severity: 1.2, reason: Open cases}]"])
     assert overlaid.model_copy(update={"overrides": []}) == load_study(study)
     study = unpacked("format-2-top-down") / "study.yml"
-    assert load_study(study, ["severity={fewest_tail_losses: 30}"]).severity.weighs
+    assert load_study(study, ["severity={fewest_tail_losses: 30}"]).severity.is_averaged
 
 
 @pytest.mark.parametrize("name", ["format-1-top-down", "format-2-top-down"])

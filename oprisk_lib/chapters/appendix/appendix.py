@@ -12,7 +12,7 @@ from oprisk_lib import formats
 from oprisk_lib.chapters.appendix.articles import ArticlesSection
 from oprisk_lib.data import LossHistory
 from oprisk_lib.data.settings import Step
-from oprisk_lib.fitting.tail_families import Prior
+from oprisk_lib.fitting.tails import Prior
 from oprisk_lib.report.table import Column, Table
 from oprisk_lib.runs.folder import RESULTS
 from oprisk_lib.runs.manifest import CIRCUMSTANCES, hash_file, seeds
@@ -185,7 +185,7 @@ class Appendix(ArticlesSection):
         if not self._study.scenarios:
             return ""
         lda = self._run.lda
-        count = len(lda.scenarios) + len(lda.views)
+        count = len(lda.scenarios) + len(lda.expert_estimates)
         written = len({scenario.name for scenario in self._study.scenarios.table})
         derived = sum(bool(scenario.pivot) for scenario in lda.scenarios)
         origins = {

@@ -17,7 +17,6 @@ from oprisk_lib.report import style
 from oprisk_lib.representation import Card, Shown
 
 if TYPE_CHECKING:
-    from matplotlib.axis import Axis
     from matplotlib.figure import Figure
 
 FEWEST_LOSSES = 5  # In each history, for their quantiles to be compared.
@@ -69,7 +68,7 @@ class AgainstExternal(Shown):
             axes.plot(shown["date"], np.log10(shown["amount"]), label=label, **look)
         is_cut = len(amounts) > MOST_DOTS
         axes.set_title(f"Over time, from {money(least, 3)} up" if is_cut else "Over time")
-        date_axis(axes.xaxis)
+        style.date_axis(axes.xaxis)
         style.log_axis(axes.yaxis, style.in_money("Loss", money) + ", log scale", 5)
         style.legend(figure, axes)
 
@@ -93,7 +92,7 @@ class AgainstExternal(Shown):
             return f"{text} That is too few to compare their quantiles."
         ours, theirs = map(self._money, self._quantiles_at(np.array([0.5])).iloc[0])
         text += f" The bank's median among these is {ours}, and the others' {theirs}."
-        if any(sample.own is not None for sample in self._samples):
+        if any(sample.truncation is not None for sample in self._samples):
             text += " The quantiles allow for the losses that higher thresholds left unrecorded."
         return text
 
@@ -124,12 +123,3 @@ class AgainstExternal(Shown):
             np.quantile(sample.completed, levels, method="hazen") for sample in self._samples
         )
         return pd.DataFrame({"own": internal, "external": external}, pd.Index(levels, name="level"))
-
-
-def date_axis(axis: Axis) -> None:
-    """Give an axis of dates short labels."""
-    from matplotlib.dates import AutoDateLocator, ConciseDateFormatter
-
-    locator = AutoDateLocator()
-    axis.set_major_locator(locator)
-    axis.set_major_formatter(ConciseDateFormatter(locator))

@@ -12,7 +12,7 @@ import pandas as pd
 
 from oprisk_lib import formats
 from oprisk_lib.chapters.eda.cells import cell_table, histograms_by_cell, histograms_by_line
-from oprisk_lib.chapters.eda.external import AgainstExternal, date_axis
+from oprisk_lib.chapters.eda.external import AgainstExternal
 from oprisk_lib.data import DataSettings, LossHistory, describe, load_losses
 from oprisk_lib.data.counts import PERIODS_PER_YEAR, count_losses, counting_period
 from oprisk_lib.errors import InputError
@@ -272,7 +272,7 @@ class Losses(LossHistory):
         highest_step = np.log10(steps["nominal"].max() or 1e-300)
         axes.set_ylim(axes.dataLim.y0 - 0.1, max(most_losses, highest_step + 0.3) + 0.1)
         style.log_axis(axes.yaxis, style.in_money("Loss", self._money) + ", log scale", 5)
-        date_axis(axes.xaxis)
+        style.date_axis(axes.xaxis)
         style.legend(figure, axes, 2)
         return figure
 
@@ -415,7 +415,7 @@ class Losses(LossHistory):
         if len(largest) < len(self):
             bottom.set_title(f"The {len(largest):,} largest losses")
         style.log_axis(bottom.yaxis, style.in_money("Loss", self._money) + ", log scale", most=5)
-        date_axis(bottom.xaxis)
+        style.date_axis(bottom.xaxis)
         return figure
 
     # The Basel cells. Each of these gives None if the losses lack the labels that it needs.

@@ -19,7 +19,7 @@ from oprisk_lib.data.counts import PERIODS_PER_YEAR
 from oprisk_lib.findings import Finding, FindingType, Level
 from oprisk_lib.fitting.rate import Rate
 from oprisk_lib.formats import headed
-from oprisk_lib.model.rivals import TOLERANCE
+from oprisk_lib.model.challengers import TOLERANCE
 from oprisk_lib.model.stages import UnitFit
 from oprisk_lib.report import style
 from oprisk_lib.report.result import Result
@@ -198,7 +198,7 @@ class ComingYear(Result):
     def plot(self, unit: str | None = None) -> Figure:
         """Draw each year's count for `unit`, with the fitted level and the coming year."""
         fit = self._fitted.unit_fits[self._name(unit)]
-        severity = fit.own.law
+        severity = fit.severity.distribution
         periods = fit.unit.fitted_rate.periods
         per_year = PERIODS_PER_YEAR[fit.unit.period]
         figure, axes = style.new_figure(2.2)
@@ -261,7 +261,7 @@ class ComingYear(Result):
         return {name: self._forecast(fit) for name, fit in self._fitted.unit_fits.items()}
 
     def _forecast(self, fit: UnitFit) -> _Forecast:
-        severity = fit.own.law
+        severity = fit.severity.distribution
         rate = fit.unit.fitted_rate
         steady = rate.without(trend=True, spread=True)
         per_year = PERIODS_PER_YEAR[fit.unit.period]

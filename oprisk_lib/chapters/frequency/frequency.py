@@ -11,8 +11,8 @@ import pandas as pd
 
 from oprisk_lib import formats
 from oprisk_lib.aggregation import Unit
+from oprisk_lib.capital.adjustments import EnvironmentSettings, score_table
 from oprisk_lib.capital.basis import model_unit
-from oprisk_lib.capital.scores import EnvironmentSettings, score_table
 from oprisk_lib.chapters.eda.cells import count_histogram
 from oprisk_lib.chapters.eda.units import YEARS_WANTED
 from oprisk_lib.chapters.effects import of_stage
@@ -28,7 +28,7 @@ from oprisk_lib.data.cells import in_cells
 from oprisk_lib.distributions import Frequency
 from oprisk_lib.findings import Finding, FindingType, Level, about
 from oprisk_lib.fitting import Selection
-from oprisk_lib.fitting.chi_squared import ChiSquared, chi_squared
+from oprisk_lib.fitting.goodness import ChiSquared, chi_squared
 from oprisk_lib.fitting.scenarios import reading_findings
 from oprisk_lib.fitting.units import UnitOfMeasure
 from oprisk_lib.formats import Money, headed, listing, plural, sentence_case
@@ -209,7 +209,7 @@ class FrequencyFit(Selections):
 
     def distribution(self, unit: str | None = None) -> Frequency:
         """Return the distribution of one period's count in `unit`: `sf`, `mean()` and so on."""
-        return self._selection(unit).law
+        return self._selection(unit).distribution
 
     def by_unit(self) -> Table | None:
         """List each unit's frequency, and then the top-down comparison. None unless bottom-up.
@@ -385,7 +385,7 @@ class FrequencyFit(Selections):
     def _modelled(self) -> list[Unit]:
         """The fitted units on the study's basis, which is above the threshold or ground-up."""
         fits = self._fitted.unit_fits.values()
-        return [model_unit(fit.unit, fit.frequency, fit.own.law) for fit in fits]
+        return [model_unit(fit.unit, fit.frequency, fit.severity.distribution) for fit in fits]
 
     @property
     def _threshold_factors(self) -> dict[str, float]:
@@ -453,7 +453,7 @@ class FrequencyFit(Selections):
             yield from about(name, window_findings(unit, lda.history))
         yield from self.coming_year.findings()
         yield from self._fitted.evidence().findings()
-        if lda.scenarios or lda.views:
+        if lda.scenarios or lda.expert_estimates:
             yield from scenario_findings(lda)
             yield from reading_findings(lda.study.scenarios)
         if lda.study.environment:

@@ -7,8 +7,7 @@ import pandas as pd
 
 from oprisk_lib import formats
 from oprisk_lib.capital import basel
-from oprisk_lib.capital.basel import BaselThree
-from oprisk_lib.capital.regulatory import span
+from oprisk_lib.capital.basel import BaselThree, span
 from oprisk_lib.chapters.regulatory.income import IncomeSection
 from oprisk_lib.data import LossHistory
 from oprisk_lib.findings import Finding, FindingType

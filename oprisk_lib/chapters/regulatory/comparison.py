@@ -10,9 +10,8 @@ from typing import TYPE_CHECKING, Any
 import pandas as pd
 
 from oprisk_lib import formats
-from oprisk_lib.capital import basel, regulatory
-from oprisk_lib.capital.basel import BETAS
-from oprisk_lib.capital.regulatory import APPROACHES, Approach
+from oprisk_lib.capital import basel
+from oprisk_lib.capital.basel import APPROACHES, BETAS, Approach
 from oprisk_lib.chapters.regulatory.basel_three import BaselThreeSection, loss_component_findings
 from oprisk_lib.chapters.regulatory.income import income_findings
 from oprisk_lib.findings import Finding, FindingType
@@ -84,7 +83,7 @@ class Regulatory(BaselThreeSection):
 
     def describe(self) -> str:
         """Return sentences that set the regulatory figures beside the model's."""
-        text = regulatory.headline(self._capital, self._model_capital, self._money)
+        text = basel.headline(self._capital, self._model_capital, self._money)
         if self._is_adjusted:
             text += (
                 " This chapter takes its adjusted capital; its capital at risk is "
@@ -254,7 +253,7 @@ class Regulatory(BaselThreeSection):
     def _record(self) -> dict[str, Any]:
         if not self:
             return {}
-        figures = regulatory.published(
+        figures = basel.published(
             self._income, self._capital, self._basel_three, self._model_capital
         )
         if self._annual_losses:
@@ -264,7 +263,7 @@ class Regulatory(BaselThreeSection):
 
 def model_findings(capital: float, level: float, floor: float, money: Money) -> Iterator[Finding]:
     """Report a model whose `level` is not Basel II's, or whose `capital` is under the `floor`."""
-    if level != regulatory.REGULATORY_LEVEL:
+    if level != basel.REGULATORY_LEVEL:
         yield Finding.of(
             REGULATORY_LEVEL,
             f"The model's figure is at {formats.level(level)}, not at the 99.9% that Basel II set "

@@ -6,13 +6,13 @@ from typing import Any
 import pandas as pd
 
 from oprisk_lib import formats
-from oprisk_lib.capital import basel, regulatory
-from oprisk_lib.capital.basel import BETAS, BaselThree
-from oprisk_lib.capital.regulatory import APPROACHES, span
+from oprisk_lib.capital import basel
+from oprisk_lib.capital.basel import APPROACHES, BETAS, BaselThree, span
 from oprisk_lib.data import LossHistory
 from oprisk_lib.data.describe import years_covered
 from oprisk_lib.data.income import Income, RegulatorySettings
 from oprisk_lib.data.income_table import ITEMS
+from oprisk_lib.data.window import financial_year
 from oprisk_lib.errors import InputError
 from oprisk_lib.findings import Finding, FindingType
 from oprisk_lib.formats import Money
@@ -151,7 +151,7 @@ class IncomeSection(Result):
 
     @property
     def _obstacles(self) -> dict[str, str]:
-        return regulatory.obstacles(self._income)
+        return basel.obstacles(self._income)
 
 
 def income_findings(
@@ -159,7 +159,7 @@ def income_findings(
 ) -> Iterator[Finding]:
     """Report what the income table lacks, and a scale or years that do not suit the losses."""
     money = Money(history.currency)
-    obstacles = regulatory.obstacles(income)
+    obstacles = basel.obstacles(income)
     for reason in dict.fromkeys(obstacles.values()):
         titles = [
             APPROACHES[name].title
@@ -201,7 +201,7 @@ def income_findings(
 
     years = basel.complete_years(history, income.year_end)
     end = history.end
-    last = years[-1] if years else end.year + (end.month > income.year_end) - 1
+    last = years[-1] if years else financial_year(end, income.year_end) - 1
     if income.years[-1] != last:
         yield Finding.of(
             INCOME_YEARS,

@@ -18,7 +18,12 @@ from oprisk_lib.fitting import ThresholdRow, tail_benchmark, threshold_table
 from oprisk_lib.fitting.selection import title_of
 from oprisk_lib.formats import Money, headed, sentence_case
 from oprisk_lib.model.cases import Variants
-from oprisk_lib.model.rivals import capital_under, challenger_capital, challengers_of, not_rejected
+from oprisk_lib.model.challengers import (
+    capital_under,
+    challenger_capital,
+    challengers_of,
+    not_rejected,
+)
 from oprisk_lib.report.result import Result
 from oprisk_lib.report.table import Column, Table
 
@@ -134,7 +139,7 @@ class ChallengerSection(Result):
             families = {}
             for family, group in groupby(every_row, lambda row: row.family):
                 rows = list(group)
-                severities = [row.law for row in rows]
+                severities = [row.distribution for row in rows]
                 capital = capital_under(
                     fit.unit, severities, fit.frequency, fitted.level, fitted.builder
                 )
@@ -203,7 +208,7 @@ class ChallengerSection(Result):
 
     def _challenger_findings(self) -> Iterator[Finding]:
         for name, unit in self._fitted.lda.fitted_units.items():
-            if not unit.severity.weighs:
+            if not unit.severity.is_averaged:
                 yield from model_choice_findings(name, self._challengers[name], self._money)
 
 

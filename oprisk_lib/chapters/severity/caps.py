@@ -7,8 +7,8 @@ from oprisk_lib.chapters.effects import of_stage
 from oprisk_lib.distributions import Capped
 from oprisk_lib.findings import Finding, FindingType
 from oprisk_lib.formats import Money
+from oprisk_lib.model.challengers import capital_under
 from oprisk_lib.model.lda import LDA
-from oprisk_lib.model.rivals import capital_under
 from oprisk_lib.model.stages import UnitFit
 
 LOSSES_CAPPED = FindingType(
@@ -66,8 +66,8 @@ def cap_findings(lda: LDA, money: Money) -> Iterator[Finding]:
 def effect_of_cap(fit: UnitFit, level: float, money: Money) -> str:
     """Say what a trial cap would do to a unit's mean loss, and to its capital at `level`."""
     cap = TRIAL_CAP * float(fit.unit.amounts.max())
-    capped = Capped(fit.own.law, cap)
-    capitals = capital_under(fit.unit, [fit.own.law, capped], fit.frequency, level)
+    capped = Capped(fit.severity.distribution, cap)
+    capitals = capital_under(fit.unit, [fit.severity.distribution, capped], fit.frequency, level)
     before, after = (money(capital, 3) for capital in capitals)
     move = f"take their capital from {before} to {after}"
     if before == after:

@@ -96,7 +96,7 @@ def qq_plots(amounts: Array, selection: Selection[Severity], money: Money) -> Fi
 
 def _leading(selection: Selection[Severity]) -> dict[str, Severity]:
     """By title: the distribution selected, and the other with the lowest BIC in each stage."""
-    leading = {f"{sentence_case(selection.chosen.title)} (selected)": selection.law}
+    leading = {f"{sentence_case(selection.chosen.title)} (selected)": selection.distribution}
     ranked = [
         (one.fit, one) for one in selection.candidates if one.fit and np.isfinite(one.fit.bic)
     ]

@@ -23,10 +23,9 @@ from oprisk_lib.chapters.severity.tails import Tails
 from oprisk_lib.distributions import Array, Blend, Severity
 from oprisk_lib.findings import Finding, FindingType, about
 from oprisk_lib.fitting import Selection
+from oprisk_lib.fitting.averaging import FEWEST_BESIDE_EXTERNAL
 from oprisk_lib.fitting.distances import DISTANCES
-from oprisk_lib.fitting.pooling import FEWEST_BESIDE_EXTERNAL
-from oprisk_lib.fitting.selection import CASCADES_CHOICE, title_of
-from oprisk_lib.fitting.selection import INFINITE_MEAN as INFINITE_MEAN_OBJECTION
+from oprisk_lib.fitting.selection import cascade_choice, title_of
 from oprisk_lib.fitting.settings import OBSERVED, FitTests
 from oprisk_lib.fitting.units import UnitOfMeasure
 from oprisk_lib.formats import Money, headed, listing
@@ -133,12 +132,16 @@ class SeverityFit(Selections):
     @property
     def thresholds_differ(self) -> bool:
         """Whether the losses of any fitted unit had different collection thresholds."""
-        return any(unit.sample.own is not None for unit in self._fitted.lda.fitted_units.values())
+        return any(
+            unit.sample.truncation is not None for unit in self._fitted.lda.fitted_units.values()
+        )
 
     def describe_method(self) -> str:
         """Say for which units the tails are averaged, and state any cap on a single loss."""
         lda = self._fitted.lda
-        selected = [name for name, unit in lda.fitted_units.items() if not unit.severity.weighs]
+        selected = [
+            name for name, unit in lda.fitted_units.items() if not unit.severity.is_averaged
+        ]
         if not self._fitted.averages_tails:
             method = "In this study no tails are weighed: one distribution is taken for each unit."
         elif selected:
@@ -181,7 +184,7 @@ class SeverityFit(Selections):
 
     def distribution(self, unit: str | None = None) -> Severity:
         """Return the severity of `unit`, conditional on its threshold: `sf`, `mean()` and so on."""
-        return self._fitted.fits.chosen(self._unit(unit)).own.law
+        return self._fitted.fits.chosen(self._unit(unit)).severity.distribution
 
     def by_unit(self) -> Table | None:
         """List each unit's severity, and then the top-down comparison. None unless bottom-up.
@@ -196,7 +199,7 @@ class SeverityFit(Selections):
             return None
         means = {
             name: {
-                "fitted_mean": self._select(unit).law.mean(),
+                "fitted_mean": self._select(unit).distribution.mean(),
                 "observed_mean": unit.sample.completed.mean(),
             }
             for name, unit in self._units.items()
@@ -216,15 +219,12 @@ class SeverityFit(Selections):
     def describe(self, unit: str | None = None) -> str:
         """Name the distribution that the cascade selects for `unit`, or would select."""
         selection = self._selection(unit)
-        if not self._unit(unit).severity.weighs:
-            return (
-                f"{super().describe(unit)} Its mean loss is {self._money(selection.law.mean())}, "
-                f"against {self._money(self._amounts(unit).mean())} observed."
-            )
-        choice = "no distribution"
-        for candidate in selection.candidates:
-            if selection.verdicts[candidate.name] == CASCADES_CHOICE:
-                choice = f"the candidate “{candidate.title}”"
+        if not self._unit(unit).severity.is_averaged:
+            mean = self._money(selection.distribution.mean())
+            observed = self._money(self._amounts(unit).mean())
+            return f"{super().describe(unit)} Its mean loss is {mean}, against {observed} observed."
+        best = cascade_choice([one for one in selection.candidates if one is not selection.chosen])
+        choice = f"the candidate “{best.title}”" if best else "no distribution"
         text = f"the cascade would select {choice}. The model is the median of the weighed tails."
         return headed(self._unit(unit).name, text)
 
@@ -249,7 +249,9 @@ class SeverityFit(Selections):
         lda = self._fitted.lda
         if not (lda.bottom_up and lda.fitted_units):
             return []
-        severities = {name: fit.own.law for name, fit in self._fitted.unit_fits.items()}
+        severities = {
+            name: fit.severity.distribution for name, fit in self._fitted.unit_fits.items()
+        }
         return goodness.unit_tail_plots(lda.fitted_units, severities, self._money)
 
     def _amounts(self, unit: str | None) -> Array:
@@ -339,9 +341,9 @@ class SeverityFit(Selections):
             weight = external.weight
             if name in self._external_selections:
                 use = self._external_selections[name].chosen.name
-            elif fit.own.tails and fit.unit.external_evidence:
+            elif fit.severity.tails and fit.unit.external_evidence:
                 use = "evidence"
-                weight = round(fit.own.tails.without_experts.external_weight, 2)
+                weight = round(fit.severity.tails.without_experts.external_weight, 2)
             rows[name] = {
                 "own_losses": np.sum(fit.unit.amounts >= external.threshold),
                 "external_losses": len(external.amounts),
@@ -397,18 +399,23 @@ class SeverityFit(Selections):
 
     @property
     def _without_external(self) -> dict[str, Severity]:
-        return {name: fit.internal().own.law for name, fit in self._fitted.unit_fits.items()}
+        return {
+            name: fit.internal().severity.distribution
+            for name, fit in self._fitted.unit_fits.items()
+        }
 
     @property
     def _with_external(self) -> dict[str, Severity]:
         """Each severity that external losses enter, before any expert's estimate updates it."""
         severities: dict[str, Severity] = {}
         for name, fit in self._fitted.unit_fits.items():
-            severity = fit.without_experts().own.law
+            severity = fit.without_experts().severity.distribution
             data = fit.unit.external
             if fit.external and data:
-                severities[name] = Blend(severity, fit.external.law, data.threshold, data.weight)
-            elif fit.own.tails_take_external:
+                severities[name] = Blend(
+                    severity, fit.external.distribution, data.threshold, data.weight
+                )
+            elif fit.severity.tails_take_external:
                 severities[name] = severity
         return severities
 
@@ -417,7 +424,7 @@ class SeverityFit(Selections):
         if not lda.study.external:
             return
         for name, unit in lda.fitted_units.items():
-            if uses_external(unit) and not unit.severity.weighs:
+            if uses_external(unit) and not unit.severity.is_averaged:
                 source = f"{name}, external losses"
                 title = source if lda.bottom_up else "External losses"
                 selection = self._fitted.fits.severity(unit, EXTERNAL)
@@ -431,7 +438,7 @@ class SeverityFit(Selections):
         yield from self._external_findings()
         yield from self.tails.findings()
         for name, unit in self._fitted.lda.fitted_units.items():
-            if not unit.severity.weighs:
+            if not unit.severity.is_averaged:
                 found = severity_findings(
                     name, self._selection(name), unit.fit_tests, self._money, self._cap_effect(name)
                 )
@@ -442,7 +449,7 @@ class SeverityFit(Selections):
         if name in self._fitted.builder.caps:
             return None
         fit = self._fitted.unit_fits[name]
-        if np.isinf(fit.own.law.mean()):
+        if np.isinf(fit.severity.distribution.mean()):
             return effect_of_cap(fit, self._fitted.level, self._money)
         return ""
 
@@ -473,11 +480,9 @@ def severity_findings(
         yield Finding.of(EMPIRICAL_SEVERITY, headed(unit, message))
 
     set_aside = [
-        candidate.title
-        for candidate in selection.candidates
-        if candidate.objections == [INFINITE_MEAN_OBJECTION]
+        candidate.title for candidate in selection.candidates if candidate.only_infinite_mean
     ]
-    if np.isinf(selection.law.mean()) and cap_effect is not None:
+    if np.isinf(selection.distribution.mean()) and cap_effect is not None:
         message = (
             "the severity has an infinite mean. Expected loss and expected shortfall are infinite, "
             "unexpected loss is undefined, and capital is extremely sensitive to the tail's shape. "

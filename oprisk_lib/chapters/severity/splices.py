@@ -14,7 +14,7 @@ from oprisk_lib.chapters.effects import too_low_if_serious
 from oprisk_lib.chapters.selections import FIT_TESTS, key_to_tests, parameter_heading
 from oprisk_lib.distributions import Array, Severity
 from oprisk_lib.findings import Finding, FindingType
-from oprisk_lib.fitting import Selection, thresholds
+from oprisk_lib.fitting import Selection, splice
 from oprisk_lib.fitting.settings import FitTests
 from oprisk_lib.fitting.splice import Piece, SpliceFit
 from oprisk_lib.formats import Money, headed
@@ -136,14 +136,14 @@ def peaks_over_threshold(
     """Draw the mean excess, Hill's estimate and the fitted shape, and mark a `threshold`."""
     figure, (excess, hill, shape) = style.new_figure(4.1, 3, sharex=True)
     hill.sharey(shape)
-    means = thresholds.mean_excess(amounts)
+    means = splice.mean_excess(amounts)
     logs = np.log10([means.values, means.low, means.high])
     _draw_curve(excess, "Mean excess", means, logs, threshold)
     if len(means.values):
         style.log_axis(excess.yaxis, style.in_money("Excess", money) + ",\nlog scale", 5)
 
-    hills = thresholds.hill(amounts)
-    shapes = thresholds.shape_stability(amounts)
+    hills = splice.hill(amounts)
+    shapes = splice.shape_stability(amounts)
     # The bands of the last few losses would otherwise set the scale.
     estimates = np.concatenate([[0, 1], hills.values, shapes.values])
     shape.set_ylim(np.nanmin(estimates) - 0.3, np.nanmax(estimates) + 0.3)
@@ -162,7 +162,7 @@ def peaks_over_threshold(
 
 
 def _draw_curve(
-    axes: Axes, title: str, curve: thresholds.Curve, heights: Array, threshold: float | None
+    axes: Axes, title: str, curve: splice.ThresholdCurve, heights: Array, threshold: float | None
 ) -> None:
     """`heights` has the curve's values and the ends of its band, on the scale of the axes."""
     axes.set_title(title)

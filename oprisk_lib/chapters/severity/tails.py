@@ -16,13 +16,11 @@ from oprisk_lib.chapters.selections import frame_of, three_digits
 from oprisk_lib.chapters.severity.caps import INFINITE_MEAN, effect_of_cap
 from oprisk_lib.errors import InputError
 from oprisk_lib.findings import Finding, FindingType, about
+from oprisk_lib.fitting.averaging import HAZARDS, SeverityPosterior
 from oprisk_lib.fitting.goodness import LARGEST
-from oprisk_lib.fitting.pooling import WeighedTails
-from oprisk_lib.fitting.tail_families import TAIL_FAMILIES, Priors
-from oprisk_lib.fitting.tail_fits import MixedTail, Tail
-from oprisk_lib.fitting.weighing import DEPTHS
+from oprisk_lib.fitting.tails import TAIL_FAMILIES, MixedTail, Priors, Tail
 from oprisk_lib.formats import headed
-from oprisk_lib.model.rivals import capital_under
+from oprisk_lib.model.challengers import capital_under
 from oprisk_lib.model.stages import UnitFit
 from oprisk_lib.report import style
 from oprisk_lib.report.result import Result
@@ -210,7 +208,7 @@ class Tails(Result):
         expected = size * tails.recorded.share_beyond(tails.distribution, just_under)
         at_risk = expected / tails.distribution.sf(just_under)
         counts = [
-            at_risk * np.exp(-np.interp(np.log(just_under), curve, DEPTHS))
+            at_risk * np.exp(-np.interp(np.log(just_under), curve, HAZARDS))
             for curve in tails.even_curves
         ]
         low, high = np.quantile(counts, [0.05, 0.95], axis=0)
@@ -252,7 +250,7 @@ class Tails(Result):
         figure, axes = style.new_figure(2.7)
 
         # Return periods and amounts are both in logs to base 10.
-        years = DEPTHS / np.log(10) - np.log10(rate)
+        years = HAZARDS / np.log(10) - np.log10(rate)
         rarest = np.log10(1 / (1 - self._fitted.level))
         shown = np.searchsorted(years, max(rarest, np.log10(size / rate)) + 0.3) + 1
         years = years[:shown]
@@ -354,9 +352,9 @@ class Tails(Result):
         return Card(self.brief(), {}, rows)
 
     @property
-    def _averages(self) -> dict[str, WeighedTails]:
+    def _averages(self) -> dict[str, SeverityPosterior]:
         fits = self._fitted.unit_fits
-        return {name: fit.own.tails for name, fit in fits.items() if fit.own.tails}
+        return {name: fit.severity.tails for name, fit in fits.items() if fit.severity.tails}
 
     def _unit(self, unit: str | None) -> str:
         name = self._name(unit)
@@ -416,7 +414,7 @@ class Tails(Result):
     def _unit_findings(self, fit: UnitFit, of_external: bool) -> Iterator[Finding]:
         """On the tails of the unit's losses, or on those fitted to its external losses alone."""
         name = fit.unit.name
-        severity = fit.external if of_external else fit.own
+        severity = fit.external if of_external else fit.severity
         if not (severity and severity.tails):
             return
         candidate = severity.tails.candidate(fit.unit.fit_tests)
@@ -438,7 +436,7 @@ class Tails(Result):
         message = f"tails with an infinite mean have {weight:.0%} of the weight"
         if of_external:
             message += " for the external losses"
-        if np.isfinite(severity.law.mean()):
+        if np.isfinite(severity.distribution.mean()):
             message += (
                 ". Expected loss and shortfall are those of the median, and could be far higher."
             )

@@ -11,8 +11,8 @@ import numpy as np
 import pandas as pd
 
 from oprisk_lib import formats
-from oprisk_lib.aggregation import Dependence, Model, conversion, total
-from oprisk_lib.aggregation.correlation import FEWEST_QUARTERS, Correlations
+from oprisk_lib.aggregation import Dependence, Model, formulas, total
+from oprisk_lib.aggregation.dependence import FEWEST_QUARTERS, Correlations
 from oprisk_lib.aggregation.settings import Basis
 from oprisk_lib.capital import diversification
 from oprisk_lib.chapters.effects import (
@@ -153,7 +153,7 @@ class DependenceSection(Result):
         used = self._correlations
         if not used or self._fitted.study.dependence.on != "counts":
             return None
-        matrix = conversion.loss_correlations(self._fitted.model, used.matrix)
+        matrix = formulas.loss_correlations(self._fitted.model, used.matrix)
         return pd.DataFrame(matrix, used.names, used.names)
 
     def plot_correlations(self) -> Figure | None:
@@ -375,13 +375,13 @@ def _describe_repair(used: Correlations) -> str:
 
 
 def _describe_conversion(model: Model, of_counts: Correlations) -> str:
-    matrix = conversion.loss_correlations(model, of_counts.matrix)
+    matrix = formulas.loss_correlations(model, of_counts.matrix)
     pairs = matrix[np.triu_indices(len(matrix), 1)]
     text = (
         "The square-root formula needs correlations of annual losses. With independent sizes, "
         f"those of the counts give ones that {_describe_range(pairs)}."
     )
-    infinite = [name for name, part in model.parts().items() if np.isnan(conversion.factor(part))]
+    infinite = [name for name, part in model.parts().items() if np.isnan(formulas.factor(part))]
     if infinite:
         text += (
             f" The variance is infinite for {formats.listing(infinite, 4)}, so the prudent bound "

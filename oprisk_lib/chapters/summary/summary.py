@@ -176,7 +176,7 @@ class Summary:
             relation = relations.get(fitted.model.dependence.method, "correlated")
             scope = f", in {parts} parts that are {relation}"
         sources = {
-            "scenarios": lda.scenarios or lda.views,
+            "scenarios": lda.scenarios or lda.expert_estimates,
             "scores of controls": fitted.study.environment and fitted.adjustments.scored is None,
             "other banks' losses": lda.uses_external,
             "an override": fitted.overrides,

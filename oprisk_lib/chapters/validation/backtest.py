@@ -181,7 +181,7 @@ class Backtest(Result):
     def omits_evidence(self) -> bool:
         """Whether the model uses experts or external losses as evidence, which forecasts omit."""
         units = self._fitted.lda.fitted_units.values()
-        return any(unit.views or unit.external_evidence for unit in units)
+        return any(unit.expert_estimates or unit.external_evidence for unit in units)
 
     @property
     def allows_trend(self) -> bool:

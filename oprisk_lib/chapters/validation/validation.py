@@ -166,8 +166,8 @@ class Validation(AssumptionsSection):
             f"that of the recorded losses{independent}, and its capital is "
             f"{self._money(self._measures.car)}."
         )
-        averaged = (fit for fit in self._fitted.unit_fits.values() if fit.own.tails)
-        if any(fit.own.tails_take_external or fit.unit.views for fit in averaged):
+        averaged = (fit for fit in self._fitted.unit_fits.values() if fit.severity.tails)
+        if any(fit.severity.tails_take_external or fit.unit.expert_estimates for fit in averaged):
             text += " Its tails keep the evidence of any external losses and experts."
         if lda.fitted_units != lda.units_of_measure:
             text += " It keeps the scenarios that stand in for a unit's losses."

@@ -1,4 +1,9 @@
-"""Partial pooling: a unit borrows from other units' losses as far as the data show them alike.
+"""Bayesian model averaging over the tail models of one sample.
+
+The posterior is represented by equally likely curves. A curve is a quantile function: the log of
+the amount at each of a fixed grid of cumulative hazards, -log P(X > x).
+
+Partial pooling: a unit borrows from other units' losses as far as the data show them alike.
 
 The units are clustered into groups whose large losses look alike, and each group's pooled losses
 get a model average of their own. A unit's severity posterior is then a mixture of the average for
@@ -13,7 +18,7 @@ from functools import cache, cached_property
 import numpy as np
 from numpy.typing import NDArray
 from scipy.linalg import solve_triangular
-from scipy.special import logsumexp, softmax
+from scipy.special import logsumexp, ndtri, softmax
 
 from oprisk_lib.distributions import Array, Severity, Tabulated
 from oprisk_lib.fitting.fit import Fit
@@ -21,21 +26,138 @@ from oprisk_lib.fitting.goodness import LARGEST, largest_losses
 from oprisk_lib.fitting.sample import Amounts, Sample
 from oprisk_lib.fitting.selection import Candidate, objections_to
 from oprisk_lib.fitting.settings import WEIGHED, FitTests
-from oprisk_lib.fitting.tail_families import Priors
-from oprisk_lib.fitting.tail_fits import Tail
-from oprisk_lib.fitting.weighing import (
-    DEPTHS,
-    DRAWS,
-    ModelAverage,
-    average_tails,
-    far_amounts,
-    far_shapes,
-    hazard_at,
-    median_of,
-    observed_curves,
-    perturbed_hazards,
-    systematic_sample,
-)
+from oprisk_lib.fitting.tails import MixedTail, Priors, Tail, fit_tails
+
+TEMPERING = 2 / 3  # The power on the marginal likelihood: no family is exactly true.
+DRAWS = 1024
+
+# The cumulative hazards at which curves are tabulated, out to a survival of 1e-13.
+HAZARDS = np.cumsum(np.append(0, np.linspace(0.05, 0.62, 89)))
+
+
+@dataclass(frozen=True, eq=False)
+class ModelAverage:
+    """The tail models `tails` of a `sample`, with posterior `weights` that add up to 1."""
+
+    sample: Sample = field(repr=False)
+    tails: list[Tail]
+    weights: Array
+
+    def among(self, kept: NDArray[np.bool_]) -> "ModelAverage":
+        """The average conditional on the tails for which `kept` is true."""
+        return replace(self, weights=self.weights * kept / self.weights[kept].sum())
+
+    @property
+    def curves(self) -> Array:
+        """`DRAWS` equally likely curves, from the lightest to the heaviest. They are not random."""
+        return self._drawn[0]
+
+    @property
+    def origins(self) -> NDArray[np.intp]:
+        """For each of the `curves`, the index of the tail that it was drawn from."""
+        return self._drawn[1]
+
+    @cached_property
+    def _drawn(self) -> tuple[Array, NDArray[np.intp]]:
+        chosen, places = systematic_sample(self.weights)
+        starts = hazard_at(self.sample, np.array([tail.threshold for tail in self.tails]))
+        hazards = perturbed_hazards(self.sample, starts[chosen])
+        curves = observed_curves(self.sample.completed, hazards)
+        for index in np.unique(chosen):
+            tail = self.tails[index]
+            rows = chosen == index
+            beyond = hazards[rows] - starts[index]
+            excess = tail.excesses(np.maximum(beyond, 0), places[rows], quasi_normals()[rows])
+            curves[rows] = np.where(beyond > 0, np.log(tail.threshold) + excess, curves[rows])
+        curves = np.maximum.accumulate(curves, axis=1)
+        rising = np.argsort(far_amounts(curves, len(self.sample.completed)), kind="stable")
+        return curves[rising], chosen[rising]
+
+
+def average_tails(amounts: Amounts, priors: Priors) -> ModelAverage:
+    """Fit every tail model to the `amounts`, which must not all be equal, and average them.
+
+    A model's posterior weight is proportional to its family's weight in `priors`, times its
+    marginal likelihood to the power `TEMPERING`.
+    """
+    sample = Sample.of(amounts)
+    tails = fit_tails(sample, priors)
+    # Each threshold has its family's prior weight. The mixture has only one, so gets that of all.
+    thresholds = len({one.threshold for one in tails})
+    prior_weights = [
+        getattr(priors, one.family).weight * (thresholds if isinstance(one, MixedTail) else 1)
+        for one in tails
+    ]
+    evidence = np.array([one.evidence for one in tails])
+    return ModelAverage(sample, tails, softmax(TEMPERING * evidence + np.log(prior_weights)))
+
+
+def systematic_sample(weights: Array) -> tuple[NDArray[np.intp], Array]:
+    """A systematic sample of size `DRAWS` from the probabilities `weights`.
+
+    Returns each draw's index in `weights`, and its position within that weight, from 0 to 1.
+    """
+    places = (np.arange(DRAWS) + 0.5) / DRAWS
+    ends = np.cumsum(weights)
+    chosen = np.searchsorted(ends, places)
+    return chosen, 1 - (ends[chosen] - places) / weights[chosen]
+
+
+def median_of(curves: Array) -> Tabulated:
+    """The severity whose quantiles are the pointwise medians of the `curves`."""
+    return severity_of(np.median(curves, axis=0), float(np.median(far_shapes(curves))))
+
+
+def severity_of(curve: Array, shape: float | None = None) -> Tabulated:
+    """The severity of one `curve`. It ends in a Pareto tail of `shape`, or of `far_shapes`."""
+    shape = float(far_shapes(curve)) if shape is None else shape
+    return Tabulated(np.exp(np.minimum(curve, 600)), np.exp(-HAZARDS), max(shape, 1e-9))
+
+
+def far_amounts(curves: Array, size: int) -> Array:
+    """The log amount on each curve that is a hundred times rarer than the largest of `size`."""
+    return curves[:, HAZARDS[:-1].searchsorted(np.log(100 * size))]
+
+
+def far_shapes(curves: Array) -> Array:
+    """The Pareto shape at the end of each curve. From 1 up, the curve's mean is infinite."""
+    return (curves[..., -1] - curves[..., -2]) / (HAZARDS[-1] - HAZARDS[-2])
+
+
+def observed_curves(sample: Array, hazards: Array) -> Array:
+    """The log of the sorted `sample`'s empirical quantile at each of the cumulative `hazards`."""
+    size = len(sample)
+    return np.interp(hazards, np.log(size / (np.arange(size, 0, -1) - 0.5)), np.log(sample))
+
+
+def hazard_at(sample: Sample, amounts: Array | float) -> Array:
+    """The empirical cumulative hazard of `sample` at the `amounts`."""
+    size = len(sample.completed)
+    return np.log(size / (size - sample.completed.searchsorted(amounts)))
+
+
+def perturbed_hazards(sample: Sample, ends: Array, rows: NDArray[np.intp] | None = None) -> Array:
+    """For each of `ends`, the grid `HAZARDS` with the empirical hazard's sampling error up to it.
+
+    Each increment gets a lognormal error with the variance of the Nelson-Aalen estimator. `rows`
+    selects the rows of `quasi_normals`, so the same rows always give the same errors.
+    """
+    middles = np.exp(observed_curves(sample.completed, (HAZARDS[1:] + HAZARDS[:-1]) / 2))
+    size = len(sample.completed) / np.interp(middles, sample.amounts, sample.weights)
+    few, kinds = np.unique(ends, return_inverse=True)
+    steps = np.maximum(np.diff(np.minimum(HAZARDS, few[:, None]), axis=1), 1e-12)
+    variances = np.log1p(np.exp(HAZARDS[:-1]) / (size * steps))
+    normals = quasi_normals()[np.arange(len(ends)) if rows is None else rows, 1:]
+    errors = steps[kinds] * np.expm1(np.sqrt(variances)[kinds] * normals - (variances / 2)[kinds])
+    return HAZARDS + np.pad(np.cumsum(errors, axis=1), ((0, 0), (1, 0)))
+
+
+@cache
+def quasi_normals() -> Array:
+    """Quasi-random standard normals, a row for each curve, from the square roots of the primes."""
+    primes = [n for n in range(2, 500) if all(n % d for d in range(2, n))][: len(HAZARDS)]
+    return ndtri((np.arange(DRAWS)[:, None] + 0.5) * np.sqrt(primes) % 1)
+
 
 # For two unlike units, the difference in the log odds of their hazards is a Gaussian process. It
 # has this standard deviation, and this correlation length in cumulative hazard.
@@ -68,7 +190,7 @@ class TailSource:
 
 
 @dataclass(frozen=True, eq=False)
-class WeighedTails:
+class SeverityPosterior:
     """The posterior distribution of one unit's severity.
 
     Attributes
@@ -87,25 +209,25 @@ class WeighedTails:
 
     recorded: Sample = field(repr=False)
     sources: list[TailSource]
-    before: "WeighedTails | None" = None
+    before: "SeverityPosterior | None" = None
     picks: Picks | None = field(default=None, repr=False)
     reference: ModelAverage | None = None
 
     @property
-    def without_experts(self) -> "WeighedTails":
+    def without_experts(self) -> "SeverityPosterior":
         """The posterior before any updating by experts."""
         return self.before if self.before and self.picks is not None else self
 
     @property
-    def internal(self) -> "WeighedTails":
+    def internal(self) -> "SeverityPosterior":
         """The posterior from the bank's internal losses alone."""
         return self.before.internal if self.before else self
 
-    def resampled(self, picks: Picks, reference: ModelAverage | None) -> "WeighedTails":
+    def resampled(self, picks: Picks, reference: ModelAverage | None) -> "SeverityPosterior":
         """The posterior that consists of the curves `picks`, ranked with those of `reference`."""
         shares = np.bincount(picks // DRAWS, minlength=len(self.sources)) / len(picks)
         sources = [replace(s, weight=float(w)) for s, w in zip(self.sources, shares, strict=True)]
-        return WeighedTails(self.recorded, sources, self.without_experts, picks, reference)
+        return SeverityPosterior(self.recorded, sources, self.without_experts, picks, reference)
 
     @property
     def sample(self) -> Array:
@@ -141,7 +263,7 @@ class WeighedTails:
             for tail, weight in zip(average.tails, weights, strict=True):
                 yield average, tail, float(weight)
 
-    def among(self, is_kept: Callable[[Tail], bool]) -> "WeighedTails":
+    def among(self, is_kept: Callable[[Tail], bool]) -> "SeverityPosterior":
         """The posterior conditional on the tail models for which `is_kept` is true."""
         if self.picks is not None:
             averages = [source.average for source in self.sources]
@@ -157,7 +279,7 @@ class WeighedTails:
         total = sum(one.weight for one in sources)
         return replace(self, sources=[replace(one, weight=one.weight / total) for one in sources])
 
-    def highest_weight(self) -> "WeighedTails":
+    def highest_weight(self) -> "SeverityPosterior":
         """The posterior conditional on the one tail model with the highest weight."""
         _, best, _ = max(self.tails(), key=lambda one: one[2])
         return self.among(lambda tail: tail is best)
@@ -173,7 +295,7 @@ class WeighedTails:
     def curves(self, picks: Picks) -> Array:
         """The curves `picks`, with each pooled one spliced to the unit's smaller losses."""
         chosen, ranks = np.divmod(picks, DRAWS)
-        curves = np.empty((len(chosen), len(DEPTHS)))
+        curves = np.empty((len(chosen), len(HAZARDS)))
         for index in np.unique(chosen):
             source = self.sources[index]
             rows = chosen == index
@@ -199,17 +321,17 @@ class WeighedTails:
         return sum((one.weight for one in self.sources if one.is_external), 0.0)
 
 
-def weigh_alone(amounts: Amounts, priors: Priors) -> WeighedTails:
+def unpooled_posterior(amounts: Amounts, priors: Priors) -> SeverityPosterior:
     """The severity posterior for `amounts` under these `priors`, with no pooling."""
     sample = Sample.of(amounts)
-    return WeighedTails(sample, [TailSource((), average_tails(sample, priors), 0, 1)])
+    return SeverityPosterior(sample, [TailSource((), average_tails(sample, priors), 0, 1)])
 
 
-def weigh_together(
+def pooled_posteriors(
     samples: Mapping[str, Sample],
     priors: Mapping[str, Priors],
     external: Mapping[str, Sample] | None = None,
-) -> dict[str, WeighedTails]:
+) -> dict[str, SeverityPosterior]:
     """The partially pooled severity posterior of each unit that has `priors`, by name.
 
     `samples` has the losses of every unit that can be pooled with. `external` has the external
@@ -245,7 +367,7 @@ def weigh_together(
         else:
             groups.append((name,))
 
-    def posterior(name: str, external_losses: Sample | None = None) -> WeighedTails:
+    def posterior(name: str, external_losses: Sample | None = None) -> SeverityPosterior:
         options: list[tuple[tuple[str, ...], float, float]] = [((name,), 0, 0)]
         for group, found in zip(groups, odds(name, groups), strict=True):
             options += [(group, start, log_odds) for start, log_odds in found]
@@ -270,12 +392,14 @@ def weigh_together(
             for (group, start, _), weight in zip(options, weights, strict=True)
             if weight
         ]
-        return WeighedTails(samples[name], sources, posterior(name) if external_losses else None)
+        return SeverityPosterior(
+            samples[name], sources, posterior(name) if external_losses else None
+        )
 
     return {name: posterior(name, (external or {}).get(name)) for name in priors}
 
 
-def joint_picks(units: Sequence[WeighedTails], rng: np.random.Generator) -> list[Picks]:
+def joint_picks(units: Sequence[SeverityPosterior], rng: np.random.Generator) -> list[Picks]:
     """Joint draws of `DRAWS` curves for each of the `units`.
 
     Units that pool with one group get the same rank in it, as they share its estimation error.
@@ -298,14 +422,14 @@ def joint_picks(units: Sequence[WeighedTails], rng: np.random.Generator) -> list
 
 
 def joint_curves(
-    units: Sequence[WeighedTails], count: int, rng: np.random.Generator
+    units: Sequence[SeverityPosterior], count: int, rng: np.random.Generator
 ) -> list[Array]:
     """`count` jointly drawn curves for each of the `units`.
 
     Many more are drawn, and those kept are evenly spaced in the sum of the units' `far_amounts`.
     The ends of an interval then hardly depend on the random numbers.
     """
-    drawn = list(map(WeighedTails.curves, units, joint_picks(units, rng)))
+    drawn = list(map(SeverityPosterior.curves, units, joint_picks(units, rng)))
     sizes = logsumexp(list(map(far_amounts, drawn, (len(one.sample) for one in units))), axis=0)
     kept = np.argsort(sizes, kind="stable")[np.arange(1, count + 1) * DRAWS // (count + 1)]
     return [curves[kept] for curves in drawn]
@@ -364,10 +488,10 @@ def _spliced(sample: Sample, curves: Array, start: float, ranks: NDArray[np.intp
     """Splice each of the `curves`, conditional on reaching `start`, to the `sample` below it."""
     splice_hazard = hazard_at(sample, start)
     hazards = perturbed_hazards(sample, np.full(len(curves), splice_hazard), ranks)
-    reached = np.array([np.interp(np.log(start) - 1e-9, curve, DEPTHS) for curve in curves])
+    reached = np.array([np.interp(np.log(start) - 1e-9, curve, HAZARDS) for curve in curves])
     wanted = reached[:, None] + hazards - splice_hazard
-    left = np.clip(DEPTHS.searchsorted(wanted) - 1, 0, len(DEPTHS) - 2)
+    left = np.clip(HAZARDS.searchsorted(wanted) - 1, 0, len(HAZARDS) - 2)
     low, high = (np.take_along_axis(curves, left + step, axis=1) for step in (0, 1))
-    above = low + (high - low) * (wanted - DEPTHS[left]) / np.diff(DEPTHS)[left]
+    above = low + (high - low) * (wanted - HAZARDS[left]) / np.diff(HAZARDS)[left]
     joined = np.where(hazards >= splice_hazard, above, observed_curves(sample.completed, hazards))
     return np.maximum.accumulate(joined, axis=1)

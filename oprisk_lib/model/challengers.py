@@ -11,10 +11,9 @@ import pandas as pd
 from oprisk_lib.aggregation import Estimate, Model, fft
 from oprisk_lib.capital.basis import model_unit
 from oprisk_lib.distributions import Frequency, Severity, severity_from_spec
-from oprisk_lib.distributions.atoms import with_merged_body
+from oprisk_lib.distributions.empirical import with_merged_body
 from oprisk_lib.errors import InputError, RunError
 from oprisk_lib.fitting import Candidate, Selection
-from oprisk_lib.fitting.selection import INFINITE_MEAN
 from oprisk_lib.fitting.splice import BENCHMARK_SHARE
 from oprisk_lib.fitting.units import UnitOfMeasure
 from oprisk_lib.model.stages import UnitBuilder
@@ -66,7 +65,7 @@ def challengers_of(
             plausible=is_plausible(candidate),
             chosen=is_chosen,
             benchmark=candidate is benchmark,
-            only_infinite_mean=candidate.objections == [INFINITE_MEAN] and not is_chosen,
+            only_infinite_mean=candidate.only_infinite_mean and not is_chosen,
         )
 
     challengers = [

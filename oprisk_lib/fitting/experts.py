@@ -11,9 +11,14 @@ import numpy as np
 from scipy.special import betaln, ndtri, softmax, stdtr
 
 from oprisk_lib.distributions import Array
-from oprisk_lib.fitting.pooling import Picks, WeighedTails, joint_picks
+from oprisk_lib.fitting.averaging import (
+    HAZARDS,
+    Picks,
+    SeverityPosterior,
+    joint_picks,
+    systematic_sample,
+)
 from oprisk_lib.fitting.scenarios import Point
-from oprisk_lib.fitting.weighing import DEPTHS, systematic_sample
 
 # An expert's error in the log of an amount is Student's t. Under a normal error, an expert far from
 # the data would put all the weight on one curve, and leave no interval.
@@ -23,7 +28,7 @@ LOG_SPAN = np.linspace(-12, 12, 97)  # The log amounts searched, relative to the
 
 
 @dataclass(frozen=True)
-class View:
+class ExpertEstimate:
     """An expert's estimate of how often large losses occur in some `units` together.
 
     Each of the `points` is an amount and the annual rate at which it is exceeded. The amounts are
@@ -54,19 +59,19 @@ class View:
 
 
 @dataclass(frozen=True, eq=False)
-class Draws:
+class JointDraws:
     """Equally likely joint draws from the severity posteriors of some units.
 
     Each unit has its posterior in `tails`, its losses a year in `rates`, and its drawn curves in
     `picks`.
     """
 
-    tails: Sequence[WeighedTails]
+    tails: Sequence[SeverityPosterior]
     rates: Sequence[float]
     picks: Sequence[Picks]
 
     @classmethod
-    def of(cls, tails: Sequence[WeighedTails], rates: Sequence[float]) -> "Draws":
+    def of(cls, tails: Sequence[SeverityPosterior], rates: Sequence[float]) -> "JointDraws":
         """Draw `ROUNDS` sets of curves for units with these `tails` and `rates`."""
         rng = np.random.default_rng(0)  # A grid would do, were there not so many dimensions.
         rounds = [joint_picks(tails, rng) for _ in range(ROUNDS)]
@@ -81,7 +86,7 @@ class Draws:
         log_rates = []
         for tails, rate, picks in zip(self.tails, self.rates, self.picks, strict=True):
             distinct, places = np.unique(picks, return_inverse=True)
-            hazards = [np.interp(grid, curve, DEPTHS) for curve in tails.curves(distinct)]
+            hazards = [np.interp(grid, curve, HAZARDS) for curve in tails.curves(distinct)]
             log_rates.append(np.log(rate) - np.array(hazards)[places])
         surplus = np.logaddexp.reduce(log_rates) - np.log(point.rate)
         # Find where the surplus crosses zero: each step adds the fraction of it that is above zero.
@@ -89,24 +94,26 @@ class Draws:
         return grid[0] + np.clip(surplus[:, :-1] / falls, 0, 1) @ np.diff(grid)
 
 
-def informed(
-    tails: Mapping[str, WeighedTails], rates: Mapping[str, float], views: Iterable[View]
-) -> dict[str, WeighedTails]:
-    """Each unit's posterior in `tails`, updated by the experts' `views`.
+def update_with_experts(
+    tails: Mapping[str, SeverityPosterior],
+    rates: Mapping[str, float],
+    expert_estimates: Iterable[ExpertEstimate],
+) -> dict[str, SeverityPosterior]:
+    """Each unit's posterior in `tails`, updated by the experts' `expert_estimates`.
 
     `rates` are the units' losses a year. Estimates about the same units are applied together, and
     those about fewer units first.
     """
-    by_units: dict[tuple[str, ...], list[View]] = {}
-    for view in sorted(views, key=lambda view: len(view.units)):
+    by_units: dict[tuple[str, ...], list[ExpertEstimate]] = {}
+    for view in sorted(expert_estimates, key=lambda view: len(view.units)):
         names = tuple(name for name in view.units if name in tails)
         if names:
             by_units.setdefault(names, []).append(view)
     result = dict(tails)
     for names, estimates in by_units.items():
-        draws = Draws.of([result[name] for name in names], [rates[name] for name in names])
+        draws = JointDraws.of([result[name] for name in names], [rates[name] for name in names])
         amounts = [draws.log_amounts(view.points) for view in estimates]
-        log_weights = np.sum(list(map(View.log_likelihood, estimates, amounts)), axis=0)
+        log_weights = np.sum(list(map(ExpertEstimate.log_likelihood, estimates, amounts)), axis=0)
         rising = np.argsort(np.hstack(amounts).sum(axis=1), kind="stable")
         kept = rising[systematic_sample(softmax(log_weights[rising]))[0]]
         reference = max(draws.tails[0].sources, key=lambda source: source.weight).average
