@@ -115,8 +115,7 @@ class Allocation(Result):
         -------
         Table or None
             Indexed by `unit`: its capital under `stand_alone`, `matched_shortfall` and `euler`,
-            and what it would need `alone`. Under a copula, `euler_error` is half the width of a
-            95% interval. None for a model of one unit.
+            and what it would need `alone`. None for a model of one unit.
         """
         shares = self._fitted.unit_shares
         if not shares:
@@ -141,6 +140,7 @@ class Allocation(Result):
             strong=[-1],
             totals=[total | {"unit": "Total"}],
             shown=numbers.index.get_indexer(ranked.index),
+            print_only=[] if shares.error is None else ["euler_error"],
         )
 
     def describe_units(self) -> str:
@@ -279,8 +279,8 @@ class Allocation(Result):
         Returns
         -------
         Table or None
-            Indexed by `business_line` and `event_type`: `expected_loss`, its `share` of the total,
-            the `cumulative` share and the `rank`. None if there is only one cell.
+            Indexed by `business_line` and `event_type`: `expected_loss` and its `share` of the
+            total. None if there is only one cell.
         """
         ranked = self._ranked
         if len(ranked) < 2:
@@ -305,6 +305,7 @@ class Allocation(Result):
             },
             note=note,
             shown=range(printed),
+            print_only=["cumulative", "rank"],
         )
 
     def describe_ranking(self) -> str:
@@ -377,17 +378,24 @@ class Allocation(Result):
         return fitted.cells.assign(adjusted_car=adjusted)
 
     def _added_up_by(self, axis: str) -> Table:
-        sums = self._cells[[*MEASURES, "adjusted_car"]].groupby(axis, sort=False).sum()
+        sums = _nonzero(self._cells)[[*MEASURES, "adjusted_car"]].groupby(axis, sort=False).sum()
         # The sum skips a cell whose unexpected loss is undefined, as its mean is infinite.
         sums.loc[np.isinf(sums["expected_loss"]), "unexpected_loss"] = np.nan
-        return self._amounts_table(_nonzero(sums), axis)
+        # The frame follows `by_cell`. The report has Basel's order, which the empty cells keep.
+        in_basel_order = self._cells.index.unique(axis).intersection(sums.index, sort=False)
+        return self._amounts_table(sums.loc[in_basel_order], axis, order=sums.index)
 
     def _amounts_table(
-        self, amounts: pd.DataFrame, label: Hashable, with_total: bool = True
+        self,
+        amounts: pd.DataFrame,
+        label: Hashable,
+        with_total: bool = True,
+        order: pd.Index | None = None,
     ) -> Table:
         """Lay out measures by `label`: a level of the index, or both that make a cell.
 
-        In a long table, the rows with the least capital are printed as one.
+        In a long table, the rows with the least capital are printed as one. `order` is that of the
+        frame's rows, if it is not the one in which they are printed.
         """
         write, scale = self._money.column(amounts["car"].sum() or amounts["expected_loss"].sum())
         columns = {label: _LABELS[label]}
@@ -399,23 +407,24 @@ class Allocation(Result):
             return {label: title, **rows.sum(skipna=False)}
 
         totals = []
-        shown = None
+        printed = amounts.index
         if len(amounts) > MOST_ROWS:
             is_large = amounts["car"].rank(method="first", ascending=False) < MOST_ROWS
-            shown = np.flatnonzero(is_large)
+            printed = amounts.index[is_large]
             others = amounts[~is_large]
             totals.append(total(f"The other {len(others):,} together", others))
         note = f"Amounts in {scale}."
         if with_total:
             totals.append(total("Total", amounts))
             note = f"Amounts in {scale}; they add up exactly before rounding."
+        numbers = amounts if order is None else amounts.loc[order]
         return Table(
-            amounts,
+            numbers,
             columns=columns,
             note=note,
             strong=[-1] if with_total else [],
             totals=totals,
-            shown=shown,
+            shown=numbers.index.get_indexer(printed),
         )
 
     @cached_property

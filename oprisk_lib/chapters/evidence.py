@@ -340,8 +340,8 @@ class Evidence(Result):
         Returns
         -------
         Table
-            By `model`, each of which has all that those above it have: capital, `car`; its interval
-            from `low` to `high`; and the `ratio` of those two ends.
+            By `model`, each of which has all that those above it have: capital, `car`, and its
+            interval from `low` to `high`.
         """
         fitted = self._fitted
         rows = {
@@ -377,6 +377,7 @@ class Evidence(Result):
                 f"Amounts in {scale}, before insurance, with the {confidence} interval. Each row "
                 "has all that the rows above it have."
             ),
+            print_only=["ratio"],
         )
 
     def describe_elements(self) -> str:

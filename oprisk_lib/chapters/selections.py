@@ -156,9 +156,9 @@ class Selections(Result):
         Returns
         -------
         Table
-            By `candidate`: the log-likelihood `loglik`, `aic`, `bic`, the `mean`, whether it is
-            `selected`, its `estimates` in words and any `caution` about the fit. `parameters()`
-            has the estimates as numbers.
+            By `candidate`: the log-likelihood `loglik`, `aic`, `bic`, the `mean`, and whether it is
+            `selected`. `parameters()` has the estimates. The report prints no likelihood for a
+            family of counts whose fit is its Poisson limit.
         """
         selection = self._selection(unit)
         rows: list[dict[str, object]] = []
@@ -173,13 +173,16 @@ class Selections(Result):
             rows.append(
                 {
                     "candidate": candidate.name,
-                    "loglik": np.nan if is_limit else fit.loglik,
-                    "aic": np.nan if is_limit else fit.aic,
-                    "bic": np.nan if is_limit else fit.bic,
+                    "loglik": fit.loglik,
+                    "aic": fit.aic,
+                    "bic": fit.bic,
                     "mean": fit.distribution.mean(),
                     "selected": candidate is selection.chosen,
                     "estimates": formats.MISSING if is_limit else format_estimates(fit),
                     "caution": FLAWS[fit.flaw] if fit.flaw else "",
+                    "printed_loglik": np.nan if is_limit else fit.loglik,
+                    "printed_aic": np.nan if is_limit else fit.aic,
+                    "printed_bic": np.nan if is_limit else fit.bic,
                 }
             )
         numbers = pd.DataFrame(rows).set_index("candidate")
@@ -188,16 +191,22 @@ class Selections(Result):
             "candidate": DISTRIBUTION,
             "estimates": "Estimates (standard errors)",
             "caution": "Caution",
-            "loglik": Column("Log-likelihood", one_decimal),
-            "aic": Column("AIC", one_decimal),
-            "bic": Column("BIC", one_decimal),
+            "printed_loglik": Column("Log-likelihood", one_decimal),
+            "printed_aic": Column("AIC", one_decimal),
+            "printed_bic": Column("BIC", one_decimal),
         }
         if not numbers["caution"].iloc[shown].any():
             del columns["caution"]
         note = "Lower AIC and BIC are better; a fit that maximises no likelihood has none."
         if self._subject == "severity":
             note = f"Scales and thresholds are in {self._money.unit}. {note}"
-        return Table(numbers, columns=columns, note=note, shown=shown)
+        return Table(
+            numbers,
+            columns=columns,
+            note=note,
+            shown=shown,
+            print_only=["estimates", "caution", "printed_loglik", "printed_aic", "printed_bic"],
+        )
 
     def tests(self, unit: str | None = None) -> Table:
         """Give the tests of fit of each candidate for the unit of measure named `unit`.
@@ -205,9 +214,8 @@ class Selections(Result):
         Returns
         -------
         Table
-            By `candidate` and `part`, which is "whole", or the "body" or "tail" of a splice: the
-            `distribution` in words, and each test's statistic and bootstrap p-value, such as `ks`
-            and `ks_p_value`.
+            By `candidate` and `part`, which is "whole", or the "body" or "tail" of a splice: each
+            test's statistic and bootstrap p-value, such as `ks` and `ks_p_value`.
         """
         rows = []
         columns: dict[str, Column | str] = {"distribution": "Distribution"}
@@ -240,6 +248,7 @@ class Selections(Result):
             columns=columns,
             note=note + key_to_tests(columns),
             totals=[] if rows else [{"distribution": "No distribution could be tested"}],
+            print_only=["distribution"],
         )
 
     def verdicts(self, unit: str | None = None) -> Table:
@@ -356,6 +365,7 @@ class Selections(Result):
                 **columns,
             },
             note=note,
+            print_only=["distribution", "estimates"],
         )
 
 

@@ -153,4 +153,4 @@ def test_a_unit_that_fails_a_test_is_in_bold_among_the_others():
     assert others.index.tolist() == ["Trading and Sales", "Agency Services"]
     assert others.loc["Trading and Sales", "trend"] <= 0.01
     assert others.printed().strong == {0}
-    assert fitted.validation().assumptions("Trading and Sales").loc["trend", "verdict"] == "failed"
+    assert fitted.validation().assumptions("Trading and Sales").loc["trend", "failed"]

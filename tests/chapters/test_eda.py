@@ -118,16 +118,18 @@ def test_statistics_are_numbers(losses):
     found = losses.statistics().iloc[0]
     assert found["99th_percentile"] == pytest.approx(np.percentile(amounts, 99))
     assert found["skewness"] == pytest.approx(stats.skew(amounts, bias=False))
-    assert losses.largest(1)["share"].item() == pytest.approx(amounts.max() / amounts.sum())
+    share = losses.largest(1).printed().to_frame()["Share of total"].item()
+    assert share == pytest.approx(amounts.max() / amounts.sum())
 
 
 def test_the_cells_add_up_to_their_totals(losses):
     counts = losses.counts_by_cell()
-    assert counts["total"].equals(counts.drop(columns="total").sum(axis=1))
-    assert counts.loc[RETAIL, "total"] == (losses.events["business_line"] == RETAIL).sum()
+    printed = counts.printed().to_frame().set_index("Business line")["Total"]
+    assert printed.drop("Total").to_dict() == counts.sum(axis=1).to_dict()
+    assert printed[RETAIL] == (losses.events["business_line"] == RETAIL).sum()
     *_, last = counts.printed().rows
     assert (last[0], last[-1]) == ("Total", 900)
-    assert losses.totals_by_cell()["total"].sum() == pytest.approx(losses.events["amount"].sum())
+    assert losses.totals_by_cell().sum().sum() == pytest.approx(losses.events["amount"].sum())
 
 
 def test_a_file_without_business_lines_has_one_row_and_no_total_of_it():
@@ -138,7 +140,7 @@ def test_a_file_without_business_lines_has_one_row_and_no_total_of_it():
 def test_a_merged_unit_names_its_groups(losses):
     units = Units(LDA(losses, approach="bottom_up"))
     (groups,) = units.mergers()["merged"]
-    assert len(groups) == units.table()["groups_merged"].sum()
+    assert len(groups) == units.table().printed().to_frame()["Groups merged"].sum()
     assert units.mergers().printed().rows[0][1] == "; ".join(groups)
 
 

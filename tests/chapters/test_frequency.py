@@ -77,11 +77,13 @@ def test_the_annual_count_is_that_of_its_weeks(losses):
     assert counts["per_period"] == pytest.approx(200 / 312, rel=0.01)
 
 
-def test_a_family_that_has_no_fit_has_no_likelihood(losses):
+def test_a_family_that_has_no_fit_is_printed_with_no_likelihood(losses):
     candidates = LDA(losses, **QUICK).fit().frequency.candidates()
-    limits = candidates.loc[["binomial", "negative_binomial"]].query("estimates == '–'")
-    assert len(limits) == 1
-    assert limits[["loglik", "aic", "bic"]].isna().all(axis=None)
+    printed = candidates.printed().to_frame().set_index("Distribution")
+    limits = printed[printed["Estimates (standard errors)"] == "–"]
+    assert limits.index.tolist() in (["Binomial"], ["Negative binomial"])
+    assert limits[["Log-likelihood", "AIC", "BIC"]].isna().all(axis=None)
+    assert candidates.loc[["binomial", "negative_binomial"], "loglik"].notna().all()
 
 
 def test_chi_squared_is_scipys_on_the_pooled_classes():

@@ -257,7 +257,11 @@ def test_the_tables_hold_numbers_under_ids(losses, fitted, settings):
     gross = fitted.regulatory().gross_income()
     assert gross.loc["gross_income", [2018, 2019, 2020]].tolist() == [3e6, -7e6, 7e6]
     assert gross.loc[RETAIL, "beta"] == 0.12
-    assert np.isnan(fitted.regulatory().comparison().loc["crr3", "capital"])
+    comparison = fitted.regulatory().comparison()
+    assert comparison.index.tolist() == ["model", "basic_indicator", "standardised", "floor"]
+    printed = comparison.printed().to_frame()["Capital"]
+    assert len(printed) == 6
+    assert sorted(printed.dropna()) == sorted(comparison["capital"])
     steps = (
         LDA(losses, regulatory={"file": settings.file}, **QUICK).fit().regulatory().basel_three()
     )

@@ -84,20 +84,20 @@ def test_the_range_over_laws_owns_up_to_those_with_an_infinite_mean():
 def test_a_law_with_no_rival_is_not_shown_as_free_of_doubt(fitted):
     sensitivity = fitted.sensitivity()
     assert "could not be measured" in sensitivity.describe()
-    missing = sensitivity.ranges()[["low", "high", "down", "up"]].isna().sum(axis=1)
-    assert missing[missing > 0].to_dict() == {Driver.SEVERITY.label: 4}
+    ranges = sensitivity.ranges()
+    assert ranges.loc[Driver.SEVERITY.label].tolist() == [fitted.capital().car] * 2
     printed = sensitivity.ranges().printed().to_frame()
     assert printed[["From", "To", "Down", "Up"]].isna().sum(axis=1).tolist() == [0, 0, 4]
     (axes,) = sensitivity.plot_tornado().axes
     drawn = [label.get_text() for label in axes.get_yticklabels()]
-    assert drawn == missing.index[missing == 0].tolist()
+    assert drawn == ranges.index.drop(Driver.SEVERITY.label).tolist()
 
 
 def test_a_case_that_does_not_apply_is_returned_but_not_printed(fitted):
     cases = fitted.sensitivity().refitted_cases()
     assert np.isnan(cases.loc["Raised", "car"])
     assert cases.printed().to_frame()["Case"].tolist() == cases.index.drop("Raised").tolist()
-    assert cases["change"].dropna().tolist() == pytest.approx(
+    assert cases.printed().to_frame()["Change"].dropna().tolist() == pytest.approx(
         (cases["car"].dropna() / fitted.capital().car - 1).tolist()
     )
 

@@ -76,14 +76,14 @@ def test_tolerance_is_the_share_that_gonzalez_gives():
 
 
 def test_each_engine_has_a_verdict(insured):
-    table = insured.annual_loss().engines()
-    assert table.loc["Capital at risk", "verdict"].to_dict() == {
-        "FFT": "reference",
-        "Monte Carlo": "agrees",
-        "Single loss": "approximation",
-        "Single loss plus mean": "approximation",
+    table = insured.annual_loss().engines().printed().to_frame().set_index(["Measure", "Engine"])
+    assert table.loc["Capital at risk", "Verdict"].to_dict() == {
+        "FFT": "Reference",
+        "Monte Carlo": "Agrees",
+        "Single loss": "Approximation",
+        "Single loss plus mean": "Approximation",
     }
-    assert table.loc[("Expected loss", "Monte Carlo"), "verdict"] == "not_judged"  # Too few years.
+    assert table.loc[("Expected loss", "Monte Carlo"), "Verdict"] == "Not judged"  # Too few years.
 
 
 def test_the_steps_mark_capital_at_risk_and_call_adjusted_only_what_is(losses, insured):
@@ -92,14 +92,15 @@ def test_the_steps_mark_capital_at_risk_and_call_adjusted_only_what_is(losses, i
     assert "adjusted" in adjusted.note
     unadjusted = LDA(losses, **QUICK).fit().scaled(2, reason="Overlay").annual_loss().steps()
     assert "adjusted" not in unadjusted.printed().note
-    assert unadjusted["relative_change"].iloc[-1] == pytest.approx(1, abs=1e-3)
+    assert unadjusted.printed().to_frame()["Relative change"].iloc[-1] == pytest.approx(1, abs=1e-3)
 
 
 def test_the_policies_and_their_relief_are_numbers(insured):
     layers = insured.annual_loss().policies().set_index("applies_to")
     assert layers.loc["per_loss", "deductible"] == 1e4 and layers.loc["per_year", "limit"] == 1e6
     amounts = insured.annual_loss().insurance()["amount"]
-    assert amounts["relief"] == min(amounts["uncapped"], amounts["cap"])
+    printed = dict(insured.annual_loss().insurance().printed().rows)
+    assert amounts["relief"] == min(amounts["uncapped"], printed["Cap on relief, 20% of gross"])
     assert amounts["gross"] - amounts["relief"] == insured.capital().adjusted_car
 
 

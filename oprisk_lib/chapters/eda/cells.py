@@ -46,6 +46,7 @@ def cell_table(history: LossHistory, of_amounts: bool) -> Table | None:
         note=note,
         totals=[{"business_line": "Total", **numbers.sum()}] if grid.has_lines else [],
         strong=[-1] if grid.has_lines else [],
+        print_only=["total"] if grid.has_types else [],
     )
 
 

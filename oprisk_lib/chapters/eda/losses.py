@@ -330,7 +330,7 @@ class Losses(LossHistory):
         )
 
     def largest(self, number: int = 10) -> Table:
-        """Return the `number` largest rows of `events`, each with its `cell` and its `share`."""
+        """Return the `number` largest rows of `events`, the largest first."""
         top = self.events.nlargest(number, "amount")
         top["cell"] = [describe.cell_title(cell) for cell in top[describe.CELL].to_numpy()]
         top["share"] = top["amount"] / self.events["amount"].sum()
@@ -343,7 +343,9 @@ class Losses(LossHistory):
         }
         if not Grid.of(self.events).has_cells:
             del columns["cell"]
-        return Table(top, columns=columns, note=f"Amounts in {scale}.")
+        return Table(
+            top, columns=columns, note=f"Amounts in {scale}.", print_only=["cell", "share"]
+        )
 
     def describe_sizes(self) -> str:
         """Say how skewed the amounts are, and what share the largest 1% of the losses have."""
@@ -421,11 +423,11 @@ class Losses(LossHistory):
     # The Basel cells. Each of these gives None if the losses lack the labels that it needs.
 
     def counts_by_cell(self) -> Table | None:
-        """Return the number of losses by `business_line`, for each event type and in `total`."""
+        """Return the number of losses by `business_line`, with a column for each event type."""
         return cell_table(self, of_amounts=False)
 
     def totals_by_cell(self) -> Table | None:
-        """Return the amount lost by `business_line`, for each event type and in `total`."""
+        """Return the amount lost by `business_line`, with a column for each event type."""
         return cell_table(self, of_amounts=True)
 
     def plot_sizes_by_cell(self) -> Figure | None:

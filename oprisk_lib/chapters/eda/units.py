@@ -1,7 +1,8 @@
 """The units of measure that a study forms, and whether the losses are enough for a model."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
+from typing import Any
 
 import pandas as pd
 
@@ -110,8 +111,8 @@ class Units:
         Returns
         -------
         Table
-            By `unit`: the number of `losses`, their `total` and the `largest`, whether the unit is
-            `fitted` or left to a scenario, and its numbers of `cells` and of `groups_merged`.
+            By `unit`: the number of `losses`, their `total` and the `largest`, and whether the unit
+            is `fitted` or left to a scenario.
         """
         lda = self._lda
         numbers = pd.DataFrame(
@@ -140,6 +141,7 @@ class Units:
                 "fitted": Column("Distributions from", label=sources.__getitem__),
             },
             note=f"Amounts in {scale}.",
+            print_only=["cells", "groups_merged"],
         )
 
     def mergers(self) -> Table | None:
@@ -167,16 +169,14 @@ class Units:
         """
         if not Grid.of(self._lda.history.events).has_lines:
             return None
-        groups = self._sufficiency(["business_line"])
-        return self._sufficiency_table(groups, "business_line", "Business line")
+        return self._sufficiency_table(["business_line"], {"business_line": "Business line"})
 
     def sufficiency_by_cell(self) -> Table | None:
         """As `sufficiency_by_line`, for each cell that has losses. None without event types."""
         if not Grid.of(self._lda.history.events).has_types:
             return None
-        groups = self._sufficiency(describe.CELL)
-        groups["cell"] = groups.index.map(describe.cell_title)
-        return self._sufficiency_table(groups, "cell", "Cell")
+        cell = Column("Cell", label=describe.cell_title)
+        return self._sufficiency_table(describe.CELL, {tuple(describe.CELL): cell})
 
     def describe_sufficiency(self) -> str:
         """Say how many cells have losses enough to be modelled alone."""
@@ -288,7 +288,8 @@ class Units:
     def _sufficiency(self, by: list[str]) -> pd.DataFrame:
         return describe.sufficiency(self._lda.history, by, self._lda.study.cells.fewest_losses)
 
-    def _sufficiency_table(self, groups: pd.DataFrame, name: str, heading: str) -> Table:
+    def _sufficiency_table(self, by: list[str], label: Mapping[Any, Column | str]) -> Table:
+        groups = self._sufficiency(by)
         typical = groups["median"].median()
         note = f"Amounts in {self._lda.money.unit}."
         if len(groups) > MOST_ROWS:
@@ -298,7 +299,7 @@ class Units:
         return Table(
             groups,
             columns={
-                name: heading,
+                **label,
                 "losses": "Losses",
                 "per_year": Column("Yearly", lambda rate: formats.fixed(rate, 1)),
                 "median": size_column("Median", typical),

@@ -169,8 +169,7 @@ class ComingYear(Result):
             - The trend's yearly `growth`, or the `elasticity` to an exposure; its `trend_p_value`.
             - The `spread` of a year's rate, as a coefficient of variation; its `years_p_value`.
             - The stand-alone capital as trend and spread are added: `car_at_average`,
-              `car_with_trend` and `car`; and the relative changes, `trend_adds` and `years_add`.
-              These are NaN for a unit that has neither.
+              `car_with_trend` and `car`. These are NaN for a unit that has neither.
         """
         if not self._forecasts:
             return None
@@ -193,7 +192,7 @@ class ComingYear(Result):
             columns["trend_adds"] = Column("Trend adds", formats.change)
             columns["years_add"] = Column("Years add", formats.change)
             note += " The last two columns are changes in the unit's capital by itself."
-        return Table(numbers, columns=columns, note=note)
+        return Table(numbers, columns=columns, note=note, print_only=["trend_adds", "years_add"])
 
     def plot(self, unit: str | None = None) -> Figure:
         """Draw each year's count for `unit`, with the fitted level and the coming year."""

@@ -13,6 +13,7 @@ from oprisk_lib import formats
 from oprisk_lib.aggregation import Unit
 from oprisk_lib.capital.adjustments import EnvironmentSettings, score_table
 from oprisk_lib.capital.basis import model_unit
+from oprisk_lib.chapters.common import UNNAMED_INDEX
 from oprisk_lib.chapters.eda.cells import count_histogram
 from oprisk_lib.chapters.eda.units import YEARS_WANTED
 from oprisk_lib.chapters.effects import of_stage
@@ -217,9 +218,8 @@ class FrequencyFit(Selections):
         Returns
         -------
         Table
-            By `unit`: the `candidate` selected, the `distribution` and its `estimates` in words,
-            the `lowest_p_value` among its tests, the `period`, the number of `periods`, and the
-            counts' `variance_to_mean`.
+            By `unit`: the `candidate` selected, the `lowest_p_value` among its tests, the `period`,
+            the number of `periods`, and the counts' `variance_to_mean`.
         """
         if not self._fitted.lda.bottom_up:
             return None
@@ -426,16 +426,16 @@ class FrequencyFit(Selections):
         Returns
         -------
         Table
-            By the `name` that is scored: the `score`, the relative change that it `asks` for, and
+            By the name that is scored: the `score`, the relative change that it `asks` for, and
             the change `applied` after the cap.
         """
         settings = self._fitted.study.environment
         if not settings:
             return None
         return Table(
-            score_table(settings).rename_axis("name"),
+            score_table(settings),
             columns={
-                "name": "Scored",
+                UNNAMED_INDEX: "Scored",
                 "score": Column("Score", "{:g}".format),
                 "asks": Column("Change before the cap", formats.change),
                 "applied": Column("Change applied", formats.change),

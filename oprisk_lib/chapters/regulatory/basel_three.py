@@ -83,8 +83,7 @@ class BaselThreeSection(IncomeSection):
         -------
         Table or None
             Indexed by `step`: ildc, sc, fc, bi, bic, lc, ilm and capital. Each has an `amount`,
-            but for the multiplier, which has a `factor`, and a `meaning`. None if the income table
-            lacks an item.
+            but for the multiplier, which has a `factor`. None if the income table lacks an item.
         """
         result = self._basel_three
         if not result:
@@ -115,6 +114,7 @@ class BaselThreeSection(IncomeSection):
             },
             note=f"Amounts in {scale}.",
             strong=[4, -1],
+            print_only=["meaning"],
         )
 
     def describe_basel_three(self) -> str:

@@ -11,7 +11,7 @@ import pandas as pd
 
 from oprisk_lib import formats
 from oprisk_lib.capital import basel
-from oprisk_lib.capital.basel import APPROACHES, BETAS, Approach
+from oprisk_lib.capital.basel import APPROACHES, BETAS
 from oprisk_lib.chapters.regulatory.basel_three import BaselThreeSection, loss_component_findings
 from oprisk_lib.chapters.regulatory.income import income_findings
 from oprisk_lib.findings import Finding, FindingType
@@ -97,37 +97,47 @@ class Regulatory(BaselThreeSection):
         Returns
         -------
         Table
-            Indexed by `approach`: `capital`, `risk_weighted_assets`, the model's capital as a
-            `ratio` to it, and its legal `standing`. A formula that could not be computed has NaN.
+            The `capital` by `approach`: "model", and then each formula that could be computed.
         """
-        capital = pd.Series(self._capital, dtype=float)
-        figures = pd.DataFrame(
+        capital = {"model": self._model_capital} | self._capital
+        # The report has a row for every formula, including those that the frame lacks.
+        rows = [
             {
-                "capital": pd.Series({"model": self._model_capital} | self._capital),
-                "risk_weighted_assets": basel.ASSETS_PER_CAPITAL
-                * capital.drop("floor", errors="ignore"),
-                "ratio": self._model_capital / capital[capital != 0],
-            },
-            index=pd.Index(["model", *self._capital, *self._obstacles], name="approach"),
-        )
-        approaches = {"model": Approach(self._model_title, "Internal estimate")} | APPROACHES
-        figures["standing"] = [approaches[name].standing for name in figures.index]
-        write, scale = self._money.column(figures["capital"].max())
+                "approach": self._model_title,
+                "standing": "Internal estimate",
+                "capital": self._model_capital,
+            }
+        ]
+        for name, approach in APPROACHES.items():
+            figure = capital.get(name, math.nan)
+            rows.append(
+                {
+                    "approach": approach.title,
+                    "standing": approach.standing,
+                    "capital": figure,
+                    "assets": math.nan if name == "floor" else basel.ASSETS_PER_CAPITAL * figure,
+                    "ratio": self._model_capital / figure if figure else math.nan,
+                }
+            )
+        numbers = pd.Series(capital).rename_axis("approach").to_frame("capital")
+        write, scale = self._money.column(numbers["capital"].max())
         note = f"Amounts in {scale}."
         if self._obstacles:
             note += " A dash for capital marks a figure that was not computed."
         return Table(
-            figures,
+            numbers.assign(standing="", assets=math.nan, ratio=math.nan),
             columns={
-                "approach": Column("Figure", label=lambda name: approaches[name].title),
+                "approach": "Figure",
                 "standing": "Standing",
                 "capital": Column("Capital", write),
-                "risk_weighted_assets": Column("Risk-weighted assets", write),
+                "assets": Column("Risk-weighted assets", write),
                 "ratio": Column("Model as a share of it", formats.share),
             },
             note=note,
             strong=[0],
-            shown=figures.index.get_indexer(approaches.keys()),
+            shown=[],
+            totals=rows,
+            print_only=["standing", "assets", "ratio"],
         )
 
     def plot_comparison(self) -> Figure | None:

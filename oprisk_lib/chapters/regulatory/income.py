@@ -8,6 +8,7 @@ import pandas as pd
 from oprisk_lib import formats
 from oprisk_lib.capital import basel
 from oprisk_lib.capital.basel import APPROACHES, BETAS, BaselThree, span
+from oprisk_lib.chapters.common import UNNAMED_INDEX
 from oprisk_lib.data import LossHistory
 from oprisk_lib.data.describe import years_covered
 from oprisk_lib.data.income import Income, RegulatorySettings
@@ -113,7 +114,7 @@ class IncomeSection(Result):
         return Table(numbers, columns=columns | years, note=note, strong=range(lines, len(numbers)))
 
     def indicator_items(self) -> Table | None:
-        """Return the business indicator's inputs, by `item` and with a column for each year.
+        """Return the business indicator's inputs, with a row for each and a column for each year.
 
         Returns None if the income table has none of them.
         """
@@ -124,8 +125,8 @@ class IncomeSection(Result):
         largest = items.drop("interest_earning_assets").abs().max(axis=None)
         years, note = self._year_columns(items, largest)
         return Table(
-            items.rename_axis("item"),
-            columns={"item": Column("Item", label=ITEMS.__getitem__), **years},
+            items,
+            columns={UNNAMED_INDEX: Column("Item", label=ITEMS.__getitem__), **years},
             note=note,
         )
 

@@ -11,6 +11,7 @@ import pandas as pd
 from numpy.typing import ArrayLike
 
 from oprisk_lib import formats
+from oprisk_lib.chapters.common import UNNAMED_INDEX
 from oprisk_lib.chapters.effects import Effect, RunFigures, relative_move
 from oprisk_lib.distributions import Array
 from oprisk_lib.findings import Finding, FindingType
@@ -87,13 +88,13 @@ class IntervalSection(Result):
         }
         numbers = pd.DataFrame(
             {"low": [overall.low, given_form.low], "high": [overall.high, given_form.high]},
-            index=pd.Index(labels, name="interval"),
+            index=list(labels),
         )
         write, note = self._near_capital()
         return Table(
             numbers,
             columns={
-                "interval": Column("Doubt", label=labels.__getitem__),
+                UNNAMED_INDEX: Column("Doubt", label=labels.__getitem__),
                 "low": Column("From", write, error="interval"),
                 "high": Column("To", write, error="interval"),
             },

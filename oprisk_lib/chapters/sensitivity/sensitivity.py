@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterator, Sequence
-from dataclasses import asdict, replace
+from dataclasses import asdict
 from functools import cached_property, partial
 from typing import TYPE_CHECKING, Any
 
@@ -128,8 +128,8 @@ class Sensitivity(ChallengerSection, IntervalSection):
     def refitted_cases(self) -> Table:
         """Return capital after a refit to other data: other large losses, thresholds or years.
 
-        By the case's `title`: its `driver`, total capital as `car`, the relative `change` in that,
-        and a `note` on any unit that could not be refitted. Where none could, `car` is NaN.
+        By the case's `title`: its `driver`, total capital as `car`, and a `note` on any unit that
+        could not be refitted. Where none could, `car` is NaN.
         """
         return self._case_table(self._data_cases)
 
@@ -233,7 +233,7 @@ class Sensitivity(ChallengerSection, IntervalSection):
         }
         if any(cases[row].note for row in shown):
             columns["note"] = "Note"
-        return Table(numbers, columns=columns, note=note, shown=shown)
+        return Table(numbers, columns=columns, note=note, shown=shown, print_only=["change"])
 
     # The stresses.
 
@@ -288,15 +288,16 @@ class Sensitivity(ChallengerSection, IntervalSection):
     def ranges(self) -> Table:
         """Return the range of capital under each `driver`, the widest first.
 
-        The columns are its ends, `low` and `high`, and the relative changes to them, `down` and
-        `up`. All four are NaN for the severity distribution if no other one is accepted. The report
-        prints only the main sources of uncertainty, each as a `source` with its `remedy`.
+        The columns are its ends, `low` and `high`. Both are the model's capital for the severity
+        distribution if no other one is accepted. The report prints a dash for those, and only the
+        main sources of uncertainty.
         """
         rows = []
         write, note = self._near_capital()
         for one in self._ranges:
+            low, high = one.low, one.high
             if _is_unmeasured(one):
-                one = replace(one, low=np.nan, high=np.nan)
+                low = high = np.nan
                 note += " A dash marks a doubt that could not be measured."
             source = one.driver.label
             if one.driver in (Driver.SEVERITY, Driver.DEPENDENCE):
@@ -306,8 +307,10 @@ class Sensitivity(ChallengerSection, IntervalSection):
                     "driver": one.driver.label,
                     "low": one.low,
                     "high": one.high,
-                    "down": relative_move(self._car, one.low),
-                    "up": relative_move(self._car, one.high),
+                    "from": low,
+                    "to": high,
+                    "down": relative_move(self._car, low),
+                    "up": relative_move(self._car, high),
                     "source": source,
                     "remedy": _REMEDIES.get(one.driver, ""),
                 }
@@ -321,14 +324,15 @@ class Sensitivity(ChallengerSection, IntervalSection):
             pd.DataFrame(rows).set_index("driver"),
             columns={
                 "source": "Source",
-                "low": Column("From", write, error="interval"),
-                "high": Column("To", write, error="interval"),
+                "from": Column("From", write, error="interval"),
+                "to": Column("To", write, error="interval"),
                 "down": Column("Down", write_change, kind="change", error="interval"),
                 "up": Column("Up", write_change, kind="change", error="interval"),
                 "remedy": "Narrowed by",
             },
             note=note,
             shown=[drivers.index(driver) for driver in _REMEDIES if driver in drivers],
+            print_only=["from", "to", "down", "up", "source", "remedy"],
         )
 
     def plot_tornado(self) -> Figure | None:
@@ -435,7 +439,7 @@ class Sensitivity(ChallengerSection, IntervalSection):
             record["interval_given_form"] = fitted.interval_given_form.record()
         elements = fitted.evidence().elements()
         if elements is not None:
-            record["elements"] = elements[["car", "low", "high"]].reset_index().to_dict("records")
+            record["elements"] = elements.reset_index().to_dict("records")
         return {"published": {"sensitivity": record}}
 
 

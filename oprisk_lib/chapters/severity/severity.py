@@ -192,8 +192,8 @@ class SeverityFit(Selections):
         Returns
         -------
         Table
-            By `unit`: the `candidate` selected, the `distribution` and its `estimates` in words,
-            the `lowest_p_value` among its tests, its `fitted_mean` and the `observed_mean`.
+            By `unit`: the `candidate` selected, the `lowest_p_value` among its tests, its
+            `fitted_mean` and the `observed_mean`.
         """
         if not self._fitted.lda.bottom_up:
             return None
@@ -325,9 +325,10 @@ class SeverityFit(Selections):
         Returns
         -------
         Table
-            By `unit`: the numbers of `own_losses` and `external_losses` from the external threshold
-            up; their `use`, which is "none", "evidence" or the candidate that is blended in; their
-            `weight`; and the mean loss without and with them, `mean_before` and `mean_after`.
+            By `unit`: the numbers of `internal_losses` and `external_losses` from the external
+            threshold up; their `use`, which is "none", "evidence" or the candidate that is blended
+            in; their `weight`; and the mean loss without and with them, `mean_before` and
+            `mean_after`.
         """
         if not (self._fitted.study.external and self._fitted.unit_fits):
             return None
@@ -345,7 +346,7 @@ class SeverityFit(Selections):
                 use = "evidence"
                 weight = round(fit.severity.tails.without_experts.external_weight, 2)
             rows[name] = {
-                "own_losses": np.sum(fit.unit.amounts >= external.threshold),
+                "internal_losses": np.sum(fit.unit.amounts >= external.threshold),
                 "external_losses": len(external.amounts),
                 "use": use,
                 "weight": weight,
@@ -363,7 +364,7 @@ class SeverityFit(Selections):
             numbers,
             columns={
                 "unit": "Unit",
-                "own_losses": "Own losses",
+                "internal_losses": "Own losses",
                 "external_losses": "External losses",
                 "use": Column("External distribution", label=label),
                 "weight": Column("Weight", formats.level),

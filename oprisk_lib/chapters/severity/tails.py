@@ -98,9 +98,7 @@ class Tails(Result):
         Returns
         -------
         Table
-            By `family`: the `weight`, `shape`, `within` and `near_pareto` of `severity.priors`, the
-            weight as a share of all in `prior`, the shape's 90% range from `low` to `high`, and
-            the `source` of the shape.
+            By `family`: the `weight`, `shape`, `within` and `near_pareto` of `severity.priors`.
         """
         lda = self._fitted.lda
         settings = lda.fitted_units[self._name(unit)].severity if unit else lda.study.severity
@@ -132,6 +130,7 @@ class Tails(Result):
                 "tail that is nearly a Pareto has its evidence multiplied by up to "
                 f"{settings.priors.gpd.near_pareto:g}."
             ),
+            print_only=["prior", "low", "high", "source"],
         )
 
     def by_family(self, unit: str | None = None) -> Table:

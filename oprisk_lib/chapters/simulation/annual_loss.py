@@ -103,7 +103,7 @@ class AnnualLoss(DependenceSection, StepsSection, EnginesSection):
     """
 
     def measures(self) -> Table:
-        """Return the risk measures, indexed by `measure`, each with its `amount` and `meaning`."""
+        """Return the risk measures, as an `amount` for each `measure`."""
         fitted = self._fitted
         measures = fitted.measures
         assert measures.car <= measures.expected_shortfall or fitted.engine == "monte_carlo"
@@ -134,6 +134,7 @@ class AnnualLoss(DependenceSection, StepsSection, EnginesSection):
             note=f"Amounts in {scale}.",
             strong=[0],
             shown=numbers.index.get_indexer(meanings.keys()),
+            print_only=["meaning"],
         )
 
     def describe_tolerance(self) -> str:
@@ -221,8 +222,7 @@ class AnnualLoss(DependenceSection, StepsSection, EnginesSection):
         -------
         Table or None
             Indexed by `unit` and `level`, with the columns of `levels`. The report prints one row
-            for each unit, so each row also has the unit's capital at every level, in columns such
-            as `car_at_0.999`.
+            for each unit, with the levels across.
         """
         if self._stand_alone is None:
             return None
@@ -251,6 +251,7 @@ class AnnualLoss(DependenceSection, StepsSection, EnginesSection):
             strong=[-1],
             totals=[total | {"unit": "Sum of the units"}],
             shown=numbers.index.get_indexer(printed.index),
+            print_only=list(names.values()),
         )
 
     def brief(self) -> str:

@@ -207,8 +207,8 @@ class DependenceSection(Result):
         -------
         Table or None
             Indexed by `title`: the `method` and what it acts `on`, whether it is the `headline`,
-            `car`, the `low` and `high` limits of its numerical error, and the `diversification`
-            ratio. For a method that the FFT computes, `years` is 0 and `years_simulated` is NaN.
+            the `years` simulated, which are 0 for the FFT, `car`, the `low` and `high` limits of
+            its numerical error, and the `diversification` ratio.
         """
         methods = self._fitted.capital_by_dependence
         if methods is None:
@@ -230,6 +230,7 @@ class DependenceSection(Result):
                 "95% confidence where years are simulated."
             ),
             strong=np.flatnonzero(methods["headline"]),
+            print_only=["years_simulated"],
         )
 
     def describe_methods(self) -> str:

@@ -130,8 +130,8 @@ class EnginesSection(Result):
         -------
         Table
             Indexed by the titles of the `measure` and the `engine`: the `value`, the `low` and
-            `high` limits of its numerical error, its relative `difference` from the FFT's, whether
-            it `agrees` with that (None if no error bound can decide), and the `verdict`.
+            `high` limits of its numerical error, and whether it `agrees` with the FFT's (None if
+            no error bound can decide).
         """
         rows = self._comparisons
         numbers = pd.DataFrame(
@@ -161,6 +161,7 @@ class EnginesSection(Result):
                 "verdict": Column("Verdict", label=lambda id: id.replace("_", " ").capitalize()),
             },
             note=note,
+            print_only=["difference", "verdict"],
         )
 
     def describe_engines(self) -> str:

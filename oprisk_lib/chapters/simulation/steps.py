@@ -118,15 +118,15 @@ class StepsSection(Result):
         -------
         Table or None
             An `amount` for each `figure`: the `uncapped` relief, the limits `uncapped_low` and
-            `uncapped_high` of its numerical error, `gross` capital, the `relief` recognised, `net`
-            capital, and the `cap` on relief. None if the study has no insurance.
+            `uncapped_high` of its numerical error, `gross` capital, the `relief` recognised, and
+            `net` capital. None if the study has no insurance.
         """
         relief = self._fitted.relief
         if not relief:
             return None
         adjustments = self._fitted.adjustments
         amounts = insurance.record(relief, adjustments)
-        amounts["cap"] = adjustments.cap * adjustments.gross
+
         numbers = pd.Series(amounts).rename_axis("figure").to_frame("amount")
 
         earlier = []
@@ -135,23 +135,23 @@ class StepsSection(Result):
         if adjustments.scored is not None:
             earlier.append("the scores")
         after = f", after {formats.listing(earlier)}" if earlier else ""
-        titles = {
-            "gross": f"Capital gross of insurance{after}",
-            "uncapped": "Relief that the policies would give",
-            "cap": f"Cap on relief, {formats.level(adjustments.cap)} of gross",
-            "relief": "Relief recognised",
-            "net": "Capital net of insurance",
+        # The report omits the numerical error, and has a row for the cap.
+        printed = {
+            f"Capital gross of insurance{after}": amounts["gross"],
+            "Relief that the policies would give": amounts["uncapped"],
+            f"Cap on relief, {formats.level(adjustments.cap)} of gross": adjustments.cap
+            * adjustments.gross,
+            "Relief recognised": amounts["relief"],
+            "Capital net of insurance": amounts["net"],
         }
         write, scale = self._money.column(adjustments.gross)
         return Table(
             numbers,
-            columns={
-                "figure": Column("Figure", label=titles.__getitem__),
-                "amount": Column("Amount", write),
-            },
+            columns={"figure": "Figure", "amount": Column("Amount", write)},
             note=f"Amounts in {scale}.",
             strong=[-1],
-            shown=numbers.index.get_indexer(titles.keys()),
+            shown=[],
+            totals=[{"figure": title, "amount": amount} for title, amount in printed.items()],
         )
 
     def describe_insurance(self) -> str:
@@ -177,8 +177,7 @@ class StepsSection(Result):
         Returns
         -------
         Table or None
-            Indexed by the step's `title`: capital after it, `car`, with its `change` and
-            `relative_change` from the step before. None if there is only one step.
+            Indexed by the step's `title`: capital after it, `car`. None if there is only one step.
         """
         if len(self._fitted.steps) == 1:
             return None
@@ -199,6 +198,7 @@ class StepsSection(Result):
             },
             note=f"Amounts in {scale}. The row in bold is capital at risk{adjusted}.",
             strong=[stages - 1],
+            print_only=["change", "relative_change"],
         )
 
     @property

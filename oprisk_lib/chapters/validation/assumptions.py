@@ -165,8 +165,8 @@ class AssumptionsSection(Result):
         -------
         Table
             Indexed by `test`: its `statistic`, which is a correlation, its `p_value`, whether it
-            `failed`, the relative `move` in the unit's capital if the fault were allowed for, and
-            the `verdict`, which is "passed", "failed" or "not_tested".
+            `failed`, and the relative `move` in the unit's capital if the fault were allowed for.
+            The `p_value` is NaN if the data allow no such test.
         """
         checks = self._checks[self._name(unit)]
         numbers = pd.DataFrame(check.record() | {"verdict": check.verdict} for check in checks)
@@ -191,6 +191,7 @@ class AssumptionsSection(Result):
                 "move": Column("Capital would move by", formats.change),
             },
             note=" ".join(remedies + obstacles),
+            print_only=["verdict"],
         )
 
     def other_units(self) -> Table | None:

@@ -17,6 +17,7 @@ from oprisk_lib.capital import RiskMeasures, empirical_unit, risk_measures
 from oprisk_lib.capital.allocation import MEASURES, SHARE_TOLERANCE
 from oprisk_lib.capital.measures import MEASURE_TITLES
 from oprisk_lib.chapters.choices import study_findings
+from oprisk_lib.chapters.common import UNNAMED_INDEX
 from oprisk_lib.chapters.effects import (
     Effect,
     RunFigures,
@@ -147,7 +148,7 @@ class Validation(AssumptionsSection):
     >>> from oprisk_lib import LDA, example_table, read_losses
     >>> fitted = LDA(read_losses(example_table(), threshold=10_000)).fit()
     >>> list(fitted.validation().against_empirical().columns)
-    ['parametric', 'empirical', 'difference', 'passes', 'verdict']
+    ['parametric', 'empirical', 'difference', 'passes']
     """
 
     @cached_property
@@ -183,24 +184,24 @@ class Validation(AssumptionsSection):
         Returns
         -------
         Table
-            Indexed by `measure`: the `parametric` and `empirical` figures, their relative
-            `difference`, whether the measure `passes`, and the `verdict`, which is "passes",
-            "fails" or, for the unexpected loss under an infinite mean, "undefined".
+            A row for each measure, such as "car": the `parametric` and `empirical` figures, their
+            relative `difference`, and whether the measure `passes`.
         """
-        numbers = self._comparison.rename_axis("measure")
+        numbers = self._comparison.copy()
         verdicts = numbers["passes"].map({True: "passes", False: "fails"})
         numbers["verdict"] = verdicts.where(numbers["parametric"].notna(), "undefined")
         write, scale = self._money.estimates(numbers["empirical"].median(), 4)
         return Table(
             numbers,
             columns={
-                "measure": Column("Measure", label=MEASURE_TITLES.__getitem__),
+                UNNAMED_INDEX: Column("Measure", label=MEASURE_TITLES.__getitem__),
                 "parametric": Column("Parametric", write),
                 "empirical": Column("Empirical", write),
                 "difference": Column("Difference", formats.change),
                 "verdict": Column("Verdict", label=str.capitalize),
             },
             note=f"Amounts in {scale}.",
+            print_only=["verdict"],
         )
 
     def units_against_empirical(self) -> Table | None:
@@ -209,7 +210,7 @@ class Validation(AssumptionsSection):
         Returns
         -------
         Table or None
-            Indexed by `unit`: `car`, `empirical_car`, `expected_loss` and
+            A row for each unit: `car`, `empirical_car`, `expected_loss` and
             `empirical_expected_loss`. None for a top-down study.
         """
         if self._unit_comparison is None:
@@ -218,7 +219,7 @@ class Validation(AssumptionsSection):
         return Table(
             self._unit_comparison,
             columns={
-                "unit": "Unit",
+                UNNAMED_INDEX: "Unit",
                 "car": Column("Capital", write),
                 "empirical_car": Column("Empirical capital", write),
                 "expected_loss": Column("Expected loss", write),
@@ -248,7 +249,7 @@ class Validation(AssumptionsSection):
         Table
             Indexed by `year`: the number of `losses`, their `total` and the `largest`, whether the
             year is `complete`, its `percentile` if it is, and whether the total is
-            `above_appetite` and `above_capital`.
+            `above_appetite`.
         """
         years = self._years
         labels = {
@@ -269,6 +270,7 @@ class Validation(AssumptionsSection):
                 "above_capital": "Above capital",
             },
             note=note,
+            print_only=["above_capital"],
         )
 
     def plot_years(self) -> Figure:
@@ -451,7 +453,7 @@ def compare_units(
         }
 
     names = [unit.name for unit in model.units if unit.name in empirical]
-    return pd.DataFrame(workers.map(row, names), pd.Index(names, name="unit"))
+    return pd.DataFrame(workers.map(row, names), names)
 
 
 def unit_findings(comparison: pd.DataFrame, money: Money) -> Iterator[Finding]:
