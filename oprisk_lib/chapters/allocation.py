@@ -24,6 +24,7 @@ from oprisk_lib.capital.allocation import (
 from oprisk_lib.capital.measures import MEASURE_TITLES
 from oprisk_lib.capital.policies import insured_parts
 from oprisk_lib.capital.settings import AllocationMethod
+from oprisk_lib.chapters.common import MOST_ROWS, log_label, panel_grid
 from oprisk_lib.data.cells import in_cells
 from oprisk_lib.data.counts import count_every_loss
 from oprisk_lib.data.describe import CELL, cell_title
@@ -78,7 +79,7 @@ _LABELS: dict[Hashable, Column] = {
     "business_line": Column("Business line"),
     "event_type": Column("Event type"),
 }
-MOST_ROWS = 80  # That a table prints.
+
 LEADING_CELLS = 4
 MARKED = ("car", "risk_appetite", "expected_loss")  # In the plot of each leading cell.
 HEADINGS = MEASURE_TITLES | {
@@ -252,9 +253,9 @@ class Allocation(Result):
         cells = self._leading_cells
         if len(cells) < 2:
             return None
-        rows, columns = (2, 2) if len(cells) == 4 else (1, len(cells))
-        figure, panels = style.new_figure(0.7 + 1.3 * rows, rows, columns, squeeze=False)
-        for axes, (title, (model, measures)) in zip(panels.flat, cells.items(), strict=True):
+        columns = 2 if len(cells) == 4 else len(cells)
+        figure, panels = panel_grid(len(cells), columns, margin=0.7, row_height=1.3)
+        for axes, (title, (model, measures)) in zip(panels, cells.items(), strict=True):
             values = measures.as_dict()
             marks = {name: np.log10(values[name]) for name in MARKED if values[name] > 0}
             edges = _log_bins(model, list(marks.values()))
@@ -264,13 +265,13 @@ class Allocation(Result):
             axes.set_title(style.wrapped(title, 100 // columns), size=7)
             axes.set(xlim=edges[[0, -1]], ylim=0)
             style.share_axis(axes.yaxis)
-            label = style.in_money("Annual loss", self._money) + ", log scale"
+            label = log_label("Annual loss", self._money)
             no_loss = model.chance_of_no_loss()
             if no_loss > 0.001:
                 label += f"; no loss in {formats.share(no_loss)} of years"
             style.log_axis(axes.xaxis, style.wrapped(label, 110 // columns), 8 // columns)
         figure.supylabel("Share of years in each bin", size=8)
-        style.legend(figure, panels[0, 0])
+        style.legend(figure, panels[0])
         return figure
 
     def ranking(self, most: int | None = None) -> Table | None:

@@ -11,12 +11,7 @@ import numpy as np
 from oprisk_lib import formats
 from oprisk_lib.aggregation.settings import DependenceSettings, SimulationSettings
 from oprisk_lib.capital import CapitalSettings
-from oprisk_lib.chapters.effects import (
-    OF_CHALLENGERS,
-    OF_DEPENDENCE,
-    of_cases,
-    of_stage,
-)
+from oprisk_lib.chapters.effects import OF_CHALLENGERS, OF_DEPENDENCE, of_cases, of_stage
 from oprisk_lib.chapters.severity.caps import cap_findings
 from oprisk_lib.data import DataSettings, LossHistory
 from oprisk_lib.data.external import ExternalSettings

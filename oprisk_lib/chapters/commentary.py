@@ -15,11 +15,10 @@ class Commentary:
         self._findings = run.findings()
         self._responses = {name: text for name, text in self._words.responses.items() if text}
 
-    def describe(self) -> str:
-        """Return sentences that introduce the bank's text, if it has written any."""
-        if not any(self._words.topics.values()):
-            return ""
-        return "These are the bank's own words, as it wrote them. No check of this run tests them."
+    @property
+    def has_topics(self) -> bool:
+        """Whether the bank has written on any topic that `show` prints."""
+        return any(self._words.topics.values())
 
     def show(self, topic: str) -> None:
         """Print a topic: "purpose", "scope", "governance", or the file's "other" sections."""

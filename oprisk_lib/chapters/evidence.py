@@ -10,8 +10,8 @@ import pandas as pd
 
 from oprisk_lib import formats
 from oprisk_lib.capital.scenarios import Placed
+from oprisk_lib.chapters.common import one_decimal, three_digits
 from oprisk_lib.chapters.effects import of_stage
-from oprisk_lib.chapters.selections import one_decimal, three_digits
 from oprisk_lib.data.cells import in_cells
 from oprisk_lib.data.describe import years_covered
 from oprisk_lib.distributions import Array
@@ -19,9 +19,10 @@ from oprisk_lib.findings import Finding, FindingType
 from oprisk_lib.fitting.experts import ExpertEstimate, JointDraws
 from oprisk_lib.fitting.scenarios import Point
 from oprisk_lib.model.challengers import capital_under
+from oprisk_lib.model.lda import LDA
 from oprisk_lib.model.stages import UnitFit
+from oprisk_lib.report import Column, Table
 from oprisk_lib.report.result import Result
-from oprisk_lib.report.table import Column, Table
 from oprisk_lib.representation import Card
 
 SCENARIO_RETURN_PERIOD = FindingType(
@@ -89,7 +90,7 @@ CONFLICT = 0.05  # The p-value under which an expert conflicts with the data.
 
 
 @dataclass(frozen=True)
-class _Comparison:
+class _ExpertRow:
     """A row of `Evidence.experts`, which explains the fields. `results.json` has them too."""
 
     scenario: str
@@ -127,7 +128,7 @@ class Evidence(Result):
         -------
         Table
             By `scenario`, with a row for each `worst_case`: its return period in years as stated,
-            `once_in`, and by the `model` of the bank's own losses; the number of times that it was
+            `once_in`, and by the `model` of the internal losses; the number of times that it was
             `seen`; and the `calibrated` amount, which can miss it if there are several.
         """
         lda = self._fitted.lda
@@ -137,9 +138,9 @@ class Evidence(Result):
             scope = {name: in_cells(unit.losses, placed.reach) for name, unit in units.items()}
             for point, calibrated in zip(placed.points, _calibrated(placed), strict=True):
                 rows.append(self._beside_history(placed.scenario.name, point, scope, calibrated))
-        for view in lda.expert_estimates:
-            scope = {name: np.ones(len(units[name].losses), bool) for name in view.units}
-            rows += [self._beside_history(view.name, point, scope) for point in view.points]
+        for expert in lda.expert_estimates:
+            scope = {name: np.ones(len(units[name].losses), bool) for name in expert.units}
+            rows += [self._beside_history(expert.name, point, scope) for point in expert.points]
         if not rows:
             return None
 
@@ -259,18 +260,18 @@ class Evidence(Result):
         )
 
     @cached_property
-    def _comparisons(self) -> dict[ExpertEstimate, list[_Comparison]]:
-        return {view: self._compare(view) for view in self._fitted.lda.expert_estimates}
+    def _comparisons(self) -> dict[ExpertEstimate, list[_ExpertRow]]:
+        return {expert: self._compare(expert) for expert in self._fitted.lda.expert_estimates}
 
     @property
     def _expert_rows(self) -> list[dict[str, Any]]:
         return [asdict(row) for rows in self._comparisons.values() for row in rows]
 
-    def _compare(self, view: ExpertEstimate) -> list[_Comparison]:
+    def _compare(self, expert: ExpertEstimate) -> list[_ExpertRow]:
         """One for each of the expert's points, unless no averaged tail is left to update."""
         fitted = self._fitted
         fits = [
-            fitted.unit_fits[name] for name in view.units if fitted.unit_fits[name].severity.tails
+            fitted.unit_fits[name] for name in expert.units if fitted.unit_fits[name].severity.tails
         ]
         if not fits:
             return []
@@ -278,9 +279,9 @@ class Evidence(Result):
             [fit.severity.tails.without_experts for fit in fits if fit.severity.tails],
             [fit.unit.losses_per_year for fit in fits],
         )
-        log_amounts = draws.log_amounts(view.points)
+        log_amounts = draws.log_amounts(expert.points)
         medians, lows, highs = np.exp(np.quantile(log_amounts, [0.5, 0.05, 0.95], axis=0)).tolist()
-        chances = view.chances_under(log_amounts).mean(axis=0)
+        chances = expert.chances_under(log_amounts).mean(axis=0)
         p_values = (2 * np.minimum(chances, 1 - chances)).tolist()
         capitals = []
         for fit in fits:
@@ -290,11 +291,11 @@ class Evidence(Result):
             )
         car_before, car_after = np.sum(capitals, axis=0).tolist()
         return [
-            _Comparison(
-                scenario=view.name,
+            _ExpertRow(
+                scenario=expert.name,
                 once_in=1 / point.rate,
                 stated=point.amount,
-                within=view.within,
+                within=expert.within,
                 before=medians[place],
                 low=lows[place],
                 high=highs[place],
@@ -303,17 +304,17 @@ class Evidence(Result):
                 car_before=car_before,
                 car_after=car_after,
             )
-            for place, point in enumerate(view.points)
+            for place, point in enumerate(expert.points)
         ]
 
-    def _expert_finding(self, view: ExpertEstimate) -> Finding:
-        if not self._comparisons[view]:
-            message = f"{view.name}: no tails are weighed in its units, so it has no effect."
-            return Finding.of(SCENARIO_EVIDENCE, message, "serious", unit=view.name)
+    def _expert_finding(self, expert: ExpertEstimate) -> Finding:
+        if not self._comparisons[expert]:
+            message = f"{expert.name}: no tails are weighed in its units, so it has no effect."
+            return Finding.of(SCENARIO_EVIDENCE, message, "serious", unit=expert.name)
         money = self._money
-        worst = min(self._comparisons[view], key=lambda row: row.p_value)
-        units = formats.listing(view.units, 3)
-        if len(view.units) > 1:
+        worst = min(self._comparisons[expert], key=lambda row: row.p_value)
+        units = formats.listing(expert.units, 3)
+        if len(expert.units) > 1:
             units += ", each by itself,"
         statement = (
             f"It states a loss of {money(worst.stated, 3)} once in {three_digits(worst.once_in)} "
@@ -323,13 +324,13 @@ class Evidence(Result):
         )
         if worst.p_value < CONFLICT:
             p_value = formats.p_value(worst.p_value)
-            message = f"{view.name} conflicts with the data (p-value {p_value}). {statement}"
-            return Finding.of(EVIDENCE_CONFLICT, message, unit=view.name)
+            message = f"{expert.name} conflicts with the data (p-value {p_value}). {statement}"
+            return Finding.of(EVIDENCE_CONFLICT, message, unit=expert.name)
         return Finding.of(
             SCENARIO_EVIDENCE,
-            f"{view.name} is evidence on the tail. {statement}",
+            f"{expert.name} is evidence on the tail. {statement}",
             "warning" if worst.car_after < worst.car_before else "note",
-            unit=view.name,
+            unit=expert.name,
         )
 
     # The elements of the model: internal losses, external losses, scenarios and scores.
@@ -382,12 +383,7 @@ class Evidence(Result):
 
     def describe_elements(self) -> str:
         """Name the sources of information that the study does not use. Empty if it uses all."""
-        lda = self._fitted.lda
-        used = {
-            "external losses": lda.uses_external,
-            "scenarios": lda.scenarios or lda.expert_estimates,
-            "business-environment scores": lda.study.environment,
-        }
+        used = further_sources(self._fitted.lda)
         absent = formats.listing(name for name, is_used in used.items() if not is_used)
         return f"The study does without {absent}." if absent else ""
 
@@ -407,6 +403,15 @@ class Evidence(Result):
 
     def _record(self) -> dict[str, Any]:
         return {"published": {"evidence": self._expert_rows}} if self._expert_rows else {}
+
+
+def further_sources(lda: LDA) -> dict[str, bool]:
+    """Return whether the model uses each source besides the internal losses, by its name."""
+    return {
+        "external losses": lda.uses_external,
+        "scenarios": bool(lda.scenarios or lda.expert_estimates),
+        "business-environment scores": bool(lda.study.environment),
+    }
 
 
 def _calibrated(placed: Placed) -> Array:

@@ -3,24 +3,25 @@
 import math
 from collections.abc import Collection, Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
-from functools import partial
 from typing import Any
 
 import pandas as pd
 
 from oprisk_lib import formats
 from oprisk_lib.capital.allocation import METHOD_TITLES
+from oprisk_lib.chapters.common import between_or_upwards, in_words, three_digits
 from oprisk_lib.chapters.effects import Effect, RunFigures
+from oprisk_lib.chapters.evidence import further_sources
 from oprisk_lib.chapters.selections import format_estimates
 from oprisk_lib.chapters.severity.caps import cap_findings
-from oprisk_lib.chapters.summary.summary import KeyFigure, key_figure_table, rate_allowances, span
+from oprisk_lib.chapters.summary.summary import KeyFigure, key_figure_table, rate_allowances
 from oprisk_lib.data.describe import by_year, years_covered
 from oprisk_lib.findings import Finding, catalogue, tally, worst_first
 from oprisk_lib.fitting import Selection
 from oprisk_lib.fitting.units import UnitOfMeasure
 from oprisk_lib.model.cases import Driver
 from oprisk_lib.model.challengers import is_plausible
-from oprisk_lib.report.table import Column, Table
+from oprisk_lib.report import Column, Table
 from oprisk_lib.runs.run import Run
 
 
@@ -62,11 +63,7 @@ class Limits:
     def describe_model(self) -> str:
         """Return a paragraph on the approach, and the sources of information that it uses."""
         lda, money = self._fitted.lda, self._money
-        sources = {
-            "external losses": lda.uses_external,
-            "scenarios": lda.scenarios or lda.expert_estimates,
-            "business-environment scores": lda.study.environment,
-        }
+        sources = further_sources(lda)
         used = [source for source, is_used in sources.items() if is_used]
         text = (
             "Capital is estimated by the loss distribution approach, "
@@ -171,7 +168,7 @@ class Limits:
             "unit": "Unit",
             "severity": "Severity",
             "frequency": "Frequency",
-            "losses_per_year": Column("Losses a year", partial(formats.number, digits=3)),
+            "losses_per_year": Column("Losses a year", three_digits),
         }
         frame = pd.DataFrame(rows, columns=list(columns)).set_index("unit")
         return Table(frame, columns=columns, note=" ".join(notes))
@@ -248,7 +245,8 @@ class Limits:
             )
             if low < high:
                 chapter = "Sensitivity"
-                evidence = f"The distributions not rejected give capital {span(low, high, money)}."
+                ends = between_or_upwards(low, high, money)
+                evidence = f"The distributions not rejected give capital {ends}."
             if any(finding.id == "infinite-mean-rival" for finding in self.findings):
                 evidence += (
                     " Distributions with an infinite mean pass the tests too, and are not counted."
@@ -266,7 +264,7 @@ class Limits:
             yield Assumption(
                 "The priors on the tails are reasonable.",
                 "Sensitivity",
-                f"Other priors give capital {span(low, high, money)}.",
+                f"Other priors give capital {between_or_upwards(low, high, money)}.",
                 _findings_on("priors"),
             )
 
@@ -321,7 +319,7 @@ class Limits:
             chapter = "Sensitivity"
             evidence = (
                 f"The {formats.level(interval['confidence'])} interval for capital runs "
-                f"{span(interval['low'], interval['high'], self._money)}."
+                f"{between_or_upwards(interval['low'], interval['high'], self._money)}."
             )
         return Assumption(
             "The fitted parameters are close to the true ones.",
@@ -364,7 +362,7 @@ class Limits:
         yield Assumption(text, evidence=evidence, ids=_findings_on("like losses"))
         if len(fitted.parts) > 1:
             capital = [row["car"] for row in self._published["dependence"]["methods"]]
-            ends = span(min(capital), max(capital), self._money)
+            ends = between_or_upwards(min(capital), max(capital), self._money)
             ids = _findings_on("dependence")
             if dependence.has_correlations:
                 ids += _findings_on("correlations")
@@ -444,15 +442,6 @@ class Limits:
             "confirm capital: that far out, the figure comes from the form of the distributions."
         )
 
-    def describe_currency(self) -> str:
-        """Return a warning that the currency is unknown, if it is."""
-        if self._money.currency:
-            return ""
-        return (
-            "Neither the loss file nor the study states a currency. Amounts are in the file's own "
-            "unit."
-        )
-
     # The register of findings, and the sign-off.
 
     def describe_findings(self) -> str:
@@ -510,7 +499,7 @@ def assumption_table(assumptions: Iterable[Assumption], findings: Iterable[Findi
         columns={
             "assumption": "Assumption",
             "chapter": Column("Tested in", label=lambda chapter: chapter or "Nowhere"),
-            "outcome": Column("Outcome", label=lambda name: name.replace("_", " ").capitalize()),
+            "outcome": Column("Outcome", label=in_words),
             "evidence": "Evidence",
         },
         note="The outcome is the level of the worst finding; the names are those of the register.",

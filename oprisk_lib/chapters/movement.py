@@ -12,11 +12,11 @@ import numpy as np
 import pandas as pd
 
 from oprisk_lib import formats
+from oprisk_lib.chapters.common import three_digits
 from oprisk_lib.data.describe import cell_title
 from oprisk_lib.errors import InputError
 from oprisk_lib.formats import Format, Money
-from oprisk_lib.report import style
-from oprisk_lib.report.table import Column, Table
+from oprisk_lib.report import Column, Table, style
 from oprisk_lib.runs.audit.diff import compare
 from oprisk_lib.runs.run import Run
 from oprisk_lib.runs.snapshot import Snapshot
@@ -26,7 +26,7 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 SIDES = ("before", "after")
-MOST_ROWS = 12
+MOST_DIFFERENCES = 12
 LONGEST_VALUE = 60
 LARGEST_OF_A_KIND = 2
 
@@ -187,10 +187,6 @@ class Changes:
         }
         return {caption: table for caption, table in tables.items() if table is not None}
 
-    def describe_details(self) -> str:
-        """Return a sentence that stands in for the `details` if there are none."""
-        return "" if self.details() else "No input, setting, model, finding or allocation differs."
-
     def _files(self) -> Table | None:
         columns = {"name": Column("File"), "status": Column("Status", label=str.capitalize)}
         return self._detail(self.changes["files"], columns)
@@ -248,15 +244,12 @@ class Changes:
             if unit[side]
         ]
 
-        def write(value: float) -> str:
-            return formats.number(value, 3)
-
         columns = {
             "unit": Column("Unit"),
             "run": Column("Run", label=str.capitalize),
-            "losses_per_year": Column("Losses a year", write),
-            "mean_loss": Column("Mean loss", write, kind="amount"),
-            "car": Column("Capital alone", write, kind="amount"),
+            "losses_per_year": Column("Losses a year", three_digits),
+            "mean_loss": Column("Mean loss", three_digits, kind="amount"),
+            "car": Column("Capital alone", three_digits, kind="amount"),
         }
         note = (
             f"Amounts in {self._money.unit}, at each run's own level and prices. The units that "
@@ -313,13 +306,16 @@ class Changes:
         """A table of the `columns` of some rows, which prints only the first. None if no rows."""
         if not rows:
             return None
-        if len(rows) > MOST_ROWS:
-            note += f" Only {MOST_ROWS} of {len(rows):,} rows are shown; {self._elsewhere} has all."
+        if len(rows) > MOST_DIFFERENCES:
+            note += (
+                f" Only {MOST_DIFFERENCES} of {len(rows):,} rows are shown; {self._elsewhere} has "
+                "all."
+            )
         return Table(
             pd.DataFrame(rows, columns=list(columns)),
             columns=columns,
             note=note.strip(),
-            shown=range(min(len(rows), MOST_ROWS)),
+            shown=range(min(len(rows), MOST_DIFFERENCES)),
         )
 
     @property

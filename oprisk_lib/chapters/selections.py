@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 
 from oprisk_lib import formats
+from oprisk_lib.chapters.common import frame_of, one_decimal, p_value_column, three_digits
 from oprisk_lib.findings import Finding, FindingType
 from oprisk_lib.fitting import Fit, Selection
 from oprisk_lib.fitting.distances import DISTANCES
@@ -18,8 +19,8 @@ from oprisk_lib.fitting.selection import title_of
 from oprisk_lib.fitting.settings import WEIGHED
 from oprisk_lib.fitting.units import UnitOfMeasure
 from oprisk_lib.formats import headed, sentence_case
+from oprisk_lib.report import Column, Table
 from oprisk_lib.report.result import Result
-from oprisk_lib.report.table import Column, Table
 from oprisk_lib.representation import Card
 
 FORCED_SEVERITY = FindingType(
@@ -79,7 +80,7 @@ FLAWS = {
     Flaw.OVERDISPERSED: "no fit: overdispersed",
     Flaw.UNDERDISPERSED: "tends to Poisson",
 }
-# With these flaws the family has no maximum of its own, and the fit is its Poisson limit.
+# With these flaws the family has no maximum likelihood, and the fit is its Poisson limit.
 _POISSON_LIMITS = (Flaw.OVERDISPERSED, Flaw.UNDERDISPERSED)
 _STAGES = {
     "single": "Single distribution",
@@ -93,8 +94,7 @@ _SYMBOLS = {"mu": "μ", "sigma": "σ", "rate": "λ", "size": "r", "df": "ν"}
 
 DISTRIBUTION = Column("Distribution", label=lambda name: sentence_case(title_of(name)))
 
-three_digits = partial(formats.number, digits=3)
-one_decimal = partial(formats.fixed, decimals=1)
+
 _four_decimals = partial(formats.fixed, decimals=4)
 
 
@@ -300,8 +300,8 @@ class Selections(Result):
         selection = self._selection(unit)
         chosen = selection.chosen
         if "+" in chosen.name:
-            body, tail = (_with_article(part) for part in chosen.title.split(", "))
-            name = f"the splice of {body} and {tail}"
+            body, tail = (_with_article(title_of(part)) for part in chosen.name.split("+"))
+            name = f"the splice of {body} body and {tail} tail"
         elif chosen.stage == "mixture":
             name = f"the {chosen.title}"
         else:
@@ -343,7 +343,7 @@ class Selections(Result):
     def _selected_by_unit(
         self, figures: pd.DataFrame, columns: Mapping[str, Column | str], note: str
     ) -> Table:
-        """Each unit's selected distribution, followed by the subject's own `figures` by unit."""
+        """Each unit's selected distribution, followed by the subject's `figures` by unit."""
         rows = {}
         for name, selection in self._selections.items():
             chosen = selection.chosen
@@ -477,11 +477,6 @@ def parameter_heading(parameter: str) -> str:
     return text if len(text) < 3 else sentence_case(text)
 
 
-def p_value_column(heading: str) -> Column:
-    """Return a column of p-values, which `verify` allows their sampling error."""
-    return Column(heading, formats.p_value, error="p_value")
-
-
 def key_to_tests(columns: Iterable[str]) -> str:
     """Spell out the optional tests of fit among a table's `columns`, for its note."""
     return "".join(
@@ -489,11 +484,6 @@ def key_to_tests(columns: Iterable[str]) -> str:
         for name, test in FIT_TESTS.items()
         if name not in _EXPLAINED_IN_THE_TEXT and test.p_value_id in columns
     )
-
-
-def frame_of(rows: Mapping[str, Mapping[str, object]], index: str) -> pd.DataFrame:
-    """Make a frame from `rows` by their labels, and name its `index`."""
-    return pd.DataFrame(rows.values(), pd.Index(list(rows), name=index))
 
 
 def _with_article(words: str) -> str:

@@ -23,8 +23,8 @@ from oprisk_lib.capital.basel import (
     standardised,
 )
 from oprisk_lib.chapters.regulatory.basel_three import loss_component_findings
-from oprisk_lib.chapters.regulatory.comparison import model_findings
 from oprisk_lib.chapters.regulatory.income import income_findings
+from oprisk_lib.chapters.regulatory.regulatory import model_findings
 from oprisk_lib.data import LossHistory
 from oprisk_lib.data.income import RegulatorySettings, read_income
 from oprisk_lib.data.income_table import ITEMS

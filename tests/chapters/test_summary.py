@@ -22,8 +22,8 @@ from oprisk_lib.chapters.summary.main_findings import MainFindings, plain_words
 from oprisk_lib.chapters.summary.summary import (
     describe_change,
     describe_concentration,
-    describe_uncertainty,
     overview,
+    uncertainty_sentences,
 )
 from oprisk_lib.data import load_losses
 from oprisk_lib.data.describe import CELL, cell_title
@@ -294,7 +294,7 @@ def test_serious_findings_have_plain_words():
     ],
 )
 def test_doubts_follow_the_ranges(ranges, said, unsaid):
-    text = describe_uncertainty(sensitivity(**ranges), EUR).replace("\N{NO-BREAK SPACE}", " ")
+    text = uncertainty_sentences(sensitivity(**ranges), EUR).replace("\N{NO-BREAK SPACE}", " ")
     assert said in text
     assert unsaid not in text
 

@@ -13,7 +13,7 @@ from oprisk_lib.chapters.appendix.articles import ArticlesSection
 from oprisk_lib.data import LossHistory
 from oprisk_lib.data.settings import Step
 from oprisk_lib.fitting.tails import Prior
-from oprisk_lib.report.table import Column, Table
+from oprisk_lib.report import Column, Table
 from oprisk_lib.runs.folder import RESULTS
 from oprisk_lib.runs.manifest import CIRCUMSTANCES, hash_file, seeds
 
@@ -139,7 +139,7 @@ class Appendix(ArticlesSection):
         )
 
     def into_units(self) -> Table:
-        """Return the losses that go to each `unit`, and any under a unit's own threshold.
+        """Return the losses that go to each `unit`, and any under a unit's higher threshold.
 
         The columns are the number of `losses`, their `amount`, and how many are `counted` for the
         frequency.
@@ -240,17 +240,6 @@ class Appendix(ArticlesSection):
             return None
         change = Column("Change", label=str.capitalize)
         return _table(changes.items(), {"notebook": "Notebook", "change": change})
-
-    def describe_chapters(self) -> str:
-        """Return a sentence that says whether the chapters are the standard ones."""
-        if self._run.environment.notebooks:
-            return (
-                "These chapters are not the standard ones of this version, and need a review of "
-                "their own."
-            )
-        return (
-            "Every chapter is the standard one of this version: none was edited, added or removed."
-        )
 
 
 def _table(

@@ -7,7 +7,7 @@ import pandas as pd
 
 from oprisk_lib import formats
 from oprisk_lib.findings import Finding, Level, catalogue, worst_first
-from oprisk_lib.report.table import Column, Table
+from oprisk_lib.report import Column, Table
 from oprisk_lib.runs.run import Run
 
 

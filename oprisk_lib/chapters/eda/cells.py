@@ -9,13 +9,13 @@ import numpy as np
 import pandas as pd
 
 from oprisk_lib import formats
+from oprisk_lib.chapters.common import log_label, panel_grid
 from oprisk_lib.data import LossHistory, describe
 from oprisk_lib.data.counts import count_losses
 from oprisk_lib.distributions import Array, Counts
 from oprisk_lib.formats import Money
-from oprisk_lib.report import style
+from oprisk_lib.report import Column, Table, style
 from oprisk_lib.report.grid import Grid
-from oprisk_lib.report.table import Column, Table
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -102,12 +102,8 @@ def histograms_by_line(history: LossHistory, period: str | None = None) -> Figur
     groups = dict(list(history.events.groupby(grid.place(history.events)[0])))
     lines = [line for line in grid.row_titles if line in groups]
     columns = min(len(lines), 4)
-    rows = math.ceil(len(lines) / columns)
-    figure, panels = style.new_figure(0.3 + 1.15 * rows, rows, columns, squeeze=False)
-    for axes in panels.flat[len(lines) :]:
-        axes.remove()
-
-    for axes, line in zip(panels.flat, lines, strict=False):
+    figure, panels = panel_grid(len(lines), columns, margin=0.3, row_height=1.15)
+    for axes, line in zip(panels, lines, strict=True):
         axes.set_title(style.wrapped(line, 22), size=7)
         if period:
             heights, edges = _period_histogram(history, groups[line], period)
@@ -119,7 +115,7 @@ def histograms_by_line(history: LossHistory, period: str | None = None) -> Figur
             axes.stairs(heights, edges, fill=True, color=style.NAVY)
             style.log_axis(axes.xaxis, most=3)
             style.amount_axis(axes.yaxis, whole=True)
-    amounts = style.in_money("Loss", Money(history.currency)) + ", log scale"
+    amounts = log_label("Loss", Money(history.currency))
     figure.supxlabel(f"Losses a {period}" if period else amounts, size=8)
     figure.supylabel(f"Share of {period}s" if period else "Losses", size=8)
     return figure

@@ -1,4 +1,4 @@
-"""Other banks' losses beside the bank's own, before any model is fitted."""
+"""Other banks' losses beside the bank's, before any model is fitted."""
 
 from __future__ import annotations
 
@@ -10,6 +10,7 @@ import numpy as np
 import pandas as pd
 
 from oprisk_lib import formats
+from oprisk_lib.chapters.common import log_label
 from oprisk_lib.data import LossHistory
 from oprisk_lib.fitting.sample import Sample
 from oprisk_lib.formats import Money
@@ -69,7 +70,7 @@ class AgainstExternal(Shown):
         is_cut = len(amounts) > MOST_DOTS
         axes.set_title(f"Over time, from {money(least, 3)} up" if is_cut else "Over time")
         style.date_axis(axes.xaxis)
-        style.log_axis(axes.yaxis, style.in_money("Loss", money) + ", log scale", 5)
+        style.log_axis(axes.yaxis, log_label("Loss", money), 5)
         style.legend(figure, axes)
 
         if quantiles is not None:
@@ -79,8 +80,8 @@ class AgainstExternal(Shown):
             axes.plot(ends, ends, **style.LINES[1])
             axes.plot(logs["own"], logs["external"], **style.RINGS)
             axes.set_title("Q-Q plot")
-            style.log_axis(axes.xaxis, style.in_money("Own", money) + ", log scale", 3)
-            style.log_axis(axes.yaxis, style.in_money("External", money) + ", log scale", 5)
+            style.log_axis(axes.xaxis, log_label("Own", money), 3)
+            style.log_axis(axes.yaxis, log_label("External", money), 5)
         return figure
 
     def describe(self) -> str:

@@ -11,6 +11,13 @@ import numpy as np
 import pandas as pd
 
 from oprisk_lib import formats
+from oprisk_lib.chapters.common import (
+    MOST_ROWS,
+    in_words,
+    log_label,
+    size_column,
+    year_column,
+)
 from oprisk_lib.chapters.eda.cells import cell_table, histograms_by_cell, histograms_by_line
 from oprisk_lib.chapters.eda.external import AgainstExternal
 from oprisk_lib.data import DataSettings, LossHistory, describe, load_losses
@@ -18,16 +25,15 @@ from oprisk_lib.data.counts import PERIODS_PER_YEAR, count_losses, counting_peri
 from oprisk_lib.errors import InputError
 from oprisk_lib.formats import Money
 from oprisk_lib.model.migration import migrate_study, tell
-from oprisk_lib.report import style
+from oprisk_lib.report import Column, Table, style
 from oprisk_lib.report.grid import Grid
-from oprisk_lib.report.table import Column, Table
 from oprisk_lib.schema import suggest, validate
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 # How much of a long table is printed.
-MOST_ROWS = 80
+
 MOST_UNREADABLE_ROWS = 500
 MOST_EVENT_TYPES = 10
 
@@ -271,7 +277,7 @@ class Losses(LossHistory):
         most_losses = np.log10(self.events["nominal"].quantile(0.9))
         highest_step = np.log10(steps["nominal"].max() or 1e-300)
         axes.set_ylim(axes.dataLim.y0 - 0.1, max(most_losses, highest_step + 0.3) + 0.1)
-        style.log_axis(axes.yaxis, style.in_money("Loss", self._money) + ", log scale", 5)
+        style.log_axis(axes.yaxis, log_label("Loss", self._money), 5)
         style.date_axis(axes.xaxis)
         style.legend(figure, axes, 2)
         return figure
@@ -384,12 +390,12 @@ class Losses(LossHistory):
             window has the `complete` year.
         """
         years = describe.by_year(self).rename_axis("year")
-        labels = dict(zip(years.index, year_labels(years), strict=True))
+
         write, scale = self._money.column(years["total"].max())
         return Table(
             years,
             columns={
-                "year": Column("Year", label=labels.__getitem__),
+                "year": year_column(years),
                 "losses": "Losses",
                 "total": Column("Total", write),
                 "largest": Column("Largest", write),
@@ -416,7 +422,7 @@ class Losses(LossHistory):
         bottom.plot(largest["date"], logs, ".", color=style.NAVY, markersize=2.5)
         if len(largest) < len(self):
             bottom.set_title(f"The {len(largest):,} largest losses")
-        style.log_axis(bottom.yaxis, style.in_money("Loss", self._money) + ", log scale", most=5)
+        style.log_axis(bottom.yaxis, log_label("Loss", self._money), most=5)
         style.date_axis(bottom.xaxis)
         return figure
 
@@ -483,21 +489,8 @@ def require_losses(losses: object, taker: str) -> Losses:
     return Losses.of(losses, losses.settings)
 
 
-def year_labels(years: pd.DataFrame) -> list[str]:
-    """Label the rows of `by_year`, marking those that the window covers only in part."""
-    return [str(year) if whole else f"{year} (part)" for year, whole in years["complete"].items()]
-
-
-def size_column(heading: str, typical: float) -> Column:
-    """Return a column of single losses, with the decimals that a `typical` one needs.
-
-    They span too many powers of ten to be printed in thousands.
-    """
-    return Column(heading, formats.like(typical), kind="amount")
-
-
 def _statistic_column(name: str, typical: float) -> Column:
-    heading = name.replace("_", " ").capitalize()
+    heading = in_words(name)
     if name in _SHAPE_STATISTICS:
         return Column(heading, formats.like(1, 2))
     return size_column(heading, typical)

@@ -7,16 +7,16 @@ from typing import Any
 import pandas as pd
 
 from oprisk_lib import formats
-from oprisk_lib.chapters.eda.losses import MOST_ROWS, size_column
+from oprisk_lib.chapters.common import MOST_ROWS, one_decimal, size_column
 from oprisk_lib.chapters.effects import OF_ONE_LOSS
 from oprisk_lib.data import LossHistory, describe
 from oprisk_lib.data.cells import UnitSettings
 from oprisk_lib.findings import Finding, FindingType, Level
 from oprisk_lib.formats import Money, listing, plural
 from oprisk_lib.model.lda import LDA
+from oprisk_lib.report import Column, Table
 from oprisk_lib.report.grid import Grid
 from oprisk_lib.report.result import Findings
-from oprisk_lib.report.table import Column, Table
 
 SHORT_HISTORY = FindingType(
     "short-history",
@@ -301,7 +301,7 @@ class Units:
             columns={
                 **label,
                 "losses": "Losses",
-                "per_year": Column("Yearly", lambda rate: formats.fixed(rate, 1)),
+                "per_year": Column("Yearly", one_decimal),
                 "median": size_column("Median", typical),
                 "largest": size_column("Largest", typical),
                 "enough": "Enough",

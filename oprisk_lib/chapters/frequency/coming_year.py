@@ -13,17 +13,16 @@ import pandas as pd
 from oprisk_lib import formats
 from oprisk_lib.aggregation import Model, fft
 from oprisk_lib.capital.basis import model_unit, with_moments
+from oprisk_lib.chapters.common import frame_of, p_value_column, three_digits, year_axis
 from oprisk_lib.chapters.effects import of_coming_year
-from oprisk_lib.chapters.selections import frame_of, p_value_column, three_digits
 from oprisk_lib.data.counts import PERIODS_PER_YEAR
 from oprisk_lib.findings import Finding, FindingType, Level
 from oprisk_lib.fitting.rate import Rate
 from oprisk_lib.formats import headed
 from oprisk_lib.model.challengers import TOLERANCE
 from oprisk_lib.model.stages import UnitFit
-from oprisk_lib.report import style
+from oprisk_lib.report import Column, Table, style
 from oprisk_lib.report.result import Result
-from oprisk_lib.report.table import Column, Table
 from oprisk_lib.representation import Card
 
 if TYPE_CHECKING:
@@ -233,8 +232,7 @@ class ComingYear(Result):
         axes.vlines(end + 0.5, low, high, color=style.NAVY, label="Coming year, 5% to 95%")
         axes.plot(end + 0.5, mean, "o", color=style.NAVY, ms=4)
 
-        axes.xaxis.get_major_locator().set_params(integer=True, min_n_ticks=1)
-        axes.xaxis.set_major_formatter(lambda year, _: f"{year:.0f}")
+        year_axis(axes)
         style.amount_axis(axes.yaxis, "Losses a year")
         axes.set_ylim(0)
         style.legend(figure, axes, 4)

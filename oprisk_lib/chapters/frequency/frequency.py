@@ -13,7 +13,7 @@ from oprisk_lib import formats
 from oprisk_lib.aggregation import Unit
 from oprisk_lib.capital.adjustments import EnvironmentSettings, score_table
 from oprisk_lib.capital.basis import model_unit
-from oprisk_lib.chapters.common import UNNAMED_INDEX
+from oprisk_lib.chapters.common import UNNAMED_INDEX, frame_of, three_digits
 from oprisk_lib.chapters.eda.cells import count_histogram
 from oprisk_lib.chapters.eda.units import YEARS_WANTED
 from oprisk_lib.chapters.effects import of_stage
@@ -23,7 +23,7 @@ from oprisk_lib.chapters.frequency.scenarios import (
     scenario_table,
     severity_table,
 )
-from oprisk_lib.chapters.selections import Selections, frame_of, selection_findings, three_digits
+from oprisk_lib.chapters.selections import Selections, selection_findings
 from oprisk_lib.data import LossHistory
 from oprisk_lib.data.cells import in_cells
 from oprisk_lib.distributions import Frequency
@@ -33,8 +33,7 @@ from oprisk_lib.fitting.goodness import ChiSquared, chi_squared
 from oprisk_lib.fitting.scenarios import reading_findings
 from oprisk_lib.fitting.units import UnitOfMeasure
 from oprisk_lib.formats import Money, headed, listing, plural, sentence_case
-from oprisk_lib.report import style
-from oprisk_lib.report.table import Column, Table
+from oprisk_lib.report import Column, Table, style
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -396,7 +395,7 @@ class FrequencyFit(Selections):
     # Scenarios and scores.
 
     def scenarios(self) -> Table | None:
-        """List the scenarios that bring losses of their own. None if there are none.
+        """List the scenarios that add losses, and are not evidence. None if there are none.
 
         Returns
         -------

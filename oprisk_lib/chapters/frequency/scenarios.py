@@ -1,4 +1,4 @@
-"""Scenarios that bring losses of their own: on top of a unit's, in their place, or alone.
+"""Scenarios that add losses: on top of a unit's, in their place, or alone.
 
 Those that only update a fitted tail are in `chapters.evidence`.
 """
@@ -10,12 +10,13 @@ import pandas as pd
 
 from oprisk_lib import formats
 from oprisk_lib.capital.scenarios import Placed
-from oprisk_lib.chapters.selections import DISTRIBUTION, parameter_heading, three_digits
+from oprisk_lib.chapters.common import size_column, three_digits
+from oprisk_lib.chapters.selections import DISTRIBUTION, parameter_heading
 from oprisk_lib.data.describe import cell_title
 from oprisk_lib.findings import Finding, FindingType, Level
 from oprisk_lib.formats import Money, headed
 from oprisk_lib.model.lda import LDA
-from oprisk_lib.report.table import Column, Table
+from oprisk_lib.report import Column, Table
 
 SCENARIO_INFINITE_MEAN = FindingType(
     "scenario-infinite-mean",
@@ -72,13 +73,13 @@ def scenario_table(scenarios: list[Placed], money: Money) -> Table:
         }
         for placed in scenarios
     )
-    write = formats.like(numbers["typical_loss"].min())
+    least = numbers["typical_loss"].min()
     columns: dict[str, Column | str] = {
         "scenario": "Scenario",
         "frequency": Column("Losses a year", three_digits),
-        "typical_loss": Column("Typical loss", write, kind="amount"),
+        "typical_loss": size_column("Typical loss", least),
         "typical": "Read as",
-        "worst_case": Column("Worst case", write, kind="amount"),
+        "worst_case": size_column("Worst case", least),
         "worst_case_level": Column("At level", formats.level),
         "once_in": Column("Once in years", three_digits),
         "use": "Use",

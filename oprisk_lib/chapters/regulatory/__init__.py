@@ -1,5 +1,5 @@
 """Chapter 8: the Basel formulas on the bank's income, beside the model's capital."""
 
-from oprisk_lib.chapters.regulatory.comparison import Regulatory
+from oprisk_lib.chapters.regulatory.regulatory import Regulatory
 
 __all__ = ["Regulatory"]

@@ -10,9 +10,9 @@ import pandas as pd
 
 from oprisk_lib import formats
 from oprisk_lib.capital.measures import MEASURE_TITLES
+from oprisk_lib.chapters.common import between, size_column
 from oprisk_lib.chapters.effects import OF_CHALLENGERS
 from oprisk_lib.chapters.selections import FLAWS, parameter_heading
-from oprisk_lib.chapters.sensitivity.interval import between
 from oprisk_lib.findings import Finding, FindingType
 from oprisk_lib.fitting import ThresholdRow, tail_benchmark, threshold_table
 from oprisk_lib.fitting.selection import title_of
@@ -24,8 +24,8 @@ from oprisk_lib.model.challengers import (
     challengers_of,
     not_rejected,
 )
+from oprisk_lib.report import Column, Table
 from oprisk_lib.report.result import Result
-from oprisk_lib.report.table import Column, Table
 
 WIDE_CHOICE = 2.0  # The highest capital over the lowest, among the severities not rejected.
 
@@ -237,7 +237,7 @@ def threshold_capital(
     write, scale = money.estimates(numbers["car"].median())
     columns: dict[str, Column | str] = {
         "percentile": "Percentile",
-        "threshold": Column("Threshold", formats.like(numbers["threshold"].min()), kind="amount"),
+        "threshold": size_column("Threshold", numbers["threshold"].min()),
         "body_losses": "In body",
         "tail_losses": "In tail",
         "tail_weight": Column("Tail weight", formats.share),

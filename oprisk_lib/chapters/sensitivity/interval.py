@@ -11,16 +11,15 @@ import pandas as pd
 from numpy.typing import ArrayLike
 
 from oprisk_lib import formats
-from oprisk_lib.chapters.common import UNNAMED_INDEX
+from oprisk_lib.chapters.common import UNNAMED_INDEX, between, log_label
 from oprisk_lib.chapters.effects import Effect, RunFigures, relative_move
 from oprisk_lib.distributions import Array
 from oprisk_lib.findings import Finding, FindingType
 from oprisk_lib.formats import Format, Money
 from oprisk_lib.model.cases import Driver, Range
 from oprisk_lib.model.interval import Interval
-from oprisk_lib.report import style
+from oprisk_lib.report import Column, Table, style
 from oprisk_lib.report.result import Result
-from oprisk_lib.report.table import Column, Table
 
 if TYPE_CHECKING:
     from matplotlib.axis import Axis
@@ -224,11 +223,6 @@ def interval_findings(car: float, interval: Interval, money: Money) -> list[Find
     return findings
 
 
-def between(low: float, high: float, money: Money) -> str:
-    """Write a range of estimates, such as 'from EUR 8.12m to EUR 12.3m'."""
-    return f"from {money(low, 3)} to {money(high, 3)}"
-
-
 def log_positions(amounts: ArrayLike, car: float) -> Array:
     """Return where to draw amounts on a log axis around `car`. Distant ones go to its edge."""
     return np.log10(np.clip(amounts, car / 10**DECADES_DRAWN, car * 10**DECADES_DRAWN))
@@ -238,7 +232,7 @@ def capital_axis(axis: Axis, money: Money) -> None:
     """Label an axis on which `log_positions` were drawn."""
     from matplotlib.ticker import MaxNLocator
 
-    style.log_axis(axis, style.in_money("Capital", money) + ", log scale")
+    style.log_axis(axis, log_label("Capital", money))
     low, high = 10.0 ** np.asarray(axis.get_view_interval())
     if high < 4 * low:  # Over a narrow range, evenly spaced amounts keep the labels apart.
         amounts = np.asarray(MaxNLocator(7, steps=[1, 2, 5, 10]).tick_values(low, high))

@@ -13,11 +13,11 @@ import pandas as pd
 from oprisk_lib import formats
 from oprisk_lib.aggregation import total
 from oprisk_lib.aggregation.coarse_fft import TOLERANCE
+from oprisk_lib.chapters.common import between
 from oprisk_lib.chapters.effects import OF_ONE_LOSS, either_way, of_cases, relative_move
 from oprisk_lib.chapters.sensitivity.challengers import ChallengerSection, describe_infinite_means
 from oprisk_lib.chapters.sensitivity.interval import (
     IntervalSection,
-    between,
     capital_axis,
     log_positions,
     state_interval,
@@ -34,8 +34,7 @@ from oprisk_lib.model.cases import (
     Range,
     ranges_of,
 )
-from oprisk_lib.report import style
-from oprisk_lib.report.table import Column, Table
+from oprisk_lib.report import Column, Table, style
 from oprisk_lib.representation import Card
 
 if TYPE_CHECKING:

@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from oprisk_lib.chapters.common import log_label, panel_grid
 from oprisk_lib.distributions import Array, Severity
 from oprisk_lib.fitting import Selection
 from oprisk_lib.fitting.distances import probability_pairs
@@ -38,7 +39,7 @@ def density_plot(amounts: Array, selection: Selection[Severity], money: Money) -
     for (title, severity), line in zip(_leading(selection).items(), style.LINES, strict=False):
         densities = np.diff(severity.cdf(limits)) / np.diff(edges)
         axes.plot((edges[1:] + edges[:-1]) / 2, densities, label=title, **line)
-    style.log_axis(axes.xaxis, style.in_money("Loss", money) + ", log scale")
+    style.log_axis(axes.xaxis, log_label("Loss", money))
     axes.set(ylabel="Density per factor of ten", ylim=0)
     style.legend(figure, axes, 2)
     return figure
@@ -55,7 +56,7 @@ def tail_plot(amounts: Array, selection: Selection[Severity], money: Money) -> F
     for (title, severity), line in zip(_leading(selection).items(), style.LINES, strict=False):
         axes.plot(grid, _log_survival(severity, grid), label=title, **line)
     axes.set_ylim(observed[-1] - 1, 0.1)
-    style.log_axis(axes.xaxis, style.in_money("Loss", money) + ", log scale")
+    style.log_axis(axes.xaxis, log_label("Loss", money))
     _label_chances(axes, np.arange(0, observed[-1] - 1, -1))
     axes.set_ylabel("Chance that a loss is larger")
     style.legend(figure, axes, 2)
@@ -89,8 +90,8 @@ def qq_plots(amounts: Array, selection: Selection[Severity], money: Money) -> Fi
         _against_diagonal(axes, expected, logs[ranks], limits, colour)
         style.log_axis(axes.xaxis, most=2)
         style.log_axis(axes.yaxis, most=3)
-    figure.supxlabel(style.in_money("The distribution's quantile", money) + ", log scale", size=8)
-    figure.supylabel(style.in_money("Observed loss", money) + ", log scale", size=8)
+    figure.supxlabel(log_label("The distribution's quantile", money), size=8)
+    figure.supylabel(log_label("Observed loss", money), size=8)
     return figure
 
 
@@ -121,12 +122,9 @@ def _candidate_panels(
     """A figure, and for each fitted candidate its titled axes, its severity and its colour."""
     fitted = [(candidate, candidate.fit) for candidate in selection.candidates if candidate.fit]
     columns = min(len(fitted), 5 if len(fitted) <= 15 else 6)  # So that two figures share a page.
-    rows = math.ceil(len(fitted) / columns)
-    figure, grid = style.new_figure(0.5 + 1.25 * rows, rows, columns, sharey=True, squeeze=False)
-    for axes in grid.flat[len(fitted) :]:
-        axes.remove()
+    figure, grid = panel_grid(len(fitted), columns, margin=0.5, row_height=1.25, sharey=True)
     panels = []
-    for axes, (candidate, fit) in zip(grid.flat, fitted, strict=False):
+    for axes, (candidate, fit) in zip(grid, fitted, strict=True):
         is_chosen = candidate is selection.chosen
         title = sentence_case(candidate.title) + (" (selected)" if is_chosen else "")
         axes.set_title(
@@ -162,18 +160,15 @@ def unit_tail_plots(
     figures = []
     for page in np.array_split(names, math.ceil(len(names) / UNITS_ON_A_PAGE)):
         columns = min(len(page), UNITS_ACROSS)
-        rows = math.ceil(len(page) / columns)
-        height = 0.7 + 1.45 * rows + (1 if columns < UNITS_ACROSS else 0)
-        figure, panels = style.new_figure(height, rows, columns, squeeze=False)
-        for axes in panels.flat[len(page) :]:
-            axes.remove()
-        for axes, name in zip(panels.flat, page.tolist(), strict=False):
+        margin = 1.7 if columns < UNITS_ACROSS else 0.7
+        figure, panels = panel_grid(len(page), columns, margin, row_height=1.45)
+        for axes, name in zip(panels, page.tolist(), strict=True):
             axes.set_title(style.wrapped(name, 100 // columns, 3), size=6.5)
             blend = with_external[name] if with_external else None
             _draw_unit_tail(axes, units[name], severities[name], blend)
-        figure.supxlabel(style.in_money("Loss", money) + ", log scale", size=8)
+        figure.supxlabel(log_label("Loss", money), size=8)
         figure.supylabel("Chance that a loss is larger", size=8)
-        handles, labels = panels.flat[0].get_legend_handles_labels()
+        handles, labels = panels[0].get_legend_handles_labels()
         figure.legend(handles, labels, loc="outside upper center", ncols=4)
         figures.append(figure)
     return figures

@@ -9,13 +9,12 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from oprisk_lib import formats
+from oprisk_lib.chapters.common import frame_of, three_digits
 from oprisk_lib.chapters.selections import (
     Selections,
     candidate_table,
-    frame_of,
     parameter_table,
     selection_findings,
-    three_digits,
 )
 from oprisk_lib.chapters.severity import goodness, splices
 from oprisk_lib.chapters.severity.caps import INFINITE_MEAN, cap_findings, effect_of_cap
@@ -30,7 +29,7 @@ from oprisk_lib.fitting.settings import OBSERVED, FitTests
 from oprisk_lib.fitting.units import UnitOfMeasure
 from oprisk_lib.formats import Money, headed, listing
 from oprisk_lib.model.fits import EXTERNAL, uses_external
-from oprisk_lib.report.table import Column, Table
+from oprisk_lib.report import Column, Table
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -102,7 +101,7 @@ MANY_REPEATS = 0.5  # The share of losses that repeat another's amount.
 class SeverityFit(Selections):
     """The distribution of the size of one loss, in each unit of measure.
 
-    These are the distributions as fitted to the bank's own losses, with any evidence on their
+    These are the distributions as fitted to the internal losses, with any evidence on their
     tails. They are before a blend with external losses, and before scores and scaling.
 
     A method's `unit` is the name of a unit of measure, as `LDA.units()` lists it, or "All losses"
@@ -521,7 +520,7 @@ def rounding_findings(unit: str, amounts: Array) -> Iterator[Finding]:
 
 
 def external_findings(units: Mapping[str, UnitOfMeasure], fewest: int) -> Iterator[Finding]:
-    """Report units with under `fewest` external losses, or few of their own that are as large."""
+    """Report units with under `fewest` external losses, or few internal ones as large."""
     offered = {name: unit.external for name, unit in units.items() if unit.external}
     short = [name for name, external in offered.items() if len(external.amounts) < fewest]
     if short:

@@ -10,6 +10,7 @@ import pandas as pd
 from numpy.typing import ArrayLike
 
 from oprisk_lib import formats
+from oprisk_lib.chapters.common import log_label, size_column
 from oprisk_lib.chapters.effects import too_low_if_serious
 from oprisk_lib.chapters.selections import FIT_TESTS, key_to_tests, parameter_heading
 from oprisk_lib.distributions import Array, Severity
@@ -18,8 +19,7 @@ from oprisk_lib.fitting import Selection, splice
 from oprisk_lib.fitting.settings import FitTests
 from oprisk_lib.fitting.splice import Piece, SpliceFit
 from oprisk_lib.formats import Money, headed
-from oprisk_lib.report import style
-from oprisk_lib.report.table import Column, Table
+from oprisk_lib.report import Column, Table, style
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -109,7 +109,7 @@ def threshold_search(tried: Sequence[Piece], money: Money) -> Table:
     """Tabulate the thresholds `tried` for one family of tail. The one that fits is in bold."""
     lowest = min(tail.threshold for tail in tried)
     columns: dict[str, Column | str] = {
-        "threshold": Column("Threshold", formats.like(lowest), kind="amount"),
+        "threshold": size_column("Threshold", lowest),
         "losses": "Losses above",
     }
     rows = []
@@ -155,7 +155,7 @@ def peaks_over_threshold(
         axes.axhline(1, color=style.GREY, linewidth=0.6, linestyle=":", label="Infinite mean above")
         axes.set_ylabel("Shape of the tail")
     if len(means.values):
-        style.log_axis(shape.xaxis, style.in_money("Threshold", money) + ", log scale")
+        style.log_axis(shape.xaxis, log_label("Threshold", money))
         style.legend(figure, hill)
     figure.align_ylabels()
     return figure

@@ -11,8 +11,8 @@ import numpy as np
 import pandas as pd
 
 from oprisk_lib import formats
+from oprisk_lib.chapters.common import frame_of, log_label, size_column, three_digits
 from oprisk_lib.chapters.effects import too_low_if_serious
-from oprisk_lib.chapters.selections import frame_of, three_digits
 from oprisk_lib.chapters.severity.caps import INFINITE_MEAN, effect_of_cap
 from oprisk_lib.errors import InputError
 from oprisk_lib.findings import Finding, FindingType, about
@@ -22,9 +22,8 @@ from oprisk_lib.fitting.tails import TAIL_FAMILIES, MixedTail, Priors, Tail
 from oprisk_lib.formats import headed
 from oprisk_lib.model.challengers import capital_under
 from oprisk_lib.model.stages import UnitFit
-from oprisk_lib.report import style
+from oprisk_lib.report import Column, Table, style
 from oprisk_lib.report.result import Result
-from oprisk_lib.report.table import Column, Table
 from oprisk_lib.representation import Card
 
 if TYPE_CHECKING:
@@ -225,7 +224,7 @@ class Tails(Result):
         return Table(
             pd.DataFrame(numbers, pd.Index(ranks, name="rank")),
             columns={
-                "amount": Column("Amount", formats.like(seen[-ranks].min()), kind="amount"),
+                "amount": size_column("Amount", seen[-ranks].min()),
                 "observed": "Losses as large",
                 "expected": Column("Expected", write),
                 "low": Column("From", write),
@@ -266,7 +265,7 @@ class Tails(Result):
             rarest, color=style.GREY, linewidth=0.8, linestyle=":", label="As rare as capital"
         )
         style.log_axis(axes.xaxis, "Years between losses as large, log scale")
-        style.log_axis(axes.yaxis, style.in_money("Loss", self._money) + ", log scale")
+        style.log_axis(axes.yaxis, log_label("Loss", self._money))
         style.legend(figure, axes, 4)
         return figure
 

@@ -15,14 +15,8 @@ from oprisk_lib.aggregation import Dependence, Model, formulas, total
 from oprisk_lib.aggregation.dependence import FEWEST_QUARTERS, Correlations
 from oprisk_lib.aggregation.settings import Basis
 from oprisk_lib.capital import diversification
-from oprisk_lib.chapters.effects import (
-    OF_DEPENDENCE,
-    Effect,
-    RunFigures,
-    either_way,
-    relative_move,
-)
-from oprisk_lib.chapters.simulation.engines import NUMERICAL_ERROR, WIDE_INTERVAL
+from oprisk_lib.chapters.effects import OF_DEPENDENCE, Effect, RunFigures, either_way, relative_move
+from oprisk_lib.chapters.simulation.engines import NUMERICAL_ERROR, WIDE_SIMULATION_BAND
 from oprisk_lib.distributions import Array
 from oprisk_lib.findings import Finding, FindingType, Level
 from oprisk_lib.formats import Money
@@ -475,7 +469,7 @@ def method_findings(methods: pd.DataFrame, precision: float | None, money: Money
             "coincide. Article 34 of Regulation (EU) 2018/959 rules out such a structure."
         )
         found.append(Finding.of(GAUSSIAN_COPULA, message))
-    widest = 2 * (precision or WIDE_INTERVAL) * headline["car"]
+    widest = 2 * (precision or WIDE_SIMULATION_BAND) * headline["car"]
     if headline["years"] and headline["high"] - headline["low"] > widest:
         message = (
             f"The copula's simulation places capital only between {money(headline['low'])} "

@@ -13,6 +13,7 @@ from oprisk_lib import formats
 from oprisk_lib.aggregation import Band, Estimate, Model, single_loss, total
 from oprisk_lib.aggregation.settings import SimulationSettings
 from oprisk_lib.capital.measures import MEASURE_TITLES
+from oprisk_lib.chapters.common import in_words
 from oprisk_lib.findings import Finding, FindingType
 from oprisk_lib.formats import Money
 from oprisk_lib.report import Column, Table, style
@@ -59,7 +60,7 @@ NUMERICAL_ERROR = FindingType(
 ALARM_CONFIDENCE = 0.999
 # The relative numerical errors beyond which a figure is reported as imprecise.
 WIDE_FFT_BAND = 5e-4
-WIDE_INTERVAL = 0.05
+WIDE_SIMULATION_BAND = 0.05
 
 ENGINE_TITLES = {
     "fft": "FFT",
@@ -72,7 +73,7 @@ Verdict = Literal["reference", "agrees", "disagrees", "approximation", "not_judg
 
 
 @dataclass(frozen=True)
-class Comparison:
+class EngineComparison:
     """One engine's `figure` for one measure, beside the FFT's, which is the `reference`.
 
     The two agree if the reference overlaps the `limits`. Those are None if the engine has no
@@ -158,7 +159,7 @@ class EnginesSection(Result):
                 "difference": Column(
                     "Against FFT", partial(formats.change, decimals=2), kind="change"
                 ),
-                "verdict": Column("Verdict", label=lambda id: id.replace("_", " ").capitalize()),
+                "verdict": Column("Verdict", label=in_words),
             },
             note=note,
             print_only=["difference", "verdict"],
@@ -250,19 +251,19 @@ class EnginesSection(Result):
         return total.simulate(fitted.independent, fitted.study.simulation, fitted.level, workers)
 
     @cached_property
-    def _comparisons(self) -> list[Comparison]:
+    def _comparisons(self) -> list[EngineComparison]:
         exact = total.estimates(self._compared_model, self._fitted.study.capital.levels)
         return reconcile(self._compared_model, exact, self._compared_simulation)
 
 
-def reconcile(model: Model, exact: list[Estimate], simulation: Simulated) -> list[Comparison]:
+def reconcile(model: Model, exact: list[Estimate], simulation: Simulated) -> list[EngineComparison]:
     """Compare every engine with `exact`, the FFT's estimates at the capital and appetite levels."""
     from oprisk_lib.aggregation import panjer
 
     rows = []
     for measure, estimate in zip(("car", "risk_appetite"), exact, strict=True):
         level = estimate.level
-        compare = partial(Comparison, measure, reference=estimate.var)
+        compare = partial(EngineComparison, measure, reference=estimate.var)
         simulated = simulation.estimate(level).var
         limits = simulation.estimate(level, ALARM_CONFIDENCE).var
         rows.append(compare("fft", figure=estimate.var))
@@ -282,9 +283,9 @@ def reconcile(model: Model, exact: list[Estimate], simulation: Simulated) -> lis
     for measure in ("expected_loss", "expected_shortfall"):
         reference = getattr(at_capital, measure)
         bounds = getattr(alarms, measure) if is_judged else None
-        rows.append(Comparison(measure, "fft", reference, reference))
+        rows.append(EngineComparison(measure, "fft", reference, reference))
         rows.append(
-            Comparison(measure, "monte_carlo", reference, getattr(sampled, measure), bounds)
+            EngineComparison(measure, "monte_carlo", reference, getattr(sampled, measure), bounds)
         )
     return rows
 
@@ -302,7 +303,7 @@ def _means_are_normal(model: Model, years: int, level: float) -> bool:
 
 
 def engine_findings(
-    comparisons: list[Comparison], settings: SimulationSettings, money: Money
+    comparisons: list[EngineComparison], settings: SimulationSettings, money: Money
 ) -> list[Finding]:
     """Report engines that disagree with the FFT, and a capital figure that is imprecise."""
     found = []
@@ -318,7 +319,7 @@ def engine_findings(
             f"{formats.listing(gaps)}."
         )
         found.append(Finding.of(ENGINES_DISAGREE, message))
-    usual = WIDE_INTERVAL if settings.headline == "monte_carlo" else np.inf
+    usual = WIDE_SIMULATION_BAND if settings.headline == "monte_carlo" else np.inf
     for engine, limit in (("fft", WIDE_FFT_BAND), ("monte_carlo", settings.precision or usual)):
         capital = next(row.figure for row in comparisons if row.engine == engine)
         if capital.precision > limit:

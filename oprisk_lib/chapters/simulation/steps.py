@@ -8,10 +8,8 @@ import pandas as pd
 from oprisk_lib import formats
 from oprisk_lib.capital import insurance
 from oprisk_lib.capital.adjustments import Adjustments
-from oprisk_lib.chapters.effects import (
-    of_stage,
-)
-from oprisk_lib.chapters.simulation.engines import NUMERICAL_ERROR, WIDE_INTERVAL
+from oprisk_lib.chapters.effects import of_stage
+from oprisk_lib.chapters.simulation.engines import NUMERICAL_ERROR, WIDE_SIMULATION_BAND
 from oprisk_lib.findings import Finding, FindingType
 from oprisk_lib.formats import Money
 from oprisk_lib.report import Column, Table
@@ -237,7 +235,7 @@ def step_findings(
                 f"capped at {formats.level(adjustments.cap)} of {base}, which is {money(cap)}."
             )
             found.append(Finding.of(INSURANCE_CAPPED, message))
-        if min(offered.high, cap) - offered.low > WIDE_INTERVAL * adjustments.requirement:
+        if min(offered.high, cap) - offered.low > WIDE_SIMULATION_BAND * adjustments.requirement:
             message = (
                 f"Insurance relief is placed only between {money(offered.low)} and "
                 f"{money(offered.high)}, before the cap."

@@ -11,7 +11,7 @@ import pandas as pd
 from oprisk_lib import formats
 from oprisk_lib.chapters.effects import RunFigures
 from oprisk_lib.findings import Finding, catalogue, worst_first
-from oprisk_lib.report.table import Column, Table
+from oprisk_lib.report import Column, Table
 
 MOST_ROWS = 7
 MOST_LINES = 11

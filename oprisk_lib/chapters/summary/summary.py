@@ -13,6 +13,7 @@ from numpy.typing import ArrayLike
 from oprisk_lib import formats
 from oprisk_lib.capital.adjustments import Adjustments
 from oprisk_lib.capital.measures import MEASURE_TITLES
+from oprisk_lib.chapters.common import between_or_upwards
 from oprisk_lib.chapters.effects import RunFigures
 from oprisk_lib.chapters.summary.main_findings import MainFindings, clipped
 from oprisk_lib.data import LossHistory
@@ -24,8 +25,7 @@ from oprisk_lib.findings import tally
 from oprisk_lib.fitting.units import UnitOfMeasure
 from oprisk_lib.formats import Money
 from oprisk_lib.model.cases import Driver, Range
-from oprisk_lib.report import style
-from oprisk_lib.report.table import Column, Table
+from oprisk_lib.report import Column, Table, style
 from oprisk_lib.runs.run import Run
 
 if TYPE_CHECKING:
@@ -190,12 +190,12 @@ class Summary:
         allowances = rate_allowances(lda.fitted_units.values())
         return f"{text} It allows for {allowances}." if allowances else text
 
-    def describe_doubts(self) -> str:
+    def describe_uncertainty(self) -> str:
         """Return sentences on the uncertainty of capital, as far as the run has measured it."""
         published = self._published
         text = ["How uncertain it is has not been measured in this run."]
         if "sensitivity" in published:
-            text = [describe_uncertainty(published["sensitivity"], self._money)]
+            text = [uncertainty_sentences(published["sensitivity"], self._money)]
         if any(finding.id == "infinite-mean-rival" for finding in self._findings):
             text.append(
                 "More extreme models fit too, but were set aside and are in none of these figures."
@@ -300,13 +300,7 @@ def rate_allowances(units: Iterable[UnitOfMeasure]) -> str:
     return formats.listing(allowance for allowance, is_made in allowances.items() if is_made)
 
 
-def span(low: float, high: float, money: Money) -> str:
-    """Write a range whose upper end may be infinite, such as 'from EUR 8.12m upwards'."""
-    end = "upwards" if math.isinf(high) else f"to {money(high, 3)}"
-    return f"from {money(low, 3)} {end}"
-
-
-def describe_uncertainty(sensitivity: Mapping[str, Any], money: Money) -> str:
+def uncertainty_sentences(sensitivity: Mapping[str, Any], money: Money) -> str:
     """State the interval, the range over severities, and any other range that is wider than both.
 
     `sensitivity` is as `results.json` has it.
@@ -319,7 +313,8 @@ def describe_uncertainty(sensitivity: Mapping[str, Any], money: Money) -> str:
         ranges.pop(Driver.SEVERITY, None)
 
     sampling = ranges[Driver.PARAMETERS]
-    anywhere = f"anywhere {span(sampling.low, sampling.high, money)}, with {confidence} confidence"
+    ends = between_or_upwards(sampling.low, sampling.high, money)
+    anywhere = f"anywhere {ends}, with {confidence} confidence"
     if interval.get("covers_form"):
         text = (
             "A record of losses is partly chance, and cannot show how extreme a loss can be. "
@@ -340,7 +335,7 @@ def describe_uncertainty(sensitivity: Mapping[str, Any], money: Money) -> str:
 
     severities = ranges.get(Driver.SEVERITY)
     if severities and severities.ratio > 1:
-        ends = span(severities.low, severities.high, money)
+        ends = between_or_upwards(severities.low, severities.high, money)
         text += f" Across this model and the others that fit the losses, it runs {ends}."
     elif severities:
         text += (
@@ -351,7 +346,7 @@ def describe_uncertainty(sensitivity: Mapping[str, Any], money: Money) -> str:
     ranked = (Driver.PARAMETERS, Driver.SEVERITY, *_DRIVERS_IN_PLAIN_WORDS)
     widest = max((ranges[name] for name in ranked if name in ranges), key=lambda one: one.ratio)
     if widest.driver in _DRIVERS_IN_PLAIN_WORDS:
-        ends = span(widest.low, widest.high, money)
+        ends = between_or_upwards(widest.low, widest.high, money)
         text += f" It depends most on {_DRIVERS_IN_PLAIN_WORDS[widest.driver]}, running {ends}."
     return text
 

@@ -9,9 +9,7 @@ import numpy as np
 import pandas as pd
 
 from oprisk_lib import formats
-from oprisk_lib.chapters.effects import (
-    of_assumption,
-)
+from oprisk_lib.chapters.effects import of_assumption
 from oprisk_lib.findings import Finding, FindingType
 from oprisk_lib.model.assumptions import MOST_LAGS, Check, check_counts, check_sizes
 from oprisk_lib.model.backtests import at_least
@@ -106,7 +104,7 @@ FAILS: dict[str, Any] = {"failed": "yes", "passed": "no", "not_tested": None}
 
 
 @dataclass(frozen=True)
-class Assumption:
+class AssumptionTest:
     """How the report words one test: its `title`, the `fault` it finds, and its `statistic`."""
 
     finding: FindingType
@@ -116,32 +114,32 @@ class Assumption:
 
 
 # By the id of the test, which is also that of its finding.
-ASSUMPTIONS = {
-    "serial-correlation": Assumption(
+TESTS = {
+    "serial-correlation": AssumptionTest(
         SERIAL_CORRELATION,
         title="Serial correlation",
         fault=f"the counts show serial correlation within {MOST_LAGS} periods",
         statistic="correlation between one period's count and the next",
     ),
-    "trend": Assumption(
+    "trend": AssumptionTest(
         TREND,
         title="Trend in counts",
         fault="the counts show a trend",
         statistic="correlation of the count with time",
     ),
-    "seasonality": Assumption(
+    "seasonality": AssumptionTest(
         SEASONALITY,
         title="Seasonality",
         fault="the counts follow the seasons",
         statistic="multiple correlation of the count with the time of year",
     ),
-    "size-trend": Assumption(
+    "size-trend": AssumptionTest(
         SIZE_TREND,
         title="Trend in sizes",
         fault="the sizes of the losses show a trend",
         statistic="rank correlation of a loss's size with its date",
     ),
-    "count-size-dependence": Assumption(
+    "count-size-dependence": AssumptionTest(
         COUNT_SIZE_DEPENDENCE,
         title="Counts against sizes",
         fault="the sizes of the losses depend on how many there are",
@@ -170,7 +168,7 @@ class AssumptionsSection(Result):
         """
         checks = self._checks[self._name(unit)]
         numbers = pd.DataFrame(check.record() | {"verdict": check.verdict} for check in checks)
-        titles = {test: assumption.title for test, assumption in ASSUMPTIONS.items()}
+        titles = {test: wording.title for test, wording in TESTS.items()}
         remedies = [
             f"For {titles[check.test].lower()}, capital is taken {check.remedy}."
             for check in checks
@@ -211,7 +209,7 @@ class AssumptionsSection(Result):
         if not rows:
             return None
         numbers = pd.DataFrame(rows).set_index("unit")
-        tests = {test: Column(one.title, formats.p_value) for test, one in ASSUMPTIONS.items()}
+        tests = {test: Column(one.title, formats.p_value) for test, one in TESTS.items()}
         return Table(
             numbers,
             columns={"unit": "Unit", **tests, "failed": "Tests failed"},
@@ -281,9 +279,9 @@ def assumption_findings(unit: str, checks: list[Check]) -> Iterator[Finding]:
     for check in checks:
         if not check.failed:
             continue
-        assumption = ASSUMPTIONS[check.test]
+        wording = TESTS[check.test]
         message = (
-            f"{assumption.fault}, which the model does not allow for (the {assumption.statistic} "
+            f"{wording.fault}, which the model does not allow for (the {wording.statistic} "
             f"is {formats.fixed(check.statistic, 3)}, p-value {formats.p_value(check.p_value)})."
         )
         if np.isfinite(check.move):
@@ -293,7 +291,7 @@ def assumption_findings(unit: str, checks: list[Check]) -> Iterator[Finding]:
         else:
             is_material = check.statistic >= MATERIAL_CORRELATION
         yield Finding.of(
-            assumption.finding,
+            wording.finding,
             formats.headed(unit, message),
             "warning" if is_material else "note",
             unit=unit,

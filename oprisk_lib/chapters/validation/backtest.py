@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 
 from oprisk_lib import formats
+from oprisk_lib.chapters.common import year_axis
 from oprisk_lib.findings import Finding, FindingType, Level
 from oprisk_lib.formats import Money, listing, plural
 from oprisk_lib.model import backtests
@@ -299,8 +300,7 @@ def forecast_plot(forecasts: Forecasts, money: Money) -> Figure:
     for axes, (horizon, rows) in zip(np.atleast_1d(panels), horizons.items(), strict=True):
         _draw_horizon(axes, rows, MONTHS[horizon] / 12, money)
         axes.set_title(f"The next {horizon}")
-    axes.xaxis.get_major_locator().set_params(integer=True, min_n_ticks=1)
-    axes.xaxis.set_major_formatter(lambda year, _: f"{year:.0f}")
+    year_axis(axes)
     style.legend(figure, axes, 5)
     return figure
 

@@ -17,12 +17,8 @@ from oprisk_lib.capital import RiskMeasures, empirical_unit, risk_measures
 from oprisk_lib.capital.allocation import MEASURES, SHARE_TOLERANCE
 from oprisk_lib.capital.measures import MEASURE_TITLES
 from oprisk_lib.chapters.choices import study_findings
-from oprisk_lib.chapters.common import UNNAMED_INDEX
-from oprisk_lib.chapters.effects import (
-    Effect,
-    RunFigures,
-    relative_move,
-)
+from oprisk_lib.chapters.common import UNNAMED_INDEX, year_column
+from oprisk_lib.chapters.effects import Effect, RunFigures, relative_move
 from oprisk_lib.chapters.validation.assumptions import AssumptionsSection
 from oprisk_lib.chapters.validation.backtest import Backtest
 from oprisk_lib.data.describe import by_year
@@ -252,10 +248,7 @@ class Validation(AssumptionsSection):
             `above_appetite`.
         """
         years = self._years
-        labels = {
-            year: str(year) if is_complete else f"{year} (part)"
-            for year, is_complete in years["complete"].items()
-        }
+
         write, scale = self._money.column(years["total"].max())
         note = f"Amounts in {scale}."
         if not years["complete"].all():
@@ -263,7 +256,7 @@ class Validation(AssumptionsSection):
         return Table(
             years.assign(above_capital=years["total"] > self._yardsticks.car).rename_axis("year"),
             columns={
-                "year": Column("Year", label=labels.__getitem__),
+                "year": year_column(years),
                 "total": Column("Total loss", write),
                 "percentile": Column("Model percentile", formats.share),
                 "above_appetite": "Above appetite",
