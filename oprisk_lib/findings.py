@@ -1,11 +1,13 @@
 """Something a validator should know, and the catalogue of all that oprisk can raise."""
 
 from collections.abc import Callable, Iterable, Sequence
-from dataclasses import KW_ONLY, dataclass, replace
+from dataclasses import KW_ONLY, asdict, dataclass, fields, replace
 from functools import cache
 from importlib import import_module
 from pkgutil import walk_packages
 from typing import Any, Literal, get_args
+
+import pandas as pd
 
 from oprisk_lib import formats
 from oprisk_lib.representation import Card, Shown
@@ -111,15 +113,15 @@ class Finding(Shown):
         level: Level | None = None,
         unit: str | None = None,
         advice: str | None = None,
-        **fields: str,
+        **blanks: str,
     ) -> "Finding":
         """A finding of a declared `kind`, with the evidence in `message`.
 
-        Its `level` and `advice` are the declared ones unless given. `fields` fill in the advice.
+        Its `level` and `advice` are the declared ones unless given. `blanks` fill in the advice.
         """
         level = level or kind.levels[0]
         assert level in kind.levels, f"{kind.id} is not declared to be a {level}."
-        return cls(kind.id, level, message, advice or kind.advice.format(**fields), unit)
+        return cls(kind.id, level, message, advice or kind.advice.format(**blanks), unit)
 
     def brief(self) -> str:
         return f"Finding {self.id} ({self.level}): {self.message}"
@@ -128,6 +130,26 @@ class Finding(Shown):
         facts = {"Unit": self.unit} if self.unit else {}
         facts |= {"Evidence": self.message, "What to do": self.advice}
         return Card(f"Finding {self.id} ({self.level})", facts)
+
+
+class Findings(list[Finding]):
+    """A list of findings that shows itself as a table, the worst first."""
+
+    def to_frame(self) -> pd.DataFrame:
+        """A row for each finding, with its `id`, `level`, `message`, `advice` and `unit`."""
+        columns = [field.name for field in fields(Finding)]
+        return pd.DataFrame(map(asdict, worst_first(self)), columns=columns)
+
+    def __str__(self) -> str:
+        lines = (f"{one.level.capitalize()} ({one.id}): {one.message}" for one in worst_first(self))
+        return "\n".join(lines) or "No findings."
+
+    def _repr_html_(self) -> str:
+        rows = [
+            {"Level": one.level, "Finding": one.message, "What to do": one.advice, "Id": one.id}
+            for one in worst_first(self)
+        ]
+        return Card(tally(self).capitalize(), {}, rows).html()
 
 
 def about(unit: str, findings: Iterable[Finding]) -> list[Finding]:

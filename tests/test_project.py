@@ -100,7 +100,7 @@ def test_imports_run_one_way():
 
 def test_architecture_lists_the_layers_in_their_order():
     layout = (ROOT / "docs" / "architecture.md").read_text("utf-8").split("## Layout")[1]
-    assert re.findall(r"^\| `(\w+)` \|", layout.split("## ")[0], re.M) == LAYERS[:-2]
+    assert re.findall(r"^\| `([a-z]+)` \|", layout.split("## ")[0], re.M) == LAYERS[:-2]
 
 
 @pytest.mark.parametrize(

@@ -37,10 +37,12 @@ class Placed:
 
     @property
     def points(self) -> tuple[Point, ...]:
+        """The amounts that it states, each with the rate at which it is exceeded."""
         return stated_points(self.scenario, self.rate)
 
     @property
     def unit(self) -> Unit:
+        """The scenario as a unit of the model: Poisson counts, and its calibrated severity."""
         name = self.part if self.leads else f"Scenario: {self.scenario.name}"
         adds_to = None if self.leads else self.part
         return Unit(name, Poisson(self.rate), calibrate(self.scenario, self.rate), adds_to=adds_to)

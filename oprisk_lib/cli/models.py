@@ -53,7 +53,7 @@ def capital(
     from oprisk_lib.aggregation.model import check_level
     from oprisk_lib.aggregation.settings import SimulationSettings
     from oprisk_lib.files import read_yaml
-    from oprisk_lib.runs.progress import Step
+    from oprisk_lib.runs.progress import Task
     from oprisk_lib.schema import validate
     from oprisk_lib.workers import Workers
 
@@ -67,10 +67,10 @@ def capital(
         given = {"years": years, "seed": seed, "precision": precision, "threads": threads}
         given = {key: value for key, value in given.items() if value is not None}
         settings = validate(SimulationSettings, in_file | given)
-        with Step("Simulating", messages()) as step:
-            workers = Workers(threads, scheduler, step.advance, step.notify)
+        with Task("Simulating", messages()) as task:
+            workers = Workers(threads, scheduler, task.advance, task.notify)
             simulation = total.simulate(model, settings, level, workers)
-            step.notify(f"{simulation.years:,} years simulated.")
+            task.notify(f"{simulation.years:,} years simulated.")
         estimate = simulation.estimate(level)
         wanted = precision
     elif copula:

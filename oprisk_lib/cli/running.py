@@ -90,12 +90,12 @@ def fit(source: Source, settings: Settings = None, as_json: Json = False) -> Non
     """Fit the model, and give capital, its interval and the findings on the fit, with no report."""
     from oprisk_lib.model.lda import LDA
     from oprisk_lib.model.study import load_study
-    from oprisk_lib.runs.progress import Step
+    from oprisk_lib.runs.progress import Task
 
     study = load_study(source, settings or ())
     left_out = _overrides_left_out(source)
     _tell(left_out)
-    with Step(f"Fitting {source.name}", messages()):
+    with Task(f"Fitting {source.name}", messages()):
         lda = LDA.from_study(study)
         lda.check_all()
         fitted = lda.fit()

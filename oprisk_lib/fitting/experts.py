@@ -105,14 +105,14 @@ def update_with_experts(
     those about fewer units first.
     """
     by_units: dict[tuple[str, ...], list[ExpertEstimate]] = {}
-    for view in sorted(expert_estimates, key=lambda view: len(view.units)):
-        names = tuple(name for name in view.units if name in tails)
+    for estimate in sorted(expert_estimates, key=lambda estimate: len(estimate.units)):
+        names = tuple(name for name in estimate.units if name in tails)
         if names:
-            by_units.setdefault(names, []).append(view)
+            by_units.setdefault(names, []).append(estimate)
     result = dict(tails)
     for names, estimates in by_units.items():
         draws = JointDraws.of([result[name] for name in names], [rates[name] for name in names])
-        amounts = [draws.log_amounts(view.points) for view in estimates]
+        amounts = [draws.log_amounts(estimate.points) for estimate in estimates]
         log_weights = np.sum(list(map(ExpertEstimate.log_likelihood, estimates, amounts)), axis=0)
         rising = np.argsort(np.hstack(amounts).sum(axis=1), kind="stable")
         kept = rising[systematic_sample(softmax(log_weights[rising]))[0]]

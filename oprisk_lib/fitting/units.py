@@ -285,7 +285,7 @@ def unit_posteriors(units: Iterable[UnitOfMeasure]) -> dict[str, SeverityPosteri
     updated = [
         unit for unit in every if unit.expert_estimates and unit.name in tails and unit.counts.any()
     ]
-    expert_estimates = dict.fromkeys(view for unit in updated for view in unit.expert_estimates)
+    expert_estimates = dict.fromkeys(one for unit in updated for one in unit.expert_estimates)
     rates = {unit.name: unit.losses_per_year for unit in updated}
     return tails | update_with_experts(
         {name: tails[name] for name in rates}, rates, expert_estimates

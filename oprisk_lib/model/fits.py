@@ -1,5 +1,6 @@
 """Each unit's candidate distributions, fitted and tested when they are first needed, and once."""
 
+import math
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass, field, replace
 from itertools import groupby
@@ -22,6 +23,7 @@ from oprisk_lib.fitting.selection import beside_cascade
 from oprisk_lib.fitting.settings import SeveritySettings
 from oprisk_lib.fitting.splice import Agreement, SpliceFit
 from oprisk_lib.fitting.units import (
+    External,
     TailPool,
     UnitOfMeasure,
     external_settings,
@@ -40,11 +42,17 @@ Candidates = dict[str, Candidate[Any]]
 class Fits:
     """The work that all models of one `LDA` share, whatever each of them overrides.
 
-    `units` are those that are fitted, and `top_down` is all losses as one unit, if that is not
-    among them. Each method takes a unit with the choices in force.
+    Each method takes a unit with the choices in force, and a `part` where it has several fits:
+    `SEVERITY`, `FREQUENCY`, or `EXTERNAL` for the severity of its external losses.
 
-    `known` has the candidates so far, by
-    part and unit. After a refit, `kept` has the distributions that stand in for a selection.
+    Attributes
+    ----------
+    units, top_down
+        The units that are fitted, and in a bottom-up study all losses as one unit.
+    known
+        The candidates fitted so far, by part and unit.
+    kept
+        After a refit, the distributions that take the place of a selection.
     """
 
     units: dict[str, UnitOfMeasure]
@@ -53,7 +61,7 @@ class Fits:
     known: dict[tuple[str, str], Candidates] = field(default_factory=dict)
     kept: dict[tuple[str, str], Candidate[Any]] = field(default_factory=dict)
     _tails: dict[str, Tails] = field(default_factory=dict)
-    _weighed: dict[tuple[str, str], SeverityPosterior] = field(default_factory=dict)
+    _posteriors: dict[tuple[str, str], SeverityPosterior] = field(default_factory=dict)
 
     @property
     def pools(self) -> list[TailPool]:
@@ -62,6 +70,7 @@ class Fits:
         return tail_pools(self.units.values()) + tail_pools(whole)
 
     def pool_of(self, name: str) -> TailPool:
+        """The losses that the tail of the unit with this `name` is fitted to."""
         return next(pool for pool in self.pools if name in (unit.name for unit in pool.units))
 
     def tails(self, name: str) -> Tails:
@@ -82,9 +91,8 @@ class Fits:
     def severity(self, unit: UnitOfMeasure, part: str = SEVERITY) -> Selection[Severity]:
         """Every candidate for the unit's own losses, or for its `EXTERNAL` ones."""
         settings = unit.severity
-        if not settings.is_averaged and (
-            kept := self._kept(unit, part, settings.force, settings.reason)
-        ):
+        kept = self._kept(unit, part, settings.force, settings.reason)
+        if kept and not settings.is_averaged:
             return kept
         with concerning(_subject(unit, part)):
             candidates = self._assess(unit, part, self._settings(unit, part).candidates)
@@ -93,19 +101,21 @@ class Fits:
             return beside_cascade(self.weighed(unit, part).candidate(unit.fit_tests), candidates)
 
     def weighed(self, unit: UnitOfMeasure, part: str = SEVERITY) -> SeverityPosterior:
-        """The fitted units are weighed together. Other losses are weighed by themselves."""
-        if (part, unit.name) not in self._weighed:
+        """The posterior over a unit's tails. The fitted units are pooled, and no others are."""
+        if (part, unit.name) not in self._posteriors:
             if part == SEVERITY and unit.name in self.units:
                 found = unit_posteriors(self.units.values())
             else:
-                data = unit.external if part == EXTERNAL and unit.external else unit
-                found = {unit.name: unpooled_posterior(data.sample, unit.severity.priors)}
-            self._weighed.update({(part, name): tails for name, tails in found.items()})
-        return self._weighed[part, unit.name]
+                sample = _losses(unit, part).sample
+                found = {unit.name: unpooled_posterior(sample, unit.severity.priors)}
+            self._posteriors.update({(part, name): tails for name, tails in found.items()})
+        return self._posteriors[part, unit.name]
 
     def frequency(self, unit: UnitOfMeasure) -> Selection[Frequency]:
+        """Every candidate for the unit's counts, and the choice among them."""
         settings = unit.frequency
-        if kept := self._kept(unit, FREQUENCY, settings.force, settings.reason):
+        kept = self._kept(unit, FREQUENCY, settings.force, settings.reason)
+        if kept:
             return kept
         known = self.known.setdefault((FREQUENCY, unit.name), {})
         with concerning(unit.name):
@@ -116,20 +126,18 @@ class Fits:
             return choose_frequency(list(known.values()), unit.restated_counts, settings)
 
     def keep(self, old: "Fits", was: UnitOfMeasure, new: UnitFit) -> None:
-        """Let a refit's distributions stand for the candidates that the `old` fits chose."""
+        """Let the `new` fit of a unit stand for the candidates that the `old` fits chose for it."""
         unit = new.unit
-        laws: dict[str, Any] = {SEVERITY: new.severity, EXTERNAL: new.external}
-        self._weighed.update({(p, unit.name): x.tails for p, x in laws.items() if x and x.tails})
-        parts = {
-            part: (x.candidate, x.distribution) for part, x in laws.items() if x and not x.tails
-        }
-        parts[FREQUENCY] = old.frequency(was).chosen.name, new.frequency
-        sizes = {SEVERITY: len(unit.losses), FREQUENCY: len(unit.counts)}
-        sizes[EXTERNAL] = len(unit.external.amounts) if unit.external else 0
-        for part, (name, distribution) in parts.items():
-            stage = "single" if part == FREQUENCY else old._settings(was, part).stages[name]
-            fit = Fit(distribution, float("nan"), sizes[part])
-            self.kept[part, unit.name] = Candidate(name, stage, fit, [])
+        name = old.frequency(was).chosen.name
+        counts = Fit(new.frequency, math.nan, len(unit.counts))
+        self.kept[FREQUENCY, unit.name] = Candidate(name, "single", counts, [])
+        for part, chosen in ((SEVERITY, new.severity), (EXTERNAL, new.external)):
+            if chosen and chosen.tails:
+                self._posteriors[part, unit.name] = chosen.tails
+            elif chosen:
+                stage = old._settings(was, part).stages[chosen.candidate]
+                fit = Fit(chosen.distribution, math.nan, len(_losses(unit, part).amounts))
+                self.kept[part, unit.name] = Candidate(chosen.candidate, stage, fit, [])
 
     def spec(self) -> list[dict[str, Any]]:
         """The candidates so far, in JSON's types."""
@@ -140,6 +148,7 @@ class Fits:
         ]
 
     def restore(self, spec: Iterable[dict[str, Any]]) -> None:
+        """Take over the candidates of an earlier `spec()`, so that they are not fitted again."""
         for entry in spec:
             try:
                 candidate = _candidate_from(entry["candidate"], entry["part"])
@@ -165,30 +174,41 @@ class Fits:
         )
 
     def _first_sound(self, unit: UnitOfMeasure, part: str) -> Selection[Severity] | None:
-        """Stage by stage. Only a fit with a flaw can yield to one of a later stage."""
-        settings, so_far = self._settings(unit, part), list[Candidate[Severity]]()
+        """The cascade's choice, fitting no more stages than it needs. None if every fit is flawed.
+
+        Only a fit with a flaw can give way to one of a later stage.
+        """
+        settings = self._settings(unit, part)
         if settings.force:
             (forced,) = self._assess(unit, part, [settings.force])
             return select([forced], settings.force) if forced.fit else None
+        so_far: list[Candidate[Severity]] = []
         for _, names in groupby(settings.stages, settings.stages.get):
             so_far += self._assess(unit, part, list(names))
-            if any(not one.objections for one in so_far) and not (best := select(so_far)).fit.flaw:
-                return best
+            if any(not one.objections for one in so_far):
+                best = select(so_far)
+                if not best.fit.flaw:
+                    return best
         return None
 
     def _assess(
         self, unit: UnitOfMeasure, part: str, names: list[str]
     ) -> list[Candidate[Severity]]:
         known = self.known.setdefault((part, unit.name), {})
-        if missing := [name for name in names if name not in known]:
+        missing = [name for name in names if name not in known]
+        if missing:
             workers = self.workers(f"{_subject(unit, part)}: fitting and testing distributions")
-            data = unit.external if part == EXTERNAL and unit.external else unit
-            settings, tails = self._settings(unit, part), Tails()
+            data = _losses(unit, part)
+            settings = self._settings(unit, part)
+            tails = Tails()
             if any("+" in name for name in missing):
-                is_own = part == SEVERITY or settings.shared_tail
-                tails = self.tails(unit.name) if is_own else self._external_tails(unit, settings)
-            choices = settings, unit.fit_tests, workers, missing
-            found = severity_candidates(data.sample, data.threshold, tails, *choices)
+                if part == SEVERITY or settings.shared_tail:
+                    tails = self.tails(unit.name)
+                else:
+                    tails = self._external_tails(unit, settings)
+            found = severity_candidates(
+                data.sample, data.threshold, tails, settings, unit.fit_tests, workers, missing
+            )
             known.update(zip(missing, found, strict=True))
         return [known[name] for name in names]
 
@@ -199,7 +219,8 @@ class Fits:
 
     def _external_tails(self, unit: UnitOfMeasure, settings: SeveritySettings) -> Tails:
         assert unit.external
-        if (title := _subject(unit, EXTERNAL)) not in self._tails:
+        title = _subject(unit, EXTERNAL)
+        if title not in self._tails:
             workers = self.workers(f"{title}: searching for a tail")
             found = search_tails(unit.external.sample, settings, unit.fit_tests, workers)
             self._tails[title] = found
@@ -207,11 +228,17 @@ class Fits:
 
 
 def by_cascade(unit: UnitOfMeasure) -> UnitOfMeasure:
+    """The unit as it would be with `severity.method: cascade`."""
     return replace(unit, severity=unit.severity.model_copy(update={"method": "cascade"}))
 
 
 def uses_external(unit: UnitOfMeasure) -> bool:
+    """Whether external losses have a weight in the unit's severity."""
     return bool(unit.external and unit.external.weight)
+
+
+def _losses(unit: UnitOfMeasure, part: str) -> UnitOfMeasure | External:
+    return unit.external if part == EXTERNAL and unit.external else unit
 
 
 def _subject(unit: UnitOfMeasure, part: str) -> str:
@@ -224,7 +251,8 @@ def _spec_of(candidate: Candidate[Any]) -> dict[str, Any]:
         part: {name: vars(outcome) for name, outcome in getattr(candidate, part).items()}
         for part in ("tests", "body_tests")
     }
-    if fit := candidate.fit:
+    fit = candidate.fit
+    if fit:
         kind = SpliceFit if isinstance(fit, SpliceFit) else Fit
         spec["fit"] = {name: getattr(fit, name) for name in kind.__dataclass_fields__}
         spec["fit"] |= {"distribution": fit.distribution.spec(), "flaw": fit.flaw and fit.flaw.name}
@@ -239,7 +267,8 @@ def _candidate_from(spec: dict[str, Any], part: str) -> Candidate[Any]:
         for key in ("tests", "body_tests")
     }
     candidate: Candidate[Any] = Candidate(**spec | outcomes)
-    if not (fit := spec["fit"]):
+    fit = spec["fit"]
+    if not fit:
         return candidate
     from_spec = frequency_from_spec if part == FREQUENCY else severity_from_spec
     fit = fit | {"distribution": from_spec(fit["distribution"])}

@@ -22,7 +22,7 @@ from oprisk_lib.capital.measures import in_total
 from oprisk_lib.capital.policies import PolicyCover, covers
 from oprisk_lib.distributions.base import outline
 from oprisk_lib.errors import InputError
-from oprisk_lib.findings import worst_first
+from oprisk_lib.findings import Findings, worst_first
 from oprisk_lib.model.fits import Fits, by_cascade
 from oprisk_lib.model.interval import Interval, capital_interval
 from oprisk_lib.model.overrides import Forcing, Override, Scaling
@@ -47,7 +47,6 @@ if TYPE_CHECKING:
     from oprisk_lib.chapters.simulation import AnnualLoss, Capital
     from oprisk_lib.chapters.validation import Backtest, Validation
     from oprisk_lib.model.lda import LDA
-    from oprisk_lib.report.result import Findings
 
 R = TypeVar("R")
 
@@ -102,7 +101,7 @@ class FittedModel(Shown):
     def interval(self) -> Interval:
         """The interval for capital at risk.
 
-        Where the tails are weighed, it covers parameters, threshold and form together. A severity
+        For a model average, it covers parameters, threshold and form together. A severity
         that is forced, or selected by the cascade, is taken to be of the right form. The choices
         `sensitivity.confidence` and `sensitivity.replicates` set it.
 
@@ -145,7 +144,6 @@ class FittedModel(Shown):
         Each of the other results has `findings()` of its own.
         """
         from oprisk_lib.chapters import choices
-        from oprisk_lib.report.result import Findings
 
         found = [
             *self.lda.findings(),
@@ -230,8 +228,8 @@ class FittedModel(Shown):
 
         This is the refit of the backtests, the sensitivity cases and the bootstrap. The units,
         the scenarios, the form of each distribution and the amount at which any tail begins are
-        kept. The parameters are estimated again, and are not tested. Weighed tails are weighed
-        again.
+        kept. The parameters are estimated again, and are not tested. A model average gets a new
+        posterior.
 
         Parameters
         ----------
@@ -681,8 +679,8 @@ class FittedModel(Shown):
         for name in earlier:
             stage = self.stages[name]
             stage = replace(stage, model=stage.model.under(self.model.dependence))
-            gauge = CoarseCapital(stage.model, self.level, self.capital_by_stage[name])
-            intervals[name] = capital_interval(stage, gauge, self.study.sensitivity)
+            coarse = CoarseCapital(stage.model, self.level, self.capital_by_stage[name])
+            intervals[name] = capital_interval(stage, coarse, self.study.sensitivity)
         intervals[last] = self.interval()
         return intervals
 

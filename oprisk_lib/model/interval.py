@@ -1,4 +1,4 @@
-"""An interval for capital from the doubt over parameters and over any weighed tails."""
+"""An interval for capital, from the uncertainty in parameters and in the form of the tail."""
 
 from dataclasses import dataclass
 from typing import Any
@@ -18,11 +18,22 @@ from oprisk_lib.representation import Card, Shown
 
 @dataclass(frozen=True)
 class Interval(Shown):
-    """`figures` has each replicate's capital: NaN where it failed, for one of the `reasons`.
+    """An interval for capital at risk.
 
-    `centring` is the factor that takes their median to the model's capital. `grid_error` is the
-    larger relative gap between the coarse grids and the FFT engine, at the interval's two ends.
-    One that `covers_form` allows for the threshold and the form of the tails too.
+    Attributes
+    ----------
+    low, high, confidence
+        Its two ends, and the probability that it is meant to cover.
+    covers_form
+        Whether it allows for the threshold and the form of the tails, as well as for parameters.
+    figures, reasons
+        Each bootstrap replicate's capital. It is NaN where that failed, for one of the `reasons`.
+    centring
+        The factor that takes the replicates' median to the model's capital.
+    fits, unsettled
+        The number of refits, and of those that did not converge.
+    grid_error
+        The larger relative gap between the coarse grids and the FFT engine, at the two ends.
     """
 
     confidence: float
@@ -38,9 +49,11 @@ class Interval(Shown):
 
     @property
     def failed(self) -> int:
+        """The number of replicates that gave no capital."""
         return int(np.isnan(self.figures).sum())
 
     def record(self) -> dict[str, Any]:
+        """The interval as `results.json` has it."""
         names = (
             "confidence",
             "low",
@@ -71,35 +84,40 @@ class Interval(Shown):
 
 def capital_interval(
     fitted: Stage,
-    gauge: CoarseCapital,
+    capital: CoarseCapital,
     settings: SensitivitySettings,
     checked: bool = True,
     given_form: bool = False,
 ) -> Interval:
-    """Refit each distribution to samples of itself, and compute capital from each set of fits."""
+    """Refit each distribution to samples of itself, and compute `capital` from each set of fits.
+
+    If `checked`, the replicates at the two ends are computed again by the full FFT. With
+    `given_form`, each model average is taken to be its most probable tail.
+    """
     bootstrap = Bootstrap(settings.replicates, np.random.default_rng(settings.seed), given_form)
     drawn = refit(fitted.fits, {name: fit.unit for name, fit in fitted.fits.items()}, bootstrap)
     if drawn.faults:
         name, reason = next(iter(drawn.faults.items()))
         raise InputError(f"The bootstrap cannot refit {name}. {reason}")
     replicates = [
-        {name: own[i] for name, own in drawn.fits.items()} for i in range(bootstrap.count)
+        {name: fits[i] for name, fits in drawn.fits.items()} for i in range(bootstrap.count)
     ]
-    figures, reasons = np.full(len(replicates), np.nan), []
+    figures = np.full(len(replicates), np.nan)
+    reasons = []
     for index, fits in enumerate(replicates):
         try:
-            figures[index] = gauge(fitted.rebuilt(fits))
+            figures[index] = capital(fitted.rebuilt(fits))
         except (InputError, RunError) as error:
             reasons.append(str(error))
     covers_form = not given_form and any(fit.severity.tails for fit in fitted.fits.values())
-    low, high, centring = centred_percentiles(figures, gauge.car, settings.confidence)
+    low, high, centring = centred_percentiles(figures, capital.car, settings.confidence)
 
     ratios = []
     usable = np.flatnonzero(np.isfinite(figures) & (figures > 0))
     for end in (low, high) if checked and len(usable) else ():
         index = usable[np.abs(centring * figures[usable] - end).argmin()]
         try:
-            ratios.append(gauge.exactly(fitted.rebuilt(replicates[index])) / figures[index])
+            ratios.append(capital.exactly(fitted.rebuilt(replicates[index])) / figures[index])
         except RunError:
             ratios.append(np.nan)  # The report then says that the check could not be made.
     error_of_grid = float(np.max(np.abs(np.subtract(ratios, 1)))) if ratios else np.nan
@@ -107,12 +125,19 @@ def capital_interval(
         # Drawn by their weights, the tails have no bias to take out. But the ends are far from
         # the model for which the grid was chosen, so they take the full FFT's figures.
         down, up = np.nan_to_num(ratios or [1, 1], nan=1).tolist()
-        low, high = min(down * low / centring, gauge.car), max(up * high / centring, gauge.car)
+        low, high = min(down * low / centring, capital.car), max(up * high / centring, capital.car)
         centring = 1.0
-    ends = settings.confidence, low, high, centring
-    searches = bootstrap.fits, bootstrap.unsettled
     return Interval(
-        *ends, figures, list(dict.fromkeys(reasons)), *searches, error_of_grid, covers_form
+        confidence=settings.confidence,
+        low=low,
+        high=high,
+        centring=centring,
+        figures=figures,
+        reasons=list(dict.fromkeys(reasons)),
+        fits=bootstrap.fits,
+        unsettled=bootstrap.unsettled,
+        grid_error=error_of_grid,
+        covers_form=covers_form,
     )
 
 

@@ -32,6 +32,7 @@ from oprisk_lib.data.describe import CELL, all_cells, cell_title
 from oprisk_lib.data.external import load_external
 from oprisk_lib.data.income import Income, read_income
 from oprisk_lib.errors import InputError
+from oprisk_lib.findings import Findings
 from oprisk_lib.fitting.experts import ExpertEstimate
 from oprisk_lib.fitting.settings import Cap
 from oprisk_lib.fitting.units import UnitOfMeasure
@@ -49,7 +50,6 @@ from oprisk_lib.workers import Workers
 
 if TYPE_CHECKING:
     from oprisk_lib.chapters.eda import Losses
-    from oprisk_lib.report.result import Findings
 
 WorkersFor = Callable[[str], Workers]  # It takes the name of a task, for reporting progress.
 
@@ -399,17 +399,17 @@ class LDA(Shown):
                 named = set(self.cells_of(name, where))
             except InputError:
                 named = set()
-            if not any(named & set(own) for own in self.cells.values()):
+            if not any(named & set(of_part) for of_part in self.cells.values()):
                 raise InputError(
                     f"{where} names '{name}', which is no unit of this model. "
                     + suggest(name, self.cells)
                 )
             cells |= named
-        for part, own in self.cells.items():
-            left = [cell for cell in own if cell not in cells]
+        for part, of_part in self.cells.items():
+            left = [cell for cell in of_part if cell not in cells]
             if not left:
                 parts.add(part)
-            elif len(left) < len(own) and part not in parts:
+            elif len(left) < len(of_part) and part not in parts:
                 raise InputError(
                     f"{where} names only a part of the unit '{part}', which also holds "
                     f"{listing(map(cell_title, left), 3)}. Name the whole unit, or give those "

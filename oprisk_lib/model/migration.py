@@ -55,6 +55,7 @@ def migrate_study(given: dict[str, Any], of_run: bool = False) -> tuple[dict[str
 
 
 def tell(notices: list[str]) -> None:
+    """Print the notices of a migration to standard error."""
     for notice in notices:
         print(notice, file=sys.stderr)
 

@@ -54,6 +54,7 @@ class _Override(_Reasoned):
     units: tuple[str, ...] = ()
 
     def covers(self, unit: str) -> bool:
+        """Whether it applies to the part of the model with this name."""
         return not self.units or unit in self.units
 
     def _sentence(self, changes: Iterable[str]) -> str:
@@ -78,6 +79,7 @@ class Scaling(_Override):
         return adjust_unit(larger, self.frequency, "frequency")
 
     def describe(self) -> str:
+        """A sentence on what it does, and why."""
         factors = {"the size of every loss": self.severity, "the number of losses": self.frequency}
         changes = [f"multiplies {what} by {by:g}" for what, by in factors.items() if by != 1]
         return self._sentence(changes or ["multiplies the losses by 1"])
@@ -112,6 +114,7 @@ class Forcing(_Override):
         return unit
 
     def describe(self) -> str:
+        """A sentence on what it does, and why."""
         names = {"severity": self.severity, "frequency": self.frequency}
         return self._sentence(
             f"forces the {part} ({title_of(name)})" for part, name in names.items() if name
@@ -126,4 +129,5 @@ Override = Scaling | Forcing
 
 
 def override_from_spec(spec: dict[str, Any]) -> Override:
+    """The override whose `model_dump()` a run has stored."""
     return validate(Scaling, spec) if spec["kind"] == "scaling" else validate(Forcing, spec)

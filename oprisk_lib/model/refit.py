@@ -1,10 +1,10 @@
 """The one refit: the distributions that were chosen, in the same form, on other losses.
 
 A backtest gives it the past, a sensitivity case gives it changed losses, and the bootstrap gives
-it an estimator that draws its own. Weighed tails have no one form, and are weighed again.
+it an estimator that draws its own. A model average has no one form, so its posterior is updated.
 """
 
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from itertools import repeat
 
@@ -18,7 +18,7 @@ from oprisk_lib.fitting.refit import FEWEST_TO_REFIT, Bootstrap, Estimator, spli
 from oprisk_lib.fitting.sample import Sample
 from oprisk_lib.fitting.settings import WEIGHED
 from oprisk_lib.fitting.tails import TIE
-from oprisk_lib.fitting.units import TailPool, UnitOfMeasure, tail_pools, unit_posteriors
+from oprisk_lib.fitting.units import UnitOfMeasure, tail_pools, unit_posteriors
 from oprisk_lib.model.stages import ChosenSeverity, UnitFit
 
 SharedTails = dict[str, list[Severity]]  # By the key of the tail that they replace.
@@ -38,47 +38,44 @@ def refit(
     estimator: Estimator | None = None,
     tail_size: float = 1,
 ) -> Refitted:
-    """Refit `units`, which hold the new losses, and any other that shares or weighs its tail.
+    """Refit the `units`, which hold the new losses, in the form of their `fits`.
 
-    A tail keeps its joint, unless it is to hold `tail_size` times as many losses.
+    Any other unit that shares a tail or is pooled with them is refitted too. A tail keeps its
+    splice point, unless it is to hold `tail_size` times as many losses.
     """
     estimator = estimator or Estimator()
     data = {name: units.get(name, fit.unit) for name, fit in fits.items()}
-    wanted, shared, result = set(units), SharedTails(), Refitted({}, {})
+    wanted = set(units)
+    shared: SharedTails = {}
+    result = Refitted({}, {})
     for pool in tail_pools(data.values()):
         names = [unit.name for unit in pool.units if unit.severity.shared_tail]
         if units.keys().isdisjoint(names):
             continue
-        for key, tail in {
-            fits[name].severity.tail_key: fits[name].severity.tail for name in names
-        }.items():
+        tails = {fits[name].severity.tail_key: fits[name].severity.tail for name in names}
+        for key, tail in tails.items():
+            if not tail:
+                continue
             users = [name for name in names if fits[name].severity.tail_key == key]
             try:
-                if tail:
-                    shared[key] = _pooled_tail(tail, pool, estimator, tail_size)
-                    wanted.update(users)
+                shared[key] = estimator.tails(tail, pool.sample, pool.sample.threshold, tail_size)
+                wanted.update(users)
             except InputError as error:
                 result.faults.update(dict.fromkeys(users, str(error)))
-    weighed = _reweighed(fits, data, estimator) if units and tail_size == 1 else {}
+
+    averages = _model_averages(fits, data, estimator) if units and tail_size == 1 else {}
     for name, unit in data.items():
-        if (name in wanted or name in weighed) and name not in result.faults:
-            try:
-                _require_counts(unit)
-                if unit.severity.is_averaged:
-                    result.fits[name] = _weighed_unit(
-                        fits[name], unit, weighed.get(name), estimator
-                    )
-                else:
-                    result.fits[name] = _refit_unit(fits[name], unit, shared, estimator, tail_size)
-            except InputError as error:
-                result.faults[name] = str(error)
+        if name in result.faults or not (name in wanted or name in averages):
+            continue
+        try:
+            _require_counts(unit)
+            if unit.severity.is_averaged:
+                result.fits[name] = _refit_average(fits[name], unit, averages.get(name), estimator)
+            else:
+                result.fits[name] = _refit_form(fits[name], unit, shared, estimator, tail_size)
+        except InputError as error:
+            result.faults[name] = str(error)
     return result
-
-
-def _pooled_tail(
-    tail: Severity, pool: TailPool, estimator: Estimator, size: float
-) -> list[Severity]:
-    return estimator.tails(tail, pool.sample, pool.sample.threshold, size)
 
 
 def _require_counts(unit: UnitOfMeasure) -> None:
@@ -88,66 +85,78 @@ def _require_counts(unit: UnitOfMeasure) -> None:
         raise InputError("No loss would be left to count.")
 
 
-def _reweighed(
+def _model_averages(
     fits: Mapping[str, UnitFit], units: Mapping[str, UnitOfMeasure], estimator: Estimator
 ) -> dict[str, list[ChosenSeverity]]:
-    """For the bootstrap, the tails as they stand are the doubt, and are drawn from."""
-    if not isinstance(estimator, Bootstrap):
-        found = unit_posteriors(unit for unit in units.values() if _can_be_weighed(unit.amounts))
-        return {name: [ChosenSeverity.averaged(tails)] for name, tails in found.items()}
-    tails = {name: fit.severity.tails for name, fit in fits.items() if fit.severity.tails}
-    drawn = estimator.posterior_draws(list(tails.values())) if tails else []
-    return {
-        name: [ChosenSeverity(distribution, WEIGHED) for distribution in laws]
-        for name, laws in zip(tails, drawn, strict=True)
-    }
+    """The new posteriors. The bootstrap instead draws from those that stand."""
+    if isinstance(estimator, Bootstrap):
+        standing = {name: fit.severity.tails for name, fit in fits.items() if fit.severity.tails}
+        draws = estimator.posterior_draws(list(standing.values())) if standing else []
+        return dict(zip(standing, map(_as_chosen, draws), strict=True))
+    posteriors = unit_posteriors(unit for unit in units.values() if _is_enough(unit.amounts))
+    return {name: [ChosenSeverity.averaged(tails)] for name, tails in posteriors.items()}
 
 
-def _weighed_unit(
-    old: UnitFit, unit: UnitOfMeasure, own: list[ChosenSeverity] | None, estimator: Estimator
+def _as_chosen(draws: Iterable[Severity]) -> list[ChosenSeverity]:
+    return [ChosenSeverity(distribution, WEIGHED) for distribution in draws]
+
+
+def _is_enough(amounts: Array) -> bool:
+    return len(amounts) >= FEWEST_TO_REFIT and np.ptp(np.log(amounts)) > len(amounts) * TIE
+
+
+def _refit_average(
+    old: UnitFit, unit: UnitOfMeasure, severities: list[ChosenSeverity] | None, estimator: Estimator
 ) -> list[UnitFit]:
-    if not own:
+    if not severities:
         raise too_few(unit.sample)
-    external = [old.external] * len(own)
-    if old.external and old.external.tails and (outside := unit.external):
+    external: Sequence[ChosenSeverity | None] = [old.external] * len(severities)
+    outside = unit.external
+    if outside and old.external and old.external.tails:
         if isinstance(estimator, Bootstrap):
-            (laws,) = estimator.posterior_draws([old.external.tails])
-            external = [ChosenSeverity(distribution, WEIGHED) for distribution in laws]
+            (draws,) = estimator.posterior_draws([old.external.tails])
+            external = _as_chosen(draws)
         elif outside is not old.unit.external or unit.severity.priors != old.unit.severity.priors:
-            if not _can_be_weighed(outside.amounts):
+            if not _is_enough(outside.amounts):
                 raise too_few(outside.sample)
             tails = unpooled_posterior(outside.sample, unit.severity.priors)
             external = [ChosenSeverity.averaged(tails)]
     counts = estimator.frequencies(old.frequency, unit.restated_counts)
-    return list(map(UnitFit, repeat(unit), counts, own, external, estimator.rates(unit.rate)))
+    return list(
+        map(UnitFit, repeat(unit), counts, severities, external, estimator.rates(unit.rate))
+    )
 
 
-def _can_be_weighed(amounts: Array) -> bool:
-    return len(amounts) >= FEWEST_TO_REFIT and np.ptp(np.log(amounts)) > len(amounts) * TIE
-
-
-def _refit_unit(
+def _refit_form(
     old: UnitFit, unit: UnitOfMeasure, shared: SharedTails, estimator: Estimator, tail_size: float
 ) -> list[UnitFit]:
-    def sizes(form: ChosenSeverity, sample: Sample, size: float) -> list[Severity]:
-        threshold, tails = sample.threshold, shared.get(form.tail_key)
+    def severities(form: ChosenSeverity, sample: Sample, size: float) -> list[Severity]:
+        tails = shared.get(form.tail_key)
         has_body = isinstance(form.distribution, Splice)
         if form.tail and not tails and (size != 1 or not has_body):
-            tails = estimator.tails(form.tail, sample, threshold, size)
+            tails = estimator.tails(form.tail, sample, sample.threshold, size)
         if tails and not has_body and (sample.amounts <= splice_point_of(tails[0])).any():
             raise InputError("Its distribution has no body for the losses under the new joint.")
-        by_amount = unit.severity.tail_weight == "amount"
         return estimator.severities(
-            form.distribution, sample, threshold, tails, form.least_squares, by_amount, form.moments
+            form.distribution,
+            sample,
+            sample.threshold,
+            tails,
+            form.least_squares,
+            unit.severity.tail_weight == "amount",
+            form.moments,
         )
 
     counts = estimator.frequencies(old.frequency, unit.restated_counts)
-    own, external = sizes(old.severity, unit.sample, tail_size), None
-    if old.external and (outside := unit.external):
-        is_new = estimator.draws or outside is not old.unit.external
+    internal = severities(old.severity, unit.sample, tail_size)
+    external = None
+    if old.external and unit.external:
+        is_new = estimator.draws or unit.external is not old.unit.external
         if is_new or old.external.tail_key in shared:
-            external = sizes(old.external, outside.sample, 1)
-    parts = zip(counts, own, external or repeat(None), estimator.rates(unit.rate), strict=False)
+            external = severities(old.external, unit.external.sample, 1)
+    parts = zip(
+        counts, internal, external or repeat(None), estimator.rates(unit.rate), strict=False
+    )
     return [
         old.having(severity, theirs, unit=unit, frequency=frequency, rate=rate)
         for frequency, severity, theirs, rate in parts

@@ -22,6 +22,7 @@ _OF_DATA = (
 
 
 def data_results(history: LossHistory) -> dict[str, Any]:
+    """The `data` section of `results.json`."""
     summary = history.summary()
     return {key: summary[key] for key in _OF_DATA}
 

@@ -28,19 +28,20 @@ UNSHARED = f"under {FEWEST_SHARED} of the pivot's own losses above the external 
 
 def locate(study: Study, history: LossHistory) -> list[Placed]:
     """The study's scenarios, each with its cells. `place` then gives each its part of the model."""
-    cells, located = list(all_cells(history.events)), []
+    if not study.scenarios:
+        return []
+    cells = list(all_cells(history.events))
+    located = []
     labelled = [(history.events[axis] != UNASSIGNED).any() for axis in CELL]
-    for scenario in read_scenarios(study.scenarios, history.currency) if study.scenarios else []:
+    for scenario in read_scenarios(study.scenarios, history.currency):
         if scenario.use == "instead" and study.approach == "top_down":
             raise InputError(
                 f"The scenario '{scenario.name}' is to be used instead of a unit's losses, but a "
                 "top-down model has only one unit. Use it on_top, or set approach: bottom_up."
             )
         given = scenario.business_line, scenario.event_type
-        patterns, where = (
-            (f"{given[0]} / {ANY}", f"{ANY} / {given[1]}"),
-            f"The scenario '{scenario.name}'",
-        )
+        patterns = f"{given[0]} / {ANY}", f"{ANY} / {given[1]}"
+        where = f"The scenario '{scenario.name}'"
         line, event_type = (
             cells_named(patterns[axis], cells, where)[0][axis] if given[axis] else UNASSIGNED
             for axis in (0, 1)
@@ -54,7 +55,9 @@ def locate(study: Study, history: LossHistory) -> list[Placed]:
 def replaced_by_scenarios(located: list[Placed], units: Units) -> set[str]:
     """The `units` whose losses give way to a scenario. It must be about all of a unit's losses."""
     replaced = set()
-    for one in (one for one in located if one.scenario.use == "instead"):
+    for one in located:
+        if one.scenario.use != "instead":
+            continue
         touched = [name for name, unit in units.items() if in_cells(unit.losses, one.reach).any()]
         if len(touched) > 1 or not all(in_cells(units[n].losses, one.reach).all() for n in touched):
             raise InputError(
@@ -93,7 +96,8 @@ def pivot_scenarios(
         if unit.name not in outside:
             reasons[unit.name] = f"under {fewest:,} external losses"
             continue
-        theirs, wanted, level = outside[pivot.name], outside[unit.name], settings.worst_case_level
+        theirs, wanted = outside[pivot.name], outside[unit.name]
+        level = settings.worst_case_level
         if theirs.threshold == pivot.threshold and wanted.threshold == unit.threshold:
             quantiles = by_pivot(pivot.sample.completed, theirs.completed, wanted.completed, level)
         elif (pivot.amounts > theirs.threshold).sum() >= FEWEST_SHARED:
@@ -121,17 +125,7 @@ def place(located: list[Placed], units: Units, history: LossHistory) -> list[Pla
     adding = (one for one in located if one.scenario.use != "evidence")
     for one in sorted(adding, key=lambda one: one.scenario.use != "instead"):
         scenario, instead = one.scenario, one.scenario.use == "instead"
-        owners = [
-            unit
-            for unit in units.values()
-            if (
-                in_cells(unit.losses, one.reach).any()
-                if instead
-                else set(one.reach) & set(unit.group.cells)
-            )
-        ]
-        owner = next(iter(units.values())) if len(units) == 1 and not instead else None
-        owner = owners[0] if len(owners) == 1 else owner
+        owner = _owner(one, units)
         if owner:
             part = owner.name
         elif one.cell == (UNASSIGNED, UNASSIGNED):
@@ -155,12 +149,28 @@ def place(located: list[Placed], units: Units, history: LossHistory) -> list[Pla
     return placed
 
 
-def views_on(located: list[Placed], units: Units, placed: list[Placed]) -> list[ExpertEstimate]:
-    """The scenarios that are evidence. Each must be about whole units that weigh their tails."""
+def _owner(one: Placed, units: Units) -> UnitOfMeasure | None:
+    """The one unit that a scenario is about, if there is just one."""
+    if one.scenario.use == "instead":
+        owners = [unit for unit in units.values() if in_cells(unit.losses, one.reach).any()]
+    elif len(units) == 1:
+        owners = list(units.values())
+    else:
+        owners = [unit for unit in units.values() if set(one.reach) & set(unit.group.cells)]
+    return owners[0] if len(owners) == 1 else None
+
+
+def as_expert_estimates(
+    located: list[Placed], units: Units, placed: list[Placed]
+) -> list[ExpertEstimate]:
+    """The scenarios that are evidence. Each must be about whole units that average their tails."""
     replaced = {one.part for one in placed if one.stands_in}
-    expert_estimates = []
-    for one in (one for one in located if one.scenario.use == "evidence"):
-        scenario, about = one.scenario, f"The scenario '{one.scenario.name}' is evidence on"
+    estimates = []
+    for one in located:
+        scenario = one.scenario
+        if scenario.use != "evidence":
+            continue
+        about = f"The scenario '{one.scenario.name}' is evidence on"
         inside = {name: in_cells(unit.losses, one.reach) for name, unit in units.items()}
         touched = [name for name in units if inside[name].any()]
         if not touched:
@@ -168,7 +178,8 @@ def views_on(located: list[Placed], units: Units, placed: list[Placed]) -> list[
                 f"{about} {cell_title(one.cell)}, which has no losses and so no tail to weigh. "
                 "Give it a frequency and a typical loss, and use it on_top."
             )
-        if partly := [name for name in touched if not inside[name].all()]:
+        partly = [name for name in touched if not inside[name].all()]
+        if partly:
             raise InputError(
                 f"{about} {cell_title(one.cell)}, which is only a part of the unit '{partly[0]}'. "
                 "Name no cell, to speak of the whole bank, or give those cells a unit of their own "
@@ -180,31 +191,21 @@ def views_on(located: list[Placed], units: Units, placed: list[Placed]) -> list[
                 f"{about} {listing(touched, 3)}, where no tails are weighed. Set severity.method "
                 "to weighed, force no severity there, and use no scenario instead of its losses."
             )
-        lowest, rate = scenario.points[0], sum(units[name].losses_per_year for name in names)
+        lowest = scenario.points[0]
+        rate = sum(units[name].losses_per_year for name in names)
         if lowest.amount <= max(units[name].threshold for name in names) or lowest.rate >= rate:
             raise InputError(
                 f"{about} the tail, but its worst case of {lowest.amount:,.10g} is not above the "
                 "threshold, or is as frequent as any recorded loss. State a larger and rarer one."
             )
         assert scenario.within
-        expert_estimates.append(
-            ExpertEstimate(scenario.name, names, scenario.points, scenario.within)
-        )
-    return expert_estimates
-
-
-def with_views(units: Units, expert_estimates: list[ExpertEstimate]) -> Units:
-    """The units, each with the expert estimates that are about it."""
-    result = {}
-    for name, unit in units.items():
-        about_it = tuple(view for view in expert_estimates if name in view.units)
-        result[name] = replace(unit, expert_estimates=about_it) if about_it else unit
-    return result
+        estimates.append(ExpertEstimate(scenario.name, names, scenario.points, scenario.within))
+    return estimates
 
 
 def expert_estimates(units: Units) -> list[ExpertEstimate]:
     """The scenarios that are evidence on these units, each once."""
-    return list(dict.fromkeys(view for unit in units.values() for view in unit.expert_estimates))
+    return list(dict.fromkeys(one for unit in units.values() for one in unit.expert_estimates))
 
 
 def fitted_units(units: Units, placed: list[Placed]) -> Units:

@@ -28,7 +28,10 @@ StageId = Literal["internal", "external", "experts", "scenarios", "scores", "ove
 
 @dataclass(frozen=True, eq=False)
 class ChosenSeverity:
-    """A severity, the name of the candidate that it was fitted as, and any `tails` behind it."""
+    """A severity and the name of the candidate that it was fitted as.
+
+    `tails` is the posterior behind it, if it is a model average.
+    """
 
     distribution: Severity
     candidate: str
@@ -36,23 +39,27 @@ class ChosenSeverity:
 
     @classmethod
     def averaged(cls, tails: SeverityPosterior) -> "ChosenSeverity":
+        """The model average of a posterior over tails."""
         return cls(tails.distribution, WEIGHED, tails)
 
     @property
     def tails_take_external(self) -> bool:
+        """Whether external losses have updated the posterior."""
         return bool(self.tails and self.tails.without_experts.before)
 
     @property
     def least_squares(self) -> bool:
+        """Whether it was fitted by least squares."""
         return self.candidate.endswith(LEAST_SQUARES)
 
     @property
     def moments(self) -> bool:
+        """Whether it was fitted by moments."""
         return self.candidate.endswith(MOMENTS)
 
     @property
     def tail(self) -> Severity | None:
-        """A unit whose every loss is above a shared joint has a tail and no body."""
+        """Its tail, if it has one. Above a shared splice point, a unit can have no body."""
         if isinstance(self.distribution, Splice):
             return self.distribution.components[1]
         if "+" not in self.candidate:
@@ -64,7 +71,7 @@ class ChosenSeverity:
 
     @property
     def tail_key(self) -> str:
-        """The same for all who share a tail."""
+        """A text that is equal for the severities that share a tail."""
         return json.dumps(self.tail.spec()) if self.tail else ""
 
 
@@ -81,31 +88,26 @@ class UnitFit:
     external: ChosenSeverity | None = None
     rate: Rate | None = None
 
-    def having(self, own: Severity, external: Severity | None = None, **more: Any) -> "UnitFit":
-        """The same candidates with other parameters."""
-        outside = self.external
-        if outside and external:
-            outside = replace(outside, distribution=external)
-        return replace(
-            self, severity=replace(self.severity, distribution=own), external=outside, **more
-        )
+    def having(
+        self, severity: Severity, external: Severity | None = None, **more: Any
+    ) -> "UnitFit":
+        """The same candidates with other parameters, and with `more` fields replaced."""
+        if self.external and external:
+            more["external"] = replace(self.external, distribution=external)
+        return replace(self, severity=replace(self.severity, distribution=severity), **more)
 
     def without_experts(self) -> "UnitFit":
+        """As it was before expert estimates updated the posterior."""
         tails = self.severity.tails
-        return (
-            replace(self, severity=ChosenSeverity.averaged(tails.without_experts))
-            if tails
-            else self
-        )
+        if not tails:
+            return self
+        return replace(self, severity=ChosenSeverity.averaged(tails.without_experts))
 
     def internal(self) -> "UnitFit":
         """From the bank's own losses alone."""
-        own = (
-            ChosenSeverity.averaged(self.severity.tails.internal)
-            if self.severity.tails
-            else self.severity
-        )
-        return replace(self, severity=own, external=None)
+        tails = self.severity.tails
+        severity = ChosenSeverity.averaged(tails.internal) if tails else self.severity
+        return replace(self, severity=severity, external=None)
 
 
 @dataclass(frozen=True, eq=False)
@@ -128,6 +130,7 @@ class UnitBuilder:
         return self.scaled(adjust_unit(built, self.scores.get(built.name, 1.0), self.adjusts))
 
     def capped(self, unit: Unit) -> Unit:
+        """With the cap on a single loss that its part has, if any."""
         cap = self.caps.get(unit.adds_to or unit.name)
         return replace(unit, severity=Capped(unit.severity, cap)) if cap else unit
 
@@ -202,11 +205,13 @@ class Stage:
         return replace(self.model, units=tuple(units))
 
     def rebuilt(self, changed: Mapping[str, UnitFit]) -> Model:
+        """The model with the units of the same names built from these fits."""
         return self.having({name: self.builder.unit_from(fit) for name, fit in changed.items()})
 
 
 def _blended(unit: Unit, fit: UnitFit) -> Unit:
-    if not (fit.external and (outside := fit.unit.external)):
+    outside = fit.unit.external
+    if not (fit.external and outside):
         return unit
     blend = Blend(unit.severity, fit.external.distribution, outside.threshold, outside.weight)
     return replace(unit, severity=blend)

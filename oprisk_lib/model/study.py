@@ -78,7 +78,8 @@ class SensitivitySettings(Section):
 
     @model_validator(mode="after")
     def _reaches_the_ends(self) -> Self:
-        if self.replicates < (fewest := round(2 * FEWEST_BEYOND / (1 - self.confidence)) - 1):
+        fewest = round(2 * FEWEST_BEYOND / (1 - self.confidence)) - 1
+        if self.replicates < fewest:
             raise ValueError(
                 f"{self.replicates} replicates cannot place the ends of an interval with "
                 f"confidence {self.confidence:g}. Use at least {fewest}."
@@ -87,6 +88,8 @@ class SensitivitySettings(Section):
 
 
 class Study(Section):
+    """Every input and choice of a run. docs/study.md describes each key."""
+
     format: int = STUDY_FORMAT  # How the file is laid out. It selects no method.
     approach: Literal["top_down", "bottom_up"] = "top_down"
     report: ReportSettings = ReportSettings()
@@ -186,6 +189,7 @@ def is_study(source: Path) -> bool:
 
 
 def apply_settings(content: dict[str, Any], settings: Iterable[str]) -> dict[str, Any]:
+    """Set each KEY=VALUE of `settings` in a study's `content`, and return that."""
     for setting in settings:
         key, equals, text = setting.partition("=")
         *parents, name = key.strip().split(".")

@@ -2,7 +2,7 @@
 
 import datetime as dt
 from collections.abc import Iterable, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from itertools import chain
 from typing import Any, NamedTuple, TypeVar
 
@@ -77,8 +77,8 @@ class UnitSorter:
         fitted = scenarios.fitted_units(found.units_of_measure, found.scenarios)
         for unit in [whole, *fitted.values()]:
             _require_fittable(unit)
-        estimates = scenarios.views_on(located, found.units_of_measure, found.scenarios)
-        return with_expert_estimates(found, estimates)
+        estimates = scenarios.as_expert_estimates(located, found.units_of_measure, found.scenarios)
+        return _with_expert_estimates(found, estimates)
 
     def sort_like(self, earlier: Sorted) -> Sorted:
         """The units and scenarios of an `earlier` sorting, with this history's losses in them."""
@@ -98,7 +98,7 @@ class UnitSorter:
             }
             _require_same_units(units, self.history.events)
         found = earlier._replace(whole=whole, units_of_measure=units)
-        return with_expert_estimates(found, scenarios.expert_estimates(earlier.units_of_measure))
+        return _with_expert_estimates(found, scenarios.expert_estimates(earlier.units_of_measure))
 
     def unit(
         self,
@@ -282,9 +282,13 @@ class UnitSorter:
         return overrides
 
 
-def with_expert_estimates(found: Sorted, estimates: list[ExpertEstimate]) -> Sorted:
+def _with_expert_estimates(found: Sorted, estimates: list[ExpertEstimate]) -> Sorted:
     """The same units, each with those of the `estimates` that are about it."""
-    units = scenarios.with_views(found.units_of_measure, estimates)
+    units = dict(found.units_of_measure)
+    for name, unit in units.items():
+        about_it = tuple(one for one in estimates if name in one.units)
+        if about_it:
+            units[name] = replace(unit, expert_estimates=about_it)
     return found._replace(whole=units.get(ALL_LOSSES, found.whole), units_of_measure=units)
 
 

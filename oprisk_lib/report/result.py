@@ -2,37 +2,15 @@
 
 from abc import abstractmethod
 from collections.abc import Iterable, Mapping
-from dataclasses import asdict, dataclass, fields
+from dataclasses import dataclass
 from typing import Any
 
-import pandas as pd
-
 from oprisk_lib.errors import InputError
-from oprisk_lib.findings import Finding, tally, worst_first
+from oprisk_lib.findings import Finding, Findings
 from oprisk_lib.formats import Money
 from oprisk_lib.model.fitted import FittedModel
-from oprisk_lib.representation import Card, Shown
+from oprisk_lib.representation import Shown
 from oprisk_lib.schema import suggest
-
-
-class Findings(list[Finding]):
-    """A list of findings that shows itself as a table, the worst first."""
-
-    def to_frame(self) -> pd.DataFrame:
-        """A row for each finding, with its `id`, `level`, `message`, `advice` and `unit`."""
-        columns = [field.name for field in fields(Finding)]
-        return pd.DataFrame(map(asdict, worst_first(self)), columns=columns)
-
-    def __str__(self) -> str:
-        lines = (f"{one.level.capitalize()} ({one.id}): {one.message}" for one in worst_first(self))
-        return "\n".join(lines) or "No findings."
-
-    def _repr_html_(self) -> str:
-        rows = [
-            {"Level": one.level, "Finding": one.message, "What to do": one.advice, "Id": one.id}
-            for one in worst_first(self)
-        ]
-        return Card(tally(self).capitalize(), {}, rows).html()
 
 
 @dataclass(frozen=True, eq=False)

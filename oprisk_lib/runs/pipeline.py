@@ -36,7 +36,7 @@ from oprisk_lib.runs.folder import (
 from oprisk_lib.runs.inputs import check_commentary, check_inputs, copy_inputs
 from oprisk_lib.runs.kernel import Kernel
 from oprisk_lib.runs.manifest import hash_folder, run_digest
-from oprisk_lib.runs.progress import Step
+from oprisk_lib.runs.progress import Task
 from oprisk_lib.runs.resume import EarlierRun, Ledger
 from oprisk_lib.runs.run import Run
 from oprisk_lib.runs.store import Store, fingerprint
@@ -72,7 +72,7 @@ def run_study(
     """
     check_free(out)
     with _copied(notebooks or chapters.find_chapters()) as notebooks:
-        with Step(f"Reading {source.name}", console):
+        with Task(f"Reading {source.name}", console):
             check_commentary(study, notebooks)
             study = check_inputs(study)
             pa.default_memory_pool().release_unused()  # The chapters will need the room.
@@ -89,7 +89,7 @@ def run_study(
             note_environment(folder, environment)
             ledger = Ledger(source=source.name)
             executed = run_chapters(notebooks, folder, console, ledger, earlier, kernel)
-            with Step("Rendering the report", console):
+            with Task("Rendering the report", console):
                 results = write_figures(folder)
                 note_edits(folder, edits)
                 digest = run_digest(folder, hash_folder(folder))
@@ -152,7 +152,7 @@ def run_chapters(
                 console.print(f"{title}, reused")
                 return earlier.reuse(notebook, folder)
             title += f", not reused as {obstacle}"
-        with Step(title, console) as step, step.following(folder / PROGRESS):
+        with Task(title, console) as task, task.following(folder / PROGRESS):
             shared = None if notebook.name in edited else kernel
             return execution.execute(notebook, folder, kernel=shared)
 
@@ -251,12 +251,12 @@ def replicate(out: Path, console: Console) -> dict[str, Any]:
         raise RunError(f"{notebook} is missing. Install oprisk again.")
     environment = manifest.this_environment([notebook])
     with building(out) as folder:
-        with Step("Recomputing the papers' figures", console):
+        with Task("Recomputing the papers' figures", console):
             executed = execution.execute(notebook, folder, {"run_folder": "."})
         warnings = execution.printed_warnings(executed)
         for text in warnings:
             console.print(f"Warning from the replication: {text}")
-        with Step("Rendering the report", console):
+        with Task("Rendering the report", console):
             content = json.loads((folder / RESULTS).read_text(encoding="utf-8"))
             papers = {
                 "Papers": "; ".join(paper["title"] for paper in content["papers"]),

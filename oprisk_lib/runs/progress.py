@@ -14,13 +14,13 @@ SECONDS_BETWEEN_LINES = 3
 
 
 def post(log: Path, method: str, *arguments: object) -> None:
-    """Call a method of the `Step` that follows `log` from another process, if there is one."""
+    """Call a method of the `Task` that follows `log` from another process, if there is one."""
     if log.exists():
         with log.open("a", encoding="utf-8") as stream:
             stream.write(json.dumps([method, *arguments]) + "\n")
 
 
-class Step:
+class Task:
     """A live bar on a terminal; in a log, a line at the start and one every few seconds."""
 
     def __init__(self, title: str, console: Console) -> None:
@@ -37,7 +37,7 @@ class Step:
         )
         self._task = self._bar.add_task("", total=None)
 
-    def __enter__(self) -> "Step":
+    def __enter__(self) -> "Task":
         self._console.print(self._title)
         if self._console.is_terminal:
             self._bar.start()

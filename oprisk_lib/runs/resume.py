@@ -30,7 +30,7 @@ from oprisk_lib.runs.stored import open_run
 from oprisk_lib.schema import Section, validate
 
 
-class Entry(Basis):
+class LedgerEntry(Basis):
     """The basis of a whole chapter, with hashes of its `source` and of the files that it wrote.
 
     Its code may read the run folder directly, so it rests on all that was there `before` it.
@@ -45,7 +45,7 @@ class Ledger(Section):
     """An entry for each chapter, by its file name. `source` names the study or loss file."""
 
     source: str
-    chapters: dict[str, Entry] = Field(default={})
+    chapters: dict[str, LedgerEntry] = Field(default={})
     _files: dict[str, str] = PrivateAttr(default_factory=dict)  # What the chapters so far wrote.
 
     @contextmanager
@@ -65,7 +65,7 @@ class Ledger(Section):
         study = store.study
         if saved and not is_edited:
             study = {name: known for basis in saved for name, known in basis.study.items()}
-        self.chapters[notebook.name] = Entry(
+        self.chapters[notebook.name] = LedgerEntry(
             source=hash_notebook(read_notebook(notebook)),
             study=study,
             before=before,
@@ -124,7 +124,7 @@ class EarlierRun:
         self.reused.append(notebook.name)
         return nbformat.read(folder / NOTEBOOKS / notebook.name, 4)
 
-    def _damage(self, entry: Entry) -> str | None:
+    def _damage(self, entry: LedgerEntry) -> str | None:
         root = self.folder.resolve()
         for name, known in entry.wrote.items():
             path = self.folder / name

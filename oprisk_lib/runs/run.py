@@ -12,17 +12,16 @@ from typing import Any, Self
 
 import numpy as np
 
-from oprisk_lib.chapters.selections import Selections
 from oprisk_lib.data import LossHistory
 from oprisk_lib.errors import InputError
-from oprisk_lib.findings import Finding, catalogue, worst_first
+from oprisk_lib.findings import Finding, Findings, catalogue, worst_first
 from oprisk_lib.formats import Money, listing
 from oprisk_lib.model.fitted import FittedModel
 from oprisk_lib.model.lda import LDA
 from oprisk_lib.model.overrides import Override
 from oprisk_lib.model.study import Study, read_study
 from oprisk_lib.report import say
-from oprisk_lib.report.result import Findings, Result
+from oprisk_lib.report.result import Result
 from oprisk_lib.representation import Card, Shown
 from oprisk_lib.runs import caller, draft
 from oprisk_lib.runs.adoption import TWO_MODELS, OverrideLog
@@ -458,7 +457,8 @@ class Run(Shown):
     def _require_adopted(self, result: Result) -> None:
         self._require_ours(result._fitted)
         # Scaling comes after the fits, and changes none of them.
-        kinds = ["forcing"] if isinstance(result, Selections) else ["forcing", "scaling"]
+        is_of_fits = result in (result._fitted.severity, result._fitted.frequency)
+        kinds = ["forcing"] if is_of_fits else ["forcing", "scaling"]
         self._overrides.require_adopted(result._fitted.overrides, kinds)
 
     def _require_ours(self, model: FittedModel) -> None:
