@@ -4,13 +4,15 @@ import csv
 import io
 import re
 from array import array
-from collections.abc import Collection, Iterator
-from itertools import dropwhile, islice, pairwise
+from bisect import bisect_right
+from collections.abc import Collection, Iterable, Iterator, Sequence
+from itertools import accumulate, compress, islice, pairwise, repeat
 from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
 import pyarrow as pa
+import pyarrow.compute as pc
 
 from oprisk_lib.errors import InputError
 from oprisk_lib.reading.dates import date_kind
@@ -34,9 +36,11 @@ from oprisk_lib.reading.table import (
 )
 
 _SEPARATORS = {",": "comma", ";": "semicolon", "\t": "tab", "|": "pipe"}
-_BATCH_ROWS = 2_000
+_BATCH_ROWS = 300  # So few that a batch does not set off the garbage collector.
 _NOTHING = " \t\n\0\u00a0"
 _END_OF_A_NUMBER = r"[0-9]{2,3}(\.[0-9]+)?"  # As an unquoted 1,250 or 12,50 leaves behind.
+
+_Batch = tuple[list[int], list[list[str]]]  # The line on which each row begins, and its fields.
 
 
 class _Body(NamedTuple):
@@ -62,8 +66,7 @@ def read_delimited(data: bytes, source: Source, named: Collection[str]) -> RawTa
     log = ReadingLog(source.key, [("Separator", _SEPARATORS[separator])])
     header = read_header(head, best, source, log)
 
-    below = dropwhile(lambda row: row[0] <= header.last, _rows(data, separator, source, width))
-    body = _split(below, width)
+    body = _split(_batches(data, separator, source, _BATCH_ROWS, width), header.last, width)
     named_width = max(
         (at for at, heading in enumerate(header.headings, 1) if heading.name), default=width
     )
@@ -104,7 +107,12 @@ def _find_separator(
     head = []
     for separator in stated or _SEPARATORS:
         try:
-            head = list(islice(_rows(data, separator, source), HEAD_ROWS))
+            rows = (
+                row
+                for batch in _batches(data, separator, source, 1)
+                for row in zip(*batch, strict=True)
+            )
+            head = list(islice(rows, HEAD_ROWS))
         except InputError as refusal:  # Quotes pair up differently under a wrong separator.
             refusals.append(refusal)
             continue
@@ -126,26 +134,43 @@ def _find_separator(
     return max(trials, key=score)
 
 
-def _rows(data: bytes, separator: str, source: Source, width: int = 0) -> Iterator[Row]:
-    """The rows that are not empty.
+def _batches(
+    data: bytes, separator: str, source: Source, size: int, width: int = 0
+) -> Iterator[_Batch]:
+    """The rows that are not empty, `size` at a time, so that no Python code runs for each row.
 
     If the table's `width` is given, a quotation mark that swallows further rows is an error.
     """
     text = io.TextIOWrapper(io.BytesIO(data), encoding="utf-8", newline=None)
     reader = csv.reader(text, delimiter=separator, skipinitialspace=True)
-    line = 1
-    try:
-        for cells in reader:
-            if reader.line_num > line and width and _holds_rows(cells, separator, width):
-                raise csv.Error
-            if "".join(cells).strip(_NOTHING):
-                yield line, cells
-            line = reader.line_num + 1
-    except csv.Error:
-        raise InputError(
-            f"Line {line} of {source.name} opens a quotation mark that is not closed, or has a "
-            "field of over 131,072 characters. Close or remove the mark, or shorten the field."
-        ) from None
+    while True:
+        first = reader.line_num + 1
+        rows: list[list[str]] = []
+        is_broken = False
+        try:
+            rows.extend(islice(reader, size))
+        except csv.Error:
+            is_broken = True
+        lines: Sequence[int] = range(first, first + len(rows) + 1)  # And that of the next row.
+        if reader.line_num >= lines[-1]:  # A quoted field runs over several lines.
+            spans = [1 + "".join(cells).count("\n") for cells in rows]
+            lines = list(accumulate(spans, initial=first))
+            for line, cells in zip(lines, rows, strict=False):
+                if width and _holds_rows(cells, separator, width):
+                    raise _unclosed_quote(line, source)
+        if is_broken:
+            raise _unclosed_quote(lines[-1], source)
+        if not rows:
+            return
+        content = list(map(str.strip, map("".join, rows), repeat(_NOTHING)))
+        yield list(compress(lines, content)), list(compress(rows, content))
+
+
+def _unclosed_quote(line: int, source: Source) -> InputError:
+    return InputError(
+        f"Line {line} of {source.name} opens a quotation mark that is not closed, or has a "
+        "field of over 131,072 characters. Close or remove the mark, or shorten the field."
+    )
 
 
 def _holds_rows(cells: list[str], separator: str, width: int) -> bool:
@@ -157,28 +182,32 @@ def _holds_rows(cells: list[str], separator: str, width: int) -> bool:
     return False
 
 
-def _split(rows: Iterator[Row], width: int) -> _Body:
-    """The rows as `width` columns. A short row is filled with empty cells, and a long one cut."""
+def _split(batches: Iterable[_Batch], header_line: int, width: int) -> _Body:
+    """The rows under the header as `width` columns. A short row is filled, and a long one cut."""
     lines = array("q")
     lengths = array("q")
     overflowing: list[int] = []
-    chunks: list[list[pa.Array]] = [[] for _ in range(width)]
-    while True:
-        # Batches keep the Python strings few: the columns are compact Arrow arrays.
-        batch: list[str] = []
-        for line, cells in islice(rows, _BATCH_ROWS):
-            lines.append(line)
-            lengths.append(len(cells))
-            if len(cells) != width:
+    # A batch's column is kept as one text. Reading has left no carriage return in any field.
+    chunks: list[list[str]] = [[] for _ in range(width)]
+    for numbers, rows in batches:
+        start = bisect_right(numbers, header_line)
+        numbers, rows = numbers[start:], rows[start:]
+        sizes = list(map(len, rows))
+        lines.extend(numbers)
+        lengths.extend(sizes)
+        if set(sizes) != {width}:
+            for line, cells in zip(numbers, rows, strict=True):
                 if any(map(str.strip, cells[width:])):
                     overflowing.append(line)
-                cells = (cells + [""] * width)[:width]
-            batch += cells
-        for position, column in enumerate(chunks):
-            column.append(pa.array(batch[position::width], pa.large_string()))
-        if not batch:
-            break
-    columns = [pd.Series(pa.concat_arrays(column), dtype="str") for column in chunks]
+            rows = [(cells + [""] * width)[:width] for cells in rows]
+        for column, texts in zip(chunks, zip(*rows, strict=True), strict=False):
+            column.append("\r".join(texts))
+    columns = [
+        pd.Series(
+            pc.split_pattern(pa.array(column, pa.large_string()), "\r").flatten(), dtype="str"
+        )
+        for column in chunks
+    ]
     return _Body(np.array(lines), np.array(lengths), np.isin(lines, overflowing), columns)
 
 
