@@ -109,7 +109,11 @@ def plain_label(label: str) -> str:
 
 def year_of(label: str) -> tuple[int, int | None] | None:
     """The year and month in which the financial year ends, as `parse_year_end` gives them."""
-    text = _AROUND_A_YEAR.sub("", plain_label(re.sub(r"^(\d{4})[.,]0+$", r"\1", label)))
+    plain = plain_label(re.sub(r"^(\d{4})[.,]0+$", r"\1", label))
+    text = _AROUND_A_YEAR.sub("", plain)
+    # In 'Year ended December 31' the number is the month's last day. 'Dec 31' alone may be a year.
+    if re.fullmatch(r"(?!fy)[a-z]+ (2[89]|3[01])", text) and len(plain) > len("dec 31"):
+        return None
     # Numbers such as 10.11 and 2018.5 are figures, and not months.
     if not re.search(r"[a-z]|\b(19|20)\d\d\b", text) or re.fullmatch(r"\d{4} \d", text):
         return None

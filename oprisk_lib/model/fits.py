@@ -98,9 +98,9 @@ class Fits:
             candidates = self._assess(unit, part, self._settings(unit, part).candidates)
             if not settings.is_averaged:
                 return select(candidates, settings.force, settings.reason)
-            return beside_cascade(self.weighed(unit, part).candidate(unit.fit_tests), candidates)
+            return beside_cascade(self.posterior(unit, part).candidate(unit.fit_tests), candidates)
 
-    def weighed(self, unit: UnitOfMeasure, part: str = SEVERITY) -> SeverityPosterior:
+    def posterior(self, unit: UnitOfMeasure, part: str = SEVERITY) -> SeverityPosterior:
         """The posterior over a unit's tails. The fitted units are pooled, and no others are."""
         if (part, unit.name) not in self._posteriors:
             if part == SEVERITY and unit.name in self.units:
@@ -165,7 +165,7 @@ class Fits:
     def _chosen(self, unit: UnitOfMeasure, part: str) -> ChosenSeverity:
         settings = unit.severity
         if settings.is_averaged:
-            return ChosenSeverity.averaged(self.weighed(unit, part))
+            return ChosenSeverity.averaged(self.posterior(unit, part))
         selection = self._kept(unit, part, settings.force, settings.reason)
         selection = selection or self._first_sound(unit, part) or self.severity(unit, part)
         # As a model file has it, so that a stored model gives the same figures to the last bit.

@@ -548,7 +548,7 @@ def _numbered_part(text: str) -> PartOfYear | None:
         # Only a month has two digits, and '12.25k' is an amount.
         number = r"0?\d\d?" if months == 1 else r"\d"
         found = re.fullmatch(
-            rf"(?:{word}) ({number})|(\d) (?:(?:{_ORDINAL_ENDING}) )?(?:{word})", text
+            rf"(?:{word}) ({number})|({number}) (?:(?:{_ORDINAL_ENDING}) )?(?:{word})", text
         )
         if found:
             return PartOfYear(months, int(found[1] or found[2]))

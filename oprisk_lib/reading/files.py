@@ -62,6 +62,11 @@ _OTHER_MARKS = {b"%PDF": "a PDF document", b"\x89PNG": "an image"}
 _MARKUP = re.compile(rb"(?i)\s*<(!doctype|html|table|\?xml)")
 
 _CONTROL_BYTES = re.compile(rb"[\x00-\x08\x0e-\x19]")
+# Windows-1252 decodes nearly anything. Western text never has UTF-8's bytes for an accent, a
+# quotation mark or the euro sign, nor four accented letters in a row, as other alphabets give.
+_NOT_WESTERN = re.compile(
+    rb"[\xc2\xc3][\x80-\xbf]|\xe2[\x80\x82]|(?:[\xc0-\xff][\x80-\xbf]{0,2}){4}"
+)
 
 _NOT_SPACE = re.compile(r"\S")
 
@@ -233,7 +238,8 @@ def _frame_column(column: pd.Series) -> RawColumn:
         return _arrow_column(pa.array(column.to_numpy().astype("M8[D]")))
     if column.dtype.kind == "M":
         return _arrow_column(pa.array(column.dt.date))
-    if column.dtype.kind in "fiu" and not isinstance(column.dtype, pd.SparseDtype):
+    is_native = getattr(column.dtype, "isnative", True)  # Arrow takes no other byte order.
+    if column.dtype.kind in "fiu" and is_native and not isinstance(column.dtype, pd.SparseDtype):
         return _arrow_column(pa.array(column, from_pandas=True))
     cells = column.astype(object)
     typed = np.array([isinstance(cell, float | np.floating | Decimal) for cell in cells], bool)
@@ -315,7 +321,8 @@ def _decode_text(raw: bytes, source: Source) -> tuple[str, str]:
     # Any other result is a guess, which depends on the detector that happens to be installed.
     text = decoded.unicode_markup or ""
     used = [name for name in allowed if decoded.find_codec(name) == decoded.original_encoding]
-    if text and (not used or decoded.contains_replacement_characters):
+    is_garbled = not stated and used == ["cp1252"] and _NOT_WESTERN.search(raw)
+    if text and (not used or is_garbled or decoded.contains_replacement_characters):
         line = raw.decode(allowed[0], "replace").partition("\ufffd")[0].count("\n") + 1
         raise InputError(
             f"Line {line} of {source.name} is not valid {allowed[0]}. Save the file as UTF-8, or "

@@ -170,6 +170,12 @@ def test_the_entry_offered_for_an_unknown_label_settles_it(income, label):
     assert list(income(text, labels=parse_value(entry)).gross) == [15e6, 12e6, 32e6]
 
 
+@pytest.mark.parametrize("corner", ["Year ended December 31", "Year ended June 30", "As at Dec 31"])
+def test_a_years_last_day_over_the_labels_is_no_year(income, corner):
+    read = income(f"{corner},2016,2017,2018\n{GROSS}", scale="millions")
+    assert read.gross.to_dict() == {2016: 15e6, 2017: 12e6, 2018: 32e6}
+
+
 @pytest.mark.parametrize(
     ("heading", "month"),
     [("31 Dez {}", 12), ("31 de marzo de {}", 3), ("Year ended 30 juin {}", 6), ("{}-09-30", 9)],

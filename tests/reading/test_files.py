@@ -8,6 +8,7 @@ import pyarrow.parquet as pq
 import pytest
 from loss_files import BODY, CLEAN, GRID, HEADER, LOSSES, losses
 
+from oprisk_lib import read_losses
 from oprisk_lib.reading.table import LIMITS
 
 
@@ -36,12 +37,27 @@ def test_reading_as_cp1252_is_reported(read, findings):
     assert "read as cp1252" in findings(read(CLEAN.encode("cp1252")))["encoding-inferred"].message
 
 
+@pytest.mark.parametrize("label", ["«\xa0créé\xa0»", "„Verstoß“", "SOCIÉTÉ\xa0: 5 €", "Operação"])
+def test_western_punctuation_is_not_taken_for_damage(label, read):
+    history = read(CLEAN.replace("Dégâts", label).encode("cp1252"))
+    assert history.events["event_type"][0] == label.replace("\xa0", " ")
+
+
+def test_numbers_of_either_byte_order():
+    amounts = pd.Series([100, 2000, 30]).astype(">i8")
+    frame = pd.DataFrame({"date": [day for day, *_ in LOSSES], "amount": amounts})
+    assert read_losses(frame).events["amount"].sum() == 2130
+
+
 @pytest.mark.parametrize("guess", [None, "cp932", "latin-1", "utf-16-le"])
 @pytest.mark.parametrize(
     ("content", "encoding", "cause"),
     [
         (CLEAN.encode() + b"2021-03-26,5,caf\xe9\n", "utf-8", "Line 5 of losses.csv"),
         (CLEAN.encode("utf-8-sig") + b"2021-03-26,5,caf\xe9\n", None, "Line 5 of losses.csv"),
+        (CLEAN.encode() + b"2021-03-26,5,caf\xe9\n", None, "Line 5 of losses.csv"),
+        (CLEAN.replace("Dégâts", "Отменено").encode("cp1251"), None, "Line 2 of losses.csv"),
+        (CLEAN.replace("Dégâts", "Отменено").encode() + b"\xe9", None, "Line 5 of losses.csv"),
         (CLEAN.encode("cp1252"), "ascii", "Line 2 of losses.csv is not valid ascii"),
         (CLEAN.replace("Dégâts", "システム障害").encode("cp932"), None, "Line 2 of losses.csv"),
         (CLEAN.encode("utf-16-le"), None, "utf-16-le"),
@@ -123,3 +139,16 @@ def test_typed_columns_are_not_parsed(read, monkeypatch):
         ("2021-02-20", 1000),
     ]
     assert history.bad_rows["problem"].tolist() == ["no date"]
+
+
+@pytest.mark.parametrize(
+    ("heading", "parts", "numbers"),
+    [
+        ("Quarter", ["Quarter 1", "Qtr 2", "4. Quartal"], [1, 2, 4]),
+        ("Month", ["1M", "10M", "Month 12"], [1, 10, 12]),
+    ],
+)
+def test_a_numbered_part_of_the_year_is_joined_to_its_year(heading, parts, numbers, read):
+    rows = "".join(f"2021,{part},100\n" for part in parts)
+    dates = read(f"Year,{heading},Loss\n{rows}").events["date"].dt
+    assert getattr(dates, heading.lower()).tolist() == numbers

@@ -81,10 +81,10 @@ def test_a_fault_is_named_with_its_place(write, text, message):
 
 
 def test_guess_at_the_encoding_of_scenarios_is_reported(tmp_path):
-    name, file = "Мошенничество сотрудника при выдаче кредитов", tmp_path / "scenarios.csv"
-    file.write_text(f"name,frequency,typical_loss,worst_case\n{name},0.1,100,900\n", "cp1251")
+    name, file = "Fraude à la délivrance de crédits", tmp_path / "scenarios.csv"
+    file.write_text(f"name,frequency,typical_loss,worst_case\n{name},0.1,100,900\n", "cp1252")
     settings = ScenarioSettings(file=file)
-    stated = ScenarioSettings(file=file, encoding="cp1251")
+    stated = ScenarioSettings(file=file, encoding="cp1252")
     assert [scenario.name for scenario in read_scenarios(stated, None)] == [name]
     (finding,) = reading_findings(settings)
     assert finding.id == "encoding-inferred" and "scenarios.encoding" in finding.advice

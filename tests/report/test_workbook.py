@@ -79,6 +79,7 @@ def test_amounts_that_are_themselves_in_millions_keep_their_note(written):
     ("value", "write", "stored", "shape"),
     [
         (0.16543, formats.share, 0.16543, "#,##0.0%"),
+        (0.0001, formats.change, 0.0001, "+0.00%;-0.00%"),
         (-0.02, formats.change, -0.02, "+#,##0.0%;-#,##0.0%;#,##0.0%"),
         (40_330_211.5, Money("EUR"), 40_330_211.5, '"EUR" #,##0'),
         (1234.5, formats.fixed, 1234.5, "#,##0.00"),

@@ -39,7 +39,7 @@ def test_cells_are_short_and_import_little():
     assert median(lengths) <= 4 and max(lengths) <= 20
     nodes = [node for cell in CELLS for node in ast.walk(ast.parse(cell))]
     imports = [node for node in nodes if isinstance(node, ast.ImportFrom)]
-    allowed = r"oprisk_lib(\.report|\.closing|\.chapters(\.\w+)?)?"
+    allowed = r"oprisk_lib(\.report|\.chapters(\.\w+)?)?"
     assert [one.module for one in imports if not re.fullmatch(allowed, one.module)] == []
     assert len({alias.name for one in imports for alias in one.names}) <= 30
     products = [node.left for node in nodes if isinstance(node, ast.BinOp)]

@@ -11,12 +11,11 @@ from oprisk_lib.chapters.common import MOST_ROWS, one_decimal, size_column
 from oprisk_lib.chapters.effects import OF_ONE_LOSS
 from oprisk_lib.data import LossHistory, describe
 from oprisk_lib.data.cells import UnitSettings
-from oprisk_lib.findings import Finding, FindingType, Level
+from oprisk_lib.findings import Finding, Findings, FindingType, Level
 from oprisk_lib.formats import Money, listing, plural
 from oprisk_lib.model.lda import LDA
 from oprisk_lib.report import Column, Table
 from oprisk_lib.report.grid import Grid
-from oprisk_lib.report.result import Findings
 
 SHORT_HISTORY = FindingType(
     "short-history",

@@ -89,6 +89,8 @@ def number_format(value: float, column: Mapping[str, Any]) -> str:
         return "0.0E+00"
     if kind == "share" and (0 < size < 0.0005 or 0.9995 <= size < 1):
         return "0.000%"
+    if kind == "change" and 0 < size < 0.01:
+        return "+0.00%;-0.00%"
     if kind in _FORMATS:
         return _FORMATS[kind]
     if value == round(value) or (kind == "amount" and (size >= 1000 or column["scale"] > 1)):
