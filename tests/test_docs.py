@@ -137,3 +137,11 @@ def test_examples_work(tmp_path):
     assert load_study(example("your-data.md", "yaml", tmp_path)).data.currency == "EUR"
     model = Model.from_spec(read_yaml(example("models.md", "yaml", tmp_path), "model file"))
     assert round(model.losses_per_year) == 894
+
+
+def test_source_files_that_the_manual_names_exist():
+    manual = "".join(page.read_text("utf-8") for page in (ROOT / "docs").glob("*.md"))
+    named = set(re.findall(r"`(?:python )?(\w+/[\w/]+\.(?:py|toml))`", manual))
+    places = (ROOT, ROOT / "oprisk_lib")
+    assert named
+    assert [name for name in named if not any((place / name).exists() for place in places)] == []

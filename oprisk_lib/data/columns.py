@@ -160,10 +160,15 @@ class ColumnRoles:
     def reading(self) -> list[tuple[str, str]]:
         """Lines for the log, such as ("Date column", "Booked on")."""
         return [
-            (f"{role.replace('_', ' ').capitalize()} column", self.assigned[role].name)
+            (column_label(role), self.assigned[role].name)
             for role in self.names
             if role in self.assigned
         ]
+
+
+def column_label(role: str) -> str:
+    """The label under which the log names the column of a `role`, such as "Date column"."""
+    return f"{role.replace('_', ' ').capitalize()} column"
 
 
 def holds_numbers(column: RawColumn) -> bool:

@@ -520,13 +520,13 @@ class FittedModel(Shown):
         return "monte_carlo" if is_copula else self.study.simulation.headline
 
     def estimate(self, level: float) -> Estimate:
-        """Under the study's dependence: by the FFT, or from the copula's simulation."""
+        """The risk measures at a `level`: by the FFT, or from a copula's simulation."""
         if self._joined.dependence.is_copula:
             return self.simulation.estimate(level)
         return total.estimate(self.model, level)
 
     def quantile(self, level: float) -> Band:
-        """By the headline engine, with the limits of its numerical error."""
+        """The quantile at a `level` by the headline engine, with its numerical error."""
         if self.engine == "monte_carlo":
             return self.simulation.estimate(level).var
         return self.estimate(level).var

@@ -141,7 +141,7 @@ class LDA(Shown):
         workers: WorkersFor | None = None,
         like: LDA | None = None,
     ) -> LDA:
-        """The study's choices on losses that have been read, with any `external` losses.
+        """The study's choices on the losses of a `history`, with any `external` losses.
 
         The units are formed afresh, unless they are to be `like` those of another. By default the
         `workers` are the threads or the cluster that the study names.
@@ -255,7 +255,7 @@ class LDA(Shown):
         return LDA.of(study, losses, external, self.fits.workers, like=None if reselect else self)
 
     def forced(self, forcing: Forcing) -> LDA:
-        """The same, with the settings by which a study would force those distributions."""
+        """The same, with the settings by which a study would make this `forcing`."""
         units = {name: forcing.apply(unit) for name, unit in self.units_of_measure.items()}
         other = object.__new__(LDA)
         vars(other).update({one.name: getattr(self, one.name) for one in fields(self)})
@@ -325,7 +325,7 @@ class LDA(Shown):
         return self.study.frequency.start or self.history.start
 
     def measure_cells(self, workers: Workers, with_scenarios: bool = True) -> pd.DataFrame:
-        """What each cell would need by itself."""
+        """Each cell's risk measures by itself, `with_scenarios` or without, from the `workers`."""
         return cell_measures(
             self.history,
             self.period,
@@ -336,7 +336,10 @@ class LDA(Shown):
         )
 
     def split(self, model: Model, workers: Workers) -> Split | None:
-        """None unless a scenario on top has other cells to share capital with."""
+        """How each part of the `model` shares its capital with its scenarios, from the `workers`.
+
+        None unless a scenario on top has other cells to share capital with.
+        """
         if not crowded(self.scenarios, self.cells):
             return None
         observed = self.measure_cells(workers, with_scenarios=False)
@@ -380,7 +383,10 @@ class LDA(Shown):
         return cells
 
     def cells_of(self, name: str, where: str) -> list[Cell]:
-        """The cells of a unit, a business line or an event type."""
+        """The cells of the unit, business line or event type with this `name`.
+
+        `where` is the setting that gave the name, for an error to cite.
+        """
         part = name_among(name, self.cells)
         if part:
             return self.cells[part]
@@ -388,7 +394,7 @@ class LDA(Shown):
         return cells_named(name, list(dict.fromkeys(known)), where)
 
     def parts_named(self, names: Iterable[str], where: str) -> list[str]:
-        """The parts that `names` are, or that their cells make up."""
+        """The parts that `names` are, or that their cells make up. `where` is their setting."""
         parts, cells = set(), set[Cell]()
         for name in names:
             part = name_among(name, self.cells)
@@ -418,7 +424,7 @@ class LDA(Shown):
         return [part for part in self.cells if part in parts]
 
     def override_scope(self, names: Iterable[str], where: str) -> tuple[str, ...]:
-        """The `units` of an override for these names. A model of one part needs none."""
+        """The parts for an override of the `names` in the setting `where`; none if there is one."""
         parts = self.parts_named(names, where)
         return () if len(self.cells) == 1 else tuple(parts)
 

@@ -8,6 +8,7 @@ from typing import Any
 import jinja2
 
 from oprisk_lib.data import DataSettings, LossHistory
+from oprisk_lib.data.columns import column_label
 from oprisk_lib.data.history import Account
 from oprisk_lib.data.load import load_with_account
 from oprisk_lib.errors import InputError
@@ -52,6 +53,7 @@ def starter_study(losses: Path, folder: Path) -> str:
         losses=history,
         total=total,
         columns={role: name for role, name in columns.items() if role not in open_roles},
+        column_labels=list(map(column_label, columns)),
         roles_to_state=_ROLES_TO_STATE,
         questions=questions,
         column_questions=column_questions,
