@@ -64,10 +64,7 @@ APPETITE_UNDER_EXPECTED_LOSS = FindingType(
     topic="capital",
     levels=["note"],
     when="A cell's appetite is under its expected loss.",
-    advice=(
-        "Do not set such a cell's limits from this allocation alone; compare it with the "
-        "allocation by expected shortfall."
-    ),
+    advice=NEGATIVE_UNEXPECTED_LOSS.advice,
     effect="none",
     articles=["35(a), (d)"],
 )

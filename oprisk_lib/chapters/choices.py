@@ -11,6 +11,11 @@ import numpy as np
 from oprisk_lib import formats
 from oprisk_lib.aggregation.settings import DependenceSettings, SimulationSettings
 from oprisk_lib.capital import CapitalSettings
+from oprisk_lib.chapters.common import (
+    OVERRIDE_ADVICE,
+    TAIL_DEPENDENCE_ADVICE,
+    TAIL_DEPENDENCE_SUMMARY,
+)
 from oprisk_lib.chapters.effects import OF_CHALLENGERS, OF_DEPENDENCE, of_cases, of_stage
 from oprisk_lib.chapters.severity.caps import cap_findings
 from oprisk_lib.data import DataSettings, LossHistory
@@ -30,7 +35,7 @@ MODEL_OVERRIDE = FindingType(
     topic="choices",
     levels=["warning", "serious"],
     when="The study, a chapter or a program scales the fitted model; serious if that lowers it.",
-    advice="Have the override and its reason approved.",
+    advice=OVERRIDE_ADVICE,
     effect="either",
     measure=of_stage("overrides"),
     articles=["31(a)"],
@@ -172,12 +177,12 @@ WEAK_TAIL_DEPENDENCE = FindingType(
         "Several units are joined by independence, the square-root formula, or a t copula of over"
         " 10 degrees of freedom."
     ),
-    advice="Set dependence.method to student_t with few degrees of freedom, or to sum.",
+    advice=TAIL_DEPENDENCE_ADVICE,
     effect="low",
     measure=OF_DEPENDENCE,
     articles=["34(f), (g)"],
     assumption="dependence",
-    summary="The model makes little allowance for extreme years striking everywhere.",
+    summary=TAIL_DEPENDENCE_SUMMARY,
     priority=520,
 )
 CORRELATION_GIVEN = FindingType(

@@ -61,6 +61,14 @@ def year_column(years: pd.DataFrame) -> Column:
 
 # Phrases.
 
+# The words that findings of different modules share.
+OVERRIDE_ADVICE = "Have the override and its reason approved."
+SIMULATION_ADVICE = "Raise the setting simulation.years."
+TAIL_DEPENDENCE_ADVICE = (
+    "Set dependence.method to student_t with few degrees of freedom, or to sum."
+)
+TAIL_DEPENDENCE_SUMMARY = "The model makes little allowance for extreme years striking everywhere."
+
 
 def between(low: float, high: float, money: Money) -> str:
     """Write a range of estimates, such as 'from EUR 8.12m to EUR 12.3m'."""

@@ -9,7 +9,13 @@ import numpy as np
 import pandas as pd
 
 from oprisk_lib import formats
-from oprisk_lib.chapters.common import frame_of, one_decimal, p_value_column, three_digits
+from oprisk_lib.chapters.common import (
+    OVERRIDE_ADVICE,
+    frame_of,
+    one_decimal,
+    p_value_column,
+    three_digits,
+)
 from oprisk_lib.findings import Finding, FindingType
 from oprisk_lib.fitting import Fit, Selection
 from oprisk_lib.fitting.distances import DISTANCES
@@ -28,7 +34,7 @@ FORCED_SEVERITY = FindingType(
     topic="fits",
     levels=["warning", "serious"],
     when="The study or a chapter forces a severity; serious if it was rejected.",
-    advice="Have the override and its reason approved.",
+    advice=OVERRIDE_ADVICE,
     effect="either",
     articles=["31(a)"],
     assumption="severity",
@@ -40,7 +46,7 @@ FORCED_FREQUENCY = FindingType(
     topic="fits",
     levels=["warning", "serious"],
     when="The study or a chapter forces a frequency; serious if it was rejected.",
-    advice="Have the override and its reason approved.",
+    advice=OVERRIDE_ADVICE,
     effect="either",
     articles=["31(a)"],
     assumption="frequency",
@@ -64,7 +70,7 @@ ILL_IDENTIFIED_FREQUENCY = FindingType(
     topic="fits",
     levels=["warning", "serious"],
     when="The selected frequency is on a bound or a ridge; serious if a forced one is unusable.",
-    advice="Judge it by its plots and by the capital under rival distributions.",
+    advice=ILL_IDENTIFIED_SEVERITY.advice,
     effect="either",
     articles=["31(b), (c)"],
     assumption="frequency",

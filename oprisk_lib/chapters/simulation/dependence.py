@@ -15,6 +15,11 @@ from oprisk_lib.aggregation import Dependence, Model, formulas, total
 from oprisk_lib.aggregation.dependence import FEWEST_QUARTERS, Correlations
 from oprisk_lib.aggregation.settings import Basis
 from oprisk_lib.capital import diversification
+from oprisk_lib.chapters.common import (
+    SIMULATION_ADVICE,
+    TAIL_DEPENDENCE_ADVICE,
+    TAIL_DEPENDENCE_SUMMARY,
+)
 from oprisk_lib.chapters.effects import OF_DEPENDENCE, Effect, RunFigures, either_way, relative_move
 from oprisk_lib.chapters.simulation.engines import NUMERICAL_ERROR, WIDE_SIMULATION_BAND
 from oprisk_lib.distributions import Array
@@ -91,12 +96,12 @@ GAUSSIAN_COPULA = FindingType(
     topic="capital",
     levels=["warning"],
     when="The headline is a Gaussian copula.",
-    advice="Set dependence.method to student_t with few degrees of freedom, or to sum.",
+    advice=TAIL_DEPENDENCE_ADVICE,
     effect="low",
     measure=OF_DEPENDENCE,
     articles=["34(f), (g)"],
     assumption="dependence",
-    summary="The model makes little allowance for extreme years striking everywhere.",
+    summary=TAIL_DEPENDENCE_SUMMARY,
     priority=510,
 )
 APPROACHES_DISAGREE = FindingType(
@@ -475,9 +480,7 @@ def method_findings(methods: pd.DataFrame, precision: float | None, money: Money
             f"The copula's simulation places capital only between {money(headline['low'])} "
             f"and {money(headline['high'])}."
         )
-        found.append(
-            Finding.of(NUMERICAL_ERROR, message, advice="Raise the setting simulation.years.")
-        )
+        found.append(Finding.of(NUMERICAL_ERROR, message, advice=SIMULATION_ADVICE))
     return found
 
 

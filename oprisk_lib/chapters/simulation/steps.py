@@ -8,6 +8,7 @@ import pandas as pd
 from oprisk_lib import formats
 from oprisk_lib.capital import insurance
 from oprisk_lib.capital.adjustments import Adjustments
+from oprisk_lib.chapters.common import SIMULATION_ADVICE
 from oprisk_lib.chapters.effects import of_stage
 from oprisk_lib.chapters.simulation.engines import NUMERICAL_ERROR, WIDE_SIMULATION_BAND
 from oprisk_lib.findings import Finding, FindingType
@@ -240,9 +241,7 @@ def step_findings(
                 f"Insurance relief is placed only between {money(offered.low)} and "
                 f"{money(offered.high)}, before the cap."
             )
-            found.append(
-                Finding.of(NUMERICAL_ERROR, message, advice="Raise the setting simulation.years.")
-            )
+            found.append(Finding.of(NUMERICAL_ERROR, message, advice=SIMULATION_ADVICE))
     if adjustments.provided is not None:
         found.append(_provisions_finding(adjustments.provided, adjustments.car, money))
     return found
