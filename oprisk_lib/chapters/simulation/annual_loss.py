@@ -15,6 +15,7 @@ from oprisk_lib.aggregation import fft
 from oprisk_lib.capital import RiskMeasures, diversification, insurance
 from oprisk_lib.capital.measures import MEASURE_TITLES, by_unit
 from oprisk_lib.chapters.choices import override_findings
+from oprisk_lib.chapters.common import log_label
 from oprisk_lib.chapters.simulation.dependence import DependenceSection
 from oprisk_lib.chapters.simulation.engines import EnginesSection, engine_findings
 from oprisk_lib.chapters.simulation.steps import StepsSection, stage_findings, step_findings
@@ -177,11 +178,10 @@ class AnnualLoss(DependenceSection, StepsSection, EnginesSection):
                 axes.axvline(places[name], label=label, **line)
         axes.set(xlim=edges[[0, -1]], ylim=0)
         style.share_axis(axes.yaxis, "Share of years in each bin")
-        label = style.in_money("Annual loss", self._money)
         if logarithmic:
-            style.log_axis(axes.xaxis, f"{label}, log scale")
+            style.log_axis(axes.xaxis, log_label("Annual loss", self._money))
         else:
-            style.amount_axis(axes.xaxis, label)
+            style.amount_axis(axes.xaxis, style.in_money("Annual loss", self._money))
         style.legend(figure, axes, 3)
         _draw_spans(spans, values, places, edges[0], self._money)
         return figure

@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 
 from oprisk_lib import formats
-from oprisk_lib.chapters.common import year_axis
+from oprisk_lib.chapters.common import log_label, year_axis
 from oprisk_lib.findings import Finding, FindingType, Level
 from oprisk_lib.formats import Money, listing, plural
 from oprisk_lib.model import backtests
@@ -318,12 +318,11 @@ def _draw_horizon(axes: Axes, rows: pd.DataFrame, years: float, money: Money) ->
     above = (rows["percentile"] > 0.95).to_numpy()
     axes.plot(middles[~above], total[~above], "o", color=style.NAVY, ms=3, label="Outcome")
     axes.plot(middles[above], total[above], "^", color=style.RED, ms=5, label="Outcome above 95%")
-    label = style.in_money("Total loss", money)
     if logarithmic:
-        style.log_axis(axes.yaxis, f"{label}, log scale", most=6)
+        style.log_axis(axes.yaxis, log_label("Total loss", money), most=6)
     else:
         axes.set_ylim(bottom=max(axes.get_ylim()[0], -0.03 * amounts.max()))
-        style.amount_axis(axes.yaxis, label)
+        style.amount_axis(axes.yaxis, style.in_money("Total loss", money))
 
 
 def backtest_findings(

@@ -17,7 +17,7 @@ from oprisk_lib.capital import RiskMeasures, empirical_unit, risk_measures
 from oprisk_lib.capital.allocation import MEASURES, SHARE_TOLERANCE
 from oprisk_lib.capital.measures import MEASURE_TITLES
 from oprisk_lib.chapters.choices import study_findings
-from oprisk_lib.chapters.common import UNNAMED_INDEX, year_column
+from oprisk_lib.chapters.common import UNNAMED_INDEX, log_label, year_column
 from oprisk_lib.chapters.effects import Effect, RunFigures, relative_move
 from oprisk_lib.chapters.validation.assumptions import AssumptionsSection
 from oprisk_lib.chapters.validation.backtest import Backtest
@@ -499,12 +499,11 @@ def years_plot(
     stride = math.ceil(len(years) / 16)
     axes.set_xticks(range(0, len(years), stride), years.index[::stride])
     axes.set_xlim(-1, len(years))
-    label = style.in_money("Annual loss", money)
     if logarithmic:
-        style.log_axis(axes.yaxis, f"{label}, log scale")
+        style.log_axis(axes.yaxis, log_label("Annual loss", money))
     else:
         axes.set_ylim(-0.02 * drawn.max(), 1.05 * drawn.max())
-        style.amount_axis(axes.yaxis, label)
+        style.amount_axis(axes.yaxis, style.in_money("Annual loss", money))
     style.legend(figure, axes, 6)
     return figure
 
