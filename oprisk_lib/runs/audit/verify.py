@@ -579,25 +579,28 @@ def _how_to_repeat(code: dict[str, str]) -> str:
 
 def _changed_notebooks(stored: dict[str, NotebookNode], installed: list[Path]) -> dict[str, str]:
     """How each of the run's notebooks differs from the installed one, by file name."""
-    standard = {path.name: chapters.read_notebook(path) for path in installed}
-    changed = dict.fromkeys(standard.keys() - stored.keys(), "is installed, but not in the run")
-    for name, notebook in stored.items():
-        if name not in standard:
+    standard = {path.name: path for path in installed}
+    changed = {}
+    for name, change in chapters.edits(stored).items():
+        if change == "removed":
+            changed[name] = "is installed, but not in the run"
+        elif change == "added":
             changed[name] = "is in the run, but not installed"
-            continue
-        cells = chapters.cell_contents(notebook)
-        standard_cells = chapters.cell_contents(standard[name])
-        if cells == standard_cells:
-            continue
-        if chapters.is_outdated(notebook, standard[name]):
-            changed[name] = f"is {chapters.OUTDATED}"
-            continue
-        steps = SequenceMatcher(None, cells, standard_cells, autojunk=False).get_opcodes()
-        spans = (range(start, end) for kind, start, end, *_ in steps if kind != "equal")
-        numbers = [str(index + 1) for span in spans for index in span]
-        if numbers:
-            noun = "cells" if len(numbers) > 1 else "cell"
-            changed[name] = f"differs from the installed one in {noun} {listing(numbers, 10)}"
+        elif change == chapters.OUTDATED:
+            changed[name] = f"is {change}"
         else:
-            changed[name] = "lacks cells of the installed one"
-    return dict(sorted(changed.items()))
+            changed[name] = _edited_cells(stored[name], chapters.read_notebook(standard[name]))
+    return changed
+
+
+def _edited_cells(notebook: chapters.Notebook, standard: chapters.Notebook) -> str:
+    """A clause that says in which cells an edited notebook differs from the `standard` one."""
+    cells = chapters.cell_contents(notebook)
+    standard_cells = chapters.cell_contents(standard)
+    steps = SequenceMatcher(None, cells, standard_cells, autojunk=False).get_opcodes()
+    spans = (range(start, end) for kind, start, end, *_ in steps if kind != "equal")
+    numbers = [str(index + 1) for span in spans for index in span]
+    if not numbers:
+        return "lacks cells of the installed one"
+    noun = "cells" if len(numbers) > 1 else "cell"
+    return f"differs from the installed one in {noun} {listing(numbers, 10)}"
