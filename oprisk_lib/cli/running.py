@@ -6,15 +6,8 @@ from typing import TYPE_CHECKING, Annotated, Any
 import typer
 
 from oprisk_lib import formats
-from oprisk_lib.cli.terminal import (
-    Json,
-    Settings,
-    Source,
-    messages,
-    print_json,
-    print_pairs,
-    printable,
-)
+from oprisk_lib.cli.terminal import Json, Settings, Source, messages, print_json, print_pairs
+from oprisk_lib.formats import printable
 
 if TYPE_CHECKING:
     from oprisk_lib.runs.resume import EarlierRun

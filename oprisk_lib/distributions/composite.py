@@ -170,7 +170,6 @@ class Affine(Severity):
             return (np.asarray(x, float) * (1 + 1e-15) - self.shift) / self.factor
 
     def logpdf(self, x: ArrayLike) -> Array:
-
         return self.base.logpdf(self._original(x)) - np.log(self.factor)
 
     def logsf(self, x: ArrayLike) -> Array:
@@ -206,7 +205,6 @@ class Capped(Severity):
     cap: float
 
     def logpdf(self, x: ArrayLike) -> Array:
-
         return np.where(np.less(x, self.cap), self.base.logpdf(x), -np.inf)
 
     def logsf(self, x: ArrayLike) -> Array:

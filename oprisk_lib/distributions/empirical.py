@@ -62,7 +62,6 @@ class Smoothed(DirectSurvival):
         self._survival = np.concatenate([[1], survival, [0]])
 
     def logpdf(self, x: ArrayLike) -> Array:
-
         with np.errstate(divide="ignore"):
             logs = np.log(-np.diff(self._survival)) - np.log(np.diff(self._nodes))
         piece = np.searchsorted(self._nodes, np.asarray(x, float), side="right")
@@ -108,7 +107,6 @@ class Tabulated(Severity):
 
     @np.errstate(divide="ignore")
     def logpdf(self, x: ArrayLike) -> Array:
-
         logs = np.log(np.maximum(x, np.finfo(float).tiny))
         slopes = np.log(np.diff(self._hazards)) - np.log(np.diff(self._logs))
         piece = np.searchsorted(self._logs, logs, side="right")

@@ -1,14 +1,12 @@
-"""Bayesian model averaging over the tail models of one sample.
+"""Bayesian model averaging over the tail models of a sample, and pooling between units.
 
 The posterior is represented by equally likely curves. A curve is a quantile function: the log of
 the amount at each of a fixed grid of cumulative hazards, -log P(X > x).
 
-Partial pooling: a unit borrows from other units' losses as far as the data show them alike.
-
-The units are clustered into groups whose large losses look alike, and each group's pooled losses
-get a model average of their own. A unit's severity posterior is then a mixture of the average for
-its losses alone and those of the groups. External losses that are used as evidence are one more
-group.
+By partial pooling, a unit borrows from other units' losses as far as the data show them alike. The
+units are clustered into groups whose large losses look alike, and each group's pooled losses get a
+model average of their own. A unit's severity posterior is then a mixture of the average for its
+losses alone and those of the groups. External losses that are used as evidence are one more group.
 """
 
 from collections.abc import Callable, Iterator, Mapping, Sequence
@@ -203,7 +201,7 @@ class SeverityPosterior:
         The posterior without the experts' estimates or, if there are none, without external losses.
     picks
         After updating by experts, the resampled, equally likely curves, from light to heavy.
-    leader
+    reference
         After updating by experts, the model average whose ranks `picks` follow in joint draws.
     """
 

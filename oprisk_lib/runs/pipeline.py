@@ -1,4 +1,7 @@
-"""From a study to a finished run folder: check the inputs, execute the chapters, render, seal."""
+"""From a study to a finished run folder: check the inputs, execute the chapters, render, seal.
+
+`replicate` makes the folder of the replication report by the same steps, from one notebook.
+"""
 
 import json
 import shutil
