@@ -6,7 +6,7 @@ from itertools import combinations
 import numpy as np
 import pandas as pd
 
-from oprisk_lib.data.amounts import Netting, read_amounts, refuse_misleading_signs, shown_currencies
+from oprisk_lib.data.amounts import read_amounts, shown_currencies
 from oprisk_lib.data.checks import check_ambiguities, check_table, check_whole_events
 from oprisk_lib.data.columns import (
     MONEY_ROLES,
@@ -25,6 +25,7 @@ from oprisk_lib.data.events import (
 )
 from oprisk_lib.data.history import Account
 from oprisk_lib.data.inflation import check_nominal
+from oprisk_lib.data.netting import Netting, refuse_misleading_signs
 from oprisk_lib.data.settings import DataSettings
 from oprisk_lib.data.taxonomy import TAXONOMIES
 from oprisk_lib.errors import InputError
