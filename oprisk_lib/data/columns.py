@@ -213,9 +213,11 @@ DATE_TESTS = (holds_days, holds_periods, holds_named_dates, _may_hold_dates)
 
 def _has_money_role(role: str) -> ColumnTest:
     def has_a_number(column: RawColumn) -> bool:
+        if any(map(looks_like_number, column.sample)):
+            return True
         # One figure among a thousand remarks is money all the same.
         with_digits = column.text[column.text.str.contains("[0-9]")].head(1000)
-        return any(map(looks_like_number, [*column.sample, *with_digits]))
+        return any(map(looks_like_number, with_digits))
 
     return lambda column: money_role(column.name) == role and has_a_number(column)
 
