@@ -287,7 +287,7 @@ def net_losses(postings: pd.DataFrame, account: Account) -> pd.DataFrame:
         postings = postings.assign(bank_size=by_date["bank_size"].transform("first"))
     postings = postings.assign(
         date=postings["event_date"],
-        amount=postings["amount"] + postings["provision"] - postings["recovery"],
+        amount=_net(postings),
         size=postings["amount"].abs() + postings["provision"].abs() + postings["recovery"].abs(),
     )
     has_ids = (postings["event_id"] != "").any()
