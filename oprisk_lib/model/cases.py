@@ -53,8 +53,6 @@ class Driver(StrEnum):
         return "Severity distribution" if self is Driver.SEVERITY else self.value
 
 
-CASCADE, PRIORS = Driver.CASCADE, Driver.PRIORS
-
 DATA_DRIVERS = (
     Driver.LARGEST_LOSSES,
     Driver.COLLECTION_THRESHOLD,

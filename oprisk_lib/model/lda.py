@@ -4,7 +4,8 @@ from __future__ import annotations
 
 import datetime as dt
 from collections.abc import Callable, Iterable
-from dataclasses import dataclass, fields
+from copy import copy
+from dataclasses import dataclass
 from functools import cached_property
 from itertools import chain
 from os import PathLike
@@ -230,11 +231,12 @@ class LDA(Shown):
             "Confidence level": formats.level(self.study.capital.level),
             "Scenarios": str(len(self.scenarios) + len(self.expert_estimates)),
         }
+        fitted = self.fitted_units
         rows = [
             {
                 "Unit": name,
                 "Losses": f"{len(unit.losses):,}",
-                "Distributions": "fitted" if name in self.fitted_units else "from a scenario",
+                "Distributions": "fitted" if name in fitted else "from a scenario",
             }
             for name, unit in self.units_of_measure.items()
         ]
@@ -257,9 +259,12 @@ class LDA(Shown):
     def forced(self, forcing: Forcing) -> LDA:
         """The same, with the settings by which a study would make this `forcing`."""
         units = {name: forcing.apply(unit) for name, unit in self.units_of_measure.items()}
-        other = object.__new__(LDA)
-        vars(other).update({one.name: getattr(self, one.name) for one in fields(self)})
-        vars(other).update(units_of_measure=units, whole=forcing.apply(self.whole))
+        return self.altered(units_of_measure=units, whole=forcing.apply(self.whole))
+
+    def altered(self, **attributes: object) -> LDA:
+        """A shallow copy with those `attributes` replaced, and its units not formed again."""
+        other = copy(self)
+        vars(other).update(attributes)
         return other
 
     # The choices as they bear on the units.

@@ -45,7 +45,7 @@ MOST_SHUFFLED = 100_000_000  # Counts in all the replicates of a test.
 
 
 class Sorted(NamedTuple):
-    """What an `LDA` keeps of the sorting. Its docstring explains the fields."""
+    """What an `LDA` keeps of the sorting. The fields are explained there."""
 
     whole: UnitOfMeasure
     units_of_measure: Units

@@ -4,7 +4,6 @@ import json
 import re
 import sys
 from collections.abc import Iterable
-from copy import copy
 from dataclasses import asdict, replace
 from functools import cached_property, lru_cache
 from pathlib import Path
@@ -155,7 +154,7 @@ class Run(Shown):
         self._sections_read |= sections
         # The candidates are not shared: a chapter gets those from the run folder, or fits them.
         fits = replace(shared.fits, workers=self.workers, known={}, kept={})
-        return _altered(shared, study=self.study, fits=fits)
+        return shared.altered(study=self.study, fits=fits)
 
     @property
     def fitted(self) -> FittedModel:
@@ -447,7 +446,7 @@ class Run(Shown):
     def _check_study(self, lda: LDA) -> None:
         """As `oprisk run` does before its first chapter. It counts as no reading of the study."""
         if not is_run(self.folder):
-            _altered(lda, study=self._place.study).check_all()
+            lda.altered(study=self._place.study).check_all()
 
     def _require_folder(self) -> None:
         """Only handing on the losses makes a new folder, so that a mistyped name makes none."""
@@ -507,13 +506,6 @@ class Run(Shown):
                     f"The {other} and {chapter} chapters both publish '{shared[0]}'. Publish one "
                     "of the two under another name."
                 )
-
-
-def _altered(lda: LDA, **attributes: object) -> LDA:
-    """A shallow copy with those attributes replaced, and its units not formed again."""
-    other = copy(lda)
-    vars(other).update(attributes)
-    return other
 
 
 def _as_plain(value: object) -> object:
