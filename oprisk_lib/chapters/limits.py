@@ -14,6 +14,7 @@ from oprisk_lib.chapters.effects import Effect, RunFigures
 from oprisk_lib.chapters.evidence import further_sources
 from oprisk_lib.chapters.selections import format_estimates
 from oprisk_lib.chapters.severity.caps import cap_findings
+from oprisk_lib.chapters.severity.severity import INFINITE_MEAN_RIVAL
 from oprisk_lib.chapters.summary.summary import KeyFigure, key_figure_table, rate_allowances
 from oprisk_lib.data.describe import by_year, years_covered
 from oprisk_lib.findings import Finding, catalogue, tally, worst_first
@@ -247,7 +248,7 @@ class Limits:
                 chapter = "Sensitivity"
                 ends = between_or_upwards(low, high, money)
                 evidence = f"The distributions not rejected give capital {ends}."
-            if any(finding.id == "infinite-mean-rival" for finding in self.findings):
+            if any(finding.id == INFINITE_MEAN_RIVAL.id for finding in self.findings):
                 evidence += (
                     " Distributions with an infinite mean pass the tests too, and are not counted."
                 )

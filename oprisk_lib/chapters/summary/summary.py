@@ -15,6 +15,7 @@ from oprisk_lib.capital.adjustments import Adjustments
 from oprisk_lib.capital.measures import MEASURE_TITLES
 from oprisk_lib.chapters.common import between_or_upwards
 from oprisk_lib.chapters.effects import RunFigures
+from oprisk_lib.chapters.severity.severity import INFINITE_MEAN_RIVAL
 from oprisk_lib.chapters.summary.main_findings import MainFindings, clipped
 from oprisk_lib.data import LossHistory
 from oprisk_lib.data.cells import in_cells
@@ -196,7 +197,7 @@ class Summary:
         text = ["How uncertain it is has not been measured in this run."]
         if "sensitivity" in published:
             text = [uncertainty_sentences(published["sensitivity"], self._money)]
-        if any(finding.id == "infinite-mean-rival" for finding in self._findings):
+        if any(finding.id == INFINITE_MEAN_RIVAL.id for finding in self._findings):
             text.append(
                 "More extreme models fit too, but were set aside and are in none of these figures."
             )
