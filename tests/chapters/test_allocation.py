@@ -3,29 +3,16 @@
 import numpy as np
 import pandas as pd
 import pytest
+from chapter_losses import ids, read, table
 from readable_figures import assert_legible
 
-from oprisk_lib import LDA, read_losses
+from oprisk_lib import LDA
 from oprisk_lib.chapters.allocation import cell_findings, share_heat_map
 from oprisk_lib.report.display import bundle
 from oprisk_lib.report.grid import Grid
 
 RETAIL, TRADING = "Retail Banking", "Trading and Sales"
 QUICK = {"fit_tests": {"replicates": 99}, "severity": {"force": "lognormal", "reason": "Known"}}
-
-
-def table(amounts, moments=None, **columns):
-    moments = np.random.default_rng(0).random(len(amounts)) if moments is None else moments
-    days = pd.to_timedelta((moments * 2184).astype(int), unit="D")
-    return pd.DataFrame({"date": pd.Timestamp("2015-01-01") + days, "amount": amounts, **columns})
-
-
-def read(frame, **keys):
-    return read_losses(frame, start=2015, end="2020-12-23", **keys)  # 312 weeks.
-
-
-def ids(findings):
-    return {finding.id for finding in findings}
 
 
 @pytest.fixture(scope="module")

@@ -2,6 +2,7 @@
 
 import numpy as np
 import pytest
+from chapter_losses import ids
 from synthetic_histories import draw_history
 
 from oprisk_lib.chapters import choices
@@ -13,10 +14,6 @@ from oprisk_lib.model.study import Study
 FORCED = {"force": "empirical+gpd", "reason": "The policy"}
 MONEY = Money("EUR")
 OUTSIDE = {"file": "none", "threshold": 0, "weight": 0.5}
-
-
-def ids(findings):
-    return {finding.id for finding in findings}
 
 
 def study_with(**sections):

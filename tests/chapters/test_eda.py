@@ -5,6 +5,7 @@ from dataclasses import fields, replace
 import numpy as np
 import pandas as pd
 import pytest
+from chapter_losses import ids, read, table
 from scipy import stats
 
 from oprisk_lib import LDA, InputError, read_losses
@@ -16,20 +17,6 @@ from oprisk_lib.report.display import bundle
 RETAIL = "Retail Banking"
 TRADING = "Trading and Sales"
 QUICK = {"fit_tests": {"replicates": 99}, "severity": {"force": "lognormal", "reason": "Known"}}
-
-
-def table(amounts, moments=None, **columns):
-    moments = np.random.default_rng(0).random(len(amounts)) if moments is None else moments
-    days = pd.to_timedelta((moments * 2184).astype(int), unit="D")
-    return pd.DataFrame({"date": pd.Timestamp("2015-01-01") + days, "amount": amounts, **columns})
-
-
-def read(frame, **keys):
-    return read_losses(frame, start=2015, end="2020-12-23", **keys)  # 312 weeks.
-
-
-def ids(findings):
-    return {finding.id for finding in findings}
 
 
 @pytest.fixture

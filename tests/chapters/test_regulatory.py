@@ -9,8 +9,9 @@ import nbformat
 import numpy as np
 import pandas as pd
 import pytest
+from chapter_losses import read, table
 
-from oprisk_lib import LDA, read_losses
+from oprisk_lib import LDA
 from oprisk_lib.capital.basel import (
     BETAS,
     BaselThree,
@@ -194,16 +195,6 @@ def test_each_finding_has_its_cause(income, settings):
         current = BaselThree.of(income, history, settings)
         raised = loss_component_findings(current, history)
         assert ("loss-component-insurance" in [one.id for one in raised]) == has_multiplier
-
-
-def table(amounts, moments=None, **columns):
-    moments = np.random.default_rng(0).random(len(amounts)) if moments is None else moments
-    days = pd.to_timedelta((moments * 2184).astype(int), unit="D")
-    return pd.DataFrame({"date": pd.Timestamp("2015-01-01") + days, "amount": amounts, **columns})
-
-
-def read(frame, **keys):
-    return read_losses(frame, start=2015, end="2020-12-23", **keys)  # 312 weeks.
 
 
 def income_by_line(**years):

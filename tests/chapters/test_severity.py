@@ -5,10 +5,11 @@ import math
 import numpy as np
 import pandas as pd
 import pytest
+from chapter_losses import ids, read, table
 from readable_figures import assert_legible
 from scipy import stats
 
-from oprisk_lib import LDA, read_losses
+from oprisk_lib import LDA
 from oprisk_lib.chapters.selections import format_estimates, parameter_heading
 from oprisk_lib.chapters.severity.severity import rounding_findings, severity_findings
 from oprisk_lib.data.taxonomy import BUSINESS_LINES, EVENT_TYPES
@@ -20,20 +21,6 @@ from oprisk_lib.formats import Money
 TESTS = FitTests()
 KNOWN = {"force": "lognormal", "reason": "Known"}
 QUICK = {"fit_tests": {"replicates": 99}, "frequency": {"force": "poisson", "reason": "Known"}}
-
-
-def table(amounts, moments=None, **columns):
-    moments = np.random.default_rng(0).random(len(amounts)) if moments is None else moments
-    days = pd.to_timedelta((moments * 2184).astype(int), unit="D")
-    return pd.DataFrame({"date": pd.Timestamp("2015-01-01") + days, "amount": amounts, **columns})
-
-
-def read(frame, **keys):
-    return read_losses(frame, start=2015, end="2020-12-23", **keys)  # 312 weeks.
-
-
-def ids(findings):
-    return {finding.id for finding in findings}
 
 
 @pytest.fixture

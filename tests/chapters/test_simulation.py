@@ -3,6 +3,7 @@
 import numpy as np
 import pandas as pd
 import pytest
+from chapter_losses import ids
 from readable_figures import assert_legible
 
 from oprisk_lib import LDA, read_losses
@@ -24,10 +25,6 @@ CAPITAL, MONEY = CapitalSettings(), Money("EUR")
 UNIT = Unit("unit", Poisson(2), Lognormal(0, 1), 52)
 MODEL = Model((UNIT,))
 POLICY = {"name": "Crime", "per_loss": {"deductible": 1e4}, "per_year": {"limit": 1e6}}
-
-
-def ids(findings):
-    return {finding.id for finding in findings}
 
 
 @pytest.fixture(scope="module")

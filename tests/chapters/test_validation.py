@@ -5,6 +5,7 @@ import math
 import numpy as np
 import pandas as pd
 import pytest
+from chapter_losses import ids
 from readable_figures import assert_legible
 from synthetic_histories import draw_history
 
@@ -27,10 +28,6 @@ from oprisk_lib.workers import Workers
 
 CAPITAL, MONEY = CapitalSettings(), Money("EUR")
 MODEL = Model((Unit("unit", Poisson(2), Lognormal(0, 1), 52),))
-
-
-def ids(findings):
-    return {finding.id for finding in findings}
 
 
 @pytest.fixture
