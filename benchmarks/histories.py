@@ -2,13 +2,12 @@
 
     nice python benchmarks/histories.py PART... [--count N] [--seed S]
 
-The parts are `capital`, `tails`, `alarms` and `steps`. The synthetic histories come from the
-generators in ../shared/known_truth.
+The parts are `capital`, `tails`, `alarms` and `steps`. The synthetic histories come from
+`generators`.
 """
 
 import argparse
 import os
-import sys
 import tempfile
 from concurrent.futures import ProcessPoolExecutor
 from functools import partial
@@ -17,12 +16,11 @@ from pathlib import Path
 from oprisk_lib.workers import ONE_BLAS_THREAD
 
 os.environ.update(ONE_BLAS_THREAD)
-sys.path.insert(0, str(Path(__file__).resolve().parents[2] / "shared" / "known_truth"))
 
 import numpy as np
 import pandas as pd
-import processes
-import tails as truth
+from generators import processes
+from generators import tails as truth
 
 from oprisk_lib import LDA, read_losses
 

@@ -3,12 +3,11 @@
     nice python benchmarks/known_truth.py PART... [--count N] [--seed S] [--methods METHOD...]
 
 The parts are `shared`, `own`, `banks`, `stability` and `paper`. The histories of known capital come
-from the generators in ../shared/known_truth, and the Danish losses from ../shared/data.
+from `generators`, and the Danish losses from ../shared/data.
 """
 
 import argparse
 import os
-import sys
 import time
 from concurrent.futures import ProcessPoolExecutor
 from functools import partial
@@ -16,18 +15,18 @@ from pathlib import Path
 
 from oprisk_lib.workers import ONE_BLAS_THREAD
 
-SHARED = Path(__file__).resolve().parents[2] / "shared"
 os.environ.update(ONE_BLAS_THREAD)
-sys.path.insert(0, str(SHARED / "known_truth"))
 
-import banks as bank_truth  # noqa: E402
-import numpy as np  # noqa: E402
-import pandas as pd  # noqa: E402
-import tails as truth  # noqa: E402
-from scipy import stats  # noqa: E402
+import numpy as np
+import pandas as pd
+from generators import banks as bank_truth
+from generators import tails as truth
+from scipy import stats
 
-from oprisk_lib import LDA, read_losses  # noqa: E402
-from oprisk_lib.data.synthetic import PAPER_BANK, generate  # noqa: E402
+from oprisk_lib import LDA, read_losses
+from oprisk_lib.data.synthetic import PAPER_BANK, generate
+
+SHARED = Path(__file__).resolve().parents[2] / "shared"
 
 # Synthetic severities to which the priors were not fitted.
 OWN = {
