@@ -276,7 +276,7 @@ def assign_loss_columns(table: RawTable, settings: DataSettings) -> ColumnRoles:
         _assign_rare_currencies(roles, settings)
     if "country" in (*settings.include, *settings.exclude):
         roles.detect("country", headed("country"))
-    if any(step.entity for step in settings.steps):
+    if any(entry.entity for entry in (*settings.steps, *settings.coverage)):
         roles.require("entity", headed("entity"))
     _assign_event_id(roles)
     return roles

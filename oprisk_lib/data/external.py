@@ -13,7 +13,7 @@ from oprisk_lib.data.cells import Cell
 from oprisk_lib.data.describe import CELL
 from oprisk_lib.data.history import LossHistory
 from oprisk_lib.data.load import load_losses
-from oprisk_lib.data.settings import DataSettings, LossColumns, Threshold
+from oprisk_lib.data.settings import DataSettings, LossColumns, Span, Threshold
 from oprisk_lib.data.taxonomy import UNASSIGNED
 from oprisk_lib.data.window import WINDOW_INFERRED
 from oprisk_lib.distributions import Array, Counts
@@ -73,6 +73,16 @@ class ExternalSettings(DataSettings):
     @classmethod
     def _may_be_those_of_data(cls, value: Any) -> Any:
         return value.model_dump(exclude_unset=True) if type(value) is LossColumns else value
+
+    @field_validator("coverage")
+    @classmethod
+    def _has_no_coverage(cls, spans: list[Span]) -> list[Span]:
+        if spans:
+            raise ValueError(
+                "external losses are never counted over time, so they need no coverage. To leave "
+                "some out, use external.start, external.end or external.exclude."
+            )
+        return spans
 
     @model_validator(mode="after")
     def _sizes_come_together(self) -> Self:

@@ -19,7 +19,7 @@ from oprisk_lib.reading.dates import Period
 from oprisk_lib.reading.table import BAD_ROW_TYPES, OpenQuestionError, ReadingLog
 from oprisk_lib.representation import Card, Shown
 
-_TABLES = ("events", "ledger", "bad_rows", "thresholds", "bookings")
+_TABLES = ("events", "ledger", "bad_rows", "thresholds", "coverage", "bookings")
 
 # The ledger's steps in their order, each with the settings to check if it leaves no loss.
 # {0} is the study's section.
@@ -40,6 +40,7 @@ STEPS = {
     "merged_postings": ("Postings merged into their event", ""),
     "non_positive": ("Zero or negative net losses", "{0}.sign and {0}.columns"),
     "placeholder_amount": ("Placeholders for no loss", ""),
+    "outside_coverage": ("Outside the coverage", "{0}.coverage"),
     "stray_date": ("Dates far from all others", "{0}.start and {0}.end"),
     "under_threshold": ("Under the threshold", "{0}.threshold"),
     "indexing": ("Indexing to the reference month", ""),
@@ -58,6 +59,10 @@ class LossHistory(Shown):
     Where the threshold is not one amount, `threshold` is the lowest. Each event then has a
     `threshold` and `group`, and `thresholds` has each group's `amount` from each `start`.
     `bookings` has the postings in nominal money, whether or not their event is modelled.
+
+    Where the study states a coverage, each event has a `segment`, and `coverage` has a row for each
+    span in which a `segment` was recorded: its `start`, its `end` (the day after the last), and
+    whether the segment `continues` into the coming year.
 
     `ledger` leads from the rows read to the losses modelled in signed `rows` and `amount`, and
     `excluded` gives its rows by reason. `reading` says how the files were read. `year_end` is the
@@ -78,6 +83,7 @@ class LossHistory(Shown):
     reading: list[tuple[str, str]]
     findings: list[Finding]
     thresholds: pd.DataFrame | None = field(default=None, kw_only=True)
+    coverage: pd.DataFrame | None = field(default=None, kw_only=True)
     bookings: pd.DataFrame | None = field(default=None, kw_only=True)
     year_end: int = field(default=12, kw_only=True)
 

@@ -4,8 +4,10 @@ import numpy as np
 import pandas as pd
 
 from oprisk_lib.data.checks import NO_LOSS, check_duplicates, check_labels, places
+from oprisk_lib.data.coverage import Coverage
 from oprisk_lib.data.currencies import convert
 from oprisk_lib.data.events import bookings_of, carry_in, net_losses, number_events
+from oprisk_lib.data.gaps import check_coverage
 from oprisk_lib.data.history import Account, LossHistory
 from oprisk_lib.data.inflation import read_indexation
 from oprisk_lib.data.postings import read_postings
@@ -75,6 +77,7 @@ def load_with_account(settings: DataSettings, account: Account) -> LossHistory:
     account.accept = settings.accept
     postings = drop_impossible_dates(read_postings(settings, account), settings, account)
     thresholds = Thresholds.of(settings, postings)
+    coverage = Coverage.of(settings, postings)
     postings = number_events(postings, settings, account)
     postings, left_out = carry_in(postings, thresholds, settings, account)
     postings = within_stated_window(postings, settings, account)
@@ -84,7 +87,10 @@ def load_with_account(settings: DataSettings, account: Account) -> LossHistory:
     account.money = Money(currency)
     check_duplicates(postings, account)
     losses = _drop_non_positive(net_losses(postings, account), account)
+    coverage = coverage.settled(losses, dating, account)
+    losses = coverage.select(losses, account)
     losses, window = settle_window(losses, settings, dating, account)
+    check_coverage(losses, settings, window, months, account)
 
     losses = _drop_under_threshold(losses.assign(**thresholds.on(losses)), thresholds, account)
     losses = losses.assign(nominal=losses["amount"])
@@ -95,6 +101,8 @@ def load_with_account(settings: DataSettings, account: Account) -> LossHistory:
         account.change("indexing", amount=(losses["amount"] - losses["nominal"]).sum())
     schedule = thresholds.schedule(losses, window, index, months)
 
+    spans = coverage.table(losses, window, account)
+
     threshold_varies = schedule["amount"].nunique() > 1
     columns = ["date", "amount", "nominal", "business_line", "event_type", "event_id"]
     if "bank_size" in losses:
@@ -102,6 +110,8 @@ def load_with_account(settings: DataSettings, account: Account) -> LossHistory:
     if threshold_varies:
         columns += ["threshold", "group"]
     events = losses[columns].reset_index(drop=True)
+    if spans is not None:
+        events["segment"] = losses["segment"].astype("str").array
     check_labels(events, settings, account)
     return LossHistory(
         events=events.astype({"group": "str"}) if threshold_varies else events,
@@ -119,6 +129,7 @@ def load_with_account(settings: DataSettings, account: Account) -> LossHistory:
         reading=account.reading,
         findings=worst_first(account.findings),
         thresholds=schedule if threshold_varies else None,
+        coverage=spans,
         bookings=bookings_of(pd.concat([postings, left_out.drop(postings.index, errors="ignore")])),
     )
 

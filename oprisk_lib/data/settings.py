@@ -61,15 +61,14 @@ class LossColumns(Section):
     entity: OptionalColumn = None
 
 
-class Step(Section):
-    """A collection threshold from one day on, for the losses that have every label it names."""
+class Scoped(Section):
+    """A setting that applies from one day on, to the losses that have every label it names."""
 
     business_line: Text | None = None
     event_type: Text | None = None
     entity: Text | None = None
     file: Text | None = None
     start: dt.date | None = Field(default=None, alias="from")
-    amount: float = Field(ge=0)
 
     _day = field_validator("start", mode="before")(as_day)
 
@@ -77,6 +76,18 @@ class Step(Section):
     def scope(self) -> dict[str, str]:
         """The labels that it names, such as {"business_line": "Retail Banking"}."""
         return {key: label for key, label in self if isinstance(label, str)}
+
+    def _yaml_pairs(self) -> list[str]:
+        pairs = [f"{key}: {json.dumps(x, ensure_ascii=False)}" for key, x in self.scope.items()]
+        if self.start:
+            pairs.append(f"from: {self.start}")
+        return pairs
+
+
+class Step(Scoped):
+    """A collection threshold from one day on, for the losses that have every label it names."""
+
+    amount: float = Field(ge=0)
 
     @model_serializer
     def as_written(self) -> dict[str, Any]:
@@ -86,10 +97,40 @@ class Step(Section):
 
     def as_yaml(self) -> str:
         """The step as one line of YAML, to quote in advice."""
-        pairs = [f"{key}: {json.dumps(x, ensure_ascii=False)}" for key, x in self.scope.items()]
-        if self.start:
-            pairs.append(f"from: {self.start}")
-        return f"{{{', '.join([*pairs, f'amount: {self.amount:.12g}'])}}}"
+        pairs = [*self._yaml_pairs(), f"amount: {self.amount:.12g}"]
+        return f"{{{', '.join(pairs)}}}"
+
+
+class Span(Scoped):
+    """The days, inclusive, on which the losses that have every label it names were recorded."""
+
+    end: dt.date | None = Field(default=None, alias="to")
+
+    _last_day = field_validator("end", mode="before")(as_day)
+
+    @model_validator(mode="after")
+    def _runs_forward(self) -> Self:
+        if not (self.start or self.end):
+            raise ValueError("give `from`, `to` or both: the time in which losses were recorded.")
+        if self.start and self.end and self.start > self.end:
+            raise ValueError(
+                f"`from`, {self.start}, is after `to`, {self.end}. For a break in the record, give "
+                "one entry with `to` and another with `from`."
+            )
+        return self
+
+    @model_serializer
+    def as_written(self) -> dict[str, Any]:
+        """The span as a study file has it."""
+        days = {"from": self.start, "to": self.end}
+        return self.scope | {key: day.isoformat() for key, day in days.items() if day}
+
+    def as_yaml(self) -> str:
+        """The span as one line of YAML, to quote in advice."""
+        pairs = self._yaml_pairs()
+        if self.end:
+            pairs.append(f"to: {self.end}")
+        return f"{{{', '.join(pairs)}}}"
 
 
 _AMOUNT: TypeAdapter[float] = TypeAdapter(Annotated[float, Field(ge=0, allow_inf_nan=False)])
@@ -164,6 +205,7 @@ class DataSettings(Dialect):
     threshold: Threshold = 0.0
     start: dt.date | None = None
     end: dt.date | None = None
+    coverage: list[Span] = Field(default=[])
     year_end: int | None = Field(default=None, ge=1, le=12)
     dated_to: Literal["day", "month", "quarter", "half-year", "year"] | None = None
     as_of: dt.date | None = None
@@ -202,6 +244,13 @@ class DataSettings(Dialect):
     def _may_be_empty(cls, value: Any) -> Any:
         """YAML reads a `columns:` with only comments under it as null."""
         return {} if value is None else value
+
+    @field_validator("coverage", mode="before")
+    @classmethod
+    def _as_spans(cls, value: Any) -> Any:
+        if value is None:
+            return []
+        return [value] if isinstance(value, dict | Span) else value
 
     _days = field_validator("start", "end", "as_of", mode="before")(as_day)
     _window = field_validator("start", "end")(as_window_end)

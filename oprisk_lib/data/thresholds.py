@@ -4,7 +4,6 @@ import datetime as dt
 from collections.abc import Iterator
 from dataclasses import dataclass
 from itertools import pairwise
-from pathlib import PurePath
 
 import numpy as np
 import pandas as pd
@@ -12,6 +11,7 @@ from scipy.special import xlogy
 
 from oprisk_lib.data.history import Account
 from oprisk_lib.data.inflation import Indexation
+from oprisk_lib.data.scopes import with_loss_labels
 from oprisk_lib.data.settings import DataSettings, Step
 from oprisk_lib.data.taxonomy import TAXONOMIES
 from oprisk_lib.data.window import Window, period_bounds
@@ -19,7 +19,6 @@ from oprisk_lib.errors import InputError
 from oprisk_lib.findings import FindingType
 from oprisk_lib.formats import ALL_LOSSES, day, listing
 from oprisk_lib.reading.dates import PERIODS
-from oprisk_lib.reading.text import caseless, quote
 
 THRESHOLD_STEP = FindingType(
     "threshold-step",
@@ -73,7 +72,7 @@ class Thresholds:
     @classmethod
     def of(cls, settings: DataSettings, postings: pd.DataFrame) -> "Thresholds":
         """The thresholds that `settings` state for the `postings`."""
-        steps = [_with_loss_labels(step, settings, postings) for step in settings.steps]
+        steps = with_loss_labels(settings.steps, "threshold", settings, postings)
         begun = [step.start for step in steps if step.start and not step.scope]
         if begun and not settings.start and pd.Timestamp(min(begun)) <= postings["date"].min():
             # An inferred window may be widened to before the first loss.
@@ -177,29 +176,6 @@ class Thresholds:
                 f"names its {keys} together."
             )
         return best[0]
-
-
-def _with_loss_labels(step: Step, settings: DataSettings, postings: pd.DataFrame) -> Step:
-    """A misspelt label would leave its losses under another threshold, without a sign."""
-    labels = {}
-    for key, given in step.scope.items():
-        held = {caseless(label): label for label in postings[key].unique() if label}
-        meant = [PurePath(given).name if key == "file" else given]
-        if key in TAXONOMIES:
-            meant += TAXONOMIES[key].standardise(meant, settings.category_mappings[key]).values()
-        found = [held[caseless(one)] for one in meant if caseless(one) in held]
-        if not found:
-            raise InputError(
-                f"{settings.section}.threshold names the {key} {quote(given)}, which no loss has. "
-                f"The losses have {listing(map(quote, sorted(held.values())), 15) or 'none'}."
-            )
-        if key == "file" and [path.name for path in settings.files].count(found[0]) > 1:
-            raise InputError(
-                f"{settings.section}.threshold names the file {quote(given)}, and several have "
-                "that name. Rename them, or tell their losses apart by an entity."
-            )
-        labels[key] = found[0]
-    return step.model_copy(update=labels)
 
 
 @dataclass(frozen=True)

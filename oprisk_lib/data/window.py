@@ -93,43 +93,6 @@ WINDOW_INFERRED = FindingType(
         "the frequency."
     ),
 )
-GAP_IN_HISTORY = FindingType(
-    "gap-in-history",
-    topic="reading",
-    levels=["warning"],
-    when="A stretch with no loss is too long for chance.",
-    advice=(
-        "Check that the export is complete, and set {section}.start and {section}.end to the time"
-        " in which all losses were recorded."
-    ),
-    effect="low",
-    articles=["29(c)"],
-    assumption="complete data",
-    summary="The record has a long stretch with no losses, so some may be missing.",
-    priority=310,
-)
-THIN_FIRST_YEARS = FindingType(
-    "thin-first-years",
-    topic="reading",
-    levels=["warning"],
-    when="The first tenth of the window has under 2% of the losses.",
-    advice=(
-        "Check that the export is complete, and set {section}.start and {section}.end to the time"
-        " in which all losses were recorded."
-    ),
-    effect="low",
-)
-THIN_LAST_YEARS = FindingType(
-    "thin-last-years",
-    topic="reading",
-    levels=["warning"],
-    when="The last tenth of the window has under 2% of the losses.",
-    advice=(
-        "Check that the export is complete, and set {section}.start and {section}.end to the time"
-        " in which all losses were recorded."
-    ),
-    effect="low",
-)
 
 
 CLOSING_DATES = "dates that stand for the periods in which they were booked"
@@ -140,8 +103,7 @@ _WORKING_DAYS = 5  # With a weekend and holidays, a month's last working day is 
 _EXPECTED_IN_GAP = 3  # An end is widened over a gap that would hold no more losses than this,
 _NEGLIGIBLE_GAP = 0.002  # or that is under this share of the window.
 _STRAY_SHARE = 0.02  # At most this share of the losses, at either end, can be strays.
-_NO_CHANCE = 1e-6  # Grounds to exclude a loss,
-_SLIM_CHANCE = 1e-3  # and grounds to warn.
+_NO_CHANCE = 1e-6  # Grounds to exclude a loss.
 _SHORTEST_BREAK = 3 * 365  # A gap of fewer days may be a quiet spell,
 _FEWEST_TO_JUDGE = 30  # and fewer losses than this show no rate to judge a gap by.
 _LIFETIME = 20 * 365  # A gap of more days sets a date apart, however few the losses.
@@ -367,12 +329,6 @@ def settle_window(
             f"The study does not state the {' or '.join(inferred)} of the observation window. "
             f"From the dates of the losses it was taken as {window.start} to {window.end}.",
         )
-    # Only the losses above every step of the threshold can be expected to come evenly.
-    always = losses
-    if len(settings.steps) > 1:
-        always = losses[losses["amount"] >= max(step.amount for step in settings.steps)]
-    if len(always):
-        _check_coverage(_day_numbers(always), window, months, account)
     return losses, window
 
 
@@ -409,30 +365,3 @@ def _strays_at_start(days: np.ndarray, months: int) -> int:
     is_break = (chance < _NO_CHANCE) & (gaps > _SHORTEST_BREAK) & (len(days) >= _FEWEST_TO_JUDGE)
     is_break |= gaps > _LIFETIME
     return int(counts[is_break].max(initial=0))
-
-
-def _check_coverage(days: np.ndarray, window: Window, months: int, account: Account) -> None:
-    """Time in the window when losses were not being recorded lowers the frequency."""
-    start, end = (np.datetime64(day).astype(int) for day in (window.start, window.end))
-    length = end - start + 1
-    edges = np.concatenate([[start - 1], np.unique(days), [end + 1]])
-    steps = np.diff(edges)
-    at = int(steps.argmax())
-    spacing = max(31 * months, min(np.median(steps), 366))
-    empty = max(steps[at] - spacing, 0) / length
-    if empty > 0.03 and len(days) * (1 - empty) ** len(days) < _SLIM_CHANCE:
-        first, last = np.array([edges[at] + 1, edges[at + 1] - 1], dtype="M8[D]")
-        message = f"There is no loss from {first} to {last}, which chance cannot explain."
-        account.report(GAP_IN_HISTORY, message)
-        return
-    tenth = length // 10
-    for kind, side, held in (
-        (THIN_FIRST_YEARS, "first", days < start + tenth),
-        (THIN_LAST_YEARS, "last", days > end - tenth),
-    ):
-        if tenth > 2 * spacing and len(days) >= 200 and held.mean() < 0.02:
-            message = (
-                f"The {side} tenth of the window holds only {held.sum():,} of {len(days):,} "
-                "losses, which lowers the frequency."
-            )
-            account.report(kind, message)
