@@ -1,5 +1,6 @@
 """How the parts of a model depend on each other, and the correlations between them."""
 
+import math
 from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass, field
 from itertools import product
@@ -120,42 +121,61 @@ def given_matrix(
     return np.nan_to_num(matrix, nan=correlation.default or 0.0)
 
 
-def estimated(series: Array, names: list[str], estimator: CorrelationEstimator) -> Correlations:
+def estimated(
+    series: Array, names: list[str], estimator: CorrelationEstimator, strata: Array | None = None
+) -> Correlations:
     """Estimate correlations from `series`: a row for each of `names`, a column for each quarter.
 
     Kendall's tau is converted to sin(pi tau / 2). A constant row takes the others' mean
-    correlation, or zero if that is negative. With too few quarters, or fewer than two rows that
-    vary, every correlation is 1, which gives no diversification benefit.
+    correlation, or zero if that is negative, and so do two rows that share too few quarters. If no
+    correlation can be estimated, every one is 1, which gives no diversification benefit.
+
+    `strata` has the shape of `series`. Two quarters of a row are compared only if their strata are
+    equal, and NaN marks a quarter in which the row was not recorded.
     """
-    series, quarters = np.asarray(series, float), np.shape(series)[1]
-    varies = np.zeros(len(names), bool)
-    if quarters >= FEWEST_QUARTERS:
-        varies = np.ptp(series, axis=1) > 1e-12 * np.abs(series).max(axis=1)
-    if varies.sum() < 2:
+    series = np.asarray(series, float)
+    if strata is None:
+        strata = np.zeros(series.shape)
+    quarters = int((np.isfinite(strata).sum(axis=0) >= min(len(names), 2)).sum())
+    raw = _measure(series, strata, estimator)
+    np.fill_diagonal(raw, np.nan)
+    is_known = np.isfinite(raw)
+    if not is_known.any():
         ones = np.ones((len(names), len(names)))
         return Correlations(names, ones, ones, estimator, quarters, tuple(names), 1.0)
-    measured = _measure(series[varies], estimator)
-    stand_in = max(float(measured[np.triu_indices(len(measured), 1)].mean()), 0.0)
-    raw = np.full((len(names), len(names)), stand_in)
-    raw[np.ix_(varies, varies)] = measured
+    stand_in = max(float(raw[np.triu(is_known)].mean()), 0.0)
+    raw[~is_known] = stand_in
     np.fill_diagonal(raw, 1)
-    constant = tuple(name for name, moves in zip(names, varies, strict=True) if not moves)
-    return Correlations(names, raw, nearest(raw), estimator, quarters, constant, stand_in)
+    unmeasured = tuple(name for name, row in zip(names, is_known, strict=True) if not row.any())
+    return Correlations(names, raw, nearest(raw), estimator, quarters, unmeasured, stand_in)
 
 
-def _measure(series: Array, estimator: CorrelationEstimator) -> Array:
-    """Both are cosines: Pearson's of the deviations, Kendall's tau-b of the signs of all pairs."""
-    if estimator == "pearson":
-        return _cosines(series - series.mean(axis=1, keepdims=True))
+def _measure(series: Array, strata: Array, estimator: CorrelationEstimator) -> Array:
+    """Both are cosines over pairs of quarters: Pearson's of the changes, Kendall's of their signs.
+
+    Two rows use the pairs that both can compare. The result is NaN where those are too few.
+    """
     earlier, later = np.triu_indices(series.shape[1], 1)
-    gaps = series[:, later] - series[:, earlier]
+    comparable = (strata[:, later] == strata[:, earlier]).astype(float)
+    changes = series[:, later] - series[:, earlier]
     # Totals that tie in one currency unit can differ by a rounding in another.
-    signs = np.sign(gaps) * (np.abs(gaps) > 1e-12 * np.abs(series[:, later]))
-    return np.sin(np.pi / 2 * _cosines(signs))
+    changes *= comparable * (np.abs(changes) > 1e-12 * np.abs(series[:, later]))
+    if estimator == "kendall":
+        changes = np.sign(changes)
+    lengths = np.sqrt(_products(changes**2, comparable))
+    scales = lengths * lengths.T
+    is_enough = _products(comparable, comparable) >= math.comb(FEWEST_QUARTERS, 2)
+    cosines = _products(changes, changes) / np.where(is_enough & (scales > 0), scales, np.nan)
+    cosines = np.clip((cosines + cosines.T) / 2, -1, 1)
+    return np.sin(np.pi / 2 * cosines) if estimator == "kendall" else cosines
+
+
+def _products(rows: Array, others: Array) -> Array:
+    return np.einsum("ik,jk->ij", rows, others)  # Unlike BLAS, the same on any number of threads.
 
 
 def _cosines(rows: Array) -> Array:
-    products = np.einsum("ik,jk->ij", rows, rows)  # Unlike BLAS, the same on any number of threads.
+    products = _products(rows, rows)
     lengths = np.sqrt(np.diag(products))
     cosines = np.clip(products / np.outer(lengths, lengths), -1, 1)
     np.fill_diagonal(cosines, 1)

@@ -20,20 +20,54 @@ from oprisk_lib.capital.scenarios import Placed
 from oprisk_lib.capital.settings import AllocationMethod
 from oprisk_lib.data import LossHistory
 from oprisk_lib.data.cells import Cell
-from oprisk_lib.data.counts import PERIODS_PER_YEAR, count_every_loss
+from oprisk_lib.data.counts import FEWEST_PERIODS, PERIODS_PER_YEAR, count_every_loss
 from oprisk_lib.data.describe import CELL, all_cells
-from oprisk_lib.distributions import Array, Empirical, EmpiricalCounts, truncate
+from oprisk_lib.data.recorded import continuing, recorded_counts
+from oprisk_lib.data.timeline import Timeline, day_numbers
+from oprisk_lib.distributions import Array, Empirical, EmpiricalCounts, Poisson, truncate
 from oprisk_lib.representation import Card, Shown
 from oprisk_lib.workers import Workers
 
 MEASURES = ["car", "risk_appetite", "expected_loss", "unexpected_loss"]
 SHARE_TOLERANCE = 1e-3
+# A segment's counts are resampled if its whole periods hold this share of its losses.
+RESAMPLED_SHARE = 0.9
 
 
 def empirical_unit(name: str, amounts: ArrayLike, counts: ArrayLike, period: str) -> Unit:
     """A unit that resamples the observed `amounts`, and the `counts` for each `period`."""
     frequency = EmpiricalCounts(np.asarray(counts).tolist())
     return Unit(name, frequency, Empirical(amounts), PERIODS_PER_YEAR[period])
+
+
+def observed_model(
+    history: LossHistory, losses: pd.DataFrame, period: str, counted_from: dt.date
+) -> Model | None:
+    """A model that resamples some `losses` of the `history`. None if it would have no loss.
+
+    Each segment that continues is counted by `period`, from `counted_from` on, in the time that it
+    was recorded. One that has ended adds nothing.
+    """
+    window = Timeline.between(counted_from, history.end)
+    units: list[Unit] = []
+    for recorded, members in continuing(history, losses).items():
+        time = recorded & window
+        counted = int(time.holds(day_numbers(members["date"])).sum())
+        if not counted:
+            continue
+        name = f"losses {len(units) + 1}"
+        amounts = members["amount"]
+        if time == window:
+            dates = members["date"]
+            every = count_every_loss(dates, counted_from, history.end, period, history.year_end)
+            units.append(empirical_unit(name, amounts, every, period))
+            continue
+        counts = recorded_counts(history, members, time, period).dropna().astype(int)
+        if len(counts) >= FEWEST_PERIODS and counts.sum() >= RESAMPLED_SHARE * counted:
+            units.append(empirical_unit(name, amounts, counts, period))
+        else:
+            units.append(Unit(name, Poisson(counted / time.years), Empirical(amounts)))
+    return Model(tuple(units)) if units else None
 
 
 def cell_measures(
@@ -46,16 +80,16 @@ def cell_measures(
 ) -> pd.DataFrame:
     """Each cell's stand-alone risk measures, from its observed losses. Zero if it has none.
 
-    All the losses of `history` supply amounts, but only those from `counted_from` on are counted,
-    by `period`. Each of the `scenarios` that adds to the history counts in its cell. The result has
-    a row for each cell and a column for each field of `RiskMeasures`.
+    A cell's losses make an `observed_model`: all supply amounts, but only those from `counted_from`
+    on are counted. Each of the `scenarios` that adds to the history counts in its cell. The result
+    has a row for each cell and a column for each field of `RiskMeasures`.
     """
     start = counted_from or history.start
     models: dict[Cell, Model] = {}
     for cell, losses in history.events.groupby(CELL):
-        counts = count_every_loss(losses["date"], start, history.end, period, history.year_end)
-        if counts.any():
-            models[cell] = Model((empirical_unit("cell", losses["amount"], counts, period),))
+        model = observed_model(history, losses, period, start)
+        if model:
+            models[cell] = model
     for placed in scenarios:
         if not placed.stands_in:
             units = models.get(placed.cell, Model(())).units

@@ -14,8 +14,10 @@ import pandas as pd
 
 from oprisk_lib import formats
 from oprisk_lib.data import LossHistory
+from oprisk_lib.data.describe import days_of_year
 from oprisk_lib.data.income import INCOME_YEARS, Income, RegulatorySettings
 from oprisk_lib.data.income_table import ITEMS
+from oprisk_lib.data.recorded import recorded_time
 from oprisk_lib.data.taxonomy import BUSINESS_LINES
 from oprisk_lib.data.window import financial_year
 from oprisk_lib.errors import InputError
@@ -140,12 +142,22 @@ def loss_multiplier(loss_component: float, component: float) -> float:
     return math.log(math.e - 1 + (loss_component / component) ** 0.8)
 
 
-def complete_years(history: LossHistory, year_end: int = 12) -> list[int]:
+def window_years(history: LossHistory, year_end: int = 12) -> list[int]:
     """The last ten financial years wholly inside the window, by the year in which they end."""
     day = dt.timedelta(days=1)
     before, after = history.start - day, history.end + day
     first, beyond = (financial_year(date, year_end) for date in (before, after))
     return list(range(first + 1, beyond))[-LOSS_YEARS:]
+
+
+def complete_years(history: LossHistory, year_end: int = 12) -> list[int]:
+    """Those of the `window_years` of which the coverage leaves no day out for the whole bank.
+
+    A missing year is not a year without losses, and no earlier year takes its place.
+    """
+    recorded = recorded_time(history)
+    years = window_years(history, year_end)
+    return [year for year in years if days_of_year(year, year_end) in recorded]
 
 
 def yearly_losses(
@@ -157,6 +169,8 @@ def yearly_losses(
     over these years reaches `threshold`. The columns are the `events` with a posting in the year,
     `gross`, `recovery`, `insurance` and `net`; the part of that from `earlier` years' events; the
     `excluded_events` and their `excluded` net loss; and the `total` that is left.
+
+    The losses of a part that has ended stay in: only the supervisor may permit their exclusion.
     """
     rows = history.bookings
     years = complete_years(history, year_end)
@@ -167,7 +181,7 @@ def yearly_losses(
     rows["year"] = financial_year(rows["date"].dt, year_end)
     rows["net"] = rows["gross"] - rows["recovery"] - rows["insurance"]
     rows["earlier"] = rows["net"] * (rows["year"] > rows.groupby("event")["year"].transform("min"))
-    rows = rows[rows["year"].isin(years)]
+    rows = rows[rows["year"].isin(window_years(history, year_end))]
     rows = rows[rows.groupby("event")["net"].transform("sum") >= threshold * (1 - 1e-11)]
     by_year = rows.groupby("year")
     left_out = rows[rows["event_id"].isin(excluded)].groupby("year")
@@ -215,6 +229,7 @@ class BaselThree:
     losses: pd.DataFrame = field(repr=False)
     multiplier_allowed: bool
     exclusions: Mapping[str, str] = field(default_factory=dict)
+    year_end: int = 12
 
     @classmethod
     def of(cls, income: Income, history: LossHistory, settings: RegulatorySettings) -> "BaselThree":
@@ -228,6 +243,7 @@ class BaselThree:
             losses=losses,
             multiplier_allowed=settings.loss_multiplier,
             exclusions=settings.exclusions,
+            year_end=income.year_end,
         )
 
     @property
@@ -343,8 +359,11 @@ def published(
 
 
 def span(years: list[int]) -> str:
-    """Consecutive `years` in words, such as "2019 to 2021"."""
-    return f"{years[0]} to {years[-1]}" if len(years) > 2 else formats.listing(map(str, years))
+    """Ascending `years` in words, such as "2015 and 2019 to 2021"."""
+    words: list[str] = []
+    for run in np.split(years, np.flatnonzero(np.diff(years) > 1) + 1):
+        words += [f"{run[0]} to {run[-1]}"] if len(run) > 2 else map(str, run)
+    return formats.listing(words, LOSS_YEARS)
 
 
 def _steps(current: BaselThree) -> dict[str, Any]:

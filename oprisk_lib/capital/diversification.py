@@ -12,6 +12,8 @@ from oprisk_lib.aggregation import Dependence, Estimate, Model, total
 from oprisk_lib.aggregation.dependence import Correlations, Resolver, estimated, given
 from oprisk_lib.aggregation.settings import Basis, DependenceSettings, Method, SimulationSettings
 from oprisk_lib.data.counts import period_edges
+from oprisk_lib.data.recorded import segment_times
+from oprisk_lib.data.timeline import Timeline, day_numbers
 from oprisk_lib.distributions import Array
 from oprisk_lib.workers import Workers
 
@@ -21,6 +23,8 @@ BASES: tuple[Basis, ...] = ("annual_losses", "counts")
 MOST_LOSSES = 2e9
 MOST_UNIT_YEARS = 1.5e7
 FEWEST_YEARS = 20_000
+# Two quarters are alike if what only one of them recorded is under this share of a unit's losses.
+LIKE_QUARTERS = 0.05
 
 
 def quarterly(losses: pd.DataFrame | None, start: dt.date, end: dt.date, on: Basis) -> Array:
@@ -34,6 +38,35 @@ def quarterly(losses: pd.DataFrame | None, start: dt.date, end: dt.date, on: Bas
     return np.bincount(places, weights, quarters + 2)[1 : quarters + 1].astype(float)
 
 
+def quarter_strata(
+    losses: pd.DataFrame | None, start: dt.date, end: dt.date, times: Mapping[str, Timeline]
+) -> Array:
+    """A number for each complete quarter, the same where about the same segments were recorded.
+
+    It is NaN where none of the segments of the `losses` was. `times` has each one's recorded time.
+    Otherwise a gap or an acquisition that two units share would pass for a correlation.
+    """
+    edges = day_numbers(period_edges(start, end, "quarter"))
+    strata = np.full(max(len(edges) - 1, 0), np.nan)
+    if losses is None or losses.empty:
+        return strata
+    sizes = losses.groupby("segment")["amount"].agg(["size", "sum"])
+    spans = [times[segment] for segment in sizes.index]
+    rates = sizes.to_numpy() / np.array([[time.days] for time in spans])
+    shares = np.array([np.diff(time.elapsed(edges)) / np.diff(edges) for time in spans]).T
+    firsts: list[Array] = []
+    for quarter in np.flatnonzero(shares.any(axis=1)):
+        share = shares[quarter]
+        for stratum, first in enumerate(firsts):
+            if (np.abs(share - first) @ rates <= LIKE_QUARTERS * (first @ rates)).all():
+                strata[quarter] = stratum
+                break
+        else:
+            strata[quarter] = len(firsts)
+            firsts.append(share)
+    return strata
+
+
 def correlations(
     settings: DependenceSettings,
     names: list[str],
@@ -41,6 +74,7 @@ def correlations(
     window: tuple[dt.date, dt.date],
     named: Resolver | None = None,
     dated_by_year: bool = False,
+    coverage: pd.DataFrame | None = None,
 ) -> dict[Basis, Correlations]:
     """The correlations of the parts `names` on each basis, as given or estimated.
 
@@ -54,6 +88,9 @@ def correlations(
         Resolves the names in given correlations.
     dated_by_year
         True if the losses have no finer date than a year, and so give no quarters.
+    coverage
+        The history's, if it has one. A part's quarters are then compared only with those in which
+        the same segments were recorded.
     """
     source = settings.correlation
     if not isinstance(source, str):
@@ -61,7 +98,11 @@ def correlations(
     if dated_by_year:
         return dict.fromkeys(BASES, estimated(np.zeros((len(names), 0)), names, source))
     series = {on: [quarterly(losses.get(name), *window, on) for name in names] for on in BASES}
-    return {on: estimated(np.array(rows), names, source) for on, rows in series.items()}
+    strata = None
+    if coverage is not None:
+        times = segment_times(coverage)
+        strata = np.array([quarter_strata(losses.get(name), *window, times) for name in names])
+    return {on: estimated(np.array(rows), names, source, strata) for on, rows in series.items()}
 
 
 def dependence(

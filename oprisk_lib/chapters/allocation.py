@@ -18,7 +18,7 @@ from oprisk_lib.capital.allocation import (
     METHOD_TITLES,
     SHARE_TOLERANCE,
     UnitShares,
-    empirical_unit,
+    observed_model,
     share_key,
 )
 from oprisk_lib.capital.measures import MEASURE_TITLES
@@ -26,8 +26,8 @@ from oprisk_lib.capital.policies import insured_parts
 from oprisk_lib.capital.settings import AllocationMethod
 from oprisk_lib.chapters.common import MOST_ROWS, log_label, panel_grid
 from oprisk_lib.data.cells import in_cells
-from oprisk_lib.data.counts import count_every_loss
 from oprisk_lib.data.describe import CELL, cell_title
+from oprisk_lib.data.recorded import coming_weights
 from oprisk_lib.distributions import Array
 from oprisk_lib.findings import Finding, FindingType
 from oprisk_lib.report import Column, Table, style
@@ -226,11 +226,14 @@ class Allocation(Result):
         return self._amounts_table(_nonzero(self._fitted.cells_alone), CELL_INDEX, with_total=False)
 
     def describe_cells(self) -> str:
-        """Return sentences on cells with no recorded loss, and on quantiles that are all zero."""
+        """Return sentences on cells that have no losses or have ended, and on zero quantiles."""
         sentences = []
         if len(self._scenario_only_cells):
             names = formats.listing(map(cell_title, self._scenario_only_cells), 4)
             sentences.append(f"These rows hold scenarios alone, and no recorded loss: {names}.")
+        if len(self._ended_cells):
+            names = formats.listing(map(cell_title, self._ended_cells), 4)
+            sentences.append(f"These cells have ended, and so get no capital: {names}.")
         if share_key(self._fitted.cells_alone, "risk_appetite") != "risk_appetite":
             sentences.append(
                 "Losses are so rare that a quantile is zero in every cell; it is shared by "
@@ -433,11 +436,8 @@ class Allocation(Result):
         leading = {}
         for cell in self._fitted.cells["car"].sort_values(ascending=False, kind="stable").index:
             losses = history.events[in_cells(history.events, [cell])]
-            counts = count_every_loss(
-                losses["date"], lda.counted_from, history.end, lda.period, history.year_end
-            )
-            if counts.any():
-                model = Model((empirical_unit("cell", losses["amount"], counts, lda.period),))
+            model = observed_model(history, losses, lda.period, lda.counted_from)
+            if model:
                 measures = risk_measures(model, lda.study.capital, SHARE_TOLERANCE)
                 leading[cell_title(cell)] = model, measures
             if len(leading) == LEADING_CELLS:
@@ -449,6 +449,15 @@ class Allocation(Result):
         cells = self._fitted.cells
         with_losses = self._fitted.lda.history.events.set_index(CELL).index
         return cells.index[cells["car"] > 0].difference(with_losses)
+
+    @cached_property
+    def _ended_cells(self) -> pd.Index:
+        history = self._fitted.lda.history
+        events = history.events
+        weights = (
+            events.assign(weight=coming_weights(history, events)).groupby(CELL)["weight"].sum()
+        )
+        return weights.index[weights == 0].difference(_nonzero(self._cells).index)
 
     @cached_property
     def _grid(self) -> Grid:

@@ -23,6 +23,8 @@ def check(source: Source, settings: Settings = None, as_json: Json = False) -> N
     from oprisk_lib.data.counts import counting_period, require_enough
     from oprisk_lib.data.history import Account
     from oprisk_lib.data.load import load_with_account
+    from oprisk_lib.data.recorded import spans_table
+    from oprisk_lib.formats import plural
     from oprisk_lib.model.study import load_study
     from oprisk_lib.runs.chapters import CHAPTER_FILES, find_chapters, own_folder
     from oprisk_lib.runs.inputs import check_choices, check_commentary
@@ -42,8 +44,13 @@ def check(source: Source, settings: Settings = None, as_json: Json = False) -> N
         lda = check_choices(study, history)
         if lda.bottom_up:
             units = {name: len(unit.losses) for name, unit in lda.units_of_measure.items()}
+    table = spans_table(history)
+    spans = []
+    if table is not None:
+        days = {side: table[side].dt.strftime("%Y-%m-%d") for side in ("first", "last")}
+        spans = table.assign(**days).to_dict("records")
     if as_json:
-        summary = history.summary() | {"ignored_columns": ignored}
+        summary = history.summary() | {"ignored_columns": ignored, "coverage": spans}
         if units:
             summary["units"] = units
         print_json(summary)
@@ -54,6 +61,16 @@ def check(source: Source, settings: Settings = None, as_json: Json = False) -> N
         (step, f"{rows:>12,} {amount:>z22,.2f}")
         for step, rows, amount in history.ledger[["step", "rows", "amount"]].to_numpy()
     )
+    if spans:
+        print("\nCoverage:")
+        print_pairs(
+            (
+                span["segment"],
+                f"{span['first']} to {span['last']}, {plural(span['losses'], 'loss')}, "
+                f"{'continues' if span['continues'] else 'has ended'}",
+            )
+            for span in spans
+        )
     if units:
         print("\nLosses in each unit:")
         print_pairs((name, f"{size:>12,}") for name, size in units.items())

@@ -220,7 +220,7 @@ class Coverage:
             # Within another span, an entry adds nothing unless it is meant as a gap.
             around = _timeline(other for other in spans if other is not entry)
             inside = _timeline([entry])
-            if inside & around == inside and _relative_rate(inside, days, dating) < _FEW:
+            if inside in around and _relative_rate(inside, days, dating) < _FEW:
                 meant = self.with_scopes({(): around & ~inside & ~_timeline(gaps)})
                 raise InputError(
                     f"{entry.as_yaml()} in {self.settings.section}.coverage is stated to be "

@@ -6,7 +6,9 @@ import math
 import pandas as pd
 
 from oprisk_lib.data.history import LossHistory
+from oprisk_lib.data.recorded import recorded_time
 from oprisk_lib.data.taxonomy import BUSINESS_LINES, EVENT_TYPES, UNASSIGNED
+from oprisk_lib.data.timeline import Timeline
 from oprisk_lib.data.window import financial_year, period_bounds
 from oprisk_lib.formats import ALL_LOSSES, level
 
@@ -15,14 +17,20 @@ PERCENTILES = (0.05, 0.25, 0.75, 0.9, 0.95, 0.99, 0.999)
 
 
 def years_covered(history: LossHistory) -> float:
-    """The length of the observation window in years."""
-    return ((history.end - history.start).days + 1) / 365.25
+    """The length of the observation window in years, less any time that is wholly missing."""
+    return recorded_time(history).years
+
+
+def days_of_year(year: int, year_end: int = 12) -> Timeline:
+    """The days of the financial `year` that ends with the month `year_end`."""
+    return Timeline.between(*period_bounds(dt.date(year, year_end, 1), 12, year_end))
 
 
 def by_year(history: LossHistory) -> pd.DataFrame:
     """The number of `losses` in each year, their `total` and `largest`, and if it is `complete`.
 
-    A financial year is named for the calendar year in which it ends.
+    A year is complete if the window has all of it, and the coverage leaves none of it out for the
+    whole bank. A financial year is named for the calendar year in which it ends.
     """
     events = history.events
     year_end = history.year_end
@@ -30,8 +38,8 @@ def by_year(history: LossHistory) -> pd.DataFrame:
     years = range(first, financial_year(history.end, year_end) + 1)
     amounts = events.groupby(financial_year(events["date"].dt, year_end))["amount"]
     table = amounts.agg(losses="size", total="sum", largest="max")
-    bounds = (period_bounds(dt.date(year, year_end, 1), 12, year_end) for year in years)
-    complete = [history.start <= start and end <= history.end for start, end in bounds]
+    recorded = recorded_time(history)
+    complete = [days_of_year(year, year_end) in recorded for year in years]
     return table.reindex(years, fill_value=0).assign(complete=complete)
 
 
@@ -116,9 +124,11 @@ def sufficiency(history: LossHistory, by: list[str], fewest: int) -> pd.DataFram
 
     A group has `enough` to be modelled alone if it has at least `fewest` losses.
     """
-    table = history.events.groupby(by)["amount"].agg(
-        losses="size", total="sum", median="median", largest="max"
-    )
-    table["per_year"] = table["losses"] / years_covered(history)
+    groups = history.events.groupby(by)
+    table = groups["amount"].agg(losses="size", total="sum", median="median", largest="max")
+    if history.coverage is None:
+        table["per_year"] = table["losses"] / years_covered(history)
+    else:
+        table["per_year"] = [len(part) / recorded_time(history, part).years for _, part in groups]
     table["enough"] = table["losses"] >= fewest
     return table.sort_values("losses", ascending=False, kind="stable")

@@ -30,7 +30,7 @@ _END = day_number(dt.date.max) + 1
 
 @dataclass(frozen=True)
 class Timeline:
-    """A set of days. `&` gives the intersection of two, and `~` the complement.
+    """A set of days. `&` gives the intersection, `~` the complement, and `in` tests a subset.
 
     Each of `spans` is a first day and the day after the last. They are in order, and do not touch.
     """
@@ -66,6 +66,14 @@ class Timeline:
     def __invert__(self) -> "Timeline":
         edges = [_FIRST, *(edge for span in self.spans for edge in span), _END]
         return Timeline.of(zip(edges[::2], edges[1::2], strict=True))
+
+    def __contains__(self, other: "Timeline") -> bool:
+        return self & other == other
+
+    @property
+    def years(self) -> float:
+        """Its length in years."""
+        return self.days / 365.25
 
     @property
     def days(self) -> int:

@@ -32,6 +32,7 @@ from oprisk_lib.data.counts import counting_period, require_enough
 from oprisk_lib.data.describe import CELL, all_cells, cell_title
 from oprisk_lib.data.external import load_external
 from oprisk_lib.data.income import Income, read_income
+from oprisk_lib.data.recorded import coming_weights
 from oprisk_lib.errors import InputError
 from oprisk_lib.findings import Findings
 from oprisk_lib.fitting.experts import ExpertEstimate
@@ -456,11 +457,17 @@ class LDA(Shown):
 
     @cached_property
     def unit_factors(self) -> dict[str, float]:
-        """For each unit of the model, the mean of its cells' factors over its losses."""
+        """For each unit, the mean of its cells' factors over the coming year's losses."""
         by_count = self.study.environment and self.study.environment.adjusts == "frequency"
         factors = {one.unit.name: self.factors.get(one.cell, 1.0) for one in self.scenarios}
         for name, unit in self.units_of_measure.items():
-            weights = unit.losses.groupby(CELL)["amount"].agg("size" if by_count else "sum")
+            coming = coming_weights(self.history, unit.losses)
+            if not coming.any():  # The unit has ended, so any weights will do.
+                coming[:] = 1.0
+            losses = unit.losses.assign(
+                weight=coming if by_count else coming * unit.losses["amount"]
+            )
+            weights = losses.groupby(CELL)["weight"].sum()
             changes = [self.factors.get(cell, 1.0) - 1 for cell in weights.index]
             factors[name] = 1 + float(np.average(changes, weights=weights))
         return factors

@@ -103,3 +103,15 @@ def test_simulation_of_days_is_announced_and_can_be_stopped(model):
             assert process.wait(60) == 130
         finally:
             process.kill()
+
+
+def test_check_prints_the_coverage(oprisk, absent_keys, tmp_path):
+    file = tmp_path / "losses.csv"
+    years = (2015, 2016, 2017, 2020, 2021)
+    rows = (f"{year}-{n % 12 + 1}-{n + 1},{100 + 7 * n}\n" for year in years for n in range(24))
+    file.write_text("date,amount\n" + "".join(rows))
+    given = ("check", file, "--set", "data.coverage=[{from: 2018, to: 2019}]")
+    assert "2015-01-01 to 2017-12-31, 72 losses, continues" in oprisk(*given).stdout
+    summary = strict(oprisk(*given, "--json").stdout)
+    assert absent_keys(summary, "check") == {"units"}
+    assert [span["first"] for span in summary["coverage"]] == ["2015-01-01", "2020-01-01"]

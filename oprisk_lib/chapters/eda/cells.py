@@ -11,7 +11,7 @@ import pandas as pd
 from oprisk_lib import formats
 from oprisk_lib.chapters.common import log_label, panel_grid
 from oprisk_lib.data import LossHistory, describe
-from oprisk_lib.data.counts import count_losses
+from oprisk_lib.data.recorded import recorded_counts, recorded_time
 from oprisk_lib.distributions import Array, Counts
 from oprisk_lib.formats import Money
 from oprisk_lib.report import Column, Table, style
@@ -135,5 +135,7 @@ def _amount_histogram(history: LossHistory, losses: pd.DataFrame, bins: int) -> 
 
 
 def _period_histogram(history: LossHistory, losses: pd.DataFrame, period: str) -> Histogram:
-    counts = count_losses(losses["date"], history.start, history.end, period, history.year_end)
-    return count_histogram(counts.to_numpy(), 20)
+    counts = recorded_counts(history, losses, recorded_time(history, losses), period).dropna()
+    if counts.empty:  # They were recorded for less than one period.
+        return count_histogram(np.array([len(losses)]), 20)
+    return count_histogram(counts.to_numpy(int), 20)

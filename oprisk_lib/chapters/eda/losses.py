@@ -16,13 +16,14 @@ from oprisk_lib.chapters.common import (
     in_words,
     log_label,
     size_column,
-    year_column,
 )
 from oprisk_lib.chapters.eda.cells import cell_table, histograms_by_cell, histograms_by_line
 from oprisk_lib.chapters.eda.external import AgainstExternal
 from oprisk_lib.data import DataSettings, LossHistory, describe, load_losses
-from oprisk_lib.data.counts import PERIODS_PER_YEAR, count_losses, counting_period
+from oprisk_lib.data.counts import PERIODS_PER_YEAR, counting_period
+from oprisk_lib.data.recorded import recorded_counts, recorded_time, spans_table
 from oprisk_lib.data.thresholds import THRESHOLD_STEP
+from oprisk_lib.data.timeline import Timeline
 from oprisk_lib.errors import InputError
 from oprisk_lib.formats import Money
 from oprisk_lib.model.migration import migrate_study, tell
@@ -95,7 +96,8 @@ class Losses(LossHistory):
     events
         A DataFrame with a row for each loss: `date`, `amount`, `nominal` (the amount before any
         price index), `business_line`, `event_type` and `event_id`. Where thresholds differ, it has
-        each loss's `threshold` too, and the `group` of losses that share its steps.
+        each loss's `threshold` too, and the `group` of losses that share its steps. With a
+        `coverage`, it has each loss's `segment`.
     start, end, threshold, currency
         The observation window, the lowest amount from which losses count, and its currency.
     findings
@@ -197,6 +199,8 @@ class Losses(LossHistory):
         span = f"{years:.1f} years"
         if years < 2:
             span = formats.plural(max(round(12 * years), 1), "month")
+        if self._missing_time.days:
+            span += " recorded"
         text += (
             f" There are {len(self):,} losses, of {money(self.events['amount'].sum())} in all, in "
             f"the {span} from {formats.day(self.start)} to {formats.day(self.end)}."
@@ -223,6 +227,40 @@ class Losses(LossHistory):
         elif self.threshold != self.nominal_threshold:
             text += nominal + " The study takes its highest restated value for every month."
         return text
+
+    # The coverage.
+
+    def recorded_spans(self) -> Table | None:
+        """List the time in which each part of the bank was recorded. None without a `coverage`.
+
+        Returns
+        -------
+        Table or None
+            A row for each span: its `segment`, its `first` and `last` day, its length in `years`,
+            its number of `losses`, and whether the segment `continues` in the coming year.
+        """
+        spans = spans_table(self)
+        if spans is None:
+            return None
+        shown = np.sort(spans["losses"].nlargest(MOST_ROWS).index)
+        note = "A part counts for the time that it was recorded."
+        if not spans["continues"].all():
+            note += " One that has ended informs the severity, but adds nothing to the coming rate."
+        if len(shown) < len(spans):
+            note += f" These are the {len(shown)} of {len(spans):,} spans with the most losses."
+        return Table(
+            spans,
+            columns={
+                "segment": "Part",
+                "first": _date_column("From"),
+                "last": _date_column("To"),
+                "years": Column("Years", formats.like(1, 2)),
+                "losses": "Losses",
+                "continues": "Continues",
+            },
+            note=note,
+            shown=shown,
+        )
 
     # The collection threshold.
 
@@ -388,15 +426,20 @@ class Losses(LossHistory):
         -------
         Table
             By `year`: the number of `losses`, their `total` and the `largest`, and whether the
-            window has the `complete` year.
+            `complete` year was recorded.
         """
         years = describe.by_year(self).rename_axis("year")
+
+        def label(year: int) -> str:
+            if (describe.days_of_year(year, self.year_end) & recorded_time(self)).days:
+                return str(year) if years.loc[year, "complete"] else f"{year} (part)"
+            return f"{year} (not recorded)"
 
         write, scale = self._money.column(years["total"].max())
         return Table(
             years,
             columns={
-                "year": year_column(years),
+                "year": Column("Year", label=label),
                 "losses": "Losses",
                 "total": Column("Total", write),
                 "largest": Column("Largest", write),
@@ -412,7 +455,7 @@ class Losses(LossHistory):
         """
         period = self._period(period)
         figure, (top, bottom) = style.new_figure(3.0, 2, sharex=True)
-        counts = count_losses(self.events["date"], self.start, self.end, period, self.year_end)
+        counts = recorded_counts(self, self.events, recorded_time(self), period)
         marker = "." if len(counts) < 60 else ""
         top.plot(counts.index, counts, color=style.NAVY, linewidth=0.7, marker=marker)
         top.set_ylim(0)
@@ -425,6 +468,11 @@ class Losses(LossHistory):
             bottom.set_title(f"The {len(largest):,} largest losses")
         style.log_axis(bottom.yaxis, log_label("Loss", self._money), most=5)
         style.date_axis(bottom.xaxis)
+        for axes in (top, bottom):
+            for first, last in self._missing_time.dates():
+                axes.axvspan(first, last, color=style.FILL, alpha=0.4, linewidth=0)
+        if self._missing_time.days:
+            style.footnote(figure, "No losses were recorded in the shaded time.")
         return figure
 
     # The Basel cells. Each of these gives None if the losses lack the labels that it needs.
@@ -462,6 +510,10 @@ class Losses(LossHistory):
     @property
     def _money(self) -> Money:
         return Money(self.currency)
+
+    @property
+    def _missing_time(self) -> Timeline:
+        return Timeline.between(self.start, self.end) & ~recorded_time(self)
 
     def _period(self, period: str | None) -> str:
         if period is not None and period not in PERIODS_PER_YEAR:

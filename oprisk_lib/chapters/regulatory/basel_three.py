@@ -10,6 +10,9 @@ from oprisk_lib.capital import basel
 from oprisk_lib.capital.basel import BaselThree, span
 from oprisk_lib.chapters.regulatory.income import IncomeSection
 from oprisk_lib.data import LossHistory
+from oprisk_lib.data.describe import days_of_year
+from oprisk_lib.data.recorded import segment_times
+from oprisk_lib.data.timeline import Timeline
 from oprisk_lib.findings import Finding, FindingType
 from oprisk_lib.formats import Money
 from oprisk_lib.reading.text import quote
@@ -48,6 +51,17 @@ LOSS_COMPONENT_EXCLUSIONS = FindingType(
     levels=["warning"],
     when="Rows of the loss file were filtered out or unreadable.",
     advice="Check that the losses cover the same entity as the income figures.",
+    effect="none",
+)
+LOSS_COMPONENT_COVERAGE = FindingType(
+    "loss-component-coverage",
+    topic="regulatory",
+    levels=["warning"],
+    when="A part of the bank was not recorded in some of the loss component's years.",
+    advice=(
+        "If it was acquired, or existed in that time, supply its losses: the rules ask for the ten "
+        "years before an acquisition too."
+    ),
     effect="none",
 )
 LOSS_COMPONENT_INSURANCE = FindingType(
@@ -201,10 +215,14 @@ def loss_component_findings(result: BaselThree, history: LossHistory) -> Iterato
         effect = "The multiplier is set to 1." if too_few else "Five or more serve in transition."
         if too_few and result.formula_ilm > 1:
             effect += f" By the formula it would be {formats.fixed(result.formula_ilm, 3)}."
+        left_out_years = set(basel.window_years(history, result.year_end)) - {*result.losses.index}
+        missing = ""
+        if left_out_years:
+            missing = f", as the coverage leaves out all or part of {span(sorted(left_out_years))}"
         yield Finding.of(
             LOSS_COMPONENT_YEARS,
             f"Basel III's loss component asks for ten years of losses, and the window has "
-            f"{formats.plural(years, 'complete year')}. {effect}",
+            f"{formats.plural(years, 'complete year')}{missing}. {effect}",
             "warning" if too_few else "note",
         )
     if result.exclusions:
@@ -229,6 +247,7 @@ def loss_component_findings(result: BaselThree, history: LossHistory) -> Iterato
             f"only from {money(collected)}. The loss component and the capital are understated by "
             "any that were not recorded.",
         )
+    yield from _unrecorded_parts(result, history)
     left_out = sum(history.excluded.get(step, 0) for step in ("filtered", "bad_row"))
     if left_out:
         yield Finding.of(
@@ -247,3 +266,30 @@ def loss_component_findings(result: BaselThree, history: LossHistory) -> Iterato
             f"Basel III's loss component is net of insurance recoveries, and {lack}. The "
             f"multiplier of {formats.fixed(result.ilm, 3)} is too high if any are missing.",
         )
+
+
+def _unrecorded_parts(result: BaselThree, history: LossHistory) -> Iterator[Finding]:
+    """Report segments that lack some of the years, with what they would add at their own rate."""
+    if history.coverage is None:
+        return
+    years = Timeline.union(days_of_year(year, result.year_end) for year in result.losses.index)
+    events = history.events
+    totals = events[events["nominal"] >= result.threshold].groupby("segment")["nominal"].sum()
+    continues = history.coverage.groupby("segment")["continues"].all()
+    added = {}
+    for segment, time in segment_times(history.coverage).items():
+        existed = Timeline.between(None, None if continues[segment] else time.dates()[-1][1])
+        missing = years & existed & ~time
+        if missing.days:
+            added[segment] = totals.get(segment, 0.0) * missing.days / time.days
+    if not added:
+        return
+    lc = result.lc + basel.LOSS_FACTOR * sum(added.values()) / len(result.losses)
+    yield Finding.of(
+        LOSS_COMPONENT_COVERAGE,
+        f"Basel III's loss component averages years in which {formats.listing(added)} "
+        f"{'was' if len(added) == 1 else 'were'} not recorded. With losses in that time at the "
+        f"recorded rate, the multiplier would be about "
+        f"{formats.fixed(basel.loss_multiplier(lc, result.bic), 3)}, and not "
+        f"{formats.fixed(result.ilm, 3)}.",
+    )

@@ -200,7 +200,7 @@ def income_findings(
             f"assets of {money(assets)}, which cap the business indicator's interest.",
         )
 
-    years = basel.complete_years(history, income.year_end)
+    years = basel.window_years(history, income.year_end)
     end = history.end
     last = years[-1] if years else financial_year(end, income.year_end) - 1
     if income.years[-1] != last:

@@ -1,0 +1,87 @@
+"""The time in which a history's losses were recorded, for whatever counts or averages over time."""
+
+import datetime as dt
+
+import numpy as np
+import pandas as pd
+
+from oprisk_lib.data.counts import period_edges
+from oprisk_lib.data.history import LossHistory
+from oprisk_lib.data.timeline import Timeline, day_numbers
+
+
+def segment_times(coverage: pd.DataFrame) -> dict[str, Timeline]:
+    """The recorded time of each segment in a `LossHistory.coverage`."""
+    spans: dict[str, list[tuple[int, int]]] = {}
+    starts, ends = day_numbers(coverage["start"]), day_numbers(coverage["end"])
+    for segment, start, end in zip(coverage["segment"], starts, ends, strict=True):
+        spans.setdefault(segment, []).append((start, end))
+    return {segment: Timeline.of(pairs) for segment, pairs in spans.items()}
+
+
+def recorded_time(history: LossHistory, losses: pd.DataFrame | None = None) -> Timeline:
+    """The days of the window on which any segment was recorded, or any segment of some `losses`."""
+    window = Timeline.between(history.start, history.end)
+    coverage = history.coverage
+    if coverage is None:
+        return window
+    if losses is not None:
+        coverage = coverage[coverage["segment"].isin(losses["segment"].unique())]
+    return Timeline.union(segment_times(coverage).values()) & window
+
+
+def continuing(history: LossHistory, losses: pd.DataFrame) -> dict[Timeline, pd.DataFrame]:
+    """Those of the `losses` whose segments continue, grouped by their recorded time."""
+    coverage = history.coverage
+    if coverage is None:
+        return {recorded_time(history): losses}
+    wanted = coverage["continues"] & coverage["segment"].isin(losses["segment"].unique())
+    segments: dict[Timeline, list[str]] = {}
+    for segment, time in segment_times(coverage[wanted]).items():
+        segments.setdefault(time, []).append(segment)
+    return {time: losses[losses["segment"].isin(names)] for time, names in segments.items()}
+
+
+def coming_weights(history: LossHistory, losses: pd.DataFrame) -> pd.Series:
+    """Each loss's weight in the coming year: 1 if recorded throughout, and 0 if it has ended."""
+    weights = pd.Series(0.0, losses.index)
+    window = Timeline.between(history.start, history.end)
+    for time, members in continuing(history, losses).items():
+        weights[members.index] = window.days / time.days
+    return weights
+
+
+def recorded_counts(
+    history: LossHistory, losses: pd.DataFrame, time: Timeline, period: str
+) -> pd.Series:
+    """The number of `losses` in each complete `period` of the window, by its first day.
+
+    It is NaN for a period that does not lie wholly in the recorded `time`.
+    """
+    edges = period_edges(history.start, history.end, period, history.year_end)
+    days = day_numbers(edges)
+    counts = np.diff(np.searchsorted(np.sort(day_numbers(losses["date"])), days))
+    is_whole = np.diff(time.elapsed(days)) == np.diff(days)
+    return pd.Series(counts, edges[:-1], name="losses").where(is_whole)
+
+
+def spans_table(history: LossHistory) -> pd.DataFrame | None:
+    """Each span's `segment`, `first` and `last` day, `years`, `losses`, and if it `continues`."""
+    coverage = history.coverage
+    if coverage is None:
+        return None
+    dates = {name: np.sort(group) for name, group in history.events.groupby("segment")["date"]}
+    counts = [
+        int(np.diff(np.searchsorted(dates[segment], [start.asm8, end.asm8]))[0])
+        for segment, start, end in coverage[["segment", "start", "end"]].itertuples(index=False)
+    ]
+    return pd.DataFrame(
+        {
+            "segment": coverage["segment"],
+            "first": coverage["start"],
+            "last": coverage["end"] - dt.timedelta(days=1),
+            "years": (coverage["end"] - coverage["start"]).dt.days / 365.25,
+            "losses": counts,
+            "continues": coverage["continues"],
+        }
+    )
