@@ -1,9 +1,9 @@
-"""Capital on histories that change over time, and how often a steady one is taken to change.
+"""Capital on histories that change over time, against the truth, and forecasts of real counts.
 
     nice python benchmarks/histories.py PART... [--count N] [--seed S]
 
-The parts are `capital`, `tails`, `alarms` and `steps`. The synthetic histories come from
-`generators`.
+The parts are `capital`, `counts`, `cliffs`, `tails` and `steps`. The synthetic histories come from
+`generators`. The part `counts` reads banks' published counts from ../shared/data.
 """
 
 import argparse
@@ -11,6 +11,7 @@ import os
 import tempfile
 from concurrent.futures import ProcessPoolExecutor
 from functools import partial
+from itertools import product
 from pathlib import Path
 
 from oprisk_lib.workers import ONE_BLAS_THREAD
@@ -22,9 +23,10 @@ import pandas as pd
 from generators import processes
 from generators import tails as truth
 
-from oprisk_lib import LDA, read_losses
+from oprisk_lib import LDA, InputError, read_losses
+from oprisk_lib.aggregation import fft
 
-KNOWN_FORM = {"force": "lognormal", "reason": "It is the truth"}
+REAL_COUNTS = Path(__file__).resolve().parents[2] / "shared" / "data" / "eu-bank-loss-counts.csv"
 ONE_THREAD = {"simulation": {"threads": 1}}
 LOWERED = partial(processes.moved_threshold, before=40_000, after=10_000, on="2021-01-01")
 RAISED = partial(processes.moved_threshold, before=10_000, after=25_000, on="2019-01-01")
@@ -37,35 +39,102 @@ def inflation(rng):
     return table, data | {"price_index": {"file": index}}, capital
 
 
+# Each history with its tolerance. Those with a star are divided by `large_only` on the same seed,
+# which has the same large losses and so the same error in the tail.
 HISTORIES = {
-    "Threshold lowered": LOWERED,
-    "Threshold raised": RAISED,
-    "12% inflation": inflation,
-    "10% growth": partial(processes.growth, yearly=0.1),
-    "Years vary by 40%": partial(processes.bad_years, spread=0.4),
-    "Steady": processes.steady,
+    "Steady": (processes.steady, 0.08),
+    "10% growth": (partial(processes.growth, yearly=0.1), 0.12),
+    "Years vary by 40%": (partial(processes.bad_years, spread=0.4), 0.15),
+    "The rate drifts by 20%": (partial(processes.drifting, step=0.2), 0.12),
+    "Small losses fall by 30% *": (partial(processes.small_losses_move, yearly=-0.3), 0.15),
+    "Small losses rise by 40% *": (partial(processes.small_losses_move, yearly=0.4), 0.15),
+    "A burst of 900 rows *": (partial(processes.burst, rows=900), 0.15),
+    "Sizes grow by 15%": (partial(processes.sizes_grow, yearly=0.15), 0.2),
+    "Years vary in size by 25%": (partial(processes.bad_years_in_size, spread=0.25), 0.15),
+    "Threshold lowered": (LOWERED, 0.1),
+    "Threshold raised": (RAISED, 0.1),
+    "12% inflation": (inflation, 0.1),
 }
 
 
-def ratios(process, severity, seed):
+def fit(table, data):
+    return LDA(read_losses(table, **data), **ONE_THREAD).fit()
+
+
+def ratios(process, seed):
     table, data, capital = process(np.random.default_rng(seed))
-    fitted = LDA(read_losses(table, **data), severity=severity, **ONE_THREAD).fit()
+    fitted = fit(table, data)
     return np.divide([fitted.capital().car, fitted.interval().low, fitted.interval().high], capital)
 
 
 def capital(options, pool):
     seeds = [[options.seed, number] for number in range(options.count)]
-    for title, severity in (("With the form known", KNOWN_FORM), ("With weighed tails", {})):
-        rows = {}
-        for name, process in HISTORIES.items():
-            found, low, high = np.array([*pool.map(partial(ratios, process, severity), seeds)]).T
-            rows[name] = {
-                "first five": np.median(found[:5]) - 1,
-                "median": np.median(found) - 1,
-                "typical miss": np.median(np.abs(found - 1)),
-                "covered": np.mean((low <= 1) & (high >= 1)),
-            }
-        print(f"\n{title}\n{pd.DataFrame(rows).T.round(3).to_string()}", flush=True)
+
+    def run(process):
+        return np.array([*pool.map(partial(ratios, process), seeds)]).T
+
+    large_only = run(processes.large_only)[0]
+    rows = {}
+    for name, (process, tolerance) in HISTORIES.items():
+        found, low, high = run(process)
+        if name.endswith("*"):
+            found = found / large_only
+        rows[name] = {
+            "first 15": np.median(found[:15]),
+            "median": np.median(found),
+            "tolerance": tolerance,
+            "typical miss": np.median(np.abs(found - 1)),
+            "covered": np.mean((low <= 1) & (high >= 1)),
+        }
+    print(pd.DataFrame(rows).T.round(2).to_string(), flush=True)
+
+
+def percentile(case):
+    table, data, next_total = case
+    return float(fft.cdf(fit(table, data).model, [next_total])[0])
+
+
+def counts(options, pool):
+    percentiles = np.array([*pool.map(percentile, processes.real_counts(REAL_COUNTS))])
+    print(
+        f"Of {len(percentiles)} forecasts, the 90% band holds "
+        f"{np.mean(np.abs(percentiles - 0.5) <= 0.45):.1%}; {np.sum(percentiles > 0.99)} years "
+        f"exceed the 99% quantile, and {np.sum(percentiles > 0.999)} the 99.9%.",
+        flush=True,
+    )
+
+
+def one_more_loss(case):
+    """The moves in capital from one more loss on the last day: at the median, and the 90%."""
+    yearly, seed = case
+    rng = np.random.default_rng(seed)
+    dates = np.concatenate(
+        [
+            rng.choice(processes.DAYS[processes.DAYS.year == year], count)
+            for year, count in enumerate(yearly, start=processes.DAYS.year[0])
+        ]
+    )
+    amounts = truth.amounts(processes.SEVERITY, len(dates), rng)
+    table = pd.DataFrame({"date": dates, "amount": amounts})
+    before = fit(table, processes.DATA).capital().car
+    moves = []
+    for amount in np.quantile(amounts, [0.5, 0.9]):
+        added = pd.concat([table, pd.DataFrame({"date": processes.DAYS[-1:], "amount": amount})])
+        moves.append(fit(added, processes.DATA).capital().car / before - 1)
+    return moves
+
+
+def cliffs(options, pool):
+    for usual in (15, 60):
+        surges = product((1, 2), (0.5, 1, 1.3, 1.6, 2, 2.5, 3), range(options.count // 10))
+        cases = [
+            ([usual + 2] * (10 - years) + [round(factor * usual)] * years, [options.seed, repeat])
+            for years, factor, repeat in surges
+        ]
+        moves = np.abs([*pool.map(one_more_loss, cases)])
+        print(f"\nAbout {usual} losses a year, in {len(cases)} histories")
+        table = pd.DataFrame(moves, columns=["a median loss", "one at the 90% quantile"])
+        print(table.describe(percentiles=[0.5, 0.95]).iloc[4:].round(3).to_string(), flush=True)
 
 
 def stepped_figures(case):
@@ -76,7 +145,7 @@ def stepped_figures(case):
     found = []
     for rows, threshold in ((table, truth.THRESHOLD), (recorded, steps)):
         losses = read_losses(rows, threshold=threshold, start=truth.START, end=truth.END)
-        fitted = LDA(losses, frequency={"families": ["poisson", "empirical"]}, **ONE_THREAD).fit()
+        fitted = LDA(losses, **ONE_THREAD).fit()
         found.append((case, fitted.capital().car, fitted.interval().low, fitted.interval().high))
     return found
 
@@ -88,56 +157,20 @@ def tails(options, pool):
         print(f"\n{title}\n{truth.score(rows).to_string()}", flush=True)
 
 
-def steady(rng, rate=600, weekly=0.0, december=1.0):
-    weeks = np.arange(len(processes.DAYS)) // 7
-    level = rate / processes.RATE * np.where(processes.DAYS.month == 12, december, 1)
-    if weekly:
-        level = level * rng.gamma(weekly**-2, weekly**2, weeks[-1] + 1)[weeks]
-    return processes.losses(rng, level), processes.DATA, None
-
-
 def thinned(process, rate, rng):
     table, data, _ = process(rng)
     return table[rng.random(len(table)) < rate / processes.RATE], data, None
 
 
-def triggers(process, seed):
-    table, data, _ = process(np.random.default_rng(seed))
-    losses = read_losses(table, **data)
-    rate = LDA(losses).whole.fitted_rate
-    return rate.moves, rate.spread > 0, any(one.id == "threshold-step" for one in losses.findings)
-
-
-def alarms(options, pool):
-    every = {
-        "Steady, 600 a year": steady,
-        "Steady, 15 a year": partial(steady, rate=15),
-        "Weeks vary by 50%": partial(steady, weekly=0.5),
-        "December has twice the rate": partial(steady, december=2),
-        "Threshold lowered, as stated": LOWERED,
-        "12% inflation": inflation,
-        "10% growth, 600 a year": HISTORIES["10% growth"],
-        "10% growth, 15 a year": partial(thinned, HISTORIES["10% growth"], 15),
-        "Years vary by 40%, 600 a year": HISTORIES["Years vary by 40%"],
-        "Years vary by 40%, 15 a year": partial(thinned, HISTORIES["Years vary by 40%"], 15),
-    }
-    seeds = [[options.seed, number] for number in range(10 * options.count)]
-    rows = {
-        name: np.mean([*pool.map(partial(triggers, process), seeds, chunksize=20)], axis=0)
-        for name, process in every.items()
-    }
-    print(pd.DataFrame(rows, ["trend", "years differ", "step"]).T.round(3).to_string(), flush=True)
-
-
 def step_found(process, seed):
     table, data, _ = process(np.random.default_rng(seed))
     before, after = data["threshold"]
-    losses = read_losses(table, **data | {"threshold": truth.THRESHOLD})
-    advice = "".join(one.advice for one in losses.findings if one.id == "threshold-step")
-    right = (
-        f"[{{amount: {before['amount']}}}, {{from: {after['from']}, amount: {after['amount']}}}]"
-    )
-    return bool(advice), advice.endswith(right)
+    try:
+        read_losses(table, **data | {"threshold": truth.THRESHOLD})
+    except InputError as stop:
+        steps = f"{before['amount']}}}, {{from: {after['from']}, amount: {after['amount']}}}]"
+        return True, steps in str(stop)
+    return False, False
 
 
 def steps(options, pool):
@@ -152,7 +185,7 @@ def steps(options, pool):
     print(pd.DataFrame(rows, ["found", "exactly"]).T.round(2).to_string())
 
 
-PARTS = {"capital": capital, "tails": tails, "alarms": alarms, "steps": steps}
+PARTS = {"capital": capital, "counts": counts, "cliffs": cliffs, "tails": tails, "steps": steps}
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)

@@ -59,7 +59,7 @@ def model_unit(
     """
     rate = rate or unit.rate
     if rate:
-        frequency = with_mean(frequency, rate.coming(severity))
+        frequency = with_mean(frequency, rate.coming(severity) / PERIODS_PER_YEAR[unit.period])
     basis = "above_threshold" if recorded else unit.severity.basis
     built = build_unit(unit.name, frequency, severity, unit.period, basis, unit.threshold)
     if unit.frequency.year == "independent_periods":
@@ -73,16 +73,15 @@ def model_unit(
 
 
 def with_spread(unit: Unit, spread: float) -> Unit:
-    """The `unit` with an annual random effect whose coefficient of variation is `spread`.
+    """The `unit` with a gamma factor on its annual rate, of coefficient of variation `spread`.
 
-    The year's count becomes the negative binomial of the right mean and variance, which is exact
-    for Poisson periods and a gamma effect.
+    The year's count becomes negative binomial. The spread was measured on whole years, so it
+    already holds any overdispersion of the periods, which counts only if it is the larger.
     """
     if not spread:
         return unit
     mean = unit.losses_per_year
-    excess = unit.frequency.variance() * unit.periods_per_year - mean
-    variance = mean + excess * (1 + spread**2) + (spread * mean) ** 2
+    variance = max(unit.frequency.variance() * unit.periods_per_year, mean + (spread * mean) ** 2)
     return replace(unit, frequency=with_moments(mean, variance), periods_per_year=1)
 
 

@@ -208,24 +208,6 @@ def of_assumption(how: str) -> Measure:
     return measure
 
 
-def of_coming_year(before: str, after: str) -> Measure:
-    """Measure the move between two capital figures of `coming_year` in `results.json`."""
-
-    def measure(figures: RunFigures, findings: Sequence[Finding]) -> Effect | None:
-        rows = figures.rows_for("coming_year", findings)
-        coming, recent, average = (
-            formats.number(sum(row[key] for row in rows), 3)
-            for key in ("coming", "recent", "average")
-        )
-        how = f"it expects {coming} losses a year; last year had {recent}"
-        if average != coming:
-            how += f", and an average one {average}"
-        moves = [relative_move(row[before], row[after]) for row in rows]
-        return Effect.of(moves, f"({how})", applied=True, of_parts=figures.units > 1)
-
-    return measure
-
-
 def either_way(measure: Measure) -> Measure:
     """Keep a measure's size and drop its direction, where neither figure corrects the other."""
 

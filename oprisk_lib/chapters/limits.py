@@ -15,7 +15,7 @@ from oprisk_lib.chapters.evidence import further_sources
 from oprisk_lib.chapters.selections import format_estimates
 from oprisk_lib.chapters.severity.caps import cap_findings
 from oprisk_lib.chapters.severity.severity import INFINITE_MEAN_RIVAL
-from oprisk_lib.chapters.summary.summary import KeyFigure, key_figure_table, rate_allowances
+from oprisk_lib.chapters.summary.summary import KeyFigure, key_figure_table
 from oprisk_lib.data.describe import by_year, years_covered
 from oprisk_lib.findings import Finding, catalogue, tally, worst_first
 from oprisk_lib.fitting import Selection
@@ -70,8 +70,8 @@ class Limits:
             "Capital is estimated by the loss distribution approach, "
             f"{lda.study.approach.replace('_', '-')}, from "
             f"{formats.listing(['internal losses', *used]) if used else 'internal losses alone'}. "
-            f"The model expects {formats.number(self._fitted.model.losses_per_year, 3)} losses a "
-            "year."
+            f"The modelled rate is {formats.number(self._fitted.model.losses_per_year, 3)} losses "
+            "a year."
         )
         if "top_down" in self._published:
             top_down, bottom_up, *_ = self._published["top_down"]
@@ -99,8 +99,8 @@ class Limits:
         if len(lda.units_of_measure) == 1:
             for unit in lda.fitted_units.values():
                 adopted["Severity"] = _with_parameters(fitted.fits.severity(unit))
-                adopted[f"Count in a {unit.period}"] = self._frequency(unit)
-        allowances = rate_allowances(lda.fitted_units.values())
+                adopted |= self._frequency(unit)
+        allowances = _rate_allowances(lda.fitted_units.values())
         if allowances:
             adopted["The coming year"] = f"Allows for {allowances}"
         for number, cap in enumerate(cap_findings(lda, self._money), start=1):
@@ -131,13 +131,23 @@ class Limits:
             text += f"; some were recorded only from a higher one, up to {highest}"
         return text
 
-    def _frequency(self, unit: UnitOfMeasure) -> str:
-        selection = self._fitted.fits.frequency(unit)
+    def _frequency(self, unit: UnitOfMeasure) -> dict[str, str]:
+        """The rows of `model` on the count."""
         if not unit.rate:
-            return _with_parameters(selection)
+            return {
+                f"Count in a {unit.period}": _with_parameters(self._fitted.fits.frequency(unit))
+            }
         # The rate sets the mean, in place of the fitted parameters.
         mean = unit.rate.coming(self._fitted.unit_fits[unit.name].severity.distribution)
-        return f"{_title(selection)}, with a mean of {formats.number(mean)}"
+        text = f"{self._frequency_title(unit)}, with a mean of {formats.number(mean)}"
+        if unit.rate.spread:
+            text += f" and a spread of {formats.share(unit.rate.spread)} in the rate"
+        return {"Count in a year": text}
+
+    def _frequency_title(self, unit: UnitOfMeasure) -> str:
+        if unit.frequency.uses_periods:
+            return f"{_title(self._fitted.fits.frequency(unit))} by {unit.period}"
+        return "Negative binomial, from the forecast"
 
     def capital(self) -> Table:
         """Return capital at risk and any adjusted capital, by `measure`: `amount` and `meaning`."""
@@ -158,18 +168,18 @@ class Limits:
             losses = fitted.lda.fitted_units.get(unit.name)
             if losses:
                 severity = _title(fitted.fits.severity(losses))
-                frequency = _title(fitted.fits.frequency(losses))
+                frequency = self._frequency_title(losses)
             rows.append((unit.name, severity, frequency, unit.losses_per_year))
         notes = []
         if len(rows) > len(fitted.parts):
             notes.append("A scenario on top of a unit has its own row.")
         if fitted.builder.adjusts == "frequency":
-            notes.append("Losses a year are after the business-environment scores.")
+            notes.append("The rates are after the business-environment scores.")
         columns: dict[str, Column | str] = {
             "unit": "Unit",
             "severity": "Severity",
             "frequency": "Frequency",
-            "losses_per_year": Column("Losses a year", three_digits),
+            "losses_per_year": Column("Modelled rate", three_digits),
         }
         frame = pd.DataFrame(rows, columns=list(columns)).set_index("unit")
         return Table(frame, columns=columns, note=" ".join(notes))
@@ -211,7 +221,7 @@ class Limits:
                 evidence="They are left out of the model, which lowers every measure.",
                 ids=_findings_on("threshold"),
             )
-        if any(unit.rate and unit.rate.periods.recording for unit in units):
+        if any(unit.thresholds_differ for unit in units):
             yield Assumption(
                 "Losses have the same sizes whichever threshold they were recorded under.",
                 evidence="The small losses that a higher threshold hid are estimated from the "
@@ -285,22 +295,26 @@ class Limits:
 
     def _on_frequency(self) -> Iterator[Assumption]:
         fitted, units = self._fitted, self._fitted.lda.fitted_units.values()
-        selected = dict.fromkeys(fitted.fits.frequency(unit).chosen.title for unit in units)
-        yield Assumption(
-            "The frequency distribution describes the counts seen.",
-            "Frequency",
-            f"Selected: {formats.listing(selected)}.",
-            _findings_on("frequency"),
+        selected = dict.fromkeys(
+            fitted.fits.frequency(unit).chosen.title
+            for unit in units
+            if unit.frequency.uses_periods
         )
+        if selected:
+            yield Assumption(
+                "The frequency distribution describes the counts seen.",
+                "Frequency",
+                f"Selected: {formats.listing(selected)}.",
+                _findings_on("frequency"),
+            )
         steady_counts = "Counts have no trend or season, and one period says nothing of the next."
-        allowances = rate_allowances(units)
+        allowances = _rate_allowances(units)
         if allowances:
             steady_counts = "Beyond that, counts have no trend or season, and are independent."
             yield Assumption(
-                "The rate of losses will go on as it has been fitted.",
+                "Losses will go on changing from year to year as they have done.",
                 "Frequency",
-                f"The model allows for {allowances}.",
-                _findings_on("coming rate"),
+                f"The forecast allows for {allowances}. Its priors are a judgement.",
             )
         indexing = "though they are not indexed"
         if fitted.lda.history.reference_month:
@@ -547,3 +561,14 @@ def _title(selection: Selection[Any]) -> str:
 def _with_parameters(selection: Selection[Any]) -> str:
     estimates = format_estimates(selection.fit, errors=False)
     return f"{_title(selection)}: {estimates}" if estimates else _title(selection)
+
+
+def _rate_allowances(units: Iterable[UnitOfMeasure]) -> str:
+    """List what the units' rates for the coming year allow for. It is empty if nothing."""
+    rates = [unit.rate for unit in units if unit.rate]
+    allowances = {
+        "drift and trend in the number and size of losses": any(rate.follows for rate in rates),
+        "the planned size of the business": any(rate.totals.exposure is not None for rate in rates),
+        "good and bad years": any(rate.varies for rate in rates),
+    }
+    return formats.listing(allowance for allowance, is_made in allowances.items() if is_made)

@@ -256,12 +256,21 @@ class FrequencySettings(_Choice):
         return self
 
     @property
-    def tests_years(self) -> bool:
-        """Whether to test for a random effect of the year.
+    def years_vary(self) -> bool:
+        """Whether the year's rate has the forecast's spread.
 
         The other forms of `year` already scale up one period's variance.
         """
         return self.year_variance == "auto" and self.year == "independent_periods"
+
+    @property
+    def uses_periods(self) -> bool:
+        """Whether the distribution of one period's count enters the model.
+
+        By default it does not. The forecast has measured all that makes whole years differ, and
+        the counts in shorter periods depend on the days on which losses happen to be booked.
+        """
+        return not self.years_vary or self.force is not None or self.rule != "tests"
 
     @property
     def candidates(self) -> list[str]:

@@ -12,12 +12,14 @@ import pandas as pd
 from oprisk_lib import formats
 from oprisk_lib.data.cells import Group
 from oprisk_lib.data.counts import PERIODS_PER_YEAR, count_losses, period_edges
-from oprisk_lib.distributions import Array, Counts, Severity
+from oprisk_lib.distributions import Array, Counts
 from oprisk_lib.findings import Finding
+from oprisk_lib.fitting.annual import AnnualTotals
 from oprisk_lib.fitting.averaging import SeverityPosterior, pooled_posteriors
 from oprisk_lib.fitting.candidates import Tails, search_tails
 from oprisk_lib.fitting.experts import ExpertEstimate, update_with_experts
-from oprisk_lib.fitting.rate import YEAR, Periods, Rate, Recording
+from oprisk_lib.fitting.forecast import Forecast
+from oprisk_lib.fitting.rate import Rate
 from oprisk_lib.fitting.sample import Sample
 from oprisk_lib.fitting.settings import FitTests, FrequencySettings, SeveritySettings
 from oprisk_lib.representation import Card, Shown
@@ -76,6 +78,8 @@ class UnitOfMeasure(Shown):
         The experts' estimates that update its severity.
     year_end
         The month in which the financial year ends.
+    coverage
+        When each of its segments was recorded, unless all were throughout and continue.
     """
 
     group: Group
@@ -94,6 +98,7 @@ class UnitOfMeasure(Shown):
     expert_estimates: tuple[ExpertEstimate, ...] = ()
     year_end: int = 12
     exposure_findings: tuple[Finding, ...] = ()
+    coverage: pd.DataFrame | None = None
 
     @property
     def name(self) -> str:
@@ -118,46 +123,63 @@ class UnitOfMeasure(Shown):
         every = period_edges(self.counted_from, last, self.period, self.year_end)
         return every[: len(self.counts) + 1]
 
+    @property
+    def continuing_losses(self) -> pd.DataFrame:
+        """The `losses` of the segments that go on into the coming year. Only they are counted."""
+        return continuing(self.losses, self.coverage)
+
     @cached_property
-    def fitted_rate(self) -> Rate:
-        """The regression of the counts over time. They must hold at least one loss."""
-        edges = self.edges
+    def forecast(self) -> Forecast:
+        """The forecast of the coming year, even if the model does not follow it.
+
+        The `counts` must hold at least one loss.
+        """
+        start = pd.Timestamp(self.counted_from)
+        end = self.counted_to or self.edges[-1]
+        losses = self.continuing_losses
         exposure = None
-        recording = None
         if self.exposure is not None and self.frequency.exposure:
-            daily = self.exposure.reindex(pd.date_range(edges[0], edges[-1]), method="ffill")
-            means = daily[:-1].groupby(edges.searchsorted(daily.index[:-1], side="right")).mean()
-            exposure = means.to_numpy() / self.frequency.exposure.planned
-        if self.schedule is not None and self.schedule["amount"].max() > self.threshold:
-            recording = Recording.of(self.schedule, self.losses, edges, self.threshold)
-        periods = Periods(
-            counts=self.counts,
-            edges=edges,
-            end=self.counted_to or edges[-1],
+            exposure = self.exposure / self.frequency.exposure.planned
+        totals = AnnualTotals(
+            losses=losses[losses["date"].between(start, end, inclusive="left")],
+            sample=self.sample,
+            start=start,
+            end=end,
+            year_end=self.year_end,
+            schedule=self.schedule if self.thresholds_differ else None,
+            coverage=self.coverage,
             exposure=exposure,
-            recording=recording,
-            sample=self.sample if recording else None,
         )
-        return Rate.of(periods, self.frequency, self.fit_tests)
+        return Forecast(totals)
+
+    @property
+    def thresholds_differ(self) -> bool:
+        """Whether some losses were recorded only from above the unit's `threshold`."""
+        return self.schedule is not None and bool(self.schedule["amount"].max() > self.threshold)
 
     @cached_property
     def rate(self) -> Rate | None:
-        """The `fitted_rate`, or None if the model takes all periods to have the same rate."""
-        is_plain = self.frequency.trend == self.frequency.year_variance == "none"
-        if (is_plain and self.schedule is None) or not self.counts.any():
+        """The rate for the coming year, or None if the model takes all periods to be alike."""
+        follows = self.frequency.trend != "none"
+        varies = self.frequency.years_vary
+        is_recorded_alike = not self.thresholds_differ and self.coverage is None
+        if (is_recorded_alike and not follows and not varies) or not self.counts.any():
             return None
-        return None if self.fitted_rate.is_steady else self.fitted_rate
+        return Rate(self.forecast, self.counts, self.edges, follows, varies)
 
     @cached_property
     def restated_counts(self) -> Counts:
         """What a frequency is fitted to: the counts, as they would be at the coming year's rate."""
-        return self.rate.restated_counts(self.fit_tests.seed) if self.rate else self.counts
+        if not self.rate:
+            return self.counts
+        return self.rate.restated_counts(PERIODS_PER_YEAR[self.period], self.fit_tests.seed)
 
     @property
     def losses_per_year(self) -> float:
-        """The expected number of losses in the coming year, from the threshold up."""
-        mean = self.rate.coming() if self.rate else float(self.counts.mean())
-        return mean * PERIODS_PER_YEAR[self.period]
+        """The model's rate of losses from the threshold up, as in `Rate.coming`."""
+        if self.rate:
+            return self.rate.coming()
+        return float(self.counts.mean()) * PERIODS_PER_YEAR[self.period]
 
     @property
     def external_evidence(self) -> Sample | None:
@@ -173,26 +195,12 @@ class UnitOfMeasure(Shown):
             external=None if external and external.is_evidence else external,
         )
 
-    def expected_count(self, start: pd.Timestamp, end: pd.Timestamp, severity: Severity) -> float:
-        """The mean count a period from `start` to `end`: fitted if counted, or else forecast.
-
-        `severity` gives the share of losses that a higher threshold left unrecorded.
-        """
-        rate = self.fitted_rate
-        counted = (rate.periods.middles >= start) & (rate.periods.middles < end)
-        if counted.any():
-            return float(rate.past(severity)[counted].mean())
-        if self.exposure is None or not self.frequency.exposure:
-            return rate.coming(severity, (end - start) / YEAR)
-        actual = self.exposure[self.exposure.index < end].iloc[-round((end - start) / YEAR * 12) :]
-        ratio = actual.mean() / self.frequency.exposure.planned if len(actual) else 1
-        return rate.coming(severity) * ratio ** (1 + rate.followed.coefficients[1])
-
     def holding(self, losses: pd.DataFrame, **changes: Any) -> "UnitOfMeasure":
         """A copy with these `losses` and the field values in `changes`, counted again."""
         unit = replace(self, losses=losses, **changes)
         last = (unit.counted_to or self.edges[-1]).date() - dt.timedelta(1)
-        counts = count_losses(losses["date"], unit.counted_from, last, unit.period, unit.year_end)
+        dates = unit.continuing_losses["date"]
+        counts = count_losses(dates, unit.counted_from, last, unit.period, unit.year_end)
         return replace(unit, counts=counts.to_numpy())
 
     def during(self, start: pd.Timestamp | None, end: pd.Timestamp) -> "UnitOfMeasure":
@@ -202,6 +210,10 @@ class UnitOfMeasure(Shown):
         changes: dict[str, Any] = {"counted_from": max(self.counted_from, start.date())}
         if self.schedule is not None:
             changes["threshold"] = float(self.thresholds_between(start, end).min())
+        if self.coverage is not None:  # A segment that was sold later was still part of the bank.
+            ends_later = self.coverage.groupby("segment")["end"].transform("max") > end
+            continues = self.coverage["continues"] | ends_later
+            changes["coverage"] = self.coverage.assign(continues=continues)
         return self.holding(
             self.losses[(dates >= start) & (dates < end)],
             counted_to=end,
@@ -232,6 +244,13 @@ class UnitOfMeasure(Shown):
             use = "as evidence" if self.external.is_evidence else use
             facts["External losses"] = f"{len(self.external.amounts):,}, {use}"
         return Card(self.brief(), facts)
+
+
+def continuing(losses: pd.DataFrame, coverage: pd.DataFrame | None) -> pd.DataFrame:
+    """The `losses` of the segments that, by their `coverage`, go on into the coming year."""
+    if coverage is None:
+        return losses
+    return losses[losses["segment"].isin(coverage["segment"][coverage["continues"]])]
 
 
 @dataclass(frozen=True, eq=False)

@@ -13,7 +13,7 @@ from scipy.special import stdtr
 
 from oprisk_lib import formats
 from oprisk_lib.aggregation import Model, Unit, fft
-from oprisk_lib.capital.basis import with_moments
+from oprisk_lib.capital.basis import with_moments, with_spread
 from oprisk_lib.data.counts import PERIODS_PER_YEAR
 from oprisk_lib.distributions import Array
 from oprisk_lib.fitting.goodness import p_value_among
@@ -23,6 +23,12 @@ MOST_LAGS = 10
 TOLERANCE = 5e-4  # Moves are reported to a tenth of a percent.
 
 FEWEST_TO_RANK = 10  # Losses, for a rank test.
+
+BY_WHOLE_YEARS = "The forecast measures the spread on whole years, and so allows for it."
+BY_THE_MONEY = (
+    "The forecast follows the amount lost, and so allows for it in the rate. The severity keeps "
+    "the sizes of all years."
+)
 
 Test = Literal["serial-correlation", "trend", "seasonality", "size-trend", "count-size-dependence"]
 Statistic = Callable[[Array], Array]  # It gives one value for each row of centred counts.
@@ -41,6 +47,8 @@ class Check:
         capital if it were.
     obstacle
         A clause on why the data allow no test, if so. The figures are then NaN.
+    allowance
+        A sentence on how the forecast allows for the fault, if it does.
     """
 
     test: Test
@@ -50,6 +58,7 @@ class Check:
     remedy: str = ""
     move: float = np.nan
     obstacle: str = ""
+    allowance: str = ""
 
     @property
     def verdict(self) -> Literal["passed", "failed", "not_tested"]:
@@ -97,10 +106,9 @@ def check_counts(
         scale = unit.losses_per_year / periods / mean  # Above 1 in a ground-up model.
         expected = recorded_mean * scale
         excess = (recorded_variance - recorded_mean) * scale**2
-        if data.rate:
-            excess += (expected * data.rate.spread) ** 2
-        frequency = with_moments(expected, expected + excess)
+        frequency = with_moments(expected, expected + excess * data.frequency.uses_periods)
         changed = replace(unit, frequency=frequency, periods_per_year=1)
+        changed = with_spread(changed, data.rate.spread if data.rate else 0)
         return fft.estimate(Model((changed,)), level, TOLERANCE).var.value
 
     def check(
@@ -113,6 +121,10 @@ def check_counts(
     ) -> Check:
         p_value = float(p_value_among(statistic(permuted), statistic(centred)))
         failed = p_value <= data.fit_tests.significance
+        if data.frequency.years_vary and test != "trend":
+            return Check(
+                test, float(correlation), p_value, failed, move=0.0, allowance=BY_WHOLE_YEARS
+            )
         move = np.nan
         if failed or price_all:
             as_modelled = capital(annual_mean, annual_variance) or np.nan
@@ -198,12 +210,14 @@ def check_sizes(data: UnitOfMeasure) -> list[Check]:
     ranks = _rank_test(amounts, days)
     if ranks:
         correlation, p_value = ranks
-        time = days - days.mean()
-        rise = np.expm1(time @ np.log(amounts) / (time @ time) * time.max())
-        remedy = "with every loss scaled to the level that a steady trend reaches at the end"
-        trend = Check(
-            "size-trend", correlation, p_value, p_value <= significance, remedy, float(rise)
-        )
+        trend = Check("size-trend", correlation, p_value, p_value <= significance)
+        if data.frequency.trend == "none":
+            time = days - days.mean()
+            rise = np.expm1(time @ np.log(amounts) / (time @ time) * time.max())
+            remedy = "with every loss scaled to the level that a steady trend reaches at the end"
+            trend = replace(trend, remedy=remedy, move=float(rise))
+        else:
+            trend = replace(trend, allowance=BY_THE_MONEY)
 
     edges = data.edges.to_numpy().astype("datetime64[D]").astype(float)
     counted = (days >= edges[0]) & (days < edges[-1])
@@ -215,6 +229,8 @@ def check_sizes(data: UnitOfMeasure) -> list[Check]:
     if ranks:
         correlation, p_value = ranks
         dependence = Check("count-size-dependence", correlation, p_value, p_value <= significance)
+        if data.frequency.years_vary:
+            dependence = replace(dependence, allowance=BY_WHOLE_YEARS)
     return [trend, dependence]
 
 

@@ -55,11 +55,20 @@ class Subject:
     source: UnitFit | Unit
     further_scenarios: tuple[Unit, ...] = ()  # If several stand in for the unit.
 
-    def between(self, start: pd.Timestamp, end: pd.Timestamp, least: float = 0) -> float:
-        """Return the total of the losses of `least` or more, from `start` to the eve of `end`."""
-        dates = self.data.losses["date"]
-        amounts = self.data.amounts
-        return float(amounts[(dates >= start) & (dates < end) & (amounts >= least)].sum())
+    def between(
+        self, start: pd.Timestamp, end: pd.Timestamp, forecast: UnitOfMeasure | None = None
+    ) -> float:
+        """Return the total of the losses from `start` to the eve of `end`.
+
+        Given the unit that a `forecast` was made from, only the losses that it covers count.
+        """
+        losses = self.data.losses
+        kept = losses["date"].between(start, end, inclusive="left")
+        if forecast:
+            kept &= losses["amount"] >= forecast.thresholds_between(start, end).max()
+        if forecast and forecast.coverage is not None:
+            kept &= losses["segment"].isin(forecast.forecast.totals.segment_weights.index)
+        return float(losses["amount"][kept].sum())
 
     def before(self, origin: pd.Timestamp) -> UnitOfMeasure:
         """Return the unit as it was known on the eve of `origin`.
@@ -217,8 +226,8 @@ def _refitted(subjects: Sequence[Subject], origin: pd.Timestamp) -> list[UnitFit
     return list(map(outcome, subjects))
 
 
-def _forecast_units(source: UnitFit | Unit, horizon: str, span: Span, least: float) -> list[Unit]:
-    """Return units whose annual loss is the total over `span` of the losses of `least` or more.
+def _forecast_units(source: UnitFit | Unit, horizon: str, span: Span) -> list[Unit]:
+    """Return units whose annual loss is the total that could be recorded over `span`.
 
     Daily and weekly counts are scaled to the span's exact length.
     """
@@ -227,21 +236,29 @@ def _forecast_units(source: UnitFit | Unit, horizon: str, span: Span, least: flo
     unit = source.unit
     frequency = source.frequency
     severity = source.severity.distribution
-    if unit.rate:
-        frequency = with_mean(frequency, unit.expected_count(*span, severity))
     calendar = PERIODS_PER_YEAR[unit.period] * MONTHS[horizon] / 12
     days = (span[1] - span[0]).days
     periods = {"day": days, "week": days / 7}.get(unit.period, calendar)
+    factor, spread = 1.0, 0.0
+    if unit.rate:
+        factor, spread = unit.rate.between(*span)
+        factor *= unit.rate.totals.share_covered(*span)
+        mean = factor * unit.rate.coming(severity) / PERIODS_PER_YEAR[unit.period]
+        if not mean:
+            return []
+        frequency = with_mean(frequency, mean)
+        if horizon == "quarter" and not unit.frequency.uses_periods:
+            frequency = unit.rate.period_counts(mean)  # Quarters differ more than years do.
     whole, part = divmod(periods, 1)
     if horizon == "year" and unit.frequency.year != "independent_periods":
         year = model_unit(unit, frequency, severity, recorded=True)
-        factor = frequency.mean() / unit.rate.coming(severity) if unit.rate else 1
         units = [adjust_unit(year, factor, "frequency")]
     elif frequency.divisible or not part:
         units = [Unit(unit.name, frequency, severity, periods)]
     else:
         rest = with_moments(part * frequency.mean(), part * frequency.variance())
         units = [Unit(unit.name, frequency, severity, whole), Unit(unit.name, rest, severity)]
+    least = float(unit.thresholds_between(*span).max())
     if least > unit.threshold:
         larger = Truncated(severity, least * JUST_UNDER)
         share = float(np.exp(larger.log_mass))
@@ -250,7 +267,7 @@ def _forecast_units(source: UnitFit | Unit, horizon: str, span: Span, least: flo
             for one in units
             if share
         ]
-    return [with_spread(one, unit.rate.spread) for one in units] if unit.rate else units
+    return [with_spread(one, spread) for one in units]
 
 
 def _forecast_row(
@@ -262,8 +279,8 @@ def _forecast_row(
 ) -> dict[str, Any]:
     """Return one row of `Forecasts.table`, which lacks a `percentile` if there is no forecast.
 
-    A unit with no forecast is left out of the outcome too. Where thresholds differ, forecast and
-    outcome are of the losses that both the past and the whole period could have recorded.
+    A unit with no forecast is left out of the outcome too. Where thresholds or coverage differ,
+    forecast and outcome are of the losses that both the past and the period could have recorded.
     """
     span = origin, origin + pd.DateOffset(months=MONTHS[horizon])
     row: dict[str, Any] = {
@@ -278,20 +295,17 @@ def _forecast_row(
     any_fitted = False
     for subject, source in zip(subjects, sources, strict=True):
         is_fitted = isinstance(subject.source, UnitFit)
-        least = 0.0
         if horizon == "quarter" and subject.data.period == "year" and is_fitted:
             source = BY_YEAR
         if isinstance(source, str):
             row["omissions"].append(source)
             row["left_out"] += subject.between(*span)
             continue
-        if isinstance(source, UnitFit):
-            least = float(source.unit.thresholds_between(*span).max())
         for one in (source, *subject.further_scenarios):
-            units += map(builder.scaled, _forecast_units(one, horizon, span, least))
+            units += map(builder.scaled, _forecast_units(one, horizon, span))
         any_fitted |= is_fitted
         row["units"] += 1
-        row["total"] += subject.between(*span, least)
+        row["total"] += subject.between(*span, source.unit if isinstance(source, UnitFit) else None)
     if any_fitted:
         try:
             if not units:

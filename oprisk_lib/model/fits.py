@@ -6,7 +6,13 @@ from dataclasses import dataclass, field, replace
 from itertools import groupby
 from typing import Any
 
-from oprisk_lib.distributions import Frequency, Severity, frequency_from_spec, severity_from_spec
+from oprisk_lib.distributions import (
+    Frequency,
+    Poisson,
+    Severity,
+    frequency_from_spec,
+    severity_from_spec,
+)
 from oprisk_lib.errors import InputError, concerning
 from oprisk_lib.fitting import Candidate, Fit, Selection, select
 from oprisk_lib.fitting.averaging import SeverityPosterior, unpooled_posterior
@@ -84,7 +90,9 @@ class Fits:
 
     def chosen(self, unit: UnitOfMeasure) -> UnitFit:
         """The unit's distributions, with no more candidates fitted than choosing them needs."""
-        counts = frequency_from_spec(self.frequency(unit).distribution.spec())
+        counts: Frequency = Poisson(float(unit.counts.mean()))
+        if unit.frequency.uses_periods:
+            counts = frequency_from_spec(self.frequency(unit).distribution.spec())
         external = self._chosen(unit, EXTERNAL) if uses_external(unit) else None
         return UnitFit(unit, counts, self._chosen(unit, SEVERITY), external)
 
@@ -128,9 +136,10 @@ class Fits:
     def keep(self, old: "Fits", was: UnitOfMeasure, new: UnitFit) -> None:
         """Let the `new` fit of a unit stand for the candidates that the `old` fits chose for it."""
         unit = new.unit
-        name = old.frequency(was).chosen.name
-        counts = Fit(new.frequency, math.nan, len(unit.counts))
-        self.kept[FREQUENCY, unit.name] = Candidate(name, "single", counts, [])
+        if unit.frequency.uses_periods:
+            name = old.frequency(was).chosen.name
+            counts = Fit(new.frequency, math.nan, len(unit.counts))
+            self.kept[FREQUENCY, unit.name] = Candidate(name, "single", counts, [])
         for part, chosen in ((SEVERITY, new.severity), (EXTERNAL, new.external)):
             if chosen and chosen.tails:
                 self._posteriors[part, unit.name] = chosen.tails

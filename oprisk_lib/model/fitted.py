@@ -141,6 +141,7 @@ class FittedModel(Shown):
     def findings(self) -> Findings:
         """What a validator should know about the data, the fit and the choices, the worst first.
 
+        They include the checks against the years observed, such as capital under the worst of them.
         Each of the other results has `findings()` of its own.
         """
         from oprisk_lib.chapters import choices
@@ -149,6 +150,7 @@ class FittedModel(Shown):
             *self.lda.findings(),
             *self.severity.findings(),
             *self.frequency.findings(),
+            *self.validation()._year_findings(),
             *choices.override_findings(self.overrides),
             *choices.study_findings(self.lda),
         ]
@@ -365,8 +367,8 @@ class FittedModel(Shown):
                 {
                     "Unit": unit.name,
                     "Severity": _in_a_word(fit.severity) if fit else "from a scenario",
-                    "Frequency": (fit or unit).frequency.family,
-                    "Losses a year": formats.number(unit.losses_per_year),
+                    "Frequency": unit.frequency.family,
+                    "Modelled rate": formats.number(unit.losses_per_year),
                     "Expected loss": formats.amount(unit.expected_loss()),
                 }
             )

@@ -16,6 +16,9 @@ from oprisk_lib.formats import listing
 STUDY_FORMAT = 2
 CHANGELOG = "CHANGELOG.md"
 
+# A stored commentary may still respond to these findings, which no run raises any more.
+WITHDRAWN_FINDINGS = ("rate-lowered", "rate-raised", "trend-missed-by-units", "years-differ")
+
 # For each key that the first runs did not have, the value that gives the method they used.
 _FIRST_METHODS: dict[str, dict[str, Any]] = {
     "data": {"accept": "all"},

@@ -11,7 +11,7 @@ from itertools import repeat
 import numpy as np
 
 from oprisk_lib.data.counts import FEWEST_PERIODS
-from oprisk_lib.distributions import Array, Severity, Splice
+from oprisk_lib.distributions import Array, Frequency, Severity, Splice
 from oprisk_lib.errors import InputError
 from oprisk_lib.fitting.averaging import unpooled_posterior
 from oprisk_lib.fitting.refit import FEWEST_TO_REFIT, Bootstrap, Estimator, splice_point_of, too_few
@@ -105,6 +105,12 @@ def _is_enough(amounts: Array) -> bool:
     return len(amounts) >= FEWEST_TO_REFIT and np.ptp(np.log(amounts)) > len(amounts) * TIE
 
 
+def _frequencies(old: UnitFit, unit: UnitOfMeasure, estimator: Estimator) -> Iterable[Frequency]:
+    if unit.frequency.uses_periods:
+        return estimator.frequencies(old.frequency, unit.restated_counts)
+    return repeat(old.frequency)  # It is Poisson, and the rate sets its mean.
+
+
 def _refit_average(
     old: UnitFit, unit: UnitOfMeasure, severities: list[ChosenSeverity] | None, estimator: Estimator
 ) -> list[UnitFit]:
@@ -121,7 +127,7 @@ def _refit_average(
                 raise too_few(outside.sample)
             tails = unpooled_posterior(outside.sample, unit.severity.priors)
             external = [ChosenSeverity.averaged(tails)]
-    counts = estimator.frequencies(old.frequency, unit.restated_counts)
+    counts = _frequencies(old, unit, estimator)
     return list(
         map(UnitFit, repeat(unit), counts, severities, external, estimator.rates(unit.rate))
     )
@@ -147,7 +153,7 @@ def _refit_form(
             form.moments,
         )
 
-    counts = estimator.frequencies(old.frequency, unit.restated_counts)
+    counts = _frequencies(old, unit, estimator)
     internal = severities(old.severity, unit.sample, tail_size)
     external = None
     if old.external and unit.external:

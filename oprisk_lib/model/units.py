@@ -29,7 +29,7 @@ from oprisk_lib.findings import Finding
 from oprisk_lib.fitting.experts import ExpertEstimate
 from oprisk_lib.fitting.sample import Sample
 from oprisk_lib.fitting.settings import FrequencySettings
-from oprisk_lib.fitting.units import External, UnitOfMeasure
+from oprisk_lib.fitting.units import External, UnitOfMeasure, continuing
 from oprisk_lib.formats import ALL_LOSSES, listing, plural
 from oprisk_lib.model import scenarios
 from oprisk_lib.model.study import Study
@@ -96,7 +96,7 @@ class UnitSorter:
                 name: self.unit(unit.group, overrides.get(name))
                 for name, unit in earlier.units_of_measure.items()
             }
-            _require_same_units(units, self.history.events)
+            _require_same_units(units, continuing(self.history.events, self.history.coverage))
         found = earlier._replace(whole=whole, units_of_measure=units)
         return _with_expert_estimates(found, scenarios.expert_estimates(earlier.units_of_measure))
 
@@ -131,7 +131,9 @@ class UnitSorter:
         frequency = _frequency_settings(study.frequency, override.frequency, f"{where}frequency")
         period = counting_period(history, frequency.period)
         start = counting_start(history, frequency, f"{where}frequency")
-        counts = count_losses(losses["date"], start, history.end, period, history.year_end)
+        coverage = _coverage_of(losses, history)
+        dates = continuing(losses, coverage)["date"]
+        counts = count_losses(dates, start, history.end, period, history.year_end)
         if len(counts) < FEWEST_PERIODS:
             raise InputError(
                 f"From {start} to {history.end} there are under {FEWEST_PERIODS} complete "
@@ -171,6 +173,7 @@ class UnitSorter:
             pd.Timestamp(history.end) + pd.Timedelta(days=1),
             year_end=history.year_end,
             exposure_findings=exposure_findings,
+            coverage=coverage,
         )
 
     def _all_losses(self, more_cells: Iterable[tuple[str, str]] = ()) -> Group:
@@ -240,7 +243,7 @@ class UnitSorter:
         return Sorted(whole, named, placed, unpivoted, overrides)
 
     def _each_group(self, whole: UnitOfMeasure) -> Units:
-        """Every group that has losses as a unit, before any is merged or overridden."""
+        """Each group with losses that continue as a unit, before any is merged or overridden."""
         settings = self.study.units
         groups = sort_cells(whole.group.cells, settings)
         rows_of_cell = self.history.events.groupby(CELL, observed=True).indices
@@ -263,7 +266,7 @@ class UnitSorter:
                     "cells will form a unit of its own."
                 )
         units = (self.unit(group, rows=rows[group.name]) for group in groups)
-        return {unit.name: unit for unit in units if len(unit.losses)}
+        return {unit.name: unit for unit in units if len(unit.continuing_losses)}
 
     def _overrides_by_unit(
         self, groups: list[Group], whole: UnitOfMeasure, replaced: set[str]
@@ -280,6 +283,15 @@ class UnitSorter:
                 )
             overrides[name] = override
         return overrides
+
+
+def _coverage_of(losses: pd.DataFrame, history: LossHistory) -> pd.DataFrame | None:
+    """The spans of the segments that the `losses` are in. None if no segment starts or stops."""
+    if history.coverage is None:
+        return None
+    spans = history.coverage[history.coverage["segment"].isin(losses["segment"].unique())]
+    is_whole = (spans["start"].dt.date <= history.start) & (spans["end"].dt.date > history.end)
+    return None if (is_whole & spans["continues"]).all() else spans
 
 
 def _with_expert_estimates(found: Sorted, estimates: list[ExpertEstimate]) -> Sorted:

@@ -13,6 +13,7 @@ from markdown_it import MarkdownIt
 from oprisk_lib.errors import InputError
 from oprisk_lib.findings import catalogue
 from oprisk_lib.formats import printable
+from oprisk_lib.model.migration import WITHDRAWN_FINDINGS
 from oprisk_lib.model.study import CommentarySettings
 
 TOPICS = ("purpose", "scope", "governance")
@@ -80,7 +81,7 @@ def require_known(words: Words, chapters: str = "") -> None:
     A finding is known if the library declares it, or if it is raised in the code `chapters`.
     """
     for id in words.responses:
-        if id not in catalogue() and not _is_raised_in(chapters, id):
+        if id not in (*catalogue(), *WITHDRAWN_FINDINGS) and not _is_raised_in(chapters, id):
             nearest = get_close_matches(id.lower(), catalogue(), n=1)
             guess = f"Did you mean '{nearest[0]}'? " if nearest else ""
             raise InputError(

@@ -1,4 +1,4 @@
-"""From past counts to the coming year's: trend, exposure, variation by year, unrecorded losses."""
+"""The forecast of the coming year: its level, its spread, and any losses that went unrecorded."""
 
 from __future__ import annotations
 
@@ -9,15 +9,20 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
+from numpy.typing import NDArray
+from scipy.special import gammaincinv, ndtri
 
 from oprisk_lib import formats
 from oprisk_lib.aggregation import Model, fft
-from oprisk_lib.capital.basis import model_unit, with_moments
-from oprisk_lib.chapters.common import frame_of, p_value_column, three_digits, year_axis
-from oprisk_lib.chapters.effects import of_coming_year
-from oprisk_lib.data.counts import PERIODS_PER_YEAR
+from oprisk_lib.capital.basis import with_moments
+from oprisk_lib.chapters.common import frame_of, three_digits, year_axis
+from oprisk_lib.distributions import Array
 from oprisk_lib.findings import Finding, FindingType, Level
+from oprisk_lib.fitting.annual import AnnualTotals
+from oprisk_lib.fitting.forecast import COUNT_PRIORS, SIZE_PRIORS
+from oprisk_lib.fitting.levels import LevelPriors, Levels
 from oprisk_lib.fitting.rate import Rate
+from oprisk_lib.fitting.units import UnitOfMeasure
 from oprisk_lib.formats import headed
 from oprisk_lib.model.challengers import TOLERANCE
 from oprisk_lib.model.stages import UnitFit
@@ -26,62 +31,9 @@ from oprisk_lib.report.result import Result
 from oprisk_lib.representation import Card
 
 if TYPE_CHECKING:
+    from matplotlib.axes import Axes
     from matplotlib.figure import Figure
 
-RATE_RAISED = FindingType(
-    "rate-raised",
-    topic="fits",
-    levels=["warning", "serious"],
-    when=(
-        "A trend or an exposure puts the coming year's count above the average; serious if it is "
-        "beyond 1.5 times the last year's, or under two thirds of it, by more than chance."
-    ),
-    advice=(
-        "Check that the losses grew, and not just their collection. After a change in collection,"
-        " state it in data.threshold or set frequency.start."
-    ),
-    effect="raised",
-    articles=["30(b)"],
-    assumption="coming rate",
-    summary="The figure is for more losses than an average past year had.",
-    priority=690,
-    measure=of_coming_year("car_at_average", "car_with_trend"),
-)
-RATE_LOWERED = FindingType(
-    "rate-lowered",
-    topic="fits",
-    levels=["warning", "serious"],
-    when=(
-        "A trend or an exposure puts the coming year's count under the average; serious as for "
-        "`rate-raised`."
-    ),
-    advice=(
-        "Check that the latest losses are all booked, and any planned exposure. To keep the "
-        "average rate, set frequency.trend to none."
-    ),
-    effect="lowered",
-    articles=["30(b)"],
-    assumption="coming rate",
-    summary="The figure is for fewer losses than an average past year had.",
-    priority=700,
-    measure=of_coming_year("car_at_average", "car_with_trend"),
-)
-YEARS_DIFFER = FindingType(
-    "years-differ",
-    topic="fits",
-    levels=["note"],
-    when="The annual count carries a difference between years.",
-    advice=(
-        "Look for what the bad years had in common. A few years measure this only roughly, as the"
-        " interval shows."
-    ),
-    effect="raised",
-    articles=["34(d), (e)"],
-    assumption="coming rate",
-    summary="Some years had far more losses than others, which the figure allows for.",
-    priority=720,
-    measure=of_coming_year("car_with_trend", "car"),
-)
 UNRECORDED_LOSSES = FindingType(
     "unrecorded-losses",
     topic="fits",
@@ -100,40 +52,30 @@ UNRECORDED_LOSSES = FindingType(
     summary="Many small losses were never recorded, and the figure rests on an estimate of them.",
     priority=730,
 )
-TREND_MISSED_BY_UNITS = FindingType(
-    "trend-missed-by-units",
-    topic="units",
-    levels=["warning"],
-    when="The units' coming count is over 10% under that of all losses together.",
-    advice="Form larger units, or give frequency.exposure, which every unit follows.",
-    effect="low",
-    articles=["30(b)"],
-    assumption="coming rate",
-    summary="Losses are rising overall, but the parts are too small to show it.",
-    priority=710,
-)
 
-FAR_FROM_RECENT = 1.5  # A factor between the coming year's rate and the last twelve months'.
-UNITS_FALL_SHORT = 0.9  # Of the rise that all losses show together.
 # Unrecorded losses for each one recorded, and the standard error of the log of the share recorded.
 MANY_UNRECORDED = 1
 MOST_UNRECORDED = 10
 LARGE_ERROR = 0.15
 VERY_LARGE_ERROR = 0.5
 
+BAND = np.array([0.05, 0.95])
+NOTICEABLE = 0.02  # A smaller gap between the count and the model's rate is not explained.
+
 
 @dataclass(frozen=True)
-class _Forecast:
+class _Row:
     """A row of `ComingYear.by_unit`, which explains the fields. `results.json` has them too."""
 
     recorded: float
     average: float
     recent: float
     coming: float
+    low: float
+    high: float
+    modelled: float
     growth: float
     elasticity: float
-    trend_p_value: float
-    years_p_value: float
     spread: float
     car_at_average: float
     car_with_trend: float
@@ -141,7 +83,7 @@ class _Forecast:
 
 
 class ComingYear(Result):
-    """The rate that each unit is given for the coming year, and how far it varies by year.
+    """Each unit's forecast for the coming year, and what it adds to capital.
 
     A method's `unit` is the name of a unit of measure, as `LDA.units()` lists it. It can be left
     out if the model has only one.
@@ -151,12 +93,12 @@ class ComingYear(Result):
     >>> from oprisk_lib import LDA, example_table, read_losses
     >>> fitted = LDA(read_losses(example_table(), threshold=10_000)).fit()
     >>> unit = fitted.frequency.coming_year.by_unit().iloc[0]
-    >>> bool(unit["coming"] == unit["average"])
+    >>> bool(unit["low"] < unit["coming"] < unit["high"])
     True
     """
 
     def by_unit(self) -> Table | None:
-        """Lead from each unit's past counts to the coming year's. None if no unit is fitted.
+        """Lead from each unit's past counts to the coming year. None if no unit is fitted.
 
         Returns
         -------
@@ -164,269 +106,339 @@ class ComingYear(Result):
             By `unit`:
 
             - Losses a year: as `recorded`; then with any unrecorded ones, on `average`, in the
-              `recent` twelve months and in the `coming` year.
-            - The trend's yearly `growth`, or the `elasticity` to an exposure; its `trend_p_value`.
-            - The `spread` of a year's rate, as a coefficient of variation; its `years_p_value`.
-            - The stand-alone capital as trend and spread are added: `car_at_average`,
-              `car_with_trend` and `car`. These are NaN for a unit that has neither.
+              `recent` twelve months and in the `coming` year, whose 90% range is `low` to `high`.
+            - The `modelled` rate: the number of losses of the fitted severity that cost as much as
+              the coming year is forecast to. It differs from `coming` if the sizes have moved.
+            - The count's yearly `growth` by its trend, and its `elasticity` to any exposure.
+            - The `spread` of the modelled rate, as a coefficient of variation.
+            - The stand-alone capital at the average rate, at the forecast level, and with the
+              spread too: `car_at_average`, `car_with_trend` and `car`.
         """
-        if not self._forecasts:
+        if not self._rows:
             return None
-        numbers = frame_of({name: asdict(one) for name, one in self._forecasts.items()}, "unit")
+        numbers = frame_of({name: asdict(row) for name, row in self._rows.items()}, "unit")
         numbers = numbers.astype(float)
-        numbers["trend_adds"] = numbers["car_with_trend"] / numbers["car_at_average"] - 1
-        numbers["years_add"] = numbers["car"] / numbers["car_with_trend"] - 1
+        numbers["level_adds"] = numbers["car_with_trend"] / numbers["car_at_average"] - 1
+        numbers["spread_adds"] = numbers["car"] / numbers["car_with_trend"] - 1
         write = formats.like(numbers["coming"].min())
-        columns: dict[str, Column | str] = {
-            "unit": "Unit",
-            "average": Column("Average", write),
-            "recent": Column("Last year", write),
-            "coming": Column("Coming year", write),
-            "trend_p_value": p_value_column("Trend p"),
-            "years_p_value": p_value_column("Years p"),
-            "spread": Column("Years vary by", formats.share),
+        return Table(
+            numbers,
+            columns={
+                "unit": "Unit",
+                "average": Column("Average", write),
+                "recent": Column("Last year", write),
+                "coming": Column("Coming year", write),
+                "modelled": Column("Modelled rate", write),
+                "spread": Column("Spread", formats.share),
+                "level_adds": Column("Level adds", formats.change),
+                "spread_adds": Column("Spread adds", formats.change),
+            },
+            note=(
+                "Counts are for a year, and include any losses that went unrecorded. The modelled "
+                "rate is the number of losses of the fitted severity that gives the forecast "
+                "amount. The last two columns are changes in the unit's stand-alone capital."
+            ),
+            print_only=["level_adds", "spread_adds"],
+        )
+
+    def priors(self, unit: str | None = None) -> Table | None:
+        """List the forecast's priors, beside the posterior for `unit`. None if it is not used.
+
+        Returns
+        -------
+        Table
+            By `series`, which is "count" or "size", and by `feature`: the `prior` and `posterior`
+            probabilities that the series has it, and the prior on its `size` in words.
+        """
+        rate = self._rate(self._name(unit))
+        if not (rate.follows or rate.varies):
+            return None
+        forecast = rate.forecast
+        size_features = _features(forecast.sizes, SIZE_PRIORS)
+        size_features["Depends on the count"] = (
+            forecast.elasticities != 1,
+            "Elasticity of the amount to the count from "
+            f"{forecast.elasticities.min():g} to {forecast.elasticities.max():g}, in place of 1",
+        )
+        series = {
+            "count": (forecast.counts, _features(forecast.counts, COUNT_PRIORS)),
+            "size": (forecast.sizes, size_features),
         }
-        note = "Counts are for a year, and include any losses that a higher threshold hid."
-        if numbers["car"].notna().any():
-            columns["trend_adds"] = Column("Trend adds", formats.change)
-            columns["years_add"] = Column("Years add", formats.change)
-            note += " The last two columns are changes in the unit's capital by itself."
-        return Table(numbers, columns=columns, note=note, print_only=["trend_adds", "years_add"])
+        rows = [
+            (name, feature, size, levels.models["probability"] @ has_it, levels.weights @ has_it)
+            for name, (levels, features) in series.items()
+            for feature, (has_it, size) in features.items()
+        ]
+        titles = {"count": "Number of losses", "size": "Mean size"}
+        columns: dict[str, Column | str] = {
+            "series": Column("Series", label=titles.__getitem__),
+            "feature": "Feature",
+            "size": "Prior on its size",
+            "prior": Column("Prior", formats.share),
+            "posterior": Column("Posterior", formats.share),
+        }
+        return Table(
+            pd.DataFrame(rows, columns=list(columns)).set_index(["series", "feature"]),
+            columns=columns,
+            note=(
+                "The last two columns are the probability that the series has the feature. It can "
+                "have a drift or shocks but not both, and one kind of trend. SD: standard "
+                "deviation."
+            ),
+        )
 
     def plot(self, unit: str | None = None) -> Figure:
-        """Draw each year's count for `unit`, with the fitted level and the coming year."""
-        fit = self._fitted.unit_fits[self._name(unit)]
-        severity = fit.severity.distribution
-        periods = fit.unit.fitted_rate.periods
-        per_year = PERIODS_PER_YEAR[fit.unit.period]
-        figure, axes = style.new_figure(2.2)
+        """Draw each year's count and money for `unit`, with the fitted paths and the forecast."""
+        name = self._name(unit)
+        rate = self._rate(name)
+        forecast, totals = rate.forecast, rate.totals
+        figure, (left, right) = style.new_figure(2.4, columns=2)
 
-        # Time is in years with fractions. A part of a year is drawn at its yearly rate.
-        days = periods.edges.append(pd.DatetimeIndex([periods.end]))
-        *edges, end = days.year + (days.day_of_year - 1) / (365 + days.is_leap_year)
-        year_edges = np.array(edges)[np.flatnonzero(np.diff(periods.years, prepend=-1, append=-1))]
-        lefts = year_edges[:-1] + 0.04 * np.diff(year_edges)
-        widths = 0.92 * np.diff(year_edges)
-        periods_in_year = np.bincount(periods.years)
-        recorded = per_year * periods.by_year(fit.unit.counts) / periods_in_year
-        level = per_year * fit.unit.fitted_rate.past(severity)
-        axes.bar(lefts, recorded, widths, align="edge", color=style.FILL, label="Recorded")
-        if periods.recording:
-            axes.bar(
-                lefts,
-                periods.by_year(level * (1 - periods.shares(severity))) / periods_in_year,
-                widths,
-                bottom=recorded,
-                align="edge",
-                hatch="////",
-                label="Estimated, under a higher threshold",
-                **style.HOLLOW,
-            )
-        axes.stairs(level, edges, baseline=None, label="Fitted level", **style.LINES[0])
+        exposure = np.append(totals.mean_by_year(totals.daily_exposure), 1)
+        count_path = money_path = np.full(len(exposure), totals.average)
+        if rate.follows:
+            count_path = forecast.count_path * exposure
+            money_path = forecast.money_path * exposure
+        shares = totals.mean_by_year(totals.daily_shares)
+        row = self._rows[name]
+        _draw_years(left, totals, totals.counts, shares, count_path, (row.low, row.high))
+        style.amount_axis(left.yaxis, "Losses a year")
 
-        coming = model_unit(fit.unit, fit.frequency, severity, recorded=True)
-        mean = coming.losses_per_year
-        variance = coming.frequency.variance() * coming.periods_per_year
-        counts = np.arange(int(mean + 5 * np.sqrt(variance)) + 2)
-        low, high = np.searchsorted(-with_moments(mean, variance).sf(counts), [-0.95, -0.05])
-        axes.vlines(end + 0.5, low, high, color=style.NAVY, label="Coming year, 5% to 95%")
-        axes.plot(end + 0.5, mean, "o", color=style.NAVY, ms=4)
-
-        year_axis(axes)
-        style.amount_axis(axes.yaxis, "Losses a year")
-        axes.set_ylim(0)
-        style.legend(figure, axes, 4)
+        money_path = money_path * totals.mean_amount
+        band = _money_band(rate)
+        _draw_years(right, totals, totals.money, totals.money_shares, money_path, band)
+        style.amount_axis(right.yaxis, style.in_money("Winsorised amount a year", self._money))
+        style.legend(figure, left, 4)
         return figure
 
     def describe(self, unit: str | None = None) -> str:
-        """Say how the coming year's count of `unit` is set, and what that does to capital."""
+        """Give the forecast for `unit`, and say what it does to capital."""
         name = self._name(unit)
-        parts = [self._on_thresholds(name), self._on_trend(name), self._on_years(name)]
+        parts = [self._on_recording(name), self._on_level(name), self._on_spread(name)]
         first, *rest = filter(None, parts)
         return " ".join([headed(name, first), *map(formats.sentence_case, rest)])
 
+    @property
+    def is_forecast(self) -> bool:
+        """Whether any unit's model takes its level or its spread from the forecast."""
+        rates = map(self._rate, self._fitted.lda.fitted_units)
+        return any(rate.follows or rate.varies for rate in rates)
+
     def brief(self) -> str:
         """Describe the result in one line."""
-        return f"The coming year's count in {formats.plural(len(self._forecasts), 'unit')}"
+        return f"The coming year in {formats.plural(len(self._fitted.unit_fits), 'unit')}"
 
     def card(self) -> Card:
         """Return the description of each unit, for display."""
-        return Card(self.brief(), {name: self.describe(name) for name in self._forecasts})
+        return Card(self.brief(), {name: self.describe(name) for name in self._rows})
+
+    def _rate(self, name: str) -> Rate:
+        unit = self._fitted.lda.fitted_units[name]
+        return unit.rate or Rate(unit.forecast, unit.counts, unit.edges, False, False)
 
     @cached_property
-    def _forecasts(self) -> dict[str, _Forecast]:
-        return {name: self._forecast(fit) for name, fit in self._fitted.unit_fits.items()}
+    def _rows(self) -> dict[str, _Row]:
+        return {name: self._row(fit) for name, fit in self._fitted.unit_fits.items()}
 
-    def _forecast(self, fit: UnitFit) -> _Forecast:
-        severity = fit.severity.distribution
-        rate = fit.unit.fitted_rate
-        steady = rate.without(trend=True, spread=True)
-        per_year = PERIODS_PER_YEAR[fit.unit.period]
-        has_exposure = fit.unit.exposure is not None
+    def _row(self, fit: UnitFit) -> _Row:
+        unit = fit.unit
+        rate = self._rate(unit.name)
+        forecast, totals = rate.forecast, rate.totals
 
-        def capital(variant: Rate) -> float:
-            if not (rate.moves or rate.spread):
+        def capital(**changes: Any) -> float:
+            if not unit.rate:
                 return np.nan
-            unit = self._fitted.builder.unit_from(replace(fit, rate=variant))
-            return fft.estimate(Model((unit,)), self._fitted.level, TOLERANCE).var.value
+            built = self._fitted.builder.unit_from(replace(fit, rate=replace(rate, **changes)))
+            return fft.estimate(Model((built,)), self._fitted.level, TOLERANCE).var.value
 
-        return _Forecast(
-            recorded=per_year * float(fit.unit.counts.mean()),
-            average=per_year * steady.coming(severity),
-            recent=per_year * rate.recent(severity),
-            coming=per_year * rate.coming(severity),
-            growth=np.nan if has_exposure else float(np.expm1(rate.slope)),
-            elasticity=1 + rate.slope if has_exposure else np.nan,
-            trend_p_value=rate.trend_p_value,
-            years_p_value=rate.shown.years_p_value,
+        coming = rate.count if unit.rate else unit.losses_per_year
+        low, high = _count_band(coming, forecast.count_spread[-1] if rate.varies else 0)
+        last_share = totals.mean_by_year(totals.daily_shares)[-1] * totals.lengths[-1]
+        has_exposure = rate.follows and totals.exposure is not None
+        return _Row(
+            recorded=_recorded(totals) if unit.rate else coming,
+            average=totals.average if unit.rate else coming,
+            recent=float(totals.counts[-1] / last_share) if last_share else np.nan,
+            coming=coming,
+            low=low,
+            high=high,
+            modelled=rate.coming(fit.severity.distribution) if unit.rate else coming,
+            growth=float(np.expm1(forecast.growth)) if rate.follows else np.nan,
+            elasticity=forecast.exposure_elasticity if has_exposure else np.nan,
             spread=rate.spread,
-            car_at_average=capital(steady),
-            car_with_trend=capital(rate.without(spread=True)),
-            car=capital(rate),
+            car_at_average=capital(follows=False, varies=False),
+            car_with_trend=capital(varies=False),
+            car=capital(),
         )
 
-    def _on_thresholds(self, name: str) -> str:
+    def _on_recording(self, name: str) -> str:
         unit = self._fitted.lda.fitted_units[name]
-        recording = unit.fitted_rate.periods.recording
-        if not recording:
-            return ""
-        unrecorded = 1 - self._forecasts[name].recorded / self._forecasts[name].average
+        sentences = []
+        if unit.thresholds_differ:
+            sentences.append(self._on_thresholds(unit))
+        if unit.coverage is not None:
+            sentences.append(
+                "each segment counts for the time in which it was recorded, and one that has "
+                "ended is left out of the counts."
+            )
+        return " ".join([*sentences[:1], *map(formats.sentence_case, sentences[1:])])
+
+    def _on_thresholds(self, unit: UnitOfMeasure) -> str:
+        assert unit.schedule is not None
+        unrecorded = formats.share(1 - unit.forecast.totals.share_reached)
         return (
             f"the threshold ran from {self._money.exact(unit.threshold)} to "
-            f"{self._money.exact(recording.thresholds[-1])}. The model is of the losses above the "
-            f"lowest, of which an estimated {formats.share(unrecorded)} went unrecorded."
+            f"{self._money.exact(unit.schedule['amount'].max())}. The model is of the losses above "
+            f"the lowest, of which an estimated {unrecorded} went unrecorded."
         )
 
-    def _on_trend(self, name: str) -> str:
-        """What sets the mean of the coming year's count, and what that adds to capital."""
+    def _on_level(self, name: str) -> str:
         unit = self._fitted.lda.fitted_units[name]
-        rate = unit.fitted_rate
-        forecast = self._forecasts[name]
-        p_value = f"p-value {formats.p_value(forecast.trend_p_value)}"
-        coming = three_digits(forecast.coming)
-        if not rate.moves:
-            why = f"the counts show no trend ({p_value})"
-            if unit.frequency.trend == "none":
-                why = "the study follows no trend in the counts"
-            elif np.isnan(rate.trend_p_value):
-                why = "the window is too short to show a trend"
-            return f"{why}, so the coming year has their average rate of {coming} losses."
-
-        if unit.frequency.exposure:
-            how = "in proportion to the exposure"
-            if rate.followed.sloped:
-                how = (
-                    f"as the exposure to the power {forecast.elasticity:.2f}, since they are not "
-                    f"in proportion to it ({p_value})"
-                )
-            last = np.nan if unit.exposure is None else float(unit.exposure.iloc[-1])
-            text = (
-                f"the counts are taken to move {how}. It is planned at "
-                f"{formats.number(unit.frequency.exposure.planned)}, from {formats.number(last)} "
-                "at the end of the window."
+        rate = self._rate(name)
+        row = self._rows[name]
+        if not rate.follows:
+            return (
+                "the study follows no change in the level, so the coming year has the average "
+                f"rate of {three_digits(row.coming)} losses."
             )
+        sentences = [f"the forecast is {three_digits(row.coming)} losses"]
+        if rate.varies:
+            sentences[0] += f" (90% range {row.low:,.0f} to {row.high:,.0f})"
+        if np.isfinite(row.recent):
+            sentences[0] += f", against {three_digits(row.recent)} in the last twelve months and"
         else:
-            text = (
-                f"the counts {'fall' if rate.falls else 'rise'} by "
-                f"{formats.share(abs(forecast.growth))} a year ({p_value}). The model "
-                f"{'stays at the recent level' if rate.falls else 'carries the rise on'}."
+            sentences[0] += ", against"
+        sentences[0] += f" {three_digits(row.average)} in an average year."
+        if unit.frequency.exposure and unit.exposure is not None:
+            sentences.append(
+                f"The count follows the exposure to the power {row.elasticity:.2f}. That is "
+                f"planned at {formats.number(unit.frequency.exposure.planned)}, from "
+                f"{formats.number(float(unit.exposure.iloc[-1]))} at the end of the window."
             )
-        return (
-            f"{text} The coming year has {coming} losses, against {three_digits(forecast.recent)} "
-            f"in the last twelve months and {three_digits(forecast.average)} on average. "
-            + self._on_capital(forecast.car_at_average, forecast.car_with_trend)
+        change = rate.coming() / rate.totals.average - 1
+        sentences.append(
+            f"With each loss counted up to {self._money(rate.totals.limit, 3)}, the amount lost is "
+            f"forecast at {self._money(rate.coming() * rate.totals.mean_amount, 3)}, which is "
+            f"{formats.share(abs(change))} {'above' if change > 0 else 'under'} the average."
         )
+        if abs(row.modelled / row.coming - 1) > NOTICEABLE:
+            sentences.append(
+                "As the severity has the sizes of all years, the model reaches that amount with a "
+                f"rate of {three_digits(row.modelled)} losses."
+            )
+        sentences.append(self._on_capital("This level", row.car_at_average, row.car_with_trend))
+        return " ".join(sentences)
 
-    def _on_years(self, name: str) -> str:
-        """What sets the variance of the coming year's count, and what that adds to capital."""
-        unit = self._fitted.lda.fitted_units[name]
-        forecast = self._forecasts[name]
-        test = (
-            f"independent {unit.period}s allow (p-value {formats.p_value(forecast.years_p_value)})"
-        )
-        if forecast.spread:
-            return (
-                f"the years differ more than {test}, so a year's rate varies by "
-                f"{forecast.spread:.0%} in the model. "
-                + self._on_capital(forecast.car_with_trend, forecast.car)
-            )
-        if not unit.frequency.tests_years:
+    def _on_spread(self, name: str) -> str:
+        row = self._rows[name]
+        if not self._rate(name).varies:
             return "the study adds no variance for differences between years."
-        if unit.period == "year":
-            return (
-                "losses are counted by the year, so their distribution has the years' own variance."
-            )
-        if np.isnan(forecast.years_p_value):
-            return "the window has too few whole years to show how they differ."
-        return f"the years differ no more than {test}."
+        return (
+            f"the year's rate has a spread of {formats.share(row.spread)} around it. "
+            + self._on_capital("That", row.car_with_trend, row.car)
+        )
 
-    def _on_capital(self, before: float, after: float) -> str:
+    def _on_capital(self, subject: str, before: float, after: float) -> str:
         money = self._money
+        if money(before, 3) == money(after, 3):
+            return f"{subject} leaves capital at {money(after, 3)}."
         change = f" ({formats.change(after / before - 1)})" if before else ""
-        return f"That takes their capital from {money(before, 3)} to {money(after, 3)}{change}."
-
-    @property
-    def _unsteady(self) -> list[str]:
-        """The units whose periods differ in their rate or their threshold."""
-        return [name for name, unit in self._fitted.lda.fitted_units.items() if unit.rate]
+        return f"{subject} takes capital from {money(before, 3)} to {money(after, 3)}{change}."
 
     def _findings(self) -> Iterator[Finding]:
         units = self._fitted.lda.fitted_units.values()
         # Units that share an exposure file share the findings on it.
         yield from dict.fromkeys(finding for unit in units for finding in unit.exposure_findings)
-        for name in self._unsteady:
-            yield from self._unit_findings(name)
-        yield from self._missed_trend()
+        for unit in units:
+            if unit.thresholds_differ:
+                yield self._unrecorded_finding(unit)
 
-    def _unit_findings(self, name: str) -> Iterator[Finding]:
-        unit = self._fitted.lda.fitted_units[name]
-        rate = unit.fitted_rate
-        forecast = self._forecasts[name]
-        if rate.moves:
-            gap = abs(np.log(forecast.coming / (forecast.recent or forecast.coming)))
-            # A few losses in the last year say little of the recent level.
-            allowed = np.log(FAR_FROM_RECENT) + 2 / np.sqrt(forecast.recent + 1)
-            yield Finding.of(
-                RATE_RAISED if forecast.coming >= forecast.average else RATE_LOWERED,
-                headed(name, self._on_trend(name)),
-                "serious" if gap > allowed else "warning",
-                unit=name,
-            )
-        if rate.spread:
-            yield Finding.of(YEARS_DIFFER, headed(name, self._on_years(name)), unit=name)
-        recording = rate.periods.recording
-        if recording:
-            unrecorded = forecast.average / forecast.recorded - 1
-            error = np.sqrt(recording.mean(unit.sample.log_variance, unit.sample.survival).mean())
-            level: Level = "note"
-            if unrecorded > MOST_UNRECORDED or error > VERY_LARGE_ERROR:
-                level = "serious"
-            elif unrecorded > MANY_UNRECORDED or error > LARGE_ERROR:
-                level = "warning"
-            message = headed(name, self._on_thresholds(name))
-            yield Finding.of(UNRECORDED_LOSSES, message, level, unit=name)
-
-    def _missed_trend(self) -> Iterator[Finding]:
-        """Each of many sparse units can be too small to show a rise that all of them share."""
-        lda = self._fitted.lda
-        if not (lda.bottom_up and lda.whole.rate and lda.whole.rate.moves):
-            return
-
-        def over_average(rate: Rate | None) -> float:
-            return rate.coming() / rate.without(trend=True).coming() if rate else 1.0
-
-        units = lda.units_of_measure.values()
-        sizes = [unit.counts.mean() * PERIODS_PER_YEAR[unit.period] for unit in units]
-        apart = np.average([over_average(unit.rate) for unit in units], weights=sizes)
-        together = over_average(lda.whole.rate)
-        if apart < UNITS_FALL_SHORT * together:
-            yield Finding.of(
-                TREND_MISSED_BY_UNITS,
-                f"Taken together, the losses would come at {together:.2f} times their average rate "
-                "in the coming year. Taken unit by unit, as in the model, the factor is "
-                f"{apart:.2f}.",
-            )
+    def _unrecorded_finding(self, unit: UnitOfMeasure) -> Finding:
+        totals = unit.forecast.totals
+        unrecorded = 1 / totals.share_reached - 1
+        error = np.sqrt(np.average(totals.share_variances, weights=totals.lengths))
+        level: Level = "note"
+        if unrecorded > MOST_UNRECORDED or error > VERY_LARGE_ERROR:
+            level = "serious"
+        elif unrecorded > MANY_UNRECORDED or error > LARGE_ERROR:
+            level = "warning"
+        message = headed(unit.name, self._on_thresholds(unit))
+        return Finding.of(UNRECORDED_LOSSES, message, level, unit=unit.name)
 
     def _record(self) -> dict[str, Any]:
-        rows = [{"unit": name} | asdict(self._forecasts[name]) for name in self._unsteady]
+        units = self._fitted.lda.fitted_units.items()
+        rows = [{"unit": name} | asdict(self._rows[name]) for name, unit in units if unit.rate]
         return {"published": {"coming_year": rows}} if rows else {}
+
+
+def _recorded(totals: AnnualTotals) -> float:
+    return len(totals.losses) / float(totals.lengths.sum())
+
+
+def _features(levels: Levels, priors: LevelPriors) -> dict[str, tuple[NDArray[np.bool_], str]]:
+    """For each feature, which of the models have it, and the prior on its size in words."""
+    models = levels.models
+    low, high = priors.median * np.exp(priors.log_width * ndtri(BAND))
+    noise = f"SD of {priors.median:.0%} a year, and from {low:.0%} to {high:.0%} nine times in ten"
+    features = {"Drift": (models["drift"] > 0, noise), "Shocks": (models["shock"] > 0, noise)}
+    for trend in priors.trends:
+        slope = f"Slope with an SD of {trend.slope:.0%} a year"
+        if trend.bend:
+            text = f"{slope}, which changes with an SD of {100 * trend.bend:g} points a year"
+            features["Bending trend"] = (models["bend"] > 0, text)
+        elif trend.slope:
+            features["Straight trend"] = ((models["slope"] > 0) & (models["bend"] == 0), slope)
+    if models["coefficient"].any():
+        text = f"Power of the exposure with a mean of 1 and an SD of {priors.coefficient:g}"
+        features["Not in proportion to the exposure"] = (models["coefficient"] > 0, text)
+    return features
+
+
+def _count_band(mean: float, spread: float) -> tuple[float, float]:
+    """The `BAND` of a Poisson count whose rate has this `mean` and a gamma factor of `spread`."""
+    variance = mean + (spread * mean) ** 2
+    counts = np.arange(int(mean + 5 * np.sqrt(variance)) + 2)
+    low, high = np.searchsorted(-with_moments(mean, variance).sf(counts), BAND - 1).tolist()
+    return low, high
+
+
+def _money_band(rate: Rate) -> tuple[float, float]:
+    """The `BAND` of the coming year's winsorised amount, as a gamma of its mean and variance."""
+    totals = rate.totals
+    squares = np.minimum(totals.sample.amounts, totals.limit) ** 2
+    mean = rate.coming() * totals.mean_amount
+    variance = rate.coming() * np.average(squares, weights=totals.sample.weights)
+    variance += (rate.spread * mean) ** 2
+    low, high = gammaincinv(mean**2 / variance, BAND) * variance / mean
+    return low, high
+
+
+def _draw_years(
+    axes: Axes,
+    totals: AnnualTotals,
+    recorded: Array,
+    shares: Array,
+    path: Array,
+    band: tuple[float, float],
+) -> None:
+    """Draw the years' `recorded` values as yearly rates, the `path`, and the coming year's `band`.
+
+    What a year could not record, given its `shares`, is estimated from the path.
+    """
+    days = totals.edges
+    edges = np.asarray(days.year + (days.day_of_year - 1) / (365 + days.is_leap_year))
+    middles = np.append((edges[1:] + edges[:-1]) / 2, edges[-1] + 0.5)
+    widths = 0.85 * np.diff(edges)
+    heights = recorded / totals.lengths
+    axes.bar(middles[:-1], heights, widths, color=style.FILL, label="Recorded")
+    if shares.min() < 0.999:
+        unrecorded = path[:-1] * (1 - shares).clip(0)
+        label = "Unrecorded, estimated"
+        axes.bar(
+            middles[:-1], unrecorded, widths, heights, hatch="////", label=label, **style.HOLLOW
+        )
+    axes.plot(middles, path, label="Fitted path", **style.LINES[0])
+    axes.vlines(middles[-1], *band, color=style.NAVY, label="Coming year, 5% to 95%")
+    axes.plot(middles[-1], path[-1], "o", color=style.NAVY, ms=4)
+    year_axis(axes)
+    axes.set_ylim(0)

@@ -163,7 +163,7 @@ class FrequencyFit(Selections):
 
     @cached_property
     def coming_year(self) -> ComingYear:
-        """Any trend in the counts, and any difference between years, with what each adds."""
+        """The forecast of the coming year's level and spread, with what each adds to capital."""
         return ComingYear(self._fitted)
 
     def period(self, unit: str | None = None) -> str:
@@ -181,12 +181,16 @@ class FrequencyFit(Selections):
             f"there are losses in {with_losses}. The mean count is {three_digits(counts.mean())} "
             f"and the variance {three_digits(counts.var())}."
         )
-        earlier = int((measured.losses["date"].dt.date < measured.counted_from).sum())
-        incomplete = len(measured.losses) - earlier - counts.sum()
+        losses = measured.continuing_losses
+        earlier = int((losses["date"].dt.date < measured.counted_from).sum())
+        incomplete = len(losses) - earlier - counts.sum()
         omitted = []
         if earlier:
             omitted.append(f"{plural(earlier, 'loss')} before {formats.day(measured.counted_from)}")
-        if incomplete:
+        if len(losses) < len(measured.losses):
+            ended = len(measured.losses) - len(losses)
+            omitted.append(f"{plural(ended, 'loss')} of segments that have ended")
+        if incomplete and not measured.rate:  # A rate is from every day of the window.
             omitted.append(f"{plural(incomplete, 'loss')} in incomplete {measured.period}s")
         if omitted:
             text += f" The counts leave out {listing(omitted)}, used for the severity only."
@@ -200,10 +204,18 @@ class FrequencyFit(Selections):
             return ""
         where = f" in {listing(names, 3)}" if lda.bottom_up else ""
         return (
-            f"The periods differ in their rate or their threshold{where}. So each count is first "
-            "restated as the one that would be as rare at the coming year's rate. These counts "
-            "give the distribution its shape, and that rate gives it its mean."
+            f"The periods need not be alike{where}. So each count is first restated as the one "
+            "that would be as rare at the coming year's rate."
         )
+
+    @property
+    def uses_periods(self) -> bool:
+        """Whether the distribution of one period's count enters the model of any unit.
+
+        By default the annual count comes from the forecast alone, and the candidates only describe
+        the counts within a year.
+        """
+        return any(unit.frequency.uses_periods for unit in self._fitted.lda.fitted_units.values())
 
     # The distribution of one period's count.
 
@@ -373,10 +385,8 @@ class FrequencyFit(Selections):
         else:
             text = "There is no threshold here, so the frequency needs no scaling for one."
         if any(unit.rate and unit.rate.spread for unit in units):
-            text += (
-                " Where the years differ, the year is one period with a negative binomial count."
-            )
-        if any(unit.period == "week" for unit in units):
+            text += " With the forecast's spread, the year is one negative binomial count."
+        if any(unit.period == "week" and not unit.rate for unit in units):
             text += " A year is taken as 52 weeks, which is 0.3% shorter than the calendar's."
         return text
 
@@ -447,7 +457,9 @@ class FrequencyFit(Selections):
         lda = self._fitted.lda
         factors = self._threshold_factors
         for name, unit in lda.fitted_units.items():
-            yield from about(name, frequency_findings(name, self._selection(name), unit.period))
+            if unit.frequency.uses_periods:
+                selection = self._selection(name)
+                yield from about(name, frequency_findings(name, selection, unit.period))
             yield from about(name, ground_up_findings(name, factors[name]))
             yield from about(name, window_findings(unit, lda.history))
         yield from self.coming_year.findings()

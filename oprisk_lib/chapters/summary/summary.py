@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Mapping, Sequence
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
@@ -23,7 +23,6 @@ from oprisk_lib.data.describe import CELL, by_year, cell_title
 from oprisk_lib.data.taxonomy import UNASSIGNED
 from oprisk_lib.distributions import Array
 from oprisk_lib.findings import tally
-from oprisk_lib.fitting.units import UnitOfMeasure
 from oprisk_lib.formats import Money
 from oprisk_lib.model.cases import Driver, Range
 from oprisk_lib.report import Column, Table, style
@@ -188,8 +187,7 @@ class Summary:
             f"It rests on {len(lda.history.events):,} losses from {formats.day(lda.history.start)} "
             f"to {formats.day(lda.history.end)}{f', and on {used}' if used else ''}."
         )
-        allowances = rate_allowances(lda.fitted_units.values())
-        return f"{text} It allows for {allowances}." if allowances else text
+        return f"{text} {forecast_sentence(self._published.get('coming_year', []))}".rstrip()
 
     def describe_uncertainty(self) -> str:
         """Return sentences on the uncertainty of capital, as far as the run has measured it."""
@@ -287,18 +285,17 @@ def describe_change(movement: Mapping[str, Any], money: Money) -> str:
     return f"Since the previous run the figure has {move}."
 
 
-def rate_allowances(units: Iterable[UnitOfMeasure]) -> str:
-    """List what the units' counts for the coming year allow for. It is empty if nothing."""
-    rates = [unit.rate for unit in units if unit.rate]
-    trending = [rate for rate in rates if rate.moves and rate.periods.exposure is None]
-    has_exposure = any(rate.periods.exposure is not None for rate in rates)
-    allowances = {
-        "a rising number of losses": any(not rate.falls for rate in trending),
-        "a recent fall in the number of losses": any(rate.falls for rate in trending),
-        "the planned size of the business": has_exposure,
-        "good and bad years": any(rate.spread for rate in rates),
-    }
-    return formats.listing(allowance for allowance, is_made in allowances.items() if is_made)
+def forecast_sentence(rows: Sequence[Mapping[str, Any]]) -> str:
+    """Say what the forecast does to capital, given `coming_year` as `results.json` has it.
+
+    It is empty if the forecast changes nothing.
+    """
+    before, after = (sum(row[key] or 0.0 for row in rows) for key in ("car_at_average", "car"))
+    if not before or before == after:
+        return ""
+    size = formats.share(abs(after / before - 1))
+    effect = f"adds {size} to" if after > before else f"takes {size} off"
+    return f"Forecasting the coming year, and how years vary, {effect} their capital."
 
 
 def uncertainty_sentences(sensitivity: Mapping[str, Any], money: Money) -> str:

@@ -69,7 +69,10 @@ SIZE_TREND = FindingType(
     "size-trend",
     topic="validation",
     levels=["note", "warning"],
-    when="A unit's sizes have a trend; a note if its capital would move by under 2%.",
+    when=(
+        "A unit's sizes have a trend; a note if the forecast follows it, or if capital would move "
+        "by under 2%."
+    ),
     advice="Check the price index, and whether the threshold or the business has changed.",
     effect="either",
     measure=of_assumption("at the latest size of losses"),
@@ -82,7 +85,10 @@ COUNT_SIZE_DEPENDENCE = FindingType(
     "count-size-dependence",
     topic="validation",
     levels=["note", "warning"],
-    when="A unit's sizes depend on its counts; a note if the correlation is under +0.05.",
+    when=(
+        "A unit's sizes depend on its counts; a note if the forecast allows for it, or if the "
+        "correlation is under +0.05."
+    ),
     advice=(
         "If it is positive, bad years are understated. Join the losses of one cause by the "
         "setting data.columns.event_id, or model the kinds of loss apart."
@@ -175,6 +181,9 @@ class AssumptionsSection(Result):
             for check in checks
             if check.remedy
         ]
+        allowed = [titles[check.test].lower() for check in checks if check.allowance]
+        if allowed:
+            remedies.append(f"The forecast allows for {formats.listing(allowed)}.")
         obstacles = [
             f"{titles[check.test]} is not tested, as {check.obstacle}."
             for check in checks
@@ -281,13 +290,18 @@ def assumption_findings(unit: str, checks: list[Check]) -> Iterator[Finding]:
         if not check.failed:
             continue
         wording = TESTS[check.test]
+        unallowed = "" if check.allowance else ", which the model does not allow for"
         message = (
-            f"{wording.fault}, which the model does not allow for (the {wording.statistic} "
-            f"is {formats.fixed(check.statistic, 3)}, p-value {formats.p_value(check.p_value)})."
+            f"{wording.fault}{unallowed} (the {wording.statistic} is "
+            f"{formats.fixed(check.statistic, 3)}, p-value {formats.p_value(check.p_value)})."
         )
-        if np.isfinite(check.move):
+        if check.allowance:
+            message += f" {check.allowance}"
+        elif np.isfinite(check.move):
             message += f" Its capital would move by {formats.change(check.move)} {check.remedy}."
-        if check.remedy:
+        if check.allowance:
+            is_material = False
+        elif check.remedy:
             is_material = np.isnan(check.move) or abs(check.move) >= MATERIAL_MOVE
         else:
             is_material = check.statistic >= MATERIAL_CORRELATION

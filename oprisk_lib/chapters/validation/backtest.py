@@ -186,7 +186,7 @@ class Backtest(Result):
 
     @property
     def allows_trend(self) -> bool:
-        """Whether any unit's frequency may follow a trend."""
+        """Whether any unit's rate follows the forecast."""
         units = self._fitted.lda.fitted_units.values()
         return any(unit.frequency.trend != "none" for unit in units)
 

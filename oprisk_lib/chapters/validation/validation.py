@@ -15,6 +15,7 @@ from oprisk_lib import formats
 from oprisk_lib.aggregation import Model, Unit, fft
 from oprisk_lib.capital import RiskMeasures, empirical_unit, risk_measures
 from oprisk_lib.capital.allocation import MEASURES, SHARE_TOLERANCE
+from oprisk_lib.capital.basis import model_unit
 from oprisk_lib.capital.measures import MEASURE_TITLES
 from oprisk_lib.chapters.choices import study_findings
 from oprisk_lib.chapters.common import UNNAMED_INDEX, log_label, year_column
@@ -22,7 +23,9 @@ from oprisk_lib.chapters.effects import Effect, RunFigures, relative_move
 from oprisk_lib.chapters.validation.assumptions import AssumptionsSection
 from oprisk_lib.chapters.validation.backtest import Backtest
 from oprisk_lib.data.describe import by_year
+from oprisk_lib.distributions import Empirical, Poisson
 from oprisk_lib.findings import Finding, FindingType, Level
+from oprisk_lib.fitting.units import UnitOfMeasure
 from oprisk_lib.formats import Money
 from oprisk_lib.model.backtests import at_least, percentile_in_sample
 from oprisk_lib.report import Column, Table, style
@@ -230,8 +233,8 @@ class Validation(AssumptionsSection):
         text = f"The model passes on {formats.part_of(passes.sum(), len(passes), 'measure')}."
         if any(unit.rate for unit in self._fitted.lda.units_of_measure.values()):
             text += (
-                " Like the model, the empirical counts are at the coming year's rate, and the "
-                "empirical losses start at the lowest threshold."
+                " The empirical counts follow the same forecast as the model's, and the empirical "
+                "losses start at the lowest threshold."
             )
         return text
 
@@ -285,8 +288,8 @@ class Validation(AssumptionsSection):
             )
         if self._rates_vary:
             text += (
-                " Each year is judged at the rate fitted for it, and under its own thresholds, "
-                "while the plot's lines are those of the coming year."
+                " Each year is judged at the rate that the other years give for it, while the "
+                "plot's lines are those of the coming year."
             )
         worst = years.loc[years["total"].idxmax()]
         capital = self._yardsticks.car
@@ -332,11 +335,8 @@ class Validation(AssumptionsSection):
 
     @cached_property
     def _empirical_units(self) -> dict[str, Unit]:
-        return {
-            name: empirical_unit(name, unit.sample.completed, unit.restated_counts, unit.period)
-            for name, unit in self._fitted.lda.units_of_measure.items()
-            if unit.counts.any()
-        }
+        units = self._fitted.lda.units_of_measure.items()
+        return {name: _resampled(unit) for name, unit in units if unit.counts.any()}
 
     @cached_property
     def _empirical(self) -> RiskMeasures:
@@ -362,7 +362,7 @@ class Validation(AssumptionsSection):
     @cached_property
     def _years(self) -> pd.DataFrame:
         lda = self._fitted.lda
-        losses = pd.concat(unit.losses for unit in lda.units_of_measure.values())
+        losses = pd.concat(unit.continuing_losses for unit in lda.units_of_measure.values())
         counted = losses[losses["date"] >= pd.Timestamp(lda.counted_from)]
         years = by_year(replace(lda.history, events=counted, start=lda.counted_from))
         if not self._rates_vary:
@@ -374,13 +374,18 @@ class Validation(AssumptionsSection):
         years["percentile"] = pd.Series(percentiles, dtype=float)
         return years.assign(above_appetite=years["percentile"] > lda.study.capital.appetite_level)
 
+    def _year_findings(self) -> Iterator[Finding]:
+        """These need no refit, so `FittedModel.findings` has them too."""
+        fitted = self._fitted
+        appetite_level = fitted.study.capital.appetite_level
+        return year_findings(self._years, fitted.measures.car, appetite_level, self._money)
+
     def _findings(self) -> Iterator[Finding]:
         fitted = self._fitted
         yield from empirical_findings(self._comparison)
         if self._unit_comparison is not None:
             yield from unit_findings(self._unit_comparison, self._money)
-        appetite_level = fitted.study.capital.appetite_level
-        yield from year_findings(self._years, fitted.measures.car, appetite_level, self._money)
+        yield from self._year_findings()
         yield from self.backtest.findings()
         yield from self._assumption_findings()
         yield from study_findings(fitted.lda)
@@ -395,6 +400,14 @@ class Validation(AssumptionsSection):
             "measures": self._comparison.to_dict("index"),
             "published": {"backtest": self.backtest._record(), "assumptions": tests},
         }
+
+
+def _resampled(unit: UnitOfMeasure) -> Unit:
+    """The unit's empirical model. Where its periods do not set capital, nor do they here."""
+    amounts = unit.sample.completed
+    if unit.frequency.uses_periods:
+        return empirical_unit(unit.name, amounts, unit.restated_counts, unit.period)
+    return model_unit(unit, Poisson(1.0), Empirical(amounts), recorded=True)
 
 
 def compare_measures(parametric: RiskMeasures, empirical: RiskMeasures) -> pd.DataFrame:

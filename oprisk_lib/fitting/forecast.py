@@ -1,0 +1,167 @@
+"""The forecast of the coming year: its number of losses, its money, and its spread.
+
+The annual counts are fitted first, and then the winsorised money given those counts. Both use the
+models of `levels`. The second fit also estimates how far the money follows the count, so that small
+losses can come and go without moving the large ones.
+"""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from oprisk_lib.distributions import Array
+from oprisk_lib.fitting.annual import AnnualTotals
+from oprisk_lib.fitting.levels import LevelPriors, Levels, Trend, fit_levels
+
+# The median and the width of the count's prior are near those that best fit the annual counts that
+# 42 EU banks publish. The rest is judgement, checked on synthetic histories.
+COUNT_PRIORS = LevelPriors(
+    steady=0.25,
+    trends=(Trend(0.65), Trend(0.25, slope=0.1), Trend(0.1, slope=0.2, bend=0.04)),
+)
+SIZE_PRIORS = LevelPriors(steady=0.6, trends=(Trend(0.8), Trend(0.2, slope=0.07)))
+
+# The elasticities of the money to the count, at the average count, and their prior probabilities.
+ELASTICITIES = np.array([1, 0, 0.05, 0.1, 0.2, 0.35, 0.6, 1.5, 2.5])
+IN_PROPORTION = 0.7
+ELASTICITY_PRIOR = np.where(
+    ELASTICITIES == 1, IN_PROPORTION, (1 - IN_PROPORTION) / (len(ELASTICITIES) - 1)
+)
+
+
+@dataclass(frozen=True, eq=False)
+class Forecast:
+    """The forecast from a unit's annual `totals`.
+
+    Each array has a value for each past year and then for the coming one. Rates are for a whole
+    year at the coming year's exposure, with every loss above the lowest threshold recorded. Money
+    is in *equivalent losses*: the number of losses of the sample's sizes that would cost as much.
+    """
+
+    totals: AnnualTotals
+
+    @cached_property
+    def counts(self) -> Levels:
+        """The posterior of the log count, relative to `base`."""
+        totals = self.totals
+        covariate = None
+        if totals.exposure is not None:
+            covariate = np.append(np.log(totals.mean_by_year(totals.daily_exposure)), 0)
+        return fit_levels(
+            observed=np.append(totals.counts, 0),
+            expected=np.append(self.base * totals.offsets, 0),
+            times=totals.times,
+            priors=COUNT_PRIORS,
+            covariance=totals.offset_covariance,
+            covariate=covariate,
+        )
+
+    @cached_property
+    def sizes(self) -> Levels:
+        """The posterior of the log money, beyond what the count explains.
+
+        Divided by its dispersion, the money varies like a count, so this is a quasi-likelihood.
+        """
+        totals = self.totals
+        count = np.exp(self.counts.weights @ self.counts.fitted)
+        usual = np.append(totals.usual_money, 0) / totals.dispersion
+        return fit_levels(
+            observed=np.append(totals.money, 0) / totals.dispersion,
+            expected=usual * _money_at(count, ELASTICITIES[:, None]) / count,
+            times=totals.times,
+            priors=SIZE_PRIORS,
+            variants=ELASTICITY_PRIOR,
+        )
+
+    @cached_property
+    def base(self) -> float:
+        """The average annual count."""
+        return len(self.totals.losses) / float(self.totals.offsets.sum())
+
+    @cached_property
+    def count(self) -> Array:
+        """Each year's expected count, given the other years."""
+        return self.base * _mean(self.counts, self.counts.predicted)
+
+    @cached_property
+    def money(self) -> Array:
+        """Each year's expected money, given the other years."""
+        return self._money(self.count, self.sizes.predicted)
+
+    @property
+    def count_path(self) -> Array:
+        """Each year's expected count before its shock, given all years."""
+        return self.base * _mean(self.counts, self.counts.path)
+
+    @property
+    def money_path(self) -> Array:
+        """Each year's expected money before its shock, given all years."""
+        return self._money(self.count_path, self.sizes.path)
+
+    @cached_property
+    def count_spread(self) -> Array:
+        """The standard deviation of the log of each year's rate of losses, given the others."""
+        return np.sqrt(self.counts.weights @ self.counts.predicted_variance)
+
+    @cached_property
+    def spread(self) -> Array:
+        """The same for the money. None exceeds the coming year's, as it would in a short record."""
+        response = _response(self.count / self.base, self.elasticities[:, None])
+        variances = (response * self.count_spread) ** 2 + self.sizes.predicted_variance
+        spreads = np.sqrt(self.sizes.weights @ variances)
+        return np.minimum(spreads, spreads[-1])
+
+    @property
+    def elasticities(self) -> Array:
+        """The elasticity of the money to the count, in each model of `sizes`."""
+        return ELASTICITIES[self.sizes.variant]
+
+    @property
+    def growth(self) -> float:
+        """The yearly change in the log count that the trend carries on."""
+        return float(self.counts.weights @ self.counts.slope)
+
+    @property
+    def exposure_elasticity(self) -> float:
+        """The power of the exposure that the count follows."""
+        return 1 + float(self.counts.weights @ self.counts.coefficient)
+
+    def draws(self, count: int, rng: np.random.Generator) -> tuple[Array, Array]:
+        """Draw `count` values of the coming year's true expected money, and of its spread."""
+        count_rows, count_logs = self.counts.draw(count, rng)
+        size_rows, size_logs = self.sizes.draw(count, rng)
+        count_variance = self.counts.annual_variance[count_rows]
+        size_variance = self.sizes.annual_variance[size_rows]
+        counts = np.exp(count_logs + count_variance / 2)
+        elasticity = self.elasticities[size_rows]
+        money = _money_at(counts, elasticity) * np.exp(size_logs + size_variance / 2)
+        variance = _response(counts, elasticity) ** 2 * count_variance + size_variance
+        return self._base_money * money, np.sqrt(variance)
+
+    @property
+    def _base_money(self) -> float:
+        return self.base * float(self.totals.segment_weights.sum())
+
+    def _money(self, count: Array, size_logs: Array) -> Array:
+        explained = _money_at(count / self.base, self.elasticities[:, None])
+        return self._base_money * _mean(self.sizes, size_logs + np.log(explained))
+
+
+def _mean(levels: Levels, logs: Array) -> Array:
+    """The lognormal mean in each model, averaged in logs so that no wild model rules it."""
+    return np.exp(levels.weights @ (logs + levels.annual_variance[:, None] / 2))
+
+
+def _money_at(count: Array, elasticity: Array) -> Array:
+    """The money at this `count`, both relative to their averages.
+
+    An `elasticity` under 1 is the share of the money that moves with the count, while the rest
+    stays. Above 1, losses are larger when there are more of them.
+    """
+    return np.where(elasticity < 1, 1 + elasticity * (count - 1), count**elasticity)
+
+
+def _response(count: Array, elasticity: Array) -> Array:
+    """The derivative of the log of `_money_at` by the log of the `count`."""
+    return np.where(elasticity < 1, elasticity * count / _money_at(count, elasticity), elasticity)
