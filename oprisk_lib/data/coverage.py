@@ -83,6 +83,13 @@ class Coverage:
         ]
         return replace(self, entries=entries)
 
+    def without(self, missing: dict[Scope, Timeline]) -> Self:
+        """This coverage, less the time that is `missing` for each of some scopes."""
+        always = Timeline.between(None, None)
+        return self.with_scopes(
+            {scope: self.scopes.get(scope, always) & ~time for scope, time in missing.items()}
+        )
+
     def as_setting(self) -> str:
         """'data.coverage to [{to: 2017-12-31}, {from: 2020-01-01}]', to follow 'set' in advice."""
         entries = ", ".join(entry.as_yaml() for entry in self.entries)
@@ -154,6 +161,15 @@ class Coverage:
             table[column] = table[column].to_numpy().astype("M8[D]").astype("M8[us]")
         return table
 
+    def segment_times(self, losses: pd.DataFrame) -> tuple[np.ndarray, list[Timeline]]:
+        """A number for each loss's segment, and each segment's recorded time."""
+        codes = np.zeros(len(losses), np.intp)
+        times = []
+        for code, (scopes, rows) in enumerate(self._segments(losses)):
+            codes[rows] = code
+            times.append(self._recorded(scopes))
+        return codes, times
+
     def _segments(self, rows: pd.DataFrame) -> Iterator[tuple[list[Scope], np.ndarray]]:
         """The scopes that apply to each segment, and the positions of its `rows`."""
         named: dict[str, set[str]] = {key: set() for key in Span.model_fields}
@@ -161,12 +177,13 @@ class Coverage:
             for key, label in scope:
                 named[key].add(label)
         keys = [key for key in named if named[key]]
+        if not keys:
+            yield list(self.scopes), np.arange(len(rows))
+            return
         labels = [rows[key].astype("str").where(rows[key].isin(named[key]), "") for key in keys]
-        # The constants make every key of the groups a tuple, however few the labels.
-        constant = np.zeros(len(rows), np.int8)
         segments: dict[tuple[Scope, ...], list[np.ndarray]] = {}
-        for values, members in rows.groupby([*labels, constant, constant]).indices.items():
-            pairs = list(zip(keys, values, strict=False))
+        for values, members in rows.groupby(labels).indices.items():
+            pairs = list(zip(keys, values if isinstance(values, tuple) else [values], strict=True))
             subsets = (one for size in range(len(keys) + 1) for one in combinations(pairs, size))
             scopes = tuple(scope for scope in subsets if scope in self.scopes)
             segments.setdefault(scopes, []).append(members)
@@ -243,7 +260,9 @@ class Coverage:
         left_out = len(days) - kept
         rate = _relative_rate(recorded, days, dating)
         is_much = left_out >= _FEWEST_LEFT_OUT and left_out > _MOST_LEFT_OUT * len(days)
-        if kept and not (is_much and _TRICKLE * rate < 1):
+        # A part that lies outside a shortened window has only its stray losses left.
+        is_due = (recorded & Timeline.between(self.settings.start, self.settings.end)).days > 0
+        if not ((is_much and _TRICKLE * rate < 1) or (is_due and not kept)):
             return
         section = self.settings.section
         entries = [one.as_yaml() for one in self.entries if tuple(one.scope.items()) == scope]

@@ -180,6 +180,8 @@ class Account(ReadingLog):
         The ids of the ambiguities that do not stop the reading, or "all".
     ignored
         The columns that were not used.
+    entity_column
+        The column in which entities were checked, if the study would have to name it.
     """
 
     rows_read: int = 0
@@ -190,6 +192,7 @@ class Account(ReadingLog):
     money: Money = field(default_factory=Money)
     accept: Collection[str] = "all"
     ignored: list[str] = field(default_factory=list)
+    entity_column: str | None = None
 
     def change(self, step: str, rows: int = 0, amount: float = 0.0) -> None:
         """Add a signed number of `rows` and an `amount` to a step of the ledger."""

@@ -90,7 +90,7 @@ def load_with_account(settings: DataSettings, account: Account) -> LossHistory:
     coverage = coverage.settled(losses, dating, account)
     losses = coverage.select(losses, account)
     losses, window = settle_window(losses, settings, dating, account)
-    check_coverage(losses, settings, window, months, account)
+    check_coverage(losses, coverage, thresholds.steps, window, dating, account)
 
     losses = _drop_under_threshold(losses.assign(**thresholds.on(losses)), thresholds, account)
     losses = losses.assign(nominal=losses["amount"])

@@ -154,8 +154,8 @@ def read_postings(settings: DataSettings, account: Account) -> pd.DataFrame:
 
     The columns: `file`, `table` and `line`; `date` and the `months` that it spans; the `amount` as
     booked, the `provision` to add, the `recovery` to deduct and the `insurance` received;
-    `currency` and `event_id`, empty if unknown; `business_line` and `event_type`; and `entity`,
-    `bank_size`, `recovery_date` and `insurance_date` where the study asks for them.
+    `currency` and `event_id`, empty if unknown; `business_line` and `event_type`; `entity` if every
+    table has one; and `bank_size`, `recovery_date` and `insurance_date` if the study asks.
     """
     filters = Filters(settings)
     frames = []
@@ -170,6 +170,8 @@ def read_postings(settings: DataSettings, account: Account) -> pd.DataFrame:
     _refuse_copies(settings)
     filters.check(account)
     postings = pd.concat(frames, ignore_index=True)
+    if not all("entity" in frame for frame in frames):
+        postings = postings.drop(columns="entity", errors="ignore")
     _settle_bad_rows(settings, account, postings)
     postings = _with_shown_currencies(postings, settings, account)
     if settings.postings == "totals":
@@ -255,6 +257,13 @@ def _read_table(
         problems.add(postings["valued"].isna().to_numpy(), valuation, "not a date")
     if "entity" in assigned:
         postings["entity"] = assigned["entity"].text
+    elif settings.columns.entity is not False:
+        # No setting needs the entity, but the check for parts that start or stop looks at it.
+        entities = roles.headed("entity")
+        if entities:
+            postings["entity"] = _labels(entities[0])
+        if len(entities) > 1:
+            account.entity_column = entities[0].name
     if sizes:
         postings["bank_size"] = _bank_sizes(sizes, wanted, problems)
     for role in ("recovery_date", "insurance_date"):

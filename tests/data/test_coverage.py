@@ -118,6 +118,13 @@ def test_a_setting_that_the_losses_deny_is_refused(entry, remedy, refusal):
     assert remedy in refusal(file_of(BANK, LEASING), coverage=[entry], **WINDOW)
 
 
+def test_a_shorter_window_may_leave_a_part_only_its_strays(read):
+    file = file_of(BANK, LEASING, rows("2016-01-05", "2016-01-05", entity="Leasing"))
+    history = read(file, coverage=DEALS[:1], start=2015, end=2020)
+    assert history.excluded["outside_coverage"] == 1
+    assert spans(history) == [("Other losses", "2015-01-01", "2021-01-01", True)]
+
+
 def test_a_part_recorded_to_the_last_day_continues(read):
     history = read(file_of(BANK, LEASING), coverage=[DEALS[0] | {"to": 2024}], **WINDOW)
     assert history.coverage["continues"].all()
