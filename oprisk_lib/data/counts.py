@@ -66,10 +66,8 @@ def counting_period(history: LossHistory, wanted: str | None) -> str:
     if wanted is None:
         return "week" if finest == "day" else finest
     if PERIODS_PER_YEAR[wanted] > PERIODS_PER_YEAR[finest]:
-        if (
-            ADJUSTMENT,
-            CLOSING_DATES,
-        ) in history.reading:  # Its finding says so. The study still runs.
+        # A finding says that the dates were taken as coarser, and the study still runs.
+        if (ADJUSTMENT, CLOSING_DATES) in history.reading:
             return finest
         raise InputError(
             f"The losses are dated only to the {finest}, so they cannot be counted by {wanted}. "

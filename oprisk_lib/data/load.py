@@ -14,6 +14,7 @@ from oprisk_lib.data.postings import read_postings
 from oprisk_lib.data.settings import DataSettings
 from oprisk_lib.data.thresholds import Thresholds, check_steps, check_truncation
 from oprisk_lib.data.window import (
+    Dating,
     drop_impossible_dates,
     settle_dating,
     settle_window,
@@ -90,7 +91,9 @@ def load_with_account(settings: DataSettings, account: Account) -> LossHistory:
     coverage = coverage.settled(losses, dating, account)
     losses = coverage.select(losses, account)
     losses, window = settle_window(losses, settings, dating, account)
-    check_coverage(losses, coverage, thresholds.steps, window, dating, account)
+    # The time between the piles of legacy years is no gap.
+    coarsely = Dating(dating.coarsest, dating.year_end)
+    check_coverage(losses, coverage, thresholds.steps, window, coarsely, account)
 
     losses = _drop_under_threshold(losses.assign(**thresholds.on(losses)), thresholds, account)
     losses = losses.assign(nominal=losses["amount"])
@@ -121,7 +124,7 @@ def load_with_account(settings: DataSettings, account: Account) -> LossHistory:
         nominal_threshold=float(schedule["nominal"].min()),
         reference_month=index.reference_month if index else None,
         currency=currency,
-        finest_period=PERIODS[12 if months == 6 else months],
+        finest_period=PERIODS[12 if dating.coarsest == 6 else dating.coarsest],
         year_end=window.year_end,
         ledger=account.ledger(events["amount"]),
         excluded=account.excluded(),

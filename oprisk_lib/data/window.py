@@ -4,14 +4,15 @@ The window's length divides the count of losses, so no odd date may stretch it.
 """
 
 import datetime as dt
-from dataclasses import dataclass
-from typing import Any, NamedTuple
+from dataclasses import dataclass, field, replace
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from oprisk_lib.data.checks import places, report_exclusion
 from oprisk_lib.data.history import Account
+from oprisk_lib.data.piles import Piles, find_piles, period_ends
 from oprisk_lib.data.settings import DataSettings
 from oprisk_lib.errors import InputError
 from oprisk_lib.findings import Finding, FindingType
@@ -22,7 +23,7 @@ COARSE_DATES = FindingType(
     "coarse-dates",
     topic="reading",
     levels=["note", "warning"],
-    when="Dates stand for months, quarters or years.",
+    when="Dates stand for months, quarters or years; a warning if only some do.",
     advice="Give these rows their full dates.",
 )
 FINANCIAL_YEAR_DATES = FindingType(
@@ -97,6 +98,11 @@ WINDOW_INFERRED = FindingType(
 
 CLOSING_DATES = "dates that stand for the periods in which they were booked"
 
+_ADVICE_ON_CLOSING = (
+    "Export the days themselves to count losses by a shorter period. If these are the true days, "
+    "set {section}.dated_to to day."
+)
+
 _FEWEST_ROWS = 12
 _WORKING_DAYS = 5  # With a weekend and holidays, a month's last working day is among its last five.
 
@@ -109,11 +115,39 @@ _FEWEST_TO_JUDGE = 30  # and fewer losses than this show no rate to judge a gap 
 _LIFETIME = 20 * 365  # A gap of more days sets a date apart, however few the losses.
 
 
-class Dating(NamedTuple):
-    """The `months` that a date stands for, 0 for a day, and the last month of the year."""
+@dataclass(frozen=True)
+class Dating:
+    """What the dates of a history stand for. Periods are given in months, with 0 for a day.
+
+    Attributes
+    ----------
+    months
+        The period to which the history as a whole is dated.
+    year_end
+        The last month of the years to which periods are aligned.
+    periods
+        The period of each date that stands for more than a day. In some legacy years it may be
+        longer than `months`.
+    """
 
     months: int = 0
     year_end: int = 12
+    periods: dict[dt.date, int] = field(default_factory=dict)
+
+    @property
+    def coarsest(self) -> int:
+        """The longest period that any date stands for. Losses are counted by no shorter one."""
+        return max([self.months, *self.periods.values()])
+
+    def bounds(self, days: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The first and last day of the period that each of the `days` stands for."""
+        firsts = days.copy()
+        lasts = days.copy()
+        for months in set(self.periods.values()):
+            dates = [date for date, period in self.periods.items() if period == months]
+            chosen = np.isin(days, np.array(dates, "M8[D]"))
+            firsts[chosen], lasts[chosen] = period_ends(days[chosen], months, self.year_end)
+        return firsts, lasts
 
 
 @dataclass(frozen=True)
@@ -135,10 +169,8 @@ def period_bounds(day: dt.date, months: int, year_end: int = 12) -> tuple[dt.dat
     With 0 months it is the day itself. Periods are aligned to years that end with the month
     `year_end`.
     """
-    if months == 0:
-        return day, day
-    first = np.datetime64(day, "M") - (day.month - 1 - year_end) % months
-    return first.astype("M8[D]").item(), ((first + months).astype("M8[D]") - 1).item()
+    firsts, lasts = period_ends(np.array([day], "M8[D]"), months, year_end)
+    return firsts.item(), lasts.item()
 
 
 def financial_year(day: Any, year_end: int = 12) -> Any:
@@ -164,6 +196,48 @@ def settle_dating(postings: pd.DataFrame, settings: DataSettings, account: Accou
 
     It is as the cells or the study say, or else as the days on which the dates fall suggest.
     """
+    dating = _common_dating(postings, settings, account)
+    written = postings.loc[postings["months"] > 0, ["date", "months"]].drop_duplicates()
+    periods = written.groupby(written["date"].dt.date)["months"].max().to_dict()
+    if dating.months > max(periods.values(), default=0):
+        periods = dict.fromkeys(pd.DatetimeIndex(postings["date"].unique()).date, dating.months)
+    dating = replace(dating, periods=periods)
+    if settings.dated_to:
+        return dating
+    # A recovery may have a real date although its loss has none.
+    dates = postings["date"][postings["date"] == postings["event_date"]]
+    rows = dates.value_counts().sort_index()
+    found = find_piles(rows.index.to_numpy("M8[D]"), rows.to_numpy(), settings.year_end)
+    return _with_piles(dating, found, rows, account) if found else dating
+
+
+def _with_piles(dating: Dating, found: list[Piles], rows: pd.Series, account: Account) -> Dating:
+    """The `dating` with the piles that were `found`. `rows` counts the rows on each date."""
+    periods = dict(dating.periods)
+    for piles in found:
+        periods |= {day: max(piles.months, periods.get(day, 0)) for day in piles.days.tolist()}
+    months = found[-1].months
+    if months <= dating.coarsest:
+        return replace(dating, periods=periods)
+    longest = [piles for piles in found if piles.months == months]
+    main = max(longest, key=lambda piles: len(piles.days))
+    days = np.unique(np.concatenate([piles.days for piles in longest]))
+    firsts, lasts = period_ends(days, months, main.year_end)
+    period = PERIODS[months]
+    account.record_adjustment(CLOSING_DATES)
+    account.report(
+        COARSE_DATES,
+        f"Of {rows.sum():,} rows, {rows[days].sum():,} from {firsts[0]} to {lasts[-1]} are piled "
+        f"on the first or last days of a {period}, and are taken to stand for the whole {period}. "
+        "Losses are counted by no shorter period, whatever frequency.period says.",
+        "note" if main.is_throughout else "warning",
+        _ADVICE_ON_CLOSING.format(section=account.section),
+    )
+    return Dating(months if main.is_throughout else dating.months, main.year_end, periods)
+
+
+def _common_dating(postings: pd.DataFrame, settings: DataSettings, account: Account) -> Dating:
+    """The period that the cells or the study name, or that every date opens or closes."""
     dating = _written_dating(postings)
     coarse = postings["months"] == dating.months
     if not coarse.all():
@@ -224,13 +298,8 @@ def _closing(
             FINANCIAL_YEAR_DATES, f"{message} Years end with {month_name(dating.year_end)}."
         )
     else:
-        advice = "Export the days themselves to count losses by a shorter period. If these are "
-        account.report(
-            COARSE_DATES,
-            message,
-            "note",
-            f"{advice}the true days, set {settings.section}.dated_to to day.",
-        )
+        advice = _ADVICE_ON_CLOSING.format(section=settings.section)
+        account.report(COARSE_DATES, message, "note", advice)
     return dating
 
 
@@ -286,7 +355,7 @@ def within_stated_window(
     # A loss dated 2019 cannot be placed inside or outside a window that ends in June.
     for side, (key, day) in enumerate((("start", settings.start), ("end", settings.end))):
         bound = day and period_bounds(day, dating.months, dating.year_end)[side]
-        if day != bound:
+        if day and day != bound and not _has_finer_dates(postings, day, dating):
             raise InputError(
                 f"Losses are dated only to the {PERIODS[dating.months]}, but "
                 f"{settings.section}.{key}, {day}, cuts through one. Set it to a boundary, such as "
@@ -294,6 +363,13 @@ def within_stated_window(
             )
     inside = postings["event_date"].between(pd.Timestamp(start), pd.Timestamp(end))
     return account.drop(postings, ~inside, "outside_window")
+
+
+def _has_finer_dates(postings: pd.DataFrame, day: dt.date, dating: Dating) -> bool:
+    """Whether only other periods than that of the `day` are dated as coarsely as `dating`."""
+    is_coarse = postings["months"] == dating.months
+    first = pd.Timestamp(period_bounds(day, dating.months, dating.year_end)[0])
+    return not is_coarse.all() and not (postings["date"][is_coarse] == first).any()
 
 
 def settle_window(
@@ -304,7 +380,8 @@ def settle_window(
     The losses come in order of date.
     """
     days = _day_numbers(losses)
-    months, year_end = dating
+    months = dating.coarsest
+    year_end = dating.year_end
     stray = np.zeros(len(days), dtype=bool)
     if settings.start is None:
         stray[: _strays_at_start(days, months)] = True
@@ -313,8 +390,9 @@ def settle_window(
     report_exclusion(losses, stray, account, STRAY_DATES, "far-off")
     losses = account.drop(losses, stray, "stray_date")
 
-    first = settings.start or period_bounds(losses["date"].iloc[0].date(), months, year_end)[0]
-    last = settings.end or period_bounds(losses["date"].iloc[-1].date(), months, year_end)[1]
+    firsts, lasts = dating.bounds(losses["date"].unique().to_numpy("M8[D]"))
+    first = settings.start or firsts.min().item()
+    last = settings.end or lasts.max().item()
     length = (last - first).days + 1
     slack = max(_EXPECTED_IN_GAP * length / len(losses), _NEGLIGIBLE_GAP * length)
     start = settings.start or _widen(first, 0, slack, year_end)
