@@ -12,7 +12,8 @@ from oprisk_lib.data.history import Account, LossHistory
 from oprisk_lib.data.inflation import read_indexation
 from oprisk_lib.data.postings import read_postings
 from oprisk_lib.data.settings import DataSettings
-from oprisk_lib.data.thresholds import Thresholds, check_steps, check_truncation
+from oprisk_lib.data.thresholds import Thresholds
+from oprisk_lib.data.unstated_thresholds import check_steps, check_truncation
 from oprisk_lib.data.window import (
     Dating,
     drop_impossible_dates,
@@ -95,7 +96,9 @@ def load_with_account(settings: DataSettings, account: Account) -> LossHistory:
     coarsely = Dating(dating.coarsest, dating.year_end)
     check_coverage(losses, coverage, thresholds.steps, window, coarsely, account)
 
-    losses = _drop_under_threshold(losses.assign(**thresholds.on(losses)), thresholds, account)
+    losses = losses.assign(**thresholds.on(losses))
+    check_steps(losses, thresholds, dating, account)
+    losses = _drop_under_threshold(losses, account)
     losses = losses.assign(nominal=losses["amount"])
     index = None
     if settings.price_index:
@@ -167,11 +170,8 @@ def _drop_non_positive(losses: pd.DataFrame, account: Account) -> pd.DataFrame:
     return account.drop(losses, tiny, "placeholder_amount")
 
 
-def _drop_under_threshold(
-    losses: pd.DataFrame, thresholds: Thresholds, account: Account
-) -> pd.DataFrame:
+def _drop_under_threshold(losses: pd.DataFrame, account: Account) -> pd.DataFrame:
     """Keep the losses that reach the threshold in force for them."""
-    check_steps(losses, thresholds, account)
     is_under = losses["amount"] < losses["threshold"] * (1 - _ROUNDING)
     kept = account.drop(losses, is_under, "under_threshold")
     kept = kept.assign(amount=kept["amount"].clip(lower=kept["threshold"]))

@@ -138,7 +138,8 @@ def test_one_of_several_entity_columns_is_named(part, read, findings):
 
 
 def test_a_raised_threshold_ends_no_part(part, read, findings):
-    cards = part(99, last="2019-12-31", entity="Cards").assign(amount=lambda rows: rows.index + 1)
+    cards = part(99, last="2019-12-31", entity="Cards")
+    cards["amount"] = np.random.default_rng(1).uniform(1, 500, len(cards)).round(2)
     steps = [{"amount": 0}, {"from": 2020, "amount": 1000}]
     bank = part(200).query("amount >= 1000 or date < '2020'")
     assert PART not in findings(read(csv(bank, cards), threshold=steps, **WINDOW))

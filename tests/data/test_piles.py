@@ -60,6 +60,7 @@ def test_legacy_years_keep_the_window_of_the_real_dates(edge, years, size):
     table = real(size, ("2015-01-01", "2024-06-30"))
     legacy = booked(table, edge, table["date"].dt.year.isin(years))
     assert reading(legacy) == (reading(table)[0], "year", "warning")
+    assert {one.id for one in read_losses(legacy).findings} == {"coarse-dates", "window-inferred"}
 
 
 def test_legacy_years_before_monthly_bookings():

@@ -1,11 +1,9 @@
-"""Thresholds that step, differ within the bank or move with prices; and unstated steps."""
-
-import re
+"""Thresholds that step, differ within the bank or move with prices."""
 
 import numpy as np
 import pandas as pd
 import pytest
-import yaml
+from generators import processes
 
 from oprisk_lib import InputError, read_losses
 from oprisk_lib.data import LossHistory
@@ -101,73 +99,12 @@ def test_a_history_keeps_its_steps_when_saved(read, tmp_path):
     assert LossHistory.load(tmp_path / "saved").thresholds is None
 
 
-def history(seed, size=3000, limits=(10_000,), on=(), drift=1.0, strays=0.0):
-    """Lognormal losses, recorded from each of `limits` in turn."""
-    rng = np.random.default_rng(seed)
-    days = np.sort(rng.integers(0, 3653, 3 * size))
-    dates = pd.Timestamp("2015-01-01") + pd.to_timedelta(days, unit="D")
-    amounts = rng.lognormal(9, 1.5, 3 * size) * drift ** (days / 3653)
-    limit = np.array(limits)[pd.DatetimeIndex(on).searchsorted(dates, side="right")]
-    recovered = np.where(rng.random(3 * size) < strays, rng.random(3 * size), 1)
-    return pd.DataFrame({"date": dates, "amount": amounts * recovered})[amounts >= limit]
-
-
 def test_no_loss_is_dropped_for_inflation():
-    table, months = history(1), pd.period_range("2015-01", "2024-12", freq="M")
+    table = processes.losses(np.random.default_rng(1))
+    months = pd.period_range("2015-01", "2024-12", freq="M")
     index = pd.DataFrame({"month": months.astype(str), "index": 1.04 ** (np.arange(120) / 12)})
     data = {"threshold": 10_000, "price_index": {"file": index}, **WINDOW}
     losses = read_losses(table, **data)
     assert len(losses) == len(table) and not losses.excluded and losses.threshold == 10_000
     factors = losses.events["amount"] / losses.events["nominal"]
     assert losses.events["threshold"].to_numpy() == pytest.approx(10_000 * factors)
-
-
-def proposal(losses):
-    (finding,) = (one for one in losses.findings if one.id == "threshold-step")
-    return finding, yaml.safe_load(re.search(r"\[.*\]", finding.advice)[0])
-
-
-@pytest.mark.parametrize("seed", range(3))
-@pytest.mark.parametrize("stated", [0, 10_000])
-@pytest.mark.parametrize(
-    ("limits", "on"),
-    [
-        ((40_000, 10_000), ["2021-01-01"]),
-        ((10_000, 25_000), ["2019-04-01"]),
-        ((50_000, 20_000, 10_000), ["2018-01-01", "2022-07-01"]),
-        ((10_000, 30_000, 10_000), ["2017-01-01", "2020-01-01"]),
-    ],
-)
-def test_an_unstated_step_is_found_and_its_setting_can_be_pasted(seed, stated, limits, on):
-    table = history(seed, limits=limits, on=on)
-    finding, steps = proposal(read_losses(table, threshold=stated, **WINDOW))
-    assert finding.level == "serious"
-    assert [step["amount"] for step in steps] == list(limits)
-    assert [str(step["from"]) for step in steps[1:]] == on
-    mended = read_losses(table, threshold=steps, **WINDOW)
-    assert len(mended) == len(table) and not mended.findings
-
-
-def test_a_step_is_found_among_recoveries_in_one_line_and_under_a_higher_threshold():
-    stepped = {"limits": (40_000, 10_000), "on": ["2021-01-01"]}
-    _, steps = proposal(read_losses(history(1, strays=0.05, **stepped), threshold=10_000, **WINDOW))
-    assert [step["amount"] for step in steps] == [40_000, 10_000]
-    finding, _ = proposal(read_losses(history(1, **stepped), threshold=40_000, **WINDOW))
-    assert finding.level == "note"
-    lines = [
-        history(2).assign(business_line="BL3"),
-        history(3, 800, **stepped).assign(business_line="BL4"),
-    ]
-    _, steps = proposal(read_losses(pd.concat(lines), threshold=10_000, **WINDOW))
-    assert [(step.get("business_line"), step["amount"]) for step in steps] == [
-        (None, 10_000),
-        ("Commercial Banking", 40_000),
-        ("Commercial Banking", 10_000),
-    ]
-
-
-@pytest.mark.parametrize("seed", range(12))
-def test_chance_and_a_drift_in_sizes_are_no_step(seed):
-    for limit, drift in ((10_000, 1), (10_000, 3), (0, 3)):
-        table = history(seed, (100, 1000, 10_000)[seed % 3], (limit,), drift=drift)
-        assert not read_losses(table, threshold=limit, **WINDOW).findings

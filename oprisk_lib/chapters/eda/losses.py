@@ -22,8 +22,8 @@ from oprisk_lib.chapters.eda.external import AgainstExternal
 from oprisk_lib.data import DataSettings, LossHistory, describe, load_losses
 from oprisk_lib.data.counts import PERIODS_PER_YEAR, counting_period
 from oprisk_lib.data.recorded import recorded_counts, recorded_time, spans_table
-from oprisk_lib.data.thresholds import THRESHOLD_STEP
 from oprisk_lib.data.timeline import Timeline
+from oprisk_lib.data.unstated_thresholds import STEP_FINDINGS
 from oprisk_lib.errors import InputError
 from oprisk_lib.formats import Money
 from oprisk_lib.model.migration import migrate_study, tell
@@ -295,7 +295,7 @@ class Losses(LossHistory):
 
         None unless the threshold has steps, or the losses suggest that it has.
         """
-        is_suspected = any(finding.id == THRESHOLD_STEP.id for finding in self.findings)
+        is_suspected = any(finding.id in STEP_FINDINGS for finding in self.findings)
         if not is_suspected and describe.threshold_steps(self) is None:
             return None
         figure, axes = style.new_figure(2.4)

@@ -10,7 +10,7 @@ import pandas as pd
 
 from oprisk_lib import formats
 from oprisk_lib.chapters.effects import of_assumption
-from oprisk_lib.data.thresholds import THRESHOLD_STEP
+from oprisk_lib.data.unstated_thresholds import STEP_FINDINGS
 from oprisk_lib.findings import Finding, FindingType
 from oprisk_lib.model.assumptions import MOST_LAGS, Check, check_counts, check_sizes
 from oprisk_lib.model.backtests import at_least
@@ -255,7 +255,7 @@ class AssumptionsSection(Result):
     @property
     def _has_unstated_threshold_step(self) -> bool:
         found = self._fitted.lda.history.findings
-        return any(one.id == THRESHOLD_STEP.id and one.level == "serious" for one in found)
+        return any(one.id in STEP_FINDINGS and one.level == "serious" for one in found)
 
     def _assumption_findings(self) -> Iterator[Finding]:
         for unit, checks in self._checks.items():
