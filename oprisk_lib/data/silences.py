@@ -27,9 +27,9 @@ _FEWEST_OTHERS = 5  # with at least so many losses.
 _MOST_SILENCES = 6
 
 # The prior chance that a business starts on a given first day of a year, quarter or month, or on a
-# given other day, and how many times rarer its losses are outside its time than inside.
+# given other day.
 _YEAR, _QUARTER, _MONTH, _OTHER_DAY = 0.35, 0.1, 0.03, 3e-4
-_STRAY_ODDS = 50
+_DAYS_PER_STRAY = 730  # Outside its time, a business is taken to have a loss this seldom.
 
 
 @dataclass(frozen=True)
@@ -81,6 +81,8 @@ class Stream:
             return None
         # A candidate lies between the weeks `before` and `after`; -1 and `size` are the two ends.
         edges = np.concatenate([[0], places + length / 2, [self.time.days + length]])
+        if np.diff(edges).max() < _SHORTEST_DAYS / 3:  # Even its strays would leave such a break.
+            return None
         most = max(_FEW_STRAYS, int(_STRAY_SHARE * size))
         before = np.arange(-1, size)[:, None]
         strays = np.arange(most + 1)
@@ -176,7 +178,9 @@ class Stream:
             priors = np.append(priors[is_near], np.full(len(exact), _OTHER_DAY))
 
         # The log-likelihood of a Poisson process that stops there, up to a constant.
-        stops = np.searchsorted(days, candidates) * np.log(_STRAY_ODDS)
+        stops = np.searchsorted(days, candidates) * np.log(
+            max(rate * _DAYS_PER_STRAY, 1 / _STRAY_RATE)
+        )
         stops -= rate * self.time.elapsed(candidates)
         return int(candidates[np.argmax(np.log(priors) + (stops if is_stop else -stops))])
 

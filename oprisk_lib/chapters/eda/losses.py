@@ -430,8 +430,10 @@ class Losses(LossHistory):
         """
         years = describe.by_year(self).rename_axis("year")
 
+        recorded = recorded_time(self)
+
         def label(year: int) -> str:
-            if (describe.days_of_year(year, self.year_end) & recorded_time(self)).days:
+            if (describe.days_of_year(year, self.year_end) & recorded).days:
                 return str(year) if years.loc[year, "complete"] else f"{year} (part)"
             return f"{year} (not recorded)"
 
