@@ -131,7 +131,7 @@ def real_counts(path):
     """
     for bank, counts in pd.read_csv(path, index_col="bank").iterrows():
         rng, years = np.random.default_rng(bank), counts.index.astype(int).repeat(counts)
-        dates = pd.to_datetime(years, format="%Y") + pd.to_timedelta(
+        dates = pd.to_datetime(years.astype(str), format="%Y") + pd.to_timedelta(
             rng.integers(365, size=len(years)), "D"
         )
         table = pd.DataFrame({"date": dates, "amount": rng.lognormal(12, 0.3, len(years))})

@@ -18,7 +18,7 @@ from oprisk_lib.fitting.sample import JUST_UNDER, Sample
 Indices = NDArray[np.intp]
 
 YEAR = pd.Timedelta(days=365.25)
-MOST_YEARS = 30  # Any earlier years are taken together.
+MOST_YEARS = 20  # Any earlier years are taken together.
 CAPPED_A_YEAR = 3  # The number of losses a year that exceed the winsorising limit.
 SEASONAL_SPREAD = 0.3  # How far the rate in half a year may differ from that in all of it.
 LEAST_DISPERSION = 0.01  # The squared coefficient of variation of amounts that are all but equal.

@@ -19,6 +19,7 @@ from oprisk_lib.fitting.levels import LevelPriors, Levels, Trend, fit_levels
 COUNT_PRIORS = LevelPriors(
     steady=0.25,
     trends=(Trend(0.65), Trend(0.25, slope=0.1), Trend(0.1, slope=0.2, bend=0.04)),
+    unsettled=0.1,
 )
 SIZE_PRIORS = LevelPriors(steady=0.6, trends=(Trend(0.8), Trend(0.2, slope=0.07)))
 
@@ -106,11 +107,12 @@ class Forecast:
 
     @cached_property
     def spread(self) -> Array:
-        """The same for the money. None exceeds the coming year's, as it would in a short record."""
+        """The same for the money."""
         response = _response(self.count / self.base, self.elasticities[:, None])
         variances = (response * self.count_spread) ** 2 + self.sizes.predicted_variance
         spreads = np.sqrt(self.sizes.weights @ variances)
-        return np.minimum(spreads, spreads[-1])
+        # A lone year has no others to be predicted from.
+        return np.minimum(spreads, max(spreads[-1], 1))
 
     @property
     def elasticities(self) -> Array:

@@ -4,9 +4,10 @@ Year t's count is Poisson with mean m(t) exp(f(t)), where m is known and
 
     f(t) = a + trend(t) + drift(t) + shock(t) + b z(t).
 
-The drift is a random walk, the shocks are independent, and z is an optional covariate. Given their
-standard deviations f is Gaussian, so Laplace's approximation gives each model's posterior and its
-marginal likelihood (Rasmussen and Williams, Gaussian Processes for Machine Learning, 3.4).
+The drift is a random walk, the shocks are independent, and z is an optional covariate. The first
+years may also be unsettled, as when collection was still being set up: the level then takes large
+steps, which say nothing of the later years. Given the standard deviations f is Gaussian, so
+Laplace's approximation gives each model's posterior and its marginal likelihood.
 """
 
 from dataclasses import dataclass
@@ -20,7 +21,9 @@ from scipy.special import ndtr, softmax, xlogy
 
 from oprisk_lib.distributions import Array
 
-SIGMAS = np.geomspace(0.02, 1.28, 7)  # The standard deviations that a drift or a shock may have.
+SIGMAS = np.geomspace(0.02, 1.28, 9)  # The standard deviations that a drift or a shock may have.
+UNSETTLED_SIGMA = 1.5
+FEWEST_SETTLED = 2  # Years.
 INTERCEPT_VARIANCE = 9.0  # Wide enough to be uninformative.
 MOST_STEPS = 60
 TOLERANCE = 1e-4  # On a Newton step. The error that is left is about its square.
@@ -46,6 +49,8 @@ class LevelPriors:
         The probability of neither drift nor shocks. The rest is split evenly between the two.
     trends
         The alternatives for the trend.
+    unsettled
+        The probability that the first years are unsettled. Each number of them is equally likely.
     median, log_width
         The parameters of the lognormal prior on the standard deviation of a drift or a shock.
     coefficient
@@ -54,12 +59,17 @@ class LevelPriors:
 
     steady: float
     trends: tuple[Trend, ...]
+    unsettled: float = 0.0
     median: float = 0.2
     log_width: float = 0.6
     coefficient: float = 0.4
 
-    def models(self, has_covariate: bool) -> dict[str, Array]:
-        """Each model's prior `probability`, and the standard deviation of each of its terms."""
+    def models(self, years: int, has_covariate: bool) -> dict[str, Array]:
+        """The models for so many past `years`, as an array for each of their properties.
+
+        These are the prior `probability`, the standard deviation of each term, and the number of
+        years that are `unsettled`.
+        """
         midpoints = np.sqrt(SIGMAS[1:] * SIGMAS[:-1])
         masses = np.diff(
             ndtr(np.log(midpoints / self.median) / self.log_width), prepend=0, append=1
@@ -68,11 +78,14 @@ class LevelPriors:
         for sigma, mass in zip(SIGMAS, masses * (1 - self.steady) / 2, strict=True):
             noises += [(mass, sigma, 0.0), (mass, 0.0, sigma)]
         coefficients = [0.0, self.coefficient] if has_covariate else [0.0]
-        rows = [
-            (mass * trend.probability / len(coefficients), drift, shock, trend.slope, trend.bend, b)
-            for (mass, drift, shock), trend, b in product(noises, self.trends, coefficients)
-        ]
-        names = ("probability", "drift", "shock", "slope", "bend", "coefficient")
+        most = max(years - FEWEST_SETTLED, 0) if self.unsettled else 0
+        starts = [(1 - self.unsettled * bool(most), 0)]
+        starts += [(self.unsettled / most, first) for first in range(1, most + 1)]
+        rows = []
+        for noise, trend, b, start in product(noises, self.trends, coefficients, starts):
+            probability = noise[0] * trend.probability * start[0] / len(coefficients)
+            rows.append((probability, *noise[1:], trend.slope, trend.bend, b, start[1]))
+        names = ("probability", "drift", "shock", "slope", "bend", "coefficient", "unsettled")
         return dict(zip(names, np.array(rows).T, strict=True))
 
 
@@ -136,7 +149,7 @@ def fit_levels(
     observed, expected
         Each year's count, and the known factor m in its mean. Both are 0 for a year without data.
     times
-        The middle of each year, in years from that of the last one.
+        The middle of each year, in years from that of the last, which is the coming one.
     covariance
         The covariance of any further error in log m.
     covariate
@@ -145,7 +158,7 @@ def fit_levels(
         If `expected` has a row for each of several alternatives, their prior probabilities.
     """
     variants = np.ones(1) if variants is None else variants
-    basic = priors.models(covariate is not None)
+    basic = priors.models(len(times) - 1, covariate is not None)
     models = {name: np.tile(values, len(variants)) for name, values in basic.items()}
     variant = np.repeat(np.arange(len(variants)), len(basic["probability"]))
     models["probability"] *= variants[variant]
@@ -162,6 +175,8 @@ def fit_levels(
     }
     variances = np.array([models[name] for name in kernels]) ** 2
     prior = np.einsum("km,kij->mij", variances, list(kernels.values()))
+    before = np.maximum(times[models["unsettled"].astype(int), None] - times, 0)
+    prior += UNSETTLED_SIGMA**2 * np.minimum(before[:, :, None], before[:, None, :])
     prior += INTERCEPT_VARIANCE + covariance
 
     # With f centred on the average, a steady model's level is that average exactly.

@@ -175,11 +175,16 @@ class UnitOfMeasure(Shown):
         return self.rate.restated_counts(PERIODS_PER_YEAR[self.period], self.fit_tests.seed)
 
     @property
-    def losses_per_year(self) -> float:
-        """The model's rate of losses from the threshold up, as in `Rate.coming`."""
+    def expected_count(self) -> float:
+        """The number of losses expected in the coming year, from the threshold up."""
         if self.rate:
-            return self.rate.coming()
+            return self.rate.count
         return float(self.counts.mean()) * PERIODS_PER_YEAR[self.period]
+
+    @property
+    def losses_per_year(self) -> float:
+        """The annual rate that goes with the unit's own severity, as in `Rate.coming`."""
+        return self.rate.coming() if self.rate else self.expected_count
 
     @property
     def external_evidence(self) -> Sample | None:

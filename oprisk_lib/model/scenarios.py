@@ -136,7 +136,7 @@ def place(located: list[Placed], units: Units, history: LossHistory) -> list[Pla
         rate = scenario.frequency
         if rate is None and owner and first:
             # The frequency's window may have no losses, and the whole window then serves.
-            rate = owner.losses_per_year or len(owner.losses) / years_covered(history)
+            rate = owner.expected_count or len(owner.losses) / years_covered(history)
         if rate is None:
             raise InputError(
                 f"The scenario '{scenario.name}' has no frequency, and there are no losses of its "

@@ -58,7 +58,8 @@ def test_stretched_years_and_scores_are_reported(losses):
 
 
 def test_the_annual_count_is_that_of_its_weeks(losses):
-    counts = LDA(losses, **QUICK).fit().frequency.annual_counts().loc["All losses"]
+    alike = {"trend": "none", "year_variance": "none"}
+    counts = LDA(losses, frequency=alike, **QUICK).fit().frequency.annual_counts().loc["All losses"]
     assert counts["mean"] == pytest.approx(52 * counts["per_period"])
     assert counts["per_period"] == pytest.approx(200 / 312, rel=0.01)
 

@@ -38,7 +38,7 @@ def fitted():
     return LDA(
         read_losses(pd.DataFrame({"date": days, "amount": rng.lognormal(8, 1, 150)})),
         severity={"method": "cascade", "families": ["lognormal"], "cascade": ["single"]},
-        frequency={"period": "week"},
+        frequency={"period": "week", "trend": "none", "year_variance": "none"},
         fit_tests={"replicates": 99},
         sensitivity={"replicates": 39},
     ).fit()

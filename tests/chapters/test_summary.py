@@ -22,6 +22,7 @@ from oprisk_lib.chapters.summary.main_findings import MainFindings, plain_words
 from oprisk_lib.chapters.summary.summary import (
     describe_change,
     describe_concentration,
+    forecast_sentence,
     overview,
     uncertainty_sentences,
 )
@@ -234,36 +235,36 @@ def test_a_large_effect_leads_the_table_and_qualifies_the_verdict():
     assert "a part's capital" in verdict and "+62% for the part concerned" in effects[0]
 
 
-@pytest.mark.parametrize(
-    ("follows", "is_sudden", "name", "direction", "ends"),
-    [
-        (False, True, "trend", "low", (0.6, 0.9)),  # The latest rate is 1.8 times the average.
-        (True, False, "rate-raised", "raised", (0.4, 0.8)),  # The coming one is 1.55 times it.
-        (True, True, "years-differ", "raised", (0.8, 4)),  # No rare year is quieter than the last.
-    ],
-)
-def test_counts_that_tripled_are_given_a_direction_and_a_size(
-    follows, is_sudden, name, direction, ends
-):
-    """With losses of nearly one size, capital moves about as the count does."""
+def tripled(**frequency):
+    """Counts that triple for the last third. The losses are of nearly one size."""
     rng, days = np.random.default_rng(0), np.arange("2011-01", "2020-01", dtype="datetime64[D]")
-    late = days >= np.datetime64("2017-01") if is_sudden else np.linspace(0, 1, len(days))
-    dates = np.repeat(days, rng.poisson(0.5 + late))
+    dates = np.repeat(days, rng.poisson(0.5 + (days >= np.datetime64("2017-01"))))
     table = pd.DataFrame({"date": dates, "amount": rng.lognormal(7, 0.1, len(dates))})
-    choices = {
-        "severity": {"force": "lognormal", "reason": "True"},
-        "fit_tests": {"replicates": 99},
-    }
-    alike = None if follows else {"trend": "none", "year_variance": "none"}
-    fitted = LDA(read_losses(table), frequency=alike, **choices).fit()
-    chapter = fitted.frequency if follows else fitted.validation()
-    (rise,) = (one for one in chapter.findings() if one.id == name)
-    figures = RunFigures(fitted.capital().car, 1, chapter._record()["published"])
+    severity = {"force": "lognormal", "reason": "True"}
+    tests = {"replicates": 99}
+    return LDA(read_losses(table), frequency=frequency, severity=severity, fit_tests=tests).fit()
+
+
+def test_a_rise_that_the_model_ignores_is_given_a_direction_and_a_size():
+    fitted = tripled(trend="none", year_variance="none")
+    (rise,) = (one for one in fitted.validation().findings() if one.id == "trend")
+    figures = RunFigures(fitted.capital().car, 1, fitted.validation()._record()["published"])
     effect = figures.effect([rise])
-    assert effect.direction == direction and ends[0] < effect.move < ends[1]
+    # The latest rate is 1.8 times the average.
+    assert effect.direction == "low" and 0.6 < effect.move < 0.9
     verdict, effects = told(figures, rise)
     assert f"{effect.move:.0%}" in verdict
     assert effects == [str(effect)]
+
+
+def test_the_summary_says_what_the_forecast_adds():
+    fitted = tripled()
+    average = tripled(trend="none", year_variance="none", families=["poisson", "empirical"])
+    plain = average.forced(frequency="poisson", reason="As the forecast has it").capital().car
+    sentence = forecast_sentence(fitted.results()["coming_year"])
+    added = float(re.search(r"adds ([\d.]+)% to", sentence)[1]) / 100
+    assert 1 + added == pytest.approx(fitted.capital().car / plain, rel=0.01)
+    assert forecast_sentence([]) == ""
 
 
 def test_serious_findings_have_plain_words():

@@ -76,8 +76,8 @@ TABLES = {
     },
     "frequency.coming_year": {
         "by_unit": (
-            "unit: recorded, average, recent, coming, growth, elasticity, trend_p_value, "
-            "years_p_value, spread, car_at_average, car_with_trend, car"
+            "unit: recorded, average, recent, coming, low, high, modelled, growth, elasticity, "
+            "spread, car_at_average, car_with_trend, car"
         ),
     },
     "evidence()": {

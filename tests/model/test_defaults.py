@@ -50,7 +50,8 @@ def test_growing_counts_give_one_capital_however_the_study_is_given(study, growi
         return json.loads(done.stdout)
 
     unstated = fit(study(""))
-    assert "rate-raised" in {finding["id"] for finding in unstated["findings"]}
+    (forecast,) = unstated["coming_year"]
+    assert forecast["coming"] > 1.2 * forecast["average"]
     assert fit(study("format: 1")) == fit(study("").with_name("losses.csv")) == unstated
     in_python = LDA(read_losses(growing), format=1).fit().capital().car
     assert in_python == pytest.approx(unstated["capital"]["car"], rel=1e-6)
@@ -74,7 +75,7 @@ def test_the_changelogs_keys_give_the_earlier_methods(study):
     ]
     earlier, notices = read_study(study(""), settings)
     assert (earlier.severity.is_averaged, earlier.data.accept, notices) == (False, "all", [])
-    assert (earlier.frequency.trend, earlier.frequency.tests_years) == ("none", False)
+    assert (earlier.frequency.trend, earlier.frequency.years_vary) == ("none", False)
 
 
 @pytest.mark.parametrize(

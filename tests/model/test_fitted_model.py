@@ -77,7 +77,8 @@ def whole_study(losses):
 
 def test_capital_is_that_of_a_plain_simulation_of_the_fitted_distributions(losses):
     choices = {"severity": "lognormal", "frequency": "poisson", "reason": "To compare"}
-    fitted = LDA(losses, capital={"level": 0.99}).fit().forced(**choices)
+    alike = {"trend": "none", "year_variance": "none"}
+    fitted = LDA(losses, capital={"level": 0.99}, frequency=alike).fit().forced(**choices)
     spec, rng = fitted.severity.distribution().spec(), np.random.default_rng(1)
     counts = rng.poisson(len(losses) / 2922 * 364, 100_000)
     whole = stats.lognorm(spec["sigma"], scale=np.exp(spec["mu"]))

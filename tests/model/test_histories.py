@@ -1,9 +1,13 @@
 """Synthetic histories that change over time, against the capital that is known to be true."""
 
+from functools import cache
+from pathlib import Path
+
 import numpy as np
 import pandas as pd
 import pytest
-from scipy import optimize
+from generators import processes
+from scipy import stats
 
 from oprisk_lib import LDA, InputError, read_losses
 from oprisk_lib.aggregation import Model, Unit, fft
@@ -77,80 +81,301 @@ def found(result):
         (inflated, 0, 0.05),
         (by_line, 0, 0.05),
         (growing, 0, 0.1),
-        (lambda rng: stepped(rng, level=1.1**-AGE), 0, 0.1),
         (bad_years, 0.4, 0.2),
         (lambda rng: (table(rng), {}), 0, 0.03),
     ],
-    ids=["lowered", "raised", "inflation", "lines", "growth", "both", "bad years", "steady"],
+    ids=["lowered", "raised", "inflation", "lines", "growth", "bad years", "steady"],
 )
-def test_capital_is_near_the_truth(process, spread, within):
-    poisson = {"frequency": {"families": ["poisson", "empirical"]}}
-    capital = [lda(process, seed, **KNOWN, **poisson).fit().capital().car for seed in range(5)]
+def test_capital_is_near_the_truth_if_the_form_is_known(process, spread, within):
+    capital = [lda(process, seed, **KNOWN).fit().capital().car for seed in range(5)]
     assert np.median(capital) == pytest.approx(truth(spread=spread), rel=within)
 
 
-def test_the_slope_is_that_of_the_poisson_likelihood():
-    unit = lda(growing).whole
-    times, counts = np.arange(-len(unit.counts), 0) * 7 / 365.25, unit.counts
-
-    def loss(point):
-        return np.sum(np.exp(point[0] + point[1] * times) - counts * (point[0] + point[1] * times))
-
-    best = optimize.minimize(loss, [2, 0], method="Nelder-Mead", options={"xatol": 1e-9}).x
-    assert unit.rate.slope == pytest.approx(best[1], abs=1e-6)
-    information = counts.sum() * np.cov(times, aweights=counts, bias=True)
-    assert unit.rate.shown.variance([0, 1], 0) == pytest.approx(1 / information, rel=0.15)
+def test_growth_is_followed_across_a_change_of_threshold():
+    """The early years have few losses, which leaves room for a spread. So this is of the level."""
+    fits = (
+        lda(lambda rng: stepped(rng, level=1.1**-AGE), seed, **KNOWN).fit() for seed in range(5)
+    )
+    levels = [coming(fitted)["car_with_trend"] for fitted in fits]
+    assert np.median(levels) == pytest.approx(truth(), rel=0.05)
 
 
-def test_a_rise_is_projected_and_can_be_turned_off():
+@cache
+def ratio_to_truth(process, seed, **arguments):
+    rows, data, capital = process(np.random.default_rng(seed), **arguments)
+    return LDA(read_losses(rows, **data)).fit().capital().car / capital
+
+
+@pytest.mark.parametrize(
+    ("process", "arguments", "within"),
+    [
+        (processes.steady, {}, 0.08),
+        (processes.growth, {"yearly": 0.1}, 0.12),
+        (processes.bad_years, {"spread": 0.4}, 0.15),
+        (processes.drifting, {"step": 0.2}, 0.12),
+        (processes.sizes_grow, {"yearly": 0.15}, 0.2),
+        (processes.bad_years_in_size, {"spread": 0.25}, 0.15),
+    ],
+)
+def test_default_capital_is_near_the_truth(process, arguments, within):
+    ratios = [ratio_to_truth(process, seed, **arguments) for seed in range(15)]
+    assert np.median(ratios) == pytest.approx(1, abs=within)
+
+
+@pytest.mark.parametrize(
+    ("process", "arguments"),
+    [
+        (processes.small_losses_move, {"yearly": -0.3}),
+        (processes.small_losses_move, {"yearly": 0.4}),
+        (processes.burst, {"rows": 900}),
+    ],
+)
+def test_small_losses_do_not_rule_capital(process, arguments):
+    ratios = [
+        ratio_to_truth(process, seed, **arguments) / ratio_to_truth(processes.large_only, seed)
+        for seed in range(15)
+    ]
+    assert np.median(ratios) == pytest.approx(1, abs=0.15)
+
+
+@pytest.mark.parametrize(("yearly", "small"), [(-0.3, 300 * 0.7**10), (0.4, 300)])
+def test_the_count_and_the_large_losses_are_both_forecast_fairly(yearly, small):
+    counts, large = [], []
+    for seed in range(9):
+        rows, data, _ = processes.small_losses_move(np.random.default_rng(seed), yearly)
+        fitted = LDA(read_losses(rows, **data)).fit()
+        (unit,) = fitted.model.units
+        counts.append(coming(fitted)["coming"])
+        large.append(unit.losses_per_year * unit.severity.mean() / 1e6)
+    # A fall that levels off is carried on too far, but by less than one year's Poisson error.
+    assert np.median(counts) == pytest.approx(25 + small, rel=0.1, abs=np.sqrt(25 + small))
+    money = 25 * np.exp(13 + 0.8**2 / 2) + small * SEVERITY.mean()
+    assert np.median(large) == pytest.approx(money / 1e6, rel=0.15)
+
+
+REAL_COUNTS = Path(__file__).parents[3] / "shared" / "data" / "eu-bank-loss-counts.csv"
+
+
+@pytest.mark.skipif(not REAL_COUNTS.exists(), reason="The banks' counts are in ../shared/data.")
+def test_forecasts_of_real_banks_counts_are_calibrated():
+    percentiles = np.array(
+        [
+            fft.cdf(LDA(read_losses(rows, **data)).fit().model, [next_total])[0]
+            for rows, data, next_total in processes.real_counts(REAL_COUNTS)
+        ]
+    )
+    assert 0.85 <= np.mean(np.abs(percentiles - 0.5) <= 0.45) <= 0.95
+    assert np.mean(percentiles > 0.999) < 0.02
+
+
+def with_counts(yearly, seed=0):
+    """A history that has exactly these counts in its last years."""
+    rng = np.random.default_rng(seed)
+    years = range(2025 - len(yearly), 2025)
+    dates = np.concatenate(
+        [rng.choice(DAYS[DAYS.year == year], n) for year, n in zip(years, yearly, strict=True)]
+    )
+    return pd.DataFrame({"date": dates, "amount": SEVERITY.isf(1 - rng.random(len(dates)))})
+
+
+def fit(rows, data=None, **choices):
+    return LDA(read_losses(rows, **DATA | (data or {})), **choices).fit()
+
+
+@pytest.mark.parametrize("years", [1, 2])
+def test_no_ordinary_loss_in_a_surge_moves_capital_by_five_percent(years):
+    """Median losses are added one by one to the last `years`, until their count has doubled."""
+    rows = with_counts([15] * 10)
+    dates = DAYS[-1 - np.arange(15 * years) % years * 366]
+    surge = pd.DataFrame({"date": dates, "amount": rows["amount"].median() + np.arange(len(dates))})
+    capital = [fit(pd.concat([rows, surge[:n]])).capital().car for n in range(len(surge) + 1)]
+    assert np.abs(np.diff(np.log(capital))).max() < np.log(1.05)
+
+
+def test_counts_that_triple_in_the_last_year_are_followed_and_covered():
+    row = coming(fit(with_counts([205] * 9 + [620])))
+    assert 2 * 205 < row["coming"] < 620 < row["high"]
+
+
+@pytest.mark.parametrize("first", [[0, 0, 0, 0], [0, 0, 1, 50], [5, 20, 150, 400]])
+def test_a_record_that_began_late_gives_the_capital_of_its_settled_years(first):
+    rows = with_counts([*first, 590, 615, 570, 630, 600, 595])
+    settled = fit(rows, {"start": 2019}).capital().car
+    assert fit(rows).capital().car == pytest.approx(settled, rel=0.05)
+
+
+def at_year_end(dates):
+    return dates + pd.offsets.YearEnd(0)
+
+
+BOOKINGS = {
+    "year end": at_year_end,
+    "year end, but for one row": lambda dates: at_year_end(dates).where(dates.index != 900, dates),
+    "month end": lambda dates: dates + pd.offsets.MonthEnd(0),
+    "legacy years by their end": lambda dates: at_year_end(dates).where(dates < "2019", dates),
+    "legacy years by their start": lambda dates: dates.dt.to_period("Y").dt.start_time.where(
+        dates < "2019", dates
+    ),
+}
+
+
+@pytest.mark.parametrize("booking", BOOKINGS.values(), ids=BOOKINGS)
+def test_the_day_of_booking_does_not_matter(booking):
+    rows = table(np.random.default_rng(3), 0.4)
+    real, booked = (fit(rows.assign(date=dates)) for dates in (rows["date"], booking(rows["date"])))
+    assert booked.capital().car == pytest.approx(real.capital().car, rel=1e-6)
+    assert booked.capital().expected_loss == pytest.approx(real.capital().expected_loss, rel=1e-6)
+    assert "below-empirical" not in {
+        one.id for one in booked.validation().findings() if one.level == "serious"
+    }
+
+
+@pytest.mark.parametrize("name", ["month end", "legacy years by their end"])
+def test_nor_does_it_matter_if_the_window_ends_in_june(name):
+    rows = table(np.random.default_rng(3), 0.4).query("date < '2024-07'")
+    june = {"end": "2024-06-30"}
+    booked = fit(rows.assign(date=BOOKINGS[name](rows["date"])), june)
+    assert booked.capital().car == pytest.approx(fit(rows, june).capital().car, rel=0.04)
+
+
+def test_a_rise_is_followed_and_can_be_turned_off():
     fitted = lda(growing, **KNOWN).fit()
-    row, finding = coming(fitted), found(fitted.frequency)["rate-raised"]
+    row = coming(fitted)
     assert (row["growth"], row["coming"] / RATE) == pytest.approx((0.1, 1), abs=0.05)
     assert row["car"] == pytest.approx(fitted.capital().car, rel=2e-3)
     assert fitted.results()["coming_year"][0]["coming"] == row["coming"]
-    assert finding.level == "warning" and "carries the rise on" in finding.message
     assert not {"trend", "serial-correlation"} & set(found(fitted.validation()))
-    for choices in ({"frequency": {"trend": "none"}}, {"frequency": ALIKE}):
-        flat = lda(growing, **KNOWN, **choices).fit()
-        assert flat.capital().car == pytest.approx(row["car_at_average"], rel=0.03)
-        assert flat.model.losses_per_year == pytest.approx(row["recorded"])
-    assert "trend" in found(flat.validation())
+    trends = fitted.frequency.coming_year.priors().loc["count"].filter(like="trend", axis=0)
+    assert trends["prior"].sum() == pytest.approx(0.35) and trends["posterior"].sum() > 0.9
+
+    level_only = lda(growing, **KNOWN, frequency={"year_variance": "none"}).fit()
+    assert level_only.capital().car == pytest.approx(row["car_with_trend"], rel=0.01)
+    no_trend = lda(growing, **KNOWN, frequency={"trend": "none"}).fit()
+    assert no_trend.model.losses_per_year == pytest.approx(row["recorded"])
+    assert coming(no_trend)["spread"] == row["spread"]  # The trend does not come back as a spread.
+    alike = lda(growing, **KNOWN, frequency=ALIKE).fit()
+    assert alike.model.units[0].periods_per_year == 52
+    assert alike.model.losses_per_year == pytest.approx(52 * alike.lda.whole.counts.mean())
+    assert alike.frequency.coming_year.priors() is None and "coming_year" not in alike.results()
+    assert "trend" in found(alike.validation())
 
 
-@pytest.mark.parametrize("level", [0.9**-AGE, np.where(DAYS.year < 2020, 2, 1)])
-def test_a_fall_stops_at_the_recent_level(level):
-    fitted = lda(lambda rng: (table(rng, level), {}), **KNOWN).fit()
-    last_year = (fitted.losses.events["date"].dt.year == 2024).sum()
-    assert 0.98 * last_year <= fitted.model.losses_per_year <= 1.1 * last_year
-    assert "rate-lowered" in found(fitted.frequency)
-
-
-def test_a_record_that_began_late_is_a_serious_finding():
-    fitted = lda(lambda rng: (table(rng, 0.3 * 2.5**-AGE), {}), **QUICK).fit()
-    assert found(fitted.frequency)["rate-raised"].level == "serious"
+def test_a_fall_is_followed():
+    rates = [lda(lambda rng: growing(rng, -0.1), seed).whole.losses_per_year for seed in range(5)]
+    assert np.median(rates) == pytest.approx(RATE, rel=0.05)
 
 
 def test_the_annual_count_carries_the_variance_of_the_years():
     fitted = lda(bad_years, **KNOWN).fit()
-    yearly = fitted.losses.by_year()["losses"]
+    logs = np.log(fitted.losses.by_year()["losses"])
     (unit,), row = fitted.model.units, coming(fitted)
-    assert unit.periods_per_year == 1 and "years-differ" in found(fitted.frequency)
-    assert unit.frequency.variance() == pytest.approx(yearly.var() * 9 / 8.343, rel=0.05)
-    assert fitted.interval().high > 1.4 * fitted.capital().car > 2 * row["car_with_trend"]
+    assert row["spread"] == pytest.approx(logs.std(), rel=0.15)
+    mean = unit.losses_per_year
+    assert unit.periods_per_year == 1
+    assert unit.frequency.variance() == pytest.approx(mean + (row["spread"] * mean) ** 2)
+    assert fitted.interval().high > 1.3 * fitted.capital().car > 2 * row["car_with_trend"]
     off = lda(bad_years, **KNOWN, frequency={"year_variance": "none"}).fit()
     assert off.model.units[0].periods_per_year == 52 and not coming(off)["spread"]
 
 
-@pytest.mark.parametrize("process", [lambda rng: (table(rng, 0.05), {}), stepped])
-def test_a_steady_history_seldom_has_a_trend_or_bad_years(process):
-    rates = [lda(process, seed).whole.fitted_rate for seed in range(50)]
-    assert sum(rate.moves or rate.spread > 0 for rate in rates) <= 4  # One is to be expected.
+def test_a_forced_frequency_counts_only_where_it_varies_more_than_the_forecast():
+    fitted = lda(bad_years, **KNOWN).fit()
+    poisson = fitted.forced(frequency="poisson", reason="Policy")
+    assert poisson.capital().car == pytest.approx(fitted.capital().car, rel=1e-6)
+    steady = lda(lambda rng: (table(rng), {}), **KNOWN).fit()
+    (unit,) = steady.forced(frequency="geometric", reason="Policy").model.units
+    weekly = unit.losses_per_year / 52
+    assert unit.frequency.variance() == pytest.approx(52 * weekly * (1 + weekly))
+
+
+def test_capital_under_an_observed_year_is_a_finding_of_the_fit():
+    rows = with_counts([30] * 10)
+    rows.loc[5, "amount"] = 1e9
+    fitted = fit(rows, **KNOWN)
+    assert found(fitted)["capital-under-worst-year"].level == "serious"
+    assert "capital-under-worst-year" in {one["id"] for one in fitted.results()["findings"]}
+
+
+def test_each_past_year_is_placed_in_a_forecast_from_the_others():
+    """Placed in a path that was fitted to it, a drifting year would always lie near the median."""
+    percentiles = []
+    for seed in range(8):
+        rows, data, _ = processes.drifting(np.random.default_rng(seed), 0.2)
+        percentiles += fit(rows, data, **KNOWN).validation().years()["percentile"].tolist()
+    assert stats.kstest(percentiles, "uniform").pvalue > 0.01
+
+
+def group(rng, level=1.0):
+    """A bank of 400 losses a year that sold a line of 200 in 2021 and bought one of 170 in 2023."""
+    core = table(rng, level * 400 / RATE).assign(entity="Bank", business_line="BL3")
+    sold = table(rng, level * 200 / RATE).assign(entity="Bank", business_line="BL7")
+    bought = table(rng, level * 170 / RATE).assign(entity="Leasing", business_line="BL4")
+    rows = pd.concat([core, sold[sold["date"] < "2021-07"], bought[bought["date"] >= "2023"]])
+    coverage = [{"entity": "Leasing", "from": 2023}, {"business_line": "BL7", "to": "2021-06-30"}]
+    return rows, {"coverage": coverage}
+
+
+@pytest.mark.parametrize("level", [1.0, 1.1**-AGE], ids=["steady", "growing"])
+def test_segments_count_for_the_time_that_they_were_recorded(level):
+    rows = [coming(lda(lambda rng: group(rng, level), seed, **KNOWN).fit()) for seed in range(5)]
+    assert np.median([row["coming"] for row in rows]) == pytest.approx(570, rel=0.03)
+    assert np.median([row["car"] for row in rows]) == pytest.approx(truth(570), rel=0.1)
+
+
+def test_coverage_holds_without_the_forecast_too():
+    fitted = lda(group, **KNOWN, frequency=ALIKE).fit()
+    assert fitted.model.losses_per_year == pytest.approx(570, rel=0.04)
+    assert fitted.capital().car == pytest.approx(truth(570), rel=0.05)
+
+
+def test_a_segment_brings_and_takes_the_size_of_its_losses():
+    def process(rng):
+        rows, data = group(rng)
+        rows["amount"] *= rows["business_line"].map({"BL3": 1, "BL7": 5, "BL4": 2})
+        return rows, data
+
+    fitted = lda(process, **QUICK).fit()
+    assert coming(fitted)["coming"] == pytest.approx(570, rel=0.04)
+    totals = fitted.lda.whole.forecast.totals
+    sizes = SEVERITY.isf((np.arange(10_000) + 0.5) / 10_000)
+    plain, doubled = (np.minimum(factor * sizes, totals.limit).mean() for factor in (1, 2))
+    winsorised = fitted.model.losses_per_year * totals.mean_amount
+    assert winsorised == pytest.approx(400 * plain + 170 * doubled, rel=0.05)
+
+
+def test_a_unit_that_has_ended_is_left_out_of_the_model():
+    fitted = lda(group, approach="bottom_up", units={"by": "business_line"}, **QUICK).fit()
+    rates = {unit.name: unit.losses_per_year for unit in fitted.model.units}
+    assert rates == pytest.approx({"Retail Banking": 400, "Commercial Banking": 170}, rel=0.1)
+    lines = fitted.allocation().by_business_line()["car"]
+    assert lines.get("Asset Management", 0) == 0
+    assert lines.sum() == pytest.approx(fitted.capital().car)
+    assert fitted.refit(fitted.losses).capital().car == pytest.approx(fitted.capital().car)
+
+
+def test_missing_years_are_left_out():
+    def process(rng):
+        rows = table(rng)
+        coverage = [{"to": 2017}, {"from": "2020-07-01"}]
+        return rows[~rows["date"].between("2018", "2020-06-30")], {"coverage": coverage}
+
+    fits = [lda(process, seed, **KNOWN).fit() for seed in range(5)]
+    assert np.median([one.capital().car for one in fits]) == pytest.approx(truth(), rel=0.05)
+    assert fits[0].frequency.coming_year.plot()
+
+
+def test_the_checks_follow_the_coverage():
+    fitted = lda(group, **KNOWN).fit()
+    validation = fitted.validation()
+    assert not validation.assumptions()["failed"][["trend", "serial-correlation"]].any()
+    assert 0.25 < validation.years()["percentile"].mean() < 0.75
+    percentiles = fitted.backtest().forecasts()["percentile"]
+    assert 0.35 < percentiles.mean() < 0.65 and percentiles.between(0.001, 0.999).all()
 
 
 @pytest.mark.parametrize(("process", "spread"), [(growing, 0), (stepped, 0), (bad_years, 0.4)])
 def test_the_interval_holds_the_truth(process, spread):
-    choices = KNOWN | {"frequency": {"families": ["poisson", "empirical"]}}
-    ends = [lda(process, seed, **choices).fit().interval() for seed in range(10, 22)]
+    ends = [lda(process, seed, **KNOWN).fit().interval() for seed in range(10, 22)]
     assert sum(one.low < truth(spread=spread) < one.high for one in ends) >= 8
 
 
@@ -167,7 +392,6 @@ def test_counts_follow_an_exposure_to_its_planned_value(power):
         fitted = lda(process, **QUICK, frequency={"exposure": source | {"planned": 13}}).fit()
         assert fitted.model.losses_per_year == pytest.approx(RATE, rel=0.06)
         assert coming(fitted)["elasticity"] == pytest.approx(power, abs=0.1)
-        assert ("to the power" in fitted.frequency.coming_year.describe()) == (power != 1)
     assert "backtest-failed" not in found(fitted.backtest())
     assert fitted.forced(frequency="poisson", reason="x").model.losses_per_year == pytest.approx(
         fitted.model.losses_per_year
@@ -183,10 +407,16 @@ def test_what_is_found_in_an_exposure_file_is_reported(tmp_path):
     assert "hidden-rows" in found(fitted.frequency.coming_year)
 
 
-def test_counts_that_fall_as_the_exposure_rises_stay_at_the_recent_level():
-    exposure = {"values": {year: 1.1**year for year in range(2015, 2025)}, "planned": 1.1**2026}
+def test_an_exposure_that_never_moved_is_followed_in_proportion():
+    exposure = {"values": dict.fromkeys(INCOME, 10), "planned": 20}
+    fitted = lda(lambda rng: (table(rng), {}), **QUICK, frequency={"exposure": exposure}).fit()
+    assert fitted.model.losses_per_year == pytest.approx(2 * RATE, rel=0.03)
+
+
+def test_counts_that_fall_as_the_exposure_rises_are_not_forecast_to_rise():
+    exposure = {"values": {year: 1.1**year for year in range(2015, 2025)}, "planned": 1.1**2025}
     fitted = lda(lambda rng: growing(rng, -0.1), **QUICK, frequency={"exposure": exposure}).fit()
-    assert coming(fitted)["coming"] == coming(fitted)["recent"] < coming(fitted)["average"]
+    assert coming(fitted)["coming"] == pytest.approx(RATE, rel=0.1)
 
 
 @pytest.mark.parametrize(
@@ -218,36 +448,11 @@ def test_the_checks_allow_for_steps_and_growth():
     assert fitted.losses.plot_thresholds() and fitted.frequency.coming_year.plot()
 
 
-def test_an_unstated_step_is_not_taken_for_shrinking_losses():
-    data = {"threshold": 10_000}
-    fitted = lda(stepped, data=data, **QUICK).fit()
-    assert "threshold-step" in found(fitted) and "size-trend" not in found(fitted.validation())
-    alike = lda(stepped, data=data, frequency=ALIKE, **KNOWN).fit().validation()
-    assert (
-        "size-trend" not in found(alike) and "Disregard that move" in found(alike)["trend"].message
-    )
-
-
 def test_a_unit_starts_at_its_own_lowest_threshold():
     fitted = lda(by_line, approach="bottom_up", units={"by": "business_line"}, **QUICK).fit()
     starts = {unit.name: float(unit.severity.isf(1.0)) for unit in fitted.model.units}
     assert starts == pytest.approx({"Retail Banking": 1e4, "Commercial Banking": 3e4}, rel=0.01)
     assert not {"unit-threshold", "unrecorded-losses"} & set(found(fitted))
-
-
-def test_a_rise_that_no_sparse_unit_shows_is_reported():
-    def process(rng):
-        rows = table(rng, 0.1 * 1.1**-AGE)
-        cells = {"business_line": [f"BL{n}" for n in range(1, 6)], "event_type": ["ET2", "ET7"]}
-        return rows.assign(**{key: rng.choice(cells[key], len(rows)) for key in cells}), {}
-
-    choices = {
-        "units": {"by": "cell", "fewest_losses": 10},
-        "frequency": {"families": ["poisson", "empirical"]},
-    }
-    assert "trend-missed-by-units" in found(
-        lda(process, approach="bottom_up", **choices, **QUICK).fit()
-    )
 
 
 def test_capital_scales_with_the_currency_unit():

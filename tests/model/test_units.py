@@ -305,7 +305,7 @@ def test_counts_with_no_rate_are_never_swapped_for_another_law_in_the_model(plan
     with pytest.raises(InputError, match=r"u: environment\.adjusts: frequency multiplies"):
         score_unit(Unit("u", counts, sizes), 0.95, "frequency")
     with pytest.raises(InputError, match=r"All losses: frequency\.year: scaled_period multiplies"):
-        model_unit(plan("frequency.year=scaled_period").whole, counts, sizes)
+        model_unit(plan("frequency={year: scaled_period, trend: none}").whole, counts, sizes)
     scored = score_unit(Unit("u", Poisson(2), sizes), 0.95, "frequency")
     assert scored.losses_per_year == pytest.approx(1.9)
 
@@ -331,7 +331,7 @@ def test_external_sizes_that_few_own_losses_reach_are_a_finding(plan):
     [("independent_periods", 4 * 30), ("scaled_period", 40 + 40**2 / 5), ("multiplied_count", 480)],
 )
 def test_a_year_is_made_from_a_quarter_in_three_ways(plan, year, variance):
-    made = plan(f"frequency={{period: quarter, year: {year}}}")
+    made = plan(f"frequency={{period: quarter, year: {year}, trend: none, year_variance: none}}")
     unit = model_unit(made.whole, NegativeBinomial(5, 1 / 3), Lognormal(0, 1))
     assert unit.losses_per_year == pytest.approx(40)
     assert unit.frequency.variance() * unit.periods_per_year == pytest.approx(variance)

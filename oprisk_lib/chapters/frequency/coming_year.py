@@ -20,7 +20,7 @@ from oprisk_lib.distributions import Array
 from oprisk_lib.findings import Finding, FindingType, Level
 from oprisk_lib.fitting.annual import AnnualTotals
 from oprisk_lib.fitting.forecast import COUNT_PRIORS, SIZE_PRIORS
-from oprisk_lib.fitting.levels import LevelPriors, Levels
+from oprisk_lib.fitting.levels import UNSETTLED_SIGMA, LevelPriors, Levels
 from oprisk_lib.fitting.rate import Rate
 from oprisk_lib.fitting.units import UnitOfMeasure
 from oprisk_lib.formats import headed
@@ -251,7 +251,7 @@ class ComingYear(Result):
             built = self._fitted.builder.unit_from(replace(fit, rate=replace(rate, **changes)))
             return fft.estimate(Model((built,)), self._fitted.level, TOLERANCE).var.value
 
-        coming = rate.count if unit.rate else unit.losses_per_year
+        coming = unit.expected_count
         low, high = _count_band(coming, forecast.count_spread[-1] if rate.varies else 0)
         last_share = totals.mean_by_year(totals.daily_shares)[-1] * totals.lengths[-1]
         has_exposure = rate.follows and totals.exposure is not None
@@ -388,6 +388,9 @@ def _features(levels: Levels, priors: LevelPriors) -> dict[str, tuple[NDArray[np
             features["Bending trend"] = (models["bend"] > 0, text)
         elif trend.slope:
             features["Straight trend"] = ((models["slope"] > 0) & (models["bend"] == 0), slope)
+    if models["unsettled"].any():
+        text = f"Steps with an SD of {UNSETTLED_SIGMA:.0%}, up to any year but the last two"
+        features["Unsettled first years"] = (models["unsettled"] > 0, text)
     if models["coefficient"].any():
         text = f"Power of the exposure with a mean of 1 and an SD of {priors.coefficient:g}"
         features["Not in proportion to the exposure"] = (models["coefficient"] > 0, text)
@@ -431,7 +434,7 @@ def _draw_years(
     widths = 0.85 * np.diff(edges)
     heights = recorded / totals.lengths
     axes.bar(middles[:-1], heights, widths, color=style.FILL, label="Recorded")
-    if shares.min() < 0.999:
+    if shares.min() < 0.98:
         unrecorded = path[:-1] * (1 - shares).clip(0)
         label = "Unrecorded, estimated"
         axes.bar(

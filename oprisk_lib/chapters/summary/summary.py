@@ -295,7 +295,7 @@ def forecast_sentence(rows: Sequence[Mapping[str, Any]]) -> str:
         return ""
     size = formats.share(abs(after / before - 1))
     effect = f"adds {size} to" if after > before else f"takes {size} off"
-    return f"Forecasting the coming year, and how years vary, {effect} their capital."
+    return f"The forecast of the coming year {effect} the capital for those losses."
 
 
 def uncertainty_sentences(sensitivity: Mapping[str, Any], money: Money) -> str:
