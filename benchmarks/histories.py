@@ -2,7 +2,7 @@
 
     nice python benchmarks/histories.py PART... [--count N] [--seed S]
 
-The parts are `capital`, `counts`, `cliffs`, `tails` and `steps`. The synthetic histories come from
+The parts are `capital`, `counts`, `cliffs` and `tails`. The synthetic histories come from
 `generators`. The part `counts` reads banks' published counts from ../shared/data.
 """
 
@@ -23,7 +23,7 @@ import pandas as pd
 from generators import processes
 from generators import tails as truth
 
-from oprisk_lib import LDA, InputError, read_losses
+from oprisk_lib import LDA, read_losses
 from oprisk_lib.aggregation import fft
 
 REAL_COUNTS = Path(__file__).resolve().parents[2] / "shared" / "data" / "eu-bank-loss-counts.csv"
@@ -157,35 +157,7 @@ def tails(options, pool):
         print(f"\n{title}\n{truth.score(rows).to_string()}", flush=True)
 
 
-def thinned(process, rate, rng):
-    table, data, _ = process(rng)
-    return table[rng.random(len(table)) < rate / processes.RATE], data, None
-
-
-def step_found(process, seed):
-    table, data, _ = process(np.random.default_rng(seed))
-    before, after = data["threshold"]
-    try:
-        read_losses(table, **data | {"threshold": truth.THRESHOLD})
-    except InputError as stop:
-        steps = f"{before['amount']}}}, {{from: {after['from']}, amount: {after['amount']}}}]"
-        return True, steps in str(stop)
-    return False, False
-
-
-def steps(options, pool):
-    seeds = [[options.seed, number] for number in range(2 * options.count)]
-    rows = {
-        f"{name}, {rate} a year": np.mean(
-            [*pool.map(partial(step_found, partial(thinned, process, rate)), seeds)], axis=0
-        )
-        for name, process in (("Lowered", LOWERED), ("Raised", RAISED))
-        for rate in (600, 100, 30)
-    }
-    print(pd.DataFrame(rows, ["found", "exactly"]).T.round(2).to_string())
-
-
-PARTS = {"capital": capital, "counts": counts, "cliffs": cliffs, "tails": tails, "steps": steps}
+PARTS = {"capital": capital, "counts": counts, "cliffs": cliffs, "tails": tails}
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)

@@ -448,6 +448,12 @@ def test_the_checks_allow_for_steps_and_growth():
     assert fitted.losses.plot_thresholds() and fitted.frequency.coming_year.plot()
 
 
+def test_an_accepted_step_is_not_taken_for_shrinking_losses():
+    data = {"threshold": 10_000, "accept": ["threshold-step"]}
+    alike = lda(stepped, data=data, frequency=ALIKE, **KNOWN).fit().validation()
+    assert "size-trend" not in found(alike)
+
+
 def test_a_unit_starts_at_its_own_lowest_threshold():
     fitted = lda(by_line, approach="bottom_up", units={"by": "business_line"}, **QUICK).fit()
     starts = {unit.name: float(unit.severity.isf(1.0)) for unit in fitted.model.units}

@@ -220,7 +220,9 @@ def test_pivot_recovers_a_sparse_units_true_quantiles(plan):
     made = plan(EXTERNAL, "units.sparse=pivot")
     (placed,) = made.scenarios
     assert (placed.part, placed.pivot, placed.stands_in) == (TRADING_CLIENTS, RETAIL_FRAUD, True)
-    assert placed.rate == pytest.approx(30 / 6, rel=0.005)
+    assert placed.rate == made.units_of_measure[TRADING_CLIENTS].expected_count
+    (on_average,) = plan(EXTERNAL, "units.sparse=pivot", "frequency.trend=none").scenarios
+    assert on_average.rate == pytest.approx(30 / 6, rel=0.005)
     law = placed.unit.severity
     # Three standard errors of the three medians, and of sigma from the three 99% quantiles.
     assert law.mu == pytest.approx(8 + np.log(5), abs=3 * 1.25 * np.sqrt(1 / 900 + 2 / 4000))
@@ -255,7 +257,7 @@ def test_scenarios_add_to_a_unit_stand_in_for_one_or_stand_alone(plan):
         "Flood;BL7;ET5;0,002;100000;9000000;\n"
         "Fire;BL7;ET5;0,002;100000;5000000;on top\n"
     )
-    made = plan("scenarios.file=scenarios.csv")
+    made = plan("scenarios.file=scenarios.csv", "frequency.trend=none")
     units = {one.scenario.name: one.unit for one in made.scenarios}
     assert (units["Cards"].adds_to, units["Cards"].losses_per_year) == (RETAIL_FRAUD, 0.5)
     assert (units["Mis-selling"].name, units["Mis-selling"].adds_to) == (TRADING_CLIENTS, None)
