@@ -22,7 +22,7 @@ from oprisk_lib.data import LossHistory
 from oprisk_lib.data.cells import Cell
 from oprisk_lib.data.counts import FEWEST_PERIODS, PERIODS_PER_YEAR, count_every_loss
 from oprisk_lib.data.describe import CELL, all_cells
-from oprisk_lib.data.recorded import continuing, recorded_counts
+from oprisk_lib.data.recorded import continuing_by_time, recorded_counts
 from oprisk_lib.data.timeline import Timeline, day_numbers
 from oprisk_lib.distributions import Array, Empirical, EmpiricalCounts, Poisson, truncate
 from oprisk_lib.representation import Card, Shown
@@ -50,7 +50,7 @@ def observed_model(
     """
     window = Timeline.between(counted_from, history.end)
     units: list[Unit] = []
-    for recorded, members in continuing(history, losses).items():
+    for recorded, members in continuing_by_time(history, losses).items():
         time = recorded & window
         counted = int(time.holds(day_numbers(members["date"])).sum())
         if not counted:

@@ -44,7 +44,7 @@ GAP_IN_HISTORY = FindingType(
     advice=(
         "Check that the export is complete. If no losses were recorded in that time, set {setting}."
     ),
-    effect="low",
+    effect="either",
     articles=["29(c)"],
     assumption="complete data",
     summary="The record has a long stretch with no losses, so some may be missing.",
@@ -59,7 +59,7 @@ THIN_FIRST_YEARS = FindingType(
         "Check that the export is complete, and set {section}.start and {section}.end to the time"
         " in which all losses were recorded."
     ),
-    effect="low",
+    effect="either",
 )
 THIN_LAST_YEARS = FindingType(
     "thin-last-years",
@@ -70,7 +70,7 @@ THIN_LAST_YEARS = FindingType(
         "Check that the export is complete, and set {section}.start and {section}.end to the time"
         " in which all losses were recorded."
     ),
-    effect="low",
+    effect="either",
 )
 
 _KEYS = ("entity", "business_line", "file")
@@ -372,6 +372,6 @@ def _check_ends(
         if round(due) >= 20 and held < 0.2 * due:
             message = (
                 f"The {side} tenth of the recorded time holds only {held:,} of {len(days):,} "
-                "losses, which lowers the frequency."
+                "losses, so the record may be incomplete there."
             )
             account.report(kind, message)

@@ -30,15 +30,21 @@ def recorded_time(history: LossHistory, losses: pd.DataFrame | None = None) -> T
     return Timeline.union(segment_times(coverage).values()) & window
 
 
-def continuing(history: LossHistory, losses: pd.DataFrame) -> dict[Timeline, pd.DataFrame]:
-    """Those of the `losses` whose segments continue, grouped by their recorded time."""
-    coverage = history.coverage
+def continuing(losses: pd.DataFrame, coverage: pd.DataFrame | None) -> pd.DataFrame:
+    """The `losses` of the segments that, by their `coverage`, go on into the coming year."""
     if coverage is None:
+        return losses
+    return losses[losses["segment"].isin(coverage["segment"][coverage["continues"]])]
+
+
+def continuing_by_time(history: LossHistory, losses: pd.DataFrame) -> dict[Timeline, pd.DataFrame]:
+    """Those of the `losses` whose segments continue, grouped by their recorded time."""
+    if history.coverage is None:
         return {recorded_time(history): losses}
-    wanted = coverage["continues"] & coverage["segment"].isin(losses["segment"].unique())
+    times = segment_times(history.coverage)
     segments: dict[Timeline, list[str]] = {}
-    for segment, time in segment_times(coverage[wanted]).items():
-        segments.setdefault(time, []).append(segment)
+    for segment in sorted(continuing(losses, history.coverage)["segment"].unique()):
+        segments.setdefault(times[segment], []).append(segment)
     return {time: losses[losses["segment"].isin(names)] for time, names in segments.items()}
 
 
@@ -46,7 +52,7 @@ def coming_weights(history: LossHistory, losses: pd.DataFrame) -> pd.Series:
     """Each loss's weight in the coming year: 1 if recorded throughout, and 0 if it has ended."""
     weights = pd.Series(0.0, losses.index)
     window = Timeline.between(history.start, history.end)
-    for time, members in continuing(history, losses).items():
+    for time, members in continuing_by_time(history, losses).items():
         weights[members.index] = window.days / time.days
     return weights
 

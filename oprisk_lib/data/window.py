@@ -336,7 +336,7 @@ def drop_impossible_dates(
         account.report(
             WINDOW_ENDS_IN_FUTURE,
             f"The window ends on {settings.end}, which has not yet come. Time that was not "
-            "observed lowers the frequency.",
+            "observed is taken to have had no losses.",
         )
     report_exclusion(postings, placeholder, account, PLACEHOLDER_DATES, "placeholder")
     report_exclusion(postings, future, account, FUTURE_DATES, "future")

@@ -11,6 +11,8 @@ import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
 
+from oprisk_lib.data.recorded import segment_times
+from oprisk_lib.data.timeline import day_numbers
 from oprisk_lib.data.window import financial_year
 from oprisk_lib.distributions import Array, Severity
 from oprisk_lib.fitting.sample import JUST_UNDER, Sample
@@ -342,9 +344,8 @@ def _covered_days(
     coverage: pd.DataFrame | None, segments: pd.Series | pd.Index, days: pd.DatetimeIndex
 ) -> NDArray[np.bool_]:
     """Whether each of the `segments`, down, was recorded on each of the `days`, across."""
-    covered = np.full((len(segments), len(days)), coverage is None)
-    if coverage is not None:
-        for span in coverage.itertuples():
-            inside = (days >= span.start) & (days < span.end)
-            covered[np.asarray(segments == span.segment)] |= inside
-    return covered
+    if coverage is None:
+        return np.ones((len(segments), len(days)), bool)
+    times = segment_times(coverage)
+    numbers = day_numbers(days)
+    return np.array([times[segment].holds(numbers) for segment in segments])

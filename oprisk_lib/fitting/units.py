@@ -12,6 +12,7 @@ import pandas as pd
 from oprisk_lib import formats
 from oprisk_lib.data.cells import Group
 from oprisk_lib.data.counts import PERIODS_PER_YEAR, count_losses, period_edges
+from oprisk_lib.data.recorded import continuing
 from oprisk_lib.distributions import Array, Counts
 from oprisk_lib.findings import Finding
 from oprisk_lib.fitting.annual import AnnualTotals
@@ -249,13 +250,6 @@ class UnitOfMeasure(Shown):
             use = "as evidence" if self.external.is_evidence else use
             facts["External losses"] = f"{len(self.external.amounts):,}, {use}"
         return Card(self.brief(), facts)
-
-
-def continuing(losses: pd.DataFrame, coverage: pd.DataFrame | None) -> pd.DataFrame:
-    """The `losses` of the segments that, by their `coverage`, go on into the coming year."""
-    if coverage is None:
-        return losses
-    return losses[losses["segment"].isin(coverage["segment"][coverage["continues"]])]
 
 
 @dataclass(frozen=True, eq=False)

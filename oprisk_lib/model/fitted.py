@@ -483,6 +483,7 @@ class FittedModel(Shown):
             lda.common_window,
             lda.parts_named,
             lda.history.finest_period == "year",
+            lda.history.coverage,
         )
 
     @cached_property

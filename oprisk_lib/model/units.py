@@ -23,13 +23,14 @@ from oprisk_lib.data.counts import FEWEST_PERIODS, count_losses, counting_period
 from oprisk_lib.data.describe import CELL, all_cells, cell_title
 from oprisk_lib.data.external import losses_like
 from oprisk_lib.data.history import Account
+from oprisk_lib.data.recorded import continuing
 from oprisk_lib.data.series import ExposureSettings, read_exposure
 from oprisk_lib.errors import InputError
 from oprisk_lib.findings import Finding
 from oprisk_lib.fitting.experts import ExpertEstimate
 from oprisk_lib.fitting.sample import Sample
 from oprisk_lib.fitting.settings import FrequencySettings
-from oprisk_lib.fitting.units import External, UnitOfMeasure, continuing
+from oprisk_lib.fitting.units import External, UnitOfMeasure
 from oprisk_lib.formats import ALL_LOSSES, listing, plural
 from oprisk_lib.model import scenarios
 from oprisk_lib.model.study import Study
