@@ -448,10 +448,11 @@ def test_the_checks_allow_for_steps_and_growth():
     assert fitted.losses.plot_thresholds() and fitted.frequency.coming_year.plot()
 
 
-def test_an_accepted_step_is_not_taken_for_shrinking_losses():
-    data = {"threshold": 10_000, "accept": ["threshold-step"]}
+def test_an_unstated_step_is_not_taken_for_shrinking_losses():
+    data = {"threshold": 10_000, "accept": "all"}
     alike = lda(stepped, data=data, frequency=ALIKE, **KNOWN).fit().validation()
     assert "size-trend" not in found(alike)
+    assert "Disregard that move" in found(alike)["trend"].message
 
 
 def test_a_unit_starts_at_its_own_lowest_threshold():
