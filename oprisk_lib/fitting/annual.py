@@ -12,7 +12,7 @@ import pandas as pd
 from numpy.typing import NDArray
 
 from oprisk_lib.data.recorded import segment_times
-from oprisk_lib.data.timeline import day_numbers
+from oprisk_lib.data.timeline import day_number, day_numbers
 from oprisk_lib.data.window import financial_year
 from oprisk_lib.distributions import Array, Severity
 from oprisk_lib.fitting.sample import JUST_UNDER, Sample
@@ -63,7 +63,8 @@ class AnnualTotals:
     @cached_property
     def edges(self) -> pd.DatetimeIndex:
         """The first day of each year, and `end`."""
-        back = [self.end - pd.DateOffset(years=years) for years in range(MOST_YEARS)]
+        most = min(self.end.year - self.start.year + 1, MOST_YEARS)
+        back = [self.end - pd.DateOffset(years=years) for years in range(most)]
         return pd.DatetimeIndex([self.start, *(day for day in back[::-1] if day > self.start)])
 
     @cached_property
@@ -74,7 +75,7 @@ class AnnualTotals:
     @cached_property
     def year_of_day(self) -> Indices:
         """The year that each of the `days` is in, from 0."""
-        return self.edges.searchsorted(self.days, side="right") - 1
+        return np.repeat(np.arange(len(self.lengths)), np.diff(day_numbers(self.edges)))
 
     @cached_property
     def lengths(self) -> Array:
@@ -104,18 +105,28 @@ class AnnualTotals:
         A date that holds much of its financial year's losses stands for that year, so it is spread
         over the year in that proportion. This matters only if the window ends in another month.
         """
-        financial = np.asarray(financial_year(self.days, self.year_end))
-        financial = financial - financial[0]
-        counts = np.bincount(self._day_of_loss, minlength=len(self.days))
+        financial = self._financial_year_of_day
         daily = np.bincount(self._day_of_loss, values, len(self.days))
-        moved = daily * counts / np.maximum(np.bincount(financial, counts), 1)[financial]
+        moved = daily * self._share_of_financial_year
         spread = (np.bincount(financial, moved) / np.bincount(financial))[financial]
         totals = np.bincount(self.year_of_day, daily - moved + spread)
         return np.where(self.offsets > 0, totals, 0.0)
 
     @cached_property
     def _day_of_loss(self) -> Indices:
-        return self.days.searchsorted(self.losses["date"], side="right") - 1
+        return day_numbers(self.losses["date"]) - day_number(self.start.date())
+
+    @cached_property
+    def _financial_year_of_day(self) -> Indices:
+        years = np.asarray(financial_year(self.days, self.year_end))
+        return years - years[0]
+
+    @cached_property
+    def _share_of_financial_year(self) -> Array:
+        """Each day's share of the losses of its financial year."""
+        counts = np.bincount(self._day_of_loss, minlength=len(self.days))
+        years = self._financial_year_of_day
+        return counts / np.maximum(np.bincount(years, counts), 1)[years]
 
     # The number of losses.
 
@@ -200,7 +211,7 @@ class AnnualTotals:
         """What each year's losses would total if their sizes were usual for their groups."""
         return self.total_by_year(self._usual_amounts)
 
-    @property
+    @cached_property
     def dispersion(self) -> float:
         """The ratio of the variance of a year's `money`, given its count, to its mean."""
         usual = self._usual_amounts
@@ -208,24 +219,31 @@ class AnnualTotals:
         return float(max(pearson, LEAST_DISPERSION * usual.mean()))
 
     @property
+    def scale(self) -> float:
+        """The mean size of the losses that continue, relative to `mean_amount`."""
+        return float(self._group_shares @ self._group_scales)
+
+    @property
     def segment_weights(self) -> pd.Series:
-        """Each segment's money in the coming year, in losses of `mean_amount` for each loss."""
-        weights = pd.Series(self._group_shares * self._group_scales)
-        return weights.groupby(self._groups["segment"]).sum()
+        """Each segment's share of the money in the coming year."""
+        weights = pd.Series(self._group_shares * self._group_scales / self.scale)
+        return weights.groupby(self._labels("segment")).sum()
 
     def share_covered(self, start: pd.Timestamp, end: pd.Timestamp) -> float:
         """The share of the money that is recorded from `start` to the day before `end`."""
+        if self.coverage is None:
+            return 1.0
         weights = self.segment_weights
         days = pd.date_range(start, end, inclusive="left")
         covered = _covered_days(self.coverage, weights.index, days).mean(axis=1)
-        return float(np.average(covered, weights=weights))
+        return float(weights @ covered)
 
     @property
     def money_shares(self) -> Array:
         """The share of all winsorised money that each year could record."""
         weights = self._group_shares * self._group_scales
         recorded = self._chances * self._mean_above(self._thresholds)[self._in_force]
-        return self.mean_by_year(weights @ recorded) / (weights.sum() * self.mean_amount)
+        return self.mean_by_year(weights @ recorded) / (self.scale * self.mean_amount)
 
     @cached_property
     def _winsorised(self) -> Array:
@@ -257,20 +275,17 @@ class AnnualTotals:
     # The groups. Each array has a row for each.
 
     @cached_property
-    def _grouping(self) -> tuple[Indices, pd.DataFrame]:
-        labels = self.losses.reindex(columns=["group", "segment"], fill_value="")
-        if self.schedule is None and self.coverage is None:
-            return np.zeros(len(labels), np.intp), labels[:1].reset_index(drop=True)
-        codes, groups = pd.MultiIndex.from_frame(labels).factorize()
-        return codes, groups.to_frame(index=False, name=labels.columns)
-
-    @property
     def _group_of_loss(self) -> Indices:
-        return self._grouping[0]
+        keys = [key for key in ("group", "segment") if key in self.losses]
+        if not keys:
+            return np.zeros(len(self.losses), np.intp)
+        return self.losses.groupby(keys, observed=True).ngroup().to_numpy()
 
-    @property
-    def _groups(self) -> pd.DataFrame:
-        return self._grouping[1]
+    def _labels(self, key: str) -> pd.Index:
+        """Each group's label in this column of the `losses`."""
+        examples = np.empty(len(self._group_sizes), np.intp)
+        examples[self._group_of_loss] = np.arange(len(self.losses))
+        return pd.Index(self.losses[key].iloc[examples])
 
     @cached_property
     def _group_sizes(self) -> Array:
@@ -278,10 +293,10 @@ class AnnualTotals:
 
     @cached_property
     def _daily_thresholds(self) -> Array:
-        thresholds = np.full((len(self._groups), len(self.days)), self.sample.threshold)
+        thresholds = np.full((len(self._group_sizes), len(self.days)), self.sample.threshold)
         if self.schedule is None:
             return thresholds
-        for row, group in enumerate(self._groups["group"]):
+        for row, group in enumerate(self._labels("group")):
             steps = self.schedule[self.schedule["group"] == group]
             in_force = steps["start"].searchsorted(self.days, side="right") - 1
             thresholds[row] = steps["amount"].to_numpy()[in_force]
@@ -302,7 +317,9 @@ class AnnualTotals:
 
     @cached_property
     def _covered(self) -> NDArray[np.bool_]:
-        return _covered_days(self.coverage, self._groups["segment"], self.days)
+        if self.coverage is None:
+            return np.ones((len(self._group_sizes), len(self.days)), bool)
+        return _covered_days(self.coverage, self._labels("segment"), self.days)
 
     @cached_property
     def _chances(self) -> Array:
@@ -341,11 +358,9 @@ class AnnualTotals:
 
 
 def _covered_days(
-    coverage: pd.DataFrame | None, segments: pd.Series | pd.Index, days: pd.DatetimeIndex
+    coverage: pd.DataFrame, segments: pd.Index, days: pd.DatetimeIndex
 ) -> NDArray[np.bool_]:
     """Whether each of the `segments`, down, was recorded on each of the `days`, across."""
-    if coverage is None:
-        return np.ones((len(segments), len(days)), bool)
     times = segment_times(coverage)
     numbers = day_numbers(days)
     return np.array([times[segment].holds(numbers) for segment in segments])

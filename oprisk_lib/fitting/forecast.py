@@ -143,7 +143,7 @@ class Forecast:
 
     @property
     def _base_money(self) -> float:
-        return self.base * float(self.totals.segment_weights.sum())
+        return self.base * self.totals.scale
 
     def _money(self, count: Array, size_logs: Array) -> Array:
         explained = _money_at(count / self.base, self.elasticities[:, None])

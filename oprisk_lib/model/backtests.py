@@ -63,12 +63,16 @@ class Subject:
         Given the unit that a `forecast` was made from, only the losses that it covers count.
         """
         losses = self.data.losses
-        kept = losses["date"].between(start, end, inclusive="left")
+        dates = losses["date"].to_numpy()
+        amounts = self.data.amounts
+        kept = (dates >= start.asm8) & (dates < end.asm8)
         if forecast:
-            kept &= losses["amount"] >= forecast.thresholds_between(start, end).max()
+            kept &= amounts >= forecast.thresholds_between(start, end).max()
         if forecast and forecast.coverage is not None:
-            kept &= losses["segment"].isin(forecast.forecast.totals.segment_weights.index)
-        return float(losses["amount"][kept].sum())
+            kept &= (
+                losses["segment"].isin(forecast.forecast.totals.segment_weights.index).to_numpy()
+            )
+        return float(amounts[kept].sum())
 
     def before(self, origin: pd.Timestamp) -> UnitOfMeasure:
         """Return the unit as it was known on the eve of `origin`.

@@ -363,11 +363,13 @@ class FittedModel(Shown):
         fits, rows = self.unit_fits, []
         for unit in self.independent.units:
             fit = None if unit.adds_to else fits.get(unit.name)
+            count = fit.unit.expected_count if fit else unit.losses_per_year
             rows.append(
                 {
                     "Unit": unit.name,
                     "Severity": _in_a_word(fit.severity) if fit else "from a scenario",
                     "Frequency": unit.frequency.family,
+                    "Losses a year": formats.number(count),
                     "Modelled rate": formats.number(unit.losses_per_year),
                     "Expected loss": formats.amount(unit.expected_loss()),
                 }
