@@ -2,8 +2,8 @@
 
     nice python benchmarks/known_truth.py PART... [--count N] [--seed S] [--methods METHOD...]
 
-The parts are `shared`, `own`, `banks`, `stability` and `paper`. The histories of known capital come
-from `generators`, and the Danish losses from ../shared/data.
+The parts are `shared`, `own`, `banks`, `stability`, `smoothness` and `paper`. The histories of
+known capital come from `generators`, and the Danish losses from ../shared/data.
 """
 
 import argparse
@@ -20,11 +20,16 @@ os.environ.update(ONE_BLAS_THREAD)
 import numpy as np
 import pandas as pd
 from generators import banks as bank_truth
+from generators import processes
 from generators import tails as truth
 from scipy import stats
 
 from oprisk_lib import LDA, read_losses
+from oprisk_lib.aggregation import Model, Unit, fft
 from oprisk_lib.data.synthetic import PAPER_BANK, generate
+from oprisk_lib.distributions import Poisson
+from oprisk_lib.fitting.averaging import unpooled_posterior
+from oprisk_lib.fitting.tails import Priors
 
 SHARED = Path(__file__).resolve().parents[2] / "shared"
 
@@ -41,6 +46,7 @@ OWN = {
     ),
     "gamma": stats.gamma(0.3, scale=3e5).sf,
 }
+QUANTILES = (0.05, 0.2, 0.35, 0.5, 0.75, 0.9)
 METHODS = ("weighed", "cascade", "lognormal", "pareto")
 
 
@@ -99,6 +105,37 @@ def stability(options, pool):
         print(f"Danish, {method}: {np.round(capital)}, ratio {max(capital) / min(capital):.2f}")
 
 
+def poisson_capital(amounts):
+    severity = unpooled_posterior(amounts, Priors()).distribution
+    model = Model((Unit("", Poisson(len(amounts) / truth.YEARS), severity),))
+    return fft.estimate(model, 0.999, 1e-3).var.value
+
+
+def one_more_loss(amounts):
+    """The percentage by which capital moves with one more loss, at each of the `QUANTILES`."""
+    added = np.quantile(amounts, QUANTILES, method="nearest")
+    moved = [poisson_capital(np.append(amounts, one)) for one in added]
+    return 100 * (np.array(moved) / poisson_capital(amounts) - 1)
+
+
+def smoothness(options, pool):
+    """Every second history is rounded to 5,000."""
+    severities = [*map(truth.survival, truth.LAWS.values()), processes.SEVERITY]
+    rng = np.random.default_rng(options.seed)
+    for size in (150, 300, 1000, 5000, 10_000):
+        count = options.count * len(severities)
+        samples = [
+            truth.amounts(sf, size + rng.integers(size // 5), rng)
+            for sf in severities * options.count
+        ]
+        for index in range(1, count, 2):
+            samples[index] = 5000 * np.round(samples[index] / 5000)
+        moves = pd.DataFrame(pool.map(one_more_loss, samples), columns=QUANTILES)
+        sizes = moves.abs()
+        rows = {"mean": moves.mean(), "nine in ten": sizes.quantile(0.9), "worst": sizes.max()}
+        print(f"\nFrom {size:,} losses\n{pd.DataFrame(rows).T.round(1)}", flush=True)
+
+
 def bank_figures(method, bank):
     units = {"approach": "bottom_up", "units": {"by": "event_type", "fewest_losses": 10}}
     summed = fit(bank.losses, method, **units)
@@ -140,6 +177,7 @@ PARTS = {
     "own": partial(severities, OWN),
     "banks": banks,
     "stability": stability,
+    "smoothness": smoothness,
     "paper": paper,
 }
 

@@ -24,10 +24,12 @@ from oprisk_lib.fitting.goodness import LARGEST, largest_losses
 from oprisk_lib.fitting.sample import Amounts, Sample
 from oprisk_lib.fitting.selection import Candidate, objections_to
 from oprisk_lib.fitting.settings import WEIGHED, FitTests
-from oprisk_lib.fitting.tails import MixedTail, Priors, Tail, fit_tails
+from oprisk_lib.fitting.tails import PARAMETERS, TAIL_FAMILIES, Priors, Tail, fit_tails
 
 TEMPERING = 2 / 3  # The power on the marginal likelihood: no family is exactly true.
 DRAWS = 1024
+STRIDE = 31  # Rows of `quasi_normals` between the first draws of one tail and the next.
+MIDDLE = 0.1  # The median is smoothed over this share of the posterior.
 
 # The cumulative hazards at which curves are tabulated, out to a survival of 1e-13.
 HAZARDS = np.cumsum(np.append(0, np.linspace(0.05, 0.62, 89)))
@@ -45,31 +47,58 @@ class ModelAverage:
         """The average conditional on the tails for which `kept` is true."""
         return replace(self, weights=self.weights * kept / self.weights[kept].sum())
 
-    @property
+    @cached_property
     def curves(self) -> Array:
         """`DRAWS` equally likely curves, from the lightest to the heaviest. They are not random."""
-        return self._drawn[0]
-
-    @property
-    def origins(self) -> NDArray[np.intp]:
-        """For each of the `curves`, the index of the tail that it was drawn from."""
-        return self._drawn[1]
+        curves, _, weights = self._drawn
+        return curves[systematic_sample(weights)[0]]
 
     @cached_property
-    def _drawn(self) -> tuple[Array, NDArray[np.intp]]:
-        chosen, places = systematic_sample(self.weights)
-        starts = hazard_at(self.sample, np.array([tail.threshold for tail in self.tails]))
-        hazards = perturbed_hazards(self.sample, starts[chosen])
+    def origins(self) -> NDArray[np.intp]:
+        """For each of the `curves`, the index of the tail that it was drawn from."""
+        _, origins, weights = self._drawn
+        return origins[systematic_sample(weights)[0]]
+
+    @property
+    def median(self) -> Tabulated:
+        """The pointwise posterior median, which is a continuous function of the losses."""
+        curves, _, weights = self._drawn
+        return median_of(curves, weights)
+
+    @cached_property
+    def _drawn(self) -> tuple[Array, NDArray[np.intp], Array]:
+        """About `DRAWS` curves from light to heavy, with the index of each one's tail and a weight.
+
+        Each tail has its own fixed sequence of antithetic pairs of draws. It takes as many as its
+        weight earns, and the last pair counts in part. A change in the weights therefore replaces
+        no draw, which would move the median by the sampling error.
+        """
+        pairs = self.weights * DRAWS / 2
+        counts = 2 * np.ceil(pairs - 1e-3).astype(np.intp)
+        origins = np.repeat(np.arange(len(counts)), counts)
+        turns, is_mirrored = np.divmod(np.concatenate(list(map(np.arange, counts))), 2)
+        weights = np.minimum(pairs[origins] - turns, 1)
+        rows = (np.array(list(map(_first_row, self.tails)))[origins] + turns) % DRAWS
+        normals = quasi_normals()[rows] * (1 - 2 * is_mirrored[:, None])
+
+        starts = np.array([tail.threshold.hazard for tail in self.tails])
+        hazards = perturbed_hazards(self.sample, starts[origins], normals[:, PARAMETERS:])
         curves = observed_curves(self.sample.completed, hazards)
-        for index in np.unique(chosen):
+        for index in np.flatnonzero(counts):
             tail = self.tails[index]
-            rows = chosen == index
-            beyond = hazards[rows] - starts[index]
-            excess = tail.excesses(np.maximum(beyond, 0), places[rows], quasi_normals()[rows])
-            curves[rows] = np.where(beyond > 0, np.log(tail.threshold) + excess, curves[rows])
+            own = origins == index
+            beyond = hazards[own] - starts[index]
+            excess = tail.excesses(np.maximum(beyond, 0), normals[own, :PARAMETERS])
+            curves[own] = np.where(beyond > 0, np.log(tail.threshold.amount) + excess, curves[own])
         curves = np.maximum.accumulate(curves, axis=1)
         rising = np.argsort(far_amounts(curves, len(self.sample.completed)), kind="stable")
-        return curves[rising], chosen[rising]
+        return curves[rising], origins[rising], weights[rising] / weights.sum()
+
+
+def _first_row(tail: Tail) -> int:
+    """Where the draws of `tail` start in `quasi_normals`, whichever other tails there are."""
+    families = list(TAIL_FAMILIES)
+    return STRIDE * (len(families) * tail.threshold.number + families.index(tail.family))
 
 
 def average_tails(amounts: Amounts, priors: Priors) -> ModelAverage:
@@ -80,12 +109,7 @@ def average_tails(amounts: Amounts, priors: Priors) -> ModelAverage:
     """
     sample = Sample.of(amounts)
     tails = fit_tails(sample, priors)
-    # Each threshold has its family's prior weight. The mixture has only one, so gets that of all.
-    thresholds = len({one.threshold for one in tails})
-    prior_weights = [
-        getattr(priors, one.family).weight * (thresholds if isinstance(one, MixedTail) else 1)
-        for one in tails
-    ]
+    prior_weights = [getattr(priors, one.family).weight * one.prior_factor for one in tails]
     evidence = np.array([one.evidence for one in tails])
     return ModelAverage(sample, tails, softmax(TEMPERING * evidence + np.log(prior_weights)))
 
@@ -101,9 +125,17 @@ def systematic_sample(weights: Array) -> tuple[NDArray[np.intp], Array]:
     return chosen, 1 - (ends[chosen] - places) / weights[chosen]
 
 
-def median_of(curves: Array) -> Tabulated:
-    """The severity whose quantiles are the pointwise medians of the `curves`."""
-    return severity_of(np.median(curves, axis=0), float(np.median(far_shapes(curves))))
+def median_of(curves: Array, weights: Array) -> Tabulated:
+    """The severity whose quantiles are the pointwise medians of the `curves` with these `weights`.
+
+    Each is the mean of the `MIDDLE` of the posterior, so that it does not hang on one curve.
+    """
+    order = np.argsort(curves.T)
+    low, high = (1 - MIDDLE) / 2, (1 + MIDDLE) / 2
+    shares = np.diff(np.clip(np.cumsum(weights[order], axis=1), low, high), prepend=low) / MIDDLE
+    curve = np.sum(shares * np.take_along_axis(curves.T, order, axis=1), axis=1)
+    shape = np.quantile(far_shapes(curves), 0.5, weights=weights, method="inverted_cdf")
+    return severity_of(np.maximum.accumulate(curve), float(shape))
 
 
 def severity_of(curve: Array, shape: float | None = None) -> Tabulated:
@@ -134,26 +166,29 @@ def hazard_at(sample: Sample, amounts: Array | float) -> Array:
     return np.log(size / (size - sample.completed.searchsorted(amounts)))
 
 
-def perturbed_hazards(sample: Sample, ends: Array, rows: NDArray[np.intp] | None = None) -> Array:
+def perturbed_hazards(sample: Sample, ends: Array, normals: Array) -> Array:
     """For each of `ends`, the grid `HAZARDS` with the empirical hazard's sampling error up to it.
 
-    Each increment gets a lognormal error with the variance of the Nelson-Aalen estimator. `rows`
-    selects the rows of `quasi_normals`, so the same rows always give the same errors.
+    Each increment gets a lognormal error with the variance of the Nelson-Aalen estimator. `normals`
+    has a row of standard normals for each end, and a column for each increment.
     """
     middles = np.exp(observed_curves(sample.completed, (HAZARDS[1:] + HAZARDS[:-1]) / 2))
     size = len(sample.completed) / np.interp(middles, sample.amounts, sample.weights)
     few, kinds = np.unique(ends, return_inverse=True)
     steps = np.maximum(np.diff(np.minimum(HAZARDS, few[:, None]), axis=1), 1e-12)
     variances = np.log1p(np.exp(HAZARDS[:-1]) / (size * steps))
-    normals = quasi_normals()[np.arange(len(ends)) if rows is None else rows, 1:]
     errors = steps[kinds] * np.expm1(np.sqrt(variances)[kinds] * normals - (variances / 2)[kinds])
     return HAZARDS + np.pad(np.cumsum(errors, axis=1), ((0, 0), (1, 0)))
 
 
 @cache
 def quasi_normals() -> Array:
-    """Quasi-random standard normals, a row for each curve, from the square roots of the primes."""
-    primes = [n for n in range(2, 500) if all(n % d for d in range(2, n))][: len(HAZARDS)]
+    """Quasi-random standard normals, a row for each curve, from the square roots of the primes.
+
+    The first columns are for a tail's parameters, and the rest for the increments of `HAZARDS`.
+    """
+    primes = [n for n in range(2, 500) if all(n % d for d in range(2, n))]
+    primes = primes[: PARAMETERS + len(HAZARDS) - 1]
     return ndtri((np.arange(DRAWS)[:, None] + 0.5) * np.sqrt(primes) % 1)
 
 
@@ -235,7 +270,10 @@ class SeverityPosterior:
     @cached_property
     def distribution(self) -> Tabulated:
         """The severity that the model uses: the pointwise posterior median."""
-        return median_of(self.even_curves)
+        first = self.sources[0]
+        if self.picks is None and len(self.sources) == 1 and not first.start:
+            return first.average.median
+        return median_of(self.even_curves, np.full(DRAWS, 1 / DRAWS))
 
     @cached_property
     def infinite_mean(self) -> float:
@@ -485,7 +523,8 @@ def _pooling_odds(
 def _spliced(sample: Sample, curves: Array, start: float, ranks: NDArray[np.intp]) -> Array:
     """Splice each of the `curves`, conditional on reaching `start`, to the `sample` below it."""
     splice_hazard = hazard_at(sample, start)
-    hazards = perturbed_hazards(sample, np.full(len(curves), splice_hazard), ranks)
+    normals = quasi_normals()[ranks, PARAMETERS:]
+    hazards = perturbed_hazards(sample, np.full(len(curves), splice_hazard), normals)
     reached = np.array([np.interp(np.log(start) - 1e-9, curve, HAZARDS) for curve in curves])
     wanted = reached[:, None] + hazards - splice_hazard
     left = np.clip(HAZARDS.searchsorted(wanted) - 1, 0, len(HAZARDS) - 2)

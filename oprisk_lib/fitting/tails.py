@@ -1,9 +1,9 @@
 """The tail models: every family above every threshold, each with its marginal likelihood.
 
 The losses are binned by rank. A tail model has to explain the bins above its threshold. The bins
-under it are fitted freely, with a penalty of one parameter each, as in the AIC. Every model is
-therefore scored on the same data, and all can be compared. A loss with a higher collection
-threshold enters the risk set at the first edge above that threshold.
+under it are fitted freely, and pay for their degrees of freedom as in the AIC. Every model is
+therefore scored on the same data, and all can be compared. The edges, the penalties and the prior
+weights are all continuous in the data, so that one more loss cannot make the average jump.
 
 Above a threshold u, each family is written as the cumulative hazard H = -log P(X > x | X > u), a
 function of the log excess y = log(x / u). Its `slope` is dH/dy at u, which the data determine well.
@@ -19,7 +19,7 @@ import numpy as np
 from numpy.typing import NDArray
 from pydantic import Field, model_validator
 from scipy.optimize import least_squares
-from scipy.special import log_expit, log_ndtr, logsumexp, ndtri, ndtri_exp, xlog1py, xlogy
+from scipy.special import log_expit, log_ndtr, logsumexp, ndtr, ndtri_exp, softmax, xlog1py, xlogy
 
 from oprisk_lib.distributions import Array
 from oprisk_lib.errors import InputError
@@ -194,26 +194,44 @@ class Priors(Section):
 LARGEST_TAIL = 0.9  # The share of the losses above the lowest threshold.
 SMALLEST_TAIL = 15  # The number of losses above the highest.
 TOP_RANKS = (1, 2, 3, 5, 7, 10)
+WINDOW = 2.0  # An edge is a mean over this many times the square root of its rank on either side.
 TIE = 1e-9
 
 SHAPES = 15  # Points in the grid of shapes.
+GRID_REACH = 5.0  # A narrowed grid spans this many posterior standard deviations on either side.
+MOST_NARROWINGS = 5
 FAR_BELOW = 9.0  # A log posterior this far under the maximum is negligible.
 STEP = 0.03  # The finite difference in log slope.
 
-FEWEST_FOR_MIXTURE = 10_000
-MOST_ERROR = 0.5  # In any of a mixture's coordinates. Beyond it, the posterior is far from normal.
+PARAMETERS = 5  # The most that a tail has, which is the mixture's.
+MIXTURE_SIZES = (8_000, 12_000)  # The mixture's prior weight fades in between these sample sizes.
+LARGE_ERROR = 0.5  # In a mixture's coordinates. Beyond it, the posterior is far from normal.
+
+
+@dataclass(frozen=True)
+class Threshold:
+    """An `amount` that so many `losses` exceed, and the empirical cumulative `hazard` there.
+
+    `number` counts the thresholds from the highest, which is 0.
+    """
+
+    number: int
+    amount: float
+    losses: int
+    hazard: float
 
 
 @dataclass(frozen=True, eq=False)
 class Tail(ABC):
-    """A tail model: one `family` above a `threshold` that so many `losses` exceed.
+    """A tail model: one `family` above a `threshold`.
 
-    `evidence` is its log marginal likelihood.
+    Its prior weight is `prior_factor` times its family's. `evidence` is its log marginal
+    likelihood.
     """
 
     family: str
-    threshold: float
-    losses: int
+    threshold: Threshold
+    prior_factor: float
     evidence: float
 
     @property
@@ -222,11 +240,10 @@ class Tail(ABC):
         """The posterior median of the shape."""
 
     @abstractmethod
-    def excesses(self, hazards: Array, places: Array, normals: Array) -> Array:
+    def excesses(self, hazards: Array, normals: Array) -> Array:
         """The log excess at each row of cumulative `hazards`, under a posterior draw for each.
 
-        A draw's shape is the posterior quantile at its entry in `places`, from 0 to 1. Its row of
-        standard `normals` sets the other parameters.
+        A draw is set by its row of `PARAMETERS` standard `normals`, the first for the shape.
         """
 
 
@@ -256,8 +273,8 @@ class PlainTail(Tail):
     def shape(self) -> float:
         return float(self.parameters(np.array(0.5), np.array(0.0))[1])
 
-    def excesses(self, hazards: Array, places: Array, normals: Array) -> Array:
-        slopes, shapes = self.parameters(places, normals[:, 0])
+    def excesses(self, hazards: Array, normals: Array) -> Array:
+        slopes, shapes = self.parameters(ndtr(normals[:, 0]), normals[:, 1])
         return TAIL_FAMILIES[self.family].excess(hazards, slopes[:, None], shapes[:, None])
 
 
@@ -276,8 +293,8 @@ class MixedTail(Tail):
     def shape(self) -> float:
         return float(np.exp(self.centre[0]))
 
-    def excesses(self, hazards: Array, places: Array, normals: Array) -> Array:
-        points = self.centre + np.column_stack([ndtri(places), normals[:, -4:]]) @ self.factor.T
+    def excesses(self, hazards: Array, normals: Array) -> Array:
+        points = self.centre + normals @ self.factor.T
         grid = self.shape * 25 * np.linspace(0, 1, 300) ** 2
         on_grid = _mixed_hazard(grid, points.T[..., None])
         return np.array([np.interp(*pair, grid) for pair in zip(hazards, on_grid, strict=True)])
@@ -288,90 +305,124 @@ def fit_tails(sample: Sample, priors: Priors) -> list[Tail]:
     bins = _Bins.of(sample)
     with np.errstate(all="ignore"):  # A shape that is far off overflows, and gets no weight.
         tails = [tail for name, one in priors if one.weight for tail in _fitted(name, one, bins)]
-        if priors.lognormal.weight and len(sample) >= FEWEST_FOR_MIXTURE:
-            tails += _mixed(priors.lognormal, bins)
+        # The mixture is slow to fit, and a smaller sample seldom determines it.
+        presence = float(np.interp(len(sample), MIXTURE_SIZES, [0, 1])) ** 2
+        if priors.lognormal.weight and presence:
+            tails += _mixed(priors.lognormal, bins, presence)
     return tails
 
 
 @dataclass(frozen=True)
 class _Bins:
-    """For each threshold: its amount, the losses above it, and the score of the bins under it.
+    """The `thresholds` from the lowest up, each with the score of the bins under it.
 
-    A row of `edges` has the bins' ends as log excesses over that threshold, and a row of `counts`
-    the losses in each. The last bin is narrow, and holds the largest loss. `entries` has the losses
-    that are first at risk at each edge.
+    A row of `edges` has the bins' ends as log excesses over one threshold. The same row of `counts`
+    has the losses in each bin above that threshold, and `survivors` has those that pass each bin.
+    The last bin is narrow, and holds the largest loss.
     """
 
-    thresholds: Array
-    sizes: NDArray[np.intp]
+    thresholds: list[Threshold]
+    prior_factors: Array
     body_scores: Array
     edges: Array
     counts: Array
-    entries: Array
+    survivors: Array
     mean_excesses: Array
 
     @classmethod
     def of(cls, sample: Sample) -> "_Bins":
-        """Bin the `sample`, with two thresholds for each halving of the number of losses."""
+        """Bin the `sample`, with two thresholds for each doubling of the rank.
+
+        Ranks count from the largest loss, so a new loss leaves the bins well above it as they are.
+        The lowest bin grows from nothing as losses are added, and so does the prior weight of the
+        threshold that ends it.
+        """
         falling = sample.amounts[::-1]
-        size = len(sample)
         logs = np.log(falling)
-        gaps = np.flatnonzero(-np.diff(logs) > TIE) + 1  # No edge may part equal amounts.
+        gaps = np.flatnonzero(-np.diff(logs) > TIE) + 1  # The ranks after which the amount falls.
         if not len(gaps):
             raise InputError("All the losses are of one amount, so they have no tail to weigh.")
 
-        def nearest_gaps(ranks: Array) -> NDArray[np.intp]:
-            between = np.sqrt(gaps[:-1]) * np.sqrt(gaps[1:])
-            return np.unique(gaps[between.searchsorted(ranks)])[::-1]
+        most = np.clip(LARGEST_TAIL * len(sample), gaps[0], gaps[-1])
+        fewest = np.clip(SMALLEST_TAIL, gaps[0], most)
+        span = 2 * np.log2(most / fewest)
+        numbers = np.arange(int(np.ceil(span - TIE)), -1, -1)
+        steps = np.minimum(numbers, span)
+        top = np.unique(np.maximum(TOP_RANKS, gaps[0]))[::-1]
+        ranks = np.append(fewest * 2 ** (steps / 2), top[top < fewest - TIE])
+        edges = _smoothed_edges(falling, gaps, ranks)
+        width = min(0.005, (logs[0] - edges[-1]) / 2)
+        edges = np.append(edges, [logs[0] - width, logs[0] + width])
+        ranks = np.append(ranks, [gaps[0], 0])
 
-        most = LARGEST_TAIL * size
-        halvings = max(np.log2(most / SMALLEST_TAIL), 0)
-        wanted = np.geomspace(most, min(SMALLEST_TAIL, most), round(2 * halvings) + 1)
-        sizes = nearest_gaps(wanted)
-        ranks = nearest_gaps(np.append(wanted, TOP_RANKS))
-        ranks = np.unique(np.append(ranks[ranks <= sizes[0]], gaps[0]))[::-1]
-        amounts = (falling[ranks - 1] + falling[ranks]) / 2
-        width = min(0.005, (logs[0] - np.log(amounts[-1])) / 2)
-        edges = np.append(np.log(amounts), [logs[0] - width, logs[0] + width])
-        at_risk, counts = sample.risk_sets(np.exp(edges[:-1]))
-        passing = at_risk - counts
-        free = xlogy(counts, counts) + xlogy(passing, passing) - xlogy(at_risk, at_risk) - 1
-        first = np.flatnonzero(np.isin(ranks, sizes))
-        return cls(
-            amounts[first],
-            sizes,
-            np.append(0, np.cumsum(free))[first],
-            np.maximum(edges - edges[first, None], 0),
-            np.where(np.arange(len(counts)) >= first[:, None], counts, 0.0),
-            np.append(at_risk - np.append(0, passing[:-1]), 0.0),
-            np.cumsum(logs - logs[0])[sizes - 1] / sizes + logs[0] - edges[first],
+        # Where collection thresholds differ, the losses have product-limit weights, and a bin
+        # counts for its effective number of losses.
+        above, squares = (
+            np.interp(ranks, np.arange(len(sample) + 1), np.cumsum(np.append(0, one[::-1])))
+            for one in (sample.weights, sample.weights**2)
         )
+        mean_weights = np.append(np.diff(squares[:-2]) / np.diff(above[:-2]), [1, 1])
+        counts, survivors = -np.diff(above) / mean_weights, above[1:] / mean_weights
+        at_risk = counts + survivors
+        free = xlogy(counts, counts / at_risk) + xlogy(survivors, survivors / at_risk)
+        # Smoothed edges leave a narrow bin less than one degree of freedom.
+        freedom = counts / (counts + 2 / 3 * WINDOW * np.sqrt(at_risk))
+
+        rows = np.arange(len(numbers))
+        amounts = np.exp(edges[rows])
+        sizes = len(sample) - sample.amounts.searchsorted(amounts, side="right")
+        hazards = np.log(sample.weights.sum() / above[rows])
+        return cls(
+            list(map(Threshold, *(one.tolist() for one in (numbers, amounts, sizes, hazards)))),
+            np.append(1, -np.diff(steps)),
+            np.append(0, np.cumsum(free - freedom))[rows],
+            np.maximum(edges - edges[rows, None], 0),
+            np.where(np.arange(len(counts)) >= rows[:, None], counts, 0.0),
+            survivors,
+            np.cumsum(logs - logs[0])[sizes - 1] / sizes + logs[0] - edges[rows],
+        )
+
+
+def _smoothed_edges(falling: Array, gaps: NDArray[np.intp], ranks: Array) -> Array:
+    """The log amounts that `ranks` of the `falling` losses exceed, each a mean over nearby ranks.
+
+    The quantile function joins the midpoints of the `gaps`, which spreads equal amounts out. No
+    window reaches the ten largest losses, as they can lie far from the rest.
+    """
+    room = np.log(np.minimum(ranks / max(TOP_RANKS[-1], gaps[0]), gaps[-1] / ranks))
+    reaches = np.clip(room, 0, WINDOW / np.sqrt(ranks))
+    windows = np.log(ranks)[:, None] + reaches[:, None] * np.linspace(-1, 1, 65)
+    midpoints = np.log((falling[gaps - 1] + falling[gaps]) / 2)
+    return np.interp(windows, np.log(gaps), midpoints).mean(axis=1)
 
 
 def _fitted(name: str, prior: Prior, bins: _Bins) -> Iterator[Tail]:
     """The family above each threshold. The grid of shapes is narrowed to the posterior's range."""
     family = TAIL_FAMILIES[name]
-    count = len(bins.sizes)
+    count = len(bins.thresholds)
     # A family with no free shape gets two equal heights, one apart, so its integral is its value.
     grid = np.log(np.geomspace(*family.shapes, SHAPES)) if family.shapes else np.arange(2.0)
     log_shapes = np.tile(grid, (count, 1))
     log_slopes = np.tile(-np.log(bins.mean_excesses)[:, None], len(grid))
     heights, spreads = np.empty((2, *log_shapes.shape))
     rows = np.arange(count)
-    for rounds_left in range(5, -1, -1):
+    for narrowings in range(MOST_NARROWINGS + 1):
         found = _best_slopes(family, prior, bins, rows, log_shapes[rows], log_slopes[rows])
         log_slopes[rows], spreads[rows], heights[rows] = found
-        tops = heights.max(axis=1)
-        near = heights > tops[:, None] - FAR_BELOW
-        scores = tops + bins.body_scores
-        is_coarse = (2 * near.sum(axis=1) < len(grid)) & (scores > scores.max() - 5 * FAR_BELOW)
-        rows = np.flatnonzero(is_coarse)
-        if not (len(rows) and rounds_left):
+        chances = softmax(heights, axis=1)
+        means = np.sum(chances * log_shapes, axis=1)
+        errors = np.sqrt(np.sum(chances * (log_shapes - means[:, None]) ** 2, axis=1))
+        spacings = log_shapes[:, 1] - log_shapes[:, 0]
+        scores = heights.max(axis=1) + bins.body_scores
+        # The first grid is always narrowed, as the result would jump where that began.
+        is_coarse = (spacings > errors) | (narrowings == 0)
+        rows = np.flatnonzero(is_coarse & (scores > scores.max() - 5 * FAR_BELOW))
+        if not (family.shapes and len(rows) and narrowings < MOST_NARROWINGS):
             break
+        reaches = np.hypot(GRID_REACH * errors, spacings)
         for row in rows.tolist():
-            first, last = np.flatnonzero(near[row])[[0, -1]]
-            spanned = log_shapes[row, max(first - 1, 0) : last + 2]
-            closer = np.linspace(spanned[0], spanned[-1], len(grid))
+            low, high = means[row] - reaches[row], means[row] + reaches[row]
+            closer = np.linspace(max(low, grid[0]), min(high, grid[-1]), len(grid))
             log_slopes[row] = np.interp(closer, log_shapes[row], log_slopes[row])
             log_shapes[row] = closer
 
@@ -382,8 +433,8 @@ def _fitted(name: str, prior: Prior, bins: _Bins) -> Iterator[Tail]:
     for row in range(count):
         yield PlainTail(
             family=name,
-            threshold=float(bins.thresholds[row]),
-            losses=int(bins.sizes[row]),
+            threshold=bins.thresholds[row],
+            prior_factor=float(bins.prior_factors[row]),
             evidence=float(evidence[row] + bins.body_scores[row]),
             log_shapes=log_shapes[row],
             cumulative=cumulative[row],
@@ -408,7 +459,7 @@ def _best_slopes(
         trials = log_slopes + STEP * np.array([-1, 0, 1])[:, None, None]
         hazards = family.hazard(edges, np.exp(trials)[..., None], shapes)
         log_prior = prior.log_density(log_shapes if family.shapes else -trials)
-        below, here, above = np.fmax(_loglik(hazards, counts, bins.entries) + log_prior, -1e300)
+        below, here, above = np.fmax(_loglik(hazards, counts, bins.survivors) + log_prior, -1e300)
         curvature = np.maximum((2 * here - below - above) / STEP**2, 0.5)
         steps = (above - below) / (2 * STEP) / curvature
         log_slopes = log_slopes + np.clip(steps, -1.5, 1.5)
@@ -433,13 +484,14 @@ def _mixed_hazard(y: Array, point: Array) -> Array:
     return -np.logaddexp(log_expit(point[4]) + heavy, log_expit(-point[4]) + light)
 
 
-def _mixed(prior: Prior, bins: _Bins) -> Iterator[Tail]:
-    """Above the lowest threshold, if the losses determine both components."""
+def _mixed(prior: Prior, bins: _Bins, presence: float) -> Iterator[Tail]:
+    """The mixture above the lowest threshold, with up to `presence` times all their prior weight.
+
+    That weight fades out as the losses cease to determine both components.
+    """
     edges = bins.edges[0]
     counts = bins.counts[0]
-    size = int(bins.sizes[0])
-
-    at_risk = np.cumsum(bins.entries[:-1] - counts) + counts
+    at_risk = counts + bins.survivors
 
     def deviances(points: Array) -> Array:
         """Their squares add up to minus twice the log-likelihood, but for a constant."""
@@ -452,28 +504,31 @@ def _mixed(prior: Prior, bins: _Bins) -> Iterator[Tail]:
     def cost(points: Array, rows: NDArray[np.intp]) -> Array:
         return np.sum(deviances(points) ** 2, axis=-1) / 2
 
+    def jacobian(point: Array) -> Array:
+        moves = newton.WIDE_DIFFERENCE * np.eye(len(point))
+        ahead, behind = deviances(point + np.array([moves, -moves]))
+        return (ahead - behind).T / (2 * newton.WIDE_DIFFERENCE)
+
     typical = np.log(bins.mean_excesses[0])
     starts = ([typical + up, -0.5, typical - down, -1, 0] for up, down in ((0, 0.8), (0.4, 0.4)))
-    fits = [least_squares(deviances, start, jac="3-point", max_nfev=100) for start in starts]
+    fits = [least_squares(deviances, start, jacobian, max_nfev=100) for start in starts]
     best = min(fits, key=lambda fit: fit.cost)
-    if not best.success:
-        return
+    if not best.success or np.linalg.norm(best.jac, -2) < 1 / (2 * LARGE_ERROR):
+        return  # Its prior weight would be under a millionth.
+    wider_first = best.x if best.x[0] > best.x[2] else np.append(best.x[[2, 3, 0, 1]], -best.x[4])
     # The curves are ranked, so an error in the sixth digit here would reorder them.
     unbounded = np.full(len(best.x), np.inf)
-    centre, _ = newton.refine(cost, best.x, -unbounded, unbounded)
-    moves = newton.WIDE_DIFFERENCE * np.eye(len(centre))
-    slopes = (deviances(centre + moves) - deviances(centre - moves)) / (2 * newton.WIDE_DIFFERENCE)
-    information = slopes @ slopes.T
-    is_determined = np.linalg.eigvalsh(information)[0] > MOST_ERROR**-2
-    if is_determined and centre[0] > centre[2]:
-        factor = np.linalg.cholesky(np.linalg.inv(information))
-        over_shapes = prior.log_density(centre[0]) + np.log(np.sqrt(2 * np.pi) * factor[0, 0])
-        # It has three parameters more than a plain tail, at the same price as a free bin.
-        loglik = _loglik(_mixed_hazard(edges, centre), counts, bins.entries)
-        evidence = loglik + over_shapes - 3 + bins.body_scores[0]
-        yield MixedTail(
-            "lognormal", float(bins.thresholds[0]), size, float(evidence), centre, factor
-        )
+    centre, _ = newton.refine(cost, wider_first, -unbounded, unbounded)
+    slopes = jacobian(centre)
+    covariance = np.linalg.inv(slopes.T @ slopes)
+    largest_error = np.sqrt(np.linalg.eigvalsh(covariance)[-1])
+    presence *= np.exp(-((largest_error / LARGE_ERROR) ** 4))
+    factor = np.linalg.cholesky(covariance)
+    over_shapes = prior.log_density(centre[0]) + np.log(np.sqrt(2 * np.pi) * factor[0, 0])
+    # It has three parameters more than a plain tail, and each costs 1, as in the AIC.
+    evidence = _loglik(_mixed_hazard(edges, centre), counts, bins.survivors) + over_shapes - 3
+    prior_factor = float(presence * bins.prior_factors.sum())
+    yield MixedTail("lognormal", bins.thresholds[0], prior_factor, float(evidence), centre, factor)
 
 
 def _deviance(seen: Array, expected: Array) -> Array:
@@ -483,12 +538,10 @@ def _deviance(seen: Array, expected: Array) -> Array:
     return 2 * np.maximum(xlog1py(seen, relative) - excess, 0)
 
 
-def _loglik(hazards: Array, counts: Array, entries: Array) -> Array:
-    """The log-likelihood of the `counts` between edges with these cumulative `hazards`.
+def _loglik(hazards: Array, counts: Array, survivors: Array) -> Array:
+    """The log-likelihood of the bins between edges with these cumulative `hazards`.
 
-    `entries` are the numbers of left-truncated losses that enter at each edge.
+    Of the losses that reach a bin, `counts` end in it and `survivors` pass it.
     """
-    log_chances = np.log(-np.expm1(-np.maximum(np.diff(hazards), 1e-300))) - hazards[..., :-1]
-    entered = np.flatnonzero(entries)
-    truncation = (hazards[..., entered] * entries[entered]).sum(axis=-1)
-    return (counts * log_chances).sum(axis=-1) + truncation
+    increments = np.maximum(np.diff(hazards), 1e-300)
+    return (counts * np.log(-np.expm1(-increments)) - survivors * increments).sum(axis=-1)

@@ -5,7 +5,7 @@ import pandas as pd
 import pytest
 from scipy import integrate, optimize, stats
 
-from oprisk_lib import LDA, InputError, read_losses
+from oprisk_lib import LDA, InputError, example_table, read_losses
 from oprisk_lib.aggregation import Model, Unit, fft, monte_carlo, panjer, single_loss
 from oprisk_lib.distributions import (
     Capped,
@@ -22,11 +22,12 @@ from oprisk_lib.distributions.families import LogLogistic, Weibull
 from oprisk_lib.fitting.averaging import (
     HAZARDS,
     average_tails,
+    median_of,
     pooled_posteriors,
     unpooled_posterior,
 )
 from oprisk_lib.fitting.sample import Sample
-from oprisk_lib.fitting.tails import TAIL_FAMILIES, MixedTail, Priors
+from oprisk_lib.fitting.tails import MIXTURE_SIZES, TAIL_FAMILIES, MixedTail, Priors
 from oprisk_lib.model.study import Study
 from oprisk_lib.schema import validate
 
@@ -39,7 +40,8 @@ TRUTHS = [
     Pareto(1.2, THRESHOLD),
 ]
 LOGNORMAL, HEAVY = TRUTHS[0], Pareto(0.7, THRESHOLD)
-QUICK = {"frequency": {"families": ["poisson", "empirical"]}, "fit_tests": {"replicates": 99}}
+STEADY = {"trend": "none", "year_variance": "none", "families": ["poisson", "empirical"]}
+QUICK = {"frequency": STEADY, "fit_tests": {"replicates": 99}}
 
 
 def drawn(truth, size, seed):
@@ -100,7 +102,10 @@ def test_the_posterior_is_that_of_the_exact_likelihood():
     """By a plain profile likelihood of every loss, with no bins."""
     sample = drawn(TRUTHS[3], 3000, 1)
     tail = next(one for one in average_tails(sample, Priors()).tails if one.family == "gpd")
-    excess, shapes = sample[sample > tail.threshold] - tail.threshold, np.geomspace(0.3, 0.8, 120)
+    excess, shapes = (
+        sample[sample > tail.threshold.amount] - tail.threshold.amount,
+        np.geomspace(0.3, 0.8, 120),
+    )
 
     def profile(shape):
         def loss(log_scale):
@@ -347,3 +352,76 @@ def test_many_losses_reveal_a_mixture_and_its_heavier_component():
     plain_low, plain_high = np.quantile(weighing.curves, [0.005, 0.995], axis=0)
     assert (high - low)[far][-1] < (plain_high - plain_low)[far][-1]
     assert weighing.weights[-1] == weighing.weights.max()
+
+
+def weighed_capital(amounts):
+    return capital_of(unpooled_posterior(amounts, Priors()).distribution, len(amounts))
+
+
+@pytest.mark.parametrize("step", [0.01, 5000], ids=["exact", "rounded"])
+@pytest.mark.parametrize("size", [150, 300, 1000, 5000])
+def test_one_more_ordinary_loss_hardly_moves_capital(size, step):
+    light = truncate(Lognormal(9, 1.1), THRESHOLD)
+    for number, truth in enumerate([*TRUTHS, light]):
+        sample = np.round(drawn(truth, size + 7 * number, [number, size]) / step) * step
+        before = weighed_capital(sample)
+        for share, most in ((0.2, 0.02), (0.5, 0.02), (0.75, 0.04)):
+            after = weighed_capital(np.append(sample, sample[int(share * len(sample))]))
+            assert after == pytest.approx(before, rel=most)
+
+
+def test_capital_does_not_jump_when_a_threshold_is_added():
+    """Evenly spaced quantiles have no sampling noise, so any unevenness is the method's."""
+    samples = [TRUTHS[3].isf((np.arange(size) + 0.5) / size) for size in range(180, 200)]
+    counts = [len(average_tails(one, Priors()).tails) for one in (samples[0], samples[-1])]
+    assert counts[0] < counts[1]
+    moves = np.diff(np.log(list(map(weighed_capital, samples))))
+    assert np.abs(moves - moves.mean()).max() < 0.005
+
+
+def test_a_change_in_the_weights_brings_no_sampling_noise():
+    sample = drawn(LOGNORMAL, 200, 1)
+    medians = [
+        average_tails(sample, Priors(pareto={"weight": weight})).median
+        for weight in np.linspace(0.15, 0.2, 11)
+    ]
+    moves = np.diff(np.log([one.isf(1e-5) for one in medians]))
+    assert moves.min() > 0 and np.ptp(moves) < 0.003
+
+
+def test_the_median_of_weighted_curves_is_that_of_their_distribution():
+    shapes = np.linspace(0, 1, 2001)
+    twin = stats.beta(6, 4)
+    median = median_of(shapes[:, None] * HAZARDS, twin.pdf(shapes) / twin.pdf(shapes).sum())
+    assert median.isf(1e-4) == pytest.approx(1e4 ** twin.median(), rel=5e-3)
+
+
+@pytest.fixture(scope="module")
+def example_amounts():
+    return read_losses(example_table(), threshold=100).events["amount"].to_numpy()
+
+
+@pytest.mark.parametrize("size", [MIXTURE_SIZES[0], 9999, MIXTURE_SIZES[1]])
+@pytest.mark.parametrize("seed", range(3))
+def test_the_mixture_enters_gradually(example_amounts, size, seed):
+    sample = np.random.default_rng(seed).choice(example_amounts, size, replace=False)
+    after = weighed_capital(np.append(sample, np.median(sample)))
+    assert after == pytest.approx(weighed_capital(sample), rel=0.01)
+
+
+def test_the_collection_threshold_hardly_moves_the_examples_capital(example_amounts):
+    found = [weighed_capital(example_amounts[example_amounts >= x]) for x in (117, 118, 300, 500)]
+    assert max(found) / min(found) < 1.1
+
+
+def test_losses_under_a_higher_collection_threshold_are_allowed_for():
+    """Two thirds of the losses are recorded only from 60,000, against the same losses in full."""
+    ratios = []
+    for seed in range(8):
+        amounts = drawn(LOGNORMAL, 3000, seed)
+        limits = np.where(np.arange(3000) % 3, 60_000, THRESHOLD)
+        seen = amounts >= limits
+        sample = Sample.of(amounts[seen], THRESHOLD, limits[seen])
+        severity = unpooled_posterior(sample, Priors()).distribution
+        ratios.append(capital_of(severity, 3000) / weighed_capital(amounts))
+    assert np.median(ratios) == pytest.approx(1, abs=0.1)

@@ -367,8 +367,8 @@ class Tails(Result):
         return pd.DataFrame(
             {
                 "family": tail.family,
-                "threshold": tail.threshold,
-                "losses": tail.losses,
+                "threshold": tail.threshold.amount,
+                "losses": tail.threshold.losses,
                 "shape": tail.shape,
                 "weight": weight,
                 "tail": tail,
