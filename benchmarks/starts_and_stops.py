@@ -12,9 +12,11 @@ import pandas as pd
 
 from oprisk_lib.data import DataSettings
 from oprisk_lib.data.coverage import Coverage
+from oprisk_lib.data.dating import Dating
 from oprisk_lib.data.gaps import PART_STARTS_OR_STOPS, check_coverage
 from oprisk_lib.data.history import Account
-from oprisk_lib.data.window import Dating, Window
+from oprisk_lib.data.thresholds import Thresholds
+from oprisk_lib.data.window import Window
 
 WINDOW = Window(dt.date(2015, 1, 1), dt.date(2024, 12, 31))
 DAYS = pd.date_range(WINDOW.start, WINDOW.end)
@@ -54,7 +56,8 @@ def advice(table, months=0):
     losses = table.sort_values("date", ignore_index=True).assign(amount=1.0)
     settings = DataSettings(file="losses.csv")
     account = Account()
-    check_coverage(losses, Coverage([], settings), settings.steps, WINDOW, Dating(months), account)
+    thresholds = Thresholds.of(settings, losses)
+    check_coverage(losses, Coverage([], settings), thresholds, WINDOW, Dating(months), account)
     return "".join(one.advice for one in account.findings if one.id == PART_STARTS_OR_STOPS.id)
 
 

@@ -6,8 +6,9 @@ import numpy as np
 import pandas as pd
 
 from oprisk_lib import formats
+from oprisk_lib.data.dating import CLOSING_DATES
 from oprisk_lib.data.history import LossHistory
-from oprisk_lib.data.window import CLOSING_DATES
+from oprisk_lib.data.timeline import day_numbers
 from oprisk_lib.distributions import Counts
 from oprisk_lib.errors import InputError
 from oprisk_lib.reading.table import ADJUSTMENT
@@ -53,8 +54,7 @@ def count_every_loss(
 
 
 def _between(dates: pd.Series, edges: pd.DatetimeIndex) -> Counts:
-    days = np.sort(dates.to_numpy("datetime64[D]"))
-    return np.diff(np.searchsorted(days, edges.to_numpy().astype("datetime64[D]")))
+    return np.diff(np.searchsorted(np.sort(day_numbers(dates)), day_numbers(edges)))
 
 
 def counting_period(history: LossHistory, wanted: str | None) -> str:

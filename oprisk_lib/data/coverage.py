@@ -5,11 +5,9 @@ every scope that applies to it. Losses to which the same scopes apply form a *se
 """
 
 import datetime as dt
-from collections import Counter
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable
 from dataclasses import dataclass, replace
 from functools import cached_property, reduce
-from itertools import combinations
 from operator import and_
 from typing import Self
 
@@ -17,16 +15,23 @@ import numpy as np
 import pandas as pd
 
 from oprisk_lib.data.checks import report_exclusion
+from oprisk_lib.data.dating import Dating
 from oprisk_lib.data.history import Account
-from oprisk_lib.data.scopes import with_loss_labels
+from oprisk_lib.data.scopes import (
+    Group,
+    Scope,
+    group_losses,
+    group_names,
+    scope_of,
+    title,
+    with_loss_labels,
+)
 from oprisk_lib.data.settings import DataSettings, Span
-from oprisk_lib.data.taxonomy import TAXONOMIES
-from oprisk_lib.data.timeline import Timeline, as_date, day_numbers
-from oprisk_lib.data.window import Dating, Window, period_bounds
+from oprisk_lib.data.timeline import ALWAYS, Timeline, as_date, day_numbers, period_ends
+from oprisk_lib.data.window import Window, require_boundary
 from oprisk_lib.errors import InputError
 from oprisk_lib.findings import FindingType
-from oprisk_lib.formats import ALL_LOSSES, listing, plural, sentence_case
-from oprisk_lib.reading.dates import PERIODS
+from oprisk_lib.formats import listing, plural
 
 OUTSIDE_COVERAGE = FindingType(
     "outside-coverage",
@@ -41,7 +46,6 @@ OUTSIDE_COVERAGE = FindingType(
     priority=150,
 )
 
-OTHERS = "Other losses"
 READING = "Coverage"  # The label of this subject's lines in the reading.
 
 # A scope is refused if it leaves out more than this share of its losses, and at least so many,
@@ -49,8 +53,6 @@ _MOST_LEFT_OUT = 0.25
 _FEWEST_LEFT_OUT = 5
 _TRICKLE = 0.5  # unless they come at under this share of the rate inside its spans.
 _FEW = 0.2  # A span with under this share of the rate outside it may be meant as a gap.
-
-Scope = tuple[tuple[str, str], ...]  # Pairs such as ("entity", "Leasing"), in the order of `Span`.
 
 
 @dataclass(frozen=True)
@@ -70,8 +72,24 @@ class Coverage:
         """The recorded time of each scope. That of the empty scope applies to every loss."""
         spans: dict[Scope, list[Span]] = {}
         for entry in self.entries:
-            spans.setdefault(tuple(entry.scope.items()), []).append(entry)
+            spans.setdefault(scope_of(entry), []).append(entry)
         return {scope: _timeline(entries) for scope, entries in spans.items()}
+
+    def segments(self, losses: pd.DataFrame) -> list[Group]:
+        """The `losses`, grouped by the scopes that apply to them."""
+        return group_losses(self.entries, losses)
+
+    def recorded(self, segment: Group) -> Timeline:
+        """The time in which a segment was recorded."""
+        return reduce(and_, (self.scopes[scope] for scope in segment.scopes), ALWAYS)
+
+    def holds(self, losses: pd.DataFrame) -> np.ndarray:
+        """Whether each of the `losses` lies in the recorded time of its segment."""
+        days = day_numbers(losses["date"])
+        inside = np.zeros(len(losses), bool)
+        for segment in self.segments(losses):
+            inside[segment.rows] = self.recorded(segment).holds(days[segment.rows])
+        return inside
 
     def with_scopes(self, scopes: dict[Scope, Timeline]) -> Self:
         """This coverage, with the recorded time of some `scopes` added or replaced."""
@@ -85,9 +103,8 @@ class Coverage:
 
     def without(self, missing: dict[Scope, Timeline]) -> Self:
         """This coverage, less the time that is `missing` for each of some scopes."""
-        always = Timeline.between(None, None)
         return self.with_scopes(
-            {scope: self.scopes.get(scope, always) & ~time for scope, time in missing.items()}
+            {scope: self.scopes.get(scope, ALWAYS) & ~time for scope, time in missing.items()}
         )
 
     def as_setting(self) -> str:
@@ -106,9 +123,9 @@ class Coverage:
         days = day_numbers(losses["date"])
         coverage = self._with_gaps_inverted(days, dating, account)
         members: dict[Scope, list[np.ndarray]] = {}
-        for scopes, rows in coverage._segments(losses):
-            for scope in scopes:
-                members.setdefault(scope, []).append(rows)
+        for segment in coverage.segments(losses):
+            for scope in segment.scopes:
+                members.setdefault(scope, []).append(segment.rows)
         for scope, parts in members.items():
             coverage._require_most_losses(scope, days[np.concatenate(parts)], dating)
         return coverage
@@ -117,15 +134,8 @@ class Coverage:
         """The `losses` that lie in the spans of their `segment`, which is added as a column."""
         if not self.entries:
             return losses
-        days = day_numbers(losses["date"])
-        codes = np.zeros(len(losses), np.intp)
-        outside = np.zeros(len(losses), bool)
-        segments = list(self._segments(losses))
-        for code, (scopes, rows) in enumerate(segments):
-            codes[rows] = code
-            outside[rows] = ~self._recorded(scopes).holds(days[rows])
-        names = self._names([scopes for scopes, _ in segments])
-        losses = losses.assign(segment=pd.Categorical.from_codes(codes, names))
+        losses = losses.assign(segment=group_names(self.segments(losses)))
+        outside = ~self.holds(losses)
         report_exclusion(losses, outside, account, OUTSIDE_COVERAGE, "non-covered")
         return account.drop(losses, outside, "outside_coverage")
 
@@ -143,11 +153,10 @@ class Coverage:
                     "not before the window's",
                 )
         observed = Timeline.between(window.start, window.end)
-        examples = losses.drop_duplicates("segment")
         rows = [
-            (examples["segment"].iloc[members[0]], start, end, ended.isdisjoint(scopes))
-            for scopes, members in self._segments(examples)
-            for start, end in (self._recorded(scopes) & observed).spans
+            (segment.name, start, end, ended.isdisjoint(segment.scopes))
+            for segment in self.segments(losses.drop_duplicates("segment"))
+            for start, end in (self.recorded(segment) & observed).spans
         ]
         table = pd.DataFrame(rows, columns=["segment", "start", "end", "continues"])
         if not table["continues"].any():
@@ -161,72 +170,16 @@ class Coverage:
             table[column] = table[column].to_numpy().astype("M8[D]").astype("M8[us]")
         return table
 
-    def segment_times(self, losses: pd.DataFrame) -> tuple[np.ndarray, list[Timeline]]:
-        """A number for each loss's segment, and each segment's recorded time."""
-        codes = np.zeros(len(losses), np.intp)
-        times = []
-        for code, (scopes, rows) in enumerate(self._segments(losses)):
-            codes[rows] = code
-            times.append(self._recorded(scopes))
-        return codes, times
-
-    def _segments(self, rows: pd.DataFrame) -> Iterator[tuple[list[Scope], np.ndarray]]:
-        """The scopes that apply to each segment, and the positions of its `rows`."""
-        named: dict[str, set[str]] = {key: set() for key in Span.model_fields}
-        for scope in self.scopes:
-            for key, label in scope:
-                named[key].add(label)
-        keys = [key for key in named if named[key]]
-        if not keys:
-            yield list(self.scopes), np.arange(len(rows))
-            return
-        labels = [rows[key].astype("str").where(rows[key].isin(named[key]), "") for key in keys]
-        segments: dict[tuple[Scope, ...], list[np.ndarray]] = {}
-        for values, members in rows.groupby(labels).indices.items():
-            pairs = list(zip(keys, values if isinstance(values, tuple) else [values], strict=True))
-            subsets = (one for size in range(len(keys) + 1) for one in combinations(pairs, size))
-            scopes = tuple(scope for scope in subsets if scope in self.scopes)
-            segments.setdefault(scopes, []).append(members)
-        for scopes in sorted(segments):
-            yield list(scopes), np.concatenate(segments[scopes])
-
-    def _recorded(self, scopes: list[Scope]) -> Timeline:
-        return reduce(and_, (self.scopes[scope] for scope in scopes), Timeline.between(None, None))
-
-    def _names(self, segments: list[list[Scope]]) -> list[str]:
-        labels = [tuple(dict.fromkeys(sum(scopes, ()))) for scopes in segments]
-        unnamed = OTHERS if any(self.scopes) else ALL_LOSSES
-        names = [title(pairs) if pairs else unnamed for pairs in labels]
-        # A business line and an event type may have the same label.
-        uses = Counter(names)
-        return [
-            f"{name} ({', '.join(key for key, _ in pairs)})" if uses[name] > 1 and pairs else name
-            for name, pairs in zip(names, labels, strict=True)
-        ]
-
     def _require_whole_periods(self, losses: pd.DataFrame, dating: Dating) -> None:
-        """A loss dated 2019 cannot be placed inside or outside a span that ends in June."""
-        months, year_end = dating.months, dating.year_end
-        earliest = period_bounds(losses["date"].min().date(), months, year_end)[0]
-        latest = period_bounds(losses["date"].max().date(), months, year_end)[1]
-        observed = Window(self.settings.start or earliest, self.settings.end or latest)
+        """Refuse a span that cuts a period for which dates stand, unless the window does so too."""
+        settings = self.settings
+        earliest, latest = _periods_of(day_numbers(losses["date"]), 0, dating)
+        window = (settings.start or earliest, settings.end or latest)
         for entry in self.entries:
             for side, day in enumerate((entry.start, entry.end)):
-                if (
-                    not day
-                    or not observed.holds(day)
-                    or day == (observed.start, observed.end)[side]
-                ):
-                    continue
-                bounds = period_bounds(day, months, year_end)
-                if day != bounds[side]:
-                    inward = bounds[1 - side] + dt.timedelta(days=-1 if side else 1)
-                    raise InputError(
-                        f"Losses are dated only to the {PERIODS[months]}, but {entry.as_yaml()} in "
-                        f"{self.settings.section}.coverage cuts through one. Give {inward}, which "
-                        f"leaves that {PERIODS[months]} out, or {bounds[side]}, which takes it as "
-                        "recorded in full."
-                    )
+                if day and window[0] <= day <= window[1] and day != window[side]:
+                    what = f"{entry.as_yaml()} in {settings.section}.coverage"
+                    require_boundary(day, side, dating, what)
 
     def _with_gaps_inverted(self, days: np.ndarray, dating: Dating, account: Account) -> Self:
         """People write the gap itself, as well as the time around it."""
@@ -250,7 +203,7 @@ class Coverage:
             account.record(
                 READING, f"{entry.as_yaml()} holds no loss, so it is taken as the missing time"
             )
-        stated = _timeline(spans) if spans else Timeline.between(None, None)
+        stated = _timeline(spans) if spans else ALWAYS
         return self.with_scopes({(): stated & ~_timeline(gaps)})
 
     def _require_most_losses(self, scope: Scope, days: np.ndarray, dating: Dating) -> None:
@@ -265,7 +218,7 @@ class Coverage:
         if not ((is_much and _TRICKLE * rate < 1) or (is_due and not kept)):
             return
         section = self.settings.section
-        entries = [one.as_yaml() for one in self.entries if tuple(one.scope.items()) == scope]
+        entries = [one.as_yaml() for one in self.entries if scope_of(one) == scope]
         whose = f" of {title(scope)}" if scope else ""
         if rate < _FEW:
             meant = self.with_scopes({scope: ~recorded})
@@ -281,24 +234,20 @@ class Coverage:
         )
 
 
-def title(scope: Scope) -> str:
-    """A name for the losses of a scope, such as 'Retail Banking / entity Leasing'."""
-    words = [label if key in TAXONOMIES else f"{key} {label}" for key, label in scope]
-    name = " / ".join(words)
-    return name if scope[0][0] in TAXONOMIES else sentence_case(name)
-
-
 def _timeline(entries: Iterable[Span]) -> Timeline:
     return Timeline.union(Timeline.between(entry.start, entry.end) for entry in entries)
 
 
+def _periods_of(days: np.ndarray, trim: float, dating: Dating) -> tuple[dt.date, dt.date]:
+    """The first and last day that the `days` stand for, without the share `trim` at each end."""
+    extremes = np.quantile(days, [trim, 1 - trim], method="nearest")
+    firsts, lasts = period_ends(extremes, dating.months, dating.year_end)
+    return firsts[0].item(), lasts[1].item()
+
+
 def _relative_rate(inside: Timeline, days: np.ndarray, dating: Dating) -> float:
     """The rate of losses `inside`, over that outside, in the time that holds nearly all of them."""
-    first, last = (
-        period_bounds(as_date(day), dating.months, dating.year_end)[side]
-        for side, day in enumerate(np.quantile(days, [0.02, 0.98], method="nearest"))
-    )
-    active = Timeline.between(first, last)
+    active = Timeline.between(*_periods_of(days, 0.02, dating))
     days = days[active.holds(days)]
     count = int(inside.holds(days).sum())
     if count in (0, len(days)):

@@ -8,12 +8,15 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 
-from oprisk_lib.data.coverage import Coverage, title
+from oprisk_lib.data.coverage import Coverage
+from oprisk_lib.data.dating import Dating
 from oprisk_lib.data.history import Account
-from oprisk_lib.data.settings import DataSettings, Step
-from oprisk_lib.data.silences import FEWEST_WEEKS, Stream, count_in
-from oprisk_lib.data.timeline import Timeline, as_date, day_number, day_numbers
-from oprisk_lib.data.window import Dating, Window
+from oprisk_lib.data.scopes import Scope, group_names, title
+from oprisk_lib.data.settings import DataSettings
+from oprisk_lib.data.silences import FEWEST_WEEKS, Stream
+from oprisk_lib.data.thresholds import Thresholds
+from oprisk_lib.data.timeline import Timeline, day_numbers
+from oprisk_lib.data.window import Window
 from oprisk_lib.findings import FindingType
 from oprisk_lib.formats import listing, share
 from oprisk_lib.reading.text import quote
@@ -66,10 +69,7 @@ THIN_LAST_YEARS = FindingType(
     topic="reading",
     levels=["warning"],
     when="The last tenth of the window has under 2% of the losses.",
-    advice=(
-        "Check that the export is complete, and set {section}.start and {section}.end to the time"
-        " in which all losses were recorded."
-    ),
+    advice=THIN_FIRST_YEARS.advice,
     effect="either",
 )
 
@@ -80,21 +80,18 @@ _MOST_PARTS = 30  # A finding names no more, so that its setting can still be re
 _SLIM_CHANCE = 1e-3  # Grounds to report a gap,
 _SHORTEST_GAP = 0.03  # if it is over this share of the recorded time.
 _FEW_STRAYS = 3  # So many losses do not interrupt a gap.
+_THIN_SHARE = 0.02  # A tenth of the record is thin with under this share of the losses,
+_FEWEST_FOR_ENDS = 200  # if there are so many.
 
 
 @dataclass(frozen=True)
 class _Part:
-    """The losses with one `label` under a `key`, at these `rows`, and when they were `silent`."""
+    """The `losses` of a `scope` with one label, and when they were `silent` but for `strays`."""
 
-    key: str
-    label: str
-    rows: np.ndarray
+    scope: Scope
+    losses: pd.Index
     silent: Timeline
     strays: int
-
-    @property
-    def scope(self) -> tuple[tuple[str, str]]:
-        return ((self.key, self.label),)
 
     def describe(self) -> str:
         """Such as 'Retail Banking starts on 2020-01-01'."""
@@ -112,60 +109,29 @@ class _Part:
 def check_coverage(
     losses: pd.DataFrame,
     coverage: Coverage,
-    steps: list[Step],
+    thresholds: Thresholds,
     window: Window,
     dating: Dating,
     account: Account,
 ) -> None:
     """Report time in the window when a part of the bank, or all of it, seems not to be recorded.
 
-    The `losses` are in order of date, and lie within the stated `coverage`. `steps` are those
-    of the threshold.
+    The `losses` are in order of date, and lie within the stated `coverage`.
     """
     if coverage.settings.section != "data":  # External losses are never counted over time.
         return
-    losses = _always_recorded(losses, steps)
+    if len(thresholds.steps) > 1 and any(step.start for step in thresholds.steps):
+        # Where a threshold moves, only the losses above every step can be expected to come evenly.
+        losses = losses[losses["amount"] >= thresholds.highest(losses)]
     if losses.empty:
         return
     observed = Timeline.between(window.start, window.end)
+    # The time between the piles of legacy years is no gap.
+    dating = Dating(dating.coarsest, dating.year_end)
     parts, proposed, kept = _find_parts(losses, coverage, observed, dating)
-    days = day_numbers(losses["date"])[kept]
-    expected = _expected_counts(losses[kept], proposed, observed)
-    spacing = _spacing(days, window, dating)
-    gaps = _find_gaps(days, expected, window, spacing)
-
-    stream = Stream(days, observed, dating)
-    missing = Timeline.union(stream.rounded(*gap) for gap in _bridged(gaps, days))
-    window_settings = []
-    for first, last in missing.dates():
-        if first and last:
-            proposed = proposed.without({(): Timeline.between(first, last)})
-        elif last:
-            window_settings.append(f"data.start to {last + dt.timedelta(days=1)}")
-        elif first:
-            window_settings.append(f"data.end to {first - dt.timedelta(days=1)}")
-
+    proposed = _check_whole_bank(kept, proposed, observed, dating, account)
     if parts:
         _report_parts(parts, losses, proposed, account)
-    if gaps:
-        if len(window_settings) < len(missing.spans):
-            window_settings.append(proposed.as_setting())
-        _report_gaps(gaps, window, " and ".join(window_settings), account)
-    else:
-        _check_ends(days, expected, window, spacing, account)
-
-
-def _always_recorded(losses: pd.DataFrame, steps: list[Step]) -> pd.DataFrame:
-    """Where a threshold moves, only the losses above every step can be expected to come evenly."""
-    if len(steps) == 1 or not any(step.start for step in steps):
-        return losses
-    floors = np.zeros(len(losses))
-    for step in steps:
-        applies = np.ones(len(losses), bool)
-        for key, label in step.scope.items():
-            applies &= (losses[key] == label).to_numpy()
-        floors = np.maximum(floors, applies * step.amount)
-    return losses[losses["amount"] >= floors]
 
 
 # Parts of the bank.
@@ -173,72 +139,66 @@ def _always_recorded(losses: pd.DataFrame, steps: list[Step]) -> pd.DataFrame:
 
 def _find_parts(
     losses: pd.DataFrame, coverage: Coverage, observed: Timeline, dating: Dating
-) -> tuple[list[_Part], Coverage, np.ndarray]:
-    """The parts that start or stop, the coverage that states it, and which losses that keeps.
+) -> tuple[list[_Part], Coverage, pd.DataFrame]:
+    """The parts that start or stop, the coverage that states it, and the losses that it keeps.
 
     An entity may be a business line and a file as well. The key that explains the most is taken
     first, and the others are tried again on what is left.
     """
-    days = day_numbers(losses["date"])
-    kept = np.ones(len(losses), bool)
     parts: list[_Part] = []
     keys = [key for key in _KEYS if key in losses and losses[key].nunique() > 1]
-    while keys and len(parts) < _MOST_PARTS:
-        segments = coverage.segment_times(losses)
-        found = {
-            key: _silent_parts(key, losses, kept, segments, coverage.settings, observed, dating)
-            for key in keys
-        }
+    while len(parts) < _MOST_PARTS:
+        found = {key: _silent_parts(key, losses, coverage, observed, dating) for key in keys}
         keys = [key for key in keys if found[key]]
         if not keys:
             break
-        best = max(keys, key=lambda key: sum(len(one.rows) - 10 * one.strays for one in found[key]))
+        best = max(keys, key=lambda key: sum(len(x.losses) - 10 * x.strays for x in found[key]))
         keys.remove(best)
-        largest = sorted(found[best], key=lambda part: -len(part.rows))[: _MOST_PARTS - len(parts)]
+        largest = sorted(found[best], key=lambda part: -len(part.losses))[
+            : _MOST_PARTS - len(parts)
+        ]
         coverage = coverage.without({part.scope: part.silent for part in largest})
-        for part in largest:
-            kept[part.rows] &= ~part.silent.holds(days[part.rows])
+        losses = losses[coverage.holds(losses)]
         parts += largest
-    return parts, coverage, kept
+    return parts, coverage, losses
 
 
 def _silent_parts(
-    key: str,
-    losses: pd.DataFrame,
-    kept: np.ndarray,
-    segments: tuple[np.ndarray, list[Timeline]],
-    settings: DataSettings,
-    observed: Timeline,
-    dating: Dating,
+    key: str, losses: pd.DataFrame, coverage: Coverage, observed: Timeline, dating: Dating
 ) -> list[_Part]:
+    """The labels under a `key` whose losses start, stop or break off."""
     days = day_numbers(losses["date"])
-    bank = days[kept]
-    codes, times = segments
+    segments = coverage.segments(losses)
+    codes = group_names(segments).codes
     members = {
-        str(label): rows[kept[rows]]
+        str(label): rows
         for label, rows in losses.groupby(key, observed=True).indices.items()
-        if len(rows) >= FEWEST_WEEKS and kept[rows].any()
+        if len(rows) >= FEWEST_WEEKS
     }
     if key == "file":
-        members = {name: members[name] for name in _parallel_files(members, days, settings)}
+        parallel = _parallel_files(members, days, coverage.settings)
+        members = {name: members[name] for name in parallel}
     parts = []
     for label, rows in members.items():
         silences = []
         # A part's segments were recorded at different times, so each is a stream by itself.
-        for code in np.flatnonzero(np.bincount(codes[rows]) >= FEWEST_WEEKS):
+        for code in np.unique(codes[rows]):
             is_own = codes[rows] == code
-            stream = Stream(days[rows[is_own]], times[code] & observed, dating)
+            time = coverage.recorded(segments[code]) & observed
+            stream = Stream(days[rows[is_own]], time, dating)
             silences += [
                 silence
-                for silence in stream.silences(_FALSE_ALARMS / len(members), bank)
-                if count_in(days[rows[~is_own]], silence) <= _FEW_STRAYS
+                for silence in stream.silences(_FALSE_ALARMS / len(members), days)
+                if silence.count(days[rows[~is_own]]) <= _FEW_STRAYS
             ]
         silent = Timeline.union(silences)
-        strays = count_in(days[rows], silent)
+        strays = silent.count(days[rows])
         if silences and strays <= max(_FEW_STRAYS, 0.1 * len(rows)):
-            parts.append(_Part(key, label, rows, silent, strays))
-    # No setting can name the losses without a label. If they stop, the labels merely came into use.
-    return parts if all(part.label for part in parts) else []
+            # No setting can name the losses without a label. The labels merely came into use.
+            if not label:
+                return []
+            parts.append(_Part(((key, label),), losses.index[rows], silent, strays))
+    return parts
 
 
 def _parallel_files(
@@ -262,14 +222,14 @@ def _parallel_files(
 def _report_parts(
     parts: list[_Part], losses: pd.DataFrame, proposed: Coverage, account: Account
 ) -> None:
-    rows = np.unique(np.concatenate([part.rows for part in parts]))
+    rows = np.unique(np.concatenate([part.losses for part in parts]))
     by_number = len(rows) / len(losses)
-    by_amount = losses["amount"].iloc[rows].sum() / losses["amount"].sum()
+    by_amount = losses["amount"].loc[rows].sum() / losses["amount"].sum()
     told = "; ".join(part.describe() for part in parts[:6])
     if len(parts) > 6:
         told += f"; and {'at least ' if len(parts) == _MOST_PARTS else ''}{len(parts) - 6} more"
     setting = proposed.as_setting()
-    if account.entity_column and any(part.key == "entity" for part in parts):
+    if account.entity_column and any("entity" in dict(part.scope) for part in parts):
         setting = f"data.columns.entity to {quote(account.entity_column)} and {setting}"
     account.report(
         PART_STARTS_OR_STOPS,
@@ -283,95 +243,72 @@ def _report_parts(
 
 # The whole bank.
 
-Gap = tuple[int | None, int | None]  # The days of the losses on either side, or None at an end.
+
+def _check_whole_bank(
+    losses: pd.DataFrame, coverage: Coverage, observed: Timeline, dating: Dating, account: Account
+) -> Coverage:
+    """Report gaps, or else thin first or last years. Returns the `coverage` less any gaps."""
+    days = day_numbers(losses["date"])
+    dates, counts = np.unique(days, return_counts=True)
+    # The stretches with no loss run from each of the `starts` to before each of the `ends`.
+    start, end = observed.spans[0]
+    starts = np.append(start, dates + 1)
+    ends = np.append(dates, end)
+    # The usual days from one date to the next, as some systems book once a month or year.
+    spacing = max(31 * dating.months, min(np.median(ends - starts) + 1, 366))
+
+    # The share of the losses that is due before each of those days, if every segment's came evenly.
+    due = np.zeros((2, len(starts)))
+    times = []
+    for segment in coverage.segments(losses):
+        time = coverage.recorded(segment) & observed
+        elapsed = time.elapsed(np.array([starts, ends])) / max(time.days, 1)
+        due += elapsed * len(segment.rows) / len(days)
+        times.append(time)
+    recorded = Timeline.union(times)
+
+    lengths = recorded.elapsed(ends) - recorded.elapsed(starts)
+    beyond_spacing = np.maximum(lengths + 1 - spacing, 0)
+    empty = np.minimum((due[1] - due[0]) * beyond_spacing / np.maximum(lengths, 1), 1)
+    is_gap = beyond_spacing > _SHORTEST_GAP * recorded.days
+    is_gap &= len(days) * (1 - empty) ** len(days) < _SLIM_CHANCE
+    if is_gap.any():
+        gaps = Timeline.of(zip(starts[is_gap], ends[is_gap], strict=True))
+        return _report_gaps(gaps, Stream(days, observed, dating), coverage, account)
+
+    if recorded.days / 10 > 2 * spacing:
+        _check_end(THIN_FIRST_YEARS, "first", counts[due[1, :-1] < 0.1].sum(), len(days), account)
+        _check_end(THIN_LAST_YEARS, "last", counts[due[0, 1:] > 0.9].sum(), len(days), account)
+    return coverage
 
 
-def _expected_counts(losses: pd.DataFrame, coverage: Coverage, observed: Timeline) -> np.ndarray:
-    """The number of losses on each day of the window, if every segment's came evenly."""
-    codes, times = coverage.segment_times(losses)
-    origin = observed.spans[0][0]
-    expected = np.zeros(observed.days)
-    for size, time in zip(np.bincount(codes), times, strict=True):
-        recorded = time & observed
-        for start, end in recorded.spans:
-            expected[start - origin : end - origin] += size / recorded.days
-    return expected
-
-
-def _spacing(days: np.ndarray, window: Window, dating: Dating) -> float:
-    """The usual days from one date to the next, as some systems book once a month or year."""
-    edges = np.concatenate(
-        [[day_number(window.start) - 1], np.unique(days), [day_number(window.end) + 1]]
-    )
-    return max(31 * dating.months, min(float(np.median(np.diff(edges))), 366))
-
-
-def _find_gaps(days: np.ndarray, expected: np.ndarray, window: Window, spacing: float) -> list[Gap]:
-    """The stretches of recorded time with no loss that chance cannot explain."""
-    origin = day_number(window.start)
-    dates = np.unique(days)
-    starts = np.append(0, dates + 1 - origin)
-    ends = np.append(dates - origin, len(expected))
-    due, recorded = (
-        total[ends] - total[starts]
-        for total in (np.append(0, np.cumsum(daily)) for daily in (expected, expected > 0))
-    )
-    beyond_spacing = np.maximum(recorded + 1 - spacing, 0)
-    empty = np.minimum(due / len(days) * beyond_spacing / np.maximum(recorded, 1), 1)
-    is_long = beyond_spacing > _SHORTEST_GAP * np.count_nonzero(expected)
-    is_gap = is_long & (len(days) * (1 - empty) ** len(days) < _SLIM_CHANCE)
-    sides = [None, *dates.tolist(), None]
-    return [(sides[at], sides[at + 1]) for at in np.flatnonzero(is_gap)]
-
-
-def _bridged(gaps: list[Gap], days: np.ndarray) -> list[Gap]:
-    """The `gaps`, joined where only a few stray losses part them from each other or from an end."""
-    few = min(_FEW_STRAYS, len(days) // 10)
-
-    def are_few(first: int | None, last: int | None) -> bool:
-        between = Timeline.between(
-            *(None if day is None else as_date(day) for day in (first, last))
+def _check_end(kind: FindingType, side: str, held: int, size: int, account: Account) -> None:
+    """Report an end of the record that `held` far fewer than its tenth of `size` losses."""
+    if size >= _FEWEST_FOR_ENDS and held < _THIN_SHARE * size:
+        account.report(
+            kind,
+            f"The time in which the {side} tenth of the losses is due holds only {held:,} of "
+            f"{size:,}, so the record may be incomplete there.",
         )
-        return count_in(days, between) <= few
-
-    joined: list[Gap] = []
-    for last, first in gaps:
-        if joined and are_few(joined[-1][1], last):
-            last = joined.pop()[0]
-        elif are_few(None, last):
-            last = None
-        joined.append((last, None if are_few(first, None) else first))
-    return joined
 
 
-def _report_gaps(gaps: list[Gap], window: Window, setting: str, account: Account) -> None:
-    stretches = (
-        f"from {window.start if last is None else as_date(last + 1)} to "
-        f"{window.end if first is None else as_date(first - 1)}"
-        for last, first in gaps
-    )
-    message = f"There is no loss {listing(stretches)}, which chance cannot explain."
-    account.report(GAP_IN_HISTORY, message, setting=setting)
-
-
-def _check_ends(
-    days: np.ndarray, expected: np.ndarray, window: Window, spacing: float, account: Account
-) -> None:
-    """Report a first or last tenth of the recorded time with under a fifth of the losses due."""
-    recorded = np.flatnonzero(expected)
-    tenth = len(recorded) // 10
-    if tenth <= 2 * spacing:
-        return
-    for kind, side, places in (
-        (THIN_FIRST_YEARS, "first", recorded[:tenth]),
-        (THIN_LAST_YEARS, "last", recorded[-tenth:]),
-    ):
-        start, last = places[[0, -1]] + day_number(window.start)
-        held = count_in(days, Timeline.of([(start, last + 1)]))
-        due = expected[places].sum()
-        if round(due) >= 20 and held < 0.2 * due:
-            message = (
-                f"The {side} tenth of the recorded time holds only {held:,} of {len(days):,} "
-                "losses, so the record may be incomplete there."
-            )
-            account.report(kind, message)
+def _report_gaps(gaps: Timeline, bank: Stream, coverage: Coverage, account: Account) -> Coverage:
+    """Report the `gaps` with the settings that leave them out, and return that coverage."""
+    # Gaps are joined where only a few stray losses part them from each other or from an end.
+    few = min(_FEW_STRAYS, len(bank.days) // 10)
+    busy = Timeline.of(span for span in (~gaps).spans if Timeline.of([span]).count(bank.days) > few)
+    missing = Timeline.union(bank.rounded(*span) for span in (~busy).spans)
+    settings = []
+    for first, last in missing.dates():
+        if first and last:
+            coverage = coverage.without({(): Timeline.between(first, last)})
+        elif last:
+            settings.append(f"data.start to {last + dt.timedelta(days=1)}")
+        elif first:
+            settings.append(f"data.end to {first - dt.timedelta(days=1)}")
+    if len(settings) < len(missing.spans):
+        settings.append(coverage.as_setting())
+    stretches = listing(f"from {first} to {last}" for first, last in gaps.dates())
+    message = f"There is no loss {stretches}, which chance cannot explain."
+    account.report(GAP_IN_HISTORY, message, setting=" and ".join(settings))
+    return coverage

@@ -6,6 +6,7 @@ import pandas as pd
 from oprisk_lib.data.checks import NO_LOSS, check_duplicates, check_labels, places
 from oprisk_lib.data.coverage import Coverage
 from oprisk_lib.data.currencies import convert
+from oprisk_lib.data.dating import settle_dating
 from oprisk_lib.data.events import bookings_of, carry_in, net_losses, number_events
 from oprisk_lib.data.gaps import check_coverage
 from oprisk_lib.data.history import Account, LossHistory
@@ -15,9 +16,7 @@ from oprisk_lib.data.settings import DataSettings
 from oprisk_lib.data.thresholds import Thresholds
 from oprisk_lib.data.unstated_thresholds import check_steps, check_truncation
 from oprisk_lib.data.window import (
-    Dating,
     drop_impossible_dates,
-    settle_dating,
     settle_window,
     within_stated_window,
 )
@@ -84,7 +83,6 @@ def load_with_account(settings: DataSettings, account: Account) -> LossHistory:
     postings, left_out = carry_in(postings, thresholds, settings, account)
     postings = within_stated_window(postings, settings, account)
     dating = settle_dating(postings, settings, account)
-    months = dating.months
     postings, currency = convert(postings, settings, account)
     account.money = Money(currency)
     check_duplicates(postings, account)
@@ -92,9 +90,7 @@ def load_with_account(settings: DataSettings, account: Account) -> LossHistory:
     coverage = coverage.settled(losses, dating, account)
     losses = coverage.select(losses, account)
     losses, window = settle_window(losses, settings, dating, account)
-    # The time between the piles of legacy years is no gap.
-    coarsely = Dating(dating.coarsest, dating.year_end)
-    check_coverage(losses, coverage, thresholds.steps, window, coarsely, account)
+    check_coverage(losses, coverage, thresholds, window, dating, account)
 
     losses = losses.assign(**thresholds.on(losses))
     check_steps(losses, thresholds, dating, account)
@@ -102,11 +98,10 @@ def load_with_account(settings: DataSettings, account: Account) -> LossHistory:
     losses = losses.assign(nominal=losses["amount"])
     index = None
     if settings.price_index:
-        index = read_indexation(settings.price_index, window, months, account)
+        index = read_indexation(settings.price_index, window, dating.months, account)
         losses[["amount", "threshold"]] *= index.on(losses["date"].to_numpy())[:, None]
         account.change("indexing", amount=(losses["amount"] - losses["nominal"]).sum())
-    schedule = thresholds.schedule(losses, window, index, months)
-
+    schedule = thresholds.schedule(losses, window, index, dating)
     spans = coverage.table(losses, window, account)
 
     threshold_varies = schedule["amount"].nunique() > 1

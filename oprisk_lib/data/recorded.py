@@ -5,7 +5,7 @@ import datetime as dt
 import numpy as np
 import pandas as pd
 
-from oprisk_lib.data.counts import period_edges
+from oprisk_lib.data.counts import count_losses, period_edges
 from oprisk_lib.data.history import LossHistory
 from oprisk_lib.data.timeline import Timeline, day_numbers
 
@@ -64,11 +64,10 @@ def recorded_counts(
 
     It is NaN for a period that does not lie wholly in the recorded `time`.
     """
-    edges = period_edges(history.start, history.end, period, history.year_end)
-    days = day_numbers(edges)
-    counts = np.diff(np.searchsorted(np.sort(day_numbers(losses["date"])), days))
-    is_whole = np.diff(time.elapsed(days)) == np.diff(days)
-    return pd.Series(counts, edges[:-1], name="losses").where(is_whole)
+    periods = (history.start, history.end, period, history.year_end)
+    edges = day_numbers(period_edges(*periods))
+    is_whole = np.diff(time.elapsed(edges)) == np.diff(edges)
+    return count_losses(losses["date"], *periods).where(is_whole)
 
 
 def spans_table(history: LossHistory) -> pd.DataFrame | None:
@@ -76,10 +75,10 @@ def spans_table(history: LossHistory) -> pd.DataFrame | None:
     coverage = history.coverage
     if coverage is None:
         return None
-    dates = {name: np.sort(group) for name, group in history.events.groupby("segment")["date"]}
+    dates = dict(iter(history.events.groupby("segment")["date"]))
     counts = [
-        int(np.diff(np.searchsorted(dates[segment], [start.asm8, end.asm8]))[0])
-        for segment, start, end in coverage[["segment", "start", "end"]].itertuples(index=False)
+        dates[span.segment].between(span.start, span.end, inclusive="left").sum()
+        for span in coverage.itertuples()
     ]
     return pd.DataFrame(
         {

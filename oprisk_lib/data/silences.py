@@ -11,8 +11,8 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.special import bdtr
 
-from oprisk_lib.data.timeline import Timeline, as_date
-from oprisk_lib.data.window import Dating
+from oprisk_lib.data.dating import Dating
+from oprisk_lib.data.timeline import END, FIRST, Timeline, period_ends
 
 FEWEST_WEEKS = 10  # Fewer weeks with a loss show no steady stream.
 
@@ -53,7 +53,7 @@ class Stream:
                 return
             silence, reference, weeks, strays = found
             others, usual = (
-                count_in(bank, span & stream.time) - count_in(stream.days, span)
+                (span & stream.time).count(bank) - span.count(stream.days)
                 for span in (silence, reference)
             )
             chance = bdtr(strays, weeks + strays, others / (others + usual + 1))
@@ -62,16 +62,11 @@ class Stream:
             days = stream.days[~silence.holds(stream.days)]
             stream = Stream(days, stream.time & ~silence, self.dating)
 
-    def rounded(self, last: int | None, first: int | None) -> Timeline:
-        """The time between a loss on the day `last` and one on the day `first`, with round dates.
-
-        None leaves that end open.
-        """
-        start = None if last is None else self._boundary(last, first, is_stop=True)
-        end = None if first is None else self._boundary(first, last, is_stop=False)
-        return Timeline.between(
-            None if start is None else as_date(start), None if end is None else as_date(end - 1)
-        )
+    def rounded(self, start: int, end: int) -> Timeline:
+        """A span of a `Timeline` that lies between two losses, with its likeliest round dates."""
+        first = start if start == FIRST else self._boundary(start - 1, end, is_stop=True)
+        after = end if end == END else self._boundary(end, start - 1, is_stop=False)
+        return Timeline.of([(first, after)])
 
     def _clearest(self, level: float) -> tuple[Timeline, Timeline, int, int] | None:
         """A silence, the time that it is judged by, and the weeks with a loss in that and in it."""
@@ -102,28 +97,27 @@ class Stream:
             due = -np.expm1(-_DRIFT * quiet)
             chance = bdtr(strays, weeks + strays, due / (due + np.expm1(_DRIFT * busy)))
             is_sharp = strays * busy <= _STRAY_RATE * weeks * quiet
-            is_possible &= is_end | (is_sharp & (held >= FEWEST_WEEKS))
+            is_possible &= is_end | is_sharp
             chances = np.maximum(chances, np.where(is_end, 0, chance))
         # A silence in the middle could have begun at any week.
         chances *= np.where((before >= 0) & (after < size), size, 1)
+        chances[~is_possible] = 1
+        if chances.min(initial=1) >= level:
+            return None
 
-        passed = np.flatnonzero(is_possible & (chances < level))
-        for best in passed[np.argsort(chances[passed], kind="stable")]:
-            last, first = before[best], after[best]
-            sides = [
-                slice(max(last + 1 - _REFERENCE_WEEKS, 0), last + 1),
-                slice(first, first + _REFERENCE_WEEKS),
-            ]
-            sides = [side for side in sides if len(days[side])]
-            # Losses that come in seasons or in spells leave such stretches all the time.
-            if any(quiet[best] < 2 * (np.diff(places[side]).max() - length) for side in sides):
-                continue
-            silence = self.rounded(
-                days[last] if last >= 0 else None, days[first] if first < size else None
-            )
-            reference = Timeline.of((days[side][0], days[side][-1] + 1) for side in sides)
-            return silence, reference, sum(len(days[side]) for side in sides), strays[best]
-        return None
+        best = np.argmin(chances)
+        count, first = before[best] + 1, after[best]
+        sides = [np.arange(count)[-_REFERENCE_WEEKS:], np.arange(first, size)[:_REFERENCE_WEEKS]]
+        sides = [side for side in sides if len(side)]
+        # Losses that come in seasons or in spells leave such stretches all the time.
+        longest = max(np.diff(places[side]).max(initial=0) for side in sides) - length
+        if quiet[best] < 2 * longest:
+            return None
+        silence = self.rounded(
+            days[count - 1] + 1 if count else FIRST, days[first] if first < size else END
+        )
+        reference = Timeline.of((days[side[0]], days[side[-1]] + 1) for side in sides)
+        return silence, reference, sum(map(len, sides)), strays[best]
 
     def _weeks(self) -> tuple[np.ndarray, np.ndarray, float]:
         """A day in each week with a loss, its place in the recorded time, and a week's length.
@@ -136,21 +130,16 @@ class Stream:
             weeks = self.time.elapsed(self.days) // 7
             firsts = np.flatnonzero(np.diff(weeks, prepend=-1))
             return self.days[firsts], 7 * weeks[firsts] + 3.5, 7
-        starts = self._period_starts(self.days)
+        starts = period_ends(self.days, months, self.dating.year_end)[0].astype(int)
         _, firsts, counts = np.unique(starts, return_index=True, return_counts=True)
         firsts = firsts.repeat(np.minimum(counts, min(4 * months, 26)))
         length = months * 365.25 / 12
         return self.days[firsts], self.time.elapsed(starts[firsts]) + length / 2, length
 
-    def _period_starts(self, days: np.ndarray) -> np.ndarray:
-        months = days.astype("M8[D]").astype("M8[M]").astype(int)
-        months -= (months - self.dating.year_end) % self.dating.months
-        return months.astype("M8[M]").astype("M8[D]").astype(int)
-
-    def _boundary(self, near: int, far: int | None, is_stop: bool) -> int:
+    def _boundary(self, near: int, far: int, is_stop: bool) -> int:
         """The likeliest first day of a silence, or first day after it, about the loss on `near`.
 
-        `far` is the day of the loss at the silence's other end. Round dates are more likely.
+        `far` is the silence's other end. Round dates are more likely.
         """
         days = self.days if self.dating.months else np.unique(self.days)
         if is_stop:
@@ -161,8 +150,7 @@ class Stream:
         rate = len(busy) / busy_days
 
         # The candidates run from the middle of the losses to a third of the way into the silence.
-        if far is None:
-            far = self.time.spans[-1][1] if is_stop else self.time.spans[0][0]
+        far = np.clip(far, self.time.spans[0][0], self.time.spans[-1][1])
         low, high = sorted((int(np.median(busy)), near + (far - near) // 3))
         margin = 31 * self.dating.months
         bounds = np.array([low - margin, high + margin]).astype("M8[D]").astype("M8[M]").astype(int)
@@ -183,8 +171,3 @@ class Stream:
         )
         stops -= rate * self.time.elapsed(candidates)
         return int(candidates[np.argmax(np.log(priors) + (stops if is_stop else -stops))])
-
-
-def count_in(days: np.ndarray, time: Timeline) -> int:
-    """How many of the sorted `days` lie in the `time`."""
-    return int(np.diff(np.searchsorted(days, np.reshape(time.spans, (-1, 2)))).sum())

@@ -24,8 +24,22 @@ def as_date(number: int) -> dt.date:
     return np.datetime64(int(number), "D").item()
 
 
-_FIRST = day_number(dt.date.min)
-_END = day_number(dt.date.max) + 1
+def period_ends(days: np.ndarray, months: int, year_end: int) -> tuple[np.ndarray, np.ndarray]:
+    """The first and last day of the period of so many `months` that holds each of the `days`.
+
+    With 0 months it is the day itself. Periods are aligned to years that end with the month
+    `year_end`.
+    """
+    days = days.astype("M8[D]")
+    if months == 0:
+        return days, days
+    month = days.astype("M8[M]")
+    first = month - (month.astype(int) - year_end) % months
+    return first.astype("M8[D]"), (first + months).astype("M8[D]") - 1
+
+
+FIRST = day_number(dt.date.min)  # A span that is open at an end runs from or to these.
+END = day_number(dt.date.max) + 1
 
 
 @dataclass(frozen=True)
@@ -51,8 +65,8 @@ class Timeline:
     @classmethod
     def between(cls, first: dt.date | None, last: dt.date | None) -> Self:
         """The days from `first` to `last`, inclusive. None leaves an end open."""
-        start = day_number(first) if first else _FIRST
-        end = day_number(last) + 1 if last else _END
+        start = day_number(first) if first else FIRST
+        end = day_number(last) + 1 if last else END
         return cls.of([(start, end)])
 
     @classmethod
@@ -64,7 +78,7 @@ class Timeline:
         return Timeline.of((max(a, c), min(b, d)) for a, b in self.spans for c, d in other.spans)
 
     def __invert__(self) -> "Timeline":
-        edges = [_FIRST, *(edge for span in self.spans for edge in span), _END]
+        edges = [FIRST, *(edge for span in self.spans for edge in span), END]
         return Timeline.of(zip(edges[::2], edges[1::2], strict=True))
 
     def __contains__(self, other: "Timeline") -> bool:
@@ -83,7 +97,7 @@ class Timeline:
     def dates(self) -> list[tuple[dt.date | None, dt.date | None]]:
         """The first and last day of each span, with None for an open end."""
         return [
-            (None if start == _FIRST else as_date(start), None if end == _END else as_date(end - 1))
+            (None if start == FIRST else as_date(start), None if end == END else as_date(end - 1))
             for start, end in self.spans
         ]
 
@@ -91,9 +105,16 @@ class Timeline:
         """Whether each of the `days` is in it."""
         return np.searchsorted(np.ravel(self.spans), days, side="right") % 2 == 1
 
+    def count(self, days: np.ndarray) -> int:
+        """How many of the sorted `days` are in it."""
+        return int(np.diff(np.searchsorted(days, np.reshape(self.spans, (-1, 2)))).sum())
+
     def elapsed(self, days: np.ndarray) -> np.ndarray:
         """How many of its days come before each of the `days`."""
         total = np.zeros(np.shape(days), int)
         for start, end in self.spans:
             total += np.clip(days, start, end) - start
         return total
+
+
+ALWAYS = Timeline.between(None, None)

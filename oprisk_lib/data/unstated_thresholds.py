@@ -9,11 +9,13 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
+from oprisk_lib.data.dating import Dating
 from oprisk_lib.data.history import Account
+from oprisk_lib.data.scopes import Scope, scope_of
 from oprisk_lib.data.settings import Step
 from oprisk_lib.data.thresholds import Thresholds
 from oprisk_lib.data.truncation import FEWEST_LOSSES, find_spell, round_floor
-from oprisk_lib.data.window import Dating, period_bounds
+from oprisk_lib.data.window import period_bounds
 from oprisk_lib.findings import FindingType
 from oprisk_lib.formats import day, listing
 from oprisk_lib.reading.table import OpenQuestionError
@@ -166,10 +168,10 @@ def _is_cut_off(amounts: np.ndarray, threshold: float) -> bool:
 
 def _without_repeats(steps: list[Step]) -> list[Step]:
     """The steps without those that only repeat the amount of the one before."""
-    latest: dict[frozenset[tuple[str, str]], float] = {}
+    latest: dict[Scope, float] = {}
     repeats = []
     for step in sorted(steps, key=lambda step: step.start or dt.date.min):
-        scope = frozenset(step.scope.items())
+        scope = scope_of(step)
         if latest.get(scope) == step.amount:
             repeats.append(step)
         latest[scope] = step.amount

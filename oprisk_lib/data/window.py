@@ -1,42 +1,24 @@
-"""The observation window, financial years, and the period that a loss's date stands for.
+"""The observation window and financial years.
 
 The window's length divides the count of losses, so no odd date may stretch it.
 """
 
 import datetime as dt
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from oprisk_lib.data.checks import places, report_exclusion
+from oprisk_lib.data.checks import report_exclusion
+from oprisk_lib.data.dating import Dating, written_dating
 from oprisk_lib.data.history import Account
-from oprisk_lib.data.piles import Piles, find_piles, period_ends
 from oprisk_lib.data.settings import DataSettings
+from oprisk_lib.data.timeline import as_date, day_numbers, period_ends
 from oprisk_lib.errors import InputError
 from oprisk_lib.findings import Finding, FindingType
-from oprisk_lib.formats import month_name
-from oprisk_lib.reading.dates import PERIODS, SPANS
+from oprisk_lib.reading.dates import PERIODS
 
-COARSE_DATES = FindingType(
-    "coarse-dates",
-    topic="reading",
-    levels=["note", "warning"],
-    when="Dates stand for months, quarters or years; a warning if only some do.",
-    advice="Give these rows their full dates.",
-)
-FINANCIAL_YEAR_DATES = FindingType(
-    "financial-year-dates",
-    topic="reading",
-    levels=["warning"],
-    when="Every date opens or closes a year other than the calendar's.",
-    advice=(
-        "Export the days themselves to count by a shorter period. If these are the true days, set"
-        " {section}.dated_to to day."
-    ),
-    assumption="complete data",
-)
 WINDOW_ENDS_IN_FUTURE = FindingType(
     "window-ends-in-future",
     topic="reading",
@@ -95,17 +77,6 @@ WINDOW_INFERRED = FindingType(
     ),
 )
 
-
-CLOSING_DATES = "dates that stand for the periods in which they were booked"
-
-_ADVICE_ON_CLOSING = (
-    "Export the days themselves to count losses by a shorter period. If these are the true days, "
-    "set {section}.dated_to to day."
-)
-
-_FEWEST_ROWS = 12
-_WORKING_DAYS = 5  # With a weekend and holidays, a month's last working day is among its last five.
-
 _EXPECTED_IN_GAP = 3  # An end is widened over a gap that would hold no more losses than this,
 _NEGLIGIBLE_GAP = 0.002  # or that is under this share of the window.
 _STRAY_SHARE = 0.02  # At most this share of the losses, at either end, can be strays.
@@ -113,41 +84,6 @@ _NO_CHANCE = 1e-6  # Grounds to exclude a loss.
 _SHORTEST_BREAK = 3 * 365  # A gap of fewer days may be a quiet spell,
 _FEWEST_TO_JUDGE = 30  # and fewer losses than this show no rate to judge a gap by.
 _LIFETIME = 20 * 365  # A gap of more days sets a date apart, however few the losses.
-
-
-@dataclass(frozen=True)
-class Dating:
-    """What the dates of a history stand for. Periods are given in months, with 0 for a day.
-
-    Attributes
-    ----------
-    months
-        The period to which the history as a whole is dated.
-    year_end
-        The last month of the years to which periods are aligned.
-    periods
-        The period of each date that stands for more than a day. In some legacy years it may be
-        longer than `months`.
-    """
-
-    months: int = 0
-    year_end: int = 12
-    periods: dict[dt.date, int] = field(default_factory=dict)
-
-    @property
-    def coarsest(self) -> int:
-        """The longest period that any date stands for. Losses are counted by no shorter one."""
-        return max([self.months, *self.periods.values()])
-
-    def bounds(self, days: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """The first and last day of the period that each of the `days` stands for."""
-        firsts = days.copy()
-        lasts = days.copy()
-        for months in set(self.periods.values()):
-            dates = [date for date, period in self.periods.items() if period == months]
-            chosen = np.isin(days, np.array(dates, "M8[D]"))
-            firsts[chosen], lasts[chosen] = period_ends(days[chosen], months, self.year_end)
-        return firsts, lasts
 
 
 @dataclass(frozen=True)
@@ -182,125 +118,18 @@ def financial_year(day: Any, year_end: int = 12) -> Any:
     return day.year + (day.month > year_end)
 
 
-def _written_dating(postings: pd.DataFrame) -> Dating:
-    """The coarsest period that a cell names."""
-    months = int(postings["months"].to_numpy().max(initial=0))
-    if months < 12:
-        return Dating(months)
-    start = postings["date"][postings["months"] == months].iloc[0]
-    return Dating(months, start.month - 1 or 12)
+def require_boundary(day: dt.date, side: int, dating: Dating, what: str) -> None:
+    """Refuse a first day (`side` 0) or last day (1) that cuts a period for which dates stand.
 
-
-def settle_dating(postings: pd.DataFrame, settings: DataSettings, account: Account) -> Dating:
-    """The period that each date stands for.
-
-    It is as the cells or the study say, or else as the days on which the dates fall suggest.
+    A loss dated 2019 cannot be placed before or after June. `what` names the setting.
     """
-    dating = _common_dating(postings, settings, account)
-    written = postings.loc[postings["months"] > 0, ["date", "months"]].drop_duplicates()
-    periods = written.groupby(written["date"].dt.date)["months"].max().to_dict()
-    if dating.months > max(periods.values(), default=0):
-        periods = dict.fromkeys(pd.DatetimeIndex(postings["date"].unique()).date, dating.months)
-    dating = replace(dating, periods=periods)
-    if settings.dated_to:
-        return dating
-    # A recovery may have a real date although its loss has none.
-    dates = postings["date"][postings["date"] == postings["event_date"]]
-    rows = dates.value_counts().sort_index()
-    found = find_piles(rows.index.to_numpy("M8[D]"), rows.to_numpy(), settings.year_end)
-    return _with_piles(dating, found, rows, account) if found else dating
-
-
-def _with_piles(dating: Dating, found: list[Piles], rows: pd.Series, account: Account) -> Dating:
-    """The `dating` with the piles that were `found`. `rows` counts the rows on each date."""
-    periods = dict(dating.periods)
-    for piles in found:
-        periods |= {day: max(piles.months, periods.get(day, 0)) for day in piles.days.tolist()}
-    months = found[-1].months
-    if months <= dating.coarsest:
-        return replace(dating, periods=periods)
-    longest = [piles for piles in found if piles.months == months]
-    main = max(longest, key=lambda piles: len(piles.days))
-    days = np.unique(np.concatenate([piles.days for piles in longest]))
-    firsts, lasts = period_ends(days, months, main.year_end)
-    period = PERIODS[months]
-    account.record_adjustment(CLOSING_DATES)
-    account.report(
-        COARSE_DATES,
-        f"Of {rows.sum():,} rows, {rows[days].sum():,} from {firsts[0]} to {lasts[-1]} are piled "
-        f"on the first or last days of a {period}, and are taken to stand for the whole {period}. "
-        "Losses are counted by no shorter period, whatever frequency.period says.",
-        "note" if main.is_throughout else "warning",
-        _ADVICE_ON_CLOSING.format(section=account.section),
-    )
-    return Dating(months if main.is_throughout else dating.months, main.year_end, periods)
-
-
-def _common_dating(postings: pd.DataFrame, settings: DataSettings, account: Account) -> Dating:
-    """The period that the cells or the study name, or that every date opens or closes."""
-    dating = _written_dating(postings)
-    coarse = postings["months"] == dating.months
-    if not coarse.all():
-        account.report(
-            COARSE_DATES,
-            f"Some rows are dated only to the {PERIODS[dating.months]} ({coarse.sum():,}: "
-            f"{places(postings[coarse])}), so no loss can be counted by a shorter period.",
-            "warning",
+    bounds = period_bounds(day, dating.months, dating.year_end)
+    if day != bounds[side]:
+        other = bounds[1 - side] + dt.timedelta(days=-1 if side else 1)
+        raise InputError(
+            f"Losses are dated only to the {PERIODS[dating.months]}, but {what} cuts through one. "
+            f"Give a boundary, such as {bounds[side]} or {other}."
         )
-    if settings.dated_to:
-        stated = SPANS[settings.dated_to]
-        return Dating(stated, settings.year_end or 12) if stated > dating.months else dating
-    if dating.months > 1 or len(postings) < _FEWEST_ROWS:
-        return dating
-    days = pd.DatetimeIndex(postings["date"].unique())
-    if len(days) < 3 or not days.to_period("M").is_unique:
-        return dating
-    spacing = next(size for size in (12, 6, 3, 1) if len({*days.month % size}) == 1)
-    # A month, as in '2021-03', may stand for the quarter or year that it opens or closes.
-    by_month = "first month" if days[0].month % spacing == 1 else "last month"
-    edge = by_month if dating.months else _common_day(days, spacing, len(postings))
-    if edge is None or spacing == dating.months:
-        return dating
-    return _closing(days, spacing, edge, settings, account)
-
-
-def _common_day(days: pd.DatetimeIndex, spacing: int, rows: int) -> str | None:
-    """A spreadsheet turns 'Jan 2019' into its first day, and ledgers close on the last."""
-    if days.is_month_start.all() or days.is_month_end.all():
-        return "first day" if days[0].day == 1 else "last day"
-    # By chance, one day in six is among the first five, and one month in three a quarter's last.
-    if len(days) < (6 if spacing == 1 else 3):
-        return None
-    if (days.days_in_month - days.day < _WORKING_DAYS).all():
-        return "last working day"
-    if len({*days.day_of_week}) == 1 and (days.days_in_month - days.day < 7).all():
-        return f"last {days[0].day_name()}"
-    if (days.day <= _WORKING_DAYS).all():
-        return "first working day"
-    return "same day" if np.ptp(days.day) <= 4 and rows >= 3 * len(days) else None
-
-
-def _closing(
-    days: pd.DatetimeIndex, months: int, edge: str, settings: DataSettings, account: Account
-) -> Dating:
-    month = days[0].month
-    ends = {"first": month - 1 or 12, "last": month, "same": 12}[edge.split()[0]]
-    dating = Dating(months, settings.year_end or (12 if ends % months == 0 else ends))
-    period = PERIODS[months]
-    message = (
-        f"Every date is the {edge} of a {period}, and is taken to stand for the whole {period}."
-    )
-    if edge not in ("first day", "last day") or months == 6 or dating.year_end != 12:
-        account.record_adjustment(CLOSING_DATES)
-        message += " Losses are counted by no shorter period, whatever frequency.period says."
-    if dating.year_end != 12 and months == 12:
-        account.report(
-            FINANCIAL_YEAR_DATES, f"{message} Years end with {month_name(dating.year_end)}."
-        )
-    else:
-        advice = _ADVICE_ON_CLOSING.format(section=settings.section)
-        account.report(COARSE_DATES, message, "note", advice)
-    return dating
 
 
 def today() -> dt.date:
@@ -351,16 +180,10 @@ def within_stated_window(
     start = settings.start or dt.date.min
     end = settings.end or dt.date.max
     near = postings["event_date"].dt.year.between(start.year, end.year)
-    dating = _written_dating(postings.loc[near, ["date", "months"]])
-    # A loss dated 2019 cannot be placed inside or outside a window that ends in June.
+    dating = written_dating(postings.loc[near, ["date", "months"]])
     for side, (key, day) in enumerate((("start", settings.start), ("end", settings.end))):
-        bound = day and period_bounds(day, dating.months, dating.year_end)[side]
-        if day and day != bound and not _has_finer_dates(postings, day, dating):
-            raise InputError(
-                f"Losses are dated only to the {PERIODS[dating.months]}, but "
-                f"{settings.section}.{key}, {day}, cuts through one. Set it to a boundary, such as "
-                f"{bound}."
-            )
+        if day and dating.months and not _has_finer_dates(postings, day, dating):
+            require_boundary(day, side, dating, f"{settings.section}.{key}, {day},")
     inside = postings["event_date"].between(pd.Timestamp(start), pd.Timestamp(end))
     return account.drop(postings, ~inside, "outside_window")
 
@@ -379,7 +202,7 @@ def settle_window(
 
     The losses come in order of date.
     """
-    days = _day_numbers(losses)
+    days = day_numbers(losses["date"])
     months = dating.coarsest
     year_end = dating.year_end
     stray = np.zeros(len(days), dtype=bool)
@@ -412,13 +235,8 @@ def settle_window(
 
 def first_plausible_day(postings: pd.DataFrame) -> dt.date:
     """The date of the first event that is not far off from the others."""
-    days = np.sort(_day_numbers(postings[postings["date"] == postings["event_date"]]))
-    first = days[_strays_at_start(days, int(postings["months"].max()))]
-    return np.datetime64(int(first), "D").item()
-
-
-def _day_numbers(losses: pd.DataFrame) -> np.ndarray:
-    return losses["date"].to_numpy().astype("M8[D]").astype(int)
+    days = np.sort(day_numbers(postings["date"][postings["date"] == postings["event_date"]]))
+    return as_date(days[_strays_at_start(days, int(postings["months"].max()))])
 
 
 def _widen(day: dt.date, side: int, slack: float, year_end: int) -> dt.date:

@@ -46,6 +46,15 @@ def test_a_step_that_names_a_part_prevails_there(read, more, expected):
     assert kept(read(ROWS, threshold=[*more, *STEPS], **WINDOW)) == expected
 
 
+def test_a_business_line_and_an_event_type_may_share_a_label(read):
+    rows = "2016-05-02,9,Legal,Fraud\n2017-05-02,9,Cards,Legal\n2018-05-02,9,Cards,Fraud\n"
+    steps = [{"business_line": "Legal", "amount": 2}, {"event_type": "Legal", "amount": 3}]
+    file = f"date,amount,business line,event type\n{rows}"
+    history = read(file, threshold=[{"amount": 1}, *steps], **WINDOW)
+    assert kept(history) == [[9, 2], [9, 3], [9, 1]]
+    assert history.events["group"].nunique() == 3
+
+
 def test_each_file_can_have_its_own(read, write):
     files = [
         write(ROWS, "main.csv"),

@@ -81,7 +81,22 @@ def test_financial_years_with_one_real_date():
     table = real(2500, ("2015-04-01", "2024-03-31"))
     table.loc[table.index != 900, "date"] += pd.offsets.YearEnd(0, month=3)
     assert reading(table)[:2] == (("2015-04-01", "2024-03-31"), "year")
-    assert read_losses(table).year_end == 3
+    losses = read_losses(table)
+    assert losses.year_end == 3
+    assert "financial-year-dates" in {one.id for one in losses.findings}
+
+
+def test_the_order_of_rows_does_not_move_the_years():
+    table = real(14, ("2015-02-01", "2019-01-31"))
+    table["date"] += pd.offsets.QuarterEnd(0, startingMonth=1)
+    orders = [read_losses(table.iloc[np.roll(table.index, shift)]) for shift in range(6)]
+    assert len({(losses.start, losses.end, losses.year_end) for losses in orders}) == 1
+
+
+@pytest.mark.parametrize("real_rows", [0, 1])
+def test_closing_dates_overrule_a_shorter_period(real_rows):
+    table = booked(real(400), "ME", np.arange(400) >= real_rows)
+    assert counting_period(read_losses(table), "week") == "month"
 
 
 @pytest.mark.parametrize(("edge", "share"), [("ME", 0.4), ("QE", 0.3), ("YE", 0.3), ("YS", 0.2)])
