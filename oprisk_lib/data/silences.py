@@ -26,10 +26,10 @@ _OTHERS_CHANCE = 1e-3  # The level at which the rest of the bank must be shown t
 _FEWEST_OTHERS = 5  # with at least so many losses.
 _MOST_SILENCES = 6
 
-# The prior chance that a business starts on a given first day of a year, quarter or month, or on a
-# given other day.
+# The prior chance that a business starts, or a threshold moves, on a given first day of a year,
+# quarter or month, or on a given other day.
 _YEAR, _QUARTER, _MONTH, _OTHER_DAY = 0.35, 0.1, 0.03, 3e-4
-_DAYS_PER_STRAY = 730  # Outside its time, a business is taken to have a loss this seldom.
+_DAYS_PER_STRAY = 730  # Outside its time, a stream is taken to have a loss this seldom.
 
 
 @dataclass(frozen=True)
@@ -64,9 +64,45 @@ class Stream:
 
     def rounded(self, start: int, end: int) -> Timeline:
         """A span of a `Timeline` that lies between two losses, with its likeliest round dates."""
-        first = start if start == FIRST else self._boundary(start - 1, end, is_stop=True)
-        after = end if end == END else self._boundary(end, start - 1, is_stop=False)
+        first = start if start == FIRST else self.boundary(start - 1, end, is_stop=True)
+        after = end if end == END else self.boundary(end, start - 1, is_stop=False)
         return Timeline.of([(first, after)])
+
+    def boundary(self, near: int, far: int, is_stop: bool) -> int:
+        """The likeliest first day of a silence, or first day after it, about the loss on `near`.
+
+        `far` is the silence's other end. Round dates are more likely.
+        """
+        days = self.days if self.dating.months else np.unique(self.days)
+        if is_stop:
+            busy = days[days <= near][-_REFERENCE_WEEKS * 5 :]
+        else:
+            busy = days[days >= near][: _REFERENCE_WEEKS * 5]
+        busy_days = np.ptp(self.time.elapsed(busy[[0, -1]])) + max(30 * self.dating.months, 7)
+        rate = len(busy) / busy_days
+
+        # The candidates run from the middle of the losses to a third of the way into the silence.
+        far = np.clip(far, self.time.spans[0][0], self.time.spans[-1][1])
+        low, high = sorted((int(np.median(busy)), near + (far - near) // 3))
+        margin = 31 * self.dating.months
+        bounds = np.array([low - margin, high + margin]).astype("M8[D]").astype("M8[M]").astype(int)
+        months = np.arange(bounds[0], bounds[1] + 1)
+        months = months[(months - self.dating.year_end) % max(self.dating.months, 1) == 0]
+        candidates = months.astype("M8[M]").astype("M8[D]").astype(int)
+        is_year = (months % 12 == 0) | ((months - self.dating.year_end) % 12 == 0)
+        priors = np.select([is_year, months % 3 == 0], [_YEAR, _QUARTER], _MONTH)
+        if not self.dating.months:
+            exact = days[(days >= low) & (days <= high)] + is_stop
+            is_near = (candidates >= low) & (candidates <= high + 1)
+            candidates = np.append(candidates[is_near], exact)
+            priors = np.append(priors[is_near], np.full(len(exact), _OTHER_DAY))
+
+        # The log-likelihood of a Poisson process that stops there, up to a constant.
+        stops = np.searchsorted(days, candidates) * np.log(
+            max(rate * _DAYS_PER_STRAY, 1 / _STRAY_RATE)
+        )
+        stops -= rate * self.time.elapsed(candidates)
+        return int(candidates[np.argmax(np.log(priors) + (stops if is_stop else -stops))])
 
     def _clearest(self, level: float) -> tuple[Timeline, Timeline, int, int] | None:
         """A silence, the time that it is judged by, and the weeks with a loss in that and in it."""
@@ -135,39 +171,3 @@ class Stream:
         firsts = firsts.repeat(np.minimum(counts, min(4 * months, 26)))
         length = months * 365.25 / 12
         return self.days[firsts], self.time.elapsed(starts[firsts]) + length / 2, length
-
-    def _boundary(self, near: int, far: int, is_stop: bool) -> int:
-        """The likeliest first day of a silence, or first day after it, about the loss on `near`.
-
-        `far` is the silence's other end. Round dates are more likely.
-        """
-        days = self.days if self.dating.months else np.unique(self.days)
-        if is_stop:
-            busy = days[days <= near][-_REFERENCE_WEEKS * 5 :]
-        else:
-            busy = days[days >= near][: _REFERENCE_WEEKS * 5]
-        busy_days = np.ptp(self.time.elapsed(busy[[0, -1]])) + max(30 * self.dating.months, 7)
-        rate = len(busy) / busy_days
-
-        # The candidates run from the middle of the losses to a third of the way into the silence.
-        far = np.clip(far, self.time.spans[0][0], self.time.spans[-1][1])
-        low, high = sorted((int(np.median(busy)), near + (far - near) // 3))
-        margin = 31 * self.dating.months
-        bounds = np.array([low - margin, high + margin]).astype("M8[D]").astype("M8[M]").astype(int)
-        months = np.arange(bounds[0], bounds[1] + 1)
-        months = months[(months - self.dating.year_end) % max(self.dating.months, 1) == 0]
-        candidates = months.astype("M8[M]").astype("M8[D]").astype(int)
-        is_year = (months % 12 == 0) | ((months - self.dating.year_end) % 12 == 0)
-        priors = np.select([is_year, months % 3 == 0], [_YEAR, _QUARTER], _MONTH)
-        if not self.dating.months:
-            exact = days[(days >= low) & (days <= high)] + is_stop
-            is_near = (candidates >= low) & (candidates <= high + 1)
-            candidates = np.append(candidates[is_near], exact)
-            priors = np.append(priors[is_near], np.full(len(exact), _OTHER_DAY))
-
-        # The log-likelihood of a Poisson process that stops there, up to a constant.
-        stops = np.searchsorted(days, candidates) * np.log(
-            max(rate * _DAYS_PER_STRAY, 1 / _STRAY_RATE)
-        )
-        stops -= rate * self.time.elapsed(candidates)
-        return int(candidates[np.argmax(np.log(priors) + (stops if is_stop else -stops))])

@@ -39,9 +39,7 @@ _LEAST_RATIO = 1.5  # Exchange rates and indexing move a floor by less, and not 
 _CERTAIN = 6.5
 _PROBABLE = 4.5
 _AGAINST_MULTIPLIED = -1.5  # Thresholds move more often than all amounts are multiplied.
-_MOST_SUPPORT = (
-    2.0  # The rates and the crowding each add no more, as smooth severities show them too.
-)
+_MOST_SUPPORT = 2.0  # The rates and the crowding each add no more: smooth severities show them too.
 
 # Banks choose round thresholds. These are the prior weights of the first three digits of one.
 _DIGITS = np.arange(100, 1000)
@@ -77,7 +75,7 @@ class Spell:
 
 
 def find_spell(days: np.ndarray, amounts: np.ndarray) -> Spell | None:
-    """The clearest spell under a higher threshold, if one is probable. `days` are in order."""
+    """The clearest spell under a higher threshold, if one is probable, by sorted day numbers."""
     size = len(amounts)
     if size < FEWEST_LOSSES:
         return None
@@ -92,7 +90,7 @@ def find_spell(days: np.ndarray, amounts: np.ndarray) -> Spell | None:
             spells.add(spell)
     probable = None
     for spell in sorted(spells, key=lambda one: (-one.deviance, one.edge, one.first)):
-        judged = _judge(days.astype(int), amounts, spell) if spell.deviance > enough else None
+        judged = _judge(days, amounts, spell) if spell.deviance > enough else None
         if judged and judged.is_certain:
             return judged
         probable = probable or judged
@@ -251,10 +249,10 @@ def _crowding(excess: np.ndarray) -> float:
 def _gain_of_smooth_odds(inside: np.ndarray, outside: np.ndarray) -> float:
     """The log-likelihood that the best smooth model gains over one in which nothing changes.
 
-    The samples are log excesses over the edge. Each model gives the odds that a loss of some size
+    The samples are log excesses over the edge. The model gives the odds that a loss of some size
     falls inside the spell. That is the ratio of the two densities, so no severity is assumed. A
-    threshold makes the odds jump. A shift in sizes makes them log-linear, as between lognormals.
-    A class of small losses that is absent from the spell makes them rise along a logistic flank.
+    threshold makes the odds jump. A shift in sizes, or a class of small losses that is absent from
+    the spell, makes them rise along a logistic flank.
     """
     excess = np.append(inside, outside)
     signs = np.repeat([1.0, -1.0], [len(inside), len(outside)])
@@ -263,26 +261,19 @@ def _gain_of_smooth_odds(inside: np.ndarray, outside: np.ndarray) -> float:
         for side in (excess < 0, excess >= 0)
     )
 
-    def misfit(log_odds: np.ndarray) -> float:
-        return np.logaddexp(0, -signs * log_odds).sum()
-
-    def shift(parameters: np.ndarray) -> float:
-        level, slope = parameters
-        return misfit(level + slope * excess)
-
-    def flank(parameters: np.ndarray) -> float:
+    def misfit(parameters: np.ndarray) -> float:
         level, slope, middle, strays = parameters
-        return misfit(level + np.log(np.exp(strays) + expit(slope * (excess - middle))))
+        log_odds = level + np.log(np.exp(strays) + expit(slope * (excess - middle)))
+        return np.logaddexp(0, -signs * log_odds).sum()
 
     median = np.median(inside[inside > 0])
     near = [np.count_nonzero((one >= 0) & (one <= median)) for one in (inside, outside)]
     density = np.prod(near) / sum(near) / median  # The effective losses per unit of log amount.
     steepest = np.clip(density / _LOSSES_IN_FLANK, *_STEEPEST_FLANK)
-    shifted = minimize(shift, [high, 1.0], method="L-BFGS-B")
-    flanked = minimize(
-        flank,
+    fit = minimize(
+        misfit,
         [high, steepest, 0.0, low - high],
         method="L-BFGS-B",
         bounds=[(None, None), (0, steepest), (-3, 3), (-20, 0)],
     )
-    return -min(shifted.fun, flanked.fun) - _binomial(np.array(len(inside)), len(excess))
+    return -fit.fun - _binomial(np.array(len(inside)), len(excess))

@@ -13,9 +13,10 @@ from oprisk_lib.data.dating import Dating
 from oprisk_lib.data.history import Account
 from oprisk_lib.data.scopes import Scope, scope_of
 from oprisk_lib.data.settings import Step
+from oprisk_lib.data.silences import Stream
 from oprisk_lib.data.thresholds import Thresholds
+from oprisk_lib.data.timeline import Timeline, as_date
 from oprisk_lib.data.truncation import FEWEST_LOSSES, find_spell, round_floor
-from oprisk_lib.data.window import period_bounds
 from oprisk_lib.findings import FindingType
 from oprisk_lib.formats import day, listing
 from oprisk_lib.reading.table import OpenQuestionError
@@ -237,7 +238,7 @@ def _restate(
 
 
 def _sample(losses: pd.DataFrame, dating: Dating) -> tuple[np.ndarray, np.ndarray]:
-    """The days and amounts to search, in order of day.
+    """The day numbers and amounts to search, in order of day.
 
     Losses that are dated only to a period are spread over it, and an incident that is booked as
     many rows counts as no more than any busy day.
@@ -245,7 +246,7 @@ def _sample(losses: pd.DataFrame, dating: Dating) -> tuple[np.ndarray, np.ndarra
     thinned = losses[:: len(losses) // _MOST_LOSSES + 1]
     firsts, lasts = dating.bounds(thinned["date"].to_numpy("datetime64[D]"))
     evenly = np.arange(len(thinned)) * _GOLDEN_RATIO % 1
-    days = firsts + ((lasts - firsts + 1).astype(int) * evenly).astype(int)
+    days = firsts.astype(int) + ((lasts - firsts + 1).astype(int) * evenly).astype(int)
     order = np.argsort(days, kind="stable")
     days = days[order]
     amounts = thinned["amount"].to_numpy()[order]
@@ -274,33 +275,18 @@ def _floors(
         return
     first = spell.first
     last = spell.last
-    # So many losses in a row may miss the small amounts by chance, and so blur the date.
-    usual = (spell.split(amounts)[1] < spell.edge).mean()
-    blur = min(int(np.log(0.02) / np.log1p(-min(usual, 0.9))) + 1, (last - first) // 2)
+    # The small losses stop and start as a part of the bank would, and are dated in the same way.
+    is_small = amounts < spell.edge
+    is_small[first - 1 : first] = is_small[last : last + 1] = True  # These bound the spell.
+    small = Stream(days[is_small], Timeline.of([(days[0], days[-1] + 1)]), dating)
     start = floor.start
     if first:
         yield from _floors(days[:first], amounts[:first], floor, is_measured, dating)
-        start = _round_day(days[first - 1] + 1, days[first + blur], dating, earliest=True)
+        start = as_date(small.boundary(days[first - 1], days[last - 1], is_stop=True))
     inside = np.arange(first, last)[amounts[first:last] >= spell.edge]
     higher = _Floor(start, spell.edge, spell.is_certain)
     yield from _floors(days[inside], amounts[inside], higher, True, dating)
     if last < len(days):
-        start = _round_day(days[last - 1 - blur], days[last], dating, earliest=False)
+        start = as_date(small.boundary(days[last], days[first], is_stop=False))
         after = floor._replace(start=start)
         yield from _floors(days[last:], amounts[last:], after, is_measured, dating)
-
-
-def _round_day(low: np.datetime64, high: np.datetime64, dating: Dating, earliest: bool) -> dt.date:
-    """The start of a year, quarter or month between the two days, or else one of them.
-
-    A threshold cannot change within the period that a date stands for.
-    """
-    eve, first, last = (pd.Timestamp(one).date() for one in (low - 1, low, high))
-    found = first if earliest else last
-    for months in (12, 3, 1):
-        before = period_bounds(eve, months, dating.year_end)
-        after = period_bounds(last, months, dating.year_end)
-        if before != after:
-            found = before[1] + dt.timedelta(days=1) if earliest else after[0]
-            break
-    return period_bounds(found, dating.months, dating.year_end)[0]

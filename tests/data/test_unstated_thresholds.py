@@ -209,6 +209,16 @@ def test_amounts_that_are_multiplied_for_a_spell_are_no_step(factor):
     assert not about_steps(read_losses(table, **processes.DATA))
 
 
+@pytest.mark.parametrize("seed", range(2))
+def test_many_losses_tell_a_steep_flank_from_a_threshold(seed):
+    rng = np.random.default_rng(seed)
+    small = pd.DataFrame({"date": steps.dates(rng, 750, steps.YEAR >= 4)})
+    small["amount"] = rng.lognormal(np.log(15_000), 1, len(small))
+    large = pd.DataFrame({"date": steps.dates(rng, 750)})
+    large["amount"] = 60_000 * np.exp(rng.gumbel(0, 0.2, len(large)))
+    assert not about_steps(read_losses(pd.concat([small, large]), **WINDOW))
+
+
 def test_a_year_of_larger_losses_is_no_step():
     assert not about_steps(read_losses(Path(__file__).parent / "inputs/false-threshold-step.csv"))
 
