@@ -15,10 +15,10 @@ from oprisk_lib.data.scopes import Scope, group_names, title
 from oprisk_lib.data.settings import DataSettings
 from oprisk_lib.data.silences import FEWEST_WEEKS, Stream
 from oprisk_lib.data.thresholds import Thresholds
-from oprisk_lib.data.timeline import Timeline, day_numbers
-from oprisk_lib.data.window import Window
+from oprisk_lib.data.timeline import NEVER, Timeline, day_numbers
+from oprisk_lib.data.window import Window, period_bounds
 from oprisk_lib.findings import FindingType
-from oprisk_lib.formats import listing, share
+from oprisk_lib.formats import listing, plural, share
 from oprisk_lib.reading.text import quote
 
 PART_STARTS_OR_STOPS = FindingType(
@@ -79,6 +79,7 @@ _SERIOUS_SHARE = 0.05
 _MOST_PARTS = 30  # A finding names no more, so that its setting can still be read.
 _SLIM_CHANCE = 1e-3  # Grounds to report a gap,
 _SHORTEST_GAP = 0.03  # if it is over this share of the recorded time.
+_CERTAIN_GAP = 25  # Losses due in a gap, from which the forecast leaves it out.
 _FEW_STRAYS = 3  # So many losses do not interrupt a gap.
 _THIN_SHARE = 0.02  # A tenth of the record is thin with under this share of the losses,
 _FEWEST_FOR_ENDS = 200  # if there are so many.
@@ -113,25 +114,37 @@ def check_coverage(
     window: Window,
     dating: Dating,
     account: Account,
-) -> None:
+) -> Timeline:
     """Report time in the window when a part of the bank, or all of it, seems not to be recorded.
 
-    The `losses` are in order of date, and lie within the stated `coverage`.
+    The `losses` are in order of date, and lie within the stated `coverage`. Returns the time in
+    which the whole bank's losses cannot be counted.
     """
     if coverage.settings.section != "data":  # External losses are never counted over time.
-        return
+        return NEVER
     if len(thresholds.steps) > 1 and any(step.start for step in thresholds.steps):
         # Where a threshold moves, only the losses above every step can be expected to come evenly.
         losses = losses[losses["amount"] >= thresholds.highest(losses)]
-    if losses.empty:
-        return
     observed = Timeline.between(window.start, window.end)
+    cut = _cut_periods(observed, dating)
+    if losses.empty:
+        return cut
     # The time between the piles of legacy years is no gap.
     dating = Dating(dating.coarsest, dating.year_end)
     parts, proposed, kept = _find_parts(losses, coverage, observed, dating)
-    proposed = _check_whole_bank(kept, proposed, observed, dating, account)
+    proposed, gaps = _check_whole_bank(kept, proposed, observed, dating, account)
     if parts:
         _report_parts(parts, losses, proposed, account)
+    return Timeline.union([gaps, cut])
+
+
+def _cut_periods(observed: Timeline, dating: Dating) -> Timeline:
+    """The time at either end that is only a part of the period that a date stands for."""
+    ((first, last),) = observed.dates()
+    assert first and last
+    ends = (period_bounds(day, dating.months, dating.year_end) for day in (first, last))
+    periods = (Timeline.between(*bounds) for bounds in ends)
+    return Timeline.union(period for period in periods if period not in observed) & observed
 
 
 # Parts of the bank.
@@ -246,8 +259,8 @@ def _report_parts(
 
 def _check_whole_bank(
     losses: pd.DataFrame, coverage: Coverage, observed: Timeline, dating: Dating, account: Account
-) -> Coverage:
-    """Report gaps, or else thin first or last years. Returns the `coverage` less any gaps."""
+) -> tuple[Coverage, Timeline]:
+    """Report gaps, or else thin first or last years. Returns as `_report_gaps` does."""
     days = day_numbers(losses["date"])
     dates, counts = np.unique(days, return_counts=True)
     # The stretches with no loss run from each of the `starts` to before each of the `ends`.
@@ -279,7 +292,7 @@ def _check_whole_bank(
     if recorded.days / 10 > 2 * spacing:
         _check_end(THIN_FIRST_YEARS, "first", counts[due[1, :-1] < 0.1].sum(), len(days), account)
         _check_end(THIN_LAST_YEARS, "last", counts[due[0, 1:] > 0.9].sum(), len(days), account)
-    return coverage
+    return coverage, NEVER
 
 
 def _check_end(kind: FindingType, side: str, held: int, size: int, account: Account) -> None:
@@ -292,8 +305,13 @@ def _check_end(kind: FindingType, side: str, held: int, size: int, account: Acco
         )
 
 
-def _report_gaps(gaps: Timeline, bank: Stream, coverage: Coverage, account: Account) -> Coverage:
-    """Report the `gaps` with the settings that leave them out, and return that coverage."""
+def _report_gaps(
+    gaps: Timeline, bank: Stream, coverage: Coverage, account: Account
+) -> tuple[Coverage, Timeline]:
+    """Report the `gaps`, with the settings that leave them out.
+
+    Returns that coverage, and the time to leave out of the forecast meanwhile.
+    """
     # Gaps are joined where only a few stray losses part them from each other or from an end.
     few = min(_FEW_STRAYS, len(bank.days) // 10)
     busy = Timeline.of(span for span in (~gaps).spans if Timeline.of([span]).count(bank.days) > few)
@@ -310,5 +328,18 @@ def _report_gaps(gaps: Timeline, bank: Stream, coverage: Coverage, account: Acco
         settings.append(coverage.as_setting())
     stretches = listing(f"from {first} to {last}" for first, last in gaps.dates())
     message = f"There is no loss {stretches}, which chance cannot explain."
+    unrecorded = _unrecorded(bank.time & ~busy, bank)
+    if unrecorded.days:
+        message += f" The forecast leaves out {plural(unrecorded.days, 'day')} as not recorded."
     account.report(GAP_IN_HISTORY, message, setting=" and ".join(settings))
-    return coverage
+    return coverage, unrecorded
+
+
+def _unrecorded(gaps: Timeline, bank: Stream) -> Timeline:
+    """Those of the `gaps` that can be neither a quiet spell nor a season."""
+    shortest = _CERTAIN_GAP * bank.time.days / len(bank.days)
+    certain = Timeline.of((start, end) for start, end in gaps.spans if end - start >= shortest)
+    # Short gaps that come back are seasons, or batches of bookings, and every year has them.
+    short = Timeline.of((start, end) for start, end in gaps.spans if end - start <= 366)
+    is_seasonal = len(short.spans) >= max(2, bank.time.years / 2)
+    return certain & ~short if is_seasonal else certain

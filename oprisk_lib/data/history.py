@@ -19,7 +19,7 @@ from oprisk_lib.reading.dates import Period
 from oprisk_lib.reading.table import BAD_ROW_TYPES, OpenQuestionError, ReadingLog
 from oprisk_lib.representation import Card, Shown
 
-_TABLES = ("events", "ledger", "bad_rows", "thresholds", "coverage", "bookings")
+_TABLES = ("events", "ledger", "bad_rows", "thresholds", "coverage", "gaps", "bookings")
 
 # The ledger's steps in their order, each with the settings to check if it leaves no loss.
 # {0} is the study's section.
@@ -64,6 +64,9 @@ class LossHistory(Shown):
     span in which a `segment` was recorded: its `start`, its `end` (the day after the last), and
     whether the segment `continues` into the coming year.
 
+    `gaps` has the `start` and `end` of any time in the window whose losses cannot be counted: a
+    stretch that is too empty for chance, or only a part of the period that a date stands for.
+
     `ledger` leads from the rows read to the losses modelled in signed `rows` and `amount`, and
     `excluded` gives its rows by reason. `reading` says how the files were read. `year_end` is the
     last month of the years by which losses are counted: 12, unless they are dated to others.
@@ -84,6 +87,7 @@ class LossHistory(Shown):
     findings: list[Finding]
     thresholds: pd.DataFrame | None = field(default=None, kw_only=True)
     coverage: pd.DataFrame | None = field(default=None, kw_only=True)
+    gaps: pd.DataFrame | None = field(default=None, kw_only=True)
     bookings: pd.DataFrame | None = field(default=None, kw_only=True)
     year_end: int = field(default=12, kw_only=True)
 

@@ -90,7 +90,7 @@ def load_with_account(settings: DataSettings, account: Account) -> LossHistory:
     coverage = coverage.settled(losses, dating, account)
     losses = coverage.select(losses, account)
     losses, window = settle_window(losses, settings, dating, account)
-    check_coverage(losses, coverage, thresholds, window, dating, account)
+    gaps = check_coverage(losses, coverage, thresholds, window, dating, account)
 
     losses = losses.assign(**thresholds.on(losses))
     check_steps(losses, thresholds, dating, account)
@@ -131,6 +131,7 @@ def load_with_account(settings: DataSettings, account: Account) -> LossHistory:
         findings=worst_first(account.findings),
         thresholds=schedule if threshold_varies else None,
         coverage=spans,
+        gaps=gaps.table() if gaps.days else None,
         bookings=bookings_of(pd.concat([postings, left_out.drop(postings.index, errors="ignore")])),
     )
 

@@ -8,6 +8,7 @@ import pandas as pd
 from oprisk_lib.data.counts import count_losses, period_edges
 from oprisk_lib.data.history import LossHistory
 from oprisk_lib.data.timeline import Timeline, day_numbers
+from oprisk_lib.formats import ALL_LOSSES
 
 
 def segment_times(coverage: pd.DataFrame) -> dict[str, Timeline]:
@@ -35,6 +36,37 @@ def continuing(losses: pd.DataFrame, coverage: pd.DataFrame | None) -> pd.DataFr
     if coverage is None:
         return losses
     return losses[losses["segment"].isin(coverage["segment"][coverage["continues"]])]
+
+
+def coverage_of(
+    losses: pd.DataFrame, history: LossHistory, without_gaps: bool
+) -> pd.DataFrame | None:
+    """The spans of the segments that some `losses` are in. None if all were recorded throughout.
+
+    With `without_gaps`, the history's gaps are not recorded time either.
+    """
+    window = Timeline.between(history.start, history.end)
+    times = {ALL_LOSSES: window}
+    if history.coverage is not None:
+        is_wanted = history.coverage["segment"].isin(losses["segment"].unique())
+        times = segment_times(history.coverage[is_wanted])
+    if without_gaps and history.gaps is not None:
+        gaps = Timeline.from_table(history.gaps)
+        times = {segment: time & ~gaps for segment, time in times.items()}
+    if all(time == window for time in times.values()):
+        return None
+    return pd.concat(time.table().assign(segment=name) for name, time in times.items())
+
+
+def in_recorded_time(losses: pd.DataFrame, coverage: pd.DataFrame | None) -> pd.DataFrame:
+    """The `losses` that lie in the spans of their segments."""
+    if coverage is None:
+        return losses
+    days = day_numbers(losses["date"])
+    is_inside = np.zeros(len(losses), bool)
+    for segment, time in segment_times(coverage).items():
+        is_inside |= (losses["segment"] == segment).to_numpy() & time.holds(days)
+    return losses[is_inside]
 
 
 def continuing_by_time(history: LossHistory, losses: pd.DataFrame) -> dict[Timeline, pd.DataFrame]:

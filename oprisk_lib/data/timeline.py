@@ -74,6 +74,16 @@ class Timeline:
         """The days in any of the `timelines`."""
         return cls.of(span for timeline in timelines for span in timeline.spans)
 
+    @classmethod
+    def from_table(cls, spans: pd.DataFrame) -> Self:
+        """The days in the `spans`, which are as `table` gives them."""
+        return cls.of(zip(day_numbers(spans["start"]), day_numbers(spans["end"]), strict=True))
+
+    def table(self) -> pd.DataFrame:
+        """A row for each span, with the dates of its `start` and of the day after it, `end`."""
+        dates = np.array(self.spans, int).reshape(-1, 2).astype("M8[D]").astype("M8[us]")
+        return pd.DataFrame(dates, columns=["start", "end"])
+
     def __and__(self, other: "Timeline") -> "Timeline":
         return Timeline.of((max(a, c), min(b, d)) for a, b in self.spans for c, d in other.spans)
 
@@ -118,3 +128,6 @@ class Timeline:
 
 
 ALWAYS = Timeline.between(None, None)
+
+
+NEVER = Timeline(())

@@ -170,7 +170,8 @@ class AnnualTotals:
 
         They come from the seasons in a part of a year, and from estimating the shares recorded.
         """
-        seasons = SEASONAL_SPREAD**2 * np.maximum(1 / self.lengths - 1, 0)
+        covered = self.lengths * self.mean_by_year(self._covered.any(axis=0).astype(float))
+        seasons = SEASONAL_SPREAD**2 * np.maximum(1 / np.maximum(covered, 1 / 366) - 1, 0)
         covariance = np.diag(seasons) + np.minimum.outer(self.share_variances, self.share_variances)
         recorded = self._group_shares[:, None] * self._time_by_year
         mixes = recorded / np.maximum(recorded.sum(axis=0), LEAST_CHANCE)
@@ -220,8 +221,19 @@ class AnnualTotals:
 
     @property
     def scale(self) -> float:
-        """The mean size of the losses that continue, relative to `mean_amount`."""
+        """The mean winsorised loss with each group at its share, over `mean_amount`."""
         return float(self._group_shares @ self._group_scales)
+
+    @property
+    def tail_scale(self) -> float:
+        """As `scale`, but of the share of losses that exceed the `limit`."""
+        is_large = self.losses["amount"].to_numpy() >= self.limit
+        chances = self.sample.survival(self.limit) / self._survival
+        expected = np.minimum(chances, 1)[self._in_force[self._group_of_loss, self._day_of_loss]]
+        groups = self._group_of_loss
+        return float(
+            self._group_shares @ (np.bincount(groups, is_large) / np.bincount(groups, expected))
+        )
 
     @property
     def segment_weights(self) -> pd.Series:

@@ -6,8 +6,8 @@ Year t's count is Poisson with mean m(t) exp(f(t)), where m is known and
 
 The drift is a random walk, the shocks are independent, and z is an optional covariate. The first
 years may also be unsettled, as when collection was still being set up: the level then takes large
-steps, which say nothing of the later years. Given the standard deviations f is Gaussian, so
-Laplace's approximation gives each model's posterior and its marginal likelihood.
+steps from below, which say nothing of the later years. Given the standard deviations f is Gaussian,
+so Laplace's approximation gives each model's posterior and its marginal likelihood.
 """
 
 from dataclasses import dataclass
@@ -17,13 +17,12 @@ from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
-from scipy.special import ndtr, softmax, xlogy
+from scipy.special import binom, log_ndtr, ndtr, softmax, xlogy
 
 from oprisk_lib.distributions import Array
 
 SIGMAS = np.geomspace(0.02, 1.28, 9)  # The standard deviations that a drift or a shock may have.
 UNSETTLED_SIGMA = 1.5
-FEWEST_SETTLED = 2  # Years.
 INTERCEPT_VARIANCE = 9.0  # Wide enough to be uninformative.
 MOST_STEPS = 60
 TOLERANCE = 1e-4  # On a Newton step. The error that is left is about its square.
@@ -78,7 +77,7 @@ class LevelPriors:
         for sigma, mass in zip(SIGMAS, masses * (1 - self.steady) / 2, strict=True):
             noises += [(mass, sigma, 0.0), (mass, 0.0, sigma)]
         coefficients = [0.0, self.coefficient] if has_covariate else [0.0]
-        most = max(years - FEWEST_SETTLED, 0) if self.unsettled else 0
+        most = years - 1 if self.unsettled else 0
         starts = [(1 - self.unsettled * bool(most), 0)]
         starts += [(self.unsettled / most, first) for first in range(1, most + 1)]
         rows = []
@@ -176,8 +175,8 @@ def fit_levels(
     variances = np.array([models[name] for name in kernels]) ** 2
     prior = np.einsum("km,kij->mij", variances, list(kernels.values()))
     before = np.maximum(times[models["unsettled"].astype(int), None] - times, 0)
-    prior += UNSETTLED_SIGMA**2 * np.minimum(before[:, :, None], before[:, None, :])
-    prior += INTERCEPT_VARIANCE + covariance
+    unsettled = UNSETTLED_SIGMA**2 * np.minimum(before[:, :, None], before[:, None, :])
+    prior += unsettled + INTERCEPT_VARIANCE + covariance
 
     # With f centred on the average, a steady model's level is that average exactly.
     expected = np.atleast_2d(expected)[variant]
@@ -190,6 +189,7 @@ def fit_levels(
     inverse = np.linalg.inv(curvature)
     evidence = np.sum(xlogy(observed, means) - means - scores * f / 2, axis=1)
     evidence -= np.linalg.slogdet(curvature)[1] / 2
+    evidence += _log_odds_of_lower(unsettled, scores, inverse * means[:, None, :])
     posterior_variance = np.einsum("mij,mji->mi", prior, inverse)
     variance = np.maximum(posterior_variance / np.einsum("mii->mi", inverse), 0)
     fitted = f + np.log(average)
@@ -204,6 +204,22 @@ def fit_levels(
         slope=models["slope"] ** 2 * (scores @ times),
         coefficient=models["coefficient"] ** 2 * (scores @ z),
     )
+
+
+def _log_odds_of_lower(prior: Array, scores: Array, precision: Array) -> Array:
+    """The gain in log evidence from requiring the unsettled years to be lower than the rest.
+
+    Without that, an early bad year could be passed over. `prior` is the covariance of their steps'
+    sums, and `precision` that of the data. The years are taken as independent in the posterior.
+    """
+    variances = np.einsum("mii->mi", prior)
+    is_unsettled = variances > 0
+    variances = variances - np.einsum("mij,mij->mi", prior @ precision, prior)
+    means = np.einsum("mij,mj->mi", prior, scores)
+    posterior = log_ndtr(-means / np.sqrt(np.maximum(variances, 1e-12))) * is_unsettled
+    # The probability that a random walk of so many steps stays under its start (Sparre Andersen).
+    steps = is_unsettled.sum(axis=1)
+    return posterior.sum(axis=1) - np.log(binom(2 * steps, steps) / 4.0**steps)
 
 
 def _posterior_mode(observed: Array, expected: Array, prior: Array) -> tuple[Array, Array]:

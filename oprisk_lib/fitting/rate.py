@@ -5,6 +5,7 @@ from functools import cached_property
 
 import numpy as np
 import pandas as pd
+from numpy.typing import NDArray
 
 from oprisk_lib.distributions import Array, Counts, Frequency, NegativeBinomial, Poisson, Severity
 from oprisk_lib.fitting.annual import YEAR, AnnualTotals
@@ -59,7 +60,7 @@ class Rate:
         if self.drawn:
             rate = self.drawn[0]
         else:
-            rate = float(self.forecast.money[-1]) if self.follows else self.totals.average
+            rate = float(self.forecast.money[-1]) if self.follows else self._average
         return rate * self.totals.gross_up(severity) if severity else rate
 
     def between(self, start: pd.Timestamp, end: pd.Timestamp) -> tuple[float, float]:
@@ -93,16 +94,27 @@ class Rate:
                 spreads**2 / self.totals.lengths.sum(), self.dispersion / len(self.counts)
             )
             errors = np.sqrt(1 / len(self.totals.losses) + between) * rng.standard_normal(count)
-            rates = self.totals.average * np.exp(errors)
+            rates = self._average * np.exp(errors)
         pairs = zip(rates.tolist(), spreads.tolist(), strict=True)
         return [replace(self, drawn=pair) for pair in pairs]
 
+    @property
+    def _average(self) -> float:
+        """The past's mean rate. A segment that was recorded briefly still brings its own sizes."""
+        totals = self.totals
+        return totals.average * (1 if totals.coverage is None else totals.scale)
+
     # The periods within a year.
+
+    @property
+    def is_recorded(self) -> NDArray[np.bool_]:
+        """Whether losses were being recorded at some time in each period."""
+        return self._period_means > 0
 
     @cached_property
     def dispersion(self) -> float:
         """The c in a period's variance m + c m², about the mean m that the model gives it."""
-        counted = self._period_means > 0
+        counted = self.is_recorded
         means = self._period_means[counted]
         excess = ((self.counts[counted] - means) ** 2 - means) / means
         return max(float(excess.sum() / means.sum()), 0.0)

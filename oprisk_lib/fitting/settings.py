@@ -264,6 +264,11 @@ class FrequencySettings(_Choice):
         return self.year_variance == "auto" and self.year == "independent_periods"
 
     @property
+    def is_forecast(self) -> bool:
+        """Whether the model takes its level or its spread from the forecast."""
+        return self.trend != "none" or self.years_vary
+
+    @property
     def uses_periods(self) -> bool:
         """Whether the distribution of one period's count enters the model.
 

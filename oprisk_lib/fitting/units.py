@@ -12,7 +12,7 @@ import pandas as pd
 from oprisk_lib import formats
 from oprisk_lib.data.cells import Group
 from oprisk_lib.data.counts import PERIODS_PER_YEAR, count_losses, period_edges
-from oprisk_lib.data.recorded import continuing
+from oprisk_lib.data.recorded import in_recorded_time
 from oprisk_lib.distributions import Array, Counts
 from oprisk_lib.findings import Finding
 from oprisk_lib.fitting.annual import AnnualTotals
@@ -80,7 +80,7 @@ class UnitOfMeasure(Shown):
     year_end
         The month in which the financial year ends.
     coverage
-        When each of its segments was recorded, unless all were throughout and continue.
+        When each of its segments was recorded, unless all were throughout.
     """
 
     group: Group
@@ -125,9 +125,9 @@ class UnitOfMeasure(Shown):
         return every[: len(self.counts) + 1]
 
     @property
-    def continuing_losses(self) -> pd.DataFrame:
-        """The `losses` of the segments that go on into the coming year. Only they are counted."""
-        return continuing(self.losses, self.coverage)
+    def counted_losses(self) -> pd.DataFrame:
+        """The `losses` that lie in the time recorded."""
+        return in_recorded_time(self.losses, self.coverage)
 
     @cached_property
     def forecast(self) -> Forecast:
@@ -135,9 +135,9 @@ class UnitOfMeasure(Shown):
 
         The `counts` must hold at least one loss.
         """
-        start = pd.Timestamp(self.counted_from)
+        start = self.edges[0]
         end = self.counted_to or self.edges[-1]
-        losses = self.continuing_losses
+        losses = self.counted_losses
         exposure = None
         if self.exposure is not None and self.frequency.exposure:
             exposure = self.exposure / self.frequency.exposure.planned
@@ -161,11 +161,11 @@ class UnitOfMeasure(Shown):
     @cached_property
     def rate(self) -> Rate | None:
         """The rate for the coming year, or None if the model takes all periods to be alike."""
-        follows = self.frequency.trend != "none"
-        varies = self.frequency.years_vary
+        settings = self.frequency
         is_recorded_alike = not self.thresholds_differ and self.coverage is None
-        if (is_recorded_alike and not follows and not varies) or not self.counts.any():
+        if (is_recorded_alike and not settings.is_forecast) or not self.counts.any():
             return None
+        follows, varies = settings.trend != "none", settings.years_vary
         return Rate(self.forecast, self.counts, self.edges, follows, varies)
 
     @cached_property
@@ -205,7 +205,7 @@ class UnitOfMeasure(Shown):
         """A copy with these `losses` and the field values in `changes`, counted again."""
         unit = replace(self, losses=losses, **changes)
         last = (unit.counted_to or self.edges[-1]).date() - dt.timedelta(1)
-        dates = unit.continuing_losses["date"]
+        dates = unit.counted_losses["date"]
         counts = count_losses(dates, unit.counted_from, last, unit.period, unit.year_end)
         return replace(unit, counts=counts.to_numpy())
 
@@ -216,10 +216,6 @@ class UnitOfMeasure(Shown):
         changes: dict[str, Any] = {"counted_from": max(self.counted_from, start.date())}
         if self.schedule is not None:
             changes["threshold"] = float(self.thresholds_between(start, end).min())
-        if self.coverage is not None:  # A segment that was sold later was still part of the bank.
-            ends_later = self.coverage.groupby("segment")["end"].transform("max") > end
-            continues = self.coverage["continues"] | ends_later
-            changes["coverage"] = self.coverage.assign(continues=continues)
         return self.holding(
             self.losses[(dates >= start) & (dates < end)],
             counted_to=end,

@@ -38,6 +38,7 @@ MOST_BLUR = 0.1  # The grid's rounding of a total, over the forecast's interquar
 FEW_LOSSES = f"under {FEWEST_LOSSES} earlier losses"
 FEW_COUNTS = "too short a record of counts"
 BY_YEAR = "counts by the year alone"
+NOT_RECORDED = "no time in which the modelled losses were recorded"
 NO_FIT = "a distribution that could not be refitted"
 
 Job = tuple[pd.Timestamp, list[str]]  # An origin, and the horizons forecast from it.
@@ -310,13 +311,13 @@ def _forecast_row(
         any_fitted |= is_fitted
         row["units"] += 1
         row["total"] += subject.between(*span, source.unit if isinstance(source, UnitFit) else None)
-    if any_fitted:
+    if any_fitted and not units:
+        row["omissions"].append(NOT_RECORDED)
+    elif any_fitted:
         try:
-            if not units:
-                raise RunError("No loss that large is possible.")
             row |= place(Model(tuple(units)), row["total"])
         except RunError:
-            row["omissions"] += ["a forecast beyond what can be computed"]
+            row["omissions"].append("a forecast beyond what can be computed")
     return row
 
 

@@ -462,8 +462,6 @@ class LDA(Shown):
         factors = {one.unit.name: self.factors.get(one.cell, 1.0) for one in self.scenarios}
         for name, unit in self.units_of_measure.items():
             coming = coming_weights(self.history, unit.losses)
-            if not coming.any():  # The unit has ended, so any weights will do.
-                coming[:] = 1.0
             losses = unit.losses.assign(
                 weight=coming if by_count else coming * unit.losses["amount"]
             )

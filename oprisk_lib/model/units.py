@@ -23,7 +23,7 @@ from oprisk_lib.data.counts import FEWEST_PERIODS, count_losses, counting_period
 from oprisk_lib.data.describe import CELL, all_cells, cell_title
 from oprisk_lib.data.external import losses_like
 from oprisk_lib.data.history import Account
-from oprisk_lib.data.recorded import continuing
+from oprisk_lib.data.recorded import continuing, coverage_of, in_recorded_time
 from oprisk_lib.data.series import ExposureSettings, read_exposure
 from oprisk_lib.errors import InputError
 from oprisk_lib.findings import Finding
@@ -110,6 +110,7 @@ class UnitSorter:
     ) -> UnitOfMeasure:
         """The group's losses under the study's choices and its own `override` of them.
 
+        Those of segments that have ended are left out, as the coming year will have none like them.
         `rows` are the positions of its losses, if they are already known.
         """
         study, history = self.study, self.history
@@ -123,7 +124,7 @@ class UnitSorter:
             )
         events = history.events
         events = events[in_cells(events, group.cells)] if rows is None else events.iloc[rows]
-        losses = events[events["amount"] >= threshold]
+        losses = continuing(events[events["amount"] >= threshold], history.coverage)
         schedule = history.thresholds
         if schedule is not None and len(losses):
             schedule = schedule[schedule["group"].isin(losses["group"].unique())]
@@ -132,8 +133,11 @@ class UnitSorter:
         frequency = _frequency_settings(study.frequency, override.frequency, f"{where}frequency")
         period = counting_period(history, frequency.period)
         start = counting_start(history, frequency, f"{where}frequency")
-        coverage = _coverage_of(losses, history)
-        dates = continuing(losses, coverage)["date"]
+        # The papers' method takes the window as it is stated.
+        coverage = coverage_of(losses, history, without_gaps=frequency.is_forecast)
+        if coverage is not None and "segment" not in losses:
+            losses = losses.assign(segment=ALL_LOSSES)
+        dates = in_recorded_time(losses, coverage)["date"]
         counts = count_losses(dates, start, history.end, period, history.year_end)
         if len(counts) < FEWEST_PERIODS:
             raise InputError(
@@ -244,7 +248,7 @@ class UnitSorter:
         return Sorted(whole, named, placed, unpivoted, overrides)
 
     def _each_group(self, whole: UnitOfMeasure) -> Units:
-        """Each group with losses that continue as a unit, before any is merged or overridden."""
+        """Each group that has losses and has not ended as a unit, before any is merged."""
         settings = self.study.units
         groups = sort_cells(whole.group.cells, settings)
         rows_of_cell = self.history.events.groupby(CELL, observed=True).indices
@@ -267,7 +271,7 @@ class UnitSorter:
                     "cells will form a unit of its own."
                 )
         units = (self.unit(group, rows=rows[group.name]) for group in groups)
-        return {unit.name: unit for unit in units if len(unit.continuing_losses)}
+        return {unit.name: unit for unit in units if len(unit.losses)}
 
     def _overrides_by_unit(
         self, groups: list[Group], whole: UnitOfMeasure, replaced: set[str]
@@ -284,15 +288,6 @@ class UnitSorter:
                 )
             overrides[name] = override
         return overrides
-
-
-def _coverage_of(losses: pd.DataFrame, history: LossHistory) -> pd.DataFrame | None:
-    """The spans of the segments that the `losses` are in. None if no segment starts or stops."""
-    if history.coverage is None:
-        return None
-    spans = history.coverage[history.coverage["segment"].isin(losses["segment"].unique())]
-    is_whole = (spans["start"].dt.date <= history.start) & (spans["end"].dt.date > history.end)
-    return None if (is_whole & spans["continues"]).all() else spans
 
 
 def _with_expert_estimates(found: Sorted, estimates: list[ExpertEstimate]) -> Sorted:

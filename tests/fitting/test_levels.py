@@ -26,9 +26,10 @@ def paths(model, years, size, rng):
     bends[:, -2:] = 0  # The slope into the coming year is that into the last.
     slopes = slopes + np.cumsum(bends[:, ::-1], axis=1)[:, ::-1]
     unsettled = normals(UNSETTLED_SIGMA) * (np.arange(years) < model["unsettled"])
+    is_lower = (np.cumsum(unsettled[:, ::-1], axis=1) >= 0).all(axis=1)
     steps = slopes + normals(model["drift"]) + unsettled
     shocks = model["shock"] * rng.standard_normal((size, years + 1))
-    return np.cumsum(np.pad(steps, ((0, 0), (1, 0))), axis=1) + shocks
+    return (np.cumsum(np.pad(steps, ((0, 0), (1, 0))), axis=1) + shocks)[is_lower]
 
 
 @pytest.mark.parametrize("counts", [[12, 9, 15, 24, 21], [4, 0, 6, 3], [40, 44, 38, 41]])
@@ -42,7 +43,7 @@ def test_the_posterior_is_that_of_simulated_paths(counts):
         f = paths(model, len(counts), 20_000, rng)
         total = logsumexp(f[:, :-1], axis=1)
         logs = (f[:, :-1] - total[:, None]) @ counts
-        evidence.append(logsumexp(logs) + np.log(model["probability"]))
+        evidence.append(logsumexp(logs) + np.log(model["probability"] / len(logs)))
         means.append(softmax(logs) @ (f[:, -1] - total) + np.log(sum(counts)))
     weights = softmax(evidence)
     assert np.abs(weights - levels.weights).sum() < 0.05

@@ -204,6 +204,49 @@ def test_a_record_that_began_late_gives_the_capital_of_its_settled_years(first):
     assert fit(rows).capital().car == pytest.approx(settled, rel=0.05)
 
 
+def test_an_early_bad_year_is_not_passed_over_as_unsettled():
+    assert coming(fit(with_counts([100, 400] + [100] * 8)))["spread"] > 0.35
+
+
+@pytest.mark.parametrize(
+    ("stray", "end"), [("2025-11-20", None), ("2026-06-15", None), (None, 2025), (None, 2026)]
+)
+def test_an_empty_end_of_the_window_is_not_taken_for_a_collapse(stray, end):
+    rows = table(np.random.default_rng(2), 0.33)
+    clean = fit(rows).capital()
+    late = pd.DataFrame({"date": pd.to_datetime([stray]), "amount": 20_000.0}).dropna()
+    fitted = fit(pd.concat([rows, late]), {"end": end, "as_of": "2027-01-01"})
+    assert fitted.capital().expected_loss == pytest.approx(clean.expected_loss, rel=0.03)
+    assert fitted.capital().car == pytest.approx(clean.car, rel=0.1)
+    assert "gap-in-history" in found(fitted)
+    assert fitted.frequency.coming_year.plot() and fitted.backtest().is_tested
+
+
+def test_a_season_with_no_bookings_is_no_gap():
+    rows = table(np.random.default_rng(2), 0.4 * (DAYS.month > 6))
+    assert fit(rows).model.losses_per_year == pytest.approx(len(rows) / 10, rel=0.05)
+
+
+def test_a_stray_loss_before_the_record_began_moves_little():
+    rows = with_counts([1, 0, 0, 1, 0, 0, 1, 0, 0, 226])
+    stray = pd.DataFrame({"date": pd.to_datetime(["2023-05-05"]), "amount": 20_000.0})
+    assert fit(pd.concat([rows, stray])).capital().car == pytest.approx(
+        fit(rows).capital().car, rel=0.05
+    )
+
+
+@pytest.mark.parametrize(
+    ("day", "data"),
+    [("01-01", {"end": "2024-03-31"}), ("12-31", {"end": "2024-11-30"}), ("03-31", {})],
+)
+def test_a_window_that_cuts_the_year_that_a_date_stands_for_counts_whole_years(day, data):
+    rows = table(np.random.default_rng(2), 0.4)
+    dates = pd.to_datetime(rows["date"].dt.strftime(f"%Y-{day}"))
+    booked = fit(rows.assign(date=dates), data).capital()
+    assert booked.expected_loss == pytest.approx(0.4 * RATE * SEVERITY.mean(), rel=0.05)
+    assert booked.car == pytest.approx(fit(rows).capital().car, rel=0.05)
+
+
 def at_year_end(dates):
     return dates + pd.offsets.YearEnd(0)
 
@@ -328,19 +371,31 @@ def test_coverage_holds_without_the_forecast_too():
     assert fitted.capital().car == pytest.approx(truth(570), rel=0.05)
 
 
-def test_a_segment_brings_and_takes_the_size_of_its_losses():
+@pytest.mark.parametrize("frequency", [{}, ALIKE], ids=["forecast", "average"])
+def test_a_segment_brings_and_takes_the_size_of_its_losses(frequency):
     def process(rng):
         rows, data = group(rng)
-        rows["amount"] *= rows["business_line"].map({"BL3": 1, "BL7": 5, "BL4": 2})
+        rows["amount"] *= rows["business_line"].map({"BL3": 1, "BL7": 20, "BL4": 1.3})
         return rows, data
 
-    fitted = lda(process, **QUICK).fit()
+    fitted = lda(process, **QUICK, frequency=frequency).fit()
     assert coming(fitted)["coming"] == pytest.approx(570, rel=0.04)
-    totals = fitted.lda.whole.forecast.totals
-    sizes = SEVERITY.isf((np.arange(10_000) + 0.5) / 10_000)
-    plain, doubled = (np.minimum(factor * sizes, totals.limit).mean() for factor in (1, 2))
-    winsorised = fitted.model.losses_per_year * totals.mean_amount
-    assert winsorised == pytest.approx(400 * plain + 170 * doubled, rel=0.05)
+    expected = (400 + 1.3 * 170) * SEVERITY.mean()
+    assert fitted.capital().expected_loss == pytest.approx(expected, rel=0.05)
+    assert fitted.capital().car < 1.5 * expected
+    assert "unlike-segments" not in found(fitted)
+
+
+def test_a_short_segment_with_a_tail_of_its_own_is_a_finding_until_it_is_a_unit():
+    def process(rng):
+        rows, data = group(rng)
+        is_bought = rows["entity"] == "Leasing"
+        rows.loc[is_bought, "amount"] *= 1 + rng.lognormal(-1, 2, is_bought.sum())
+        return rows, data
+
+    assert "unlike-segments" in found(lda(process, **QUICK).fit())
+    apart = lda(process, approach="bottom_up", units={"by": "business_line"}, **QUICK)
+    assert "unlike-segments" not in found(apart.fit())
 
 
 def test_a_unit_that_has_ended_is_left_out_of_the_model():

@@ -109,9 +109,8 @@ def test_a_scenario_is_set_beside_the_history_of_its_own_cells(losses):
     own = events.loc[events["business_line"] == "Commercial Banking", "amount"]
     assert row["seen"] == (own >= 5e5).sum() > 0
     logs = np.log(events["amount"])
-    rate = model.recorded.losses_per_year * stats.norm.sf(
-        np.log(5e5), logs.mean(), logs.std(ddof=0)
-    )
+    rate = model.recorded.losses_per_year * len(own) / len(events)
+    rate *= stats.norm.sf(np.log(5e5), logs.mean(), logs.std(ddof=0))
     assert row["model"] == pytest.approx(1 / rate, rel=0.01)
 
 

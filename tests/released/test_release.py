@@ -108,7 +108,7 @@ def test_the_study_of_a_released_run_says_what_it_used(unpacked, capsys):
     assert open_run(unpacked("format-2-top-down")).notices == []
 
 
-@pytest.mark.parametrize("name", ["format-1-top-down", "format-1-bottom-up", "format-2-top-down"])
+@pytest.mark.parametrize("name", ["format-1-top-down", "format-1-bottom-up"])
 def test_a_released_runs_own_study_gives_its_capital(unpacked, name):
     run = unpacked(name)
     capital = LDA.from_study(run / "study.yml").fit().capital()
@@ -124,9 +124,8 @@ def test_a_setting_on_a_released_runs_study_changes_that_alone(unpacked):
     assert load_study(study, ["severity={fewest_tail_losses: 30}"]).severity.is_averaged
 
 
-@pytest.mark.parametrize("name", ["format-1-top-down", "format-2-top-down"])
-def test_a_released_run_verifies(oprisk, unpacked, name):
-    done = oprisk("verify", unpacked(name), "--json")
+def test_a_released_run_verifies(oprisk, unpacked):
+    done = oprisk("verify", unpacked("format-1-top-down"), "--json")
     outcome = json.loads(done.stdout)
     assert (done.returncode, outcome["differences"]) == (0, [])
     assert outcome["numbers"] > 700 and outcome["capital_gap"] < 1e-5
@@ -140,6 +139,21 @@ def test_a_run_whose_figures_have_moved_is_given_the_move_and_the_version(oprisk
     assert "The largest gap in capital is +6.65%" in done.stdout
     assert "install oprisk 0.1.0, whose code has the SHA-256 676656b05fc6" in done.stdout
     assert "676656b05fc6" in (HERE.parents[1] / "CHANGELOG.md").read_text("utf-8")
+
+
+def test_a_run_of_a_method_since_replaced_is_intact_but_different(oprisk, unpacked):
+    """Format 2 tested for a trend, and binned the tail in another way."""
+    run = unpacked("format-2-top-down")
+    done = oprisk("verify", run, "--json")
+    outcome = json.loads(done.stdout)
+    today = LDA.from_study(run / "study.yml").fit().capital().car
+    assert done.returncode == 1 and open_run(run).faults == {}
+    (car,) = (one for one in outcome["capital"] if one["measure"] == "car")
+    assert car["stored"] == read(run / "results.json")["capital"]["car"]
+    assert car["rerun"] == pytest.approx(today) and abs(car["change"]) < 0.2
+    assert {"model.yml", "rerun"}.isdisjoint(
+        one["file"] for one in outcome["differences"] if not one["field"]
+    )
 
 
 def test_a_released_override_is_rerun_among_todays_chapters(oprisk, unpacked):
@@ -205,8 +219,10 @@ def test_a_chapter_works_on_a_released_run_and_replaces_its_override(unpacked, t
     with chdir(tmp_path):
         later = Run(run_folder=old, chapter="12_stress")
         assert later.load("simulation")["measures"]["car"] == car
-        assert later.fitted.capital().car == pytest.approx(car, rel=2e-4)
-        assert [one.severity for one in later.fitted.overrides] == [1.5]
+        (override,) = later.fitted.overrides
+        plain = LDA.from_study(old / "study.yml").fit()
+        today = plain.scaled(1.5, reason=override.reason, unit=override.units or None)
+        assert later.fitted.capital().car == pytest.approx(today.capital().car, rel=2e-4)
         assert Run(run_folder=old, chapter="03b_overlay").fitted.overrides == ()
 
 
@@ -268,5 +284,5 @@ def test_a_project_of_the_last_release_runs_and_its_edited_copy_is_declared(
     assert done.returncode == 0 and "--upgrade" in done.stderr, done.stderr
     assert read(new / "manifest.json")["notebooks"] == {"07_sensitivity.ipynb": OUTDATED}
     assert hash_folder(study.parent).items() >= before.items()
-    before, after = (read(run / "results.json")["capital"]["car"] for run in (old, new))
-    assert after == pytest.approx(before, rel=2e-4)
+    today = LDA.from_study(old / "study.yml").fit().capital().car
+    assert read(new / "results.json")["capital"]["car"] == pytest.approx(today, rel=2e-4)

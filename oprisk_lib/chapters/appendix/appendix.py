@@ -11,6 +11,7 @@ from pydantic import BaseModel
 from oprisk_lib import formats
 from oprisk_lib.chapters.appendix.articles import ArticlesSection
 from oprisk_lib.data import LossHistory
+from oprisk_lib.data.recorded import continuing
 from oprisk_lib.data.settings import Step
 from oprisk_lib.fitting.tails import Prior
 from oprisk_lib.report import Column, Table
@@ -139,7 +140,7 @@ class Appendix(ArticlesSection):
         )
 
     def into_units(self) -> Table:
-        """Return the losses that go to each `unit`, and any under a unit's higher threshold.
+        """Return the losses that go to each `unit`, and any that go to none.
 
         The columns are the number of `losses`, their `amount`, and how many are `counted` for the
         frequency.
@@ -151,8 +152,14 @@ class Appendix(ArticlesSection):
             for name, unit in units.items()
         ]
         rest = lda.history.events.drop(pd.concat(unit.losses for unit in units.values()).index)
-        if len(rest):
-            rows.append(("Under a unit's own threshold", len(rest), rest["amount"].sum(), 0))
+        under = continuing(rest, lda.history.coverage)
+        causes = {
+            "Under a unit's own threshold": under,
+            "In segments that have ended": rest.drop(under.index),
+        }
+        for cause, losses in causes.items():
+            if len(losses):
+                rows.append((cause, len(losses), losses["amount"].sum(), 0))
         numbers = pd.DataFrame(rows, columns=["unit", "losses", "amount", "counted"])
         numbers = numbers.set_index("unit")
         total = {"unit": "Total"} | {name: values.sum() for name, values in numbers.items()}

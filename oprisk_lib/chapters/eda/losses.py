@@ -245,7 +245,7 @@ class Losses(LossHistory):
         shown = np.sort(spans["losses"].nlargest(MOST_ROWS).index)
         note = "A part counts for the time that it was recorded."
         if not spans["continues"].all():
-            note += " One that has ended informs the severity, but adds nothing to the coming rate."
+            note += " One that has ended is left out of the model."
         if len(shown) < len(spans):
             note += f" These are the {len(shown)} of {len(spans):,} spans with the most losses."
         return Table(

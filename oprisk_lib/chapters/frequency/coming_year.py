@@ -52,7 +52,23 @@ UNRECORDED_LOSSES = FindingType(
     summary="Many small losses were never recorded, and the figure rests on an estimate of them.",
     priority=730,
 )
+UNLIKE_SEGMENTS = FindingType(
+    "unlike-segments",
+    topic="units",
+    levels=["serious"],
+    when=(
+        "A segment that was recorded only for a time has far more, or fewer, of a unit's largest "
+        "losses than its severity gives it."
+    ),
+    advice="Give that segment a unit of its own, with approach: bottom_up and units.groups.",
+    effect="either",
+    articles=["30(b)"],
+    assumption="complete data",
+    summary="A part with a short record has losses unlike the rest, which the model blurs.",
+    priority=725,
+)
 
+UNLIKE_TAILS = 1.5  # A factor on the number of losses above the winsorising limit.
 # Unrecorded losses for each one recorded, and the standard error of the log of the share recorded.
 MANY_UNRECORDED = 1
 MOST_UNRECORDED = 10
@@ -221,8 +237,7 @@ class ComingYear(Result):
     @property
     def is_forecast(self) -> bool:
         """Whether any unit's model takes its level or its spread from the forecast."""
-        rates = map(self._rate, self._fitted.lda.fitted_units)
-        return any(rate.follows or rate.varies for rate in rates)
+        return any(unit.frequency.is_forecast for unit in self._fitted.lda.fitted_units.values())
 
     def brief(self) -> str:
         """Describe the result in one line."""
@@ -253,7 +268,7 @@ class ComingYear(Result):
 
         coming = unit.expected_count
         low, high = _count_band(coming, forecast.count_spread[-1] if rate.varies else 0)
-        last_share = totals.mean_by_year(totals.daily_shares)[-1] * totals.lengths[-1]
+        last_share = totals.mean_by_year(totals.daily_shares)[-1] * (totals.lengths[-1] == 1)
         has_exposure = rate.follows and totals.exposure is not None
         return _Row(
             recorded=_recorded(totals) if unit.rate else coming,
@@ -278,8 +293,8 @@ class ComingYear(Result):
             sentences.append(self._on_thresholds(unit))
         if unit.coverage is not None:
             sentences.append(
-                "each segment counts for the time in which it was recorded, and one that has "
-                "ended is left out of the counts."
+                "losses are set against the time in which they were recorded, and the counts are "
+                "as if that had been the whole window."
             )
         return " ".join([*sentences[:1], *map(formats.sentence_case, sentences[1:])])
 
@@ -352,6 +367,8 @@ class ComingYear(Result):
         for unit in units:
             if unit.thresholds_differ:
                 yield self._unrecorded_finding(unit)
+            if unit.coverage is not None:
+                yield from _segment_findings(unit)
 
     def _unrecorded_finding(self, unit: UnitOfMeasure) -> Finding:
         totals = unit.forecast.totals
@@ -369,6 +386,19 @@ class ComingYear(Result):
         units = self._fitted.lda.fitted_units.items()
         rows = [{"unit": name} | asdict(self._rows[name]) for name, unit in units if unit.rate]
         return {"published": {"coming_year": rows}} if rows else {}
+
+
+def _segment_findings(unit: UnitOfMeasure) -> Iterator[Finding]:
+    """The rate gives each segment its mean size, but the one severity cannot give it its tail."""
+    totals = unit.forecast.totals
+    ratio = totals.tail_scale / totals.scale
+    if not 1 / UNLIKE_TAILS < ratio < UNLIKE_TAILS:
+        message = (
+            "its segments were recorded for different times, and their losses differ in size. At "
+            f"their own rates they would have {ratio:.2g} times as many of the largest losses as "
+            "the model has."
+        )
+        yield Finding.of(UNLIKE_SEGMENTS, headed(unit.name, message), unit=unit.name)
 
 
 def _recorded(totals: AnnualTotals) -> float:
@@ -389,7 +419,7 @@ def _features(levels: Levels, priors: LevelPriors) -> dict[str, tuple[NDArray[np
         elif trend.slope:
             features["Straight trend"] = ((models["slope"] > 0) & (models["bend"] == 0), slope)
     if models["unsettled"].any():
-        text = f"Steps with an SD of {UNSETTLED_SIGMA:.0%}, up to any year but the last two"
+        text = f"Lower, by steps with an SD of {UNSETTLED_SIGMA:.0%}, for any number of years"
         features["Unsettled first years"] = (models["unsettled"] > 0, text)
     if models["coefficient"].any():
         text = f"Power of the exposure with a mean of 1 and an SD of {priors.coefficient:g}"

@@ -26,6 +26,7 @@ from oprisk_lib.chapters.frequency.scenarios import (
 from oprisk_lib.chapters.selections import Selections, selection_findings
 from oprisk_lib.data import LossHistory
 from oprisk_lib.data.cells import in_cells
+from oprisk_lib.data.recorded import continuing
 from oprisk_lib.distributions import Frequency
 from oprisk_lib.findings import Finding, FindingType, Level, about
 from oprisk_lib.fitting import Selection
@@ -173,7 +174,7 @@ class FrequencyFit(Selections):
     def describe_counts(self, unit: str | None = None) -> str:
         """Give the mean and variance of the counts of `unit`, and the losses that they omit."""
         measured = self._unit(unit)
-        counts = measured.counts
+        counts = measured.counts[measured.rate.is_recorded] if measured.rate else measured.counts
         with_losses = formats.part_of(
             (counts > 0).sum(), len(counts), f"complete {measured.period}"
         )
@@ -181,15 +182,15 @@ class FrequencyFit(Selections):
             f"there are losses in {with_losses}. The mean count is {three_digits(counts.mean())} "
             f"and the variance {three_digits(counts.var())}."
         )
-        losses = measured.continuing_losses
+        losses = measured.counted_losses
         earlier = int((losses["date"].dt.date < measured.counted_from).sum())
         incomplete = len(losses) - earlier - counts.sum()
         omitted = []
         if earlier:
             omitted.append(f"{plural(earlier, 'loss')} before {formats.day(measured.counted_from)}")
         if len(losses) < len(measured.losses):
-            ended = len(measured.losses) - len(losses)
-            omitted.append(f"{plural(ended, 'loss')} of segments that have ended")
+            strays = len(measured.losses) - len(losses)
+            omitted.append(f"{plural(strays, 'loss')} in gaps of the record")
         if incomplete and not measured.rate:  # A rate is from every day of the window.
             omitted.append(f"{plural(incomplete, 'loss')} in incomplete {measured.period}s")
         if omitted:
@@ -525,7 +526,8 @@ def window_findings(unit: UnitOfMeasure, history: LossHistory) -> Iterator[Findi
     money = Money(history.currency)
     lowest = history.threshold if unit.schedule is None else unit.schedule["amount"].min()
     if unit.threshold > lowest:
-        amounts = history.events["amount"][in_cells(history.events, unit.group.cells)]
+        events = continuing(history.events, history.coverage)
+        amounts = events["amount"][in_cells(events, unit.group.cells)]
         left_out = amounts.drop(unit.losses.index)
         message = (
             f"its own threshold of {money.exact(unit.threshold)} leaves "

@@ -26,8 +26,8 @@ SERIAL_CORRELATION = FindingType(
         "by under 2%."
     ),
     advice=(
-        "Set frequency.year_variance to auto or frequency.period to a longer one, or start the "
-        "window after the change."
+        "If frequency.year_variance is none, set it to auto. Otherwise look for what the busy "
+        "spells had in common."
     ),
     effect="either",
     measure=of_assumption("if allowed for"),

@@ -291,6 +291,9 @@ class Validation(AssumptionsSection):
                 " Each year is judged at the rate that the other years give for it, while the "
                 "plot's lines are those of the coming year."
             )
+        coverage = self._fitted.lda.history.coverage
+        if coverage is not None and not coverage["continues"].all():
+            text += " The totals leave out the segments that have ended."
         worst = years.loc[years["total"].idxmax()]
         capital = self._yardsticks.car
         text += (
@@ -362,9 +365,11 @@ class Validation(AssumptionsSection):
     @cached_property
     def _years(self) -> pd.DataFrame:
         lda = self._fitted.lda
-        losses = pd.concat(unit.continuing_losses for unit in lda.units_of_measure.values())
+        losses = pd.concat(unit.losses for unit in lda.units_of_measure.values())
         counted = losses[losses["date"] >= pd.Timestamp(lda.counted_from)]
         years = by_year(replace(lda.history, events=counted, start=lda.counted_from))
+        if lda.history.coverage is not None:  # A year that was not recorded has no total.
+            years = years[years["complete"] | (years["losses"] > 0)].copy()
         if not self._rates_vary:
             return place_years(years, self._model, self._measures.risk_appetite)
         percentiles = {
