@@ -146,7 +146,9 @@ class Rate:
         daily = totals.daily_shares
         if self.follows:
             logs += self.forecast.counts.weights @ self.forecast.counts.path
-            daily = daily * totals.daily_exposure
+            times = np.asarray((totals.days - totals.end) / YEAR) - 0.5
+            within_year = self.forecast.growth * (times - totals.times[totals.year_of_day])
+            daily = daily * totals.daily_exposure * np.exp(within_year)
         if self.varies:
             levels = self.forecast.counts
             logs += levels.weights @ (levels.fitted - levels.path)

@@ -79,7 +79,7 @@ TABLES = {
             "unit: recorded, average, recent, coming, low, high, modelled, growth, elasticity, "
             "spread, car_at_average, car_with_trend, car"
         ),
-        "priors": "series, feature: size, prior, posterior",
+        "priors": "series, feature: size*, prior, posterior",
     },
     "evidence()": {
         "scenarios": "scenario: worst_case, once_in, model, seen, calibrated",
@@ -149,6 +149,7 @@ TABLES = {
     },
 }
 TAKE_A_UNIT = {
+    "priors",
     "candidates",
     "tests",
     "verdicts",

@@ -219,11 +219,11 @@ def test_a_chapter_works_on_a_released_run_and_replaces_its_override(unpacked, t
     with chdir(tmp_path):
         later = Run(run_folder=old, chapter="12_stress")
         assert later.load("simulation")["measures"]["car"] == car
-        (override,) = later.fitted.overrides
-        plain = LDA.from_study(old / "study.yml").fit()
-        today = plain.scaled(1.5, reason=override.reason, unit=override.units or None)
-        assert later.fitted.capital().car == pytest.approx(today.capital().car, rel=2e-4)
-        assert Run(run_folder=old, chapter="03b_overlay").fitted.overrides == ()
+        (override,), with_override = later.fitted.overrides, later.fitted.capital().car
+        plain = Run(run_folder=old, chapter="03b_overlay").fitted
+        assert plain.overrides == ()
+        overlaid = plain.scaled(1.5, reason=override.reason, unit=override.units or None)
+        assert with_override == pytest.approx(overlaid.capital().car, rel=2e-4)
 
 
 def test_edited_copies_of_format_1_are_refused_with_the_remedy_and_then_upgraded(
