@@ -224,16 +224,14 @@ class AnnualTotals:
         """The mean winsorised loss with each group at its share, over `mean_amount`."""
         return float(self._group_shares @ self._group_scales)
 
-    @property
-    def tail_scale(self) -> float:
-        """As `scale`, but of the share of losses that exceed the `limit`."""
-        is_large = self.losses["amount"].to_numpy() >= self.limit
-        chances = self.sample.survival(self.limit) / self._survival
-        expected = np.minimum(chances, 1)[self._in_force[self._group_of_loss, self._day_of_loss]]
+    def tail_scale(self) -> tuple[float, float]:
+        """As `scale`, but of the share of losses that reach the `limit`; and its standard error."""
         groups = self._group_of_loss
-        return float(
-            self._group_shares @ (np.bincount(groups, is_large) / np.bincount(groups, expected))
-        )
+        chances = np.minimum(self.sample.survival(self.limit) / self._survival, 1)
+        expected = np.bincount(groups, chances[self._in_force[groups, self._day_of_loss]])
+        seen = np.bincount(groups, self.losses["amount"].to_numpy() >= self.limit)
+        shares = self._group_shares
+        return float(shares @ (seen / expected)), float(np.sqrt(shares**2 @ (1 / expected)))
 
     @property
     def segment_weights(self) -> pd.Series:

@@ -125,7 +125,7 @@ class Levels:
         return self.models["drift"] ** 2 + self.models["shock"] ** 2
 
     def draw(self, count: int, rng: np.random.Generator) -> tuple[NDArray[np.intp], Array]:
-        """Draw `count` models, and for each the last year's f before its own drift or shock."""
+        """Draw `count` models, and for each the coming year's f before its drift or shock."""
         positions = (rng.permutation(count) + 0.5) / count
         rows = np.searchsorted(np.cumsum(self.weights), positions)
         errors = np.maximum(self.predicted_variance[:, -1] - self.annual_variance, 0) ** 0.5

@@ -68,7 +68,9 @@ UNLIKE_SEGMENTS = FindingType(
     priority=725,
 )
 
-UNLIKE_TAILS = 1.5  # A factor on the number of losses above the winsorising limit.
+UNLIKE_TAILS = 1.5  # A factor on the number of losses above the winsorising limit,
+STANDARD_ERRORS = 3  # and how far beyond chance it must be.
+
 # Unrecorded losses for each one recorded, and the standard error of the log of the share recorded.
 MANY_UNRECORDED = 1
 MOST_UNRECORDED = 10
@@ -391,8 +393,10 @@ class ComingYear(Result):
 def _segment_findings(unit: UnitOfMeasure) -> Iterator[Finding]:
     """The rate gives each segment its mean size, but the one severity cannot give it its tail."""
     totals = unit.forecast.totals
-    ratio = totals.tail_scale / totals.scale
-    if not 1 / UNLIKE_TAILS < ratio < UNLIKE_TAILS:
+    tail_scale, error = totals.tail_scale()
+    ratio = tail_scale / totals.scale
+    is_clear = abs(tail_scale - totals.scale) > STANDARD_ERRORS * error
+    if is_clear and not 1 / UNLIKE_TAILS < ratio < UNLIKE_TAILS:
         message = (
             "its segments were recorded for different times, and their losses differ in size. At "
             f"their own rates they would have {ratio:.2g} times as many of the largest losses as "
