@@ -20,6 +20,7 @@ from oprisk_lib.chapters.summary.main_findings import MainFindings, clipped
 from oprisk_lib.data import LossHistory
 from oprisk_lib.data.cells import in_cells
 from oprisk_lib.data.describe import CELL, by_year, cell_title
+from oprisk_lib.data.recorded import continuing
 from oprisk_lib.data.taxonomy import UNASSIGNED
 from oprisk_lib.distributions import Array
 from oprisk_lib.findings import tally
@@ -187,6 +188,10 @@ class Summary:
             f"It rests on {len(lda.history.events):,} losses from {formats.day(lda.history.start)} "
             f"to {formats.day(lda.history.end)}{f', and on {used}' if used else ''}."
         )
+        events = lda.history.events
+        ended = len(events) - len(continuing(events, lda.history.coverage))
+        if ended:
+            text += f" Of those, {ended:,} are left out, as their part of the business has ended."
         return f"{text} {forecast_sentence(self._published.get('coming_year', []))}".rstrip()
 
     def describe_uncertainty(self) -> str:
@@ -295,7 +300,7 @@ def forecast_sentence(rows: Sequence[Mapping[str, Any]]) -> str:
         return ""
     size = formats.share(abs(after / before - 1))
     effect = f"adds {size} to" if after > before else f"takes {size} off"
-    return f"The forecast of the coming year {effect} the capital for those losses."
+    return f"The forecast of the coming year {effect} the capital for the losses modelled."
 
 
 def uncertainty_sentences(sensitivity: Mapping[str, Any], money: Money) -> str:
