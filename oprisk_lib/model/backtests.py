@@ -57,22 +57,20 @@ class Subject:
     further_scenarios: tuple[Unit, ...] = ()  # If several stand in for the unit.
 
     def between(
-        self, start: pd.Timestamp, end: pd.Timestamp, forecast: UnitOfMeasure | None = None
+        self, start: pd.Timestamp, end: pd.Timestamp, past: UnitOfMeasure | None = None
     ) -> float:
         """Return the total of the losses from `start` to the eve of `end`.
 
-        Given the unit that a `forecast` was made from, only the losses that it covers count.
+        Given the `past` that a forecast was made from, only the losses that it covers count.
         """
         losses = self.data.losses
         dates = losses["date"].to_numpy()
         amounts = self.data.amounts
         kept = (dates >= start.asm8) & (dates < end.asm8)
-        if forecast:
-            kept &= amounts >= forecast.thresholds_between(start, end).max()
-        if forecast and forecast.coverage is not None:
-            kept &= (
-                losses["segment"].isin(forecast.forecast.totals.segment_weights.index).to_numpy()
-            )
+        if past:
+            kept &= amounts >= past.thresholds_between(start, end).max()
+        if past and past.coverage is not None:
+            kept &= losses["segment"].isin(past.forecast.totals.segment_weights.index).to_numpy()
         return float(amounts[kept].sum())
 
     def before(self, origin: pd.Timestamp) -> UnitOfMeasure:

@@ -248,7 +248,7 @@ class UnitSorter:
         return Sorted(whole, named, placed, unpivoted, overrides)
 
     def _each_group(self, whole: UnitOfMeasure) -> Units:
-        """Each group that has losses and has not ended as a unit, before any is merged."""
+        """A unit for each group that has losses and has not ended, before any is merged."""
         settings = self.study.units
         groups = sort_cells(whole.group.cells, settings)
         rows_of_cell = self.history.events.groupby(CELL, observed=True).indices
