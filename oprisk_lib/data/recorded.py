@@ -22,13 +22,21 @@ def segment_times(coverage: pd.DataFrame) -> dict[str, Timeline]:
 
 def recorded_time(history: LossHistory, losses: pd.DataFrame | None = None) -> Timeline:
     """The days of the window on which any segment was recorded, or any segment of some `losses`."""
-    window = Timeline.between(history.start, history.end)
+    return Timeline.union(_times(history, losses).values()) & _window(history)
+
+
+def _window(history: LossHistory) -> Timeline:
+    return Timeline.between(history.start, history.end)
+
+
+def _times(history: LossHistory, losses: pd.DataFrame | None) -> dict[str, Timeline]:
+    """The time of each segment of any `losses`. Without a coverage, all losses are one segment."""
     coverage = history.coverage
     if coverage is None:
-        return window
+        return {ALL_LOSSES: _window(history)}
     if losses is not None:
         coverage = coverage[coverage["segment"].isin(losses["segment"].unique())]
-    return Timeline.union(segment_times(coverage).values()) & window
+    return segment_times(coverage)
 
 
 def continuing(losses: pd.DataFrame, coverage: pd.DataFrame | None) -> pd.DataFrame:
@@ -40,40 +48,34 @@ def continuing(losses: pd.DataFrame, coverage: pd.DataFrame | None) -> pd.DataFr
 
 def coverage_of(
     losses: pd.DataFrame, history: LossHistory, without_gaps: bool
-) -> pd.DataFrame | None:
-    """The spans of the segments that some `losses` are in. None if all were recorded throughout.
+) -> dict[str, Timeline] | None:
+    """The recorded time of each segment of some `losses`. None if all were recorded throughout.
 
     With `without_gaps`, the history's gaps are not recorded time either.
     """
-    window = Timeline.between(history.start, history.end)
-    times = {ALL_LOSSES: window}
-    if history.coverage is not None:
-        is_wanted = history.coverage["segment"].isin(losses["segment"].unique())
-        times = segment_times(history.coverage[is_wanted])
+    times = _times(history, losses)
     if without_gaps and history.gaps is not None:
         gaps = Timeline.from_table(history.gaps)
         times = {segment: time & ~gaps for segment, time in times.items()}
-    if all(time == window for time in times.values()):
-        return None
-    return pd.concat(time.table().assign(segment=name) for name, time in times.items())
+    return None if all(time == _window(history) for time in times.values()) else times
 
 
-def in_recorded_time(losses: pd.DataFrame, coverage: pd.DataFrame | None) -> pd.DataFrame:
-    """The `losses` that lie in the spans of their segments."""
+def in_recorded_time(losses: pd.DataFrame, coverage: dict[str, Timeline] | None) -> pd.DataFrame:
+    """The `losses` that lie in the time of their segments, as `coverage_of` gives it."""
     if coverage is None:
         return losses
     days = day_numbers(losses["date"])
     is_inside = np.zeros(len(losses), bool)
-    for segment, time in segment_times(coverage).items():
-        is_inside |= (losses["segment"] == segment).to_numpy() & time.holds(days)
+    for segment, rows in losses.groupby("segment").indices.items():
+        is_inside[rows] = coverage[str(segment)].holds(days[rows])
     return losses[is_inside]
 
 
 def continuing_by_time(history: LossHistory, losses: pd.DataFrame) -> dict[Timeline, pd.DataFrame]:
     """Those of the `losses` whose segments continue, grouped by their recorded time."""
     if history.coverage is None:
-        return {recorded_time(history): losses}
-    times = segment_times(history.coverage)
+        return {_window(history): losses}
+    times = _times(history, losses)
     segments: dict[Timeline, list[str]] = {}
     for segment in sorted(continuing(losses, history.coverage)["segment"].unique()):
         segments.setdefault(times[segment], []).append(segment)
@@ -83,9 +85,8 @@ def continuing_by_time(history: LossHistory, losses: pd.DataFrame) -> dict[Timel
 def coming_weights(history: LossHistory, losses: pd.DataFrame) -> pd.Series:
     """Each loss's weight in the coming year: 1 if recorded throughout, and 0 if it has ended."""
     weights = pd.Series(0.0, losses.index)
-    window = Timeline.between(history.start, history.end)
     for time, members in continuing_by_time(history, losses).items():
-        weights[members.index] = window.days / time.days
+        weights[members.index] = _window(history).days / time.days
     return weights
 
 

@@ -128,6 +128,4 @@ class Timeline:
 
 
 ALWAYS = Timeline.between(None, None)
-
-
 NEVER = Timeline(())

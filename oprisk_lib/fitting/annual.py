@@ -11,8 +11,7 @@ import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
 
-from oprisk_lib.data.recorded import segment_times
-from oprisk_lib.data.timeline import day_number, day_numbers
+from oprisk_lib.data.timeline import Timeline, day_number, day_numbers
 from oprisk_lib.data.window import financial_year
 from oprisk_lib.distributions import Array, Severity
 from oprisk_lib.fitting.sample import JUST_UNDER, Sample
@@ -44,7 +43,7 @@ class AnnualTotals:
     year_end
         The month in which the financial year ends.
     schedule, coverage
-        As `LossHistory.thresholds` and `LossHistory.coverage`, if they bear on these losses.
+        As `LossHistory.thresholds`, and each segment's recorded time, if they bear on these losses.
     exposure
         The exposure by month, relative to the coming year's.
     """
@@ -55,7 +54,7 @@ class AnnualTotals:
     end: pd.Timestamp
     year_end: int = 12
     schedule: pd.DataFrame | None = None
-    coverage: pd.DataFrame | None = None
+    coverage: dict[str, Timeline] | None = None
     exposure: pd.Series | None = None
 
     # The years.
@@ -141,6 +140,11 @@ class AnnualTotals:
         return self._group_shares @ self._chances
 
     @cached_property
+    def shares(self) -> Array:
+        """The same for each year."""
+        return self.mean_by_year(self.daily_shares)
+
+    @cached_property
     def offsets(self) -> Array:
         """Each year's length, times its share recorded and any exposure."""
         return self.lengths * self.mean_by_year(self.daily_shares * self.daily_exposure)
@@ -148,7 +152,7 @@ class AnnualTotals:
     @property
     def average(self) -> float:
         """The mean number of losses a year, with the unrecorded ones."""
-        return len(self.losses) / float(self.lengths @ self.mean_by_year(self.daily_shares))
+        return len(self.losses) / float(self.lengths @ self.shares)
 
     @property
     def share_reached(self) -> float:
@@ -162,7 +166,7 @@ class AnnualTotals:
             return np.zeros(len(self.lengths))
         variances = self.sample.log_variance(self._thresholds)[self._in_force]
         weighted = self.mean_by_year(self._group_shares @ (self._chances * variances))
-        return weighted / np.maximum(self.mean_by_year(self.daily_shares), LEAST_CHANCE)
+        return weighted / np.maximum(self.shares, LEAST_CHANCE)
 
     @property
     def offset_covariance(self) -> Array:
@@ -368,9 +372,8 @@ class AnnualTotals:
 
 
 def _covered_days(
-    coverage: pd.DataFrame, segments: pd.Index, days: pd.DatetimeIndex
+    coverage: dict[str, Timeline], segments: pd.Index, days: pd.DatetimeIndex
 ) -> NDArray[np.bool_]:
     """Whether each of the `segments`, down, was recorded on each of the `days`, across."""
-    times = segment_times(coverage)
     numbers = day_numbers(days)
-    return np.array([times[segment].holds(numbers) for segment in segments])
+    return np.array([coverage[segment].holds(numbers) for segment in segments])

@@ -11,7 +11,7 @@ so Laplace's approximation gives each model's posterior and its marginal likelih
 """
 
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cache, cached_property
 from itertools import product
 from typing import NamedTuple
 
@@ -63,6 +63,7 @@ class LevelPriors:
     log_width: float = 0.6
     coefficient: float = 0.4
 
+    @cache  # noqa: B019  (The priors are constants, and a backtest asks hundreds of times.)
     def models(self, years: int, has_covariate: bool) -> dict[str, Array]:
         """The models for so many past `years`, as an array for each of their properties.
 

@@ -13,6 +13,7 @@ from oprisk_lib import formats
 from oprisk_lib.data.cells import Group
 from oprisk_lib.data.counts import PERIODS_PER_YEAR, count_losses, period_edges
 from oprisk_lib.data.recorded import in_recorded_time
+from oprisk_lib.data.timeline import Timeline
 from oprisk_lib.distributions import Array, Counts
 from oprisk_lib.findings import Finding
 from oprisk_lib.fitting.annual import AnnualTotals
@@ -99,7 +100,7 @@ class UnitOfMeasure(Shown):
     expert_estimates: tuple[ExpertEstimate, ...] = ()
     year_end: int = 12
     exposure_findings: tuple[Finding, ...] = ()
-    coverage: pd.DataFrame | None = None
+    coverage: dict[str, Timeline] | None = None
 
     @property
     def name(self) -> str:

@@ -105,8 +105,10 @@ def check_counts(
         """Capital if the number of losses recorded in a year had these moments."""
         scale = unit.losses_per_year / periods / mean  # Above 1 in a ground-up model.
         expected = recorded_mean * scale
-        excess = (recorded_variance - recorded_mean) * scale**2
-        frequency = with_moments(expected, expected + excess * data.frequency.uses_periods)
+        excess = 0.0
+        if data.frequency.uses_periods:
+            excess = (recorded_variance - recorded_mean) * scale**2
+        frequency = with_moments(expected, expected + excess)
         changed = replace(unit, frequency=frequency, periods_per_year=1)
         changed = with_spread(changed, data.rate.spread if data.rate else 0)
         return fft.estimate(Model((changed,)), level, TOLERANCE).var.value

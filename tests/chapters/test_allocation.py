@@ -3,7 +3,7 @@
 import numpy as np
 import pandas as pd
 import pytest
-from chapter_losses import ids, read, table
+from chapter_losses import QUICK, RETAIL, TRADING, ids, read, table, two_lines
 from readable_figures import assert_legible
 
 from oprisk_lib import LDA
@@ -11,16 +11,10 @@ from oprisk_lib.chapters.allocation import cell_findings, share_heat_map
 from oprisk_lib.report.display import bundle
 from oprisk_lib.report.grid import Grid
 
-RETAIL, TRADING = "Retail Banking", "Trading and Sales"
-QUICK = {"fit_tests": {"replicates": 99}, "severity": {"force": "lognormal", "reason": "Known"}}
-
 
 @pytest.fixture(scope="module")
 def losses():
-    rng = np.random.default_rng(1)
-    lines = rng.choice([RETAIL, TRADING], 900, p=[0.7, 0.3])
-    types = [*rng.choice(["ET2", "ET7"], 899), "ET1"]
-    return read(table(rng.lognormal(8, 1.2, 900), business_line=lines, event_type=types))
+    return two_lines()
 
 
 @pytest.fixture(scope="module")

@@ -5,7 +5,7 @@ from dataclasses import fields, replace
 import numpy as np
 import pandas as pd
 import pytest
-from chapter_losses import ids, read, table
+from chapter_losses import QUICK, RETAIL, ids, read, table, two_lines
 from scipy import stats
 
 from oprisk_lib import LDA, InputError, read_losses
@@ -13,10 +13,6 @@ from oprisk_lib.chapters.eda import Units
 from oprisk_lib.data import LossHistory
 from oprisk_lib.data.counts import counting_period, require_enough
 from oprisk_lib.report.display import bundle
-
-RETAIL = "Retail Banking"
-TRADING = "Trading and Sales"
-QUICK = {"fit_tests": {"replicates": 99}, "severity": {"force": "lognormal", "reason": "Known"}}
 
 
 @pytest.fixture
@@ -26,10 +22,7 @@ def rng():
 
 @pytest.fixture(scope="module")
 def losses():
-    rng = np.random.default_rng(1)
-    lines = rng.choice([RETAIL, TRADING], 900, p=[0.7, 0.3])
-    types = [*rng.choice(["ET2", "ET7"], 899), "ET1"]
-    return read(table(rng.lognormal(8, 1.2, 900), business_line=lines, event_type=types))
+    return two_lines()
 
 
 @pytest.fixture

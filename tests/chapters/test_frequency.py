@@ -4,7 +4,7 @@ from dataclasses import replace
 
 import numpy as np
 import pytest
-from chapter_losses import ids, read, table
+from chapter_losses import QUICK, ids, read, table
 from scipy import stats
 
 from oprisk_lib import LDA
@@ -17,7 +17,6 @@ from oprisk_lib.fitting.settings import FitTests, FrequencySettings
 from oprisk_lib.report.display import bundle
 
 TESTS = FitTests()
-QUICK = {"fit_tests": {"replicates": 99}, "severity": {"force": "lognormal", "reason": "Known"}}
 
 
 @pytest.fixture

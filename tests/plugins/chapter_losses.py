@@ -5,6 +5,9 @@ import pandas as pd
 
 from oprisk_lib import read_losses
 
+RETAIL, TRADING = "Retail Banking", "Trading and Sales"
+QUICK = {"fit_tests": {"replicates": 99}, "severity": {"force": "lognormal", "reason": "Known"}}
+
 
 def table(amounts, moments=None, **columns):
     moments = np.random.default_rng(0).random(len(amounts)) if moments is None else moments
@@ -14,6 +17,13 @@ def table(amounts, moments=None, **columns):
 
 def read(frame, **keys):
     return read_losses(frame, start=2015, end="2020-12-23", **keys)  # 312 weeks.
+
+
+def two_lines():
+    rng = np.random.default_rng(1)
+    lines = rng.choice([RETAIL, TRADING], 900, p=[0.7, 0.3])
+    types = [*rng.choice(["ET2", "ET7"], 899), "ET1"]
+    return read(table(rng.lognormal(8, 1.2, 900), business_line=lines, event_type=types))
 
 
 def ids(findings):

@@ -217,9 +217,8 @@ class ComingYear(Result):
         if rate.follows:
             count_path = forecast.count_path * exposure
             money_path = forecast.money_path * exposure
-        shares = totals.mean_by_year(totals.daily_shares)
         row = self._rows[name]
-        _draw_years(left, totals, totals.counts, shares, count_path, (row.low, row.high))
+        _draw_years(left, totals, totals.counts, totals.shares, count_path, (row.low, row.high))
         style.amount_axis(left.yaxis, "Losses a year")
 
         money_path = money_path * totals.mean_amount
@@ -232,8 +231,8 @@ class ComingYear(Result):
     def describe(self, unit: str | None = None) -> str:
         """Give the forecast for `unit`, and say what it does to capital."""
         name = self._name(unit)
-        parts = [self._on_recording(name), self._on_level(name), self._on_spread(name)]
-        first, *rest = filter(None, parts)
+        parts = [*self._on_recording(name), self._on_level(name), self._on_spread(name)]
+        first, *rest = parts
         return " ".join([headed(name, first), *map(formats.sentence_case, rest)])
 
     @property
@@ -270,12 +269,12 @@ class ComingYear(Result):
 
         coming = unit.expected_count
         low, high = _count_band(coming, forecast.count_spread[-1] if rate.varies else 0)
-        last_share = totals.mean_by_year(totals.daily_shares)[-1] * (totals.lengths[-1] == 1)
+        has_last_year = totals.lengths[-1] == 1 and totals.shares[-1] > 0
         has_exposure = rate.follows and totals.exposure is not None
         return _Row(
             recorded=_recorded(totals) if unit.rate else coming,
             average=totals.average if unit.rate else coming,
-            recent=float(totals.counts[-1] / last_share) if last_share else np.nan,
+            recent=float(totals.counts[-1] / totals.shares[-1]) if has_last_year else np.nan,
             coming=coming,
             low=low,
             high=high,
@@ -288,17 +287,15 @@ class ComingYear(Result):
             car=capital(),
         )
 
-    def _on_recording(self, name: str) -> str:
+    def _on_recording(self, name: str) -> Iterator[str]:
         unit = self._fitted.lda.fitted_units[name]
-        sentences = []
         if unit.thresholds_differ:
-            sentences.append(self._on_thresholds(unit))
+            yield self._on_thresholds(unit)
         if unit.coverage is not None:
-            sentences.append(
+            yield (
                 "losses are set against the time in which they were recorded, and the counts are "
                 "as if that had been the whole window."
             )
-        return " ".join([*sentences[:1], *map(formats.sentence_case, sentences[1:])])
 
     def _on_thresholds(self, unit: UnitOfMeasure) -> str:
         assert unit.schedule is not None
@@ -318,14 +315,11 @@ class ComingYear(Result):
                 "the study follows no change in the level, so the coming year has the average "
                 f"rate of {three_digits(row.coming)} losses."
             )
-        sentences = [f"the forecast is {three_digits(row.coming)} losses"]
-        if rate.varies:
-            sentences[0] += f" (90% range {row.low:,.0f} to {row.high:,.0f})"
+        band = f" (90% range {row.low:,.0f} to {row.high:,.0f})" if rate.varies else ""
+        past = f"{three_digits(row.average)} in an average year"
         if np.isfinite(row.recent):
-            sentences[0] += f", against {three_digits(row.recent)} in the last twelve months and"
-        else:
-            sentences[0] += ", against"
-        sentences[0] += f" {three_digits(row.average)} in an average year."
+            past = f"{three_digits(row.recent)} in the last twelve months and {past}"
+        sentences = [f"the forecast is {three_digits(row.coming)} losses{band}, against {past}."]
         if unit.frequency.exposure and unit.exposure is not None:
             sentences.append(
                 f"The count follows the exposure to the power {row.elasticity:.2f}. That is "
