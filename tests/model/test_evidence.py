@@ -159,7 +159,7 @@ def consortium(rng, law, size=3000, threshold=5e4):
 
 def test_like_external_losses_help_and_unlike_ones_get_little_weight():
     true, rows = TRUTH.isf(1e-5), []
-    for seed in range(12):
+    for seed in range(200):  # The errors are so skewed that 50 histories give their ratio to ±0.1.
         rng = np.random.default_rng(seed)
         own = {"A": Sample.of(TRUTH.rvs(600, rng), 1e4)}
         like, unlike = (
@@ -173,7 +173,7 @@ def test_like_external_losses_help_and_unlike_ones_get_little_weight():
         ]
         rows.append([*np.abs(errors), like.external_weight, unlike.external_weight])
     alone, like, unlike, like_weight, unlike_weight = np.mean(rows, axis=0)
-    assert like < 0.9 * alone and unlike < 1.2 * alone  # The first ratio is 0.85 on 72 seeds.
+    assert like < 0.8 * alone and unlike < 1.2 * alone
     assert like_weight > 0.6 and unlike_weight < 0.1
 
 
