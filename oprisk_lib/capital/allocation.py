@@ -41,12 +41,12 @@ def empirical_unit(name: str, amounts: ArrayLike, counts: ArrayLike, period: str
 
 
 def observed_model(
-    history: LossHistory, losses: pd.DataFrame, period: str, counted_from: dt.date
+    history: LossHistory, losses: pd.DataFrame, period: str | None, counted_from: dt.date
 ) -> Model | None:
     """A model that resamples some `losses` of the `history`. None if it would have no loss.
 
     Each segment that continues is counted by `period`, from `counted_from` on, in the time that it
-    was recorded. One that has ended adds nothing.
+    was recorded. One that has ended adds nothing. With no `period`, its count is Poisson.
     """
     window = Timeline.between(counted_from, history.end)
     units: list[Unit] = []
@@ -57,22 +57,22 @@ def observed_model(
             continue
         name = f"losses {len(units) + 1}"
         amounts = members["amount"]
-        if time == window:
+        unit = Unit(name, Poisson(counted / time.years), Empirical(amounts))
+        if period and time == window:
             dates = members["date"]
             every = count_every_loss(dates, counted_from, history.end, period, history.year_end)
-            units.append(empirical_unit(name, amounts, every, period))
-            continue
-        counts = recorded_counts(history, members, time, period).dropna().astype(int)
-        if len(counts) >= FEWEST_PERIODS and counts.sum() >= RESAMPLED_SHARE * counted:
-            units.append(empirical_unit(name, amounts, counts, period))
-        else:
-            units.append(Unit(name, Poisson(counted / time.years), Empirical(amounts)))
+            unit = empirical_unit(name, amounts, every, period)
+        elif period:
+            counts = recorded_counts(history, members, time, period).dropna().astype(int)
+            if len(counts) >= FEWEST_PERIODS and counts.sum() >= RESAMPLED_SHARE * counted:
+                unit = empirical_unit(name, amounts, counts, period)
+        units.append(unit)
     return Model(tuple(units)) if units else None
 
 
 def cell_measures(
     history: LossHistory,
-    period: str,
+    period: str | None,
     settings: CapitalSettings,
     workers: Workers | None = None,
     counted_from: dt.date | None = None,

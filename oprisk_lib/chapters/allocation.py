@@ -436,7 +436,7 @@ class Allocation(Result):
         leading = {}
         for cell in self._fitted.cells["car"].sort_values(ascending=False, kind="stable").index:
             losses = history.events[in_cells(history.events, [cell])]
-            model = observed_model(history, losses, lda.period, lda.counted_from)
+            model = observed_model(history, losses, lda.cell_period, lda.counted_from)
             if model:
                 measures = risk_measures(model, lda.study.capital, SHARE_TOLERANCE)
                 leading[cell_title(cell)] = model, measures

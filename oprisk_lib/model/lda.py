@@ -321,9 +321,10 @@ class LDA(Shown):
         return max(unit.counted_from for unit in self.units_of_measure.values()), self.history.end
 
     @property
-    def period(self) -> str:
-        """The study's counting period, which a unit may override."""
-        return counting_period(self.history, self.study.frequency.period)
+    def cell_period(self) -> str | None:
+        """The period whose counts a cell resamples. None if periods do not enter capital either."""
+        settings = self.study.frequency
+        return counting_period(self.history, settings.period) if settings.uses_periods else None
 
     @property
     def counted_from(self) -> dt.date:
@@ -334,7 +335,7 @@ class LDA(Shown):
         """Each cell's risk measures by itself, `with_scenarios` or without, from the `workers`."""
         return cell_measures(
             self.history,
-            self.period,
+            self.cell_period,
             self.study.capital,
             workers,
             self.counted_from,

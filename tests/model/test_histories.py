@@ -281,6 +281,16 @@ def test_nor_does_it_matter_if_the_window_ends_in_june(name):
     assert booked.capital().car == pytest.approx(fit(rows, june).capital().car, rel=0.04)
 
 
+def test_nor_does_one_lines_day_of_booking_move_the_allocation():
+    rng = np.random.default_rng(3)
+    rows = table(rng, 0.4)
+    rows["business_line"] = rng.choice(["BL3", "BL4"], len(rows))
+    dates = at_year_end(rows["date"]).where(rows["business_line"] == "BL3", rows["date"])
+    real, booked = (fit(one).allocation() for one in (rows, rows.assign(date=dates)))
+    expected = real.by_business_line()["car"].to_dict()
+    assert booked.by_business_line()["car"].to_dict() == pytest.approx(expected, rel=1e-6)
+
+
 def test_a_rise_is_followed_and_can_be_turned_off():
     fitted = lda(growing, **KNOWN).fit()
     row = coming(fitted)
