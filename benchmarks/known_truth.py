@@ -28,8 +28,8 @@ from oprisk_lib import LDA, read_losses
 from oprisk_lib.aggregation import Model, Unit, fft
 from oprisk_lib.data.synthetic import PAPER_BANK, generate
 from oprisk_lib.distributions import Poisson
-from oprisk_lib.fitting.averaging import unpooled_posterior
-from oprisk_lib.fitting.tails import Priors
+from oprisk_lib.fitting.posterior import unpooled_posterior
+from oprisk_lib.fitting.tail_families import Priors
 
 SHARED = Path(__file__).resolve().parents[2] / "shared"
 

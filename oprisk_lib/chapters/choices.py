@@ -24,7 +24,7 @@ from oprisk_lib.findings import Finding, FindingType
 from oprisk_lib.fitting.distances import DISTANCES
 from oprisk_lib.fitting.selection import title_of
 from oprisk_lib.fitting.settings import WEIGHED, FitTests, FrequencySettings, SeveritySettings
-from oprisk_lib.fitting.tails import TAIL_FAMILIES, Priors
+from oprisk_lib.fitting.tail_families import TAIL_FAMILIES, Priors
 from oprisk_lib.formats import Money, listing, plural
 from oprisk_lib.model.cases import Driver
 from oprisk_lib.model.lda import LDA

@@ -11,13 +11,8 @@ import numpy as np
 from scipy.special import betaln, ndtri, softmax, stdtr
 
 from oprisk_lib.distributions import Array
-from oprisk_lib.fitting.averaging import (
-    HAZARDS,
-    Picks,
-    SeverityPosterior,
-    joint_picks,
-    systematic_sample,
-)
+from oprisk_lib.fitting.averaging import HAZARDS, systematic_sample
+from oprisk_lib.fitting.posterior import Picks, SeverityPosterior, joint_picks
 from oprisk_lib.fitting.scenarios import Point
 
 # An expert's error in the log of an amount is Student's t. Under a normal error, an expert far from

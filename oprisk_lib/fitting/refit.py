@@ -25,11 +25,12 @@ from oprisk_lib.distributions import (
 from oprisk_lib.distributions.empirical import MOST_ATOMS, Atoms, merged
 from oprisk_lib.errors import InputError
 from oprisk_lib.fitting import newton
-from oprisk_lib.fitting.averaging import SeverityPosterior, joint_curves, severity_of
+from oprisk_lib.fitting.averaging import severity_of
 from oprisk_lib.fitting.frequency import ESTIMATORS, fit_frequency
 from oprisk_lib.fitting.goodness import AMOUNTS_AT_ONCE
 from oprisk_lib.fitting.likelihood import Likelihood, as_fitted, likelihood_of
 from oprisk_lib.fitting.newton import Objective
+from oprisk_lib.fitting.posterior import SeverityPosterior, joint_curves
 from oprisk_lib.fitting.rate import Rate
 from oprisk_lib.fitting.sample import Amounts, Sample
 from oprisk_lib.fitting.settings import OBSERVED

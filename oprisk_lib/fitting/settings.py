@@ -9,7 +9,7 @@ from oprisk_lib.data.series import ExposureSettings
 from oprisk_lib.distributions import FAMILIES, FREQUENCIES
 from oprisk_lib.errors import InputError
 from oprisk_lib.fitting.distances import DISTANCES
-from oprisk_lib.fitting.tails import Priors
+from oprisk_lib.fitting.tail_families import Priors
 from oprisk_lib.schema import MOST_REPLICATES, Section, Seed, Whole, as_day, suggest
 
 Stage = Literal["single", "splice", "mixture", "empirical_body", "empirical"]

@@ -1,201 +1,19 @@
-"""The tail models: every family above every threshold, each with its marginal likelihood.
-
-The losses are binned by rank. A tail model has to explain the bins above its threshold. The bins
-under it are fitted freely, and pay for their degrees of freedom as in the AIC. Every model is
-therefore scored on the same data, and all can be compared. The edges, the penalties and the prior
-weights are all continuous in the data, so that one more loss cannot make the average jump.
-
-Above a threshold u, each family is written as the cumulative hazard H = -log P(X > x | X > u), a
-function of the log excess y = log(x / u). Its `slope` is dH/dy at u, which the data determine well.
-Its `shape` says how that slope changes further out, which they do not.
-"""
+"""The tail models: every family above every threshold, each with its marginal likelihood."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from dataclasses import dataclass, field
-from typing import Any, Self
 
 import numpy as np
 from numpy.typing import NDArray
-from pydantic import Field, model_validator
 from scipy.optimize import least_squares
-from scipy.special import log_expit, log_ndtr, logsumexp, ndtr, ndtri_exp, softmax, xlog1py, xlogy
+from scipy.special import log_expit, log_ndtr, logsumexp, ndtr, softmax, xlog1py
 
 from oprisk_lib.distributions import Array
-from oprisk_lib.errors import InputError
 from oprisk_lib.fitting import newton
+from oprisk_lib.fitting.bins import Bins, Threshold, loglik
 from oprisk_lib.fitting.sample import Sample
-from oprisk_lib.schema import Section
-
-FREEDOM = 6  # The prior on a log shape is Student's t, so that clear data can overrule it.
-NINE_IN_TEN = 1.943  # The 95% quantile of that t distribution.
-SHIFT = 1.25  # The factor by which the sensitivity cases move the prior shapes.
-FLAT = 1000.0  # The `within` of a prior that is nearly flat.
-NEAR_PARETO = 0.3  # In the log of slope times shape, which is 0 for a Pareto tail.
-
-_Z = np.linspace(-8, 60, 6801)
-_LOG_NORMAL_SLOPES = -(_Z**2) / 2 - np.log(2 * np.pi) / 2 - log_ndtr(-_Z)
-
-Formula = Callable[[Array, Array, Array], Array]
-
-
-@dataclass(frozen=True)
-class TailFamily:
-    """The formulas of one family of tails.
-
-    Attributes
-    ----------
-    hazard, excess
-        The cumulative hazard H(y, slope, shape), and its inverse y(H, slope, shape).
-    shapes
-        The range of the shape. None if the family has no free shape, which is then 1 / slope.
-    source
-        The published figure behind the default prior.
-    rises_with_shape
-        Whether a larger shape is a heavier tail.
-    """
-
-    title: str
-    shape_name: str
-    hazard: Formula
-    excess: Formula
-    shapes: tuple[float, float] | None
-    source: str
-    rises_with_shape: bool = True
-
-
-def _normal_at(slope: Array, sigma: Array) -> Array:
-    """How many standard deviations the threshold lies above the lognormal's median."""
-    return np.interp(np.log(slope * sigma), _LOG_NORMAL_SLOPES, _Z)
-
-
-def _lognormal_hazard(y: Array, slope: Array, sigma: Array) -> Array:
-    z = _normal_at(slope, sigma)
-    return log_ndtr(-z) - log_ndtr(-z - y / sigma)
-
-
-def _lognormal_excess(hazard: Array, slope: Array, sigma: Array) -> Array:
-    z = _normal_at(slope, sigma)
-    return sigma * (-ndtri_exp(log_ndtr(-z) - hazard) - z)
-
-
-TAIL_FAMILIES = {
-    "weibull": TailFamily(
-        "Weibull",
-        "k",
-        lambda y, slope, k: slope / k * np.expm1(np.minimum(k * y, 300)),
-        lambda hazard, slope, k: np.log1p(hazard * k / slope) / k,
-        (0.05, 30),
-        "No published figure. It is wide, to admit light tails.",
-        rises_with_shape=False,
-    ),
-    "lognormal": TailFamily(
-        "lognormal",
-        "σ",
-        _lognormal_hazard,
-        _lognormal_excess,
-        (0.05, 8),
-        "González (2020) finds 2.34 for a bank's larger losses.",
-    ),
-    "gpd": TailFamily(
-        "generalised Pareto",
-        "k",
-        lambda y, slope, k: np.log1p(k * slope * np.expm1(y)) / k,
-        lambda hazard, slope, k: np.log1p(np.expm1(k * hazard) / (k * slope)),
-        (0.02, 3),
-        "De Fontnouvelle and others (2003) find 0.64 to 0.66 in vendors' data.",
-    ),
-    "pareto": TailFamily(
-        "Pareto",
-        "k",
-        lambda y, slope, _: y * slope,
-        lambda hazard, slope, _: hazard / slope,
-        None,
-        "Moscadelli (2004) finds 0.85 to 1.39 for 89 banks pooled.",
-    ),
-}
-
-
-class Prior(Section):
-    """A family's prior `weight`, and the prior on its shape.
-
-    The log of the shape is Student's t. It has a 90% probability of being `within` this factor of
-    `shape`.
-    """
-
-    weight: float = Field(ge=0, le=1000)
-    shape: float = Field(ge=0.01, le=100)
-    within: float = Field(ge=1.05, le=FLAT)
-
-    def log_density(self, log_shape: Array) -> Array:
-        """The log prior density of `log_shape`, up to a constant that all priors share."""
-        scale = np.log(self.within) / NINE_IN_TEN
-        distance = (log_shape - np.log(self.shape)) / scale
-        return -(FREEDOM + 1) / 2 * np.log1p(distance**2 / FREEDOM) - np.log(scale)
-
-    def log_bonus(self, log_slope: Array, log_shape: Array) -> Array:
-        """The log of any extra prior factor on this combination of slope and shape."""
-        return np.zeros_like(log_slope)
-
-
-class GpdPrior(Prior):
-    """Heavy tails tend to a Pareto, so those near one get a factor of up to `near_pareto`."""
-
-    near_pareto: float = Field(ge=1, le=1000)
-
-    def log_bonus(self, log_slope: Array, log_shape: Array) -> Array:
-        nearness = np.exp(-(((log_slope + log_shape) / NEAR_PARETO) ** 2) / 2)
-        return np.log(self.near_pareto) * nearness
-
-
-class Priors(Section):
-    """The prior of each family. A study can change any figure, and the rest keep their defaults."""
-
-    weibull: Prior = Prior(weight=0.07, shape=0.35, within=3)
-    lognormal: Prior = Prior(weight=0.45, shape=2.5, within=1.35)
-    gpd: GpdPrior = GpdPrior(weight=0.3, shape=0.6, within=1.4, near_pareto=8)
-    pareto: Prior = Prior(weight=0.18, shape=1, within=1.7)
-
-    @model_validator(mode="before")
-    @classmethod
-    def _with_defaults(cls, given: Any) -> Any:
-        if not isinstance(given, dict):
-            return given
-        return given | {
-            name: field.default.model_dump() | given[name]
-            for name, field in cls.model_fields.items()
-            if isinstance(given.get(name), dict)
-        }
-
-    @model_validator(mode="after")
-    def _leave_a_family(self) -> Self:
-        if not any(prior.weight for _, prior in self):
-            raise ValueError("every family has a weight of 0. Give at least one some weight.")
-        return self
-
-    def flat(self) -> "Priors":
-        """Uninformative priors: equal weights on the families in use, and nearly flat shapes."""
-        even = self._changed(lambda _, prior: {"weight": float(prior.weight > 0), "within": FLAT})
-        return even.model_copy(update={"gpd": even.gpd.model_copy(update={"near_pareto": 1.0})})
-
-    def heavier(self, factor: float) -> "Priors":
-        """These priors with each shape moved by `factor` towards a heavier tail."""
-        return self._changed(
-            lambda family, prior: {
-                "shape": prior.shape * (factor if family.rises_with_shape else 1 / factor)
-            }
-        )
-
-    def _changed(self, change: Callable[[TailFamily, Prior], dict[str, float]]) -> "Priors":
-        changed = {n: prior.model_copy(update=change(TAIL_FAMILIES[n], prior)) for n, prior in self}
-        return self.model_copy(update=changed)
-
-
-LARGEST_TAIL = 0.9  # The share of the losses above the lowest threshold.
-SMALLEST_TAIL = 15  # The number of losses above the highest.
-TOP_RANKS = (1, 2, 3, 5, 7, 10)
-WINDOW = 2.0  # An edge is a mean over this many times the square root of its rank on either side.
-TIE = 1e-9
+from oprisk_lib.fitting.tail_families import TAIL_FAMILIES, Prior, Priors, TailFamily
 
 SHAPES = 15  # Points in the grid of shapes.
 GRID_REACH = 5.0  # A narrowed grid spans this many posterior standard deviations on either side.
@@ -206,19 +24,6 @@ STEP = 0.03  # The finite difference in log slope.
 PARAMETERS = 5  # The most that a tail has, which is the mixture's.
 MIXTURE_SIZES = (8_000, 12_000)  # The mixture's prior weight fades in between these sample sizes.
 LARGE_ERROR = 0.5  # In a mixture's coordinates. Beyond it, the posterior is far from normal.
-
-
-@dataclass(frozen=True)
-class Threshold:
-    """An `amount` that so many `losses` exceed, and the empirical cumulative `hazard` there.
-
-    `number` counts the thresholds from the highest, which is 0.
-    """
-
-    number: int
-    amount: float
-    losses: int
-    hazard: float
 
 
 @dataclass(frozen=True, eq=False)
@@ -302,7 +107,7 @@ class MixedTail(Tail):
 
 def fit_tails(sample: Sample, priors: Priors) -> list[Tail]:
     """The tail models of `sample`, for every family that has some weight in `priors`."""
-    bins = _Bins.of(sample)
+    bins = Bins.of(sample)
     with np.errstate(all="ignore"):  # A shape that is far off overflows, and gets no weight.
         tails = [tail for name, one in priors if one.weight for tail in _fitted(name, one, bins)]
         # The mixture is slow to fit, and a smaller sample seldom determines it.
@@ -312,91 +117,7 @@ def fit_tails(sample: Sample, priors: Priors) -> list[Tail]:
     return tails
 
 
-@dataclass(frozen=True)
-class _Bins:
-    """The `thresholds` from the lowest up, each with the score of the bins under it.
-
-    A row of `edges` has the bins' ends as log excesses over one threshold. The same row of `counts`
-    has the losses in each bin above that threshold, and `survivors` has those that pass each bin.
-    The last bin is narrow, and holds the largest loss.
-    """
-
-    thresholds: list[Threshold]
-    prior_factors: Array
-    body_scores: Array
-    edges: Array
-    counts: Array
-    survivors: Array
-    mean_excesses: Array
-
-    @classmethod
-    def of(cls, sample: Sample) -> "_Bins":
-        """Bin the `sample`, with two thresholds for each doubling of the rank.
-
-        Ranks count from the largest loss, so a new loss leaves the bins well above it as they are.
-        The lowest bin grows from nothing as losses are added, and so does the prior weight of the
-        threshold that ends it.
-        """
-        falling = sample.amounts[::-1]
-        logs = np.log(falling)
-        gaps = np.flatnonzero(-np.diff(logs) > TIE) + 1  # The ranks after which the amount falls.
-        if not len(gaps):
-            raise InputError("All the losses are of one amount, so they have no tail to weigh.")
-
-        most = np.clip(LARGEST_TAIL * len(sample), gaps[0], gaps[-1])
-        fewest = np.clip(SMALLEST_TAIL, gaps[0], most)
-        span = 2 * np.log2(most / fewest)
-        numbers = np.arange(int(np.ceil(span - TIE)), -1, -1)
-        steps = np.minimum(numbers, span)
-        top = np.unique(np.maximum(TOP_RANKS, gaps[0]))[::-1]
-        ranks = np.append(fewest * 2 ** (steps / 2), top[top < fewest - TIE])
-        edges = _smoothed_edges(falling, gaps, ranks)
-        width = min(0.005, (logs[0] - edges[-1]) / 2)
-        edges = np.append(edges, [logs[0] - width, logs[0] + width])
-        ranks = np.append(ranks, [gaps[0], 0])
-
-        # Where collection thresholds differ, the losses have product-limit weights, and a bin
-        # counts for its effective number of losses.
-        above, squares = (
-            np.interp(ranks, np.arange(len(sample) + 1), np.cumsum(np.append(0, one[::-1])))
-            for one in (sample.weights, sample.weights**2)
-        )
-        mean_weights = np.append(np.diff(squares[:-2]) / np.diff(above[:-2]), [1, 1])
-        counts, survivors = -np.diff(above) / mean_weights, above[1:] / mean_weights
-        at_risk = counts + survivors
-        free = xlogy(counts, counts / at_risk) + xlogy(survivors, survivors / at_risk)
-        # Smoothed edges leave a narrow bin less than one degree of freedom.
-        freedom = counts / (counts + 2 / 3 * WINDOW * np.sqrt(at_risk))
-
-        rows = np.arange(len(numbers))
-        amounts = np.exp(edges[rows])
-        sizes = len(sample) - sample.amounts.searchsorted(amounts, side="right")
-        hazards = np.log(sample.weights.sum() / above[rows])
-        return cls(
-            list(map(Threshold, *(one.tolist() for one in (numbers, amounts, sizes, hazards)))),
-            np.append(1, -np.diff(steps)),
-            np.append(0, np.cumsum(free - freedom))[rows],
-            np.maximum(edges - edges[rows, None], 0),
-            np.where(np.arange(len(counts)) >= rows[:, None], counts, 0.0),
-            survivors,
-            np.cumsum(logs - logs[0])[sizes - 1] / sizes + logs[0] - edges[rows],
-        )
-
-
-def _smoothed_edges(falling: Array, gaps: NDArray[np.intp], ranks: Array) -> Array:
-    """The log amounts that `ranks` of the `falling` losses exceed, each a mean over nearby ranks.
-
-    The quantile function joins the midpoints of the `gaps`, which spreads equal amounts out. No
-    window reaches the ten largest losses, as they can lie far from the rest.
-    """
-    room = np.log(np.minimum(ranks / max(TOP_RANKS[-1], gaps[0]), gaps[-1] / ranks))
-    reaches = np.clip(room, 0, WINDOW / np.sqrt(ranks))
-    windows = np.log(ranks)[:, None] + reaches[:, None] * np.linspace(-1, 1, 65)
-    midpoints = np.log((falling[gaps - 1] + falling[gaps]) / 2)
-    return np.interp(windows, np.log(gaps), midpoints).mean(axis=1)
-
-
-def _fitted(name: str, prior: Prior, bins: _Bins) -> Iterator[Tail]:
+def _fitted(name: str, prior: Prior, bins: Bins) -> Iterator[Tail]:
     """The family above each threshold. The grid of shapes is narrowed to the posterior's range."""
     family = TAIL_FAMILIES[name]
     count = len(bins.thresholds)
@@ -446,7 +167,7 @@ def _fitted(name: str, prior: Prior, bins: _Bins) -> Iterator[Tail]:
 def _best_slopes(
     family: TailFamily,
     prior: Prior,
-    bins: _Bins,
+    bins: Bins,
     rows: NDArray[np.intp],
     log_shapes: Array,
     log_slopes: Array,
@@ -459,7 +180,7 @@ def _best_slopes(
         trials = log_slopes + STEP * np.array([-1, 0, 1])[:, None, None]
         hazards = family.hazard(edges, np.exp(trials)[..., None], shapes)
         log_prior = prior.log_density(log_shapes if family.shapes else -trials)
-        below, here, above = np.fmax(_loglik(hazards, counts, bins.survivors) + log_prior, -1e300)
+        below, here, above = np.fmax(loglik(hazards, counts, bins.survivors) + log_prior, -1e300)
         curvature = np.maximum((2 * here - below - above) / STEP**2, 0.5)
         steps = (above - below) / (2 * STEP) / curvature
         log_slopes = log_slopes + np.clip(steps, -1.5, 1.5)
@@ -484,7 +205,7 @@ def _mixed_hazard(y: Array, point: Array) -> Array:
     return -np.logaddexp(log_expit(point[4]) + heavy, log_expit(-point[4]) + light)
 
 
-def _mixed(prior: Prior, bins: _Bins, presence: float) -> Iterator[Tail]:
+def _mixed(prior: Prior, bins: Bins, presence: float) -> Iterator[Tail]:
     """The mixture above the lowest threshold, with up to `presence` times all their prior weight.
 
     That weight fades out as the losses cease to determine both components.
@@ -526,7 +247,7 @@ def _mixed(prior: Prior, bins: _Bins, presence: float) -> Iterator[Tail]:
     factor = np.linalg.cholesky(covariance)
     over_shapes = prior.log_density(centre[0]) + np.log(np.sqrt(2 * np.pi) * factor[0, 0])
     # It has three parameters more than a plain tail, and each costs 1, as in the AIC.
-    evidence = _loglik(_mixed_hazard(edges, centre), counts, bins.survivors) + over_shapes - 3
+    evidence = loglik(_mixed_hazard(edges, centre), counts, bins.survivors) + over_shapes - 3
     prior_factor = float(presence * bins.prior_factors.sum())
     yield MixedTail("lognormal", bins.thresholds[0], prior_factor, float(evidence), centre, factor)
 
@@ -536,12 +257,3 @@ def _deviance(seen: Array, expected: Array) -> Array:
     excess = seen - expected
     relative = np.maximum(excess / np.maximum(expected, 1e-300), -1)
     return 2 * np.maximum(xlog1py(seen, relative) - excess, 0)
-
-
-def _loglik(hazards: Array, counts: Array, survivors: Array) -> Array:
-    """The log-likelihood of the bins between edges with these cumulative `hazards`.
-
-    Of the losses that reach a bin, `counts` end in it and `survivors` pass it.
-    """
-    increments = np.maximum(np.diff(hazards), 1e-300)
-    return (counts * np.log(-np.expm1(-increments)) - survivors * increments).sum(axis=-1)

@@ -17,10 +17,11 @@ from oprisk_lib.data.timeline import Timeline
 from oprisk_lib.distributions import Array, Counts
 from oprisk_lib.findings import Finding
 from oprisk_lib.fitting.annual import AnnualTotals
-from oprisk_lib.fitting.averaging import SeverityPosterior, pooled_posteriors
 from oprisk_lib.fitting.candidates import Tails, search_tails
 from oprisk_lib.fitting.experts import ExpertEstimate, update_with_experts
 from oprisk_lib.fitting.forecast import Forecast
+from oprisk_lib.fitting.pooling import pooled_posteriors
+from oprisk_lib.fitting.posterior import SeverityPosterior
 from oprisk_lib.fitting.rate import Rate
 from oprisk_lib.fitting.sample import Sample
 from oprisk_lib.fitting.settings import FitTests, FrequencySettings, SeveritySettings

@@ -20,7 +20,7 @@ from oprisk_lib.capital.basis import has_rate
 from oprisk_lib.distributions import Array, Capped, Severity, severity_from_spec
 from oprisk_lib.distributions.base import integrate
 from oprisk_lib.errors import InputError, RunError
-from oprisk_lib.fitting.tails import SHIFT, Priors
+from oprisk_lib.fitting.tail_families import SHIFT, Priors
 from oprisk_lib.fitting.units import UnitOfMeasure
 from oprisk_lib.formats import Money
 from oprisk_lib.model.challengers import not_rejected

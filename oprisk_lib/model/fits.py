@@ -15,7 +15,6 @@ from oprisk_lib.distributions import (
 )
 from oprisk_lib.errors import InputError, concerning
 from oprisk_lib.fitting import Candidate, Fit, Selection, select
-from oprisk_lib.fitting.averaging import SeverityPosterior, unpooled_posterior
 from oprisk_lib.fitting.candidates import (
     Tails,
     choose_frequency,
@@ -25,6 +24,7 @@ from oprisk_lib.fitting.candidates import (
 )
 from oprisk_lib.fitting.fit import Flaw
 from oprisk_lib.fitting.goodness import Outcome
+from oprisk_lib.fitting.posterior import SeverityPosterior, unpooled_posterior
 from oprisk_lib.fitting.selection import beside_cascade
 from oprisk_lib.fitting.settings import SeveritySettings
 from oprisk_lib.fitting.splice import Agreement, SpliceFit

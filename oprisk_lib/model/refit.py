@@ -13,11 +13,11 @@ import numpy as np
 from oprisk_lib.data.counts import FEWEST_PERIODS
 from oprisk_lib.distributions import Array, Frequency, Severity, Splice
 from oprisk_lib.errors import InputError
-from oprisk_lib.fitting.averaging import unpooled_posterior
+from oprisk_lib.fitting.bins import TIE
+from oprisk_lib.fitting.posterior import unpooled_posterior
 from oprisk_lib.fitting.refit import FEWEST_TO_REFIT, Bootstrap, Estimator, splice_point_of, too_few
 from oprisk_lib.fitting.sample import Sample
 from oprisk_lib.fitting.settings import WEIGHED
-from oprisk_lib.fitting.tails import TIE
 from oprisk_lib.fitting.units import UnitOfMeasure, tail_pools, unit_posteriors
 from oprisk_lib.model.stages import ChosenSeverity, UnitFit
 

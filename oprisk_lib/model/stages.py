@@ -16,7 +16,7 @@ from oprisk_lib.capital.adjustments import adjust_unit, score_unit
 from oprisk_lib.capital.basis import model_unit
 from oprisk_lib.capital.scenarios import Placed
 from oprisk_lib.distributions import Blend, Capped, Frequency, Severity, Splice
-from oprisk_lib.fitting.averaging import SeverityPosterior
+from oprisk_lib.fitting.posterior import SeverityPosterior
 from oprisk_lib.fitting.rate import Rate
 from oprisk_lib.fitting.settings import LEAST_SQUARES, MOMENTS, WEIGHED
 from oprisk_lib.fitting.units import UnitOfMeasure

@@ -7,13 +7,14 @@ from scipy import optimize, stats
 from oprisk_lib.distributions import Lognormal, Truncated
 from oprisk_lib.errors import InputError
 from oprisk_lib.fitting import search_tails, severity_candidates
-from oprisk_lib.fitting.averaging import pooled_posteriors, unpooled_posterior
 from oprisk_lib.fitting.goodness import judge_severity
+from oprisk_lib.fitting.pooling import pooled_posteriors
+from oprisk_lib.fitting.posterior import unpooled_posterior
 from oprisk_lib.fitting.refit import Bootstrap
 from oprisk_lib.fitting.sample import Sample
 from oprisk_lib.fitting.settings import FitTests, SeveritySettings
 from oprisk_lib.fitting.severity import fit_between
-from oprisk_lib.fitting.tails import Priors
+from oprisk_lib.fitting.tail_families import Priors
 
 LOWEST = 10.0
 TRUTH = Truncated(Lognormal(3, 1.5), LOWEST)

@@ -19,15 +19,12 @@ from oprisk_lib.distributions import (
     truncate,
 )
 from oprisk_lib.distributions.families import LogLogistic, Weibull
-from oprisk_lib.fitting.averaging import (
-    HAZARDS,
-    average_tails,
-    median_of,
-    pooled_posteriors,
-    unpooled_posterior,
-)
+from oprisk_lib.fitting.averaging import HAZARDS, average_tails, median_of
+from oprisk_lib.fitting.pooling import pooled_posteriors
+from oprisk_lib.fitting.posterior import unpooled_posterior
 from oprisk_lib.fitting.sample import Sample
-from oprisk_lib.fitting.tails import MIXTURE_SIZES, TAIL_FAMILIES, MixedTail, Priors
+from oprisk_lib.fitting.tail_families import TAIL_FAMILIES, Priors
+from oprisk_lib.fitting.tails import MIXTURE_SIZES, MixedTail
 from oprisk_lib.model.study import Study
 from oprisk_lib.schema import validate
 

@@ -7,11 +7,13 @@ from scipy import stats
 
 from oprisk_lib import LDA, read_losses
 from oprisk_lib.errors import InputError
-from oprisk_lib.fitting.averaging import HAZARDS, pooled_posteriors, unpooled_posterior
+from oprisk_lib.fitting.averaging import HAZARDS
 from oprisk_lib.fitting.experts import ExpertEstimate, JointDraws, update_with_experts
+from oprisk_lib.fitting.pooling import pooled_posteriors
+from oprisk_lib.fitting.posterior import unpooled_posterior
 from oprisk_lib.fitting.sample import Sample
 from oprisk_lib.fitting.scenarios import Point
-from oprisk_lib.fitting.tails import Priors
+from oprisk_lib.fitting.tail_families import Priors
 
 TRUTH = stats.genpareto(0.6, 1e4, 2e4)
 QUICK = {"frequency": {"families": ["poisson", "empirical"]}, "sensitivity": {"replicates": 39}}

@@ -13,7 +13,7 @@ from oprisk_lib.chapters.appendix.articles import ArticlesSection
 from oprisk_lib.data import LossHistory
 from oprisk_lib.data.recorded import continuing
 from oprisk_lib.data.settings import Step
-from oprisk_lib.fitting.tails import Prior
+from oprisk_lib.fitting.tail_families import Prior
 from oprisk_lib.report import Column, Table
 from oprisk_lib.runs.folder import RESULTS
 from oprisk_lib.runs.manifest import CIRCUMSTANCES, hash_file, seeds

@@ -22,8 +22,8 @@ from oprisk_lib.chapters.severity.tails import Tails
 from oprisk_lib.distributions import Array, Blend, Severity
 from oprisk_lib.findings import Finding, FindingType, about
 from oprisk_lib.fitting import Selection
-from oprisk_lib.fitting.averaging import FEWEST_BESIDE_EXTERNAL
 from oprisk_lib.fitting.distances import DISTANCES
+from oprisk_lib.fitting.pooling import FEWEST_BESIDE_EXTERNAL
 from oprisk_lib.fitting.selection import cascade_choice, title_of
 from oprisk_lib.fitting.settings import OBSERVED, FitTests
 from oprisk_lib.fitting.units import UnitOfMeasure

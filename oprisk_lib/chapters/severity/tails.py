@@ -16,9 +16,11 @@ from oprisk_lib.chapters.effects import too_low_if_serious
 from oprisk_lib.chapters.severity.caps import INFINITE_MEAN, effect_of_cap
 from oprisk_lib.errors import InputError
 from oprisk_lib.findings import Finding, FindingType, about
-from oprisk_lib.fitting.averaging import HAZARDS, SeverityPosterior
+from oprisk_lib.fitting.averaging import HAZARDS
 from oprisk_lib.fitting.goodness import LARGEST
-from oprisk_lib.fitting.tails import TAIL_FAMILIES, MixedTail, Priors, Tail
+from oprisk_lib.fitting.posterior import SeverityPosterior
+from oprisk_lib.fitting.tail_families import TAIL_FAMILIES, Priors
+from oprisk_lib.fitting.tails import MixedTail, Tail
 from oprisk_lib.formats import headed
 from oprisk_lib.model.challengers import capital_under
 from oprisk_lib.model.stages import UnitFit
