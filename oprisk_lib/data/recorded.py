@@ -7,8 +7,10 @@ import pandas as pd
 
 from oprisk_lib.data.counts import count_losses, period_edges
 from oprisk_lib.data.history import LossHistory
-from oprisk_lib.data.timeline import Timeline, day_numbers
+from oprisk_lib.data.timeline import Timeline, day_number, day_numbers
 from oprisk_lib.formats import ALL_LOSSES
+
+HEAVIEST_MIX = 20  # A few weeks of one segment must not rule the severity.
 
 
 def segment_times(coverage: pd.DataFrame) -> dict[str, Timeline]:
@@ -69,6 +71,18 @@ def in_recorded_time(losses: pd.DataFrame, coverage: dict[str, Timeline] | None)
     for segment, rows in losses.groupby("segment").indices.items():
         is_inside[rows] = coverage[str(segment)].holds(days[rows])
     return losses[is_inside]
+
+
+def mix_weights(
+    losses: pd.DataFrame, coverage: dict[str, Timeline] | None, end: pd.Timestamp
+) -> np.ndarray | None:
+    """Each loss's weight, in inverse proportion to the time of its segment before `end`."""
+    if coverage is None or losses.empty:
+        return None
+    span = np.array([day_numbers(losses["date"]).min(), day_number(end.date())])
+    times = {segment: np.ptp(time.elapsed(span)) for segment, time in coverage.items()}
+    days = losses["segment"].map(times).to_numpy(float).clip(1)
+    return np.minimum(days.max() / days, HEAVIEST_MIX)
 
 
 def continuing_by_time(history: LossHistory, losses: pd.DataFrame) -> dict[Timeline, pd.DataFrame]:

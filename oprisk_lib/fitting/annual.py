@@ -39,7 +39,7 @@ class AnnualTotals:
     losses
         Those counted, with `date` and `amount`, and any `threshold`, `group` and `segment`.
     sample
-        The losses that the severity is fitted to.
+        The losses that the severity is fitted to, with any weights for their segments.
     year_end
         The month in which the financial year ends.
     schedule, coverage
@@ -225,17 +225,11 @@ class AnnualTotals:
 
     @property
     def scale(self) -> float:
-        """The mean winsorised loss with each group at its share, over `mean_amount`."""
-        return float(self._group_shares @ self._group_scales)
+        """The mean winsorised loss with each group at its share, over `mean_amount`.
 
-    def tail_scale(self) -> tuple[float, float]:
-        """As `scale`, but of the share of losses that reach the `limit`; and its standard error."""
-        groups = self._group_of_loss
-        chances = np.minimum(self.sample.survival(self.limit) / self._survival, 1)
-        expected = np.bincount(groups, chances[self._in_force[groups, self._day_of_loss]])
-        seen = np.bincount(groups, self.losses["amount"].to_numpy() >= self.limit)
-        shares = self._group_shares
-        return float(shares @ (seen / expected)), float(np.sqrt(shares**2 @ (1 / expected)))
+        It is near 1, as the `sample` is weighted for the time that each segment was recorded.
+        """
+        return float(self._group_shares @ self._group_scales)
 
     @property
     def segment_weights(self) -> pd.Series:

@@ -82,11 +82,15 @@ class Bins:
 
         # Where collection thresholds differ, the losses have product-limit weights, and a bin
         # counts for its effective number of losses.
-        above, squares = (
+        # The weights of the mix differ between losses of one size. They are averaged over all that
+        # reach a bin, as the mean of the few that end in it would bias the hazard.
+        weights, mix = sample.weights, sample.mix_weights
+        above, squares, mixed, mixed_squares = (
             np.interp(ranks, np.arange(len(sample) + 1), np.cumsum(np.append(0, one[::-1])))
-            for one in (sample.weights, sample.weights**2)
+            for one in (weights, weights**2 / mix, mix, mix**2)
         )
         mean_weights = np.append(np.diff(squares[:-2]) / np.diff(above[:-2]), [1, 1])
+        mean_weights *= mixed_squares[:-1] / mixed[:-1]
         counts, survivors = -np.diff(above) / mean_weights, above[1:] / mean_weights
         at_risk = counts + survivors
         free = xlogy(counts, counts / at_risk) + xlogy(survivors, survivors / at_risk)

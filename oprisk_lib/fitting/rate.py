@@ -100,7 +100,7 @@ class Rate:
 
     @property
     def _average(self) -> float:
-        """The past's mean rate. A segment that was recorded briefly still brings its own sizes."""
+        """The past's mean rate. The scale makes up for what the segments' weights leave out."""
         totals = self.totals
         return totals.average * (1 if totals.coverage is None else totals.scale)
 

@@ -13,6 +13,8 @@ from oprisk_lib.errors import InputError
 
 JUST_UNDER = 1 - 1e-9  # A loss that equals its threshold is recorded.
 MOST_IMPLIED = 20_000_000
+FEWEST_BALANCED = 50
+FEWEST_FOR_MIX = 20  # The mix of the largest losses is taken from no fewer.
 
 
 @dataclass(frozen=True, eq=False)
@@ -30,44 +32,62 @@ class Sample:
     weights
         How many losses each recorded one represents, itself included. They are the Lynden-Bell
         product-limit estimate, with one more loss at risk so that none can be infinite. Above the
-        highest threshold they are 1.
+        highest threshold they are 1, or the `mix`.
+    mix
+        If the losses' segments were recorded for different times, each loss's weight in the coming
+        year, from 1 up. It is part of the `weights`. Only model averaging and the forecast allow
+        for it, so any other fit takes the `balanced` sample.
     """
 
     amounts: Array = field(repr=False)
     threshold: float
     truncation: Array | None = field(repr=False)
     weights: Array = field(repr=False)
+    mix: Array | None = field(default=None, repr=False)
 
     @classmethod
     def of(
-        cls, amounts: "Amounts", threshold: float = 0.0, truncation: Array | None = None
+        cls,
+        amounts: "Amounts",
+        threshold: float = 0.0,
+        truncation: Array | None = None,
+        mix: Array | None = None,
     ) -> "Sample":
         """A sample of `amounts` from `threshold` up, in any order.
 
-        `truncation` has each loss's threshold, if they differ. A `Sample` is returned as it is.
+        `truncation` has each loss's threshold, if they differ, and `mix` its relative weight. A
+        `Sample` is returned as it is.
         """
         if isinstance(amounts, Sample):
             return amounts
         amounts = np.asarray(amounts, float)
+        if mix is None or not len(mix) or not np.ptp(mix):
+            mix = None
+        else:
+            mix = mix[np.argsort(amounts, kind="stable")] / mix.min()
+        own = np.ones(len(amounts)) if mix is None else mix
         if truncation is None or not (truncation > threshold).any():
-            return cls(np.sort(amounts), threshold, None, np.ones(len(amounts)))
+            return cls(np.sort(amounts), threshold, None, own, mix)
         order = np.argsort(amounts, kind="stable")
         amounts, truncation = amounts[order], np.clip(truncation, threshold, amounts)[order]
-        reaching = np.cumprod(1 + 1 / _at_risk(amounts, truncation)[::-1])[::-1]
+        others = _at_risk(amounts, truncation, own) - own
+        reaching = np.cumprod(1 + (own / (others + 1))[::-1])[::-1]
         if reaching[0] > MOST_IMPLIED:
             raise InputError(
                 f"Losses recorded from {threshold:,.10g} and from {truncation.max():,.10g} "
                 "have too few sizes in common to be modelled together. Raise the lowest step of "
                 "data.threshold, or give those losses a unit of their own."
             )
-        weights = np.where(amounts > truncation.max(), 1, -np.diff(reaching, append=1))
-        return cls(amounts, threshold, truncation, weights)
+        weights = np.where(amounts > truncation.max(), own, -np.diff(reaching, append=1))
+        return cls(amounts, threshold, truncation, weights, mix)
 
     @classmethod
-    def of_losses(cls, losses: pd.DataFrame, threshold: float) -> "Sample":
+    def of_losses(
+        cls, losses: pd.DataFrame, threshold: float, mix: Array | None = None
+    ) -> "Sample":
         """The sample in a table of `losses`, with columns `amount` and optionally `threshold`."""
         truncation = losses["threshold"].to_numpy() if "threshold" in losses else None
-        return cls.of(losses["amount"].to_numpy(), threshold, truncation)
+        return cls.of(losses["amount"].to_numpy(), threshold, truncation, mix)
 
     @classmethod
     def pooled(cls, samples: Sequence["Sample"]) -> "Sample":
@@ -75,7 +95,9 @@ class Sample:
         floor = max(one.threshold for one in samples)
         amounts = np.concatenate([one.amounts for one in samples])
         truncation = np.concatenate([one.thresholds for one in samples])
-        return cls.of(amounts[amounts >= floor], floor, truncation[amounts >= floor])
+        mix = np.concatenate([one.mix_weights for one in samples])
+        kept = amounts >= floor
+        return cls.of(amounts[kept], floor, truncation[kept], mix[kept])
 
     def __len__(self) -> int:
         return len(self.amounts)
@@ -85,10 +107,36 @@ class Sample:
         """The collection threshold of each loss, always as an array."""
         return np.full(len(self), self.threshold) if self.truncation is None else self.truncation
 
+    @property
+    def mix_weights(self) -> Array:
+        """The `mix`, always as an array."""
+        return np.ones(len(self)) if self.mix is None else self.mix
+
+    @cached_property
+    def balanced(self) -> "Sample":
+        """A sample of Kish's effective size that has the `mix` without weights.
+
+        The weighted losses are cut into equal slices, and each gives its geometric mean. That keeps
+        the mean of the logs, and is continuous in the losses.
+        """
+        mix = self.mix
+        if mix is None:
+            return self
+        size = max(round(mix.sum() ** 2 / (mix @ mix)), min(len(self), FEWEST_BALANCED))
+        ends = np.cumsum(np.append(0, mix))
+        cuts = np.linspace(0, ends[-1], size + 1)
+        logs = np.interp(cuts, ends, np.cumsum(np.append(0, mix * np.log(self.amounts))))
+        first, middle, last = (
+            ends.searchsorted(cuts[:-1] + share * cuts[1]) - 1 for share in (1e-6, 0.5, 1 - 1e-6)
+        )
+        # Clipping keeps equal amounts exactly equal.
+        amounts = np.exp(np.diff(logs) / cuts[1]).clip(self.amounts[first], self.amounts[last])
+        return Sample.of(amounts, self.threshold, self.thresholds[middle])
+
     @cached_property
     def completed(self) -> Array:
         """The amounts with unrecorded losses imputed, by repeating each according to its weight."""
-        if self.truncation is None:
+        if self.truncation is None and self.mix is None:
             return self.amounts
         reaching = np.round(self._reaching).astype(np.intp)
         return np.repeat(self.amounts, -np.diff(reaching))
@@ -100,6 +148,8 @@ class Sample:
 
     def split(self, splice_point: float) -> tuple["Sample", "Sample"]:
         """The body, up to and including the `splice_point`, and the tail above it."""
+        if self.mix is not None:
+            return self.balanced.split(splice_point)
         at = self.amounts.searchsorted(splice_point, side="right")
         truncation = (
             None
@@ -116,7 +166,7 @@ class Sample:
 
     def log_variance(self, amounts: ArrayLike) -> Array:
         """The variance of the log of `survival` at the `amounts`, by Greenwood's formula."""
-        at_risk = _at_risk(self.amounts, self.thresholds)
+        at_risk = _at_risk(self.amounts, self.thresholds, np.ones(len(self)))
         sums = np.append(0, np.cumsum(1 / (at_risk * (at_risk + 1.0))))
         return sums[self.amounts.searchsorted(np.multiply(amounts, JUST_UNDER))]
 
@@ -125,6 +175,8 @@ class Sample:
 
         A loss is at risk at the edges from its collection threshold up to its amount.
         """
+        if self.mix is not None:
+            return self.balanced.risk_sets(edges)
         first = edges.searchsorted(self.thresholds * JUST_UNDER**2)
         last = edges.searchsorted(self.amounts, side="right") - 1
         entries, stops = (
@@ -134,15 +186,20 @@ class Sample:
 
     def share_beyond(self, severity: Severity, amounts: Array) -> Array:
         """The share of the recorded losses that `severity` expects above each of the `amounts`."""
+        dilution = 1.0
+        if self.mix is not None:
+            above = np.maximum(len(self) - self.amounts.searchsorted(amounts), FEWEST_FOR_MIX)
+            means = np.cumsum(self.mix[::-1]) / np.arange(1, len(self) + 1)
+            dilution = means[-1] / means[np.minimum(above, len(self)) - 1]
         if self.truncation is None:
-            return severity.sf(amounts)
+            return dilution * severity.sf(amounts)
         limits, repeats = np.unique(self.truncation, return_counts=True)
         with np.errstate(invalid="ignore"):  # No chance of either counts as none.
             logs = np.nan_to_num(
                 severity.logsf(amounts)[:, None] - severity.logsf(limits * JUST_UNDER),
                 nan=-np.inf,
             )
-        return np.exp(np.minimum(logs, 0)) @ repeats / len(self)
+        return dilution * (np.exp(np.minimum(logs, 0)) @ repeats) / len(self)
 
     def restated(self, amounts: Array, truncation: Array) -> Array:
         """Map `amounts` to the same quantiles above the lowest threshold.
@@ -162,6 +219,8 @@ class Sample:
 Amounts = ArrayLike | Sample
 
 
-def _at_risk(amounts: Array, truncation: Array) -> Counts:
-    """For each of the sorted `amounts`, the number of losses with threshold <= it <= amount."""
-    return np.sort(truncation).searchsorted(amounts, side="right") - np.arange(len(amounts))
+def _at_risk(amounts: Array, truncation: Array, weights: Array) -> Array:
+    """For each of the sorted `amounts`, the weight of the losses with threshold <= it <= amount."""
+    order = np.argsort(truncation)
+    entered = np.cumsum(weights[order])[truncation[order].searchsorted(amounts, side="right") - 1]
+    return entered - np.cumsum(weights) + weights

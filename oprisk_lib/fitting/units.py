@@ -12,7 +12,7 @@ import pandas as pd
 from oprisk_lib import formats
 from oprisk_lib.data.cells import Group
 from oprisk_lib.data.counts import PERIODS_PER_YEAR, count_losses, period_edges
-from oprisk_lib.data.recorded import in_recorded_time
+from oprisk_lib.data.recorded import in_recorded_time, mix_weights
 from oprisk_lib.data.timeline import Timeline
 from oprisk_lib.distributions import Array, Counts
 from oprisk_lib.findings import Finding
@@ -114,9 +114,15 @@ class UnitOfMeasure(Shown):
         return self.losses["amount"].to_numpy()
 
     @cached_property
+    def weighted_sample(self) -> Sample:
+        """The left-truncated losses, weighted so that their segments mix as in the coming year."""
+        mix = mix_weights(self.losses, self.coverage, self.counted_to or self.edges[-1])
+        return Sample.of_losses(self.losses, self.threshold, mix)
+
+    @property
     def sample(self) -> Sample:
-        """The left-truncated sample that a severity is fitted to."""
-        return Sample.of_losses(self.losses, self.threshold)
+        """The same without those weights, for a severity that is not a model average."""
+        return self.weighted_sample.balanced
 
     @cached_property
     def edges(self) -> pd.DatetimeIndex:
@@ -145,7 +151,7 @@ class UnitOfMeasure(Shown):
             exposure = self.exposure / self.frequency.exposure.planned
         totals = AnnualTotals(
             losses=losses[losses["date"].between(start, end, inclusive="left")],
-            sample=self.sample,
+            sample=self.weighted_sample,
             start=start,
             end=end,
             year_end=self.year_end,
@@ -297,7 +303,8 @@ def unit_posteriors(units: Iterable[UnitOfMeasure]) -> dict[str, SeverityPosteri
     if not priors:
         return {}
     external = {unit.name: unit.external_evidence for unit in every if unit.external_evidence}
-    tails = pooled_posteriors({unit.name: unit.sample for unit in every}, priors, external)
+    samples = {unit.name: unit.weighted_sample for unit in every}
+    tails = pooled_posteriors(samples, priors, external)
     updated = [
         unit for unit in every if unit.expert_estimates and unit.name in tails and unit.counts.any()
     ]

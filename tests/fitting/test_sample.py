@@ -137,3 +137,22 @@ def test_units_are_alike_whatever_their_thresholds():
     tails = pooled_posteriors(samples, dict.fromkeys(samples, Priors()))
     assert tails["a"].pooled_weight > 0.5 and tails["c"].pooled_weight < 0.05
     assert tails["a"].distribution.sf(60) == pytest.approx(TRUTH.sf(60), rel=0.15)
+
+
+@pytest.mark.parametrize("threshold", [1, 3], ids=["one threshold", "two"])
+def test_weights_give_a_briefly_recorded_segment_its_share(threshold):
+    """Two Pareto segments have equal rates. The heavier one is recorded for a fifth of the time."""
+    rng = np.random.default_rng(0)
+    light, heavy = 1 + rng.pareto(1.5, 50_000), 1 + rng.pareto(1.5, 10_000)
+    if threshold == 1:
+        heavy **= 2
+    heavy = heavy[heavy >= threshold]
+    sizes = [len(light), len(heavy)]
+    sample = Sample.of(
+        np.append(light, heavy), 1, np.repeat([1.0, threshold], sizes), np.repeat([1.0, 5], sizes)
+    )
+    points = np.array([2.0, 5, 20])
+    expected = (points**-1.5 + points ** (-0.75 if threshold == 1 else -1.5)) / 2
+    for one in (sample, sample.balanced, Sample.of(sample.completed), Sample.pooled([sample] * 2)):
+        assert one.survival(points) == pytest.approx(expected, rel=0.1)
+    assert sample.balanced.mix is None and len(sample.balanced) < len(sample)

@@ -393,19 +393,26 @@ def test_a_segment_brings_and_takes_the_size_of_its_losses(frequency):
     expected = (400 + 1.3 * 170) * SEVERITY.mean()
     assert fitted.capital().expected_loss == pytest.approx(expected, rel=0.05)
     assert fitted.capital().car < 1.5 * expected
-    assert "unlike-segments" not in found(fitted)
 
 
-def test_a_short_segment_with_a_tail_of_its_own_is_a_finding_until_it_is_a_unit():
+@pytest.mark.parametrize(
+    "settings",
+    [QUICK, QUICK | {"frequency": ALIKE}, QUICK | {"severity": {"method": "cascade"}}],
+    ids=["forecast", "average", "cascade"],
+)
+def test_a_bought_segment_brings_its_own_tail(settings):
+    """Unweighted, its two years of ten would give the model a fifth of its large losses."""
+    heavy = stats.lognorm(1.3, scale=np.exp(12.5))
+
     def process(rng):
-        rows, data = group(rng)
-        is_bought = rows["entity"] == "Leasing"
-        rows.loc[is_bought, "amount"] *= 1 + rng.lognormal(-1, 2, is_bought.sum())
-        return rows, data
+        core = table(rng, 200 / RATE).assign(entity="Bank")
+        bought = table(rng, 40 / RATE).assign(entity="Bought").query("date >= '2023'")
+        bought["amount"] = heavy.rvs(len(bought), random_state=rng)
+        return pd.concat([core, bought]), {"coverage": [{"entity": "Bought", "from": 2023}]}
 
-    assert "unlike-segments" in found(lda(process, **QUICK).fit())
-    apart = lda(process, approach="bottom_up", units={"by": "business_line"}, **QUICK)
-    assert "unlike-segments" not in found(apart.fit())
+    units = [lda(process, seed, **settings).fit().model.units[0] for seed in range(5)]
+    large = [unit.losses_per_year * unit.severity.sf(1e6) for unit in units]
+    assert np.median(large) == pytest.approx(40 * heavy.sf(1e6), rel=0.25)
 
 
 def test_a_unit_that_has_ended_is_left_out_of_the_model():

@@ -52,24 +52,6 @@ UNRECORDED_LOSSES = FindingType(
     summary="Many small losses were never recorded, and the figure rests on an estimate of them.",
     priority=730,
 )
-UNLIKE_SEGMENTS = FindingType(
-    "unlike-segments",
-    topic="units",
-    levels=["serious"],
-    when=(
-        "A segment that was recorded only for a time has far more, or fewer, of a unit's largest "
-        "losses than its severity gives it."
-    ),
-    advice="Give that segment a unit of its own, with approach: bottom_up and units.groups.",
-    effect="either",
-    articles=["30(b)"],
-    assumption="complete data",
-    summary="A part with a short record has losses unlike the rest, which the model blurs.",
-    priority=725,
-)
-
-UNLIKE_TAILS = 1.5  # A factor on the number of losses above the winsorising limit,
-STANDARD_ERRORS = 3  # and how far beyond chance it must be.
 
 # Unrecorded losses for each one recorded, and the standard error of the log of the share recorded.
 MANY_UNRECORDED = 1
@@ -363,8 +345,6 @@ class ComingYear(Result):
         for unit in units:
             if unit.thresholds_differ:
                 yield self._unrecorded_finding(unit)
-            if unit.coverage is not None:
-                yield from _segment_findings(unit)
 
     def _unrecorded_finding(self, unit: UnitOfMeasure) -> Finding:
         totals = unit.forecast.totals
@@ -382,21 +362,6 @@ class ComingYear(Result):
         units = self._fitted.lda.fitted_units.items()
         rows = [{"unit": name} | asdict(self._rows[name]) for name, unit in units if unit.rate]
         return {"published": {"coming_year": rows}} if rows else {}
-
-
-def _segment_findings(unit: UnitOfMeasure) -> Iterator[Finding]:
-    """The rate gives each segment its mean size, but the one severity cannot give it its tail."""
-    totals = unit.forecast.totals
-    tail_scale, error = totals.tail_scale()
-    ratio = tail_scale / totals.scale
-    is_clear = abs(tail_scale - totals.scale) > STANDARD_ERRORS * error
-    if is_clear and not 1 / UNLIKE_TAILS < ratio < UNLIKE_TAILS:
-        message = (
-            "its segments were recorded for different times, and their losses differ in size. At "
-            f"their own rates they would have {ratio:.2g} times as many of the largest losses as "
-            "the model has."
-        )
-        yield Finding.of(UNLIKE_SEGMENTS, headed(unit.name, message), unit=unit.name)
 
 
 def _recorded(totals: AnnualTotals) -> float:
