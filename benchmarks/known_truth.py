@@ -2,8 +2,8 @@
 
     nice python benchmarks/known_truth.py PART... [--count N] [--seed S] [--methods METHOD...]
 
-The parts are `shared`, `own`, `banks`, `stability`, `smoothness` and `paper`. The histories of
-known capital come from `generators`, and the Danish losses from ../shared/data.
+The parts are `shared`, `own`, `lawsuits`, `banks`, `stability`, `smoothness` and `paper`. The
+histories of known capital come from `generators`, and the Danish losses from ../shared/data.
 """
 
 import argparse
@@ -79,6 +79,53 @@ def severities(laws, options, pool):
         print(f"\n{method}: {seconds:.2f} s on 1,000 losses\n{truth.score(results).to_string()}")
         rows = {n: truth.score([r for r in results if r[0].law == n]).loc["all"] for n in laws}
         print(pd.DataFrame(rows).T.to_string(), flush=True)
+
+
+def other_lawsuits(count, seed):
+    """Histories whose routine losses and lawsuits have random families and parameters."""
+    for number in range(count):
+        rng = np.random.default_rng([seed, number])
+        size = (300, 1000, 3000)[number % 3]
+        routine = [
+            truth.lognormal(rng.uniform(8, 10), rng.uniform(1.1, 2)),
+            stats.weibull_min(rng.uniform(0.4, 0.7), scale=rng.uniform(1e4, 3e4)),
+            truth.gpd(rng.uniform(0.2, 0.55), rng.uniform(1e4, 3e4)),
+        ][rng.integers(3)]
+        share = min(2 * 30 ** rng.random() / size, 0.03)
+        recorded = routine.sf(truth.THRESHOLD)
+        median = routine.isf(share * recorded) * 4 * 15 ** rng.random()
+        sigma = rng.uniform(0.5, 1.5)
+        second = truth.lognormal(np.log(median), sigma)
+        if rng.random() < 1 / 3:
+            second = stats.weibull_min(1.1 / sigma, scale=1.3 * median)
+        sf = truth.survival(truth.mixture(((1 - share) / recorded, routine), (share, second)))
+        losses = truth.dated(truth.amounts(sf, rng.poisson(size), rng), rng)
+        yield truth.Case("other", size, losses, truth.capital(sf, size / truth.YEARS))
+
+
+def lawsuit_figures(case):
+    """Capital and its interval, and the 95% quantile."""
+    fitted = fit(case.losses)
+    year = fft.estimate(fitted.model, 0.95, 1e-3).var.value
+    return fitted.capital().car, fitted.interval().low, fitted.interval().high, year
+
+
+def lawsuits(options, pool):
+    shared = list(truth.histories(truth.LAWSUITS, options.count, options.seed, (1000, 5000)))
+    for cases in (list(other_lawsuits(6 * options.count, options.seed)), shared):
+        found = list(pool.map(lawsuit_figures, cases))
+        results = [(case, *row[:3]) for case, row in zip(cases, found, strict=True)]
+        print(
+            f"\n{', '.join(sorted({case.law for case in cases}))}\n"
+            + truth.score(results).to_string()
+        )
+    years = pd.DataFrame([case[:2] for case in shared], columns=["law", "size"])
+    years["ratio"] = [row[3] for row in found]
+    for (law, size), rows in years.groupby(["law", "size"]).groups.items():
+        sf = truth.survival(truth.LAWSUITS[law])
+        years.loc[rows, "ratio"] /= truth.capital(sf, size / truth.YEARS, 0.95)
+    table = years.pivot_table("ratio", "law", "size", aggfunc="median", margins=True)
+    print(f"\nThe 95% quantile's median ratio to the truth\n{table.round(2)}")
 
 
 def tenth_year(case):
@@ -175,6 +222,7 @@ def paper(options, pool):
 PARTS = {
     "shared": partial(severities, truth.LAWS),
     "own": partial(severities, OWN),
+    "lawsuits": lawsuits,
     "banks": banks,
     "stability": stability,
     "smoothness": smoothness,

@@ -12,14 +12,17 @@ from numpy.typing import NDArray
 from scipy.special import ndtri, softmax
 
 from oprisk_lib.distributions import Array, Tabulated
+from oprisk_lib.fitting.bins import Bins
+from oprisk_lib.fitting.mixtures import mixed_tails
 from oprisk_lib.fitting.sample import Amounts, Sample
 from oprisk_lib.fitting.tail_families import TAIL_FAMILIES, Priors
-from oprisk_lib.fitting.tails import PARAMETERS, Tail, fit_tails
+from oprisk_lib.fitting.tails import PARAMETERS, Tail, plain_tails
 
 TEMPERING = 2 / 3  # The power on the marginal likelihood: no family is exactly true.
 DRAWS = 1024
 STRIDE = 31  # Rows of `quasi_normals` between the first draws of one tail and the next.
-MIDDLE = 0.1  # The median is smoothed over this share of the posterior.
+NEGLIGIBLE = 0.05  # Of a pair of draws. A tail that earns less is not worth the time.
+MIDDLE = 0.5  # The median is smoothed over this share of the posterior.
 
 # The cumulative hazards at which curves are tabulated, out to a survival of 1e-13.
 HAZARDS = np.cumsum(np.append(0, np.linspace(0.05, 0.62, 89)))
@@ -63,8 +66,8 @@ class ModelAverage:
         weight earns, and the last pair counts in part. A change in the weights therefore replaces
         no draw, which would move the median by the sampling error.
         """
-        pairs = self.weights * DRAWS / 2
-        counts = 2 * np.ceil(pairs - 1e-3).astype(np.intp)
+        pairs = np.maximum(self.weights * DRAWS / 2 - NEGLIGIBLE, 0)
+        counts = 2 * np.ceil(pairs).astype(np.intp)
         origins = np.repeat(np.arange(len(counts)), counts)
         turns, is_mirrored = np.divmod(np.concatenate(list(map(np.arange, counts))), 2)
         weights = np.minimum(pairs[origins] - turns, 1)
@@ -98,7 +101,9 @@ def average_tails(amounts: Amounts, priors: Priors) -> ModelAverage:
     marginal likelihood to the power `TEMPERING`.
     """
     sample = Sample.of(amounts)
-    tails = fit_tails(sample, priors)
+    bins = Bins.of(sample)
+    with np.errstate(all="ignore"):  # A shape that is far off overflows, and gets no weight.
+        tails = plain_tails(bins, priors) + mixed_tails(bins, priors)
     prior_weights = [getattr(priors, one.family).weight * one.prior_factor for one in tails]
     evidence = np.array([one.evidence for one in tails])
     return ModelAverage(sample, tails, softmax(TEMPERING * evidence + np.log(prior_weights)))

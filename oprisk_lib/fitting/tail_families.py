@@ -6,7 +6,7 @@ Its `shape` says how that slope changes further out, which they do not.
 """
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, Self
 
 import numpy as np
@@ -18,6 +18,7 @@ from oprisk_lib.schema import Section
 
 FREEDOM = 6  # The prior on a log shape is Student's t, so that clear data can overrule it.
 NINE_IN_TEN = 1.943  # The 95% quantile of that t distribution.
+PEAK = 0.3827  # Its density at 0.
 SHIFT = 1.25  # The factor by which the sensitivity cases move the prior shapes.
 FLAT = 1000.0  # The `within` of a prior that is nearly flat.
 NEAR_PARETO = 0.3  # In the log of slope times shape, which is 0 for a Pareto tail.
@@ -103,6 +104,15 @@ TAIL_FAMILIES = {
         "Moscadelli (2004) finds 0.85 to 1.39 for 89 banks pooled.",
     ),
 }
+PLAIN_FAMILIES = tuple(TAIL_FAMILIES)
+
+# A rare second population above the routine losses. It is lognormal, and `mixtures` fits it.
+LAWSUITS = "lawsuits"
+TAIL_FAMILIES[LAWSUITS] = replace(
+    TAIL_FAMILIES["lognormal"],
+    title="second population",
+    source="No published figure. Nine in ten such losses lie within a factor of 5 of their median.",
+)
 
 
 class Prior(Section):
@@ -116,11 +126,19 @@ class Prior(Section):
     shape: float = Field(ge=0.01, le=100)
     within: float = Field(ge=1.05, le=FLAT)
 
+    @property
+    def scale(self) -> float:
+        """The scale of that t distribution."""
+        return float(np.log(self.within) / NINE_IN_TEN)
+
+    def residual(self, log_shape: Array) -> Array:
+        """The normal deviate at which the density has fallen as far as it has at `log_shape`."""
+        distance = (log_shape - np.log(self.shape)) / self.scale
+        return np.sign(distance) * np.sqrt((FREEDOM + 1) * np.log1p(distance**2 / FREEDOM))
+
     def log_density(self, log_shape: Array) -> Array:
-        """The log prior density of `log_shape`, up to a constant that all priors share."""
-        scale = np.log(self.within) / NINE_IN_TEN
-        distance = (log_shape - np.log(self.shape)) / scale
-        return -(FREEDOM + 1) / 2 * np.log1p(distance**2 / FREEDOM) - np.log(scale)
+        """The log prior density of `log_shape`."""
+        return np.log(PEAK / self.scale) - self.residual(log_shape) ** 2 / 2
 
     def log_bonus(self, log_slope: Array, log_shape: Array) -> Array:
         """The log of any extra prior factor on this combination of slope and shape."""
@@ -140,10 +158,11 @@ class GpdPrior(Prior):
 class Priors(Section):
     """The prior of each family. A study can change any figure, and the rest keep their defaults."""
 
-    weibull: Prior = Prior(weight=0.07, shape=0.35, within=3)
+    weibull: Prior = Prior(weight=0.1, shape=0.35, within=3)
     lognormal: Prior = Prior(weight=0.45, shape=2.5, within=1.35)
-    gpd: GpdPrior = GpdPrior(weight=0.3, shape=0.6, within=1.4, near_pareto=8)
-    pareto: Prior = Prior(weight=0.18, shape=1, within=1.7)
+    gpd: GpdPrior = GpdPrior(weight=0.27, shape=0.6, within=1.4, near_pareto=8)
+    pareto: Prior = Prior(weight=0.18, shape=0.9, within=1.55)
+    lawsuits: Prior = Prior(weight=0.8, shape=1, within=1.7)
 
     @model_validator(mode="before")
     @classmethod
@@ -158,8 +177,8 @@ class Priors(Section):
 
     @model_validator(mode="after")
     def _leave_a_family(self) -> Self:
-        if not any(prior.weight for _, prior in self):
-            raise ValueError("every family has a weight of 0. Give at least one some weight.")
+        if not any(getattr(self, name).weight for name in PLAIN_FAMILIES):
+            raise ValueError(f"give some weight to at least one of {', '.join(PLAIN_FAMILIES)}.")
         return self
 
     def flat(self) -> "Priors":

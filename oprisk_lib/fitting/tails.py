@@ -6,14 +6,17 @@ from dataclasses import dataclass, field
 
 import numpy as np
 from numpy.typing import NDArray
-from scipy.optimize import least_squares
-from scipy.special import log_expit, log_ndtr, logsumexp, ndtr, softmax, xlog1py
+from scipy.special import logsumexp, ndtr, softmax
 
 from oprisk_lib.distributions import Array
-from oprisk_lib.fitting import newton
 from oprisk_lib.fitting.bins import Bins, Threshold, loglik
-from oprisk_lib.fitting.sample import Sample
-from oprisk_lib.fitting.tail_families import TAIL_FAMILIES, Prior, Priors, TailFamily
+from oprisk_lib.fitting.tail_families import (
+    PLAIN_FAMILIES,
+    TAIL_FAMILIES,
+    Prior,
+    Priors,
+    TailFamily,
+)
 
 SHAPES = 15  # Points in the grid of shapes.
 GRID_REACH = 5.0  # A narrowed grid spans this many posterior standard deviations on either side.
@@ -21,9 +24,7 @@ MOST_NARROWINGS = 5
 FAR_BELOW = 9.0  # A log posterior this far under the maximum is negligible.
 STEP = 0.03  # The finite difference in log slope.
 
-PARAMETERS = 5  # The most that a tail has, which is the mixture's.
-MIXTURE_SIZES = (8_000, 12_000)  # The mixture's prior weight fades in between these sample sizes.
-LARGE_ERROR = 0.5  # In a mixture's coordinates. Beyond it, the posterior is far from normal.
+PARAMETERS = 5  # The most that a tail has, which is a mixture's.
 
 
 @dataclass(frozen=True, eq=False)
@@ -54,7 +55,7 @@ class Tail(ABC):
 
 @dataclass(frozen=True, eq=False)
 class PlainTail(Tail):
-    """A tail of one of the `TAIL_FAMILIES`, with its posterior on a grid of `log_shapes`.
+    """A tail of one of the `PLAIN_FAMILIES`, with its posterior on a grid of `log_shapes`.
 
     `cumulative` is the posterior distribution function on that grid. Given a shape, the log slope
     is normal, with means `log_slopes` and standard deviations `spreads`.
@@ -83,38 +84,10 @@ class PlainTail(Tail):
         return TAIL_FAMILIES[self.family].excess(hazards, slopes[:, None], shapes[:, None])
 
 
-@dataclass(frozen=True, eq=False)
-class MixedTail(Tail):
-    """A lognormal tail with a lighter lognormal mixed in, so that small losses can inform it too.
-
-    The posterior of the coordinates of `_mixed_hazard` is normal, with mean `centre` and this
-    Cholesky `factor` of its covariance.
-    """
-
-    centre: Array = field(repr=False)
-    factor: Array = field(repr=False)
-
-    @property
-    def shape(self) -> float:
-        return float(np.exp(self.centre[0]))
-
-    def excesses(self, hazards: Array, normals: Array) -> Array:
-        points = self.centre + normals @ self.factor.T
-        grid = self.shape * 25 * np.linspace(0, 1, 300) ** 2
-        on_grid = _mixed_hazard(grid, points.T[..., None])
-        return np.array([np.interp(*pair, grid) for pair in zip(hazards, on_grid, strict=True)])
-
-
-def fit_tails(sample: Sample, priors: Priors) -> list[Tail]:
-    """The tail models of `sample`, for every family that has some weight in `priors`."""
-    bins = Bins.of(sample)
-    with np.errstate(all="ignore"):  # A shape that is far off overflows, and gets no weight.
-        tails = [tail for name, one in priors if one.weight for tail in _fitted(name, one, bins)]
-        # The mixture is slow to fit, and a smaller sample seldom determines it.
-        presence = float(np.interp(len(sample), MIXTURE_SIZES, [0, 1])) ** 2
-        if priors.lognormal.weight and presence:
-            tails += _mixed(priors.lognormal, bins, presence)
-    return tails
+def plain_tails(bins: Bins, priors: Priors) -> list[Tail]:
+    """Each of the `PLAIN_FAMILIES` that has some weight in `priors`, above each threshold."""
+    chosen = {name: prior for name, prior in priors if prior.weight and name in PLAIN_FAMILIES}
+    return [tail for name, prior in chosen.items() for tail in _fitted(name, prior, bins)]
 
 
 def _fitted(name: str, prior: Prior, bins: Bins) -> Iterator[Tail]:
@@ -189,71 +162,3 @@ def _best_slopes(
         if not (gains[hopeful & (here > -1e12)] > 0.01).any():
             break
     return log_slopes, curvature**-0.5, here + prior.log_bonus(log_slopes, log_shapes)
-
-
-def _mixed_hazard(y: Array, point: Array) -> Array:
-    """The cumulative hazard of a mixture of two lognormals at the log excesses `y`.
-
-    `point` has each component's log sigma and z-score at the threshold, then the log odds of the
-    first.
-    """
-
-    def log_survival(log_sigma: Array, z: Array) -> Array:
-        return log_ndtr(-z - y / np.exp(log_sigma)) - log_ndtr(-z)
-
-    heavy, light = log_survival(point[0], point[1]), log_survival(point[2], point[3])
-    return -np.logaddexp(log_expit(point[4]) + heavy, log_expit(-point[4]) + light)
-
-
-def _mixed(prior: Prior, bins: Bins, presence: float) -> Iterator[Tail]:
-    """The mixture above the lowest threshold, with up to `presence` times all their prior weight.
-
-    That weight fades out as the losses cease to determine both components.
-    """
-    edges = bins.edges[0]
-    counts = bins.counts[0]
-    at_risk = counts + bins.survivors
-
-    def deviances(points: Array) -> Array:
-        """Their squares add up to minus twice the log-likelihood, but for a constant."""
-        increments = np.diff(_mixed_hazard(edges, np.moveaxis(points, -1, 0)[..., None]))
-        stopping = -at_risk * np.expm1(-increments)
-        passing = at_risk * np.exp(-increments)
-        squares = _deviance(counts, stopping) + _deviance(at_risk - counts, passing)
-        return np.sign(counts - stopping) * np.sqrt(squares)
-
-    def cost(points: Array, rows: NDArray[np.intp]) -> Array:
-        return np.sum(deviances(points) ** 2, axis=-1) / 2
-
-    def jacobian(point: Array) -> Array:
-        moves = newton.WIDE_DIFFERENCE * np.eye(len(point))
-        ahead, behind = deviances(point + np.array([moves, -moves]))
-        return (ahead - behind).T / (2 * newton.WIDE_DIFFERENCE)
-
-    typical = np.log(bins.mean_excesses[0])
-    starts = ([typical + up, -0.5, typical - down, -1, 0] for up, down in ((0, 0.8), (0.4, 0.4)))
-    fits = [least_squares(deviances, start, jacobian, max_nfev=100) for start in starts]
-    best = min(fits, key=lambda fit: fit.cost)
-    if not best.success or np.linalg.norm(best.jac, -2) < 1 / (2 * LARGE_ERROR):
-        return  # Its prior weight would be under a millionth.
-    wider_first = best.x if best.x[0] > best.x[2] else np.append(best.x[[2, 3, 0, 1]], -best.x[4])
-    # The curves are ranked, so an error in the sixth digit here would reorder them.
-    unbounded = np.full(len(best.x), np.inf)
-    centre, _ = newton.refine(cost, wider_first, -unbounded, unbounded)
-    slopes = jacobian(centre)
-    covariance = np.linalg.inv(slopes.T @ slopes)
-    largest_error = np.sqrt(np.linalg.eigvalsh(covariance)[-1])
-    presence *= np.exp(-((largest_error / LARGE_ERROR) ** 4))
-    factor = np.linalg.cholesky(covariance)
-    over_shapes = prior.log_density(centre[0]) + np.log(np.sqrt(2 * np.pi) * factor[0, 0])
-    # It has three parameters more than a plain tail, and each costs 1, as in the AIC.
-    evidence = loglik(_mixed_hazard(edges, centre), counts, bins.survivors) + over_shapes - 3
-    prior_factor = float(presence * bins.prior_factors.sum())
-    yield MixedTail("lognormal", bins.thresholds[0], prior_factor, float(evidence), centre, factor)
-
-
-def _deviance(seen: Array, expected: Array) -> Array:
-    """2 (x log(x / m) - x + m), in a form that keeps its digits where x is close to m."""
-    excess = seen - expected
-    relative = np.maximum(excess / np.maximum(expected, 1e-300), -1)
-    return 2 * np.maximum(xlog1py(seen, relative) - excess, 0)

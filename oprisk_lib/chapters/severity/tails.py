@@ -18,9 +18,10 @@ from oprisk_lib.errors import InputError
 from oprisk_lib.findings import Finding, FindingType, about
 from oprisk_lib.fitting.averaging import HAZARDS
 from oprisk_lib.fitting.goodness import LARGEST
+from oprisk_lib.fitting.mixtures import MixedTail
 from oprisk_lib.fitting.posterior import SeverityPosterior
 from oprisk_lib.fitting.tail_families import TAIL_FAMILIES, Priors
-from oprisk_lib.fitting.tails import MixedTail, Tail
+from oprisk_lib.fitting.tails import Tail
 from oprisk_lib.formats import headed
 from oprisk_lib.model.challengers import capital_under
 from oprisk_lib.model.stages import UnitFit
