@@ -27,15 +27,14 @@ Indices = NDArray[np.intp]
 SIGMA, SLOPE, ODDS, MEDIAN, SECOND_SIGMA = range(PARAMETERS)
 LOGNORMAL = TAIL_FAMILIES["lognormal"]
 
-# The prior on the number of lawsuits in the sample is a mixture of lognormals with these medians.
-# Each is fitted by itself, as the posterior can have a mode at two lawsuits and another at twenty.
+# The prior on the number of lawsuits in the sample is an even mixture of lognormals with these
+# medians. Each is fitted by itself, as the posterior can have one mode at two and another at twenty.
 LAWSUIT_COUNTS = 3 * 2.4 ** np.arange(6)
-LAWSUIT_COUNT_PRIOR = np.array([0.06, 0.14, 0.2, 0.2, 0.2, 0.2])
-LAWSUIT_COUNT_WIDTH = 0.5
+LAWSUIT_COUNT_WIDTH = 0.4
 RARE = (0.06, 0.12)  # The prior weight fades out between these shares of a tail's losses.
 ROUTINE = Prior(weight=0, shape=1.7, within=1.5)  # On the sigma of the routine losses.
 # On the lawsuits' median, as a multiple of the amount that as many routine losses exceed.
-SEPARATION = Prior(weight=0, shape=10, within=4)
+SEPARATION = Prior(weight=0, shape=12, within=3.5)
 
 LIGHTER_SIZES = (8_000, 12_000)  # The lighter lognormal fades in between these sample sizes.
 LIGHTER_WIDTHS = np.array([1.5, 3, 0.7])  # Of the priors about 0 on its three coordinates.
@@ -93,7 +92,7 @@ def mixed_tails(bins: Bins, priors: Priors) -> list[Tail]:
 def _with_lawsuits(bins: Bins, prior: Prior) -> list[MixedTail]:
     """A tail for each of `LAWSUIT_COUNTS`, above each threshold where so many would be rare."""
     shares = LAWSUIT_COUNTS / bins.counts.sum(axis=1, keepdims=True)
-    factors = np.interp(shares, RARE, [1, 0]) * LAWSUIT_COUNT_PRIOR * bins.prior_factors[:, None]
+    factors = np.interp(shares, RARE, [1, 0]) * bins.prior_factors[:, None] / len(LAWSUIT_COUNTS)
     rows, counts = np.nonzero(factors)
     log_odds = np.log(shares[rows, counts])
 

@@ -160,7 +160,7 @@ class Priors(Section):
 
     weibull: Prior = Prior(weight=0.1, shape=0.35, within=3)
     lognormal: Prior = Prior(weight=0.45, shape=2.5, within=1.35)
-    gpd: GpdPrior = GpdPrior(weight=0.27, shape=0.6, within=1.4, near_pareto=8)
+    gpd: GpdPrior = GpdPrior(weight=0.27, shape=0.6, within=1.3, near_pareto=8)
     pareto: Prior = Prior(weight=0.18, shape=0.9, within=1.55)
     lawsuits: Prior = Prior(weight=0.8, shape=1, within=1.7)
 
