@@ -304,6 +304,7 @@ def net_losses(postings: pd.DataFrame, account: Account) -> pd.DataFrame:
         losses = losses.set_index("event")
         losses[["amount", "size"]] = postings.groupby("event")[["amount", "size"]].sum()
         losses.update(_cells(postings[postings.duplicated("event", keep=False)], account))
+        losses = losses.reset_index()
     losses["amount"] = losses["amount"].mask(
         losses["amount"].abs() < _CANCELLED * losses["size"], 0
     )

@@ -60,6 +60,9 @@ class LossHistory(Shown):
     `threshold` and `group`, and `thresholds` has each group's `amount` from each `start`.
     `bookings` has the postings in nominal money, whether or not their event is modelled.
 
+    Where amounts are recorded at a limit, each event says whether it is `censored`: see
+    `censoring.mark_censored`.
+
     Where the study states a coverage, each event has a `segment`, and `coverage` has a row for each
     span in which a `segment` was recorded: its `start`, its `end` (the day after the last), and
     whether the segment `continues` into the coming year.

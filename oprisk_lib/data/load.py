@@ -3,6 +3,7 @@
 import numpy as np
 import pandas as pd
 
+from oprisk_lib.data.censoring import as_written, mark_censored
 from oprisk_lib.data.checks import NO_LOSS, check_duplicates, check_labels, places
 from oprisk_lib.data.coverage import Coverage
 from oprisk_lib.data.currencies import convert
@@ -83,6 +84,7 @@ def load_with_account(settings: DataSettings, account: Account) -> LossHistory:
     postings, left_out = carry_in(postings, thresholds, settings, account)
     postings = within_stated_window(postings, settings, account)
     dating = settle_dating(postings, settings, account)
+    written = as_written(postings)
     postings, currency = convert(postings, settings, account)
     account.money = Money(currency)
     check_duplicates(postings, account)
@@ -95,6 +97,7 @@ def load_with_account(settings: DataSettings, account: Account) -> LossHistory:
     losses = losses.assign(**thresholds.on(losses))
     check_steps(losses, thresholds, dating, account)
     losses = _drop_under_threshold(losses, account)
+    losses = mark_censored(losses, written, settings, account)
     losses = losses.assign(nominal=losses["amount"])
     index = None
     if settings.price_index:
@@ -106,8 +109,8 @@ def load_with_account(settings: DataSettings, account: Account) -> LossHistory:
 
     threshold_varies = schedule["amount"].nunique() > 1
     columns = ["date", "amount", "nominal", "business_line", "event_type", "event_id"]
-    if "bank_size" in losses:
-        columns.append("bank_size")
+    optional = ("bank_size", "censored", "written_limit", "unstated_limit")
+    columns += [name for name in optional if name in losses]
     if threshold_varies:
         columns += ["threshold", "group"]
     events = losses[columns].reset_index(drop=True)

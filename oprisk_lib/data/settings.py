@@ -203,6 +203,7 @@ class DataSettings(Dialect):
     file: TableFile | Annotated[list[TableFile], Field(min_length=1)]
     columns: LossColumns = LossColumns()
     threshold: Threshold = 0.0
+    censored_at: list[Annotated[float, Field(gt=0)]] = Field(default=[])
     start: dt.date | None = None
     end: dt.date | None = None
     coverage: list[Span] = Field(default=[])
@@ -251,6 +252,16 @@ class DataSettings(Dialect):
         if value is None:
             return []
         return [value] if isinstance(value, dict | Span) else value
+
+    @field_validator("censored_at", mode="before")
+    @classmethod
+    def _as_limits(cls, value: Any) -> Any:
+        if value is None:
+            return []
+        limits = value if isinstance(value, list | tuple) else [value]
+        if any(isinstance(limit, bool | dict) for limit in limits):
+            raise ValueError("give the amount at which losses are recorded, or a list of such.")
+        return limits
 
     _days = field_validator("start", "end", "as_of", mode="before")(as_day)
     _window = field_validator("start", "end")(as_window_end)

@@ -197,9 +197,12 @@ class AnnualTotals:
 
     @cached_property
     def limit(self) -> float:
-        """The amount at which losses are winsorised, so that no single one rules a year."""
+        """The amount at which losses are winsorised, so that no single one rules a year.
+
+        It is no higher than amounts are censored, as that may differ from year to year.
+        """
         above = min(CAPPED_A_YEAR * self.lengths.sum() / len(self.losses), 0.5)
-        return float(np.quantile(self.losses["amount"], 1 - above))
+        return float(min(np.quantile(self.losses["amount"], 1 - above), self.sample.limits[1]))
 
     @cached_property
     def mean_amount(self) -> float:

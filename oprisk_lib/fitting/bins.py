@@ -5,6 +5,8 @@ under it are fitted freely, and pay for their degrees of freedom as in the AIC. 
 therefore scored on the same data, and all can be compared. The edges, the penalties and the prior
 weights are all continuous in the data, so that one more loss cannot make the average jump.
 
+Only exact amounts have ranks. A censored loss survives the bins under its amount, as in a life
+table, and the bins end with the largest amount of either kind.
 """
 
 from dataclasses import dataclass
@@ -22,6 +24,7 @@ SMALLEST_TAIL = 15  # The number of losses above the highest.
 TOP_RANKS = (1, 2, 3, 5, 7, 10)
 WINDOW = 2.0  # An edge is a mean over this many times the square root of its rank on either side.
 TIE = 1e-9
+CENSORED_BINS = 4
 
 
 @dataclass(frozen=True)
@@ -43,7 +46,8 @@ class Bins:
 
     A row of `edges` has the bins' ends as log excesses over one threshold. The same row of `counts`
     has the losses in each bin above that threshold, and `survivors` has those that pass each bin.
-    The last bin is narrow, and holds the largest loss.
+    The last bin that has a count is narrow, and holds the largest exact amount. Only censored
+    losses reach any bins after it.
     """
 
     thresholds: list[Threshold]
@@ -62,13 +66,19 @@ class Bins:
         The lowest bin grows from nothing as losses are added, and so does the prior weight of the
         threshold that ends it.
         """
-        falling = sample.amounts[::-1]
+        is_exact = ~sample.is_censored
+        falling = sample.exact[::-1]
         logs = np.log(falling)
         gaps = np.flatnonzero(-np.diff(logs) > TIE) + 1  # The ranks after which the amount falls.
+        if not len(gaps) and sample.censored is not None:
+            raise InputError(
+                f"Of {len(sample):,} losses, {np.sum(~is_exact):,} are censored, which leaves too "
+                "few exact amounts for a tail. Model them in a unit with other losses."
+            )
         if not len(gaps):
             raise InputError("All the losses are of one amount, so they have no tail to weigh.")
 
-        most = np.clip(LARGEST_TAIL * len(sample), gaps[0], gaps[-1])
+        most = np.clip(LARGEST_TAIL * len(falling), gaps[0], gaps[-1])
         fewest = np.clip(SMALLEST_TAIL, gaps[0], most)
         span = 2 * np.log2(most / fewest)
         numbers = np.arange(int(np.ceil(span - TIE)), -1, -1)
@@ -85,13 +95,17 @@ class Bins:
         # The weights of the mix differ between losses of one size. They are averaged over all that
         # reach a bin, as the mean of the few that end in it would bias the hazard.
         weights, mix = sample.weights, sample.mix_weights
-        above, squares, mixed, mixed_squares = (
-            np.interp(ranks, np.arange(len(sample) + 1), np.cumsum(np.append(0, one[::-1])))
-            for one in (weights, weights**2 / mix, mix, mix**2)
+        above, squares, mixed, mixed_squares, mass = (
+            np.interp(ranks, np.arange(len(logs) + 1), np.cumsum(np.append(0, one[is_exact][::-1])))
+            for one in (weights, weights**2 / mix, mix, mix**2, sample.masses)
         )
         mean_weights = np.append(np.diff(squares[:-2]) / np.diff(above[:-2]), [1, 1])
         mean_weights *= mixed_squares[:-1] / mixed[:-1]
         counts, survivors = -np.diff(above) / mean_weights, above[1:] / mean_weights
+        if sample.censored is not None:
+            edges, counts, survivors = _with_censored(
+                sample, edges, counts, survivors, mean_weights
+            )
         at_risk = counts + survivors
         free = xlogy(counts, counts / at_risk) + xlogy(survivors, survivors / at_risk)
         # Smoothed edges leave a narrow bin less than one degree of freedom.
@@ -100,7 +114,9 @@ class Bins:
         rows = np.arange(len(numbers))
         amounts = np.exp(edges[rows])
         sizes = len(sample) - sample.amounts.searchsorted(amounts, side="right")
-        hazards = np.log(sample.weights.sum() / above[rows])
+        hazards = np.log(weights.sum() / (mass[rows] + sample.masses[~is_exact].sum()))
+        excesses = np.cumsum(np.log(sample.amounts[::-1]) - logs[0])[sizes - 1]
+        excesses += sizes * (logs[0] - edges[rows])
         return cls(
             list(map(Threshold, *(one.tolist() for one in (numbers, amounts, sizes, hazards)))),
             np.append(1, -np.diff(steps)),
@@ -108,8 +124,24 @@ class Bins:
             np.maximum(edges - edges[rows, None], 0),
             np.where(np.arange(len(counts)) >= rows[:, None], counts, 0.0),
             survivors,
-            np.cumsum(logs - logs[0])[sizes - 1] / sizes + logs[0] - edges[rows],
+            excesses / np.cumsum(is_exact[::-1])[sizes - 1],
         )
+
+
+def _with_censored(
+    sample: Sample, edges: Array, counts: Array, survivors: Array, mean_weights: Array
+) -> tuple[Array, Array, Array]:
+    """The `edges`, `counts` and `survivors` of the exact amounts, with the censored losses added.
+
+    One that is censored inside a bin survives that share of its width.
+    """
+    logs = np.log(sample.amounts[sample.is_censored])
+    if logs[-1] > edges[-1] + TIE:
+        edges = np.append(edges, np.linspace(edges[-1], logs[-1], CENSORED_BINS + 1)[1:])
+    added = (0, len(edges) - 1 - len(counts))
+    passed = np.clip((logs[:, None] - edges[:-1]) / np.maximum(np.diff(edges), TIE), 0, 1)
+    passing = sample.weights[sample.is_censored] @ passed / np.pad(mean_weights, added, "edge")
+    return edges, np.pad(counts, added), np.pad(survivors, added) + passing
 
 
 def _smoothed_edges(falling: Array, gaps: NDArray[np.intp], ranks: Array) -> Array:

@@ -10,6 +10,7 @@ from oprisk_lib.distributions import Counts, Frequency, Severity, Truncated
 from oprisk_lib.errors import InputError
 from oprisk_lib.fitting.frequency import fit_frequency
 from oprisk_lib.fitting.goodness import judge_frequency, judge_severity
+from oprisk_lib.fitting.likelihood import NEEDS_AMOUNTS
 from oprisk_lib.fitting.sample import Amounts, Sample
 from oprisk_lib.fitting.selection import (
     Candidate,
@@ -151,10 +152,15 @@ def _severity_candidate(
 ) -> Candidate[Severity]:
     name, stage = entry
     if name in OBSERVED:
-        return Candidate(name, stage, fit_observed(sample, name, threshold), [])
+        is_capped = settings.cap and settings.cap.amount <= 1.01 * sample.amounts[-1]
+        is_short = sample.censored is not None and not is_capped
+        objections = ["says nothing of how large the censored losses were"] if is_short else []
+        return Candidate(name, stage, fit_observed(sample, name, threshold), objections)
     if "+" in name:
         tried = tails[name.split("+")[1]]
         return splice_candidate(name, stage, sample, threshold, tried, tests, settings)
+    if name.endswith((MOMENTS, LEAST_SQUARES)) and sample.censored is not None:
+        return Candidate(name, stage, None, [f"the method {NEEDS_AMOUNTS}"])
     if name.endswith(MOMENTS):
         return _moment_candidate(name, stage, sample, threshold, tests)
     family = name.removesuffix(LEAST_SQUARES)

@@ -6,7 +6,7 @@ from functools import partial
 from typing import NamedTuple
 
 import numpy as np
-from scipy.special import betainc, chdtrc, expit
+from scipy.special import bdtr, betainc, chdtrc, expit
 
 from oprisk_lib.distributions import Array, Counts, Frequency, Severity, Truncated
 from oprisk_lib.fitting import newton
@@ -14,7 +14,7 @@ from oprisk_lib.fitting.distances import DISTANCES, distances
 from oprisk_lib.fitting.fit import Fit
 from oprisk_lib.fitting.frequency import ESTIMATORS
 from oprisk_lib.fitting.likelihood import as_fitted
-from oprisk_lib.fitting.sample import Amounts, Sample
+from oprisk_lib.fitting.sample import Amounts, Marks, Sample
 from oprisk_lib.fitting.settings import FitTests
 from oprisk_lib.fitting.severity import ParametricFit
 
@@ -29,6 +29,7 @@ AMOUNTS_AT_ONCE = 500_000
 HOPELESS = 1.5  # A statistic this many times the largest replicate needs no more replicates.
 FEWEST_FOR_BOUNDS = 500
 NEGLIGIBLE = 1e-4
+GOLDEN_RATIO = (5**0.5 - 1) / 2  # Its multiples fill an interval evenly, in no order.
 
 
 @dataclass(frozen=True)
@@ -44,6 +45,7 @@ def judge_severity(fit: ParametricFit, losses: Amounts, tests: FitTests) -> dict
 
     The statistics are measured on every loss. The bootstrap samples have at most
     `tests.effective_size` losses, and a statistic that is a sum over losses is scaled to that size.
+    They are censored as the losses are, and a censored loss adds no distance beyond its amount.
     Unless the fit has an upper limit, the test of the largest losses is added.
     """
     sample = as_fitted(losses, fit.likelihood.threshold, fit.likelihood.least_squares)
@@ -83,17 +85,27 @@ def _conditional_logsf(fit: ParametricFit, sample: Sample) -> Array:
     """Each loss's log survival, conditional on its truncation point, in descending order."""
     severity = fit.distribution
     limits = (fit.likelihood.threshold, fit.likelihood.upper)
+    censored = sample.is_censored
     if sample.truncation is None:
-        return _spread_logsf(severity, sample.amounts, limits)
-    logs = [
-        _spread_logsf(
-            Truncated(severity, start),
-            sample.amounts[sample.truncation == start],
-            (start, limits[1]),
-        )
-        for start in np.unique(sample.truncation)
-    ]
-    return -np.sort(-np.concatenate(logs))
+        logs = [_spread_logsf(severity, sample.exact, limits)]
+    else:
+        starts = sample.truncation[~censored]
+        logs = [
+            _spread_logsf(
+                Truncated(severity, start), sample.exact[starts == start], (start, limits[1])
+            )
+            for start in np.unique(starts)
+        ]
+    passed = severity.logsf(sample.amounts[censored]) - severity.logsf(sample.thresholds[censored])
+    return -np.sort(-np.concatenate([*logs, passed + _beyond_limits(len(passed))]))
+
+
+def _beyond_limits(count: int) -> Array:
+    """What to add to the log survival of so many censored losses, to spread them evenly beyond.
+
+    Past a common limit, the sample then follows the distribution as closely as their number allows.
+    """
+    return np.log((np.argsort(np.arange(count) * GOLDEN_RATIO % 1) + 0.5) / count)
 
 
 def _spread_logsf(severity: Severity, sample: Array, limits: tuple[float, float]) -> Array:
@@ -128,13 +140,24 @@ def largest_losses(severity: Severity, losses: Amounts) -> Outcome:
     The survival probability at the k-th largest of n losses is Beta(k, n + 1 - k). The test is
     two-sided, with Bonferroni's correction. Its statistic is for the most surprising of those
     losses: the number expected beyond it, divided by its rank. Under 1, the tail is too light.
+
+    Only exact amounts have these ranks. If the largest amount is censored, the number of losses
+    that reach it is tested too.
     """
     sample = Sample.of(losses)
     size = len(sample)
-    ranks = np.array([rank for rank in RANKS if rank <= max(size / 10, 1)])
+    exact = np.flatnonzero(~sample.is_censored[::-1]) + 1
+    ranks = exact[[rank - 1 for rank in RANKS if rank <= min(max(size / 10, 1), len(exact))]]
+    if sample.is_censored[-1]:
+        ranks = np.append(
+            ranks, np.sum(sample.is_censored & (sample.amounts == sample.amounts[-1]))
+        )
     survival = sample.share_beyond(severity, sample.amounts[-ranks])
     too_light = betainc(ranks, size + 1 - ranks, survival)
-    chances = np.minimum(too_light, 1 - too_light)
+    too_heavy = 1 - too_light
+    if sample.is_censored[-1]:  # A count has some probability of being just as it is.
+        too_heavy[-1] = bdtr(ranks[-1], size, survival[-1])
+    chances = np.minimum(too_light, too_heavy)
     worst = chances.argmin()
     p_value = min(2 * len(ranks) * chances[worst], 1)
     return Outcome(float(size * survival[worst] / ranks[worst]), float(p_value))
@@ -218,20 +241,27 @@ def _severity_replicates(fit: ParametricFit, size: int, statistics: list[str]) -
             samples[:, 0] = likelihood.smallest
         return samples
 
-    def refitted(samples: Array) -> Array:
-        objective = quicker.objective(samples, BOOTSTRAP_BINS)
+    def refitted(samples: Array, censored: Marks | None) -> Array:
+        objective = quicker.objective_of_draws(samples, BOOTSTRAP_BINS, censored)
         starts = np.tile(fit.point, (len(samples), 1))
         return newton.minimise(objective, starts, *likelihood.bounds, 1e-3 / size, steps=40).points
 
     def batch(rng: np.random.Generator, number: int) -> Array:
         if likelihood.truncation is None:
-            samples = draw(rng, number)
-            return distances(likelihood.logsf(refitted(samples), samples), statistics)
-        samples, truncation = likelihood.draw(fit.distribution, rng, number, size)
-        logsf = partial(likelihood.logsf, refitted(np.sort(samples)))
-        limits, places = np.unique(truncation, return_inverse=True)
-        with np.errstate(invalid="ignore"):  # A refit may end under a threshold.
-            logs = np.minimum(logsf(samples) - logsf(limits)[:, places], 0)
+            samples, truncation = draw(rng, number), None
+        else:
+            samples, truncation = likelihood.draw(fit.distribution, rng, number, size)
+        samples, censored = likelihood.censor(samples, rng)
+        logsf = partial(likelihood.logsf, refitted(samples, censored))
+        logs = logsf(samples)
+        if truncation is not None:
+            starts, places = np.unique(truncation, return_inverse=True)
+            with np.errstate(invalid="ignore"):  # A refit may end under a threshold.
+                logs = np.minimum(logs - logsf(starts)[:, places], 0)
+        if censored is not None:
+            for row, marks in enumerate(censored):
+                passed = -np.sort(-logs[row, marks])
+                logs[row, marks] = passed + _beyond_limits(len(passed))
         return distances(-np.sort(-logs), statistics)
 
     def replicates(rng: np.random.Generator, number: int) -> Array:

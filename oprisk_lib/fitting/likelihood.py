@@ -22,10 +22,12 @@ from oprisk_lib.distributions import (
 )
 from oprisk_lib.distributions.families import Gamma, LogGamma
 from oprisk_lib.distributions.parameters import LOG_SCALE, SHAPE, WEIGHT, Coordinate
+from oprisk_lib.errors import InputError
 from oprisk_lib.fitting.newton import Objective, evaluate
-from oprisk_lib.fitting.sample import Amounts, Sample
+from oprisk_lib.fitting.sample import Amounts, Marks, Sample
 
 STARTS = 9
+NEEDS_AMOUNTS = "needs the full amount of every loss, and some are censored"
 # A mixture's likelihood grows without limit as a component closes on one amount.
 COMPONENT_SPREAD = replace(SHAPE, low=np.log(0.01))
 
@@ -49,6 +51,8 @@ class Likelihood:
         Whether to minimise the squared errors of the log quantiles in place of the likelihood.
     truncation
         Each loss's left-truncation point, or None if that is `threshold` for all.
+    limits
+        Equally likely amounts at which a loss is censored, or None if none is.
     """
 
     family: str
@@ -58,6 +62,7 @@ class Likelihood:
     smallest: float
     least_squares: bool = False
     truncation: Array | None = field(default=None, repr=False, compare=False)
+    limits: Array | None = field(default=None, repr=False, compare=False)
 
     is_exact: ClassVar[bool] = False  # Whether a fit must bring the misfit to zero.
 
@@ -134,12 +139,16 @@ class Likelihood:
         """Whether `point` owes its likelihood to a spike on a few of the `size` losses."""
         return False
 
-    def objective(self, samples: Array, bins: int) -> Objective:
+    def objective(self, samples: Array, bins: int, censored: Marks | None = None) -> Objective:
         """The function that a fit minimises, for each row of sorted `samples`.
 
-        A single row serves every start. Long samples are condensed to so many `bins`.
+        A single row serves every start. Long samples are condensed to so many `bins`. `censored`
+        marks the amounts that are lower bounds.
         """
-        misfit = (_quantile_misfit if self.least_squares else _log_loss)(samples, bins)
+        if self.least_squares:
+            misfit = _quantile_misfit(samples, bins)
+        else:
+            misfit = _log_loss(samples, bins, censored)
         return self.penalised(lambda severity, rows: misfit(severity, rows % len(samples)))
 
     def penalised(self, misfit: Misfit) -> Objective:
@@ -194,6 +203,21 @@ class Likelihood:
         survival = severity.sf(truncation) * (1 - rng.random((count, size)))
         amounts = self.typical * np.exp(interpolate(-logit(survival), log_odds, logs))
         return np.clip(amounts, truncation, self.upper), truncation
+
+    def censor(self, samples: Array, rng: np.random.Generator) -> tuple[Array, Marks | None]:
+        """The drawn `samples` as the `limits` would let them be recorded, and which are at one."""
+        if self.limits is None:
+            return samples, None
+        limits = rng.choice(self.limits, samples.shape)
+        return np.minimum(samples, limits), samples > limits
+
+    def objective_of_draws(self, samples: Array, bins: int, censored: Marks | None) -> Objective:
+        """As `objective`, for `samples` in any order."""
+        if censored is None:
+            return self.objective(np.sort(samples), bins)
+        order = np.argsort(samples)
+        rows = np.arange(len(samples))[:, None]
+        return self.objective(samples[rows, order], bins, censored[rows, order])
 
 
 class MixtureLikelihood(Likelihood):
@@ -275,12 +299,15 @@ class LogGammaLikelihood(Likelihood):
         shape, _, scale = self.parameters(point).values()
         return bool(shape < 1 and scale > self.smallest * (1 - 1e-3))
 
-    def objective(self, samples: Array, bins: int) -> Objective:
+    def objective(self, samples: Array, bins: int, censored: Marks | None = None) -> Objective:
         """The smallest losses stay out of the bins, or the scale could pass them."""
         if self.least_squares or samples.shape[1] <= 2 * bins:
-            return super().objective(samples, bins)
+            return super().objective(samples, bins, censored)
         share = bins / samples.shape[1]
-        small, rest = (_log_loss(part, bins) for part in np.split(samples, [bins], axis=1))
+        small, rest = (
+            _log_loss(samples[:, part], bins, None if censored is None else censored[:, part])
+            for part in (slice(bins), slice(bins, None))
+        )
 
         def misfit(severity: Severity, rows: NDArray[np.intp]) -> Array:
             rows = rows % len(samples)
@@ -316,7 +343,10 @@ def likelihood_of(
     sample = Sample.of(amounts)
     typical = float(np.median(sample.amounts))
     smallest = float(sample.amounts[0])
-    return kind(family, typical, threshold, upper, smallest, least_squares, sample.truncation)
+    limits = None if sample.censored is None else sample.limits
+    return kind(
+        family, typical, threshold, upper, smallest, least_squares, sample.truncation, limits
+    )
 
 
 def as_fitted(amounts: Amounts, threshold: float, least_squares: bool) -> Sample:
@@ -326,35 +356,55 @@ def as_fitted(amounts: Amounts, threshold: float, least_squares: bool) -> Sample
     the sample with its unrecorded losses imputed.
     """
     sample = Sample.of(amounts, threshold)
-    return Sample.of(sample.completed, threshold) if least_squares else sample
+    return Sample.of(all_amounts(sample), threshold) if least_squares else sample
 
 
-def _log_loss(samples: Array, bins: int) -> Misfit:
-    """The mean negative log-likelihood of each row."""
-    nodes, weights = _condense(samples, bins)
+def all_amounts(sample: Sample) -> Array:
+    """The completed `sample`, for a method that needs the amount of every loss."""
+    if sample.censored is not None:
+        raise InputError(f"The severity's method {NEEDS_AMOUNTS}. Fit it by maximum likelihood.")
+    return sample.completed
+
+
+def _log_loss(samples: Array, bins: int, censored: Marks | None = None) -> Misfit:
+    """The mean negative log-likelihood of each row. A `censored` loss has its survival in it."""
+    nodes, weights = _condense(samples, bins, None if censored is None else ~censored)
+
+    def of_exact(severity: Severity, rows: NDArray[np.intp]) -> Array:
+        return -np.sum(severity.logpdf(nodes[rows, None]) * weights[rows, None], axis=-1)
+
+    if censored is None or not censored.any():
+        return of_exact
+    columns = censored.any(axis=0)
+    limits, shares = _condense(samples[:, columns], bins // 4, censored[:, columns])
+    shares = shares * columns.mean()
     return lambda severity, rows: (
-        -np.sum(severity.logpdf(nodes[rows, None]) * weights[rows, None], axis=-1)
+        of_exact(severity, rows)
+        - np.sum(severity.logsf(limits[rows, None]) * shares[rows, None], axis=-1)
     )
 
 
-def _condense(samples: Array, bins: int) -> tuple[Array, Array]:
+def _condense(samples: Array, bins: int, kept: Marks | None = None) -> tuple[Array, Array]:
     """Weighted amounts that stand for each sorted row in a likelihood.
 
     Each bin becomes two amounts with its logs' mean and variance, which is exact for a lognormal
     and right to third order in the bin's width for any smooth distribution. Bins are narrow both in
-    amount and in rank.
+    amount and in rank. Amounts that are not `kept` get no weight.
     """
     count, size = samples.shape
     if size <= 2 * bins:
-        return samples, np.full(samples.shape, 1 / size)
+        return samples, np.full(samples.shape, 1 / size) if kept is None else kept / size
     logs = np.log(samples)
     logs -= logs[:, :1]
     by_amount = (logs * ((bins // 2 - 1e-9) / np.maximum(logs[:, -1:], 1e-300))).astype(np.intp)
     by_rank = np.arange(size) * (bins // 2) // size
     index = (by_amount + by_rank + bins * np.arange(count)[:, None]).ravel()
+    logs = logs.ravel()
+    if kept is not None:
+        index, logs = index[kept.ravel()], logs[kept.ravel()]
     members, first, second = (
         np.bincount(index, power, count * bins).reshape(count, bins)
-        for power in (None, logs.ravel(), logs.ravel() ** 2)
+        for power in (None, logs, logs**2)
     )
     mean = first / np.maximum(members, 1)
     spread = np.sqrt(np.maximum(second / np.maximum(members, 1) - mean**2, 0))

@@ -28,7 +28,7 @@ from oprisk_lib.fitting import newton
 from oprisk_lib.fitting.averaging import severity_of
 from oprisk_lib.fitting.frequency import ESTIMATORS, fit_frequency
 from oprisk_lib.fitting.goodness import AMOUNTS_AT_ONCE
-from oprisk_lib.fitting.likelihood import Likelihood, as_fitted, likelihood_of
+from oprisk_lib.fitting.likelihood import Likelihood, all_amounts, as_fitted, likelihood_of
 from oprisk_lib.fitting.newton import Objective
 from oprisk_lib.fitting.posterior import SeverityPosterior, joint_curves
 from oprisk_lib.fitting.rate import Rate
@@ -119,8 +119,8 @@ class Estimator:
         """
         splice_point = max(splice_point_of(tail), threshold)
         if size != 1:
-            under = len(sample) - round(size * len(sample.split(splice_point)[1]))
-            splice_point = float(sample.amounts[under - 1 : under + 1].mean())
+            under = len(sample.exact) - round(size * len(sample.split(splice_point)[1].exact))
+            splice_point = float(sample.exact[under - 1 : under + 1].mean())
         return self._piece(tail, sample.split(splice_point)[1], splice_point, np.inf)
 
     def _piece(
@@ -142,7 +142,7 @@ class Estimator:
         self, severity: Splice, sample: Sample, splice_point: float, by_amount: bool
     ) -> list[float]:
         if by_amount:
-            return [share_of_amounts(sample.completed, splice_point)]
+            return [share_of_amounts(all_amounts(sample), splice_point)]
         return [tail_share(sample, splice_point)]
 
 
@@ -225,7 +225,8 @@ class Bootstrap(Estimator):
 
     def _searched(self, severity: Severity, likelihood: Likelihood, size: int) -> list[Severity]:
         refits: list[Severity] = []
-        drawn = likelihood.least_squares or size <= MOST_DRAWN or likelihood.truncation is not None
+        is_plain = likelihood.truncation is None and likelihood.limits is None
+        drawn = likelihood.least_squares or size <= MOST_DRAWN or not is_plain
         most = max(AMOUNTS_AT_ONCE // size, 1) if drawn else 200
         for done in range(0, self.count, most):
             count = min(most, self.count - done)
@@ -242,9 +243,10 @@ class Bootstrap(Estimator):
     ) -> Objective:
         if likelihood.truncation is not None:
             samples, _ = likelihood.draw(severity, self.rng, count, size)
-            return likelihood.objective(np.sort(samples), REPLICATE_BINS)
-        survival = np.sort(1 - self.rng.random((count, size)))[:, ::-1]
-        return likelihood.objective(_inside(severity.isf(survival), likelihood), REPLICATE_BINS)
+        else:
+            samples = _inside(severity.isf(1 - self.rng.random((count, size))), likelihood)
+        samples, censored = likelihood.censor(samples, self.rng)
+        return likelihood.objective_of_draws(samples, REPLICATE_BINS, censored)
 
     def _counted(
         self, severity: Severity, likelihood: Likelihood, count: int, size: int
@@ -287,17 +289,17 @@ def _refit(
     """From the old parameters; from the usual starts if that search does not settle."""
     if isinstance(severity, Affine):  # Monteiro's tail, which is fitted to whole amounts.
         return Affine(
-            _refit(severity.base, Sample.of(sample.completed), 0.0, upper),
+            _refit(severity.base, Sample.of(all_amounts(sample)), 0.0, upper),
             shift=threshold,
         )
     family = severity.spec()["family"]
     if family in OBSERVED and len(sample):
         return fit_observed(sample, family, threshold, upper).distribution
-    if len(sample) < FEWEST_TO_REFIT or not np.ptp(sample.amounts):
+    if len(sample.exact) < FEWEST_TO_REFIT or not np.ptp(sample.exact):
         raise too_few(sample)
     sample = as_fitted(sample, threshold, least_squares)
     likelihood = likelihood_of(family, sample, threshold, upper, least_squares)
-    objective = likelihood.objective(sample.amounts[None], BINS)
+    objective = likelihood.objective(sample.amounts[None], BINS, sample.is_censored[None])
     (point,), (converged,) = _search_from(severity, likelihood, objective, 1, len(sample))
     if converged:
         return likelihood.distribution(newton.refine(objective, point, *likelihood.bounds)[0])

@@ -1,4 +1,4 @@
-"""A left-truncated sample of losses, whose collection thresholds may differ."""
+"""A sample of losses that is left-truncated at their thresholds, and may be right-censored."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass, field
@@ -6,15 +6,18 @@ from functools import cached_property
 
 import numpy as np
 import pandas as pd
-from numpy.typing import ArrayLike
+from numpy.typing import ArrayLike, NDArray
 
-from oprisk_lib.distributions import Array, Counts, Severity
+from oprisk_lib.distributions import Array, Capped, Counts, Mixture, Severity
 from oprisk_lib.errors import InputError
 
 JUST_UNDER = 1 - 1e-9  # A loss that equals its threshold is recorded.
 MOST_IMPLIED = 20_000_000
 FEWEST_BALANCED = 50
 FEWEST_FOR_MIX = 20  # The mix of the largest losses is taken from no fewer.
+LIMIT_QUANTILES = 20  # The distribution of the censoring limits is represented by so many.
+
+Marks = NDArray[np.bool_]
 
 
 @dataclass(frozen=True, eq=False)
@@ -37,6 +40,10 @@ class Sample:
         If the losses' segments were recorded for different times, each loss's weight in the coming
         year, from 1 up. It is part of the `weights`. Only model averaging and the forecast allow
         for it, so any other fit takes the `balanced` sample.
+    censored
+        Which losses were at least their amount, or None if all are exact. Among equal amounts they
+        come last. The `weights` are of the amounts as recorded; `survival` and `completed` then
+        pass a censored loss's weight on to the larger losses, as Kaplan and Meier's estimate does.
     """
 
     amounts: Array = field(repr=False)
@@ -44,6 +51,7 @@ class Sample:
     truncation: Array | None = field(repr=False)
     weights: Array = field(repr=False)
     mix: Array | None = field(default=None, repr=False)
+    censored: Marks | None = field(default=None, repr=False)
 
     @classmethod
     def of(
@@ -52,24 +60,27 @@ class Sample:
         threshold: float = 0.0,
         truncation: Array | None = None,
         mix: Array | None = None,
+        censored: Marks | None = None,
     ) -> "Sample":
         """A sample of `amounts` from `threshold` up, in any order.
 
-        `truncation` has each loss's threshold, if they differ, and `mix` its relative weight. A
-        `Sample` is returned as it is.
+        `truncation` has each loss's threshold, if they differ, and `mix` its relative weight.
+        `censored` marks the amounts that are lower bounds. A `Sample` is returned as it is.
         """
         if isinstance(amounts, Sample):
             return amounts
         amounts = np.asarray(amounts, float)
-        if mix is None or not len(mix) or not np.ptp(mix):
-            mix = None
+        if censored is None or not censored.any():
+            order, censored = np.argsort(amounts, kind="stable"), None
         else:
-            mix = mix[np.argsort(amounts, kind="stable")] / mix.min()
+            order = np.lexsort((censored, amounts))
+            censored = censored[order]
+        amounts = amounts[order]
+        mix = mix[order] / mix.min() if mix is not None and len(mix) and np.ptp(mix) else None
         own = np.ones(len(amounts)) if mix is None else mix
         if truncation is None or not (truncation > threshold).any():
-            return cls(np.sort(amounts), threshold, None, own, mix)
-        order = np.argsort(amounts, kind="stable")
-        amounts, truncation = amounts[order], np.clip(truncation, threshold, amounts)[order]
+            return cls(amounts, threshold, None, own, mix, censored)
+        truncation = np.clip(truncation[order], threshold, amounts)
         others = _at_risk(amounts, truncation, own) - own
         reaching = np.cumprod(1 + (own / (others + 1))[::-1])[::-1]
         if reaching[0] > MOST_IMPLIED:
@@ -79,15 +90,16 @@ class Sample:
                 "data.threshold, or give those losses a unit of their own."
             )
         weights = np.where(amounts > truncation.max(), own, -np.diff(reaching, append=1))
-        return cls(amounts, threshold, truncation, weights, mix)
+        return cls(amounts, threshold, truncation, weights, mix, censored)
 
     @classmethod
     def of_losses(
         cls, losses: pd.DataFrame, threshold: float, mix: Array | None = None
     ) -> "Sample":
-        """The sample in a table of `losses`, with columns `amount` and optionally `threshold`."""
+        """The sample in a table of `losses`, with `amount` and any `threshold` and `censored`."""
         truncation = losses["threshold"].to_numpy() if "threshold" in losses else None
-        return cls.of(losses["amount"].to_numpy(), threshold, truncation, mix)
+        censored = losses["censored"].to_numpy() if "censored" in losses else None
+        return cls.of(losses["amount"].to_numpy(), threshold, truncation, mix, censored)
 
     @classmethod
     def pooled(cls, samples: Sequence["Sample"]) -> "Sample":
@@ -96,8 +108,9 @@ class Sample:
         amounts = np.concatenate([one.amounts for one in samples])
         truncation = np.concatenate([one.thresholds for one in samples])
         mix = np.concatenate([one.mix_weights for one in samples])
+        censored = np.concatenate([one.is_censored for one in samples])
         kept = amounts >= floor
-        return cls.of(amounts[kept], floor, truncation[kept], mix[kept])
+        return cls.of(amounts[kept], floor, truncation[kept], mix[kept], censored[kept])
 
     def __len__(self) -> int:
         return len(self.amounts)
@@ -111,6 +124,16 @@ class Sample:
     def mix_weights(self) -> Array:
         """The `mix`, always as an array."""
         return np.ones(len(self)) if self.mix is None else self.mix
+
+    @property
+    def is_censored(self) -> Marks:
+        """Whether each loss is `censored`, always as an array."""
+        return np.zeros(len(self), bool) if self.censored is None else self.censored
+
+    @property
+    def exact(self) -> Array:
+        """The amounts that are not censored."""
+        return self.amounts if self.censored is None else self.amounts[~self.censored]
 
     @cached_property
     def balanced(self) -> "Sample":
@@ -131,15 +154,43 @@ class Sample:
         )
         # Clipping keeps equal amounts exactly equal.
         amounts = np.exp(np.diff(logs) / cuts[1]).clip(self.amounts[first], self.amounts[last])
-        return Sample.of(amounts, self.threshold, self.thresholds[middle])
+        censored = self.is_censored[middle]
+        amounts[censored] = self.amounts[middle[censored]]
+        return Sample.of(amounts, self.threshold, self.thresholds[middle], censored=censored)
 
     @cached_property
     def completed(self) -> Array:
-        """The amounts with unrecorded losses imputed, by repeating each according to its weight."""
-        if self.truncation is None and self.mix is None:
+        """The amounts with unrecorded losses imputed, by repeating each according to its weight.
+
+        The last `unresolved` of them are lower bounds.
+        """
+        if self.censored is None and np.all(self.weights == 1):
             return self.amounts
         reaching = np.round(self._reaching).astype(np.intp)
         return np.repeat(self.amounts, -np.diff(reaching))
+
+    @property
+    def masses(self) -> Array:
+        """The `weights`, with those of censored losses passed on, unless there is no larger."""
+        return self.weights if self.censored is None else -np.diff(self._reaching)
+
+    @property
+    def unresolved(self) -> int:
+        """How many of the `completed` losses are known only to be at least the largest amount."""
+        return 0 if self.censored is None or not self.censored[-1] else round(self._reaching[-2])
+
+    @cached_property
+    def limits(self) -> Array:
+        """Equally likely limits at which a loss would be censored, ascending. Infinity is none."""
+        shares = 1 - (np.arange(LIMIT_QUANTILES) + 0.5) / LIMIT_QUANTILES
+        places = np.searchsorted(-self._observable[1:], -shares)
+        return np.append(self.amounts, np.inf)[places]
+
+    def as_recorded(self, severity: Severity) -> Severity:
+        """The distribution of the amounts that would be recorded of losses from `severity`."""
+        limits, repeats = np.unique(self.limits, return_counts=True)
+        parts = [Capped(severity, limit) if limit < np.inf else severity for limit in limits]
+        return Mixture(tuple(repeats / repeats.sum()), tuple(parts)) if parts[1:] else parts[0]
 
     @property
     def effective_size(self) -> int:
@@ -147,17 +198,24 @@ class Sample:
         return round(self.weights.sum() ** 2 / (self.weights @ self.weights))
 
     def split(self, splice_point: float) -> tuple["Sample", "Sample"]:
-        """The body, up to and including the `splice_point`, and the tail above it."""
+        """The body, up to and including the `splice_point`, and the tail above it.
+
+        A loss that is censored under that point could be in either, so it only adds to the weights.
+        """
         if self.mix is not None:
             return self.balanced.split(splice_point)
         at = self.amounts.searchsorted(splice_point, side="right")
+        rows = np.flatnonzero(~self.is_censored[:at])
         truncation = (
             None
             if self.truncation is None
-            else np.minimum(self.truncation[:at], splice_point * (1 - 1e-6))
+            else np.minimum(self.truncation[rows], splice_point * (1 - 1e-6))
         )
-        body = Sample(self.amounts[:at], self.threshold, truncation, self.weights[:at])
-        return body, Sample.of(self.amounts[at:], splice_point, self.thresholds[at:])
+        body = Sample(self.amounts[rows], self.threshold, truncation, self.masses[rows])
+        censored = self.is_censored[at:]
+        return body, Sample.of(
+            self.amounts[at:], splice_point, self.thresholds[at:], None, censored
+        )
 
     def survival(self, amounts: ArrayLike) -> Array:
         """The product-limit estimate of P(X >= x) at the `amounts`. It is never zero."""
@@ -167,30 +225,35 @@ class Sample:
     def log_variance(self, amounts: ArrayLike) -> Array:
         """The variance of the log of `survival` at the `amounts`, by Greenwood's formula."""
         at_risk = _at_risk(self.amounts, self.thresholds, np.ones(len(self)))
-        sums = np.append(0, np.cumsum(1 / (at_risk * (at_risk + 1.0))))
+        sums = np.append(0, np.cumsum(~self.is_censored / (at_risk * (at_risk + 1.0))))
         return sums[self.amounts.searchsorted(np.multiply(amounts, JUST_UNDER))]
 
     def risk_sets(self, edges: Array) -> tuple[Counts, Counts]:
         """For each of the `edges`, the losses at risk, and how many end before the next edge.
 
-        A loss is at risk at the edges from its collection threshold up to its amount.
+        A loss is at risk at the edges from its collection threshold up to its amount. A censored
+        one ends nowhere, and is at risk only where it passes the middle of the bin.
         """
         if self.mix is not None:
             return self.balanced.risk_sets(edges)
         first = edges.searchsorted(self.thresholds * JUST_UNDER**2)
         last = edges.searchsorted(self.amounts, side="right") - 1
-        entries, stops = (
-            np.bincount(at[last >= first], minlength=len(edges)) for at in (first, last)
+        censored = self.is_censored
+        last[censored] = np.sqrt(edges[:-1] * edges[1:]).searchsorted(self.amounts[censored]) - 1
+        seen = last >= first
+        entries, exits, stops = (
+            np.bincount(at, minlength=len(edges))
+            for at in (first[seen], last[seen], last[seen & ~censored])
         )
-        return np.cumsum(entries - stops) + stops, stops
+        return np.cumsum(entries - exits) + exits, stops
 
     def share_beyond(self, severity: Severity, amounts: Array) -> Array:
-        """The share of the recorded losses that `severity` expects above each of the `amounts`."""
-        dilution = 1.0
+        """The share of the recorded losses that `severity` expects to reach the `amounts`."""
+        dilution = self._observable[self.amounts.searchsorted(amounts)]
         if self.mix is not None:
             above = np.maximum(len(self) - self.amounts.searchsorted(amounts), FEWEST_FOR_MIX)
             means = np.cumsum(self.mix[::-1]) / np.arange(1, len(self) + 1)
-            dilution = means[-1] / means[np.minimum(above, len(self)) - 1]
+            dilution *= means[-1] / means[np.minimum(above, len(self)) - 1]
         if self.truncation is None:
             return dilution * severity.sf(amounts)
         limits, repeats = np.unique(self.truncation, return_counts=True)
@@ -212,8 +275,14 @@ class Sample:
 
     @cached_property
     def _reaching(self) -> Array:
-        """The weight of the losses from each one up, and then zero."""
-        return np.append(np.cumsum(self.weights[::-1])[::-1], 0)
+        """The weight of the losses that are truly as large as each one, and then zero."""
+        return np.append(np.cumsum(self.weights[::-1])[::-1] / self._observable[:-1], 0)
+
+    @cached_property
+    def _observable(self) -> Array:
+        """The probability that a loss is not censored before each amount, and then after all."""
+        leaving = self.is_censored * self.weights / np.cumsum(self.weights[::-1])[::-1]
+        return np.cumprod(np.append(1, 1 - leaving))
 
 
 Amounts = ArrayLike | Sample

@@ -286,6 +286,7 @@ def across_thresholds(
         np.append(internal.amounts, stretched),
         internal.threshold,
         np.append(internal.thresholds, floors),
+        censored=np.append(internal.is_censored, external.is_censored),
     )
     return fit_between(both, "lognormal", internal.threshold).distribution.ppf(
         np.array([0.5, level])

@@ -14,7 +14,7 @@ from oprisk_lib.fitting import newton
 from oprisk_lib.fitting.fit import Fit, Flaw
 from oprisk_lib.fitting.likelihood import Likelihood, as_fitted, likelihood_of
 from oprisk_lib.fitting.newton import Objective
-from oprisk_lib.fitting.sample import Amounts, Sample
+from oprisk_lib.fitting.sample import Amounts, Marks, Sample
 from oprisk_lib.fitting.settings import OBSERVED, check_moments
 from oprisk_lib.schema import suggest
 
@@ -90,7 +90,7 @@ def fit_between(
     likelihood = likelihood_of(family, losses, threshold, upper, least_squares)
     size = len(losses)
     sample = losses.amounts
-    objective = likelihood.objective(sample[None], BINS)
+    objective = likelihood.objective(sample[None], BINS, losses.is_censored[None])
     starts = likelihood.best_starts(objective, sample)
     for steps in (300, 3):  # The second search only checks convergence, in the standard order.
         minima = newton.minimise(objective, starts, *likelihood.bounds, 1e-13, steps)
@@ -134,7 +134,8 @@ def fit_between(
 def log_likelihood(severity: Severity, sample: Sample) -> float:
     """The log-likelihood of `sample` under `severity`, each loss conditional on its threshold."""
     reached = 0.0 if sample.truncation is None else severity.logsf(sample.truncation).sum()
-    return float(severity.logpdf(sample.amounts).sum() - reached)
+    passed = severity.logsf(sample.amounts[sample.is_censored]).sum()
+    return float(severity.logpdf(sample.exact).sum() + passed - reached)
 
 
 def _sample(amounts: ArrayLike, threshold: float) -> Array:
@@ -218,7 +219,7 @@ class MomentGaps(Likelihood):
             )
         )
 
-    def objective(self, samples: Array, bins: int) -> Objective:
+    def objective(self, samples: Array, bins: int, censored: Marks | None = None) -> Objective:
         return self.aiming_at(np.stack([samples.mean(axis=1), samples.std(axis=1)], axis=-1))
 
 

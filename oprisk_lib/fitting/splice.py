@@ -3,12 +3,12 @@
 from dataclasses import dataclass, field
 
 import numpy as np
-from numpy.typing import ArrayLike
 from scipy.special import gammainc, gammaincc, gammaincinv, ndtri, xlogy
 
 from oprisk_lib.distributions import Affine, Array, Counts, Severity, Splice
 from oprisk_lib.fitting.fit import Fit, Flaw
 from oprisk_lib.fitting.goodness import Outcome, judge_severity, largest_losses
+from oprisk_lib.fitting.likelihood import NEEDS_AMOUNTS
 from oprisk_lib.fitting.sample import Amounts, Sample
 from oprisk_lib.fitting.selection import Candidate, mean_objections, objections_to
 from oprisk_lib.fitting.settings import OBSERVED, FitTests, SeveritySettings
@@ -79,7 +79,7 @@ def search_tail(
     """
     sample = Sample.of(amounts)
     tried = []
-    for splice_point in _splice_points(sample.amounts, settings):
+    for splice_point in _splice_points(sample.exact, settings):
         tried.append(
             Piece.of(sample.split(splice_point)[1], family, (splice_point, np.inf), tests, "tail")
         )
@@ -106,6 +106,9 @@ def splice_candidate(
         return Candidate(name, stage, None, ["too few different losses for a body and a tail"])
     sample = Sample.of(amounts, threshold)
     tail = min(tails, key=_shortfall)
+    is_censored = sample.censored is not None or tail.losses.censored is not None
+    if is_censored and (settings.tail_form == "shifted" or settings.tail_weight == "amount"):
+        return Candidate(name, stage, None, [f"the tail's form or weight {NEEDS_AMOUNTS}"])
     lower = sample.split(tail.threshold)[0]
     family = name.split("+")[0]
     body: Fit[Severity] | None
@@ -138,7 +141,7 @@ def tail_benchmark(
     None if the `amounts` have too few large losses.
     """
     sample = Sample.of(amounts)
-    threshold = _under_largest(sample.amounts, round(BENCHMARK_SHARE * len(sample)))
+    threshold = _under_largest(sample.exact, round(BENCHMARK_SHARE * len(sample)))
     tails = search_tail(
         sample, "gpd", settings.model_copy(update={"tail_threshold": threshold}), tests
     )
@@ -241,7 +244,8 @@ def join(
     if body and not (settings.shared_tail or sound_means):
         of_split = xlogy(body.size, 1 - weight) + xlogy(tail.size, weight)
         loglik = float(body.loglik + tail.loglik + of_split)
-        if sample.truncation is not None and np.isfinite(loglik):
+        is_plain = sample.truncation is None and sample.censored is None
+        if not is_plain and np.isfinite(loglik):
             loglik = log_likelihood(spliced(tail_severity, weight), sample)
     return SpliceFit(
         spliced(tail_severity, weight),
@@ -259,14 +263,13 @@ def join(
 
 def tail_share(sample: Sample, splice_point: float) -> float:
     """The share of `sample` above `splice_point`, counting at least half a loss there."""
-    return (
-        max(float(sample.weights[sample.amounts > splice_point].sum()), 0.5) / sample.weights.sum()
-    )
+    in_tail = (sample.amounts > splice_point) | sample.is_censored
+    return max(float(sample.masses[in_tail].sum()), 0.5) / sample.weights.sum()
 
 
 def binomial_size(sample: Sample, splice_point: float) -> int:
     """The binomial sample size that would estimate `tail_share` as precisely as `sample` does."""
-    if sample.truncation is None:
+    if sample.truncation is None and sample.censored is None:
         return len(sample)
     share = tail_share(sample, splice_point)
     variance = float(sample.log_variance(splice_point))
@@ -288,15 +291,17 @@ def agreement(tail: Severity, losses: Amounts) -> Agreement:
 
     Combines two exact, two-sided tests by Bonferroni's correction. One is `largest_losses`. The
     other uses that the cumulative hazards of k losses from the tail add up to a Gamma(k) variable.
+    Censored losses add their hazards, but do not count in k.
     """
     sample = Sample.of(losses)
     if not len(sample):
         return Agreement()
     total = np.sum(tail.logsf(sample.thresholds) - tail.logsf(sample.amounts))
     largest = largest_losses(tail, sample)
+    ended = len(sample.exact)
     p_value, heavier = min(
-        (2 * gammaincc(len(sample), total), True),
-        (2 * gammainc(len(sample), total), False),
+        (2 * gammaincc(ended + (sample.censored is not None), total), True),
+        (2 * gammainc(ended, total) if ended else 1, False),
         (largest.p_value, largest.statistic < 1),
     )
     return Agreement(float(min(2 * p_value, 1)), heavier)
@@ -341,7 +346,7 @@ def threshold_table(
     for family in dict.fromkeys(settings.tails):
         for percentile in PERCENTILES if len(sample) else ():
             splice_point = float(np.percentile(sample.completed, percentile))
-            if not usable(sample.amounts, splice_point, settings):
+            if not usable(sample.exact, splice_point, settings):
                 continue
             lower, upper = sample.split(splice_point)
             body = fit_observed(lower, settings.observed, threshold, splice_point)
@@ -374,13 +379,14 @@ class ThresholdCurve:
     high: Array
 
 
-def mean_excess(amounts: ArrayLike, points: int = 150) -> ThresholdCurve:
+def mean_excess(amounts: Amounts, points: int = 150) -> ThresholdCurve:
     """The mean excess E[X - u | X > u] of the `amounts`, at up to `points` thresholds u.
 
     It is linear in u for a generalised Pareto tail. The band is normal on the log scale, and too
-    narrow if the variance is infinite.
+    narrow if the variance is infinite. Censored amounts have no known mean, and give no points.
     """
-    largest, thresholds, counts = _peaks(amounts, FEWEST_PEAKS, points)
+    sample = Sample.of(amounts)
+    largest, thresholds, counts = _peaks(sample, FEWEST_PEAKS, points * (sample.censored is None))
     mean = np.cumsum(largest)[counts - 1] / counts
     variance = np.maximum(np.cumsum(largest**2)[counts - 1] / counts - mean**2, 0)
     excess = mean - thresholds
@@ -388,28 +394,31 @@ def mean_excess(amounts: ArrayLike, points: int = 150) -> ThresholdCurve:
     return ThresholdCurve(thresholds, counts, excess, excess / factor, excess * factor)
 
 
-def hill(amounts: ArrayLike, points: int = 150) -> ThresholdCurve:
+def hill(amounts: Amounts, points: int = 150) -> ThresholdCurve:
     """Hill's estimator, the mean of log(X / u) above u, at up to `points` thresholds u.
 
     It estimates the shape of a power tail. The band is exact for a Pareto tail, where the sum of
-    those logs is gamma.
+    those logs is gamma. Censored losses add to the sum, but not to the number that divides it.
     """
-    largest, thresholds, counts = _peaks(amounts, FEWEST_PEAKS, points)
+    sample = Sample.of(amounts)
+    largest, thresholds, counts = _peaks(sample, FEWEST_PEAKS, points)
     total = np.cumsum(np.log(largest))[counts - 1] - counts * np.log(thresholds)
-    low, high = (total / gammaincinv(counts, chance) for chance in (1 - OUTSIDE, OUTSIDE))
-    return ThresholdCurve(thresholds, counts, total / counts, low, high)
+    ended = np.cumsum(~sample.is_censored[::-1])[counts - 1]
+    low, high = (total / gammaincinv(ended, chance) for chance in (1 - OUTSIDE, OUTSIDE))
+    return ThresholdCurve(thresholds, counts, total / ended, low, high)
 
 
-def shape_stability(amounts: ArrayLike, points: int = 20) -> ThresholdCurve:
+def shape_stability(amounts: Amounts, points: int = 20) -> ThresholdCurve:
     """The generalised Pareto shape fitted to the `amounts` above up to `points` thresholds.
 
     It is constant where that distribution holds. The value is NaN where the fit failed, and the
     band where there is no standard error.
     """
-    largest, thresholds, counts = _peaks(amounts, FEWEST_FITTED, points)
+    sample = Sample.of(amounts)
+    _, thresholds, counts = _peaks(sample, FEWEST_FITTED, points)
     shapes, errors = np.full((2, len(counts)), np.nan)
-    for index, (threshold, count) in enumerate(zip(thresholds, counts, strict=True)):
-        fit = fit_between(largest[:count][::-1], "gpd", threshold)
+    for index, threshold in enumerate(thresholds):
+        fit = fit_between(sample.split(threshold)[1], "gpd", threshold)
         if not (fit.flaw and fit.flaw.fatal):
             shapes[index] = fit.estimates["shape"]
             errors[index] = fit.standard_errors["shape"]
@@ -417,15 +426,16 @@ def shape_stability(amounts: ArrayLike, points: int = 20) -> ThresholdCurve:
     return ThresholdCurve(thresholds, counts, shapes, shapes - margin, shapes + margin)
 
 
-def _peaks(amounts: ArrayLike, fewest: int, points: int) -> tuple[Array, Array, Counts]:
+def _peaks(sample: Sample, fewest: int, points: int) -> tuple[Array, Array, Counts]:
     """The losses from the largest down, rising thresholds among them, and the number above each.
 
-    That number runs from half the losses to `fewest`. Too few losses give no threshold.
+    From half of the exact amounts to `fewest` are above. Too few losses give no threshold.
     """
-    sample = np.sort(np.asarray(amounts, float))
-    size = len(sample)
+    exact = sample.exact
+    size = len(exact)
     most = min(max(size // 2, 2 * fewest), size - 1)
     wanted = np.geomspace(fewest, most, points).round() if most >= fewest else np.empty(0)
-    thresholds = np.unique(sample[size - 1 - wanted.astype(int)])
-    counts = size - np.searchsorted(sample, thresholds, side="right")
-    return sample[::-1], thresholds[counts >= fewest], counts[counts >= fewest]
+    thresholds = np.unique(exact[size - 1 - wanted.astype(int)])
+    thresholds = thresholds[size - exact.searchsorted(thresholds, side="right") >= fewest]
+    counts = len(sample) - sample.amounts.searchsorted(thresholds, side="right")
+    return sample.amounts[::-1], thresholds, counts

@@ -23,7 +23,7 @@ from oprisk_lib.fitting.forecast import Forecast
 from oprisk_lib.fitting.pooling import pooled_posteriors
 from oprisk_lib.fitting.posterior import SeverityPosterior
 from oprisk_lib.fitting.rate import Rate
-from oprisk_lib.fitting.sample import Sample
+from oprisk_lib.fitting.sample import Marks, Sample
 from oprisk_lib.fitting.settings import FitTests, FrequencySettings, SeveritySettings
 from oprisk_lib.representation import Card, Shown
 from oprisk_lib.workers import Workers
@@ -46,18 +46,23 @@ class External:
         default=None, repr=False
     )  # Each loss's threshold, if they differ.
     is_evidence: bool = False
+    censored: Marks | None = field(default=None, repr=False)
 
     @cached_property
     def sample(self) -> Sample:
         """The losses as a left-truncated sample."""
-        return Sample.of(self.amounts, self.threshold, self.truncation)
+        return Sample.of(self.amounts, self.threshold, self.truncation, censored=self.censored)
 
     def above(self, threshold: float) -> "External":
         """Only the losses from `threshold` up."""
         kept = self.amounts >= threshold
-        truncation = None if self.truncation is None else self.truncation[kept]
-        lowest = max(threshold, self.threshold)
-        return replace(self, amounts=self.amounts[kept], threshold=lowest, truncation=truncation)
+        return replace(
+            self,
+            amounts=self.amounts[kept],
+            threshold=max(threshold, self.threshold),
+            truncation=None if self.truncation is None else self.truncation[kept],
+            censored=None if self.censored is None else self.censored[kept],
+        )
 
 
 @dataclass(frozen=True, eq=False)
@@ -267,11 +272,6 @@ class TailPool:
     def sample(self) -> Sample:
         """The pooled losses."""
         return Sample.pooled([unit.sample for unit in self.units])
-
-    @property
-    def amounts(self) -> Array:
-        """The pooled amounts, with unrecorded losses imputed."""
-        return self.sample.completed
 
     def search(self, workers: Workers | None = None) -> Tails:
         """The result of `search_tails` on the pooled losses."""

@@ -73,6 +73,13 @@ class Subject:
             kept &= losses["segment"].isin(past.forecast.totals.segment_weights.index).to_numpy()
         return float(amounts[kept].sum())
 
+    def as_recorded(self, unit: Unit) -> Unit:
+        """Return the forecast `unit` with its losses censored as those on record are."""
+        sample = self.data.sample
+        if sample.censored is None:
+            return unit
+        return replace(unit, severity=sample.as_recorded(unit.severity))
+
     def before(self, origin: pd.Timestamp) -> UnitOfMeasure:
         """Return the unit as it was known on the eve of `origin`.
 
@@ -305,7 +312,9 @@ def _forecast_row(
             row["left_out"] += subject.between(*span)
             continue
         for one in (source, *subject.further_scenarios):
-            units += map(builder.scaled, _forecast_units(one, horizon, span))
+            units += map(
+                subject.as_recorded, map(builder.scaled, _forecast_units(one, horizon, span))
+            )
         any_fitted |= is_fitted
         row["units"] += 1
         row["total"] += subject.between(*span, source.unit if isinstance(source, UnitFit) else None)

@@ -28,6 +28,7 @@ from oprisk_lib.capital.scenarios import Placed
 from oprisk_lib.capital.settings import AllocationSettings, InsuranceSettings
 from oprisk_lib.data import LossHistory, load_losses
 from oprisk_lib.data.cells import Cell, UnitOverride, cells_named
+from oprisk_lib.data.censoring import limit_question, unexplained
 from oprisk_lib.data.counts import counting_period, require_enough
 from oprisk_lib.data.describe import CELL, all_cells, cell_title
 from oprisk_lib.data.external import load_external
@@ -255,7 +256,9 @@ class LDA(Shown):
             )
         study = self.study.model_copy(update={"data": losses.settings})
         external = read_external(study, losses)
-        return LDA.of(study, losses, external, self.fits.workers, like=None if reselect else self)
+        lda = LDA.of(study, losses, external, self.fits.workers, like=None if reselect else self)
+        lda._check_limits()
+        return lda
 
     def forced(self, forcing: Forcing) -> LDA:
         """The same, with the settings by which a study would make this `forcing`."""
@@ -361,8 +364,9 @@ class LDA(Shown):
         return pd.Series({cell: self.factors.get(cell, 1.0) for cell in cells}).rename_axis(CELL)
 
     def check_all(self) -> None:
-        """Refuse, before any fit, bad overrides, choices for capital or income figures."""
+        """Refuse, before any fit, unexplained limits, bad overrides, choices or income figures."""
         study = self.study
+        self._check_limits()
         _ = self.stated_overrides
         check_capital_settings(
             self.cells,
@@ -376,6 +380,26 @@ class LDA(Shown):
         if study.regulatory:
             _ = self.income
             require_excluded_events(self.history, study.regulatory)
+
+    def _check_limits(self) -> None:
+        """Stop at amounts that pile up at a maximum, unless the study says what the maximum is."""
+        caps = {name: cap.amount for name, cap in self.caps.items()}
+        units = self.fitted_units
+        piles = {name: unexplained(unit.losses, caps.get(name)) for name, unit in units.items()}
+        names = [name for name, piled in piles.items() if len(piled)]
+        if names:
+            key = "severity.cap"
+            if len(names) == 1 and len(self.cells) > 1:
+                key = f"units.overrides.{names[0]}.severity.cap"
+            piled = pd.concat([piles[name] for name in names])
+            raise limit_question(piled, len(self.history.events), self.study.data, key, self.money)
+        if self.external_history and self.study.external:
+            events = self.external_history.events
+            cap = self.study.severity.cap
+            piled = unexplained(events, cap.amount if cap else None)
+            if len(piled):
+                settings = self.study.external
+                raise limit_question(piled, len(events), settings, "severity.cap", self.money)
 
     @cached_property
     def cells(self) -> dict[str, list[Cell]]:

@@ -93,7 +93,7 @@ def _model_averages(
         standing = {name: fit.severity.tails for name, fit in fits.items() if fit.severity.tails}
         draws = estimator.posterior_draws(list(standing.values())) if standing else []
         return dict(zip(standing, map(_as_chosen, draws), strict=True))
-    posteriors = unit_posteriors(unit for unit in units.values() if _is_enough(unit.amounts))
+    posteriors = unit_posteriors(unit for unit in units.values() if _is_enough(unit.sample.exact))
     return {name: [ChosenSeverity.averaged(tails)] for name, tails in posteriors.items()}
 
 
@@ -123,7 +123,7 @@ def _refit_average(
             (draws,) = estimator.posterior_draws([old.external.tails])
             external = _as_chosen(draws)
         elif outside is not old.unit.external or unit.severity.priors != old.unit.severity.priors:
-            if not _is_enough(outside.amounts):
+            if not _is_enough(outside.sample.exact):
                 raise too_few(outside.sample)
             tails = unpooled_posterior(outside.sample, unit.severity.priors)
             external = [ChosenSeverity.averaged(tails)]

@@ -19,6 +19,7 @@ from oprisk_lib.data.cells import (
     merge_sparse,
     sort_cells,
 )
+from oprisk_lib.data.censoring import censored_at_cap
 from oprisk_lib.data.counts import FEWEST_PERIODS, count_losses, counting_period
 from oprisk_lib.data.describe import CELL, all_cells, cell_title
 from oprisk_lib.data.external import losses_like
@@ -153,6 +154,8 @@ class UnitSorter:
                 f"{where}external_weight needs external losses. Add the external section."
             )
         severity = _overridden(study.severity, override.severity, f"{where}severity")
+        if severity.cap:
+            losses = censored_at_cap(losses, severity.cap.amount)
         tests = _overridden(study.fit_tests, override.fit_tests, f"{where}fit_tests")
         if tests.replicates * len(counts) > MOST_SHUFFLED:
             raise InputError(
@@ -193,9 +196,11 @@ class UnitSorter:
         sample = Sample.of_losses(theirs[theirs["amount"] >= limit], limit)
         if weight is None:
             weight = settings.weight
-        if len(sample.amounts) < settings.fewest_losses or np.ptp(sample.amounts) == 0:
+        if len(sample.exact) < settings.fewest_losses or np.ptp(sample.exact) == 0:
             weight = 0.0
-        return External(sample.amounts, limit, weight or 0.0, sample.truncation, weight is None)
+        return External(
+            sample.amounts, limit, weight or 0.0, sample.truncation, weight is None, sample.censored
+        )
 
     def _exposure(self, settings: ExposureSettings | None, start: dt.date) -> Exposure:
         """Only the study's exposure can be in a file, which units with one window read once."""

@@ -148,7 +148,7 @@ def test_the_top_down_comparison_takes_an_override_of_its_own(plan):
 def test_units_share_one_tail_fitted_to_their_pooled_losses(plan):
     alone = "units.overrides={BL3 / ET2: {severity: {shared_tail: false}}}"
     own, pooled = tail_pools(plan("severity.shared_tail=true", alone).units_of_measure.values())
-    assert (len(own.amounts), len(pooled.units), len(pooled.amounts)) == (900, 3, 718)
+    assert (len(own.sample), len(pooled.units), len(pooled.sample)) == (900, 3, 718)
 
 
 def test_external_losses_reach_the_units_of_their_cells_and_are_fitted_above_their_threshold(plan):

@@ -97,7 +97,8 @@ class Losses(LossHistory):
         A DataFrame with a row for each loss: `date`, `amount`, `nominal` (the amount before any
         price index), `business_line`, `event_type` and `event_id`. Where thresholds differ, it has
         each loss's `threshold` too, and the `group` of losses that share its steps. With a
-        `coverage`, it has each loss's `segment`.
+        `coverage`, it has each loss's `segment`. If any is recorded at a limit, each says whether
+        it is `censored`.
     start, end, threshold, currency
         The observation window, the lowest amount from which losses count, and its currency.
     findings
@@ -205,6 +206,13 @@ class Losses(LossHistory):
             f" There are {len(self):,} losses, of {money(self.events['amount'].sum())} in all, in "
             f"the {span} from {formats.day(self.start)} to {formats.day(self.end)}."
         )
+        censored = int(np.sum(self.events.get("censored", 0)))
+        if censored:
+            text += (
+                f" Of these, {censored:,} {'is' if censored == 1 else 'are'} recorded at a limit. "
+                "Every total and statistic of the observed losses takes them as recorded, while "
+                "the severity is fitted to them as censored: at least that large."
+            )
         if not self.reference_month:
             text += " No price index is given, so each stays in the money of its own date."
         if not self.currency:
@@ -388,6 +396,8 @@ class Losses(LossHistory):
         }
         if not Grid.of(self.events).has_cells:
             del columns["cell"]
+        if "censored" in top:
+            columns["censored"] = "At a limit"
         return Table(
             top, columns=columns, note=f"Amounts in {scale}.", print_only=["cell", "share"]
         )

@@ -12,6 +12,7 @@ from oprisk_lib.chapters.common import log_label, panel_grid
 from oprisk_lib.distributions import Array, Severity
 from oprisk_lib.fitting import Selection
 from oprisk_lib.fitting.distances import probability_pairs
+from oprisk_lib.fitting.sample import Sample
 from oprisk_lib.fitting.units import UnitOfMeasure
 from oprisk_lib.formats import Money, sentence_case
 from oprisk_lib.report import style
@@ -27,12 +28,14 @@ UNITS_ON_A_PAGE = 15
 # The candidates of one unit.
 
 
-def density_plot(amounts: Array, selection: Selection[Severity], money: Money) -> Figure:
-    """Draw the leading candidates over a histogram of the logs of the `amounts`."""
+def density_plot(sample: Sample, selection: Selection[Severity], money: Money) -> Figure:
+    """Draw the leading candidates over a histogram of the logs of the `sample`."""
     figure, axes = style.new_figure(2.7)
+    amounts, _ = _points(sample)
     logs = np.log10(amounts)
     bins = int(np.clip(np.sqrt(len(logs)), 10, 70))
     heights, edges = np.histogram(logs, bins, density=True)
+    heights *= len(amounts) / len(sample.completed)
     axes.stairs(heights, edges, fill=True, color=style.FILL, label="Observed")
     # Differences of the distribution function serve distributions with atoms too.
     limits = 10**edges * np.append(1 - 1e-9, np.ones(bins))
@@ -42,15 +45,15 @@ def density_plot(amounts: Array, selection: Selection[Severity], money: Money) -
     style.log_axis(axes.xaxis, log_label("Loss", money))
     axes.set(ylabel="Density per factor of ten", ylim=0)
     style.legend(figure, axes, 2)
-    return figure
+    return _noting_censored(figure, sample)
 
 
-def tail_plot(amounts: Array, selection: Selection[Severity], money: Money) -> Figure:
-    """Draw the survival functions of the `amounts` and the leading candidates, on log scales."""
+def tail_plot(sample: Sample, selection: Selection[Severity], money: Money) -> Figure:
+    """Draw the survival functions of the `sample` and the leading candidates, on log scales."""
     figure, axes = style.new_figure(2.7)
-    logs = np.log10(np.sort(amounts))
+    logs, log_survival = np.log10(_points(sample))
     ranks = _spread_ranks(len(logs), 150)
-    observed = np.log10((len(logs) - ranks - 0.5) / len(logs))
+    observed = log_survival[ranks]
     axes.plot(logs[ranks], observed, label="Observed", **style.RINGS)
     grid = np.linspace(logs[0], logs[-1] + 0.1 * np.ptp(logs), 300)
     for (title, severity), line in zip(_leading(selection).items(), style.LINES, strict=False):
@@ -60,15 +63,16 @@ def tail_plot(amounts: Array, selection: Selection[Severity], money: Money) -> F
     _label_chances(axes, np.arange(0, observed[-1] - 1, -1))
     axes.set_ylabel("Chance that a loss is larger")
     style.legend(figure, axes, 2)
-    return figure
+    return _noting_censored(figure, sample)
 
 
-def pp_plots(amounts: Array, selection: Selection[Severity]) -> Figure:
+def pp_plots(sample: Sample, selection: Selection[Severity]) -> Figure:
     """Draw a P-P plot of each candidate. It shows the body's fit, and little of the tail's."""
     figure, panels = _candidate_panels(selection)
-    sample = np.sort(amounts)
+    amounts, _ = _points(sample)
     for axes, severity, colour in panels:
-        expected, observed = probability_pairs(sample, severity, 100)
+        expected, observed = probability_pairs(amounts, severity, 100)
+        observed *= len(amounts) / len(sample.completed)
         _against_diagonal(axes, expected, observed, (0, 1), colour)
         for axis in (axes.xaxis, axes.yaxis):
             axis.set_ticks([0, 0.5, 1], ["0%", "50%", "100%"])
@@ -77,21 +81,35 @@ def pp_plots(amounts: Array, selection: Selection[Severity]) -> Figure:
     return figure
 
 
-def qq_plots(amounts: Array, selection: Selection[Severity], money: Money) -> Figure:
+def qq_plots(sample: Sample, selection: Selection[Severity], money: Money) -> Figure:
     """Draw a Q-Q plot of each candidate, on common log scales."""
     figure, panels = _candidate_panels(selection)
-    logs = np.log10(np.sort(amounts))
+    amounts, survival = _points(sample)
+    logs = np.log10(amounts)
     ranks = _spread_ranks(len(logs), 100)
     margin = 0.15 * (np.ptp(logs) or 1)
     limits = logs[0] - margin / 3, logs[-1] + margin
     for axes, severity, colour in panels:
-        quantiles = severity.isf((len(logs) - ranks - 0.5) / len(logs))
+        quantiles = severity.isf(survival[ranks])
         expected = np.clip(np.log10(np.maximum(quantiles, 1e-300)), *limits)
         _against_diagonal(axes, expected, logs[ranks], limits, colour)
         style.log_axis(axes.xaxis, most=2)
         style.log_axis(axes.yaxis, most=3)
     figure.supxlabel(log_label("The distribution's quantile", money), size=8)
     figure.supylabel(log_label("Observed loss", money), size=8)
+    return figure
+
+
+def _points(sample: Sample) -> tuple[Array, Array]:
+    """The completed amounts, ascending, and the share beyond each. Lower bounds are left out."""
+    size = len(sample.completed)
+    known = max(size - sample.unresolved, 1)
+    return sample.completed[:known], (size - np.arange(known) - 0.5) / size
+
+
+def _noting_censored(figure: Figure, sample: Sample) -> Figure:
+    if sample.censored is not None:
+        style.footnote(figure, "Censored losses are not drawn, but count in the observed shares.")
     return figure
 
 
@@ -187,11 +205,11 @@ def _draw_unit_tail(
         start = unit.external.threshold or start
         reach = max(float(severity.sf(start)), 1e-12)
         crosses = style.RINGS | {"marker": "x", "color": style.GREEN}
-        _draw_losses(axes, external, reach, label="External losses", **crosses)
+        _draw_losses(axes, unit.external.sample, reach, label="External losses", **crosses)
         largest = max(largest, external.max())
         least_chance = min(least_chance, reach * 0.5 / len(external))
         curves = {"Blended distribution": blend, "Own distribution": severity}
-    _draw_losses(axes, amounts, 1, label="Own losses", **style.RINGS)
+    _draw_losses(axes, unit.sample, 1, label="Own losses", **style.RINGS)
 
     grid = np.linspace(np.log10(start), np.log10(largest) + 0.2, 120)
     for (label, curve), line in zip(curves.items(), style.LINES, strict=False):
@@ -207,11 +225,11 @@ def _draw_unit_tail(
     _label_chances(axes, decades[:: math.ceil(len(decades) / 4) or 1])
 
 
-def _draw_losses(axes: Axes, amounts: Array, reach: float, **look: Any) -> None:
+def _draw_losses(axes: Axes, sample: Sample, reach: float, **look: Any) -> None:
     """The largest one by one, and the rest thinned. `reach` is the chance of the smallest."""
+    amounts, survival = _points(sample)
     ranks = np.unique(np.geomspace(1, len(amounts), 30).astype(int))
-    chances = reach * (ranks - 0.5) / len(amounts)
-    axes.plot(np.log10(np.sort(amounts)[-ranks]), np.log10(chances), **look)
+    axes.plot(np.log10(amounts[-ranks]), np.log10(reach * survival[-ranks]), **look)
 
 
 def _log_survival(severity: Severity, logs: Array) -> Array:

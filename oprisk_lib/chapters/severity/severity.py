@@ -136,7 +136,7 @@ class SeverityFit(Selections):
         )
 
     def describe_method(self) -> str:
-        """Say for which units the tails are averaged, and state any cap on a single loss."""
+        """Say for which units the tails are averaged, and state any censoring or cap."""
         lda = self._fitted.lda
         selected = [
             name for name, unit in lda.fitted_units.items() if not unit.severity.is_averaged
@@ -154,7 +154,20 @@ class SeverityFit(Selections):
                 "do not set capital: they are diagnostics, and a comparison."
             )
         caps = [finding.message for finding in cap_findings(lda, self._money)]
-        return " ".join([method, *caps])
+        return " ".join(filter(None, [method, self._describe_censoring(), *caps]))
+
+    def _describe_censoring(self) -> str:
+        units = self._fitted.lda.fitted_units.values()
+        number = sum(int(unit.weighted_sample.is_censored.sum()) for unit in units)
+        if not number:
+            return ""
+        return (
+            f"{number:,} of the losses {'is' if number == 1 else 'are'} recorded at a limit, and "
+            "right-censored. Such a loss enters every likelihood by the probability of exceeding "
+            "its amount. The tests of fit compare the amounts under the limit and the number that "
+            "reach it, with bootstrap samples that are censored alike. The plots leave censored "
+            "losses out, and an observed mean is a lower bound."
+        )
 
     def describe_scope(self) -> str:
         """Say which units are fitted, and which are shown in full. Empty for a top-down model."""
@@ -220,7 +233,10 @@ class SeverityFit(Selections):
         selection = self._selection(unit)
         if not self._unit(unit).severity.is_averaged:
             mean = self._money(selection.distribution.mean())
-            observed = self._money(self._amounts(unit).mean())
+            sample = self._unit(unit).sample
+            observed = self._money(sample.completed.mean())
+            if sample.censored is not None:
+                observed = f"at least {observed}"
             return f"{super().describe(unit)} Its mean loss is {mean}, against {observed} observed."
         best = cascade_choice([one for one in selection.candidates if one is not selection.chosen])
         choice = f"the candidate “{best.title}”" if best else "no distribution"
@@ -229,19 +245,19 @@ class SeverityFit(Selections):
 
     def plot_density(self, unit: str | None = None) -> Figure:
         """Draw the severity of `unit` and the best other candidates, over a histogram."""
-        return goodness.density_plot(self._amounts(unit), self._selection(unit), self._money)
+        return goodness.density_plot(self._unit(unit).sample, self._selection(unit), self._money)
 
     def plot_tail(self, unit: str | None = None) -> Figure:
         """Draw the same distributions against the largest losses of `unit`, on log scales."""
-        return goodness.tail_plot(self._amounts(unit), self._selection(unit), self._money)
+        return goodness.tail_plot(self._unit(unit).sample, self._selection(unit), self._money)
 
     def plot_pp(self, unit: str | None = None) -> Figure:
         """Draw a probability plot of each candidate for `unit`."""
-        return goodness.pp_plots(self._amounts(unit), self._selection(unit))
+        return goodness.pp_plots(self._unit(unit).sample, self._selection(unit))
 
     def plot_qq(self, unit: str | None = None) -> Figure:
         """Draw a quantile plot of each candidate for `unit`."""
-        return goodness.qq_plots(self._amounts(unit), self._selection(unit), self._money)
+        return goodness.qq_plots(self._unit(unit).sample, self._selection(unit), self._money)
 
     def plot_unit_tails(self) -> list[Figure]:
         """Draw a log-log tail plot for each unit of a bottom-up model, and return the pages."""
@@ -252,10 +268,6 @@ class SeverityFit(Selections):
             name: fit.severity.distribution for name, fit in self._fitted.unit_fits.items()
         }
         return goodness.unit_tail_plots(lda.fitted_units, severities, self._money)
-
-    def _amounts(self, unit: str | None) -> Array:
-        """The unit's losses, standing also for those that a higher threshold left unrecorded."""
-        return self._unit(unit).sample.completed
 
     # Where the tail of a splice begins.
 
@@ -294,7 +306,8 @@ class SeverityFit(Selections):
         tried = searches.get("gpd") or next(filter(None, searches.values()), None)
         if not tried:
             return None
-        amounts = self._fitted.fits.pool_of(name).amounts
+        sample = self._fitted.fits.pool_of(name).sample
+        amounts = sample.completed if sample.censored is None else sample
         return splices.peaks_over_threshold(amounts, self._money, tried[-1].threshold)
 
     def describe_tail(self, unit: str | None = None) -> str:
@@ -443,7 +456,7 @@ class SeverityFit(Selections):
                     name, self._selection(name), unit.fit_tests, self._money, self._cap_effect(name)
                 )
                 yield from about(name, found)
-            yield from about(name, rounding_findings(name, unit.amounts))
+            yield from about(name, rounding_findings(name, unit.weighted_sample.exact))
 
     def _cap_effect(self, name: str) -> str | None:
         if name in self._fitted.builder.caps:

@@ -7,7 +7,6 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 import pandas as pd
-from numpy.typing import ArrayLike
 
 from oprisk_lib import formats
 from oprisk_lib.chapters.common import log_label, size_column
@@ -16,6 +15,7 @@ from oprisk_lib.chapters.selections import FIT_TESTS, key_to_tests, parameter_he
 from oprisk_lib.distributions import Array, Severity
 from oprisk_lib.findings import Finding, FindingType
 from oprisk_lib.fitting import Selection, splice
+from oprisk_lib.fitting.sample import Amounts, Sample
 from oprisk_lib.fitting.settings import FitTests
 from oprisk_lib.fitting.splice import Piece, SpliceFit
 from oprisk_lib.formats import Money, headed
@@ -103,6 +103,7 @@ SHIFTED_TAIL = FindingType(
 )
 
 TAIL_LOSSES_WANTED = 50
+_TOO_FEW = "Too few different losses"
 
 
 def threshold_search(tried: Sequence[Piece], money: Money) -> Table:
@@ -130,15 +131,14 @@ def threshold_search(tried: Sequence[Piece], money: Money) -> Table:
     )
 
 
-def peaks_over_threshold(
-    amounts: ArrayLike, money: Money, threshold: float | None = None
-) -> Figure:
+def peaks_over_threshold(amounts: Amounts, money: Money, threshold: float | None = None) -> Figure:
     """Draw the mean excess, Hill's estimate and the fitted shape, and mark a `threshold`."""
     figure, (excess, hill, shape) = style.new_figure(4.1, 3, sharex=True)
     hill.sharey(shape)
     means = splice.mean_excess(amounts)
+    lack = _TOO_FEW if Sample.of(amounts).censored is None else "Unknown, as amounts are censored"
     logs = np.log10([means.values, means.low, means.high])
-    _draw_curve(excess, "Mean excess", means, logs, threshold)
+    _draw_curve(excess, "Mean excess", means, logs, threshold, lack)
     if len(means.values):
         style.log_axis(excess.yaxis, style.in_money("Excess", money) + ",\nlog scale", 5)
 
@@ -154,7 +154,7 @@ def peaks_over_threshold(
         _draw_curve(axes, title, curve, np.array([curve.values, curve.low, curve.high]), threshold)
         axes.axhline(1, color=style.GREY, linewidth=0.6, linestyle=":", label="Infinite mean above")
         axes.set_ylabel("Shape of the tail")
-    if len(means.values):
+    if len(hills.values):
         style.log_axis(shape.xaxis, log_label("Threshold", money))
         style.legend(figure, hill)
     figure.align_ylabels()
@@ -162,12 +162,17 @@ def peaks_over_threshold(
 
 
 def _draw_curve(
-    axes: Axes, title: str, curve: splice.ThresholdCurve, heights: Array, threshold: float | None
+    axes: Axes,
+    title: str,
+    curve: splice.ThresholdCurve,
+    heights: Array,
+    threshold: float | None,
+    lack: str = _TOO_FEW,
 ) -> None:
     """`heights` has the curve's values and the ends of its band, on the scale of the axes."""
     axes.set_title(title)
     if not len(curve.thresholds):
-        axes.text(0.5, 0.5, "Too few different losses", ha="center", transform=axes.transAxes)
+        axes.text(0.5, 0.5, lack, ha="center", transform=axes.transAxes)
         axes.tick_params(left=False, labelleft=False)
         return
     places = np.log10(curve.thresholds)

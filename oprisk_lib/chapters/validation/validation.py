@@ -409,7 +409,7 @@ class Validation(AssumptionsSection):
 
 def _resampled(unit: UnitOfMeasure) -> Unit:
     """The unit's empirical model. Where its periods do not set capital, nor do they here."""
-    amounts = unit.sample.completed
+    amounts = replace(unit.sample, censored=None).completed  # Censored amounts are lower bounds.
     if unit.frequency.uses_periods:
         return empirical_unit(unit.name, amounts, unit.restated_counts, unit.period)
     return model_unit(unit, Poisson(1.0), Empirical(amounts), recorded=True)
