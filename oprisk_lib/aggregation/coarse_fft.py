@@ -7,6 +7,7 @@ import numpy as np
 from oprisk_lib.aggregation import Model, fft, formulas, total
 from oprisk_lib.aggregation.fft import Lattice
 from oprisk_lib.aggregation.memo import knots
+from oprisk_lib.distributions import Array
 from oprisk_lib.errors import RunError
 
 TOLERANCE = 1e-3
@@ -15,6 +16,9 @@ MOST_POINTS = 2**16
 MOST_KNOTS = 64
 # In steps. Near zero a survival function changes within one step, so the pieces shrink there.
 NEAR_ZERO = np.concatenate([np.geomspace(1e-30, 1e-6, 40), np.geomspace(1e-6, 8, 100)])
+# In a predictive quantile, no replicate's chance of exceeding it counts for more than this many
+# times the level's. The figure would otherwise hang on a few extreme replicates.
+MOST_INFLUENCE = 6
 
 
 def exact_quantile(model: Model, level: float) -> float:
@@ -52,6 +56,40 @@ class CoarseGrid:
             return self.exact
         return self.correction * self._search(variant)
 
+    def predictive(self, replicates: Sequence[Model]) -> float:
+        """The amount that the `replicates` exceed, on average, as often as `level` allows.
+
+        A fit that is biased low lies under the truth, and its bootstrap replicates as far again
+        under the fit. So if their middle quantile is under the model's, the result is raised twice
+        by that ratio.
+        """
+        if not self.exact:  # A loss is too rare to be seen at this level.
+            return 0.0
+        least = 1 - MOST_INFLUENCE * (1 - self.level)
+        span, points = 2 * self.span, 2 * self.points
+        while span < 1e250:
+            step = span / points
+            mean = np.zeros(points)
+            quantiles = []
+            for replicate in replicates:
+                probabilities = self._compound(replicate, step, points)
+                mean += np.maximum(np.cumsum(probabilities), least) / len(replicates)
+                quantiles.append(Lattice(step, probabilities).quantile(self.level))
+            found = Lattice(step, np.diff(mean, prepend=0)).quantile(self.level)
+            if found <= 0.8 * span:
+                middle = self.correction * _middle(quantiles)
+                bias = self.exact / middle if 0 < middle < self.exact else 1.0
+                return self.correction * found * bias**2
+            span *= 4
+        return np.inf
+
+    def _compound(self, variant: Model, step: float, points: int) -> Array:
+        breaks = [np.append(amounts, step * NEAR_ZERO) for amounts in self.knots]
+        probabilities = fft.compound(variant, step, points, breaks)
+        if not np.isfinite(probabilities).all():
+            raise RunError("The distribution cannot be put on a grid.")
+        return probabilities
+
     def _search(self, variant: Model) -> float:
         if variant.chance_of_no_loss() >= self.level:
             return 0.0
@@ -61,11 +99,7 @@ class CoarseGrid:
             if span > 1e250:
                 return np.inf
             step = span / self.points
-            breaks = [np.append(amounts, step * NEAR_ZERO) for amounts in self.knots]
-            probabilities = fft.compound(variant, step, self.points, breaks)
-            if not np.isfinite(probabilities).all():
-                raise RunError("The distribution cannot be put on a grid.")
-            found = Lattice(step, probabilities).quantile(self.level)
+            found = Lattice(step, self._compound(variant, step, self.points)).quantile(self.level)
             if span / 4 <= found <= 0.8 * span:
                 return found
             if found > span:
@@ -109,6 +143,15 @@ class CoarseCapital:
         """The capital of `variant` with the full FFT in place of the coarse grids, as a check."""
         return self.factor * self._figure(variant, lambda _, part: exact_quantile(part, self.level))
 
+    def predictive(self, replicates: Sequence[Model]) -> float:
+        """Capital with the predictive quantile of the `replicates` in place of each quantile."""
+        by_part = zip(*(replicate.parts().values() for replicate in replicates), strict=True)
+        by_grid: dict[CoarseGrid, Sequence[Model]] = dict(zip(self.parts, by_part, strict=False))
+        if self.whole:
+            by_grid[self.whole] = [Model(replicate.units) for replicate in replicates]
+        figure = self._figure(self.model, lambda grid, _: grid.predictive(by_grid[grid]))
+        return self.factor * figure
+
     def _figure(self, variant: Model, quantile: Callable[[CoarseGrid, Model], float]) -> float:
         figure = 1.0
         if self.whole and self.place < 1:
@@ -117,6 +160,13 @@ class CoarseCapital:
             quantiles = list(map(quantile, self.parts, variant.parts().values()))
             figure *= _aggregated(variant, quantiles) ** self.place
         return figure
+
+
+def _middle(figures: Sequence[float]) -> float:
+    """The geometric mean of the middle third, which has less sampling error than the median."""
+    third = len(figures) // 3
+    with np.errstate(divide="ignore"):
+        return float(np.exp(np.log(np.sort(figures)[third : len(figures) - third]).mean()))
 
 
 def _aggregated(model: Model, quantiles: Sequence[float]) -> float:

@@ -1,11 +1,13 @@
 """Scenarios as units of the model."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+
+import numpy as np
 
 from oprisk_lib.aggregation import Unit
 from oprisk_lib.data.cells import Cell
-from oprisk_lib.distributions import Poisson
-from oprisk_lib.fitting.scenarios import Point, Scenario, calibrate, stated_points
+from oprisk_lib.distributions import Capped, Poisson
+from oprisk_lib.fitting.scenarios import Point, Scenario, calibrate, misstated, stated_points
 
 
 @dataclass(frozen=True)
@@ -46,3 +48,23 @@ class Placed:
         name = self.part if self.leads else f"Scenario: {self.scenario.name}"
         adds_to = None if self.leads else self.part
         return Unit(name, Poisson(self.rate), calibrate(self.scenario, self.rate), adds_to=adds_to)
+
+    def loss_at(self, level: float) -> float:
+        """The single loss that is as rare as the annual quantile at `level`, or else the median."""
+        return float(self.unit.severity.isf(min((1 - level) / self.rate, 0.5)))
+
+    def extrapolation(self, level: float, cap: float = np.inf) -> float:
+        """The loss that sets its capital at `level`, within any `cap`, over its worst case.
+
+        It is 0 if its ordinary losses add up to more, as they then set capital.
+        """
+        worst = self.scenario.worst_case
+        loss = min(self.loss_at(level), cap)
+        ordinary = self.rate * Capped(self.unit.severity, worst).mean()
+        return loss / worst if loss > ordinary else 0.0
+
+    def replicates(self, count: int, rng: np.random.Generator) -> list[Unit]:
+        """`count` variants of its unit, which allow for the error in the stated amounts."""
+        unit = self.unit
+        severities = misstated(self.scenario, self.rate, count, rng)
+        return [replace(unit, severity=severity) for severity in severities]

@@ -17,7 +17,6 @@ from oprisk_lib.chapters.common import (
     TAIL_DEPENDENCE_SUMMARY,
 )
 from oprisk_lib.chapters.effects import OF_CHALLENGERS, OF_DEPENDENCE, of_cases, of_stage
-from oprisk_lib.chapters.severity.caps import cap_findings
 from oprisk_lib.data import DataSettings, LossHistory
 from oprisk_lib.data.external import ExternalSettings
 from oprisk_lib.findings import Finding, FindingType
@@ -219,7 +218,7 @@ TEST_SETTINGS = {
 
 
 def study_findings(lda: LDA) -> list[Finding]:
-    """Return every finding on the study's choices, apart from its overrides."""
+    """Return every finding on the study's choices, apart from its overrides and caps."""
     study = lda.study
     most_losses = max(len(unit.losses) for unit in lda.units_of_measure.values())
     severities = [unit.severity for unit in lda.fitted_units.values()]
@@ -228,7 +227,6 @@ def study_findings(lda: LDA) -> list[Finding]:
         *data_findings(study.data, lda.history, study.external),
         *candidate_findings(study.severity, study.frequency, lda.money, uses_cascade),
         *averaging_findings(severities),
-        *cap_findings(lda, lda.money),
         *strictness_findings(study.fit_tests, study.severity, most_losses),
         *capital_findings(study.capital, study.simulation),
         *dependence_findings(study.dependence, len(lda.cells)),

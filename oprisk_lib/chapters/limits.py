@@ -13,7 +13,7 @@ from oprisk_lib.chapters.common import between_or_upwards, in_words, three_digit
 from oprisk_lib.chapters.effects import Effect, RunFigures
 from oprisk_lib.chapters.evidence import further_sources
 from oprisk_lib.chapters.selections import format_estimates
-from oprisk_lib.chapters.severity.caps import cap_findings
+from oprisk_lib.chapters.severity.caps import describe_caps
 from oprisk_lib.chapters.severity.severity import INFINITE_MEAN_RIVAL
 from oprisk_lib.chapters.summary.summary import KeyFigure, key_figure_table
 from oprisk_lib.data.describe import by_year, years_covered
@@ -103,8 +103,8 @@ class Limits:
         allowances = _rate_allowances(lda.fitted_units.values())
         if allowances:
             adopted["The coming year"] = f"Allows for {allowances}"
-        for number, cap in enumerate(cap_findings(lda, self._money), start=1):
-            adopted[f"Cap {number}"] = cap.message
+        for number, cap in enumerate(describe_caps(lda).values(), start=1):
+            adopted[f"Cap {number}"] = cap
         for number, override in enumerate(fitted.overrides, start=1):
             adopted[f"Override {number}"] = override.describe()
         if len(fitted.parts) > 1:

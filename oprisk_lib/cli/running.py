@@ -171,6 +171,9 @@ def _capital_lines(results: dict[str, Any]) -> list[tuple[str, str]]:
     capital = results["capital"]
     money = formats.Money(results["data"]["currency"])
     lines = [(f"Capital at risk ({formats.level(capital['level'])})", money(capital["car"]))]
+    lines.append(
+        ("Prudent capital", f"{money(capital['prudent_car'])}, with a margin for estimation error")
+    )
     if capital["adjusted_car"] != capital["car"]:
         lines.append(("Adjusted capital", money(capital["adjusted_car"])))
     return lines

@@ -31,6 +31,9 @@ from oprisk_lib.schema import MOST_UNITS, Section
 ScenarioFamily = Literal["lognormal", "loglogistic"]
 Typical = Literal["mode", "median"]
 
+MOST_SPREAD_ERROR = 1.5
+GOLDEN_RATIO = (1 + 5**0.5) / 2
+
 
 class Point(NamedTuple):
     """Losses over an `amount` come at a `rate` a year."""
@@ -43,7 +46,8 @@ class Scenario(Section):
     """`frequency` is in losses a year. Any `family`, `typical` or level left out is the study's.
 
     The worst case is exceeded `once_in` so many years, or is the median of the `worst_in` so many
-    years, or is the `worst_case_level` quantile of one loss.
+    years, or is the `worst_case_level` quantile of one loss. The amounts are right `within` a
+    factor, nine times in ten. A `confirmed` scenario may reach far beyond its worst case.
     """
 
     name: Text = Field(validation_alias=AliasChoices("name", "scenario"))
@@ -64,6 +68,7 @@ class Scenario(Section):
     )
     worst_in: float | None = Field(None, gt=0, le=1e6)
     within: float | None = Field(None, ge=1.1, le=1000)
+    confirmed: bool | None = None
 
     @model_validator(mode="after")
     def _is_possible(self) -> Self:
@@ -97,8 +102,6 @@ class Scenario(Section):
                     "within, nine times in ten."
                 )
             return
-        if self.within:
-            yield "gives within, which only evidence has. Set its use to evidence, or leave it out."
         if not self.typical_loss:
             yield "has no typical_loss. Give it, or set its use to evidence."
         if self.frequency is None and self.use == "on_top":
@@ -130,6 +133,8 @@ class ScenarioSettings(Dialect):
     family: ScenarioFamily = "lognormal"
     typical: Typical | None = None
     worst_case_level: float = Field(0.99, gt=0.5, lt=1)
+    within: float = Field(2.0, ge=1.1, le=1000)
+    confirmed: bool = False
 
     def complete(self, scenario: Scenario) -> Scenario:
         """A copy of `scenario` that has the study's choices wherever it makes none."""
@@ -138,6 +143,8 @@ class ScenarioSettings(Dialect):
         choices = {
             "family": family,
             "typical": scenario.typical or self.typical or usual,
+            "within": scenario.within or self.within,
+            "confirmed": self.confirmed if scenario.confirmed is None else scenario.confirmed,
         }
         level = None if scenario.points else scenario.worst_case_level or self.worst_case_level
         return scenario.model_copy(update=choices | {"worst_case_level": level})
@@ -235,6 +242,31 @@ def calibrate(scenario: Scenario, rate: float | None = None) -> Severity:
     ends = np.log([one.isf(chances[-1]) for one in alone])
     best = minimize_scalar(misfit, bounds=(ends.min(), ends.max()), options={"xatol": 1e-10})
     return _through(scenario, float(np.exp(best.x)), level)
+
+
+def misstated(
+    scenario: Scenario, rate: float, count: int, rng: np.random.Generator
+) -> list[Severity]:
+    """`count` severities that a completed `scenario` could have, given the error in its amounts.
+
+    The typical loss and the worst case each have a lognormal error, as its `within` implies.
+    Amounts that are close cannot err independently, so the log of their ratio moves by a factor of
+    `MOST_SPREAD_ERROR` at most. The errors lie on a lattice, and only their order is random.
+    """
+    assert scenario.typical_loss
+    assert scenario.within
+    chance = stated_points(scenario, rate)[-1].rate / rate
+    worst = float(calibrate(scenario, rate).isf(chance))
+    spread = np.log(worst / scenario.typical_loss)
+    ranks = rng.permutation(count) + 0.5
+    of_worst, of_typical = ndtri([ranks / count, ranks * GOLDEN_RATIO % 1]) / ndtri(0.95)
+    worst_cases = worst * scenario.within**of_worst
+    spreads = spread + np.log(scenario.within) * (of_worst - of_typical)
+    spreads = np.clip(spreads, spread / MOST_SPREAD_ERROR, spread * MOST_SPREAD_ERROR)
+    return [
+        _through(scenario.model_copy(update={"typical_loss": typical}), amount, 1 - chance)
+        for amount, typical in zip(worst_cases, worst_cases / np.exp(spreads), strict=True)
+    ]
 
 
 def _through(scenario: Scenario, worst_case: float, level: float) -> Severity:

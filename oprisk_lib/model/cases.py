@@ -17,14 +17,17 @@ from oprisk_lib.aggregation import Unit
 from oprisk_lib.aggregation.coarse_fft import CoarseCapital
 from oprisk_lib.capital.adjustments import adjust_unit
 from oprisk_lib.capital.basis import has_rate
-from oprisk_lib.distributions import Array, Capped, Severity, severity_from_spec
+from oprisk_lib.capital.scenarios import Placed
+from oprisk_lib.distributions import Array, Capped, Poisson, Severity, severity_from_spec
 from oprisk_lib.distributions.base import integrate
 from oprisk_lib.errors import InputError, RunError
+from oprisk_lib.fitting.experts import ExpertEstimate
 from oprisk_lib.fitting.tail_families import SHIFT, Priors
 from oprisk_lib.fitting.units import UnitOfMeasure
 from oprisk_lib.formats import Money
 from oprisk_lib.model.challengers import not_rejected
 from oprisk_lib.model.refit import refit
+from oprisk_lib.model.scenarios import expert_estimates
 from oprisk_lib.model.stages import Stage
 
 
@@ -38,6 +41,8 @@ class Driver(StrEnum):
     PRIORS = "Priors"
     CASCADE = "Method"
     DEPENDENCE = "Dependence"
+    CAP = "Cap on a loss"
+    SCENARIOS = "Scenarios"
     LARGEST_LOSSES = "Largest losses"
     COLLECTION_THRESHOLD = "Collection threshold"
     TAIL_THRESHOLD = "Tail threshold"
@@ -59,9 +64,10 @@ DATA_DRIVERS = (
     Driver.TAIL_THRESHOLD,
     Driver.WINDOW,
 )
-# A stored case is known by its driver and title. These two are looked up, so they are fixed too.
+# A stored case is known by its driver and title. These are looked up, so they are fixed too.
 WITHOUT_LARGEST = "Without the largest loss"
 LARGEST_DOUBLED = "The largest loss doubled"
+CAP_LIFTED = "Without the cap on a single loss"
 
 REMOVED_LOSSES = {
     WITHOUT_LARGEST: 1,
@@ -70,6 +76,7 @@ REMOVED_LOSSES = {
 }
 COLLECTION_PERCENTILES = (25, 50)
 FARTHEST_SURVIVAL = 1e-12
+MOST_SCENARIOS = 50  # Beyond the largest of them, scenarios are only left out together.
 
 
 @dataclass(frozen=True)
@@ -120,6 +127,15 @@ def ranges_of(cases: Iterable[Case], car: float) -> list[Range]:
         if not np.isnan(case.car):
             figures.setdefault(case.driver, [car]).append(case.car)
     return [Range(driver, min(capital), max(capital)) for driver, capital in figures.items()]
+
+
+@dataclass(frozen=True)
+class ScenarioCases:
+    """Capital `without` a scenario that is `placed` in the model, and with `larger` amounts."""
+
+    placed: Placed
+    without: Case
+    larger: Case
 
 
 @dataclass(frozen=True, eq=False)
@@ -267,6 +283,71 @@ class Variants:
             note = f"{formats.plural(len(faults), 'unit')} not refitted. {name}: {reason}"
         model = self.stage.having(rebuilt)
         return Case.computed(driver, title, lambda: self.capital_of(model), note)
+
+    # Scenarios.
+
+    @cached_property
+    def by_scenario(self) -> list[ScenarioCases]:
+        """The cases of each scenario that adds losses, the largest first."""
+
+        def size(position: int) -> float:
+            one = self.stage.scenarios[position]
+            return one.loss_at(self.capital_of.level) + one.rate * (one.scenario.typical_loss or 0)
+
+        cases = []
+        positions = sorted(range(len(self.stage.scenarios)), key=size, reverse=True)
+        for position in positions[:MOST_SCENARIOS]:
+            one = self.stage.scenarios[position]
+            name, factor = f"the scenario “{one.scenario.name}”", one.scenario.within or 1.0
+            title = f"Without {name}{' and its unit' if one.stands_in else ''}"
+            larger = self._with_scenarios(
+                f"With {name} {factor:g} times as large",
+                {position: adjust_unit(one.unit, factor, "severity")},
+            )
+            cases.append(ScenarioCases(one, self._without_scenarios(title, [position]), larger))
+        return cases
+
+    @cached_property
+    def without_scenarios(self) -> Case | None:
+        """Leave out all the scenarios that add losses. None unless there are several."""
+        scenarios = self.stage.scenarios
+        if len(scenarios) < 2:
+            return None
+        title = f"Without the {len(scenarios):,} scenarios that add losses"
+        if any(one.stands_in for one in scenarios):
+            title += " or stand in for units"
+        return self._without_scenarios(title, range(len(scenarios)))
+
+    def scenarios(self) -> list[Case]:
+        """Every case on scenarios, including each expert's estimate left out."""
+
+        def without(estimate: ExpertEstimate, unit: UnitOfMeasure) -> UnitOfMeasure:
+            kept = tuple(one for one in unit.expert_estimates if one != estimate)
+            return unit if kept == unit.expert_estimates else replace(unit, expert_estimates=kept)
+
+        cases = [case for one in self.by_scenario for case in (one.without, one.larger)]
+        if self.without_scenarios:
+            cases.append(self.without_scenarios)
+        units = {name: fit.unit for name, fit in self.stage.fits.items() if fit.severity.tails}
+        for estimate in expert_estimates(units)[:MOST_SCENARIOS]:
+            title = f"Without the expert's estimate “{estimate.name}”"
+            cases.append(self.refitted(Driver.SCENARIOS, title, partial(without, estimate)))
+        return cases
+
+    def _without_scenarios(self, title: str, positions: Iterable[int]) -> Case:
+        never = {
+            at: replace(self.stage.scenarios[at].unit, frequency=Poisson(0.0)) for at in positions
+        }
+        return self._with_scenarios(title, never)
+
+    def _with_scenarios(self, title: str, units: Mapping[int, Unit]) -> Case:
+        def capital() -> float:
+            model = self.stage.rebuilt({}, units)
+            coarse = self.capital_of(model)
+            # The grid was chosen for the scenarios, and can be too coarse for what is left.
+            return coarse if coarse > self.capital_of.car / 2 else self.capital_of.exactly(model)
+
+        return Case.computed(Driver.SCENARIOS, title, capital)
 
     # Other severities. Each table of `challengers` is a result of `challenger_capital`.
 

@@ -23,8 +23,9 @@ from oprisk_lib.capital.policies import PolicyCover, covers
 from oprisk_lib.distributions.base import outline
 from oprisk_lib.errors import InputError
 from oprisk_lib.findings import Findings, worst_first
+from oprisk_lib.model.cases import Variants
 from oprisk_lib.model.fits import Fits, by_cascade
-from oprisk_lib.model.interval import Interval, capital_interval
+from oprisk_lib.model.interval import Interval, capital_interval, prudent_capital
 from oprisk_lib.model.overrides import Forcing, Override, Scaling
 from oprisk_lib.model.refit import refit
 from oprisk_lib.model.results import headline_results
@@ -91,8 +92,8 @@ class FittedModel(Shown):
         Returns
         -------
         Capital
-            With `car`, `risk_appetite`, `expected_loss`, `unexpected_loss`, `expected_shortfall`
-            and `adjusted_car`.
+            With `car`, `prudent_car`, `risk_appetite`, `expected_loss`, `unexpected_loss`,
+            `expected_shortfall` and `adjusted_car`.
         """
         from oprisk_lib.chapters.simulation import Capital
 
@@ -102,8 +103,9 @@ class FittedModel(Shown):
         """The interval for capital at risk.
 
         For a model average, it covers parameters, threshold and form together. A severity
-        that is forced, or selected by the cascade, is taken to be of the right form. The choices
-        `sensitivity.confidence` and `sensitivity.replicates` set it.
+        that is forced, or selected by the cascade, is taken to be of the right form. It includes
+        the error in scenarios' amounts. The choices `sensitivity.confidence` and
+        `sensitivity.replicates` set it.
 
         Returns
         -------
@@ -119,6 +121,7 @@ class FittedModel(Shown):
             "car": measures.car,
             "low": interval.low,
             "high": interval.high,
+            "prudent_car": self.prudent_car,
             "adjusted_car": self.adjustments.adjusted_car,
             "risk_appetite": measures.risk_appetite,
             "expected_loss": measures.expected_loss,
@@ -145,6 +148,7 @@ class FittedModel(Shown):
         Each of the other results has `findings()` of its own.
         """
         from oprisk_lib.chapters import choices
+        from oprisk_lib.chapters.simulation.reliance import reliance_findings
 
         found = [
             *self.lda.findings(),
@@ -153,6 +157,7 @@ class FittedModel(Shown):
             *self.validation()._year_findings(),
             *choices.override_findings(self.overrides),
             *choices.study_findings(self.lda),
+            *reliance_findings(self),
         ]
         return Findings(worst_first(found))
 
@@ -657,12 +662,40 @@ class FittedModel(Shown):
     @cached_property
     def final_stage(self) -> Stage:
         """The model together with its fits, from which its variants are built."""
-        return Stage(self.model, self.unit_fits, self.builder)
+        scenarios = list(self.stages.values())[-1].scenarios
+        return Stage(self.model, self.unit_fits, self.builder, scenarios=scenarios)
 
     @cached_property
     def coarse_capital(self) -> CoarseCapital:
         """A quick approximation to the capital of a model that is like this one."""
         return CoarseCapital(self.model, self.level, self.measures.car)
+
+    @cached_property
+    def variants(self) -> Variants:
+        """Makes the sensitivity cases."""
+        history = self.lda.history
+        return Variants(
+            self.final_stage, self.coarse_capital, history.start, history.end, self.money
+        )
+
+    @property
+    def uncapped_car(self) -> float:
+        """Capital at risk with every cap on a single loss lifted."""
+        if "cap" not in self.stages:
+            return self.measures.car
+        before, after = (self.capital_by_stage[stage] for stage in list(self.stages)[-2:])
+        return self.measures.car * before / after if after else before
+
+    def capital_under_caps(self, caps: Mapping[str, float]) -> float:
+        """Capital if these `caps`, by part and none lower, took the place of the study's."""
+        units = list(self.stages.values())[-2].model.units
+        model = replace(self.model, units=tuple(map(UnitBuilder(caps=caps).capped, units)))
+        return min(self.coarse_capital.exactly(model), self.uncapped_car)
+
+    @cached_property
+    def prudent_car(self) -> float:
+        """Capital at risk with a margin for estimation error."""
+        return prudent_capital(self.final_stage, self.coarse_capital)
 
     @cached_property
     def _interval(self) -> Interval:
@@ -710,6 +743,7 @@ class FittedModel(Shown):
             "measures": asdict(self.measures),
             "adjustments": asdict(self.adjustments),
             "adjusted_car": self.adjustments.adjusted_car,
+            "prudent_car": self.prudent_car,
             "stages": self.capital_by_stage,
             "steps": self.steps,
         }
@@ -723,6 +757,7 @@ class FittedModel(Shown):
             "measures": RiskMeasures(**saved["measures"]),
             "adjustments": Adjustments(**saved["adjustments"]),
             "capital_by_stage": saved["stages"],
+            "prudent_car": saved["prudent_car"],
         }
         if "levels" in published:
             figures["capital_by_level"] = pd.DataFrame(published["levels"])

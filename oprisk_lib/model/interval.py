@@ -1,11 +1,15 @@
-"""An interval for capital, from the uncertainty in parameters and in the form of the tail."""
+"""The estimation error in capital: an interval, and a prudent figure that allows for it."""
 
+from collections.abc import Callable
+from contextlib import suppress
 from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
 import numpy as np
 
 from oprisk_lib import formats
+from oprisk_lib.aggregation import Model
 from oprisk_lib.aggregation.coarse_fft import CoarseCapital
 from oprisk_lib.distributions import Array
 from oprisk_lib.errors import InputError, RunError
@@ -14,6 +18,10 @@ from oprisk_lib.model.refit import refit
 from oprisk_lib.model.stages import Stage
 from oprisk_lib.model.study import SensitivitySettings
 from oprisk_lib.representation import Card, Shown
+
+# The prudent figure's own, so that no setting of the interval moves it.
+PRUDENT_REPLICATES = 1023
+PRUDENT_SEED = 0
 
 
 @dataclass(frozen=True)
@@ -95,18 +103,12 @@ def capital_interval(
     `given_form`, each model average is taken to be its most probable tail.
     """
     bootstrap = Bootstrap(settings.replicates, np.random.default_rng(settings.seed), given_form)
-    drawn = refit(fitted.fits, {name: fit.unit for name, fit in fitted.fits.items()}, bootstrap)
-    if drawn.faults:
-        name, reason = next(iter(drawn.faults.items()))
-        raise InputError(f"The bootstrap cannot refit {name}. {reason}")
-    replicates = [
-        {name: fits[i] for name, fits in drawn.fits.items()} for i in range(bootstrap.count)
-    ]
+    replicates = _replicates(fitted, bootstrap)
     figures = np.full(len(replicates), np.nan)
     reasons = []
-    for index, fits in enumerate(replicates):
+    for index, build in enumerate(replicates):
         try:
-            figures[index] = capital(fitted.rebuilt(fits))
+            figures[index] = capital(build())
         except (InputError, RunError) as error:
             reasons.append(str(error))
     covers_form = not given_form and any(fit.severity.tails for fit in fitted.fits.values())
@@ -117,7 +119,7 @@ def capital_interval(
     for end in (low, high) if checked and len(usable) else ():
         index = usable[np.abs(centring * figures[usable] - end).argmin()]
         try:
-            ratios.append(capital.exactly(fitted.rebuilt(replicates[index])) / figures[index])
+            ratios.append(capital.exactly(replicates[index]()) / figures[index])
         except RunError:
             ratios.append(np.nan)  # The report then says that the check could not be made.
     error_of_grid = float(np.max(np.abs(np.subtract(ratios, 1)))) if ratios else np.nan
@@ -139,6 +141,41 @@ def capital_interval(
         grid_error=error_of_grid,
         covers_form=covers_form,
     )
+
+
+def prudent_capital(
+    fitted: Stage,
+    capital: CoarseCapital,
+    count: int = PRUDENT_REPLICATES,
+    seed: int = PRUDENT_SEED,
+) -> float:
+    """Capital with a margin for estimation error: the predictive quantile of `count` replicates.
+
+    An estimate that is too low adds more exceedances than one too high saves, so capital at risk
+    is exceeded more often than its level says. This amount is not, on average over the replicates.
+    """
+    models = []
+    for build in _replicates(fitted, Bootstrap(count, np.random.default_rng(seed))):
+        with suppress(InputError):  # The interval reports replicates that fail.
+            models.append(build())
+    return max(capital.predictive(models), capital.car)
+
+
+def _replicates(fitted: Stage, bootstrap: Bootstrap) -> list[Callable[[], Model]]:
+    """For each replicate, a function that builds its model from new fits and scenarios."""
+    drawn = refit(fitted.fits, {name: fit.unit for name, fit in fitted.fits.items()}, bootstrap)
+    if drawn.faults:
+        name, reason = next(iter(drawn.faults.items()))
+        raise InputError(f"The bootstrap cannot refit {name}. {reason}")
+    scenarios = [one.replicates(bootstrap.count, bootstrap.rng) for one in fitted.scenarios]
+    return [
+        partial(
+            fitted.rebuilt,
+            {name: fits[index] for name, fits in drawn.fits.items()},
+            {position: units[index] for position, units in enumerate(scenarios)},
+        )
+        for index in range(bootstrap.count)
+    ]
 
 
 def centred_percentiles(

@@ -44,7 +44,7 @@ from oprisk_lib.model.fits import Fits
 from oprisk_lib.model.fitted import FittedModel
 from oprisk_lib.model.migration import migrate_study, tell
 from oprisk_lib.model.overrides import Forcing, Scaling
-from oprisk_lib.model.scenarios import expert_estimates, fitted_units
+from oprisk_lib.model.scenarios import expert_estimates, fitted_units, require_plausible
 from oprisk_lib.model.study import Study, load_study
 from oprisk_lib.model.units import Sorted, UnitSorter, name_among
 from oprisk_lib.representation import Card, Shown
@@ -364,10 +364,11 @@ class LDA(Shown):
         return pd.Series({cell: self.factors.get(cell, 1.0) for cell in cells}).rename_axis(CELL)
 
     def check_all(self) -> None:
-        """Refuse, before any fit, unexplained limits, bad overrides, choices or income figures."""
+        """Refuse, before any fit, unexplained limits, or bad overrides, scenarios or choices."""
         study = self.study
         self._check_limits()
         _ = self.stated_overrides
+        require_plausible(self.scenarios, self.caps, study.capital.level, self.money)
         check_capital_settings(
             self.cells,
             study.dependence,

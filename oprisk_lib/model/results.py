@@ -36,6 +36,6 @@ def headline_results(
         "data": data_results(history),
         "capital": RiskMeasures(**record["measures"]).as_dict()
         | study.capital.model_dump(include={"level", "appetite_level"})
-        | {key: record[key] for key in ("engine", "adjusted_car", "steps")},
+        | {key: record[key] for key in ("prudent_car", "engine", "adjusted_car", "steps")},
         "units": record["model"]["units"],
     }

@@ -1,7 +1,10 @@
 """Finding the unit that each scenario adds to, stands in for or is evidence on."""
 
+import math
+from collections.abc import Mapping
 from dataclasses import replace
 
+from oprisk_lib import formats
 from oprisk_lib.capital.scenarios import Placed
 from oprisk_lib.data import LossHistory
 from oprisk_lib.data.cells import ANY, cells_named, in_cells
@@ -17,13 +20,15 @@ from oprisk_lib.fitting.scenarios import (
     by_pivot,
     read_scenarios,
 )
+from oprisk_lib.fitting.settings import Cap
 from oprisk_lib.fitting.units import UnitOfMeasure
-from oprisk_lib.formats import listing
+from oprisk_lib.formats import Money, listing
 from oprisk_lib.model.study import Study
 
 Units = dict[str, UnitOfMeasure]
 
 UNSHARED = f"under {FEWEST_SHARED} of the pivot's own losses above the external threshold"
+FARTHEST_UNCONFIRMED = 100  # Times a scenario's worst case.
 
 
 def locate(study: Study, history: LossHistory) -> list[Placed]:
@@ -147,6 +152,43 @@ def place(located: list[Placed], units: Units, history: LossHistory) -> list[Pla
         placed.append(replace(one, part=part, rate=rate, leads=leads, stands_in=stands_in))
         _ = placed[-1].unit  # So that one which cannot be calibrated is refused now.
     return placed
+
+
+def require_plausible(
+    placed: list[Placed], caps: Mapping[str, Cap], level: float, money: Money
+) -> None:
+    """Refuse scenarios whose capital is set by a loss far beyond any that they state.
+
+    `caps` are by part.
+    """
+    faults = []
+    for one in placed:
+        scenario = one.scenario
+        times = one.extrapolation(level, caps[one.part].amount if one.part in caps else math.inf)
+        if scenario.confirmed or times <= FARTHEST_UNCONFIRMED:
+            continue
+        lighter = "family: lognormal with " if scenario.family != "lognormal" else ""
+        remedies = [
+            "set a lower severity.cap" if one.part in caps else "set severity.cap",
+            "add a row with a rarer worst_case and its once_in",
+        ]
+        if lighter or scenario.typical != "mode":
+            remedies.append(f"choose a lighter tail ({lighter}typical: mode)")
+        remedies.append("give the scenario confirmed: true if such losses are meant")
+        if one.pivot:
+            remedies[1:] = ["set units.sparse: merge", "set scenarios.confirmed: true"]
+        loss = times * scenario.worst_case
+        years = formats.number(1 / one.points[-1].rate, 3)
+        faults.append(
+            f"The scenario '{scenario.name}' alone needs capital of about {money(loss, 3)} at "
+            f"{formats.level(level)}, which is {times:,.0f} times its worst case. "
+            f"That comes from extrapolating a {scenario.family} distribution through a "
+            f"{scenario.typical} of {money(scenario.typical_loss or 0)} and "
+            f"{money(scenario.worst_case)} once in {years} years. "
+            f"Check those figures, and then {', '.join(remedies[:-1])}, or {remedies[-1]}."
+        )
+    if faults:
+        raise InputError("\n".join(faults))
 
 
 def _owner(one: Placed, units: Units) -> UnitOfMeasure | None:

@@ -124,10 +124,12 @@ class UnitBuilder:
 
     def unit_from(self, fit: UnitFit) -> Unit:
         """The unit after every step. Counts with no rate to scale are approximated, not refused."""
-        built = _blended(
-            model_unit(fit.unit, fit.frequency, fit.severity.distribution, rate=fit.rate), fit
-        )
-        return self.scaled(adjust_unit(built, self.scores.get(built.name, 1.0), self.adjusts))
+        built = model_unit(fit.unit, fit.frequency, fit.severity.distribution, rate=fit.rate)
+        return self.finished(_blended(built, fit))
+
+    def finished(self, unit: Unit) -> Unit:
+        """With its score, the overrides and its cap."""
+        return self.scaled(adjust_unit(unit, self.scores.get(unit.name, 1.0), self.adjusts))
 
     def capped(self, unit: Unit) -> Unit:
         """With the cap on a single loss that its part has, if any."""
@@ -147,21 +149,22 @@ class UnitBuilder:
         self, fits: Mapping[str, UnitFit], scenarios: Sequence[Placed]
     ) -> dict[StageId, "Stage"]:
         """The model as each source of information is added, with its units still independent."""
-        stand_ins = [one.unit for one in scenarios if one.stands_in]
-        on_top = [one.unit for one in scenarios if not one.stands_in]
+        stand_ins = [one for one in scenarios if one.stands_in]
+        on_top = [one for one in scenarios if not one.stands_in]
         stages: dict[StageId, Stage] = {}
 
         def from_fits(title: str, change: Callable[[UnitFit], UnitFit]) -> Stage:
             changed = {name: change(fit) for name, fit in fits.items()}
-            units = (*map(UnitBuilder().unit_from, changed.values()), *stand_ins)
-            return Stage(Model(units), changed, title=title)
+            units = (*map(UnitBuilder().unit_from, changed.values()), *_units(stand_ins))
+            return Stage(Model(units), changed, title=title, scenarios=stand_ins)
 
         def from_last(
-            title: str, change: Callable[[Unit], Unit], more: Iterable[Unit] = (), **steps: Any
+            title: str, change: Callable[[Unit], Unit], more: Sequence[Placed] = (), **steps: Any
         ) -> Stage:
             last = list(stages.values())[-1]
-            model = Model((*map(change, last.model.units), *more))
-            return Stage(model, last.fits, replace(last.builder, **steps), title)
+            model = Model((*map(change, last.model.units), *_units(more)))
+            builder = replace(last.builder, **steps)
+            return Stage(model, last.fits, builder, title, [*last.scenarios, *more])
 
         title = "Internal losses, and scenarios in their place" if stand_ins else "Internal losses"
         stages["internal"] = from_fits(title, UnitFit.internal)
@@ -190,12 +193,16 @@ class UnitBuilder:
 
 @dataclass(frozen=True, eq=False)
 class Stage:
-    """A model together with the fits behind it, so that it can be built again from other fits."""
+    """A model together with the fits and scenarios behind it, so that it can be built again.
+
+    The model's units are those of the `fits`, and then those of the `scenarios`.
+    """
 
     model: Model
     fits: dict[str, UnitFit]
     builder: UnitBuilder = field(default_factory=UnitBuilder)
     title: str = ""
+    scenarios: Sequence[Placed] = ()
 
     def having(self, changed: Mapping[str, Unit]) -> Model:
         """The model with these in place of the fitted units of the same names."""
@@ -204,9 +211,22 @@ class Stage:
         )
         return replace(self.model, units=tuple(units))
 
-    def rebuilt(self, changed: Mapping[str, UnitFit]) -> Model:
-        """The model with the units of the same names built from these fits."""
-        return self.having({name: self.builder.unit_from(fit) for name, fit in changed.items()})
+    def rebuilt(
+        self, changed: Mapping[str, UnitFit], scenarios: Mapping[int, Unit] | None = None
+    ) -> Model:
+        """The model with the units of the same names built from these fits.
+
+        `scenarios` has new units for some scenarios, by position, before scores, overrides or caps.
+        """
+        model = self.having({name: self.builder.unit_from(fit) for name, fit in changed.items()})
+        units = list(model.units)
+        for position, unit in (scenarios or {}).items():
+            units[len(self.fits) + position] = self.builder.finished(unit)
+        return replace(model, units=tuple(units))
+
+
+def _units(scenarios: Iterable[Placed]) -> list[Unit]:
+    return [one.unit for one in scenarios]
 
 
 def _blended(unit: Unit, fit: UnitFit) -> Unit:

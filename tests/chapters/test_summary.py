@@ -32,7 +32,7 @@ from oprisk_lib.data.taxonomy import BUSINESS_LINES, EVENT_TYPES, UNASSIGNED
 from oprisk_lib.distributions import Lognormal, Poisson
 from oprisk_lib.findings import Finding, catalogue, tally
 from oprisk_lib.formats import ALL_LOSSES, Money
-from oprisk_lib.model.cases import Driver, Range
+from oprisk_lib.model.cases import CAP_LIFTED, Driver, Range
 from oprisk_lib.report import display
 from oprisk_lib.report.documents.page import Cover
 from oprisk_lib.report.documents.render import write_report
@@ -83,6 +83,7 @@ def crowded(tmp_path_factory, write_losses):
         model=Model(units),
         measures=RiskMeasures(car, car / 3, car / 3, car / 3),
         adjustments=Adjustments(car, scored=car, offered=1e9, cap=0.2, provided=1e9),
+        prudent_car=1.4 * car,
         overrides=["An overlay"],
     )
     run.save("simulation", {"published": {"top_down": [{"car": car / 2}]}})
@@ -91,6 +92,10 @@ def crowded(tmp_path_factory, write_losses):
     ranges = {"PARAMETERS": (car / 2, car * 1.5), "SEVERITY": (car / 2, car * 1.7)}
     before, after = {"car": car / 30, "level": 0.9995}, {"car": car, "level": 0.9997}
     doubts = sensitivity(**ranges, DEPENDENCE=(car / 4, car * 2))
+    doubts["cases"] = [
+        {"driver": Driver.CAP, "title": CAP_LIFTED, "car": 2 * car},
+        {"driver": Driver.SCENARIOS, "title": f"Without the scenario “{LONG}”", "car": car / 3},
+    ]
     doubts["interval"] |= {"low": car / 2, "high": car * 1.5}
     published = {
         "sensitivity": doubts,
@@ -145,6 +150,7 @@ def test_the_fullest_summary_is_one_page(crowded, worst, tmp_path, monkeypatch):
         *("Do not rely on it", "Adjusted capital", "EU formula", "other banks", "It depends most"),
         *("More extreme models", "not in parts", "By both at once", "not shown here"),
         *("at the 99.97% confidence level", "headline figure, and is before scores", "in 56 parts"),
+        *("Prudent capital of", "Without the cap", "Without the scenario"),
     )
     assert [words for words in expected if words not in page] == []
     assert f"{len(worst)} serious findings, 15 warnings and 15 notes" in page
@@ -325,6 +331,7 @@ def test_concentration_names_only_what_the_labels_allow(crowded):
     assert re.search(r"both at once, .* 1 WHOLE.* \(40.0%\)", said({first: 3, second: 3, third: 4}))
     assert "no business line (60.0%)" in said({first: 2, (UNASSIGNED, TYPES[0]): 3})
     assert "not labelled" in said({(UNASSIGNED, UNASSIGNED): 1, first: 0})
+    assert "75.0%, goes to scenarios" in said({first: 1, (UNASSIGNED, UNASSIGNED): 3})
     assert "no capital" in said({first: 0})
     assert said({("a", "b"): 1}) == "All of the capital goes to the scenarios for a / b."
 
@@ -334,7 +341,7 @@ def drawn(count=40, interval=(3.9e9, math.inf), names=CELL_TITLES):
     years = pd.DataFrame({"total": totals, "complete": True}, range(2020 - count, 2020))
     shares = pd.Series(1 / len(names), sorted(names, key=len, reverse=True))
     ends = interval and {"low": interval[0], "high": interval[1], "confidence": 0.9}
-    return overview(years, 4e9, ends, shares, EUR, is_compact=count > 30)
+    return overview(years, 4e9, ends, shares, EUR, 6e9, is_compact=count > 30)
 
 
 def test_the_overview_draws_the_years_capital_its_interval_and_shares_that_add_up():
@@ -342,7 +349,7 @@ def test_the_overview_draws_the_years_capital_its_interval_and_shares_that_add_u
     *years, interval = left.patches
     assert [bar.get_height() for bar in years] == pytest.approx([1e6, 10**7.5, 1e9])
     assert (interval.get_y(), interval.get_height()) == (2e9, 7e9)
-    assert left.lines[0].get_ydata() == 4e9
+    assert [line.get_ydata() for line in left.lines] == [4e9, 6e9]
     assert sum(bar.get_width() for bar in right.patches) == pytest.approx(1)
     assert len(drawn(interval=None, names=CELL_TITLES[:1]).axes) == 1
 

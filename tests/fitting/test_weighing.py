@@ -226,7 +226,7 @@ def test_a_very_heavy_tail_is_not_lightened_and_can_be_capped():
     capped = fit(sample, severity={"cap": {"amount": cap, "reason": "All our assets"}})
     assert capped.capital().expected_loss < capped.capital().car < capped.interval().high < 6 * cap
     assert (levels(capped)["losses-capped"], "infinite-mean" in levels(capped)) == (
-        "warning",
+        "serious",
         False,
     )
     low = fit(sample, severity={"cap": {"amount": 1e6, "reason": "r"}})

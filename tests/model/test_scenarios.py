@@ -130,7 +130,7 @@ def test_a_file_takes_the_same_rows(tmp_path):
     [
         ([{"once_in": 20}], "over twice as rare as a loss"),
         ([{"once_in": 50, "worst_case_level": 0.9}], "more than one way"),
-        ([{"within": 2}], "only evidence has"),
+        ([{"within": 1}], "within"),
         ([{"typical_loss": None}], "has no typical_loss"),
         ([{"use": "evidence", "within": 2}], "needs once_in"),
         ([{"use": "evidence", "once_in": 50}], "needs within"),

@@ -17,7 +17,6 @@ from oprisk_lib.findings import Finding, FindingType
 from oprisk_lib.fitting import ThresholdRow, tail_benchmark, threshold_table
 from oprisk_lib.fitting.selection import title_of
 from oprisk_lib.formats import Money, headed, sentence_case
-from oprisk_lib.model.cases import Variants
 from oprisk_lib.model.challengers import (
     capital_under,
     challenger_capital,
@@ -79,7 +78,7 @@ class ChallengerSection(Result):
         # The stand-alone figures include the overrides and the cap, but no other later stage.
         included_stages = 1 + bool(fitted.builder.scalings) + bool(fitted.builder.caps)
         if len(fitted.model.units) > 1 or len(fitted.stages) > included_stages:
-            capital = capital.assign(total=self._variants.total_by_challenger(name, capital))
+            capital = capital.assign(total=self._fitted.variants.total_by_challenger(name, capital))
         return self._challenger_table(capital.set_index("title"))
 
     def rivals_by_unit(self) -> Table | None:
@@ -162,13 +161,6 @@ class ChallengerSection(Result):
     @property
     def _has_units(self) -> bool:
         return self._fitted.lda.bottom_up and bool(self._fitted.lda.fitted_units)
-
-    @cached_property
-    def _variants(self) -> Variants:
-        fitted, history = self._fitted, self._fitted.lda.history
-        return Variants(
-            fitted.final_stage, fitted.coarse_capital, history.start, history.end, self._money
-        )
 
     @cached_property
     def _challengers(self) -> dict[str, pd.DataFrame]:

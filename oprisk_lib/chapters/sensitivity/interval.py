@@ -45,12 +45,15 @@ WIDE_INTERVAL = FindingType(
     topic="sensitivity",
     levels=["warning", "serious"],
     when="The upper end is over 4 times the lower; serious over 100 times.",
-    advice="Quote the interval with the figure. Add years or external losses, or merge units.",
+    advice=(
+        "Hold the prudent capital, which has a margin for this. More years, external losses or an "
+        "expert's estimate can narrow it."
+    ),
     effect="either",
     measure=_across_interval,
     articles=["31(h)", "32(a), (b), (c), (f)"],
     assumption="parameters",
-    summary="The losses on record leave the figure very uncertain.",
+    summary="The evidence leaves the figure very uncertain.",
     priority=410,
 )
 INTERVAL_UNSOUND = FindingType(
@@ -126,7 +129,10 @@ class IntervalSection(Result):
     def describe_interval(self) -> str:
         """Return a paragraph that states the interval, and what became of the replicates."""
         fitted, interval = self._fitted, self._fitted.interval()
-        text = [state_interval(interval, self._money), *_on_replicates(interval)]
+        text = [state_interval(interval, self._money)]
+        if fitted.lda.scenarios:
+            text.append("It includes the error in the amounts that the scenarios state.")
+        text += _on_replicates(interval)
         if fitted.averages_tails and len(fitted.parts) > 1:
             below = (interval.figures < self._car).mean()
             text.append(
@@ -140,6 +146,17 @@ class IntervalSection(Result):
                 "to the sum of quantiles."
             )
         return " ".join(text)
+
+    def describe_prudent_capital(self) -> str:
+        """Return a sentence on the prudent capital, and the size of its margin."""
+        prudent, money = self._fitted.prudent_car, self._money
+        text = f"Prudent capital is {money(prudent, 3)}"
+        if self._car:
+            margin = formats.share(prudent / self._car - 1)
+            text += f", a margin of {margin} on capital at risk of {money(self._car, 3)}"
+        if self._fitted.interval().covers_form:
+            return f"{text}."
+        return f"{text}. It takes the form of each distribution to be right."
 
     def _interval_findings(self) -> list[Finding]:
         return interval_findings(self._car, self._fitted.interval(), self._money)
@@ -200,7 +217,7 @@ def interval_findings(car: float, interval: Interval, money: Money) -> list[Find
         if interval.covers_form:
             premise = "With the doubt over the form of the tail"
         message = (
-            f"The losses barely determine capital. {premise}, its "
+            f"The evidence barely determines capital. {premise}, its "
             f"{formats.level(interval.confidence)} interval runs from {money(interval.low)} to "
             f"{money(interval.high)}, around {money(car)}."
         )
@@ -234,7 +251,7 @@ def capital_axis(axis: Axis, money: Money) -> None:
 
     style.log_axis(axis, log_label("Capital", money))
     low, high = 10.0 ** np.asarray(axis.get_view_interval())
-    if high < 4 * low:  # Over a narrow range, evenly spaced amounts keep the labels apart.
+    if high < 6 * low:  # Over a narrow range, evenly spaced amounts keep the labels apart.
         amounts = np.asarray(MaxNLocator(7, steps=[1, 2, 5, 10]).tick_values(low, high))
         amounts = amounts[(amounts >= low) & (amounts <= high)]
         axis.set_ticks(np.log10(amounts), list(map(style.tick, amounts)))

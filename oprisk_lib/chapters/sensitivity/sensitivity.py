@@ -25,6 +25,7 @@ from oprisk_lib.chapters.sensitivity.interval import (
 from oprisk_lib.findings import Finding, FindingType
 from oprisk_lib.formats import Money
 from oprisk_lib.model.cases import (
+    CAP_LIFTED,
     DATA_DRIVERS,
     LARGEST_DOUBLED,
     NO_SEPARATE_TAIL,
@@ -91,6 +92,8 @@ _REMEDIES = {
     Driver.PRIORS: "Evidence on the far tail",
     Driver.SEVERITY: "Judgement, or evidence on the far tail",
     Driver.DEPENDENCE: "Judgement, or many more years",
+    Driver.CAP: "Evidence that the limit is real",
+    Driver.SCENARIOS: "Review by the workshop",
 }
 # The tornado's legend: each kind of bar, its look, and its drivers.
 _BARS = (
@@ -101,6 +104,7 @@ _BARS = (
         style.CROSSED,
         [Driver.SEVERITY, Driver.PRIORS, Driver.CASCADE, Driver.DEPENDENCE],
     ),
+    ("Stated in the study", style.HOLLOW | {"hatch": "....."}, [Driver.CAP, Driver.SCENARIOS]),
     ("Refitted to other data", style.DARK, DATA_DRIVERS),
     (
         "A step of chosen size",
@@ -139,6 +143,13 @@ class Sensitivity(ChallengerSection, IntervalSection):
         """
         return self._case_table(self._judgement_cases) if self._judgement_cases else None
 
+    def caps_and_scenarios(self) -> Table | None:
+        """Return capital with the caps lifted or doubled, and each scenario left out or larger.
+
+        The index and columns are those of `refitted_cases`. None if the study has neither.
+        """
+        return self._case_table(self._stated_cases) if self._stated_cases else None
+
     def rival_totals(self) -> Table | None:
         """Return capital with every unit under its lowest severity not rejected, and its highest.
 
@@ -156,10 +167,10 @@ class Sensitivity(ChallengerSection, IntervalSection):
     @cached_property
     def _data_cases(self) -> list[Case]:
         return [
-            *self._variants.largest_losses(),
-            *self._variants.collection_thresholds(),
-            *self._variants.tail_thresholds(),
-            *self._variants.windows(),
+            *self._fitted.variants.largest_losses(),
+            *self._fitted.variants.collection_thresholds(),
+            *self._fitted.variants.tail_thresholds(),
+            *self._fitted.variants.windows(),
         ]
 
     @cached_property
@@ -170,11 +181,25 @@ class Sensitivity(ChallengerSection, IntervalSection):
         cascade = Case.computed(
             Driver.CASCADE, "González's cascade", lambda: fitted.capital_by_cascade
         )
-        return [*self._variants.priors(), cascade]
+        return [*self._fitted.variants.priors(), cascade]
+
+    @cached_property
+    def _stated_cases(self) -> list[Case]:
+        fitted = self._fitted
+        doubled = {name: 2 * amount for name, amount in fitted.builder.caps.items()}
+        if not doubled:
+            return fitted.variants.scenarios()
+        return [
+            Case(Driver.CAP, CAP_LIFTED, fitted.uncapped_car),
+            Case.computed(
+                Driver.CAP, "With the cap doubled", partial(fitted.capital_under_caps, doubled)
+            ),
+            *fitted.variants.scenarios(),
+        ]
 
     @cached_property
     def _severity_cases(self) -> list[Case]:
-        return self._variants.extreme_severities(self._challengers)
+        return self._fitted.variants.extreme_severities(self._challengers)
 
     @cached_property
     def _level_cases(self) -> list[Case]:
@@ -200,6 +225,7 @@ class Sensitivity(ChallengerSection, IntervalSection):
         cases = [
             *self._severity_cases,
             *self._judgement_cases,
+            *self._stated_cases,
             *self._data_cases,
             *self._size_grid[0.0].drop(0.0),
             *self._size_grid.loc[0.0].drop(0.0),
@@ -255,12 +281,12 @@ class Sensitivity(ChallengerSection, IntervalSection):
     @cached_property
     def _size_grid(self) -> pd.DataFrame:
         stresses = self._fitted.study.sensitivity.stresses
-        return self._variants.stress_grid(stresses, Driver.SIZE, stresses)
+        return self._fitted.variants.stress_grid(stresses, Driver.SIZE, stresses)
 
     @cached_property
     def _tail_grid(self) -> pd.DataFrame:
         settings = self._fitted.study.sensitivity
-        return self._variants.stress_grid(
+        return self._fitted.variants.stress_grid(
             settings.stresses, Driver.TAIL_WEIGHT, settings.tail_stresses
         )
 
@@ -350,11 +376,11 @@ class Sensitivity(ChallengerSection, IntervalSection):
 
     def _describe_largest_choice(self) -> str:
         """For averaged tails, whose interval covers the choice of severity."""
-        widest = self._widest(Driver.PRIORS, Driver.DEPENDENCE)
+        widest = self._widest(Driver.PRIORS, Driver.DEPENDENCE, Driver.CAP, Driver.SCENARIOS)
         if not widest:
             return ""
         return (
-            f"Of the choices that it takes as given, the {widest.driver.label.lower()} can move "
+            f"Of the study's choices, the {widest.driver.label.lower()} can move "
             f"capital most, {between(widest.low, widest.high, self._money)}."
         )
 
@@ -372,7 +398,8 @@ class Sensitivity(ChallengerSection, IntervalSection):
             ends = between(severities.low, severities.high, money)
             opening = f"Under the severity distributions not rejected it runs {ends}, and"
 
-        widest = self._widest(Driver.PARAMETERS, Driver.SEVERITY, Driver.DEPENDENCE, *DATA_DRIVERS)
+        choices = Driver.SEVERITY, Driver.DEPENDENCE, Driver.CAP, Driver.SCENARIOS
+        widest = self._widest(Driver.PARAMETERS, *choices, *DATA_DRIVERS)
         if not widest or widest.driver is Driver.PARAMETERS:
             source = "the fit of the parameters"
         elif widest.driver is Driver.SEVERITY:
@@ -470,7 +497,7 @@ def tornado(ranges: Sequence[Range], car: float, money: Money) -> Figure:
     axes.use_sticky_edges = False
     axes.margins(x=0.12)
     capital_axis(axes.xaxis, money)
-    style.legend(figure, axes, 5)
+    style.legend(figure, axes, 5 if len(in_legend) <= 5 else 3)
     return figure
 
 

@@ -17,7 +17,7 @@ from oprisk_lib.chapters.selections import (
     selection_findings,
 )
 from oprisk_lib.chapters.severity import goodness, splices
-from oprisk_lib.chapters.severity.caps import INFINITE_MEAN, cap_findings, effect_of_cap
+from oprisk_lib.chapters.severity.caps import INFINITE_MEAN, describe_caps, effect_of_cap
 from oprisk_lib.chapters.severity.tails import Tails
 from oprisk_lib.distributions import Array, Blend, Severity
 from oprisk_lib.findings import Finding, FindingType, about
@@ -153,7 +153,7 @@ class SeverityFit(Selections):
                 "In this study the tails are weighed. The tests of fit and the cascade that follow "
                 "do not set capital: they are diagnostics, and a comparison."
             )
-        caps = [finding.message for finding in cap_findings(lda, self._money)]
+        caps = describe_caps(lda).values()
         return " ".join(filter(None, [method, self._describe_censoring(), *caps]))
 
     def _describe_censoring(self) -> str:

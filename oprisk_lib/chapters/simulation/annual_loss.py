@@ -18,6 +18,7 @@ from oprisk_lib.chapters.choices import override_findings
 from oprisk_lib.chapters.common import log_label
 from oprisk_lib.chapters.simulation.dependence import DependenceSection
 from oprisk_lib.chapters.simulation.engines import EnginesSection, engine_findings
+from oprisk_lib.chapters.simulation.reliance import reliance_findings
 from oprisk_lib.chapters.simulation.steps import StepsSection, stage_findings, step_findings
 from oprisk_lib.findings import Finding
 from oprisk_lib.formats import Money
@@ -37,6 +38,8 @@ SPANS = {
     "unexpected_loss": "expected_loss",
     "risk_capacity": None,
 }
+
+PRUDENT_TITLE = "Prudent capital"
 
 RATIO_COLUMNS = {
     "expected_share": Column("EL/CaR", formats.share),
@@ -68,24 +71,34 @@ class Capital(RiskMeasures):
         return self._fitted.level
 
     @property
+    def prudent_car(self) -> float:
+        """Capital at risk with a margin for estimation error, and before the same adjustments.
+
+        It is the quantile at `level` of the predictive distribution, which averages over the
+        models that the evidence allows. It is computed when it is first asked for.
+        """
+        return self._fitted.prudent_car
+
+    @property
     def adjusted_car(self) -> float:
         """Capital at risk after any deduction of expected loss, scores on capital and insurance."""
         return self._fitted.adjustments.adjusted_car
 
     def as_dict(self) -> dict[str, float]:
-        """Return every measure, and the adjusted capital, under the name of its attribute."""
-        return self._fitted.measures.as_dict() | {"adjusted_car": self.adjusted_car}
+        """Return every measure, and the prudent and adjusted capital, by attribute name."""
+        more = {"prudent_car": self.prudent_car, "adjusted_car": self.adjusted_car}
+        return self._fitted.measures.as_dict() | more
 
     def brief(self) -> str:
         return f"Capital at risk at {formats.level(self.level)}: {self._fitted.money(self.car)}"
 
     def card(self) -> Card:
-        adjusted = {
-            "Measure": "Adjusted capital",
-            "Attribute": "adjusted_car",
-            "Amount": formats.amount(self.adjusted_car),
-        }
-        return Card(self.brief(), {}, [*super().card().rows, adjusted])
+        titles = {"prudent_car": PRUDENT_TITLE, "adjusted_car": "Adjusted capital"}
+        more = [
+            {"Measure": title, "Attribute": name, "Amount": formats.amount(getattr(self, name))}
+            for name, title in titles.items()
+        ]
+        return Card(self.brief(), {}, [*super().card().rows, *more])
 
 
 class AnnualLoss(DependenceSection, StepsSection, EnginesSection):
@@ -116,6 +129,7 @@ class AnnualLoss(DependenceSection, StepsSection, EnginesSection):
         rating = f", as for a target rating of {settings.rating}" if settings.rating else ""
         meanings = {
             "car": _quantile_in_words(settings.level) + rating,
+            "prudent_car": "The same with a margin for estimation error",
             "risk_appetite": _quantile_in_words(settings.appetite_level),
             "expected_loss": "The mean annual loss",
             "unexpected_loss": "Capital at risk less expected loss",
@@ -123,12 +137,14 @@ class AnnualLoss(DependenceSection, StepsSection, EnginesSection):
             "risk_capacity": "The most that the entity can bear, taken to be its capital at risk",
             "risk_tolerance": "Risk capacity less risk appetite",
         }
-        numbers = pd.DataFrame({"amount": measures.as_dict(), "meaning": meanings})
+        amounts = measures.as_dict() | {"prudent_car": fitted.prudent_car}
+        titles = MEASURE_TITLES | {"prudent_car": PRUDENT_TITLE}
+        numbers = pd.DataFrame({"amount": amounts, "meaning": meanings})
         write, scale = self._money.estimates(measures.car, 4)
         return Table(
             numbers.rename_axis("measure"),
             columns={
-                "measure": Column("Measure", label=MEASURE_TITLES.__getitem__),
+                "measure": Column("Measure", label=titles.__getitem__),
                 "amount": Column("Amount", write),
                 "meaning": "Meaning",
             },
@@ -270,6 +286,7 @@ class AnnualLoss(DependenceSection, StepsSection, EnginesSection):
     def _findings(self) -> Iterator[Finding]:
         fitted = self._fitted
         yield from override_findings(fitted.overrides)
+        yield from reliance_findings(fitted)
         yield from self._dependence_findings()
         yield from step_findings(fitted.adjustments, fitted.relief, self._money)
         yield from stage_findings(fitted.capital_by_stage, self._money)
@@ -306,7 +323,7 @@ def tolerance_sentence(measures: RiskMeasures) -> str:
 
 def _quantile_in_words(level: float) -> str:
     years = formats.count(1 / (1 - level))
-    return f"The {formats.level(level)} quantile: exceeded at most one year in {years}"
+    return f"The {formats.level(level)} quantile: one year in {years}, if the model is exact"
 
 
 def _draw_spans(

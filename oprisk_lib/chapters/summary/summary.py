@@ -14,8 +14,9 @@ from oprisk_lib import formats
 from oprisk_lib.capital.adjustments import Adjustments
 from oprisk_lib.capital.measures import MEASURE_TITLES
 from oprisk_lib.chapters.common import between_or_upwards
-from oprisk_lib.chapters.effects import RunFigures
+from oprisk_lib.chapters.effects import MATERIAL, RunFigures
 from oprisk_lib.chapters.severity.severity import INFINITE_MEAN_RIVAL
+from oprisk_lib.chapters.simulation.annual_loss import PRUDENT_TITLE
 from oprisk_lib.chapters.summary.main_findings import MainFindings, clipped
 from oprisk_lib.data import LossHistory
 from oprisk_lib.data.cells import in_cells
@@ -25,7 +26,7 @@ from oprisk_lib.data.taxonomy import UNASSIGNED
 from oprisk_lib.distributions import Array
 from oprisk_lib.findings import tally
 from oprisk_lib.formats import Money
-from oprisk_lib.model.cases import Driver, Range
+from oprisk_lib.model.cases import CAP_LIFTED, Driver, Range
 from oprisk_lib.report import Column, Table, style
 from oprisk_lib.runs.run import Run
 
@@ -35,6 +36,7 @@ if TYPE_CHECKING:
 
 FEW_FINDINGS = 3  # With more rows of findings than this, the plot is made lower.
 LONGEST_LABEL = 45  # Basel's longest has 42 characters.
+LONGEST_CASE = 70
 MOST_LABELLED_YEARS = 6
 LOG_SCALE_BEYOND = 30  # Times the worst year. A linear scale would then flatten the years.
 
@@ -80,20 +82,18 @@ class Summary:
     def describe_capital(self) -> str:
         """Return the opening paragraph: capital at risk, what it means, and how it has moved."""
         fitted, money = self._fitted, self._money
-        # The square-root formula is the quantile of no distribution.
-        how_often = "about" if fitted.model.dependence.method == "square_root" else "at most"
+        adjustments = _adjustments_made(fitted.adjustments)
         unit = "" if money.currency else f", in {money.unit},"
         text = [
             f"Capital at risk is {money(fitted.measures.car)}{unit} at the "
             f"{formats.level(fitted.level)} confidence level. That is the value at risk, or the "
             "cushion needed for a very bad year of losses from failed processes, people or "
-            f"systems, or from outside events: by this model, they exceed it {how_often} "
-            f"{_one_year_in(fitted.level)}. It is an internal estimate for the coming year, and "
-            "not a regulatory requirement."
+            f"systems, or from outside events: about {_one_year_in(fitted.level)}. Being an "
+            "estimate, it is on average exceeded more often than that. Prudent capital of "
+            f"{money(fitted.prudent_car)} adds a margin for that error. Capital at risk is the "
+            f"headline figure{f', and is before {adjustments}' if adjustments else ''}. It is an "
+            "internal estimate for the coming year, and not a regulatory requirement."
         ]
-        adjustments = _adjustments_made(fitted.adjustments)
-        if adjustments:
-            text.append(f"It is the headline figure, and is before {adjustments}.")
         if "movement" in self._published:
             text.append(describe_change(self._published["movement"], money))
         serious = sum(finding.level == "serious" for finding in self._findings)
@@ -110,7 +110,7 @@ class Summary:
         fitted = self._fitted
         settings = fitted.study.capital
         capital, appetite = (
-            f"Exceeded at most {_one_year_in(level)} ({formats.level(level)})"
+            f"Best estimate for {_one_year_in(level)} ({formats.level(level)})"
             for level in settings.levels
         )
         if settings.rating:
@@ -128,7 +128,10 @@ class Summary:
             KeyFigure(MEASURE_TITLES[name], getattr(fitted.measures, name), meaning)
             for name, meaning in meanings.items()
         )
-        others = [*measures, self._worst_year(), *self._regulatory_figures()]
+        prudent = KeyFigure(
+            PRUDENT_TITLE, fitted.prudent_car, "Capital at risk with a margin for estimation error"
+        )
+        others = [prudent, *measures, self._worst_year(), *self._regulatory_figures()]
         return key_figure_table(headline, fitted.adjustments, others, self._money)
 
     def _worst_year(self) -> KeyFigure:
@@ -162,6 +165,7 @@ class Summary:
             interval=self._published.get("sensitivity", {}).get("interval"),
             shares=shares.set_axis([cell_title(cell) for cell in shares.index]),
             money=self._money,
+            prudent=self._fitted.prudent_car,
             is_compact=len(self._main_findings.rows) > FEW_FINDINGS,
         )
 
@@ -199,7 +203,11 @@ class Summary:
         published = self._published
         text = ["How uncertain it is has not been measured in this run."]
         if "sensitivity" in published:
-            text = [uncertainty_sentences(published["sensitivity"], self._money)]
+            sensitivity = published["sensitivity"]
+            text = [
+                uncertainty_sentences(sensitivity, self._money),
+                *reliance_sentences(sensitivity["cases"], self._fitted.measures.car, self._money),
+            ]
         if any(finding.id == INFINITE_MEAN_RIVAL.id for finding in self._findings):
             text.append(
                 "More extreme models fit too, but were set aside and are in none of these figures."
@@ -354,6 +362,32 @@ def uncertainty_sentences(sensitivity: Mapping[str, Any], money: Money) -> str:
     return text
 
 
+def reliance_sentences(cases: Sequence[Mapping[str, Any]], car: float, money: Money) -> list[str]:
+    """Give capital without any cap, and without the scenarios if that is much lower.
+
+    `cases` are as `results.json` has them.
+    """
+
+    def told(case: Mapping[str, Any]) -> str:
+        return (
+            f"{clipped(case['title'], LONGEST_CASE)}, the figure would be {money(case['car'], 3)}"
+        )
+
+    text = [
+        f"{told(case)}; the range and the margin take the cap as certain."
+        for case in cases
+        if case["title"] == CAP_LIFTED
+    ]
+    lower = [
+        case
+        for case in cases
+        if case["driver"] == Driver.SCENARIOS and case["car"] < (1 - MATERIAL) * car
+    ]
+    if lower:
+        text.append(f"{told(min(lower, key=lambda case: case['car']))}.")
+    return text
+
+
 def describe_concentration(capital: pd.Series, history: LossHistory) -> str:
     """Name the business line, event type and cell that have the most of `capital`, by cell."""
     capital = capital[capital != 0]
@@ -371,6 +405,10 @@ def describe_concentration(capital: pd.Series, history: LossHistory) -> str:
             return "The losses are not labelled by business line or type, so this is not known."
         return f"All of the capital goes to {cell}."
 
+    share = formats.share(capital.max() / capital.sum())
+    if not is_recorded and set(top_cell) == {UNASSIGNED}:
+        return f"The largest share of capital, {share}, goes to scenarios for the whole business."
+
     leaders, phrases = [], []
     for axis, noun in (("business_line", "business line"), ("event_type", "type of event")):
         shares = capital.groupby(axis).sum() / capital.sum()
@@ -380,7 +418,6 @@ def describe_concentration(capital: pd.Series, history: LossHistory) -> str:
             leaders.append(top)
             phrases.append(f"{name} ({formats.share(shares.max())}) by {noun}")
     text = f"The largest share of capital goes to {', and to '.join(phrases)}."
-    share = formats.share(capital.max() / capital.sum())
     if is_recorded and tuple(leaders) == top_cell:
         return f"{text} That type of event in that line alone takes {share}."
     if len(leaders) == 2 or not is_recorded:
@@ -394,6 +431,7 @@ def overview(
     interval: Mapping[str, float] | None,
     shares: pd.Series,
     money: Money,
+    prudent: float,
     is_compact: bool = False,
 ) -> Figure:
     """Draw capital beside the years observed and, if there are several cells, their shares of it.
@@ -406,6 +444,8 @@ def overview(
         Capital at risk, and its interval's `low`, `high` and `confidence` if the run has one.
     shares
         Of capital, by the cells' titles.
+    prudent
+        The prudent capital.
     is_compact
         If true, the figure is lower, and leaves more of the page to the findings.
     """
@@ -415,17 +455,24 @@ def overview(
         _draw_shares(beside, shares, most=5 if is_compact else 7)
     else:
         figure, axes = style.new_figure(height)
-    _draw_capital(axes, years, car, interval or {"low": car, "high": car}, money)
-    style.legend(figure, axes)
+    _draw_capital(axes, years, car, prudent, interval or {"low": car, "high": car}, money)
+    style.legend(figure, axes, 5)
     return figure
 
 
 def _draw_capital(
-    axes: Axes, years: pd.DataFrame, car: float, interval: Mapping[str, float], money: Money
+    axes: Axes,
+    years: pd.DataFrame,
+    car: float,
+    prudent: float,
+    interval: Mapping[str, float],
+    money: Money,
 ) -> None:
     totals, complete = years["total"].to_numpy(), years["complete"].to_numpy()
     low, high = interval["low"], interval["high"]
-    drawn = np.array([amount for amount in (*totals, low, car, high) if 0 < amount < np.inf])
+    drawn = np.array(
+        [amount for amount in (*totals, low, car, prudent, high) if 0 < amount < np.inf]
+    )
     is_logarithmic = drawn.max() > LOG_SCALE_BEYOND * totals.max()
 
     def to_y(amounts: ArrayLike) -> Array:
@@ -448,6 +495,8 @@ def _draw_capital(
     y = float(to_y(car))
     axes.hlines(y, -0.7, x, color=style.RED, linestyle="--", linewidth=0.8)
     axes.plot(x, y, "D", color=style.RED, ms=5, label="Capital at risk", zorder=3)
+    prudent_y = min(float(to_y(prudent)), top)
+    axes.plot(x, prudent_y, "^", color="black", ms=4, label=PRUDENT_TITLE, zorder=3)
     labels = [(y, formats.amount(car), "bold")]
     if low < high:
         start, end = np.minimum(to_y([low, high]), top)

@@ -54,6 +54,7 @@ _HEADLINE = re.compile(r"(capital|measures|adjustments)\.|adjusted_car|(model\.)
 _CAPITAL = re.compile(r"(capital|measures)\.|(.*\.)?(adjusted_)?car$")
 _INTERVAL = re.compile(
     r"(published\.)?sensitivity\.(interval\w*|ranges|elements)\.(low|high|centring|grid_error)$"
+    r"|(capital\.)?prudent_car$"
 )
 _FAILURES = re.compile(r"(published\.)?sensitivity\.interval\w*\.(failed|unsettled)$")
 _P_VALUE = re.compile(r"candidates\..*tests\..*\.p_value$")
@@ -107,10 +108,10 @@ class Tolerances:
         share = COARSE_GRID
         if is_data or _DATA.match(path):
             share = ROUNDING
-        elif _HEADLINE.match(path):
-            share = self.capital
         elif _INTERVAL.match(path):
             share = self.interval
+        elif _HEADLINE.match(path):
+            share = self.capital
         elif _STANDARD_ERROR.match(path):
             share = STANDARD_ERROR
         return share * (abs(value) if _CAPITAL.match(path) else _scale(value))

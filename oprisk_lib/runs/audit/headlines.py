@@ -16,6 +16,7 @@ CONTRADICTION = "contradicts results.json"  # The `problem` of a false statement
 _KEYS = {
     "capital at risk": "car",
     "adjusted capital": "adjusted_car",
+    "prudent capital": "prudent_car",
     "risk appetite": "risk_appetite",
     "unexpected loss": "unexpected_loss",
     "expected loss": "expected_loss",
