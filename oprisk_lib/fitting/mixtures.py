@@ -32,7 +32,7 @@ LOGNORMAL = TAIL_FAMILIES["lognormal"]
 LAWSUIT_COUNTS = 3 * 2.4 ** np.arange(6)
 LAWSUIT_COUNT_WIDTH = 0.4
 RARE = (0.06, 0.12)  # The prior weight fades out between these shares of a tail's losses.
-ROUTINE = Prior(weight=0, shape=1.7, within=1.5)  # On the sigma of the routine losses.
+ROUTINE = Prior(weight=0, shape=1.55, within=1.3)  # On the sigma of the routine losses.
 # On the lawsuits' median, as a multiple of the amount that as many routine losses exceed.
 SEPARATION = Prior(weight=0, shape=12, within=3.5)
 

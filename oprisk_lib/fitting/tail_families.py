@@ -158,11 +158,11 @@ class GpdPrior(Prior):
 class Priors(Section):
     """The prior of each family. A study can change any figure, and the rest keep their defaults."""
 
-    weibull: Prior = Prior(weight=0.1, shape=0.35, within=3)
+    weibull: Prior = Prior(weight=0.12, shape=0.35, within=3)
     lognormal: Prior = Prior(weight=0.45, shape=2.5, within=1.35)
-    gpd: GpdPrior = GpdPrior(weight=0.27, shape=0.6, within=1.3, near_pareto=8)
-    pareto: Prior = Prior(weight=0.18, shape=0.9, within=1.55)
-    lawsuits: Prior = Prior(weight=0.8, shape=1, within=1.7)
+    gpd: GpdPrior = GpdPrior(weight=0.25, shape=0.6, within=1.3, near_pareto=8)
+    pareto: Prior = Prior(weight=0.18, shape=0.95, within=1.3)
+    lawsuits: Prior = Prior(weight=0.7, shape=1, within=1.7)
 
     @model_validator(mode="before")
     @classmethod
