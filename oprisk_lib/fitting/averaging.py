@@ -18,7 +18,7 @@ from oprisk_lib.fitting.sample import Amounts, Sample
 from oprisk_lib.fitting.tail_families import TAIL_FAMILIES, Priors
 from oprisk_lib.fitting.tails import PARAMETERS, Tail, plain_tails
 
-TEMPERING = 2 / 3  # The power on the marginal likelihood: no family is exactly true.
+TEMPERING = 3 / 4  # The power on the marginal likelihood: no family is exactly true.
 AMPLE_TAIL = 60  # A tail of fewer losses has less prior weight, as each of them moves it far.
 DRAWS = 1024
 STRIDE = 31  # Rows of `quasi_normals` between the first draws of one tail and the next.
@@ -44,23 +44,23 @@ class ModelAverage:
     @cached_property
     def curves(self) -> Array:
         """`DRAWS` equally likely curves, from the lightest to the heaviest. They are not random."""
-        curves, _, weights = self._drawn
+        curves, _, weights = self.drawn
         return curves[systematic_sample(weights)[0]]
 
     @cached_property
     def origins(self) -> NDArray[np.intp]:
         """For each of the `curves`, the index of the tail that it was drawn from."""
-        _, origins, weights = self._drawn
+        _, origins, weights = self.drawn
         return origins[systematic_sample(weights)[0]]
 
     @property
     def median(self) -> Tabulated:
         """The pointwise posterior median, which is a continuous function of the losses."""
-        curves, _, weights = self._drawn
+        curves, _, weights = self.drawn
         return median_of(curves, weights)
 
     @cached_property
-    def _drawn(self) -> tuple[Array, NDArray[np.intp], Array]:
+    def drawn(self) -> tuple[Array, NDArray[np.intp], Array]:
         """About `DRAWS` curves from light to heavy, with the index of each one's tail and a weight.
 
         Each tail has its own fixed sequence of antithetic pairs of draws. It takes as many as its
