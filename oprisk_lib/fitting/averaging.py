@@ -53,7 +53,7 @@ class ModelAverage:
         _, origins, weights = self.drawn
         return origins[systematic_sample(weights)[0]]
 
-    @property
+    @cached_property
     def median(self) -> Tabulated:
         """The pointwise posterior median, which is a continuous function of the losses."""
         curves, _, weights = self.drawn

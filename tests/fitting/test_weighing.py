@@ -23,7 +23,7 @@ from oprisk_lib.fitting.averaging import HAZARDS, average_tails, median_of
 from oprisk_lib.fitting.posterior import unpooled_posterior
 from oprisk_lib.fitting.sample import Sample
 from oprisk_lib.fitting.tail_families import TAIL_FAMILIES, Priors
-from oprisk_lib.fitting.tails import MIXTURE_SIZES, MixedTail
+from oprisk_lib.fitting.mixtures import LIGHTER_SIZES, MixedTail
 from oprisk_lib.model.study import Study
 from oprisk_lib.schema import validate
 
@@ -240,7 +240,10 @@ def test_weight_on_infinite_means_is_told():
 
 
 def test_a_loss_beyond_every_tail_is_a_serious_finding():
-    assert levels(fit(np.append(drawn(TRUTHS[1], 3000, 1), 1e15)))["tail-misfit"] == "serious"
+    sample = np.append(drawn(TRUTHS[1], 3000, 1), 1e15)
+    one_population = {"priors": {"lawsuits": {"weight": 0}}}
+    assert levels(fit(sample, severity=one_population))["tail-misfit"] == "serious"
+    assert levels(fit(sample))["dominant-loss"] == "serious"
 
 
 def test_priors_are_settings_and_their_effect_is_shown():
@@ -306,7 +309,11 @@ def test_the_cascade_is_a_finding():
 def test_many_losses_reveal_a_mixture_and_its_heavier_component():
     truth = Mixture((0.6, 0.4), (Lognormal(6, 0.8), Lognormal(7.5, 2.1)))
     weighing = average_tails(drawn(truth, 60_000, 1), Priors())
-    mixed = weighing.among(np.array([isinstance(tail, MixedTail) for tail in weighing.tails]))
+    mixed = weighing.among(
+        np.array(
+            [isinstance(tail, MixedTail) and tail.family == "lognormal" for tail in weighing.tails]
+        )
+    )
     low, high = np.quantile(mixed.curves, [0.005, 0.995], axis=0)
     true_curve, far = np.log(truth.isf(np.exp(-HAZARDS))), (HAZARDS > 1) & (HAZARDS < 16)
     assert np.all((low < true_curve)[far] & (true_curve < high)[far])
@@ -350,11 +357,12 @@ def test_a_change_in_the_weights_brings_no_sampling_noise():
     assert moves.min() > 0 and np.ptp(moves) < 0.003
 
 
-def test_the_median_of_weighted_curves_is_that_of_their_distribution():
+def test_the_median_of_weighted_curves_is_the_mean_of_their_middle_half():
     shapes = np.linspace(0, 1, 2001)
     twin = stats.beta(6, 4)
     median = median_of(shapes[:, None] * HAZARDS, twin.pdf(shapes) / twin.pdf(shapes).sum())
-    assert median.isf(1e-4) == pytest.approx(1e4 ** twin.median(), rel=5e-3)
+    middle = twin.expect(lb=twin.ppf(0.25), ub=twin.ppf(0.75), conditional=True)
+    assert median.isf(1e-4) == pytest.approx(1e4**middle, rel=5e-3)
 
 
 @pytest.fixture(scope="module")
@@ -362,7 +370,7 @@ def example_amounts():
     return read_losses(example_table(), threshold=100).events["amount"].to_numpy()
 
 
-@pytest.mark.parametrize("size", [MIXTURE_SIZES[0], 9999, MIXTURE_SIZES[1]])
+@pytest.mark.parametrize("size", [LIGHTER_SIZES[0], 9999, LIGHTER_SIZES[1]])
 @pytest.mark.parametrize("seed", range(3))
 def test_the_mixture_enters_gradually(example_amounts, size, seed):
     sample = np.random.default_rng(seed).choice(example_amounts, size, replace=False)

@@ -20,7 +20,7 @@ from oprisk_lib.fitting.averaging import HAZARDS
 from oprisk_lib.fitting.goodness import LARGEST
 from oprisk_lib.fitting.mixtures import MixedTail
 from oprisk_lib.fitting.posterior import SeverityPosterior
-from oprisk_lib.fitting.tail_families import TAIL_FAMILIES, Priors
+from oprisk_lib.fitting.tail_families import LAWSUITS, TAIL_FAMILIES, Priors
 from oprisk_lib.fitting.tails import Tail
 from oprisk_lib.formats import headed
 from oprisk_lib.model.challengers import capital_under
@@ -65,10 +65,26 @@ INFINITE_MEAN_WEIGHT = FindingType(
     summary="The losses on record do not rule out far larger extremes than the figure reflects.",
     priority=440,
 )
+SECOND_POPULATION = FindingType(
+    "second-population",
+    topic="fits",
+    levels=["warning"],
+    when="Tails with a rare second population of large losses have half of the posterior weight.",
+    advice=(
+        "Check that the largest losses are of a kind of their own, such as lawsuits and fines. "
+        "State any open case that is larger than they are as a scenario."
+    ),
+    effect="either",
+    articles=["31(b), (c)"],
+    assumption="far tail",
+    summary="Capital rests on a few very large losses, which are modelled as a kind of their own.",
+    priority=345,
+)
 
 LEAST_FAMILY_WEIGHT = 1e-6  # For a family's capital to be computed.
 LEAST_TAIL_WEIGHT = 0.005  # For a single tail to be listed.
 MUCH_INFINITE_MEAN = 0.1  # This weight on tails with an infinite mean is a finding.
+SOME_LAWSUITS = 0.1  # From this weight, the text describes the second population.
 RANKS = (100, 30, 10, 3, 1)  # Of the largest losses that are set against the model.
 
 
@@ -130,7 +146,8 @@ class Tails(Result):
             note=(
                 "Nine times in ten, the shape is taken to lie in this range. A generalised Pareto "
                 "tail that is nearly a Pareto has its evidence multiplied by up to "
-                f"{settings.priors.gpd.near_pareto:g}."
+                f"{settings.priors.gpd.near_pareto:g}. The second population has less prior weight "
+                "than is shown where the losses are too few for it to be rare."
             ),
             print_only=["prior", "low", "high", "source"],
         )
@@ -187,7 +204,7 @@ class Tails(Result):
         numbers = self._listed(name)
         numbers = numbers[numbers["weight"] >= LEAST_TAIL_WEIGHT].reset_index(drop=True)
         tails = numbers.pop("tail")
-        numbers["mixed"] = [isinstance(tail, MixedTail) for tail in tails]
+        numbers["mixed"] = list(map(_has_lighter, tails))
         numbers["car"] = [self._capital(name, partial(is_, tail)) for tail in tails]
         columns, amounts = self._tail_columns(numbers["car"])
         return Table(numbers, columns={key: columns[key] for key in numbers}, note=amounts)
@@ -328,9 +345,11 @@ class Tails(Result):
             )
         if tails.picks is not None:
             text.append("The weights are after the scenarios that are evidence.")
-        mixed = sum(weight for _, tail, weight in tails.tails() if isinstance(tail, MixedTail))
+        mixed = sum(weight for _, tail, weight in tails.tails() if _has_lighter(tail))
         if mixed >= 0.01:
             text.append(f"A lognormal with a lighter one mixed in has {mixed:.0%}.")
+        if self._family_weights(name).get(LAWSUITS, 0) >= SOME_LAWSUITS:
+            text.append(formats.sentence_case(self._describe_second_population(name)))
         text.append(
             f"Tails with an infinite mean have {tails.infinite_mean:.1%} of the weight. The "
             f"model's mean loss is {self._money(tails.distribution.mean())}, against "
@@ -389,6 +408,31 @@ class Tails(Result):
         severity = self._averages[name].among(is_kept).distribution
         return capital_under(fit.unit, [severity], fit.frequency, fitted.level, fitted.builder)[0]
 
+    def _describe_second_population(self, name: str) -> str:
+        """Its weight and its posterior medians, and the capital without it."""
+        tails = self._averages[name]
+        found = [
+            (weight, tail.second_count / len(average.sample), tail.second_median, tail.shape)
+            for average, tail, weight in tails.tails()
+            if isinstance(tail, MixedTail) and tail.family == LAWSUITS
+        ]
+        weights, *figures = np.transpose(found)
+        share, median, sigma = np.quantile(figures, 0.5, 1, weights=weights, method="inverted_cdf")
+        count = max(round(share * len(tails.recorded)), 1)
+        text = (
+            f"a rare second population of large losses has {weights.sum():.0%} of the weight. It "
+            f"accounts for about {count:,} of the {len(tails.recorded):,} losses, with a median of "
+            f"{self._money(median)} and a σ of {sigma:.1f}."
+        )
+        if weights.sum() > 1 - LEAST_TAIL_WEIGHT:
+            return text
+        capital = self._capital(name, lambda _: True)
+        without = self._capital(name, lambda tail: tail.family != LAWSUITS)
+        return (
+            f"{text} If all the losses were of one population, their stand-alone capital would be "
+            f"{self._money(without)} instead of {self._money(capital)}."
+        )
+
     def _tail_columns(self, capitals: Collection[float]) -> tuple[dict[str, Column], str]:
         """The columns that a table of tails with these `capitals` can have, and its note."""
         money = self._money
@@ -411,6 +455,9 @@ class Tails(Result):
         for name, fit in self._fitted.unit_fits.items():
             yield from about(name, self._unit_findings(fit, of_external=False))
             yield from about(name, self._unit_findings(fit, of_external=True))
+            if fit.severity.tails and self._family_weights(name).get(LAWSUITS, 0) >= 0.5:
+                message = headed(name, self._describe_second_population(name))
+                yield from about(name, [Finding.of(SECOND_POPULATION, message)])
 
     def _unit_findings(self, fit: UnitFit, of_external: bool) -> Iterator[Finding]:
         """On the tails of the unit's losses, or on those fitted to its external losses alone."""
@@ -468,6 +515,10 @@ class Tails(Result):
 
 def _title(family: str) -> str:
     return formats.sentence_case(TAIL_FAMILIES[family].title)
+
+
+def _has_lighter(tail: Tail) -> bool:
+    return isinstance(tail, MixedTail) and tail.family != LAWSUITS
 
 
 def _is_of_family(family: str, tail: Tail) -> bool:
