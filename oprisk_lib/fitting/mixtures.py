@@ -28,7 +28,7 @@ SIGMA, SLOPE, ODDS, MEDIAN, SECOND_SIGMA = range(PARAMETERS)
 LOGNORMAL = TAIL_FAMILIES["lognormal"]
 
 # The prior on the number of lawsuits in the sample is an even mixture of lognormals with these
-# medians. Each is fitted by itself, as the posterior can have one mode at two and another at twenty.
+# medians. Each is fitted by itself, as the posterior can have modes at both two and twenty.
 LAWSUIT_COUNTS = 3 * 2.4 ** np.arange(6)
 LAWSUIT_COUNT_WIDTH = 0.4
 RARE = (0.06, 0.12)  # The prior weight fades out between these shares of a tail's losses.

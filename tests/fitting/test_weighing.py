@@ -20,10 +20,10 @@ from oprisk_lib.distributions import (
 )
 from oprisk_lib.distributions.families import LogLogistic, Weibull
 from oprisk_lib.fitting.averaging import HAZARDS, average_tails, median_of
+from oprisk_lib.fitting.mixtures import LIGHTER_SIZES, MixedTail
 from oprisk_lib.fitting.posterior import unpooled_posterior
 from oprisk_lib.fitting.sample import Sample
 from oprisk_lib.fitting.tail_families import TAIL_FAMILIES, Priors
-from oprisk_lib.fitting.mixtures import LIGHTER_SIZES, MixedTail
 from oprisk_lib.model.study import Study
 from oprisk_lib.schema import validate
 
