@@ -16,9 +16,6 @@ MOST_POINTS = 2**16
 MOST_KNOTS = 64
 # In steps. Near zero a survival function changes within one step, so the pieces shrink there.
 NEAR_ZERO = np.concatenate([np.geomspace(1e-30, 1e-6, 40), np.geomspace(1e-6, 8, 100)])
-# In a predictive quantile, no replicate's chance of exceeding it counts for more than this many
-# times the level's. The figure would otherwise hang on a few extreme replicates.
-MOST_INFLUENCE = 6
 
 
 def exact_quantile(model: Model, level: float) -> float:
@@ -56,16 +53,16 @@ class CoarseGrid:
             return self.exact
         return self.correction * self._search(variant)
 
-    def predictive(self, replicates: Sequence[Model]) -> float:
+    def predictive(self, replicates: Sequence[Model], influence: float) -> float:
         """The amount that the `replicates` exceed, on average, as often as `level` allows.
 
-        A fit that is biased low lies under the truth, and its bootstrap replicates as far again
-        under the fit. So if their middle quantile is under the model's, the result is raised twice
-        by that ratio.
+        No replicate's chance of exceeding it counts for more than `influence` times the level's.
+        A fit that is biased low makes its bootstrap replicates lower still, so if their middle
+        quantile is under the model's, the result is raised by that ratio.
         """
         if not self.exact:  # A loss is too rare to be seen at this level.
             return 0.0
-        least = 1 - MOST_INFLUENCE * (1 - self.level)
+        least = 1 - influence * (1 - self.level)
         span, points = 2 * self.span, 2 * self.points
         while span < 1e250:
             step = span / points
@@ -79,7 +76,7 @@ class CoarseGrid:
             if found <= 0.8 * span:
                 middle = self.correction * _middle(quantiles)
                 bias = self.exact / middle if 0 < middle < self.exact else 1.0
-                return self.correction * found * bias**2
+                return self.correction * found * bias
             span *= 4
         return np.inf
 
@@ -143,13 +140,13 @@ class CoarseCapital:
         """The capital of `variant` with the full FFT in place of the coarse grids, as a check."""
         return self.factor * self._figure(variant, lambda _, part: exact_quantile(part, self.level))
 
-    def predictive(self, replicates: Sequence[Model]) -> float:
-        """Capital with the predictive quantile of the `replicates` in place of each quantile."""
+    def predictive(self, replicates: Sequence[Model], influence: float = np.inf) -> float:
+        """Capital with `CoarseGrid.predictive` of the `replicates` in place of each quantile."""
         by_part = zip(*(replicate.parts().values() for replicate in replicates), strict=True)
         by_grid: dict[CoarseGrid, Sequence[Model]] = dict(zip(self.parts, by_part, strict=False))
         if self.whole:
             by_grid[self.whole] = [Model(replicate.units) for replicate in replicates]
-        figure = self._figure(self.model, lambda grid, _: grid.predictive(by_grid[grid]))
+        figure = self._figure(self.model, lambda grid, _: grid.predictive(by_grid[grid], influence))
         return self.factor * figure
 
     def _figure(self, variant: Model, quantile: Callable[[CoarseGrid, Model], float]) -> float:

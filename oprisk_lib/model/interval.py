@@ -22,6 +22,11 @@ from oprisk_lib.representation import Card, Shown
 # The prudent figure's own, so that no setting of the interval moves it.
 PRUDENT_REPLICATES = 1023
 PRUDENT_SEED = 0
+# The most that one replicate's chance of exceeding it counts for, as a multiple of the level's.
+# The figure would otherwise hang on a few extreme replicates. A model average has many of those,
+# from heavy tails that the data cannot rule out. Both limits were set on synthetic histories.
+AVERAGE_INFLUENCE = 6
+BOOTSTRAP_INFLUENCE = 30
 
 
 @dataclass(frozen=True)
@@ -158,7 +163,9 @@ def prudent_capital(
     for build in _replicates(fitted, Bootstrap(count, np.random.default_rng(seed))):
         with suppress(InputError):  # The interval reports replicates that fail.
             models.append(build())
-    return max(capital.predictive(models), capital.car)
+    is_averaged = any(fit.severity.tails for fit in fitted.fits.values())
+    influence = AVERAGE_INFLUENCE if is_averaged else BOOTSTRAP_INFLUENCE
+    return max(capital.predictive(models, influence), capital.car)
 
 
 def _replicates(fitted: Stage, bootstrap: Bootstrap) -> list[Callable[[], Model]]:
