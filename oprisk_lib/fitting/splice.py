@@ -415,7 +415,9 @@ def shape_stability(amounts: Amounts, points: int = 20) -> ThresholdCurve:
     band where there is no standard error.
     """
     sample = Sample.of(amounts)
-    _, thresholds, counts = _peaks(sample, FEWEST_FITTED, points)
+    # Close under a limit, the range of the exact amounts is too short to show a shape.
+    fewest = max(FEWEST_FITTED, min(len(sample) - len(sample.exact), len(sample.exact) // 4))
+    _, thresholds, counts = _peaks(sample, fewest, points)
     shapes, errors = np.full((2, len(counts)), np.nan)
     for index, threshold in enumerate(thresholds):
         fit = fit_between(sample.split(threshold)[1], "gpd", threshold)

@@ -312,6 +312,12 @@ class LDA(Shown):
         return is_fitted or any(placed.pivot for placed in self.scenarios)
 
     @property
+    def is_censored(self) -> bool:
+        """Whether a unit with no cap has losses that are recorded at a limit, as lower bounds."""
+        uncapped = (unit for name, unit in self.fitted_units.items() if name not in self.caps)
+        return any(unit.weighted_sample.censored is not None for unit in uncapped)
+
+    @property
     def caps(self) -> dict[str, Cap]:
         """The cap on a single loss in each part of the model that has one."""
         general = dict.fromkeys(self.cells, self.study.severity.cap)

@@ -36,7 +36,7 @@ def density_plot(sample: Sample, selection: Selection[Severity], money: Money) -
     bins = int(np.clip(np.sqrt(len(logs)), 10, 70))
     heights, edges = np.histogram(logs, bins, density=True)
     heights *= len(amounts) / len(sample.completed)
-    axes.stairs(heights, edges, fill=True, color=style.FILL, label="Observed")
+    axes.stairs(heights, edges, fill=True, color=style.FILL, label=_observed_label(sample))
     # Differences of the distribution function serve distributions with atoms too.
     limits = 10**edges * np.append(1 - 1e-9, np.ones(bins))
     for (title, severity), line in zip(_leading(selection).items(), style.LINES, strict=False):
@@ -45,7 +45,7 @@ def density_plot(sample: Sample, selection: Selection[Severity], money: Money) -
     style.log_axis(axes.xaxis, log_label("Loss", money))
     axes.set(ylabel="Density per factor of ten", ylim=0)
     style.legend(figure, axes, 2)
-    return _noting_censored(figure, sample)
+    return figure
 
 
 def tail_plot(sample: Sample, selection: Selection[Severity], money: Money) -> Figure:
@@ -54,7 +54,7 @@ def tail_plot(sample: Sample, selection: Selection[Severity], money: Money) -> F
     logs, log_survival = np.log10(_points(sample))
     ranks = _spread_ranks(len(logs), 150)
     observed = log_survival[ranks]
-    axes.plot(logs[ranks], observed, label="Observed", **style.RINGS)
+    axes.plot(logs[ranks], observed, label=_observed_label(sample), **style.RINGS)
     grid = np.linspace(logs[0], logs[-1] + 0.1 * np.ptp(logs), 300)
     for (title, severity), line in zip(_leading(selection).items(), style.LINES, strict=False):
         axes.plot(grid, _log_survival(severity, grid), label=title, **line)
@@ -63,7 +63,7 @@ def tail_plot(sample: Sample, selection: Selection[Severity], money: Money) -> F
     _label_chances(axes, np.arange(0, observed[-1] - 1, -1))
     axes.set_ylabel("Chance that a loss is larger")
     style.legend(figure, axes, 2)
-    return _noting_censored(figure, sample)
+    return figure
 
 
 def pp_plots(sample: Sample, selection: Selection[Severity]) -> Figure:
@@ -107,10 +107,8 @@ def _points(sample: Sample) -> tuple[Array, Array]:
     return sample.completed[:known], (size - np.arange(known) - 0.5) / size
 
 
-def _noting_censored(figure: Figure, sample: Sample) -> Figure:
-    if sample.censored is not None:
-        style.footnote(figure, "Censored losses are not drawn, but count in the observed shares.")
-    return figure
+def _observed_label(sample: Sample) -> str:
+    return "Observed" if sample.censored is None else "Observed, up to where they are censored"
 
 
 def _leading(selection: Selection[Severity]) -> dict[str, Severity]:

@@ -125,6 +125,8 @@ class Backtest(Result):
         stand_ins = [name for name in lda.units_of_measure if name not in lda.fitted_units]
         if self.is_tested and stand_ins:
             text += f" The scenarios that stand in for {listing(stand_ins, 3)} are not refitted."
+        if self.is_tested and lda.is_censored:
+            text += " Each forecast is of the total as it is recorded, with its losses censored."
         return text
 
     def coverage(self) -> Table | None:

@@ -301,6 +301,11 @@ class Validation(AssumptionsSection):
             f"{formats.number(capital / worst['total'], 3)} times the worst "
             f"{'year' if worst['complete'] else 'part year'}."
         )
+        if self._fitted.lda.is_censored:
+            text += (
+                " The totals are lower bounds, as some amounts are recorded at a limit. Each year "
+                "is placed in a model that is censored alike, but capital is not censored."
+            )
         if self._yardsticks != self._fitted.measures:
             text += " The other measures here are those of this chapter's model."
         return text
@@ -383,7 +388,9 @@ class Validation(AssumptionsSection):
         """These need no refit, so `FittedModel.findings` has them too."""
         fitted = self._fitted
         appetite_level = fitted.study.capital.appetite_level
-        return year_findings(self._years, fitted.measures.car, appetite_level, self._money)
+        return year_findings(
+            self._years, fitted.measures.car, appetite_level, self._money, fitted.lda.is_censored
+        )
 
     def _findings(self) -> Iterator[Finding]:
         fitted = self._fitted
@@ -527,7 +534,11 @@ def years_plot(
 
 
 def year_findings(
-    years: pd.DataFrame, capital: float, appetite_level: float, money: Money
+    years: pd.DataFrame,
+    capital: float,
+    appetite_level: float,
+    money: Money,
+    is_censored: bool = False,
 ) -> Iterator[Finding]:
     """Report years that are implausibly high or low, given the result of `place_years`.
 
@@ -535,7 +546,8 @@ def year_findings(
     """
     totals = years["total"]
     complete = years[years["complete"]]
-    worst = f"the worst year observed ({money(totals.max())} in {totals.idxmax()})"
+    bound = "at least " if is_censored else ""
+    worst = f"the worst year observed ({bound}{money(totals.max())} in {totals.idxmax()})"
     if totals.max() > capital:
         yield Finding.of(
             CAPITAL_UNDER_WORST_YEAR, f"Capital of {money(capital)} would not have covered {worst}."
