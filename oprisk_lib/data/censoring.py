@@ -143,11 +143,18 @@ _TREATMENT = "Each is fitted as right-censored: a loss of at least the amount re
 
 
 def censored_at_cap(losses: pd.DataFrame, cap: float) -> pd.DataFrame:
-    """The `losses`, with any at the `cap` marked as censored, however few they are."""
+    """The `losses`, with any at the `cap` marked as censored, however few they are.
+
+    A cap that losses reach is a nominal limit, so indexing may not lift them above it.
+    """
     at_cap = is_at(losses["amount"], cap) | is_at(losses["nominal"], cap)
     if not at_cap.any():
         return losses
-    return losses.assign(censored=at_cap | losses.get("censored", False))
+    is_lifted = (losses["amount"] > cap) & (at_cap | (losses["nominal"] < cap))
+    return losses.assign(
+        amount=losses["amount"].mask(is_lifted, cap),
+        censored=at_cap | is_lifted | losses.get("censored", False),
+    )
 
 
 def unexplained(losses: pd.DataFrame, cap: float | None) -> pd.DataFrame:
@@ -282,9 +289,11 @@ def _chance_of_tie(limit: float, amounts: np.ndarray, known: Marks) -> float:
     under = amounts[(amounts < limit) & ~known]
     if not len(under):
         return 1.0
+    width, next_width = _rounding(np.array([limit, under.max()]))
+    if next_width <= width and np.sum(amounts == limit) < 1.5 * np.sum(under == under.max()):
+        return 1.0  # The next amount is about as common, with no more reason to be.
     first = max(len(under) - _NEIGHBOURS, 0)
     # They reach down to the next amount that is as round as the limit, which may have a heap too.
-    (width,) = _rounding(np.array([limit]))
     neighbours = under[under >= min(np.partition(under, first)[first], limit / np.exp(1.5 * width))]
     lowest = neighbours.min()
     reaching = np.sort(amounts[amounts >= lowest])

@@ -91,6 +91,11 @@ def test_a_standard_amount_among_larger_losses_is_no_pile():
     assert not any(marks(table))
 
 
+def test_amounts_that_all_repeat_are_no_pile():
+    table = synthetic(3000)
+    assert not any(marks(table.assign(amount=np.tile(table["amount"][:60], 50))))
+
+
 def test_one_loss_in_equal_shares_is_no_pile():
     table = synthetic()
     table.loc[:5, ["date", "amount"]] = table["date"][0], 31_415_926.53
@@ -137,7 +142,11 @@ def test_a_limit_is_nominal_and_in_the_currency_of_the_file():
     assert "data.censored_at: 250000\n" in asked
     assert "{amount: 225000," in asked
     assert marks(table, censored_at=LIMIT, **data) == is_over
-    LDA(read_losses(table, **WINDOW, **data), severity={"cap": {"amount": 225e3, "reason": "Law"}})
+    cap = {"amount": 225e3, "reason": "Law"}
+    fitted = LDA(read_losses(table, **WINDOW, **data), severity={"cap": cap}).fit()
+    assert fitted.lda.whole.amounts.max() == 225e3
+    # Under the cap the model is all but the empirical one, so either may be slightly the larger.
+    assert fitted.validation()._comparison["difference"].abs().max() < 0.02
 
 
 def test_a_few_losses_may_pass_the_pile():

@@ -137,13 +137,15 @@ def test_the_bins_give_the_censored_estimate_of_a_pareto_tail(spread):
 def test_one_more_censored_loss_is_no_cliff():
     amounts = np.sort(TRUE.rvs(size=600, random_state=0))
 
-    def far_loss(censored):
-        recorded = np.append(amounts[amounts < 1.5e6], [1.5e6] * censored)
+    def far_loss(censored, exact=()):
+        recorded = np.concatenate([amounts[amounts < 1.5e6], [1.5e6] * censored, exact])
         sample = Sample.of(recorded, censored=recorded == 1.5e6)
         return unpooled_posterior(sample, Priors()).distribution.isf(1 / 60_000)
 
     steps = np.diff(np.log([far_loss(censored) for censored in range(13)]))
-    assert np.all((steps > 0) & (steps < np.log(1.4)))
+    assert np.all((steps[1:] > steps[:-1] / 1.5) & (steps[1:] < steps[:-1] * 1.5))
+    # The first counts for no more than an exact loss of some size that it may have had.
+    assert far_loss(0, [1.6e6]) < far_loss(1) < far_loss(0, [1e7])
 
 
 def test_methods_that_need_every_amount_have_no_fit():

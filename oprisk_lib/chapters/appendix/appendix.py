@@ -160,6 +160,10 @@ class Appendix(ArticlesSection):
         for cause, losses in causes.items():
             if len(losses):
                 rows.append((cause, len(losses), losses["amount"].sum(), 0))
+        amounts = lda.history.events["amount"]
+        cut = sum((amounts[one.losses.index] - one.amounts).sum() for one in units.values())
+        if cut:
+            rows.append(("Indexed to above a cap", 0, cut, 0))
         numbers = pd.DataFrame(rows, columns=["unit", "losses", "amount", "counted"])
         numbers = numbers.set_index("unit")
         total = {"unit": "Total"} | {name: values.sum() for name, values in numbers.items()}
