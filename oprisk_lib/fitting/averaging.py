@@ -19,7 +19,6 @@ from oprisk_lib.fitting.tail_families import TAIL_FAMILIES, Priors
 from oprisk_lib.fitting.tails import PARAMETERS, Tail, plain_tails
 
 TEMPERING = 3 / 4  # The power on the marginal likelihood: no family is exactly true.
-AMPLE_TAIL = 60  # A tail of fewer losses has less prior weight, as each of them moves it far.
 DRAWS = 1024
 STRIDE = 31  # Rows of `quasi_normals` between the first draws of one tail and the next.
 NEGLIGIBLE = 0.05  # Of a pair of draws. A tail that earns less is not worth the time.
@@ -98,15 +97,14 @@ def _first_row(tail: Tail) -> int:
 def average_tails(amounts: Amounts, priors: Priors) -> ModelAverage:
     """Fit every tail model to the `amounts`, which must not all be equal, and average them.
 
-    A model's posterior weight is proportional to its family's weight in `priors`, times its
+    A model's posterior weight is proportional to its prior weight under `priors`, times its
     marginal likelihood to the power `TEMPERING`.
     """
     sample = Sample.of(amounts)
     bins = Bins.of(sample)
     with np.errstate(all="ignore"):  # A shape that is far off overflows, and gets no weight.
         tails = plain_tails(bins, priors) + mixed_tails(bins, priors)
-    prior_weights = np.array([getattr(priors, t.family).weight * t.prior_factor for t in tails])
-    prior_weights *= np.minimum([t.threshold.losses / AMPLE_TAIL for t in tails], 1)
+    prior_weights = [one.prior_weight(priors) for one in tails]
     evidence = np.array([one.evidence for one in tails])
     return ModelAverage(sample, tails, softmax(TEMPERING * evidence + np.log(prior_weights)))
 

@@ -24,6 +24,7 @@ MOST_NARROWINGS = 5
 FAR_BELOW = 9.0  # A log posterior this far under the maximum is negligible.
 STEP = 0.03  # The finite difference in log slope.
 
+AMPLE_TAIL = 60  # A tail of fewer losses has less prior weight, as each of them moves it far.
 PARAMETERS = 5  # The most that a tail has, which is a mixture's.
 
 
@@ -31,14 +32,18 @@ PARAMETERS = 5  # The most that a tail has, which is a mixture's.
 class Tail(ABC):
     """A tail model: one `family` above a `threshold`.
 
-    Its prior weight is `prior_factor` times its family's. `evidence` is its log marginal
-    likelihood.
+    `prior_factor` scales its prior weight, and `evidence` is its log marginal likelihood.
     """
 
     family: str
     threshold: Threshold
     prior_factor: float
     evidence: float
+
+    def prior_weight(self, priors: Priors) -> float:
+        """Its prior weight under `priors`, relative to the other tails of its sample."""
+        ample = min(self.threshold.losses / AMPLE_TAIL, 1)
+        return float(getattr(priors, self.family).weight * self.prior_factor * ample)
 
     @property
     @abstractmethod

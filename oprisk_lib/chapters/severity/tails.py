@@ -137,7 +137,7 @@ class Tails(Result):
             frame_of(rows, "family"),
             columns={
                 "family": Column("Family", label=titles.__getitem__),
-                "prior": Column("Prior weight", formats.share),
+                "prior": Column("Full prior weight", formats.share),
                 "shape": Column("Shape", formats.fixed),
                 "low": Column("From", formats.fixed),
                 "high": Column("To", formats.fixed),
@@ -146,8 +146,8 @@ class Tails(Result):
             note=(
                 "Nine times in ten, the shape is taken to lie in this range. A generalised Pareto "
                 "tail that is nearly a Pareto has its evidence multiplied by up to "
-                f"{settings.priors.gpd.near_pareto:g}. The second population has less prior weight "
-                "than is shown where the losses are too few for it to be rare."
+                f"{settings.priors.gpd.near_pareto:g}. The second population gets only part of its "
+                "full weight, as it must be rare among the losses."
             ),
             print_only=["prior", "low", "high", "source"],
         )
@@ -163,11 +163,12 @@ class Tails(Result):
         """
         name = self._unit(unit)
         tails = self._listed(name)
-        priors = dict(self._fitted.lda.fitted_units[name].severity.priors)
+        priors = self._fitted.lda.fitted_units[name].severity.priors
         rows = {}
         for family, members in tails.groupby("family", sort=False):
             weights = members["weight"]
-            row = {"prior": priors[family].weight, "weight": weights.sum()}
+            prior = sum(tail.prior_weight(priors) for tail in members["tail"])
+            row = {"prior": prior, "weight": weights.sum()}
             if row["weight"] > LEAST_FAMILY_WEIGHT:
                 for key in ("threshold", "shape"):
                     median = np.quantile(members[key], 0.5, weights=weights, method="inverted_cdf")
@@ -418,13 +419,14 @@ class Tails(Result):
         ]
         weights, *figures = np.transpose(found)
         share, median, sigma = np.quantile(figures, 0.5, 1, weights=weights, method="inverted_cdf")
+        weight = formats.share(weights.sum())
         count = max(round(share * len(tails.recorded)), 1)
         text = (
-            f"a rare second population of large losses has {weights.sum():.0%} of the weight. It "
+            f"a rare second population of large losses has {weight} of the weight. It "
             f"accounts for about {count:,} of the {len(tails.recorded):,} losses, with a median of "
             f"{self._money(median)} and a σ of {sigma:.1f}."
         )
-        if weights.sum() > 1 - LEAST_TAIL_WEIGHT:
+        if weights.sum() > 1 - LEAST_FAMILY_WEIGHT:
             return text
         capital = self._capital(name, lambda _: True)
         without = self._capital(name, lambda tail: tail.family != LAWSUITS)
