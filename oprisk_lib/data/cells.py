@@ -22,6 +22,7 @@ Cell = tuple[str, str]
 ANY = "*"
 
 REST = "All other losses"
+FEWEST_LOSSES = 100  # Where groups are merged, and the study gives no number.
 
 
 def cells_named(name: str, cells: Sequence[Cell], where: str) -> list[Cell]:
@@ -83,6 +84,7 @@ class UnitOverride(Section):
     fit_tests: dict[str, Any] = Field({})
     threshold: float | None = Field(None, ge=0)
     external_weight: float | None = Field(None, ge=0, le=1)
+    pool: bool | None = None
 
     @property
     def choices(self) -> list[str]:
@@ -105,14 +107,23 @@ class UnitSettings(Section):
 
     by: Literal["cell", "event_type", "business_line", "group"] | None = None
     groups: dict[Text, Texts] = Field({})
-    fewest_losses: Whole = Field(100, ge=10)
-    sparse: Literal["merge", "pivot"] = "merge"
+    fewest_losses: Whole | None = Field(None, ge=10)
+    sparse: Literal["merge", "pivot"] | None = None
     overrides: dict[Text, UnitOverride] = Field({})
 
     @property
     def sorted_by(self) -> str:
         """`by`, or its default: "group" if there are groups, and otherwise "cell"."""
         return self.by or ("group" if self.groups else "cell")
+
+    def losses_needed(self, is_averaged: bool) -> int:
+        """The fewest losses that make a group a unit, given whether tails are averaged.
+
+        Partial pooling gives a severity to a unit with a single loss. Cells are too many for that.
+        """
+        if is_averaged and self.sorted_by != "cell" and not self.sparse:
+            return self.fewest_losses or 1
+        return self.fewest_losses or FEWEST_LOSSES
 
 
 @dataclass(frozen=True)

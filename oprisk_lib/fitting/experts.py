@@ -1,11 +1,10 @@
 """Bayesian updating of the severity by experts' estimates.
 
-The curves of a unit's posterior are reweighted by the likelihood of what the experts state, and
-resampled.
+The curves of a unit's posterior are reweighted by the likelihood of what the experts state.
 """
 
 from collections.abc import Iterable, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 from scipy.special import betaln, ndtri, softmax, stdtr
@@ -109,9 +108,23 @@ def update_with_experts(
         draws = JointDraws.of([result[name] for name in names], [rates[name] for name in names])
         amounts = [draws.log_amounts(estimate.points) for estimate in estimates]
         log_weights = np.sum(list(map(ExpertEstimate.log_likelihood, estimates, amounts)), axis=0)
+        likelihoods = softmax(log_weights)
         rising = np.argsort(np.hstack(amounts).sum(axis=1), kind="stable")
-        kept = rising[systematic_sample(softmax(log_weights[rising]))[0]]
+        kept = rising[systematic_sample(likelihoods[rising])[0]]
         reference = max(draws.tails[0].sources, key=lambda source: source.weight).average
         for name, picks in zip(names, draws.picks, strict=True):
-            result[name] = result[name].resampled(picks[kept], reference)
+            before = result[name]
+            after = before.given(_by_curve(likelihoods, picks, len(before.curve_weights)))
+            result[name] = replace(
+                after, before=before.without_experts, picks=picks[kept], reference=reference
+            )
     return result
+
+
+def _by_curve(likelihoods: Array, picks: Picks, count: int) -> Array:
+    """For each of `count` curves, the mean of the `likelihoods` of the draws that picked it.
+
+    The curves are in order of size, so one that no draw picked takes its neighbours' likelihood.
+    """
+    drawn, places, times = np.unique(picks, return_inverse=True, return_counts=True)
+    return np.interp(np.arange(count), drawn, np.bincount(places, likelihoods) / times)

@@ -16,11 +16,11 @@ from oprisk_lib.fitting.averaging import (
     average_tails,
     far_amounts,
     far_shapes,
-    hazard_at,
     median_of,
     observed_curves,
     perturbed_hazards,
     quasi_normals,
+    severity_of,
     systematic_sample,
 )
 from oprisk_lib.fitting.fit import Fit
@@ -31,23 +31,92 @@ from oprisk_lib.fitting.settings import WEIGHED, FitTests
 from oprisk_lib.fitting.tail_families import Priors
 from oprisk_lib.fitting.tails import PARAMETERS, Tail
 
-# Curves, each coded as the index of its source times DRAWS, plus its rank within that source.
+# Curves of a posterior, by their positions when those of all its sources are put end to end.
 Picks = NDArray[np.intp]
 
 
 @dataclass(frozen=True, eq=False)
 class TailSource:
-    """One component of a unit's posterior: the `average` for the pooled losses of `units`.
+    """One component of a unit's posterior: the model `average` for the losses of `units`.
 
-    It describes the unit's losses from the amount `start` up, and has this posterior `weight`. A
-    `start` of 0 marks the component for the unit's losses alone.
+    Attributes
+    ----------
+    weight
+        Its posterior weight.
+    start, hazard
+        The amount from which it describes the unit's losses, and the unit's cumulative hazard
+        there. A `start` of 0 marks the average of the unit's own losses.
+    updated
+        The weights of the average's curves, if further evidence has changed them.
     """
 
     units: tuple[str, ...]
     average: ModelAverage
-    start: float
-    weight: float
+    weight: float = 1.0
+    start: float = 0.0
+    hazard: float = 0.0
+    updated: Array | None = field(default=None, repr=False)
     is_external: bool = False
+
+    @property
+    def curves(self) -> Array:
+        """The average's curves, from light to heavy."""
+        return self.average._drawn[0]
+
+    @property
+    def origins(self) -> NDArray[np.intp]:
+        """For each of the `curves`, the index of its tail in the average."""
+        return self.average._drawn[1]
+
+    @property
+    def curve_weights(self) -> Array:
+        """The weights of the `curves`, which add up to 1."""
+        return self.average._drawn[2] if self.updated is None else self.updated
+
+    @property
+    def tail_weights(self) -> Array:
+        """The weights of the average's tails, which add up to 1."""
+        if self.updated is None:
+            return self.average.weights
+        return np.bincount(self.origins, self.updated, len(self.average.tails)).astype(float)
+
+    @property
+    def median(self) -> Tabulated:
+        """The pointwise median of the `curves`."""
+        return self.average.median if self.updated is None else median_of(self.curves, self.updated)
+
+    def given(self, likelihoods: Array) -> "TailSource":
+        """Updated by the `likelihoods` of its curves. Its weight is multiplied by their mean."""
+        weights = self.curve_weights * likelihoods
+        total = weights.sum()
+        return replace(self, weight=self.weight * total, updated=weights / (total or 1))
+
+    def among(self, is_kept: Callable[[Tail], bool]) -> "TailSource":
+        """Conditional on the tails for which `is_kept` is true, with the weight of those."""
+        kept = np.array(list(map(is_kept, self.average.tails)))
+        share = self.average.weights[kept].sum()
+        if self.updated is not None or not share:
+            return self.given(kept[self.origins].astype(float))
+        return replace(self, average=self.average.among(kept), weight=self.weight * share)
+
+    def spliced(self, sample: Sample, curves: Array, normals: Array | None = None) -> Array:
+        """Join each of the `curves`, given that it reaches `start`, to the unit's `sample` below.
+
+        `normals` give the sample's own distribution its sampling error, with a row for each curve.
+        """
+        if not self.start:
+            return curves
+        hazards = np.tile(HAZARDS, (len(curves), 1))
+        if normals is not None:
+            hazards = perturbed_hazards(sample, np.full(len(curves), self.hazard), normals)
+        log_start = np.log(self.start)
+        wanted = hazards_of(curves, np.array([log_start - 1e-9])) + hazards - self.hazard
+        left = np.clip(HAZARDS.searchsorted(wanted) - 1, 0, len(HAZARDS) - 2)
+        low, high = (np.take_along_axis(curves, left + step, axis=1) for step in (0, 1))
+        above = low + (high - low) * (wanted - HAZARDS[left]) / np.diff(HAZARDS)[left]
+        below = np.minimum(observed_curves(sample.completed, hazards), log_start)
+        joined = np.where(hazards > self.hazard, np.maximum(above, log_start), below)
+        return np.maximum.accumulate(joined, axis=1)
 
 
 @dataclass(frozen=True, eq=False)
@@ -63,7 +132,7 @@ class SeverityPosterior:
     before
         The posterior without the experts' estimates or, if there are none, without external losses.
     picks
-        After updating by experts, the resampled, equally likely curves, from light to heavy.
+        After updating by experts, equally likely curves for joint draws, from light to heavy.
     reference
         After updating by experts, the model average whose ranks `picks` follow in joint draws.
     """
@@ -84,11 +153,10 @@ class SeverityPosterior:
         """The posterior from the bank's internal losses alone."""
         return self.before.internal if self.before else self
 
-    def resampled(self, picks: Picks, reference: ModelAverage | None) -> "SeverityPosterior":
-        """The posterior that consists of the curves `picks`, ranked with those of `reference`."""
-        shares = np.bincount(picks // DRAWS, minlength=len(self.sources)) / len(picks)
-        sources = [replace(s, weight=float(w)) for s, w in zip(self.sources, shares, strict=True)]
-        return SeverityPosterior(self.recorded, sources, self.without_experts, picks, reference)
+    def given(self, likelihoods: Array) -> "SeverityPosterior":
+        """The posterior updated by the `likelihoods` of all its curves, in the order of `Picks`."""
+        parts = np.split(likelihoods, self._firsts[1:-1])
+        return replace(self, sources=normalised(list(map(TailSource.given, self.sources, parts))))
 
     @property
     def sample(self) -> Array:
@@ -97,16 +165,28 @@ class SeverityPosterior:
 
     @cached_property
     def distribution(self) -> Tabulated:
-        """The severity that the model uses: the pointwise posterior median."""
-        first = self.sources[0]
-        if self.picks is None and len(self.sources) == 1 and not first.start:
-            return first.average.median
-        return median_of(self.even_curves, np.full(DRAWS, 1 / DRAWS))
+        """The severity that the model uses.
+
+        Each source gives its pointwise posterior median. Their quantiles are averaged in logs, with
+        the sources' weights as credibility weights, so that the result moves smoothly with those.
+        """
+        curve = np.zeros(len(HAZARDS))
+        shape = 0.0
+        for source in self.sources:
+            if source.weight:
+                median = source.median
+                if source.weight == 1 and not source.start:
+                    return median
+                spliced = source.spliced(self.recorded, np.log(median.amounts)[None])
+                curve += source.weight * spliced[0]
+                shape += source.weight * median.shape
+        return severity_of(curve, shape)
 
     @cached_property
     def infinite_mean(self) -> float:
         """The posterior probability that the mean is infinite."""
-        return float(np.mean(far_shapes(self.even_curves) >= 1))
+        shapes = np.concatenate([far_shapes(source.curves) for source in self.sources])
+        return float(self.curve_weights[shapes >= 1].sum())
 
     def candidate(self, tests: FitTests) -> Candidate[Severity]:
         """The median as a `Candidate`. Its body is the data, so only the largest losses test it."""
@@ -119,29 +199,20 @@ class SeverityPosterior:
     def tails(self) -> Iterator[tuple[ModelAverage, Tail, float]]:
         """Each tail model, as (its model average, the tail, its total posterior weight)."""
         for average in dict.fromkeys(source.average for source in self.sources):
-            places = [i for i, one in enumerate(self.sources) if one.average is average]
-            weights = sum(self.sources[i].weight for i in places) * average.weights
-            if self.picks is not None:
-                ranks = self.picks[np.isin(self.picks // DRAWS, places)] % DRAWS
-                weights = np.bincount(average.origins[ranks], minlength=len(weights)) / DRAWS
-            for tail, weight in zip(average.tails, weights, strict=True):
+            weights = [s.weight * s.tail_weights for s in self.sources if s.average is average]
+            for tail, weight in zip(average.tails, np.sum(weights, axis=0), strict=True):
                 yield average, tail, float(weight)
 
     def among(self, is_kept: Callable[[Tail], bool]) -> "SeverityPosterior":
         """The posterior conditional on the tail models for which `is_kept` is true."""
-        if self.picks is not None:
-            averages = [source.average for source in self.sources]
-            every = [is_kept(one.tails[origin]) for one in averages for origin in one.origins]
-            picks = self.picks[np.array(every)[self.picks]]
-            return self.resampled(picks[np.arange(DRAWS) * len(picks) // DRAWS], self.reference)
-        sources = []
-        for source in self.sources:
-            kept = np.array(list(map(is_kept, source.average.tails)))
-            weight = source.weight * source.average.weights[kept].sum()
-            if weight:
-                sources.append(replace(source, average=source.average.among(kept), weight=weight))
-        total = sum(one.weight for one in sources)
-        return replace(self, sources=[replace(one, weight=one.weight / total) for one in sources])
+        sources = normalised([source.among(is_kept) for source in self.sources])
+        kept = replace(self, sources=sources)
+        if self.picks is None:
+            return kept
+        picks = self.picks[kept.curve_weights[self.picks] > 0]
+        if not len(picks):
+            return replace(kept, picks=systematic_sample(kept.curve_weights)[0])
+        return replace(kept, picks=picks[np.arange(DRAWS) * len(picks) // DRAWS])
 
     def highest_weight(self) -> "SeverityPosterior":
         """The posterior conditional on the one tail model with the highest weight."""
@@ -153,30 +224,40 @@ class SeverityPosterior:
         """`DRAWS` equally likely curves: a systematic sample of the posterior."""
         if self.picks is not None:
             return self.curves(self.picks)
-        chosen, places = systematic_sample(self.weights)
-        return self.curves(chosen * DRAWS + np.minimum(places * DRAWS, DRAWS - 1).astype(np.intp))
+        return self.curves(systematic_sample(self.curve_weights)[0])
 
     def curves(self, picks: Picks) -> Array:
-        """The curves `picks`, with each pooled one spliced to the unit's smaller losses."""
-        chosen, ranks = np.divmod(picks, DRAWS)
-        curves = np.empty((len(chosen), len(HAZARDS)))
+        """The curves `picks`, with each borrowed one spliced to the unit's smaller losses."""
+        chosen = self._firsts.searchsorted(picks, side="right") - 1
+        curves = np.empty((len(picks), len(HAZARDS)))
         for index in np.unique(chosen):
             source = self.sources[index]
-            rows = chosen == index
-            theirs = source.average.curves[ranks[rows]]
-            if source.start:
-                theirs = _spliced(self.recorded, theirs, source.start, ranks[rows])
-            curves[rows] = theirs
+            ranks = picks[chosen == index] - self._firsts[index]
+            normals = quasi_normals()[ranks % DRAWS, PARAMETERS:]
+            curves[chosen == index] = source.spliced(self.recorded, source.curves[ranks], normals)
         return curves
 
+    def picks_at(self, choices: Array, places: Sequence[Array]) -> Picks:
+        """A curve for each draw of uniform numbers.
+
+        `choices` select the sources. `places` has, for each source, the quantiles within it.
+        """
+        weights = np.array([source.weight for source in self.sources])
+        chosen = np.searchsorted(np.cumsum(weights)[:-1], choices)
+        ranks = [
+            np.searchsorted(np.cumsum(source.curve_weights)[:-1], place)
+            for source, place in zip(self.sources, places, strict=True)
+        ]
+        return self._firsts[chosen] + np.array(ranks)[chosen, np.arange(len(choices))]
+
     @property
-    def weights(self) -> Array:
-        """The posterior weight of each of the `sources`."""
-        return np.array([source.weight for source in self.sources])
+    def curve_weights(self) -> Array:
+        """The posterior weight of every curve, in the order of `Picks`."""
+        return np.concatenate([source.weight * source.curve_weights for source in self.sources])
 
     @property
     def pooled_weight(self) -> float:
-        """The posterior weight of the sources that pool other units' losses."""
+        """The posterior weight of the sources that borrow other units' losses."""
         return sum((one.weight for one in self.sources if one.start and not one.is_external), 0.0)
 
     @property
@@ -184,32 +265,52 @@ class SeverityPosterior:
         """The posterior weight of the sources that pool external losses."""
         return sum((one.weight for one in self.sources if one.is_external), 0.0)
 
+    @cached_property
+    def _firsts(self) -> Picks:
+        """The position of each source's first curve, and then the number of all curves."""
+        return np.cumsum([0, *(len(source.curves) for source in self.sources)])
+
+
+def normalised(sources: Sequence[TailSource]) -> list[TailSource]:
+    """The `sources`, with their weights scaled to add up to 1."""
+    total = sum(source.weight for source in sources)
+    return [replace(source, weight=float(source.weight / total)) for source in sources]
+
+
+def hazards_of(curves: Array, log_amounts: Array) -> Array:
+    """The cumulative hazard of each of the `curves` (rows) at the `log_amounts` (columns)."""
+    passed = np.column_stack([np.sum(curves <= amount, axis=1) for amount in log_amounts])
+    left = np.clip(passed - 1, 0, len(HAZARDS) - 2)
+    low, high = (np.take_along_axis(curves, left + step, axis=1) for step in (0, 1))
+    fractions = np.clip((log_amounts - low) / np.maximum(high - low, 1e-12), 0, 1)
+    return HAZARDS[left] + fractions * np.diff(HAZARDS)[left]
+
 
 def unpooled_posterior(amounts: Amounts, priors: Priors) -> SeverityPosterior:
     """The severity posterior for `amounts` under these `priors`, with no pooling."""
     sample = Sample.of(amounts)
-    return SeverityPosterior(sample, [TailSource((), average_tails(sample, priors), 0, 1)])
+    return SeverityPosterior(sample, [TailSource((), average_tails(sample, priors))])
 
 
 def joint_picks(units: Sequence[SeverityPosterior], rng: np.random.Generator) -> list[Picks]:
     """Joint draws of `DRAWS` curves for each of the `units`.
 
-    Units that pool with one group get the same rank in it, as they share its estimation error.
+    Units that use one model average get the same rank in it, as they share its estimation error.
+    One number selects the source of every unit, so that all take the bank's pool together.
     """
     ranks: dict[ModelAverage, NDArray[np.intp]] = {}
+    choices = rng.spawn(1)[0].random(DRAWS)
     picks = []
     for unit in units:
-        for average in (
-            [unit.reference] if unit.reference else [one.average for one in unit.sources]
-        ):
+        averages = [unit.reference] if unit.reference else [one.average for one in unit.sources]
+        for average in averages:
             if average not in ranks:
                 ranks[average] = rng.permutation(DRAWS)
         if unit.reference and unit.picks is not None:
             picks.append(unit.picks[ranks[unit.reference]])
-            continue
-        chosen = np.searchsorted(np.cumsum(unit.weights)[:-1], rng.random(DRAWS))
-        by_source = np.array([ranks[source.average] for source in unit.sources])
-        picks.append(chosen * DRAWS + by_source[chosen, np.arange(DRAWS)])
+        else:
+            places = [(ranks[average] + 0.5) / DRAWS for average in averages]
+            picks.append(unit.picks_at(choices, places))
     return picks
 
 
@@ -225,17 +326,3 @@ def joint_curves(
     sizes = logsumexp(list(map(far_amounts, drawn, (len(one.sample) for one in units))), axis=0)
     kept = np.argsort(sizes, kind="stable")[np.arange(1, count + 1) * DRAWS // (count + 1)]
     return [curves[kept] for curves in drawn]
-
-
-def _spliced(sample: Sample, curves: Array, start: float, ranks: NDArray[np.intp]) -> Array:
-    """Splice each of the `curves`, conditional on reaching `start`, to the `sample` below it."""
-    splice_hazard = hazard_at(sample, start)
-    normals = quasi_normals()[ranks, PARAMETERS:]
-    hazards = perturbed_hazards(sample, np.full(len(curves), splice_hazard), normals)
-    reached = np.array([np.interp(np.log(start) - 1e-9, curve, HAZARDS) for curve in curves])
-    wanted = reached[:, None] + hazards - splice_hazard
-    left = np.clip(HAZARDS.searchsorted(wanted) - 1, 0, len(HAZARDS) - 2)
-    low, high = (np.take_along_axis(curves, left + step, axis=1) for step in (0, 1))
-    above = low + (high - low) * (wanted - HAZARDS[left]) / np.diff(HAZARDS)[left]
-    joined = np.where(hazards >= splice_hazard, above, observed_curves(sample.completed, hazards))
-    return np.maximum.accumulate(joined, axis=1)

@@ -17,6 +17,7 @@ from oprisk_lib.data.timeline import Timeline
 from oprisk_lib.distributions import Array, Counts
 from oprisk_lib.findings import Finding
 from oprisk_lib.fitting.annual import AnnualTotals
+from oprisk_lib.fitting.bins import TIE
 from oprisk_lib.fitting.candidates import Tails, search_tails
 from oprisk_lib.fitting.experts import ExpertEstimate, update_with_experts
 from oprisk_lib.fitting.forecast import Forecast
@@ -28,6 +29,7 @@ from oprisk_lib.fitting.settings import FitTests, FrequencySettings, SeveritySet
 from oprisk_lib.representation import Card, Shown
 from oprisk_lib.workers import Workers
 
+FEWEST_TO_FIT = 10
 _TAIL_CHOICES = {"tails", "tail_threshold", "fewest_tail_losses", "tail_form"}
 
 
@@ -88,6 +90,8 @@ class UnitOfMeasure(Shown):
         The month in which the financial year ends.
     coverage
         When each of its segments was recorded, unless all were throughout.
+    pool
+        Whether its losses are partially pooled with those of other units.
     """
 
     group: Group
@@ -107,6 +111,7 @@ class UnitOfMeasure(Shown):
     year_end: int = 12
     exposure_findings: tuple[Finding, ...] = ()
     coverage: dict[str, Timeline] | None = None
+    pool: bool = True
 
     @property
     def name(self) -> str:
@@ -117,6 +122,11 @@ class UnitOfMeasure(Shown):
     def amounts(self) -> Array:
         """The amounts of the `losses`, in the table's order."""
         return self.losses["amount"].to_numpy()
+
+    @property
+    def borrows(self) -> bool:
+        """Whether its severity can draw on other units' losses."""
+        return self.pool and self.severity.is_averaged
 
     @cached_property
     def weighted_sample(self) -> Sample:
@@ -293,18 +303,35 @@ def tail_pools(units: Iterable[UnitOfMeasure]) -> list[TailPool]:
     return pools
 
 
+def can_be_fitted(*units: UnitOfMeasure) -> bool:
+    """Whether the losses of the `units` together are enough for a severity, and not all alike."""
+    exact = [_uncensored(unit.losses) for unit in units]
+    if sum(map(len, exact)) < FEWEST_TO_FIT:
+        return False
+    losses = pd.concat(exact)
+    return losses["nominal"].nunique() > 1 and np.ptp(np.log(losses["amount"])) > len(losses) * TIE
+
+
+def _uncensored(losses: pd.DataFrame) -> pd.DataFrame:
+    columns = losses[["nominal", "amount"]]
+    return columns[~losses["censored"]] if "censored" in losses else columns
+
+
 def unit_posteriors(units: Iterable[UnitOfMeasure]) -> dict[str, SeverityPosterior]:
     """The severity posterior, by name, of each of the `units` that uses model averaging.
 
-    Each is partially pooled with the losses of all the units, then updated by experts' estimates.
+    Each is partially pooled with the other units that allow it, then updated by experts' estimates.
+    A unit has none if it has no losses, or if it and its pool have too few.
     """
-    every = list(units)
-    priors = {unit.name: unit.severity.priors for unit in every if unit.severity.is_averaged}
-    if not priors:
-        return {}
+    every = [unit for unit in units if len(unit.losses)]
+    pools = [[unit for unit in every if unit.pool], *([unit] for unit in every if not unit.pool)]
     external = {unit.name: unit.external_evidence for unit in every if unit.external_evidence}
-    samples = {unit.name: unit.weighted_sample for unit in every}
-    tails = pooled_posteriors(samples, priors, external)
+    tails: dict[str, SeverityPosterior] = {}
+    for pool in pools:
+        priors = {unit.name: unit.severity.priors for unit in pool if unit.severity.is_averaged}
+        if priors and can_be_fitted(*pool):
+            samples = {unit.name: unit.weighted_sample for unit in pool}
+            tails |= pooled_posteriors(samples, priors, external)
     updated = [
         unit for unit in every if unit.expert_estimates and unit.name in tails and unit.counts.any()
     ]

@@ -221,12 +221,13 @@ def _refitted(subjects: Sequence[Subject], origin: pd.Timestamp) -> list[UnitFit
     fits = {one.data.name: one.source for one in subjects if isinstance(one.source, UnitFit)}
     past = {one.data.name: one.before(origin) for one in subjects if one.data.name in fits}
     result = refit(fits, past)
+    pooled_losses = sum(len(unit.losses) for unit in past.values() if unit.pool)
 
     def outcome(subject: Subject) -> UnitFit | Unit | str:
         if isinstance(subject.source, Unit):
             return subject.source if origin.date() >= subject.data.counted_from else FEW_COUNTS
         unit = past[subject.data.name]
-        if len(unit.losses) < FEWEST_LOSSES:
+        if (pooled_losses if unit.borrows else len(unit.losses)) < FEWEST_LOSSES:
             return FEW_LOSSES
         fewest = max(PERIODS_PER_YEAR[unit.period], FEWEST_PERIODS)
         if len(unit.counts) < fewest or not unit.counts.any():

@@ -32,6 +32,7 @@ from oprisk_lib.fitting.units import (
     External,
     TailPool,
     UnitOfMeasure,
+    can_be_fitted,
     external_settings,
     tail_pools,
     unit_posteriors,
@@ -103,7 +104,9 @@ class Fits:
         if kept and not settings.is_averaged:
             return kept
         with concerning(_subject(unit, part)):
-            candidates = self._assess(unit, part, self._settings(unit, part).candidates)
+            candidates = []
+            if part == EXTERNAL or can_be_fitted(unit):  # A pooled unit can have a single loss.
+                candidates = self._assess(unit, part, self._settings(unit, part).candidates)
             if not settings.is_averaged:
                 return select(candidates, settings.force, settings.reason)
             return beside_cascade(self.posterior(unit, part).candidate(unit.fit_tests), candidates)
@@ -237,7 +240,9 @@ class Fits:
 
 
 def by_cascade(unit: UnitOfMeasure) -> UnitOfMeasure:
-    """The unit as it would be with `severity.method: cascade`."""
+    """The unit as it would be with `severity.method: cascade`, if it has losses enough."""
+    if not can_be_fitted(unit):
+        return unit
     return replace(unit, severity=unit.severity.model_copy(update={"method": "cascade"}))
 
 

@@ -46,7 +46,7 @@ from oprisk_lib.model.migration import migrate_study, tell
 from oprisk_lib.model.overrides import Forcing, Scaling
 from oprisk_lib.model.scenarios import expert_estimates, fitted_units, require_plausible
 from oprisk_lib.model.study import Study, load_study
-from oprisk_lib.model.units import Sorted, UnitSorter, name_among
+from oprisk_lib.model.units import Sorted, UnitSorter, name_among, require_fittable
 from oprisk_lib.representation import Card, Shown
 from oprisk_lib.schema import suggest, validate
 from oprisk_lib.workers import Workers
@@ -263,7 +263,9 @@ class LDA(Shown):
     def forced(self, forcing: Forcing) -> LDA:
         """The same, with the settings by which a study would make this `forcing`."""
         units = {name: forcing.apply(unit) for name, unit in self.units_of_measure.items()}
-        return self.altered(units_of_measure=units, whole=forcing.apply(self.whole))
+        forced = self.altered(units_of_measure=units, whole=forcing.apply(self.whole))
+        require_fittable(forced.fitted_units.values())
+        return forced
 
     def altered(self, **attributes: object) -> LDA:
         """A shallow copy with those `attributes` replaced, and its units not formed again."""

@@ -48,6 +48,8 @@ def migrate_study(given: dict[str, Any], of_run: bool = False) -> tuple[dict[str
         notices += _on_cascade_keys(sections)
     elif "overrides" not in content:  # The key came with version 0.2.
         notices += _state_methods(sections)
+    if of_run and "scenarios" in sections:  # Earlier versions asked for no confirmation.
+        sections["scenarios"].setdefault("confirmed", True)
     for name in ("data", "external"):
         if sections.get(name, {}).pop("indexed_threshold", None) == "highest":
             notices.append(

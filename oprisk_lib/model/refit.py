@@ -5,13 +5,13 @@ it an estimator that draws its own. A model average has no one form, so its post
 """
 
 from collections.abc import Iterable, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from itertools import repeat
 
 import numpy as np
 
 from oprisk_lib.data.counts import FEWEST_PERIODS
-from oprisk_lib.distributions import Array, Frequency, Severity, Splice
+from oprisk_lib.distributions import Array, Frequency, Poisson, Severity, Splice
 from oprisk_lib.errors import InputError
 from oprisk_lib.fitting.bins import TIE
 from oprisk_lib.fitting.posterior import unpooled_posterior
@@ -68,6 +68,9 @@ def refit(
         if name in result.faults or not (name in wanted or name in averages):
             continue
         try:
+            if _has_vanished(unit, data.values()):
+                result.fits[name] = [replace(fits[name], unit=unit, frequency=Poisson(0.0))]
+                continue
             _require_counts(unit)
             if unit.severity.is_averaged:
                 result.fits[name] = _refit_average(fits[name], unit, averages.get(name), estimator)
@@ -76,6 +79,13 @@ def refit(
         except InputError as error:
             result.faults[name] = str(error)
     return result
+
+
+def _has_vanished(unit: UnitOfMeasure, units: Iterable[UnitOfMeasure]) -> bool:
+    """Whether a pooled unit has no loss left to count while others have. It then adds nothing."""
+    if not unit.borrows or unit.counts.any() or len(unit.counts) < FEWEST_PERIODS:
+        return False
+    return any(other.counts.any() for other in units)
 
 
 def _require_counts(unit: UnitOfMeasure) -> None:
@@ -93,7 +103,7 @@ def _model_averages(
         standing = {name: fit.severity.tails for name, fit in fits.items() if fit.severity.tails}
         draws = estimator.posterior_draws(list(standing.values())) if standing else []
         return dict(zip(standing, map(_as_chosen, draws), strict=True))
-    posteriors = unit_posteriors(unit for unit in units.values() if _is_enough(unit.sample.exact))
+    posteriors = unit_posteriors(units.values())
     return {name: [ChosenSeverity.averaged(tails)] for name, tails in posteriors.items()}
 
 

@@ -81,17 +81,16 @@ def pivot_scenarios(
     if not study.external:
         raise InputError("units.sparse: pivot needs external losses. Add the external section.")
     settings, fewest = study.scenarios or ScenarioSettings(), study.external.fewest_losses
+    needed = study.units.losses_needed(study.severity.is_averaged)
     outside = {
         name: unit.external.sample
         for name, unit in units.items()
         if unit.external and len(unit.external.amounts) >= fewest
     }
-    dense = [
-        units[name] for name in outside if len(units[name].losses) >= study.units.fewest_losses
-    ]
+    dense = [units[name] for name in outside if len(units[name].losses) >= needed]
     if not dense:
         raise InputError(
-            f"No unit can be the pivot, as none has both {study.units.fewest_losses:,} losses of "
+            f"No unit can be the pivot, as none has both {needed:,} losses of "
             f"its own and {fewest:,} external ones. Lower units.fewest_losses or "
             "external.fewest_losses, or set units.sparse: merge."
         )

@@ -1,7 +1,7 @@
 """Sorting a study's losses into units of measure, each with the choices that apply to it."""
 
 import datetime as dt
-from collections.abc import Iterable, Sequence
+from collections.abc import Collection, Iterable, Sequence
 from dataclasses import dataclass, field, replace
 from itertools import chain
 from typing import Any, NamedTuple, TypeVar
@@ -31,7 +31,7 @@ from oprisk_lib.findings import Finding
 from oprisk_lib.fitting.experts import ExpertEstimate
 from oprisk_lib.fitting.sample import Sample
 from oprisk_lib.fitting.settings import FrequencySettings
-from oprisk_lib.fitting.units import External, UnitOfMeasure
+from oprisk_lib.fitting.units import FEWEST_TO_FIT, External, UnitOfMeasure, can_be_fitted
 from oprisk_lib.formats import ALL_LOSSES, listing, plural
 from oprisk_lib.model import scenarios
 from oprisk_lib.model.study import Study
@@ -42,7 +42,6 @@ S = TypeVar("S", bound=Section)
 Units = dict[str, UnitOfMeasure]
 Exposure = tuple[pd.Series | None, tuple[Finding, ...]]
 
-FEWEST_TO_FIT = 10
 MOST_SHUFFLED = 100_000_000  # Counts in all the replicates of a test.
 
 
@@ -77,8 +76,8 @@ class UnitSorter:
             units = {ALL_LOSSES: whole}
             found = Sorted(whole, units, scenarios.place(located, units, self.history), {}, {})
         fitted = scenarios.fitted_units(found.units_of_measure, found.scenarios)
-        for unit in [whole, *fitted.values()]:
-            _require_fittable(unit)
+        require_fittable([whole])
+        require_fittable(fitted.values())
         estimates = scenarios.as_expert_estimates(located, found.units_of_measure, found.scenarios)
         return _with_expert_estimates(found, estimates)
 
@@ -182,6 +181,7 @@ class UnitSorter:
             year_end=history.year_end,
             exposure_findings=exposure_findings,
             coverage=coverage,
+            pool=override.pool is not False,
         )
 
     def _all_losses(self, more_cells: Iterable[tuple[str, str]] = ()) -> Group:
@@ -217,6 +217,7 @@ class UnitSorter:
 
     def _bottom_up(self, whole: UnitOfMeasure, located: list[Placed]) -> Sorted:
         settings = self.study.units
+        needed = settings.losses_needed(self.study.severity.is_averaged)
         alone = self._each_group(whole)
         replaced = scenarios.replaced_by_scenarios(located, alone)
         pivots: list[Placed] = []
@@ -225,8 +226,7 @@ class UnitSorter:
             sparse = [
                 unit
                 for name, unit in alone.items()
-                if name not in replaced
-                and (len(unit.losses) < settings.fewest_losses or not unit.counts.any())
+                if name not in replaced and (len(unit.losses) < needed or not unit.counts.any())
             ]
             pivots, unpivoted = scenarios.pivot_scenarios(sparse, alone, self.study)
             replaced |= {one.scenario.name for one in pivots}
@@ -239,7 +239,7 @@ class UnitSorter:
 
         rest = [unit.group for name, unit in alone.items() if name not in replaced]
         groups = [unit.group for name, unit in alone.items() if name in replaced]
-        groups += merge_sparse(rest, size, settings.fewest_losses)
+        groups += merge_sparse(rest, size, needed)
         overrides = self._overrides_by_unit(groups, whole, replaced)
         units = [self.unit(group, overrides.get(group.name)) for group in groups]
         named = {unit.name: unit for unit in sorted(units, key=lambda unit: -unit.amounts.sum())}
@@ -334,14 +334,34 @@ def name_among(name: str, names: Iterable[str]) -> str | None:
     return next((other for other in names if caseless(other) == caseless(name)), None)
 
 
-def _require_fittable(unit: UnitOfMeasure) -> None:
-    nominal = unit.losses["nominal"]
-    if len(nominal) < FEWEST_TO_FIT or nominal.nunique() == 1 or not unit.counts.any():
+def require_fittable(units: Collection[UnitOfMeasure]) -> None:
+    """Raise `InputError` for any of a model's `units` that can have no distributions."""
+    has_pool = can_be_fitted(*(unit for unit in units if unit.pool))
+    for unit in units:
+        _require_fittable(unit, can_borrow=unit.borrows and has_pool)
+
+
+def _require_fittable(unit: UnitOfMeasure, can_borrow: bool) -> None:
+    if not (unit.counts.any() and (can_borrow or can_be_fitted(unit))):
+        nominal = unit.losses["nominal"]
+        remedy = (
+            "Group it with others in units.groups, lower its threshold or give an earlier "
+            "frequency.start."
+        )
+        if unit.counts.any() and not unit.pool:
+            remedy = (
+                f"With pool: false it needs {FEWEST_TO_FIT} losses, not all of one amount. Remove "
+                "that setting, group it with others in units.groups, or replace it by a scenario."
+            )
+        elif unit.counts.any() and not unit.severity.is_averaged:
+            remedy = (
+                f"A forced severity or the cascade needs {FEWEST_TO_FIT} losses, not all of one "
+                "amount. Merge small units with units.sparse: merge, or lower its threshold."
+            )
         raise InputError(
             f"The unit '{unit.name}' cannot be fitted: it has {plural(len(nominal), 'loss')} of "
             f"{plural(nominal.nunique(), 'different amount')}, and {unit.counts.sum():,} in the "
-            f"periods counted from {unit.counted_from}. Group it with others in units.groups, "
-            "lower its threshold or give an earlier frequency.start."
+            f"periods counted from {unit.counted_from}. {remedy}"
         )
     if unit.external_evidence and not unit.severity.is_averaged:
         raise InputError(

@@ -108,6 +108,21 @@ def test_units_by_event_type_business_line_and_named_group(plan):
     assert named == {"Fraud": 1038, "All other losses": 580}
 
 
+@pytest.mark.parametrize(
+    ("setting", "count"),
+    [
+        ("units.by=business_line", 5),
+        ("units.groups={Rare: BL1}", 5),
+        ("units.sparse=merge", 2),
+        ("units.fewest_losses=100", 2),
+        ("severity.method=cascade", 2),
+        ("severity={force: lognormal, reason: A trial}", 2),
+    ],
+)
+def test_a_small_line_is_a_unit_unless_the_study_needs_merging(plan, setting, count):
+    assert len(sizes_of(plan("units.by=business_line", setting))) == count
+
+
 @settings(derandomize=True, max_examples=200, deadline=None)
 @given(
     st.dictionaries(st.sampled_from(BASEL), st.integers(1, 150), min_size=1), st.integers(10, 400)

@@ -103,6 +103,7 @@ def test_the_study_of_a_released_run_says_what_it_used(unpacked, capsys):
     assert (first.frequency.trend, first.frequency.year_variance) == ("none", "none")
     second = open_run(unpacked("format-2-bottom-up"))
     assert (second.study.severity.method, second.study.frequency.trend) == ("weighed", "auto")
+    assert (second.study.units.fewest_losses, second.study.units.sparse) == (100, "merge")
     assert second.study.units.overrides["Retail Banking"].severity["method"] == "cascade"
     assert "indexed_threshold: highest is withdrawn" in capsys.readouterr().err
     assert open_run(unpacked("format-2-top-down")).notices == []

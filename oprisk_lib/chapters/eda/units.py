@@ -69,8 +69,11 @@ THIN_UNIT = FindingType(
     "thin-unit",
     topic="units",
     levels=["warning", "serious"],
-    when="A unit is fitted to under 200 losses; serious under 50.",
-    advice="Raise the setting units.fewest_losses, share a tail, or add external losses.",
+    when=(
+        "A unit has under 200 losses. Serious under 50, unless it is pooled and has under 10% of "
+        "the total loss."
+    ),
+    advice="Add external losses or a scenario, or merge it by the setting units.fewest_losses.",
     effect="either",
     articles=["29(c)"],
     assumption="enough history",
@@ -94,8 +97,11 @@ UNIT_OVERRIDE = FindingType(
     articles=["31(a)"],
 )
 
+# A run stored before pooling took the place of merging states the defaults of its day.
+UNSET = (UnitSettings(), UnitSettings(fewest_losses=100, sparse="merge"))
 YEARS_WANTED = 5
 LOSSES_WANTED = 200  # With under a quarter of this, the finding is serious.
+MATERIAL_SHARE = 0.1  # Of the total loss, for the same finding on a pooled unit.
 
 
 @dataclass(frozen=True)
@@ -199,8 +205,11 @@ class Units:
         how = f"by {rule.sorted_by.replace('_', ' ')}"
         if rule.sorted_by == "group":
             how = "as one group"
+        rule_for_few = f"a group needs {self._losses_needed:,} losses"
+        if self._losses_needed == 1:
+            rule_for_few = "partial pooling lets a group be a unit however few its losses"
         return (
-            f"{which} are taken {how}, and a group needs {rule.fewest_losses:,} losses. That gives "
+            f"{which} are taken {how}, and {rule_for_few}. That gives "
             f"{plural(len(self._lda.units_of_measure), 'unit')}."
         )
 
@@ -245,12 +254,17 @@ class Units:
             found += lda.external_history.findings
         if lda.bottom_up:
             found += self._unit_findings()
-        elif lda.study.units != UnitSettings():
+        elif lda.study.units not in UNSET:
             message = (
                 "The study defines units of measure, which have no effect in a top-down model."
             )
             found.append(Finding.of(UNITS_UNUSED, message))
         return found
+
+    @property
+    def _losses_needed(self) -> int:
+        study = self._lda.study
+        return study.units.losses_needed(study.severity.is_averaged)
 
     def _unit_findings(self) -> Iterator[Finding]:
         units = self._lda.fitted_units
@@ -259,24 +273,36 @@ class Units:
         if receivers:
             groups = [group for unit in units.values() for group in unit.group.merged]
             named = [group for group in groups if group in settings.groups]
+            needed = self._losses_needed
+            few = f"under {needed:,} losses, or none" if needed > 1 else "no losses"
             message = (
-                f"{plural(len(groups), 'group')} had under {settings.fewest_losses:,} losses, or "
-                f"none in the periods counted, and went into {listing(receivers)}."
+                f"{plural(len(groups), 'group')} had {few} in the periods counted, and went into "
+                f"{listing(receivers)}."
             )
             if named:
                 message += f" Among them are groups that the study names: {listing(named)}."
             is_material = named or len(units) == 1
             yield Finding.of(UNITS_MERGED, message, "warning" if is_material else "note")
 
+        total = sum(unit.amounts.sum() for unit in units.values())
+        has_pool = sum(unit.pool for unit in units.values()) > 1
         for name, unit in units.items():
             size = len(unit.losses)
-            if size < LOSSES_WANTED:
+            if size >= LOSSES_WANTED:
+                continue
+            message = (
+                f"the distributions rest on {size} losses. With so few, the tests of fit "
+                "reject almost nothing and the tail is mostly assumption."
+            )
+            is_serious = size < LOSSES_WANTED / 4
+            if has_pool and unit.borrows:
                 message = (
-                    f"the distributions rest on {size} losses. With so few, the tests of fit "
-                    "reject almost nothing and the tail is mostly assumption."
+                    f"it has {plural(size, 'loss')}, so its tail rests largely on the losses of "
+                    "other units and on the priors."
                 )
-                level: Level = "serious" if size < LOSSES_WANTED / 4 else "warning"
-                yield Finding.of(THIN_UNIT, formats.headed(name, message), level, unit=name)
+                is_serious = is_serious and unit.amounts.sum() >= MATERIAL_SHARE * total
+            level: Level = "serious" if is_serious else "warning"
+            yield Finding.of(THIN_UNIT, formats.headed(name, message), level, unit=name)
 
         for name, override in settings.overrides.items():
             if override.choices:
