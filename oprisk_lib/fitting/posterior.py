@@ -61,17 +61,17 @@ class TailSource:
     @property
     def curves(self) -> Array:
         """The average's curves, from light to heavy."""
-        return self.average._drawn[0]
+        return self.average.drawn[0]
 
     @property
     def origins(self) -> NDArray[np.intp]:
         """For each of the `curves`, the index of its tail in the average."""
-        return self.average._drawn[1]
+        return self.average.drawn[1]
 
     @property
     def curve_weights(self) -> Array:
         """The weights of the `curves`, which add up to 1."""
-        return self.average._drawn[2] if self.updated is None else self.updated
+        return self.average.drawn[2] if self.updated is None else self.updated
 
     @property
     def tail_weights(self) -> Array:
