@@ -13,9 +13,11 @@ from oprisk_lib.errors import RunError
 TOLERANCE = 1e-3
 FEWEST_POINTS = 2**9
 MOST_POINTS = 2**16
+FINE_POINTS = 2**12
 MOST_KNOTS = 64
 # In steps. Near zero a survival function changes within one step, so the pieces shrink there.
 NEAR_ZERO = np.concatenate([np.geomspace(1e-30, 1e-6, 40), np.geomspace(1e-6, 8, 100)])
+PREDICTIVE_SPANS = 2 * 4.0 ** np.arange(15)  # Tried in turn, as multiples of the model's span.
 
 
 def exact_quantile(model: Model, level: float) -> float:
@@ -63,21 +65,28 @@ class CoarseGrid:
         if not self.exact:  # A loss is too rare to be seen at this level.
             return 0.0
         least = 1 - influence * (1 - self.level)
-        span, points = 2 * self.span, 2 * self.points
-        while span < 1e250:
+        points = 2 * self.points
+        # A fine grid is slow, but is needed only where ordinary losses set capital. Those are well
+        # estimated, so fewer replicates will do.
+        replicates = replicates[:: np.clip(self.points // FINE_POINTS, 1, 8)]
+        bias = None
+        for span in self.span * PREDICTIVE_SPANS:
             step = span / points
             mean = np.zeros(points)
             quantiles = []
             for replicate in replicates:
-                probabilities = self._compound(replicate, step, points)
+                try:
+                    probabilities = self._compound(replicate, step, points)
+                except RunError:
+                    probabilities = np.zeros(points)  # It counts as beyond the grid.
                 mean += np.maximum(np.cumsum(probabilities), least) / len(replicates)
                 quantiles.append(Lattice(step, probabilities).quantile(self.level))
-            found = Lattice(step, np.diff(mean, prepend=0)).quantile(self.level)
-            if found <= 0.8 * span:
+            if bias is None:  # The first grid is the finest.
                 middle = self.correction * _middle(quantiles)
                 bias = self.exact / middle if 0 < middle < self.exact else 1.0
-                return self.correction * found * bias
-            span *= 4
+            found = Lattice(step, np.diff(mean, prepend=0)).quantile(self.level)
+            if found <= 0.8 * span:
+                return float(self.correction * found * bias)
         return np.inf
 
     def _compound(self, variant: Model, step: float, points: int) -> Array:
@@ -162,7 +171,7 @@ class CoarseCapital:
 def _middle(figures: Sequence[float]) -> float:
     """The geometric mean of the middle third, which has less sampling error than the median."""
     third = len(figures) // 3
-    with np.errstate(divide="ignore"):
+    with np.errstate(divide="ignore", invalid="ignore"):
         return float(np.exp(np.log(np.sort(figures)[third : len(figures) - third]).mean()))
 
 

@@ -136,6 +136,7 @@ UNITS = {"approach": "bottom_up", "units": {"by": "event_type"}}
         {"severity": {"method": "cascade", "families": ["lognormal", "weibull"]}},
         {"severity": {"force": "empirical+gpd", "reason": "Policy"}},
         {"severity": {"force": "empirical", "reason": "Policy"}},
+        {"severity": FORCED | {"basis": "ground_up"}},
         {"capital": {"level": 0.99999}},
         {"capital": {"level": 0.5, "appetite_level": 0.5}},
         {"simulation": {"headline": "monte_carlo", "years": 20_000}},

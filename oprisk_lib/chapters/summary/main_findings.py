@@ -131,7 +131,9 @@ def _row_text(findings: Sequence[Finding]) -> str:
     """The findings' words, followed by their units unless the words already name the only one."""
     text = _in_plain_words(findings[0])
     units = [one.unit for one in findings if one.unit and one.unit != formats.ALL_LOSSES]
-    if not units or (len(findings) == 1 and text.startswith(f"{units[0]}: ")):
+    if not units:
+        return text
+    if len(findings) == 1 and (text.startswith(f"{units[0]}: ") or f"“{units[0]}”" in text):
         return text
     first, *others = dict.fromkeys(units)
     more = f" and {formats.plural(len(others), 'other')}" if others else ""

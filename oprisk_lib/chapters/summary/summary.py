@@ -384,7 +384,8 @@ def reliance_sentences(cases: Sequence[Mapping[str, Any]], car: float, money: Mo
         if case["driver"] == Driver.SCENARIOS and case["car"] < (1 - MATERIAL) * car
     ]
     if lower:
-        text.append(f"{told(min(lower, key=lambda case: case['car']))}.")
+        lowest = min(lower, key=lambda case: case["car"])
+        text.append(f"{told(lowest)}; the range allows for error in scenarios.")
     return text
 
 
