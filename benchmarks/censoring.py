@@ -40,7 +40,12 @@ def capital(count, seed):
             fitted = LDA(losses, simulation={"threads": 1}).fit()
             interval = fitted.interval()
             results.append((case, fitted.capital().car, interval.low, interval.high))
-        print(f"Censored at the quantile {level}", truth.score(results), sep="\n", flush=True)
+        print(
+            f"Censored at the quantile {level}",
+            truth.score(results).to_string(),
+            sep="\n",
+            flush=True,
+        )
 
 
 def tests(count, seed):

@@ -101,6 +101,9 @@ def pivot_scenarios(
             reasons[unit.name] = f"under {fewest:,} external losses"
             continue
         theirs, wanted = outside[pivot.name], outside[unit.name]
+        if any(sample.unresolved for sample in (pivot.sample, theirs, wanted)):
+            reasons[unit.name] = "the largest losses that it would rest on are censored"
+            continue
         level = settings.worst_case_level
         if theirs.threshold == pivot.threshold and wanted.threshold == unit.threshold:
             quantiles = by_pivot(pivot.sample.completed, theirs.completed, wanted.completed, level)

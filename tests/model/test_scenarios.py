@@ -192,3 +192,8 @@ def test_a_study_with_a_pivot_gives_the_sparse_unit_its_true_severity():
     # Three standard errors, of a median and of a stretch at the 99% quantile.
     found = np.log([placed.scenario.typical_loss, placed.scenario.worst_case] / true_quantiles(10))
     assert (np.abs(found) < [0.3, 0.4]).all()
+
+    limited = external["file"].assign(amount=external["file"]["amount"].clip(upper=1e6))
+    external |= {"file": limited, "censored_at": 1e6}
+    lda = LDA(own, approach="bottom_up", units=units, external=external)
+    assert not lda.scenarios and len(lda.unpivoted) == 1
