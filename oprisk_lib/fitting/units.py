@@ -332,8 +332,15 @@ def unit_posteriors(units: Iterable[UnitOfMeasure]) -> dict[str, SeverityPosteri
         if priors and can_be_fitted(*pool):
             samples = {unit.name: unit.weighted_sample for unit in pool}
             tails |= pooled_posteriors(samples, priors, external)
+    return with_experts(every, tails)
+
+
+def with_experts(
+    units: Iterable[UnitOfMeasure], tails: dict[str, SeverityPosterior]
+) -> dict[str, SeverityPosterior]:
+    """The posteriors `tails`, updated by the experts' estimates about the `units`."""
     updated = [
-        unit for unit in every if unit.expert_estimates and unit.name in tails and unit.counts.any()
+        unit for unit in units if unit.expert_estimates and unit.name in tails and unit.counts.any()
     ]
     expert_estimates = dict.fromkeys(one for unit in updated for one in unit.expert_estimates)
     rates = {unit.name: unit.losses_per_year for unit in updated}

@@ -259,3 +259,11 @@ def test_the_report_gives_each_units_capital_with_and_without_pooling(bank):
     )
     assert table["car"].sum() == pytest.approx(model.capital().car, rel=0.01)
     assert set(table.index[table["unpooled_car"].isna()]) == {"Trading", "Custody", "Fees"}
+
+
+def test_an_estimate_about_all_units_is_not_laid_on_those_that_can_be_fitted_alone(bank):
+    expert = {"name": "Workshop", "use": "evidence", "once_in": 100, "within": 2}
+    samples = {"Cards": bank["Cards"], "Litigation": [2e8, 5e8]}
+    model = fit_units(samples, scenarios={"table": [expert | {"worst_case": 1e9}]})
+    cards = Pooling(model).table().loc["Cards"]
+    assert cards["unpooled_car"] == pytest.approx(cards["car"], rel=0.1)

@@ -12,7 +12,7 @@ import pandas as pd
 from oprisk_lib import formats
 from oprisk_lib.chapters.common import frame_of, three_digits
 from oprisk_lib.fitting.posterior import SeverityPosterior
-from oprisk_lib.fitting.units import FEWEST_TO_FIT, unit_posteriors
+from oprisk_lib.fitting.units import FEWEST_TO_FIT, unit_posteriors, with_experts
 from oprisk_lib.model.challengers import capital_under
 from oprisk_lib.report import Column, Table
 
@@ -54,7 +54,10 @@ class Pooling:
                 "unpooled_car": Column("Capital unpooled", write),
                 "car": Column("Capital pooled", write),
             },
-            note=f"Capital is stand-alone, without scenarios on top or scores. {note}",
+            note=(
+                "Capital is stand-alone, before any blend with external losses, scenarios on top "
+                f"or scores. {note}"
+            ),
         )
 
     def describe(self) -> str:
@@ -84,9 +87,7 @@ class Pooling:
     @cached_property
     def _numbers(self) -> pd.DataFrame:
         fitted = self._fitted
-        unpooled = unit_posteriors(
-            replace(fit.unit, pool=False) for fit in fitted.unit_fits.values()
-        )
+        unpooled = self._unpooled()
         rows = {}
         for name, fit in fitted.unit_fits.items():
             tails = fit.severity.tails
@@ -107,6 +108,20 @@ class Pooling:
                 "car": car,
             }
         return frame_of(rows, "unit")
+
+    def _unpooled(self) -> dict[str, SeverityPosterior]:
+        """The posteriors without pooling, of the units that have losses enough for one."""
+        fits = self._fitted.unit_fits
+        units = [fit.unit for fit in fits.values()]
+        alone = unit_posteriors(replace(unit, pool=False, expert_estimates=()) for unit in units)
+        # The other units still bear their part of an expert's estimate about several.
+        pooled = {
+            name: fit.severity.tails.without_experts
+            for name, fit in fits.items()
+            if fit.severity.tails
+        }
+        updated = with_experts(units, pooled | alone)
+        return {name: updated[name] for name in alone}
 
 
 def _main_source(tails: SeverityPosterior) -> tuple[str, float]:
