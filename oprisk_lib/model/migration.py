@@ -48,6 +48,8 @@ def migrate_study(given: dict[str, Any], of_run: bool = False) -> tuple[dict[str
         notices += _on_cascade_keys(sections)
     elif "overrides" not in content:  # The key came with version 0.2.
         notices += _state_methods(sections)
+    if of_run and "censored_at" not in sections.get("data", {}):  # It came after version 0.2.
+        _drop_unused_merging(content)
     if of_run and "scenarios" in sections:  # Earlier versions asked for no confirmation.
         sections["scenarios"].setdefault("confirmed", True)
     for name in ("data", "external"):
@@ -63,6 +65,15 @@ def tell(notices: list[str]) -> None:
     """Print the notices of a migration to standard error."""
     for notice in notices:
         print(notice, file=sys.stderr)
+
+
+def _drop_unused_merging(content: dict[str, Any]) -> None:
+    """Every run used to state these defaults. They now ask for merging, as a bottom-up run did."""
+    units = content.get("units")
+    if content.get("approach") != "bottom_up" and isinstance(units, dict):
+        for key, default in (("fewest_losses", 100), ("sparse", "merge")):
+            if units.get(key) == default:
+                del units[key]
 
 
 def _on_cascade_keys(sections: dict[str, dict[str, Any]]) -> list[str]:

@@ -18,6 +18,7 @@ from rich.console import Console
 
 from oprisk_lib import LDA, Run
 from oprisk_lib.aggregation import total
+from oprisk_lib.data.cells import UnitSettings
 from oprisk_lib.errors import RunError
 from oprisk_lib.files import read_yaml, write_yaml
 from oprisk_lib.model.study import load_study
@@ -106,7 +107,8 @@ def test_the_study_of_a_released_run_says_what_it_used(unpacked, capsys):
     assert (second.study.units.fewest_losses, second.study.units.sparse) == (100, "merge")
     assert second.study.units.overrides["Retail Banking"].severity["method"] == "cascade"
     assert "indexed_threshold: highest is withdrawn" in capsys.readouterr().err
-    assert open_run(unpacked("format-2-top-down")).notices == []
+    top_down = open_run(unpacked("format-2-top-down"))
+    assert top_down.notices == [] and top_down.study.units == UnitSettings()
 
 
 @pytest.mark.parametrize("name", ["format-1-top-down", "format-1-bottom-up"])

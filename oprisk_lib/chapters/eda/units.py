@@ -97,8 +97,6 @@ UNIT_OVERRIDE = FindingType(
     articles=["31(a)"],
 )
 
-# A run stored before pooling took the place of merging states the defaults of its day.
-UNSET = (UnitSettings(), UnitSettings(fewest_losses=100, sparse="merge"))
 YEARS_WANTED = 5
 LOSSES_WANTED = 200  # With under a quarter of this, the finding is serious.
 MATERIAL_SHARE = 0.1  # Of the total loss, for the same finding on a pooled unit.
@@ -254,7 +252,7 @@ class Units:
             found += lda.external_history.findings
         if lda.bottom_up:
             found += self._unit_findings()
-        elif lda.study.units not in UNSET:
+        elif lda.study.units != UnitSettings():
             message = (
                 "The study defines units of measure, which have no effect in a top-down model."
             )

@@ -123,7 +123,7 @@ def test_files_settings_findings_and_allocation(old, new, absent_keys):
 
     edit(new / "results.json", alter)
     edit(new / "study.yml", lambda study: study["simulation"].update(seed=7, threads=3))
-    edit(new / "study.yml", lambda study: study.update(units={"fewest_losses": 100}))
+    edit(new / "study.yml", lambda study: study.update(units={"groups": {}}))
     with (new / "inputs" / "synthetic-losses.csv").open("a") as file:
         file.write("\n")
     done = command(old, seal(new), "--json")
