@@ -2,7 +2,7 @@
 
     nice python benchmarks/known_truth.py PART... [--count N] [--seed S] [--methods METHOD...]
 
-The parts are `shared`, `own`, `lawsuits`, `banks`, `stability`, `smoothness` and `paper`. The
+The parts are `shared`, `own`, `lawsuits`, `stability`, `smoothness` and `paper`. The
 histories of known capital come from `generators`, and the Danish losses from ../shared/data.
 """
 
@@ -19,7 +19,6 @@ os.environ.update(ONE_BLAS_THREAD)
 
 import numpy as np
 import pandas as pd
-from generators import banks as bank_truth
 from generators import processes
 from generators import tails as truth
 from scipy import stats
@@ -183,29 +182,6 @@ def smoothness(options, pool):
         print(f"\nFrom {size:,} losses\n{pd.DataFrame(rows).T.round(1)}", flush=True)
 
 
-def bank_figures(method, bank):
-    units = {"approach": "bottom_up", "units": {"by": "event_type", "fewest_losses": 10}}
-    summed = fit(bank.losses, method, **units)
-    gap = np.nan
-    if bank.alike:
-        independent = fit(bank.losses, method, dependence={"method": "independent"}, **units)
-        gap = independent.capital().car / fit(bank.losses, method).capital().car
-    return summed.capital().car, summed.interval().low, summed.interval().high, gap
-
-
-def banks(options, pool):
-    every = list(bank_truth.banks(truth.LAWS, 8 * options.count, options.seed))
-    for method in options.methods:
-        found = np.array(list(pool.map(partial(bank_figures, method), every)))
-        cases = [
-            truth.Case("", "alike" if one.alike else "unlike", None, one.summed) for one in every
-        ]
-        results = [(case, *row[:3]) for case, row in zip(cases, found, strict=True)]
-        gap = np.exp(np.nanmedian(np.abs(np.log(found[:, 3]))))
-        print(f"\n{method}\n{truth.score(results).to_string()}")
-        print(f"Alike banks, independent units against top-down: a median factor of {gap:.2f}")
-
-
 def paper_capital(seed):
     table, prices = generate(PAPER_BANK, seed)
     fitted = LDA(read_losses(table, price_index={"file": prices})).fit()
@@ -223,7 +199,6 @@ PARTS = {
     "shared": partial(severities, truth.LAWS),
     "own": partial(severities, OWN),
     "lawsuits": lawsuits,
-    "banks": banks,
     "stability": stability,
     "smoothness": smoothness,
     "paper": paper,

@@ -41,18 +41,6 @@ class ModelAverage:
         return replace(self, weights=self.weights * kept / self.weights[kept].sum())
 
     @cached_property
-    def curves(self) -> Array:
-        """`DRAWS` equally likely curves, from the lightest to the heaviest. They are not random."""
-        curves, _, weights = self.drawn
-        return curves[systematic_sample(weights)[0]]
-
-    @cached_property
-    def origins(self) -> NDArray[np.intp]:
-        """For each of the `curves`, the index of the tail that it was drawn from."""
-        _, origins, weights = self.drawn
-        return origins[systematic_sample(weights)[0]]
-
-    @cached_property
     def median(self) -> Tabulated:
         """The pointwise posterior median, which is a continuous function of the losses."""
         curves, _, weights = self.drawn

@@ -48,10 +48,8 @@ def migrate_study(given: dict[str, Any], of_run: bool = False) -> tuple[dict[str
         notices += _on_cascade_keys(sections)
     elif "overrides" not in content:  # The key came with version 0.2.
         notices += _state_methods(sections)
-    if of_run and "censored_at" not in sections.get("data", {}):  # It came after version 0.2.
-        _drop_unused_merging(content)
-    if of_run and "scenarios" in sections:  # Earlier versions asked for no confirmation.
-        sections["scenarios"].setdefault("confirmed", True)
+    if of_run and "censored_at" not in sections.get("data", {}):  # The key came with 0.2 too.
+        _state_later_keys(content)
     for name in ("data", "external"):
         if sections.get(name, {}).pop("indexed_threshold", None) == "highest":
             notices.append(
@@ -67,8 +65,14 @@ def tell(notices: list[str]) -> None:
         print(notice, file=sys.stderr)
 
 
-def _drop_unused_merging(content: dict[str, Any]) -> None:
-    """Every run used to state these defaults. They now ask for merging, as a bottom-up run did."""
+def _state_later_keys(content: dict[str, Any]) -> None:
+    """Make the study of a run say what it used, where version 0.2 has a new key or default."""
+    if isinstance(content.get("scenarios"), dict):
+        content["scenarios"].setdefault("confirmed", True)
+    severity = content.get("severity")
+    if isinstance(severity, dict) and isinstance(severity.get("priors"), dict):
+        severity["priors"] = {"lawsuits": {"weight": 0}} | severity["priors"]
+    # Every run used to state these defaults. They now ask for merging, as a bottom-up run did.
     units = content.get("units")
     if content.get("approach") != "bottom_up" and isinstance(units, dict):
         for key, default in (("fewest_losses", 100), ("sparse", "merge")):

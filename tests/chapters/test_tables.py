@@ -58,7 +58,7 @@ TABLES = {
         "by_family": "family: prior, weight, threshold, shape, car",
         "by_threshold": ": family*, threshold, losses, shape, weight, mixed, car",
         "against_data": "rank: amount, observed, expected, low, high",
-        "by_unit": "unit: losses, others, leans_on*, alike_from, infinite_mean",
+        "by_unit": "unit: losses, others, leans_on*, alike_from, infinite_mean, unpooled_car, car",
     },
     "frequency": {
         "candidates": "candidate: loglik, aic, bic, mean, selected",

@@ -314,10 +314,10 @@ def test_many_losses_reveal_a_mixture_and_its_heavier_component():
             [isinstance(tail, MixedTail) and tail.family == "lognormal" for tail in weighing.tails]
         )
     )
-    low, high = np.quantile(mixed.curves, [0.005, 0.995], axis=0)
+    low, high = np.quantile(mixed.drawn[0], [0.005, 0.995], axis=0)
     true_curve, far = np.log(truth.isf(np.exp(-HAZARDS))), (HAZARDS > 1) & (HAZARDS < 16)
     assert np.all((low < true_curve)[far] & (true_curve < high)[far])
-    plain_low, plain_high = np.quantile(weighing.curves, [0.005, 0.995], axis=0)
+    plain_low, plain_high = np.quantile(weighing.drawn[0], [0.005, 0.995], axis=0)
     assert (high - low)[far][-1] < (plain_high - plain_low)[far][-1]
     assert weighing.weights[-1] == weighing.weights.max()
 

@@ -287,5 +287,5 @@ def test_a_project_of_the_last_release_runs_and_its_edited_copy_is_declared(
     assert done.returncode == 0 and "--upgrade" in done.stderr, done.stderr
     assert read(new / "manifest.json")["notebooks"] == {"07_sensitivity.ipynb": OUTDATED}
     assert hash_folder(study.parent).items() >= before.items()
-    today = LDA.from_study(old / "study.yml").fit().capital().car
+    today = LDA.from_study(study).fit().capital().car
     assert read(new / "results.json")["capital"]["car"] == pytest.approx(today, rel=2e-4)

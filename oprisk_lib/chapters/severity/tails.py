@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Collection, Iterator
-from functools import partial
+from functools import cached_property, partial
 from operator import is_
 from typing import TYPE_CHECKING, Any
 
@@ -14,6 +14,7 @@ from oprisk_lib import formats
 from oprisk_lib.chapters.common import frame_of, log_label, size_column, three_digits
 from oprisk_lib.chapters.effects import too_low_if_serious
 from oprisk_lib.chapters.severity.caps import INFINITE_MEAN, effect_of_cap
+from oprisk_lib.chapters.severity.pooling import Pooling
 from oprisk_lib.errors import InputError
 from oprisk_lib.findings import Finding, FindingType, about
 from oprisk_lib.fitting.averaging import HAZARDS
@@ -56,7 +57,7 @@ INFINITE_MEAN_WEIGHT = FindingType(
         "Tails with an infinite mean have 10% of the weight, though their median has a finite one."
     ),
     advice=(
-        "Quote the interval with the figure. If one loss has a real limit, state it in the "
+        "Prudent capital has a margin for this. If one loss has a real limit, state it in the "
         "setting severity.cap."
     ),
     effect="low",
@@ -222,7 +223,8 @@ class Tails(Result):
         tails = self._averages[self._unit(unit)]
         seen = tails.recorded.amounts
         size = len(tails.recorded)
-        ranks = np.array([rank for rank in RANKS if rank <= size / 2])
+        ranks = np.array([rank for rank in RANKS if rank <= max(size / 2, 1)])
+        ranks = ranks[np.append(True, np.diff(seen[-ranks]) != 0)]  # One row for a pile.
         just_under = seen[-ranks] * (1 - 1e-9)
         expected = size * tails.recorded.share_beyond(tails.distribution, just_under)
         at_risk = expected / tails.distribution.sf(just_under)
@@ -273,12 +275,13 @@ class Tails(Result):
         rarest = np.log10(1 / (1 - self._fitted.level))
         shown = np.searchsorted(years, max(rarest, np.log10(size / rate)) + 0.3) + 1
         years = years[:shown]
-        quantiles = np.quantile(tails.even_curves, [0.05, 0.5, 0.95], axis=0)
-        low, median, high = quantiles[:, :shown] / np.log(10)
+        low, high = np.quantile(tails.even_curves, [0.05, 0.95], axis=0)[:, :shown] / np.log(10)
+        median = np.log10(tails.distribution.amounts[:shown])
         axes.fill_between(
             years, low, high, color=style.FILL, linewidth=0, label="Nine tenths of the weight"
         )
-        ranks = np.unique(np.geomspace(1, size, 120).astype(int))
+        first = min(tails.recorded.unresolved + 1, size)  # Censored losses have no known rank.
+        ranks = np.unique(np.geomspace(first, size, 120).astype(int))
         observed_years = np.log10(size / (ranks - 0.5) / rate)
         axes.plot(observed_years, np.log10(tails.sample[-ranks]), label="Observed", **style.RINGS)
         axes.plot(years, median, label="The median, which is the model", **style.LINES[0])
@@ -296,35 +299,16 @@ class Tails(Result):
         Returns
         -------
         Table
-            By `unit`: its number of `losses`, the weight of tails pooled with `others`, the units
-            that it mainly `leans_on`, the amount that they are `alike_from`, and the weight of
-            tails with an `infinite_mean`.
+            By `unit`: its number of `losses`, the weight of tails borrowed from `others`, the
+            source that it mainly `leans_on`, the amount that they are `alike_from`, the weight of
+            tails with an `infinite_mean`, and its stand-alone capital without and with pooling,
+            `unpooled_car` and `car`.
         """
-        if not (self and self._fitted.lda.bottom_up):
-            return None
-        rows = {}
-        for name, tails in self._averages.items():
-            pools = [source for source in tails.sources if source.start and not source.is_external]
-            main = max(pools, key=lambda source: source.weight, default=None)
-            rows[name] = {
-                "losses": len(tails.recorded),
-                "others": tails.pooled_weight,
-                "leans_on": "; ".join(one for one in main.units if one != name) if main else "",
-                "alike_from": max(main.start, tails.sample[0]) if main else np.nan,
-                "infinite_mean": tails.infinite_mean,
-            }
-        return Table(
-            frame_of(rows, "unit"),
-            columns={
-                "unit": "Unit",
-                "losses": "Losses",
-                "others": Column("Weight on pooled losses", formats.share),
-                "leans_on": "Pooled mainly with",
-                "alike_from": Column("Alike from", three_digits, kind="amount"),
-                "infinite_mean": Column("Weight on infinite means", formats.share),
-            },
-            note=f"Amounts in {self._money.unit}.",
-        )
+        return self._pooling.table() if self._pooling else None
+
+    def describe_pooling(self) -> str:
+        """Say what pooling adds to capital. Empty unless a bottom-up model averages tails."""
+        return self._pooling.describe() if self._pooling else ""
 
     def describe(self, unit: str | None = None) -> str:
         """Say where the weight lies among the tails of `unit`, and give the model's mean loss."""
@@ -335,11 +319,8 @@ class Tails(Result):
             f"{len(weights)} tails were weighed, and the greatest weight of any one is "
             f"{formats.share(weights.max())}."
         ]
-        if tails.pooled_weight:
-            text.append(
-                f"Tails of losses pooled with other units' have {tails.pooled_weight:.0%} of the "
-                "weight."
-            )
+        if tails.pooled_weight >= 0.005:
+            text.append(f"Tails borrowed from other units have {tails.pooled_weight:.0%}.")
         if tails.without_experts.before:
             text.append(
                 f"Tails of losses pooled with external ones have {tails.external_weight:.0%}."
@@ -354,6 +335,7 @@ class Tails(Result):
         text.append(
             f"Tails with an infinite mean have {tails.infinite_mean:.1%} of the weight. The "
             f"model's mean loss is {self._money(tails.distribution.mean())}, against "
+            f"{'at least ' if tails.recorded.unresolved else ''}"
             f"{self._money(tails.sample.mean())} observed."
         )
         return headed(name, " ".join(text))
@@ -371,6 +353,10 @@ class Tails(Result):
                 row[TAIL_FAMILIES[family].title] = formats.share(weight)
             rows.append(row)
         return Card(self.brief(), {}, rows)
+
+    @cached_property
+    def _pooling(self) -> Pooling | None:
+        return Pooling(self._fitted) if self and self._fitted.lda.bottom_up else None
 
     @property
     def _averages(self) -> dict[str, SeverityPosterior]:
@@ -509,6 +495,8 @@ class Tails(Result):
                 "infinite_mean": tails.infinite_mean,
                 "other_units": tails.pooled_weight,
             }
+            if self._pooling:
+                row |= self._pooling.record(name)
             if tails.without_experts.before:
                 row["external"] = tails.external_weight
             rows.append(row)
