@@ -18,7 +18,7 @@ from oprisk_lib.data.thresholds import Thresholds
 from oprisk_lib.data.timeline import NEVER, Timeline, day_numbers
 from oprisk_lib.data.window import Window, period_bounds
 from oprisk_lib.findings import FindingType
-from oprisk_lib.formats import listing, plural, share
+from oprisk_lib.formats import listing, share
 from oprisk_lib.reading.text import quote
 
 PART_STARTS_OR_STOPS = FindingType(
@@ -79,7 +79,11 @@ _SERIOUS_SHARE = 0.05
 _MOST_PARTS = 30  # A finding names no more, so that its setting can still be read.
 _SLIM_CHANCE = 1e-3  # Grounds to report a gap,
 _SHORTEST_GAP = 0.03  # if it is over this share of the recorded time.
-_CERTAIN_GAP = 25  # Losses due in a gap, from which the forecast leaves it out.
+_QUIET_LOSSES = 11  # The losses due in the longest quiet spell that chance gives,
+_QUIET_DAYS = 14  # and the days of one that holidays give.
+_SPARSE_DAYS = 240  # A spell so long is doubled, as the forecast allows for whole years.
+_BACKLOG_DAYS = 31
+_MOST_ROUNDS = 8
 _FEW_STRAYS = 3  # So many losses do not interrupt a gap.
 _THIN_SHARE = 0.02  # A tenth of the record is thin with under this share of the losses,
 _FEWEST_FOR_ENDS = 200  # if there are so many.
@@ -129,10 +133,11 @@ def check_coverage(
     cut = _cut_periods(observed, dating)
     if losses.empty:
         return cut
+    gaps = _unrecorded(losses, coverage, observed, dating)
     # The time between the piles of legacy years is no gap.
     dating = Dating(dating.coarsest, dating.year_end)
     parts, proposed, kept = _find_parts(losses, coverage, observed, dating)
-    proposed, gaps = _check_whole_bank(kept, proposed, observed, dating, account)
+    proposed = _check_whole_bank(kept, proposed, observed, dating, account)
     if parts:
         _report_parts(parts, losses, proposed, account)
     return Timeline.union([gaps, cut])
@@ -259,7 +264,7 @@ def _report_parts(
 
 def _check_whole_bank(
     losses: pd.DataFrame, coverage: Coverage, observed: Timeline, dating: Dating, account: Account
-) -> tuple[Coverage, Timeline]:
+) -> Coverage:
     """Report gaps, or else thin first or last years. Returns as `_report_gaps` does."""
     days = day_numbers(losses["date"])
     dates, counts = np.unique(days, return_counts=True)
@@ -292,7 +297,7 @@ def _check_whole_bank(
     if recorded.days / 10 > 2 * spacing:
         _check_end(THIN_FIRST_YEARS, "first", counts[due[1, :-1] < 0.1].sum(), len(days), account)
         _check_end(THIN_LAST_YEARS, "last", counts[due[0, 1:] > 0.9].sum(), len(days), account)
-    return coverage, NEVER
+    return coverage
 
 
 def _check_end(kind: FindingType, side: str, held: int, size: int, account: Account) -> None:
@@ -305,13 +310,8 @@ def _check_end(kind: FindingType, side: str, held: int, size: int, account: Acco
         )
 
 
-def _report_gaps(
-    gaps: Timeline, bank: Stream, coverage: Coverage, account: Account
-) -> tuple[Coverage, Timeline]:
-    """Report the `gaps`, with the settings that leave them out.
-
-    Returns that coverage, and the time to leave out of the forecast meanwhile.
-    """
+def _report_gaps(gaps: Timeline, bank: Stream, coverage: Coverage, account: Account) -> Coverage:
+    """Report the `gaps`, with the settings that leave them out. Returns that coverage."""
     # Gaps are joined where only a few stray losses part them from each other or from an end.
     few = min(_FEW_STRAYS, len(bank.days) // 10)
     busy = Timeline.of(span for span in (~gaps).spans if Timeline.of([span]).count(bank.days) > few)
@@ -328,18 +328,63 @@ def _report_gaps(
         settings.append(coverage.as_setting())
     stretches = listing(f"from {first} to {last}" for first, last in gaps.dates())
     message = f"There is no loss {stretches}, which chance cannot explain."
-    unrecorded = _unrecorded(bank.time & ~busy, bank)
-    if unrecorded.days:
-        message += f" The forecast leaves out {plural(unrecorded.days, 'day')} as not recorded."
     account.report(GAP_IN_HISTORY, message, setting=" and ".join(settings))
-    return coverage, unrecorded
+    return coverage
 
 
-def _unrecorded(gaps: Timeline, bank: Stream) -> Timeline:
-    """Those of the `gaps` that can be neither a quiet spell nor a season."""
-    shortest = _CERTAIN_GAP * bank.time.days / len(bank.days)
-    certain = Timeline.of((start, end) for start, end in gaps.spans if end - start >= shortest)
-    # Short gaps that come back are seasons, or batches of bookings, and every year has them.
-    short = Timeline.of((start, end) for start, end in gaps.spans if end - start <= 366)
-    is_seasonal = len(short.spans) >= max(2, bank.time.years / 2)
-    return certain & ~short if is_seasonal else certain
+def _unrecorded(
+    losses: pd.DataFrame, coverage: Coverage, observed: Timeline, dating: Dating
+) -> Timeline:
+    """The middle of each stretch with no loss that is longer than chance, seasons or batches give.
+
+    An ordinary quiet spell of it stays in the record. So a stray loss brings back no more than one
+    such spell, and does not decide whether a whole gap is left out.
+    """
+    recorded = observed & Timeline.union(map(coverage.recorded, coverage.segments(losses)))
+    rows = day_numbers(losses["date"])
+    dates, counts = np.unique(rows, return_counts=True)
+    firsts, lasts = (bound.astype(int) for bound in dating.bounds(dates.astype("M8[D]")))
+    stretches = recorded & ~Timeline.of(zip(firsts, lasts + 1, strict=True))
+    if not stretches.days:
+        return NEVER
+    starts, ends = np.array(stretches.spans).T
+
+    is_pile = lasts > firsts
+    days = dates.repeat(np.where(is_pile, counts, 1))  # Rows on one real date count once.
+    # More rows than usual just after a stretch are its backlog.
+    later = ends + _BACKLOG_DAYS
+    following = rows.searchsorted(later) - rows.searchsorted(ends)
+    backlogs = following / _rates_beside(starts, later, rows, recorded) - _BACKLOG_DAYS
+    backlogs[np.append(is_pile, True)[dates.searchsorted(ends)]] = 0
+    lengths = np.maximum(ends - starts - backlogs.clip(0), 1)
+
+    # Seasons and batches leave a long stretch in the years that have most of the losses.
+    clock = recorded.elapsed(days)
+    longest = np.zeros(recorded.days // 365 + 1)
+    np.maximum.at(
+        longest, (clock[1:] + clock[:-1]) // 2 // 365, np.diff(clock) - 31 * dating.months
+    )
+    years = clock // 365
+    elsewhere = 1 - np.bincount(years).max() / len(years)  # One year alone shows no season.
+    usual = np.median(longest[years]) * min(3 * elsewhere, 1)
+
+    gaps = NEVER
+    for _ in range(_MOST_ROUNDS):  # With one gap left out, the next is judged by what lies beyond.
+        rates = _rates_beside(starts, ends, days, recorded & ~gaps)
+        quiet = np.maximum(_QUIET_LOSSES / rates, max(_QUIET_DAYS, 1.25 * usual))
+        quiet *= 1 + (quiet / _SPARSE_DAYS) ** 2
+        left_out = lengths - quiet * np.minimum(4 * quiet / lengths, 1)
+        middles = starts + (lengths + np.outer([-1, 1], left_out)) / 2
+        earlier, gaps = gaps, Timeline.of(middles.T[left_out >= 1])
+        if gaps == earlier:
+            break
+    return gaps
+
+
+def _rates_beside(
+    starts: np.ndarray, ends: np.ndarray, days: np.ndarray, time: Timeline
+) -> np.ndarray:
+    """For each stretch, the daily rate of `days` in the busier year of `time` on either side."""
+    before, after = time.elapsed(starts), time.elapsed(ends)
+    places = time.elapsed(days).searchsorted([[before - 365, before], [after, after + 365]])
+    return np.maximum(np.diff(places, axis=1).max(axis=(0, 1)), 1) / min(365, time.days)

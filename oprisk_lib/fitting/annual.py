@@ -105,14 +105,15 @@ class AnnualTotals:
         over the year in that proportion. This matters only if the window ends in another month.
         """
         financial = self._financial_year_of_day
-        daily = np.bincount(self._day_of_loss, values, len(self.days))
+        daily = np.bincount(self.day_of_loss, values, len(self.days))
         moved = daily * self._share_of_financial_year
         spread = (np.bincount(financial, moved) / np.bincount(financial))[financial]
         totals = np.bincount(self.year_of_day, daily - moved + spread)
         return np.where(self.offsets > 0, totals, 0.0)
 
     @cached_property
-    def _day_of_loss(self) -> Indices:
+    def day_of_loss(self) -> Indices:
+        """Which of the `days` each loss is on."""
         return day_numbers(self.losses["date"]) - day_number(self.start.date())
 
     @cached_property
@@ -123,7 +124,7 @@ class AnnualTotals:
     @cached_property
     def _share_of_financial_year(self) -> Array:
         """Each day's share of the losses of its financial year."""
-        counts = np.bincount(self._day_of_loss, minlength=len(self.days))
+        counts = np.bincount(self.day_of_loss, minlength=len(self.days))
         years = self._financial_year_of_day
         return counts / np.maximum(np.bincount(years, counts), 1)[years]
 
@@ -270,7 +271,7 @@ class AnnualTotals:
     @cached_property
     def _pooled_amounts(self) -> Array:
         """The mean winsorised loss above each loss's threshold."""
-        in_force = self._in_force[self._group_of_loss, self._day_of_loss]
+        in_force = self._in_force[self._group_of_loss, self.day_of_loss]
         return self._mean_above(self._thresholds)[in_force]
 
     @cached_property
@@ -348,7 +349,7 @@ class AnnualTotals:
 
         A group that was recorded only in busy years would otherwise get too large a share.
         """
-        counts = np.bincount(self.year_of_day[self._day_of_loss], minlength=len(self.lengths))
+        counts = np.bincount(self.year_of_day[self.day_of_loss], minlength=len(self.lengths))
         activity = np.ones(len(counts))
         for _ in range(BALANCING_ROUNDS):
             rates = self._group_sizes / (self._time_by_year @ activity)

@@ -3,16 +3,22 @@
 The annual counts are fitted first, and then the winsorised money given those counts. Both use the
 models of `levels`. The second fit also estimates how far the money follows the count, so that small
 losses can come and go without moving the large ones.
+
+A burst of rows is left out of both fits. Its money is spread over all years, and is a shock as far
+as an ordinary bad year does not cover it.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
+import pandas as pd
+from numpy.typing import NDArray
 
 from oprisk_lib.distributions import Array
 from oprisk_lib.fitting.annual import AnnualTotals
 from oprisk_lib.fitting.levels import LevelPriors, Levels, Trend, fit_levels
+from oprisk_lib.fitting.outliers import burst_rows, shortfall_variances
 
 # The median and the width of the count's prior are near those that best fit the annual counts that
 # 42 EU banks publish. The rest is judgement, checked on synthetic histories.
@@ -30,6 +36,8 @@ ELASTICITY_PRIOR = np.where(
     ELASTICITIES == 1, IN_PROPORTION, (1 - IN_PROPORTION) / (len(ELASTICITIES) - 1)
 )
 
+COVERED = 3  # The standard deviations of a year's money that capital covers without any spread.
+
 
 @dataclass(frozen=True, eq=False)
 class Forecast:
@@ -43,9 +51,19 @@ class Forecast:
     totals: AnnualTotals
 
     @cached_property
+    def bursts(self) -> pd.DataFrame:
+        """The losses that are rows of a burst."""
+        return self.totals.losses[self._is_burst]
+
+    @cached_property
+    def shortfalls(self) -> Array:
+        """The further variance of each past year's log count, for having very few losses."""
+        return shortfall_variances(self._ordinary.counts, self.base * self._ordinary.offsets)
+
+    @cached_property
     def counts(self) -> Levels:
         """The posterior of the log count, relative to `base`."""
-        totals = self.totals
+        totals = self._ordinary
         covariate = None
         if totals.exposure is not None:
             covariate = np.append(np.log(totals.mean_by_year(totals.daily_exposure)), 0)
@@ -54,7 +72,7 @@ class Forecast:
             expected=np.append(self.base * totals.offsets, 0),
             times=totals.times,
             priors=COUNT_PRIORS,
-            covariance=totals.offset_covariance,
+            covariance=totals.offset_covariance + np.diag(np.append(self.shortfalls, 0)),
             covariate=covariate,
         )
 
@@ -64,7 +82,7 @@ class Forecast:
 
         Divided by its dispersion, the money varies like a count, so this is a quasi-likelihood.
         """
-        totals = self.totals
+        totals = self._ordinary
         count = np.exp(self.counts.weights @ self.counts.fitted)
         usual = np.append(totals.usual_money, 0) / totals.dispersion
         return fit_levels(
@@ -77,8 +95,8 @@ class Forecast:
 
     @cached_property
     def base(self) -> float:
-        """The average annual count."""
-        return len(self.totals.losses) / float(self.totals.offsets.sum())
+        """The average annual count, without any bursts."""
+        return len(self._ordinary.losses) / float(self._ordinary.offsets.sum())
 
     @cached_property
     def count(self) -> Array:
@@ -110,7 +128,7 @@ class Forecast:
         """The same for the money."""
         response = _response(self.count / self.base, self.elasticities[:, None])
         variances = (response * self.count_spread) ** 2 + self.sizes.predicted_variance
-        spreads = np.sqrt(self.sizes.weights @ variances)
+        spreads = np.sqrt(self.sizes.weights @ variances + self._burst_variance)
         # A lone year has no others to be predicted from.
         return np.minimum(spreads, max(spreads[-1], 1))
 
@@ -139,11 +157,35 @@ class Forecast:
         elasticity = self.elasticities[size_rows]
         money = _money_at(counts, elasticity) * np.exp(size_logs + size_variance / 2)
         variance = _response(counts, elasticity) ** 2 * count_variance + size_variance
-        return self._base_money * money, np.sqrt(variance)
+        return self._base_money * money, np.sqrt(variance + self._burst_variance)
+
+    @cached_property
+    def _is_burst(self) -> NDArray[np.bool_]:
+        return burst_rows(self.totals)
+
+    @cached_property
+    def _ordinary(self) -> AnnualTotals:
+        totals = self.totals
+        return (
+            totals if self.bursts.empty else replace(totals, losses=totals.losses[~self._is_burst])
+        )
+
+    @cached_property
+    def _burst_variance(self) -> float:
+        """The variance of the log money from the bursts, as far as they exceed what is covered."""
+        if self.bursts.empty:
+            return 0.0
+        totals = self._ordinary
+        amounts = np.minimum(self.totals.losses["amount"].to_numpy(), totals.limit)
+        years = totals.lengths.sum()
+        covered = COVERED * np.sqrt(np.sum(amounts[~self._is_burst] ** 2) / years)
+        excess = np.maximum(self.totals.total_by_year(amounts * self._is_burst) - covered, 0)
+        return float(np.sum(np.log1p(excess * years / amounts.sum()) ** 2) / years)
 
     @property
     def _base_money(self) -> float:
-        return self.base * self.totals.scale
+        """The average money, with any bursts, as the severity has their rows."""
+        return len(self.totals.losses) / float(self.totals.offsets.sum()) * self.totals.scale
 
     def _money(self, count: Array, size_logs: Array) -> Array:
         explained = _money_at(count / self.base, self.elasticities[:, None])

@@ -156,4 +156,7 @@ class Rate:
         # The periods are taken to be of equal length, as they are in the model.
         bounds = totals.days.searchsorted(self.edges)
         means = np.diff(running[bounds]) / np.diff(bounds)
-        return means * self.counts.sum() / means.sum()
+        bursts = np.zeros(len(means))
+        if self.varies:  # They are in the spread, so the periods need not vary for them too.
+            bursts += np.diff(self.forecast.bursts["date"].sort_values().searchsorted(self.edges))
+        return bursts + means * max(self.counts.sum() - bursts.sum(), 1) / means.sum()

@@ -192,6 +192,99 @@ def test_no_ordinary_loss_in_a_surge_moves_capital_by_five_percent(years):
     assert np.abs(np.diff(np.log(capital))).max() < np.log(1.05)
 
 
+def moved_by_one_loss(rows, date):
+    more = pd.DataFrame({"date": pd.to_datetime([date]), "amount": 20_000.0})
+    before, after = (fit(one, **KNOWN).capital().car for one in (rows, pd.concat([rows, more])))
+    return abs(after / before - 1)
+
+
+@pytest.mark.parametrize(
+    ("yearly", "date"),
+    [
+        ([20] * 8 + [3, 4], "2024-06-15"),
+        ([25] * 6 + [0] * 4, "2024-06-15"),
+        ([22] * 7 + [1, 0, 0], "2023-06-15"),
+        ([50] * 7 + [1, 40, 50], "2022-06-15"),
+        ([250] * 8 + [3, 2], "2024-06-15"),
+        ([200] * 9 + [3], "2024-06-15"),
+        ([200] * 5 + [19] + [200] * 4, "2020-06-15"),
+        ([0, 1, 0, 0, 1, 0, 0, 1, 0, 200], "2023-06-15"),
+        ([1, 2, 1, 0, 3, 1, 2, 1, 3, 200], "2023-06-15"),
+    ],
+)
+def test_nor_does_one_in_a_year_with_next_to_no_losses(yearly, date):
+    assert moved_by_one_loss(with_counts(yearly), date) < 0.05
+
+
+def test_nor_does_any_of_the_strays_in_a_gap_within_a_year():
+    rows = table(np.random.default_rng(2)).query("date < '2020-03' or date >= '2020-09'")
+    assert fit(rows, **KNOWN).capital().car == pytest.approx(truth(), rel=0.05)
+    for date in ("06-01", "04-15", "07-15", "05-08", "03-22"):
+        assert moved_by_one_loss(rows, f"2020-{date}") < 0.05
+        stray = pd.DataFrame({"date": pd.to_datetime([f"2020-{date}"]), "amount": 20_000.0})
+        rows = pd.concat([rows, stray])
+
+
+def test_a_backlog_that_was_booked_late_is_no_gap():
+    rows = table(np.random.default_rng(2), 0.4)
+    dates = rows["date"].mask(
+        rows["date"].between("2024-03", "2024-08"), pd.Timestamp("2024-08-08")
+    )
+    assert fit(rows.assign(date=dates)).capital().car == pytest.approx(
+        fit(rows).capital().car, rel=0.01
+    )
+
+
+def test_a_lasting_fall_to_a_third_is_followed():
+    assert coming(fit(with_counts([300] * 7 + [100] * 3)))["coming"] == pytest.approx(100, rel=0.1)
+
+
+def test_the_report_says_when_low_years_get_less_weight():
+    fitted = fit(with_counts([300] * 8 + [20] * 2))
+    assert "less weight to 2 years" in fitted.frequency.coming_year.describe()
+
+
+def with_burst(day, amount=10_500, size=900):
+    rows = with_counts([32, 39, 37, 30, 41, 38, 38, 38, 32, 40])
+    rows["amount"] *= 10
+    dates = pd.Timestamp(day) + pd.to_timedelta(np.arange(size) % 3, "D")
+    burst = pd.DataFrame({"date": dates, "amount": amount + np.arange(size, dtype=float)})
+    return pd.concat([rows, burst], ignore_index=True)
+
+
+@pytest.mark.parametrize("day", ["2015-02-01", "2020-03-12", "2024-11-05", "2024-12-29"])
+def test_a_burst_of_rows_is_not_forecast_as_a_count_whenever_it_came(day):
+    fitted = fit(with_burst(day))
+    row = coming(fitted)
+    assert row["coming"] == pytest.approx(36.5, rel=0.1)
+    assert 20 < row["low"] < 30 and 41 < row["high"] < 56
+    assert "came in a burst" in fitted.frequency.coming_year.describe()
+    midway = fit(with_burst("2019-06-05")).capital().car
+    assert fitted.capital().car == pytest.approx(midway, rel=0.03)
+
+
+def test_a_burst_is_alike_if_it_is_booked_at_the_months_end():
+    rows = with_burst("2024-11-05")
+    booked = rows.assign(date=BOOKINGS["month end"](rows["date"]))
+    assert fit(booked).capital().car == pytest.approx(fit(rows).capital().car, rel=0.02)
+
+
+def test_a_costly_burst_stays_in_the_money():
+    rows = with_burst("2020-03-12", 50_000)
+    capital, years = fit(rows).capital(), rows.groupby(rows["date"].dt.year)["amount"].sum()
+    assert capital.expected_loss == pytest.approx(years.mean(), rel=0.1)
+    assert capital.car > 0.9 * years.max() > 4 * years.median()
+
+
+def test_no_row_of_a_growing_burst_moves_the_forecast_by_five_percent():
+    units = (
+        lda(lambda _, n=n: (with_burst("2024-11-05", size=n), {})).whole for n in range(15, 70)
+    )
+    rates = [unit.rate for unit in units]
+    bad_year = [one.coming() * one.totals.mean_amount * (1 + 3 * one.spread) for one in rates]
+    assert np.abs(np.diff(np.log(bad_year))).max() < np.log(1.05)
+
+
 def test_counts_that_triple_in_the_last_year_are_followed_and_covered():
     row = coming(fit(with_counts([205] * 9 + [620])))
     assert 2 * 205 < row["coming"] < 620 < row["high"]
@@ -271,6 +364,14 @@ def test_the_day_of_booking_does_not_matter(booking):
     assert "below-empirical" not in {
         one.id for one in booked.validation().findings() if one.level == "serious"
     }
+
+
+@pytest.mark.parametrize("booking", BOOKINGS.values(), ids=BOOKINGS)
+@pytest.mark.parametrize("yearly", [[205] * 9 + [620], [900, 700, 500] + [200] * 7])
+def test_nor_is_a_busy_years_batch_taken_for_a_burst(booking, yearly):
+    rows = with_counts(yearly)
+    booked = fit(rows.assign(date=booking(rows["date"])))
+    assert booked.capital().car == pytest.approx(fit(rows).capital().car, rel=1e-6)
 
 
 @pytest.mark.parametrize("name", ["month end", "legacy years by their end"])

@@ -61,6 +61,7 @@ VERY_LARGE_ERROR = 0.5
 
 BAND = np.array([0.05, 0.95])
 NOTICEABLE = 0.02  # A smaller gap between the count and the model's rate is not explained.
+LARGE_SHORTFALL = 0.5  # The further variance from which a low year is mentioned.
 
 
 @dataclass(frozen=True)
@@ -273,6 +274,19 @@ class ComingYear(Result):
         unit = self._fitted.lda.fitted_units[name]
         if unit.thresholds_differ:
             yield self._on_thresholds(unit)
+        bursts = unit.forecast.bursts
+        if unit.frequency.is_forecast and len(bursts):
+            yield (
+                f"{formats.plural(len(bursts), 'row')} came in a burst of a few days, the latest "
+                f"on {bursts['date'].max().date()}. They are left out of the forecast count, and "
+                "their amount is spread over all years."
+            )
+        doubted = int(np.sum(unit.forecast.shortfalls > LARGE_SHORTFALL))
+        if unit.frequency.is_forecast and doubted:
+            yield (
+                f"the forecast gives less weight to {formats.plural(doubted, 'year')} with so few "
+                "losses that some may not have been recorded."
+            )
         if unit.coverage is not None:
             yield (
                 "losses are set against the time in which they were recorded, and the counts are "
