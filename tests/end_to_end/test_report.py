@@ -273,7 +273,7 @@ def test_bottom_up_example_uses_every_source_and_adds_up(report, oprisk, absent_
     assert {"unit-override", "scenario-replaces-history", "environment-scores"} <= set(run.findings)
     assert "regulatory" in results
     assert "not in parts, the recorded losses alone give EUR" in run.pages[1]
-    assert "It is the headline figure, and is before insurance." in run.pages[1]
+    assert "risk is the headline figure, and is before insurance." in run.pages[1]
     assert "and a top-down model of the same losses gives" in " ".join(run.pages)
 
 

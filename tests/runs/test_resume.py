@@ -64,7 +64,7 @@ def run(tmp_path, monkeypatch, write_losses):
     def write_figures(folder):
         for name in PRODUCTS[1:]:
             (folder / name).write_text("{}")
-        capital = {"car": 1.0, "adjusted_car": 1.0, "level": 0.999}
+        capital = {"car": 1.0, "prudent_car": 1.5, "adjusted_car": 1.0, "level": 0.999}
         return {"capital": capital, "data": {"currency": None}, "findings": []}
 
     monkeypatch.chdir(tmp_path)
