@@ -19,7 +19,7 @@ from oprisk_lib.fitting.averaging import ModelAverage, average_tails, far_amount
 from oprisk_lib.fitting.likeness import log_bayes_factors, risk_sets
 from oprisk_lib.fitting.posterior import SeverityPosterior, TailSource, hazards_of, normalised
 from oprisk_lib.fitting.sample import JUST_UNDER, Sample
-from oprisk_lib.fitting.tail_families import LAWSUITS, Priors
+from oprisk_lib.fitting.tail_families import Priors
 
 BORROWED_LOSSES = 20  # A borrowed tail takes the place of up to so many of the largest losses.
 MOST_LENDERS = 4
@@ -184,7 +184,7 @@ def _checked(source: TailSource, sample: Sample, own: list[TailSource]) -> TailS
         source = _from_floor(source, sample, floor)
     factor = _plausibility(_quantile_of_largest(source, sample))
     # Lawsuits belong to the unit that has them, so they are lent only to one that has some too.
-    surplus = _lawsuit_weight(source) - sum(one.weight * _lawsuit_weight(one) for one in own)
+    surplus = source.lawsuit_weight - sum(one.weight * one.lawsuit_weight for one in own)
     factor *= (1 - max(surplus, 0)) ** 2
     for one in own:
         say = one.weight / (1 + (MANY_LOSSES / len(sample)) ** 2)
@@ -216,11 +216,6 @@ def _quantile_of_largest(source: TailSource, sample: Sample) -> float:
 def _plausibility(quantile: float) -> float:
     """1, or the two-sided p-value of a `quantile` as a share of `SURPRISE` if it is under that."""
     return float(np.clip(2 * min(quantile, 1 - quantile) / SURPRISE, 0, 1))
-
-
-def _lawsuit_weight(source: TailSource) -> float:
-    is_lawsuits = [tail.family == LAWSUITS for tail in source.average.tails]
-    return float(source.tail_weights[is_lawsuits].sum())
 
 
 def _from_floor(source: TailSource, sample: Sample, floor: float) -> TailSource:

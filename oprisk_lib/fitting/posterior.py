@@ -28,7 +28,7 @@ from oprisk_lib.fitting.goodness import LARGEST, largest_losses
 from oprisk_lib.fitting.sample import Amounts, Sample
 from oprisk_lib.fitting.selection import Candidate, objections_to
 from oprisk_lib.fitting.settings import WEIGHED, FitTests
-from oprisk_lib.fitting.tail_families import Priors
+from oprisk_lib.fitting.tail_families import LAWSUITS, Priors
 from oprisk_lib.fitting.tails import PARAMETERS, Tail
 
 # Curves of a posterior, by their positions when those of all its sources are put end to end.
@@ -79,6 +79,12 @@ class TailSource:
         if self.updated is None:
             return self.average.weights
         return np.bincount(self.origins, self.updated, len(self.average.tails)).astype(float)
+
+    @property
+    def lawsuit_weight(self) -> float:
+        """The weight of its tails that have a second population."""
+        is_lawsuits = [tail.family == LAWSUITS for tail in self.average.tails]
+        return float(self.tail_weights[is_lawsuits].sum())
 
     @property
     def median(self) -> Tabulated:
@@ -254,6 +260,11 @@ class SeverityPosterior:
     def curve_weights(self) -> Array:
         """The posterior weight of every curve, in the order of `Picks`."""
         return np.concatenate([source.weight * source.curve_weights for source in self.sources])
+
+    @property
+    def lawsuit_weight(self) -> float:
+        """The posterior weight of the tails that have a second population."""
+        return sum(source.weight * source.lawsuit_weight for source in self.sources)
 
     @property
     def pooled_weight(self) -> float:

@@ -108,6 +108,7 @@ PLAIN_FAMILIES = tuple(TAIL_FAMILIES)
 
 # A rare second population above the routine losses. It is lognormal, and `mixtures` fits it.
 LAWSUITS = "lawsuits"
+NOTABLE_LAWSUITS = 0.1  # From this posterior weight, the report describes it.
 TAIL_FAMILIES[LAWSUITS] = replace(
     TAIL_FAMILIES["lognormal"],
     title="second population",
@@ -193,6 +194,10 @@ class Priors(Section):
                 "shape": prior.shape * (factor if family.rises_with_shape else 1 / factor)
             }
         )
+
+    def without_lawsuits(self) -> "Priors":
+        """These priors with no weight on a second population."""
+        return self.model_copy(update={LAWSUITS: self.lawsuits.model_copy(update={"weight": 0.0})})
 
     def _changed(self, change: Callable[[TailFamily, Prior], dict[str, float]]) -> "Priors":
         changed = {n: prior.model_copy(update=change(TAIL_FAMILIES[n], prior)) for n, prior in self}

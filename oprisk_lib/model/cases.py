@@ -22,7 +22,7 @@ from oprisk_lib.distributions import Array, Capped, Poisson, Severity, severity_
 from oprisk_lib.distributions.base import integrate
 from oprisk_lib.errors import InputError, RunError
 from oprisk_lib.fitting.experts import ExpertEstimate
-from oprisk_lib.fitting.tail_families import SHIFT, Priors
+from oprisk_lib.fitting.tail_families import NOTABLE_LAWSUITS, SHIFT, Priors
 from oprisk_lib.fitting.units import UnitOfMeasure
 from oprisk_lib.formats import Money
 from oprisk_lib.model.challengers import not_rejected
@@ -67,6 +67,7 @@ DATA_DRIVERS = (
 # A stored case is known by its driver and title. These are looked up, so they are fixed too.
 WITHOUT_LARGEST = "Without the largest loss"
 LARGEST_DOUBLED = "The largest loss doubled"
+WITHOUT_LAWSUITS = "With no second population"
 CAP_LIFTED = "Without the cap on a single loss"
 
 REMOVED_LOSSES = {
@@ -235,7 +236,7 @@ class Variants:
         return [self.refitted(Driver.WINDOW, title, change) for title, change in changes.items()]
 
     def priors(self) -> list[Case]:
-        """Average the tails again, under flat, lighter and heavier priors."""
+        """Average the tails again, under flat, lighter and heavier priors, and with no lawsuits."""
 
         def with_priors(alter: Callable[[Priors], Priors], unit: UnitOfMeasure) -> UnitOfMeasure:
             settings = unit.severity.model_copy(update={"priors": alter(unit.severity.priors)})
@@ -246,6 +247,9 @@ class Variants:
             "With lighter priors": lambda priors: priors.heavier(1 / SHIFT),
             "With heavier priors": lambda priors: priors.heavier(SHIFT),
         }
+        posteriors = [fit.severity.tails for fit in self.stage.fits.values() if fit.severity.tails]
+        if any(one.lawsuit_weight >= NOTABLE_LAWSUITS for one in posteriors):
+            alterations[WITHOUT_LAWSUITS] = Priors.without_lawsuits
         return [
             self.refitted(Driver.PRIORS, title, partial(with_priors, alter))
             for title, alter in alterations.items()

@@ -153,7 +153,7 @@ def test_results_and_manifest_have_the_keys_of_the_manual(example, absent_keys):
     assert absent_keys(example.results) == {
         *("dependence", "levels", "stand_alone", "top_down", "unit_allocation", "units.adds_to"),
         *("evidence", "weighing.external", "sensitivity.elements", "insurance", "regulatory"),
-        *("overrides", "movement"),
+        *("overrides", "movement", "weighing.car", "weighing.unpooled_car"),
     }
     manifest = json.loads((example.folder / "manifest.json").read_bytes())
     assert absent_keys(manifest, "manifest.json") <= {"reused"}

@@ -12,19 +12,19 @@ from oprisk_lib.distributions import Poisson
 from oprisk_lib.fitting import mixtures
 from oprisk_lib.fitting.averaging import average_tails
 from oprisk_lib.fitting.bins import Bins, loglik
+from oprisk_lib.fitting.posterior import unpooled_posterior
 from oprisk_lib.fitting.sample import Sample
 from oprisk_lib.fitting.tail_families import LAWSUITS, Priors
 
 SURVIVALS = {name: truth.survival(law) for name, law in (truth.LAWS | truth.LAWSUITS).items()}
-WITHOUT = Priors(lawsuits={"weight": 0})
 
 
 def drawn(law, size, seed):
     return truth.amounts(SURVIVALS[law], size, np.random.default_rng(seed))
 
 
-def quantile(amounts, level=0.999, priors=None):
-    severity = average_tails(amounts, priors or Priors()).median
+def quantile(amounts, level=0.999):
+    severity = average_tails(amounts, Priors()).median
     model = Model((Unit("", Poisson(len(amounts) / truth.YEARS), severity),))
     return fft.estimate(model, level, 1e-3).var.value
 
@@ -35,8 +35,7 @@ def fit(amounts, **choices):
 
 
 def lawsuit_weight(amounts):
-    average = average_tails(amounts, Priors())
-    return average.weights[[tail.family == LAWSUITS for tail in average.tails]].sum()
+    return unpooled_posterior(amounts, Priors()).lawsuit_weight
 
 
 def best_tail(amounts):
@@ -135,8 +134,10 @@ def test_the_report_says_when_the_second_population_carries_the_weight():
     assert "second population" in tails.describe()
     assert "second-population" in {one.id for one in fitted.findings()}
 
-    plain = fit(six_lawsuits(), severity={"priors": WITHOUT.model_dump()})
+    plain = fit(six_lawsuits(), severity={"priors": {"lawsuits": {"weight": 0}}})
     assert "second-population" not in {one.id for one in plain.findings()}
+    cases = fitted.sensitivity().judgements()["car"]
+    assert cases["With no second population"] == pytest.approx(plain.capital().car, rel=0.01)
     assert LAWSUITS not in plain.severity.tails.by_family().index
     assert "second population" not in fit(drawn("gpd 0.45", 2000, 1)).severity.tails.describe()
 

@@ -65,7 +65,7 @@ PRIORS_MATTER = FindingType(
     "priors-matter",
     topic="sensitivity",
     levels=["warning"],
-    when="Flat, lighter or heavier priors move capital by a factor of 1.5.",
+    when="Other priors on the tails move capital by a factor of 1.5.",
     advice="Have the priors approved, or narrow the doubt with external losses.",
     effect="either",
     measure=of_cases(Driver.PRIORS, "under other judgements"),

@@ -12,7 +12,7 @@ import pandas as pd
 
 from oprisk_lib import formats
 from oprisk_lib.chapters.common import frame_of, log_label, size_column, three_digits
-from oprisk_lib.chapters.effects import too_low_if_serious
+from oprisk_lib.chapters.effects import either_way, of_cases, too_low_if_serious
 from oprisk_lib.chapters.severity.caps import INFINITE_MEAN, effect_of_cap
 from oprisk_lib.chapters.severity.pooling import Pooling
 from oprisk_lib.errors import InputError
@@ -21,9 +21,10 @@ from oprisk_lib.fitting.averaging import HAZARDS
 from oprisk_lib.fitting.goodness import LARGEST
 from oprisk_lib.fitting.mixtures import MixedTail
 from oprisk_lib.fitting.posterior import SeverityPosterior
-from oprisk_lib.fitting.tail_families import LAWSUITS, TAIL_FAMILIES, Priors
+from oprisk_lib.fitting.tail_families import LAWSUITS, NOTABLE_LAWSUITS, TAIL_FAMILIES, Priors
 from oprisk_lib.fitting.tails import Tail
 from oprisk_lib.formats import headed
+from oprisk_lib.model.cases import WITHOUT_LAWSUITS, Driver
 from oprisk_lib.model.challengers import capital_under
 from oprisk_lib.model.stages import UnitFit
 from oprisk_lib.report import Column, Table, style
@@ -80,12 +81,12 @@ SECOND_POPULATION = FindingType(
     assumption="far tail",
     summary="Capital rests on a few very large losses, which are modelled as a kind of their own.",
     priority=345,
+    measure=either_way(of_cases(Driver.PRIORS, "with one population", only=[WITHOUT_LAWSUITS])),
 )
 
 LEAST_FAMILY_WEIGHT = 1e-6  # For a family's capital to be computed.
 LEAST_TAIL_WEIGHT = 0.005  # For a single tail to be listed.
 MUCH_INFINITE_MEAN = 0.1  # This weight on tails with an infinite mean is a finding.
-SOME_LAWSUITS = 0.1  # From this weight, the text describes the second population.
 RANKS = (100, 30, 10, 3, 1)  # Of the largest losses that are set against the model.
 
 
@@ -330,7 +331,7 @@ class Tails(Result):
         mixed = sum(weight for _, tail, weight in tails.tails() if _has_lighter(tail))
         if mixed >= 0.01:
             text.append(f"A lognormal with a lighter one mixed in has {mixed:.0%}.")
-        if self._family_weights(name).get(LAWSUITS, 0) >= SOME_LAWSUITS:
+        if tails.lawsuit_weight >= NOTABLE_LAWSUITS:
             text.append(formats.sentence_case(self._describe_second_population(name)))
         text.append(
             f"Tails with an infinite mean have {tails.infinite_mean:.1%} of the weight. The "
@@ -443,7 +444,7 @@ class Tails(Result):
         for name, fit in self._fitted.unit_fits.items():
             yield from about(name, self._unit_findings(fit, of_external=False))
             yield from about(name, self._unit_findings(fit, of_external=True))
-            if fit.severity.tails and self._family_weights(name).get(LAWSUITS, 0) >= 0.5:
+            if fit.severity.tails and fit.severity.tails.lawsuit_weight >= 0.5:
                 message = headed(name, self._describe_second_population(name))
                 yield from about(name, [Finding.of(SECOND_POPULATION, message)])
 
