@@ -37,6 +37,7 @@ ELASTICITY_PRIOR = np.where(
 )
 
 COVERED = 3  # The standard deviations of a year's money that capital covers without any spread.
+FEW_STRAYS = 6
 
 
 @dataclass(frozen=True, eq=False)
@@ -84,9 +85,11 @@ class Forecast:
         """
         totals = self._ordinary
         count = np.exp(self.counts.weights @ self.counts.fitted)
-        usual = np.append(totals.usual_money, 0) / totals.dispersion
+        # A few strays in a year that was hardly recorded must not settle the elasticity.
+        trust = 1 / (1 + self.shortfalls * (FEW_STRAYS / np.maximum(totals.counts, 1)) ** 2)
+        usual = np.append(trust * totals.usual_money, 0) / totals.dispersion
         return fit_levels(
-            observed=np.append(totals.money, 0) / totals.dispersion,
+            observed=np.append(trust * totals.money, 0) / totals.dispersion,
             expected=usual * _money_at(count, ELASTICITIES[:, None]) / count,
             times=totals.times,
             priors=SIZE_PRIORS,
