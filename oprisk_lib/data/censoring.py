@@ -273,7 +273,10 @@ def _is_pile(
     if passing > few:
         meanwhile = (days >= days[is_tied].min()) & (days <= days[is_tied].max())
         ever, passing = passing, int(np.sum(meanwhile & (amounts > limit)))
-        is_for_a_time = bdtr(passing, ever, meanwhile[is_under].mean()) < chance
+        # A crowd of rows on a few days does not make those days a long time.
+        share_of_days = len(np.unique(days[meanwhile])) / len(np.unique(days))
+        share_of_time = min(meanwhile[is_under].mean(), share_of_days)
+        is_for_a_time = bdtr(passing, ever, share_of_time) < chance
         if passing > few or not is_for_a_time:
             return False
     ties = 1 - (1 - _chance_of_tie(limit, amounts, known)) ** _HAZARD_FACTORS

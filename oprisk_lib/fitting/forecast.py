@@ -18,7 +18,7 @@ from numpy.typing import NDArray
 from oprisk_lib.distributions import Array
 from oprisk_lib.fitting.annual import AnnualTotals
 from oprisk_lib.fitting.levels import LevelPriors, Levels, Trend, fit_levels
-from oprisk_lib.fitting.outliers import burst_rows, shortfall_variances
+from oprisk_lib.fitting.outliers import burst_rows, credibility_of_low_years, shortfall_variances
 
 # The median and the width of the count's prior are near those that best fit the annual counts that
 # 42 EU banks publish. The rest is judgement, checked on synthetic histories.
@@ -62,20 +62,32 @@ class Forecast:
         return shortfall_variances(self._ordinary.counts, self.base * self._ordinary.offsets)
 
     @cached_property
+    def credibility(self) -> float:
+        """The weight of the fit that takes any years with very few losses at face value."""
+        return credibility_of_low_years(self._ordinary.counts, self.base * self._ordinary.offsets)
+
+    @cached_property
     def counts(self) -> Levels:
         """The posterior of the log count, relative to `base`."""
         totals = self._ordinary
         covariate = None
         if totals.exposure is not None:
             covariate = np.append(np.log(totals.mean_by_year(totals.daily_exposure)), 0)
-        return fit_levels(
-            observed=np.append(totals.counts, 0),
-            expected=np.append(self.base * totals.offsets, 0),
-            times=totals.times,
-            priors=COUNT_PRIORS,
-            covariance=totals.offset_covariance + np.diag(np.append(self.shortfalls, 0)),
-            covariate=covariate,
-        )
+
+        def fit(shortfalls: Array) -> Levels:
+            return fit_levels(
+                observed=np.append(totals.counts, 0),
+                expected=np.append(self.base * totals.offsets, 0),
+                times=totals.times,
+                priors=COUNT_PRIORS,
+                covariance=totals.offset_covariance + np.diag(np.append(shortfalls, 0)),
+                covariate=covariate,
+            )
+
+        doubting = fit(self.shortfalls)
+        if not self.credibility:
+            return doubting
+        return doubting.blended(fit(np.zeros_like(self.shortfalls)), self.credibility)
 
     @cached_property
     def sizes(self) -> Levels:

@@ -10,7 +10,7 @@ steps from below, which say nothing of the later years. Given the standard devia
 so Laplace's approximation gives each model's posterior and its marginal likelihood.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, fields
 from functools import cache, cached_property
 from itertools import product
 from typing import NamedTuple
@@ -124,6 +124,16 @@ class Levels:
     def annual_variance(self) -> Array:
         """The variance of the drift or shock that one year adds."""
         return self.models["drift"] ** 2 + self.models["shock"] ** 2
+
+    def blended(self, other: "Levels", share: float) -> "Levels":
+        """These models and the `other`'s together, which get that `share` of the weight."""
+        names = (field.name for field in fields(self) if field.name != "models")
+        arrays = {key: np.concatenate([getattr(self, key), getattr(other, key)]) for key in names}
+        models = {key: np.append(values, other.models[key]) for key, values in self.models.items()}
+        shares = np.repeat([1 - share, share], [len(self.weights), len(other.weights)])
+        arrays["weights"] *= shares
+        models["probability"] *= shares
+        return Levels(models, **arrays)
 
     def draw(self, count: int, rng: np.random.Generator) -> tuple[NDArray[np.intp], Array]:
         """Draw `count` models, and for each the coming year's f before its drift or shock."""

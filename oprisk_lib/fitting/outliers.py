@@ -18,6 +18,7 @@ MEMORY = 0.85  # The share of an earlier level that is still expected a year lat
 ORDINARY_FALL = 0.15
 ORDINARY_RISE = 0.7
 LOSSES_TO_TRUST = 3  # Each so many losses in a low year add 1 to its shortfall's squared z-score.
+LOSSES_TO_FOLLOW = (6, 66)  # In all the low years. Between these, their fall comes to be believed.
 
 
 def burst_rows(totals: AnnualTotals) -> NDArray[np.bool_]:
@@ -69,6 +70,23 @@ def shortfall_variances(counts: Array, expected: Array) -> Array:
     `expected` has each year's count at the average rate. A year with next to no losses may not have
     been recorded, and is all but ignored. The more losses it has, the more its shortfall counts.
     """
+    return _log_shortfalls(counts, expected) ** 2 * LOSSES_TO_TRUST / (counts + 1)
+
+
+def credibility_of_low_years(counts: Array, expected: Array) -> float:
+    """The weight of the reading that every year was fully recorded, from 0 to 1.
+
+    The two readings can be tenfold apart, and their evidence would tip within a few losses. This
+    weight instead rises steadily with the number of losses in the low years.
+    """
+    is_low = np.clip(_log_shortfalls(counts, expected) - 0.5, 0, 1)
+    share = float(np.interp(counts @ is_low, LOSSES_TO_FOLLOW, [0, 1]))
+    # It is squared, as the spread is the root of a mean of variances.
+    return (share**2 * (3 - 2 * share)) ** 2
+
+
+def _log_shortfalls(counts: Array, expected: Array) -> Array:
+    """By how much more than is ordinary each year lies under an earlier or a later level."""
     rates = (counts + 1) / (expected + 1)
 
     def shortfall(levels: Array, ordinary: float, order: int) -> Array:
@@ -78,5 +96,4 @@ def shortfall_variances(counts: Array, expected: Array) -> Array:
 
     # One bad year sets no level for those that follow it.
     sustained = np.minimum(rates, np.append(0, rates[:-1]))
-    logs = np.maximum(shortfall(sustained, ORDINARY_FALL, 1), shortfall(rates, ORDINARY_RISE, -1))
-    return logs**2 * LOSSES_TO_TRUST / (counts + 1)
+    return np.maximum(shortfall(sustained, ORDINARY_FALL, 1), shortfall(rates, ORDINARY_RISE, -1))

@@ -69,6 +69,10 @@ class OpenQuestionError(InputError):
         self.key = key
         self.choices = list(choices)
 
+    def __reduce__(self) -> tuple[type, tuple[object, ...]]:
+        """Let it pass between processes, which would otherwise call it with the message alone."""
+        return type(self), (str(self), self.key, self.choices)
+
 
 @dataclass
 class ReadingLog:

@@ -1,5 +1,6 @@
 """Amounts at a limit: finding a pile, asking what it is, and marking the censored losses."""
 
+import pickle
 import re
 from pathlib import Path
 
@@ -7,6 +8,7 @@ import numpy as np
 import pandas as pd
 import pytest
 import yaml
+from generators import processes
 
 from oprisk_lib import LDA, InputError, read_losses
 
@@ -165,6 +167,18 @@ def test_a_limit_may_hold_for_a_time_and_then_be_raised():
     assert "data.censored_at: [250000, 1000000]\n" in question(both)
     assert sum(marks(both, censored_at=[LIMIT, 1e6])) == sum(is_over) + sum(is_over_later)
     assert "[250000, 1000000]" in question(both, {"censored_at": 1e6})
+
+
+def test_the_top_of_a_burst_of_small_rows_is_no_limit():
+    table = processes.burst(np.random.default_rng([3, 18]), 900)[0]
+    assert table["amount"].between(10_998.9, 11_000).sum() >= 4 and not any(marks(table))
+
+
+def test_the_question_can_pass_between_processes():
+    with pytest.raises(InputError) as stop:
+        LDA(read_losses(limited(synthetic())[0], **WINDOW))
+    copy = pickle.loads(pickle.dumps(stop.value))
+    assert (str(copy), copy.key) == (str(stop.value), "data.censored_at")
 
 
 def test_a_pile_in_one_unit_is_answered_by_that_unit_s_cap():

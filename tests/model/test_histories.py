@@ -208,6 +208,7 @@ def moved_by_one_loss(rows, date):
         ([50] * 7 + [1, 40, 50], "2022-06-15"),
         ([250] * 8 + [3, 2], "2024-06-15"),
         ([200] * 9 + [3], "2024-06-15"),
+        *(([300] * 8 + [few] * 2, "2024-06-15") for few in (6, 12, 18, 22, 26, 32)),
         ([200] * 5 + [19] + [200] * 4, "2020-06-15"),
         ([0, 1, 0, 0, 1, 0, 0, 1, 0, 200], "2023-06-15"),
         ([1, 2, 1, 0, 3, 1, 2, 1, 3, 200], "2023-06-15"),
@@ -240,8 +241,14 @@ def test_a_lasting_fall_to_a_third_is_followed():
     assert coming(fit(with_counts([300] * 7 + [100] * 3)))["coming"] == pytest.approx(100, rel=0.1)
 
 
+@pytest.mark.parametrize("before", [300, 2000])
+def test_a_deep_fall_is_followed_if_its_years_have_more_than_strays(before):
+    row = coming(fit(with_counts([before] * 8 + [before // 10] * 2)))
+    assert row["low"] < before / 10 < row["coming"] < before / 5
+
+
 def test_the_report_says_when_low_years_get_less_weight():
-    fitted = fit(with_counts([300] * 8 + [20] * 2))
+    fitted = fit(with_counts([300] * 8 + [8] * 2))
     assert "less weight to 2 years" in fitted.frequency.coming_year.describe()
 
 

@@ -282,7 +282,7 @@ class ComingYear(Result):
                 "their amount is spread over all years."
             )
         doubted = int(np.sum(unit.forecast.shortfalls > LARGE_SHORTFALL))
-        if unit.frequency.is_forecast and doubted:
+        if unit.frequency.is_forecast and doubted and unit.forecast.credibility < 1:
             yield (
                 f"the forecast gives less weight to {formats.plural(doubted, 'year')} with so few "
                 "losses that some may not have been recorded."
