@@ -172,22 +172,27 @@ def unexplained(losses: pd.DataFrame, cap: float | None) -> pd.DataFrame:
 
 
 def limit_question(
-    piled: pd.DataFrame, size: int, settings: DataSettings, cap_key: str, money: Money
+    piled: pd.DataFrame, losses: pd.DataFrame, settings: DataSettings, cap_key: str, money: Money
 ) -> OpenQuestionError:
-    """The error that asks what the `piled` losses, from `unexplained`, are among `size` in all."""
+    """The error that asks what the `piled` losses are, which `unexplained` found.
+
+    `losses` are all those to which the setting `cap_key` would apply.
+    """
     section = settings.section
     found = piled["written_limit"].unique().tolist()
     limits = sorted([*settings.censored_at, *found])
     cap = piled.groupby("written_limit")["unstated_limit"].last().max()
     whose = "external losses" if section == "external" else "losses"
     accepted = ", ".join([*settings.accept, AMOUNTS_AT_LIMIT.id])
+    capping = f"set {cap_key}: {{amount: {round(cap, 2):.12g}, reason: WHY}}"
+    if np.sum(losses["nominal"] > cap * (1 + _NEAR)) > len(piled) / 2:  # It would cap those too.
+        capping = "give that part a unit of its own, with a severity.cap in units.overrides"
     return OpenQuestionError(
-        f"{len(piled):,} of the {size:,} {whose} are recorded at "
+        f"{len(piled):,} of the {len(losses):,} {whose} are recorded at "
         f"{listing(map(in_full, sorted(found)))}, too many at a maximum for chance. Capital "
         "depends on what that limit is.\n"
         f"  If they were at least that, set {section}.censored_at: {_as_setting(limits)}\n"
-        f"  If no loss can be larger than {money.exact(cap)}, set {cap_key}: "
-        f"{{amount: {round(cap, 2):.12g}, reason: WHY}}\n"
+        f"  If no such loss can be larger than {money.exact(cap)}, {capping}\n"
         f"  If it is only a standard amount, and no limit, set {section}.accept: [{accepted}]",
         f"{section}.censored_at",
         [limits],

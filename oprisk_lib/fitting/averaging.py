@@ -41,6 +41,11 @@ class ModelAverage:
         return replace(self, weights=self.weights * kept / self.weights[kept].sum())
 
     @cached_property
+    def routine(self) -> "ModelAverage":
+        """The average for the routine losses: each tail without any second population."""
+        return replace(self, tails=[tail.routine for tail in self.tails])
+
+    @cached_property
     def median(self) -> Tabulated:
         """The pointwise posterior median, which is a continuous function of the losses."""
         curves, _, weights = self.drawn

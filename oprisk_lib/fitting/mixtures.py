@@ -11,7 +11,7 @@ normal about the mode, which is Laplace's approximation.
 """
 
 from collections.abc import Callable
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 from numpy.typing import NDArray
@@ -59,6 +59,13 @@ class MixedTail(Tail):
         return float(np.exp(self.centre[SECOND_SIGMA if self.family == LAWSUITS else SIGMA]))
 
     @property
+    def routine(self) -> Tail:
+        if self.family != LAWSUITS:
+            return self
+        centre = np.where(np.arange(PARAMETERS) == ODDS, -np.inf, self.centre)
+        return replace(self, family="lognormal", centre=centre)
+
+    @property
     def second_count(self) -> float:
         """The expected number of the sample's losses that are of the second population."""
         return float(self.threshold.losses * expit(self.centre[ODDS]))
@@ -92,6 +99,7 @@ def mixed_tails(bins: Bins, priors: Priors) -> list[Tail]:
 def _with_lawsuits(bins: Bins, prior: Prior) -> list[MixedTail]:
     """A tail for each of `LAWSUIT_COUNTS`, above each threshold where so many would be rare."""
     shares = LAWSUIT_COUNTS / bins.counts.sum(axis=1, keepdims=True)
+    shares[0, 0] = min(shares[0, 0], RARE[0])  # Even a small sample can have one.
     factors = np.interp(shares, RARE, [1, 0]) * bins.prior_factors[:, None] / len(LAWSUIT_COUNTS)
     rows, counts = np.nonzero(factors)
     log_odds = np.log(shares[rows, counts])
@@ -160,7 +168,7 @@ def _bounded(points: Array) -> Array:
     """The `points`, with each sigma in the lognormal's range and the rest short of overflow."""
     assert LOGNORMAL.shapes
     low, high = np.log(LOGNORMAL.shapes)
-    return np.clip(points, [low, -10, -30, -100, low], [high, 30, 30, 100, high])
+    return np.clip(points, [low, -10, -100, -100, low], [high, 30, 30, 100, high])
 
 
 def _modes(

@@ -75,6 +75,7 @@ class _Bank:
         start, hazard = self._splice_point(sample, np.inf)
         beyond = replace(self._source(everyone, priors, 1 - presence), start=start, hazard=hazard)
         own = [self._source((name,), priors, presence)] if presence else []
+        rest = [*_by_population(beyond), *own] if presence < 1 else own
 
         weights = {everyone: self._homogeneity}
         for other, weight in zip(everyone, self._lending_weights(index), strict=True):
@@ -85,7 +86,21 @@ class _Bank:
             for units, weight in weights.items()
             if weight > NEGLIGIBLE
         ]
-        return _mixed([_checked(source, sample, own) for source in borrowed], [beyond, *own])
+        checked = [
+            _checked(source, sample, own, self._lenders_lawsuits(source, name, priors))
+            for source in borrowed
+        ]
+        return _mixed(checked, rest)
+
+    def _lenders_lawsuits(self, source: TailSource, borrower: str, priors: Priors) -> float:
+        """The mean weight on lawsuits in the own averages of the units that lend a `source`."""
+        presences = dict(zip(self.samples, self._presences, strict=True))
+        lenders = [name for name in source.units if name != borrower]
+        weights = [
+            presences[name] and self._source((name,), priors, 1).lawsuit_weight * presences[name]
+            for name in lenders
+        ]
+        return float(np.average(weights, weights=[len(self.samples[name]) for name in lenders]))
 
     def _source(self, units: tuple[str, ...], priors: Priors, weight: float) -> TailSource:
         if (units, priors) not in self._averages:
@@ -173,19 +188,35 @@ def _mixed(borrowed: list[TailSource], rest: list[TailSource]) -> list[TailSourc
     return normalised([source for source in sources if source.weight > NEGLIGIBLE])
 
 
-def _checked(source: TailSource, sample: Sample, own: list[TailSource]) -> TailSource:
+def _by_population(source: TailSource) -> list[TailSource]:
+    """The `source` with and without its lawsuits, by the chance that a loss at its start is one."""
+    routine = replace(source, average=source.average.routine)
+    around = source.start * np.array([1.5, 1 / 1.5])
+    ordinary, every = (np.diff(one.median.sf(around))[0] for one in (routine, source))
+    share = min(ordinary / every, 1) if every else 1.0
+    return [
+        replace(source, weight=source.weight * (1 - share)),
+        replace(routine, weight=source.weight * share),
+    ]
+
+
+def _checked(
+    source: TailSource, sample: Sample, own: list[TailSource], lenders_lawsuits: float
+) -> TailSource:
     """A borrowed `source`, with less weight as far as the unit's `sample` speaks against it.
 
     Agreement among the many smaller losses is no proof that the far tails agree. `own` has the
-    unit's own average, if it has one.
+    unit's own average, if it has one. `lenders_lawsuits` is the lenders' weight on lawsuits.
     """
     floor = source.average.sample.threshold
     if floor > source.start / JUST_UNDER:
         source = _from_floor(source, sample, floor)
     factor = _plausibility(_quantile_of_largest(source, sample))
-    # Lawsuits belong to the unit that has them, so they are lent only to one that has some too.
-    surplus = source.lawsuit_weight - sum(one.weight * one.lawsuit_weight for one in own)
-    factor *= (1 - max(surplus, 0)) ** 2
+    # Lawsuits belong to the unit that has them. They are neither lent to a unit that has none, nor
+    # diluted by lenders that have none.
+    lawsuits = sum(one.weight * one.lawsuit_weight for one in own)
+    factor *= (1 - max(source.lawsuit_weight - lawsuits, 0)) ** 2
+    factor *= (1 - max(lawsuits - lenders_lawsuits, 0) ** 2) ** 2
     for one in own:
         say = one.weight / (1 + (MANY_LOSSES / len(sample)) ** 2)
         factor *= _plausibility(_quantile_in_own(source, sample, one)) ** say

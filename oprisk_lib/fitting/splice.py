@@ -141,6 +141,8 @@ def tail_benchmark(
     None if the `amounts` have too few large losses.
     """
     sample = Sample.of(amounts)
+    if not len(sample.exact):
+        return None
     threshold = _under_largest(sample.exact, round(BENCHMARK_SHARE * len(sample)))
     tails = search_tail(
         sample, "gpd", settings.model_copy(update={"tail_threshold": threshold}), tests

@@ -46,6 +46,11 @@ class Tail(ABC):
         return float(getattr(priors, self.family).weight * self.prior_factor * ample)
 
     @property
+    def routine(self) -> "Tail":
+        """The tail without any second population of large losses."""
+        return self
+
+    @property
     @abstractmethod
     def shape(self) -> float:
         """The posterior median of the shape."""

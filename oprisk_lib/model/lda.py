@@ -397,18 +397,19 @@ class LDA(Shown):
         piles = {name: unexplained(unit.losses, caps.get(name)) for name, unit in units.items()}
         names = [name for name, piled in piles.items() if len(piled)]
         if names:
-            key = "severity.cap"
+            key, losses = "severity.cap", self.history.events
             if len(names) == 1 and len(self.cells) > 1:
                 key = f"units.overrides.{names[0]}.severity.cap"
+                losses = units[names[0]].losses
             piled = pd.concat([piles[name] for name in names])
-            raise limit_question(piled, len(self.history.events), self.study.data, key, self.money)
+            raise limit_question(piled, losses, self.study.data, key, self.money)
         if self.external_history and self.study.external:
             events = self.external_history.events
             cap = self.study.severity.cap
             piled = unexplained(events, cap.amount if cap else None)
             if len(piled):
                 settings = self.study.external
-                raise limit_question(piled, len(events), settings, "severity.cap", self.money)
+                raise limit_question(piled, events, settings, "severity.cap", self.money)
 
     @cached_property
     def cells(self) -> dict[str, list[Cell]]:

@@ -22,12 +22,13 @@ from oprisk_lib.fitting.scenarios import (
 )
 from oprisk_lib.fitting.settings import Cap
 from oprisk_lib.fitting.units import UnitOfMeasure
-from oprisk_lib.formats import Money, listing
+from oprisk_lib.formats import Money, listing, plural
 from oprisk_lib.model.study import Study
 
 Units = dict[str, UnitOfMeasure]
 
 UNSHARED = f"under {FEWEST_SHARED} of the pivot's own losses above the external threshold"
+FEWEST_FOR_EVIDENCE = 10  # Losses in the units that an expert's estimate is about.
 FARTHEST_UNCONFIRMED = 100  # Times a scenario's worst case.
 
 
@@ -234,6 +235,13 @@ def as_expert_estimates(
             raise InputError(
                 f"{about} {listing(touched, 3)}, where no tails are weighed. Set severity.method "
                 "to weighed, force no severity there, and use no scenario instead of its losses."
+            )
+        size = sum(len(units[name].losses) for name in names)
+        if size < FEWEST_FOR_EVIDENCE:
+            raise InputError(
+                f"{about} {listing(names, 3)}, with only {plural(size, 'loss')}. Evidence chooses "
+                "among tails that those losses anchor, so it would have little effect. Give the "
+                "scenario a frequency and a typical loss, and use it instead or on_top."
             )
         lowest = scenario.points[0]
         rate = sum(units[name].losses_per_year for name in names)

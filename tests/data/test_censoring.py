@@ -187,6 +187,7 @@ def test_a_pile_in_one_unit_is_answered_by_that_unit_s_cap():
     )
     table, is_over = limited(table, table["business_line"] == "Retail Banking")
     assert marks(table) == is_over
+    assert "set severity.cap" not in question(table)  # It would cap the other line's losses too.
     choices = {"approach": "bottom_up", "units": {"by": "business_line"}}
     assert "set units.overrides.Retail Banking.severity.cap: " in question(table, **choices)
     choices["units"]["overrides"] = {"Retail Banking": {"severity": CAP}}

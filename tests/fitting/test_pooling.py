@@ -19,6 +19,7 @@ from oprisk_lib.fitting.tail_families import Priors
 
 THRESHOLD, YEARS = 10_000.0, 10
 LOGNORMAL = truncate(Lognormal(9, 2.2), THRESHOLD)
+ROUTINE = truncate(Lognormal(9, 1.6), THRESHOLD)
 STEADY = {"trend": "none", "year_variance": "none", "families": ["poisson", "empirical"]}
 QUICK = {"frequency": STEADY, "fit_tests": {"replicates": 99}}
 
@@ -108,6 +109,49 @@ def test_another_units_lawsuits_are_not_lent(sizes):
         before, after = (pooled({"IT": it, "Conduct": one})["IT"] for one in (conduct, sued))
         ratios.append(capital(after) / capital(before))
     assert np.median(ratios) < 1.4 and max(ratios) < 2
+
+
+def with_lawsuits(size, seed):
+    amounts = drawn(ROUTINE, size, seed)
+    return np.append(amounts, Lognormal(np.log(3e7), 0.9).isf((np.arange(6) + 0.5) / 6))
+
+
+@pytest.mark.parametrize("small", [[12e3, 9e5], [2e4, 3e4, 5e4, 6e4, 9e4, 1e5, 2e5, 1e6]])
+def test_nor_are_they_lent_to_a_unit_with_a_few_routine_losses(small):
+    plain, sued = (
+        capital(pooled({"large": large, "small": small})["small"])
+        for large in (drawn(ROUTINE, 1000, 1), with_lawsuits(1000, 1))
+    )
+    assert sued < 1.5 * plain
+
+
+def test_a_unit_whose_one_loss_is_a_lawsuit_borrows_from_the_others():
+    assert pooled({"large": with_lawsuits(1000, 1), "small": [3e7]})["small"].lawsuit_weight > 0.8
+
+
+def test_a_units_lawsuits_are_not_diluted_by_units_that_have_none():
+    for seed in range(3):
+        sued = with_lawsuits(1000, seed)
+        beside = pooled({"sued": sued, "other": drawn(ROUTINE, 5000, [seed, 1])})["sued"]
+        assert capital(beside) == pytest.approx(capital(alone(sued)), rel=0.05)
+
+
+def test_a_unit_whose_only_loss_is_censored_has_findings_and_sensitivities():
+    amounts = np.minimum(np.append(drawn(LOGNORMAL, 300, 1), 1e6), 1e6)
+    table = tails.dated(amounts, np.random.default_rng(0)).assign(
+        event_type=["ET1"] * 300 + ["ET2"]
+    )
+    losses = read_losses(table, threshold=THRESHOLD, start=2015, end=2024, censored_at=1e6)
+    fitted = LDA(losses, approach="bottom_up", units={"by": "event_type"}, **QUICK).fit()
+    assert "censored-amounts" in {one.id for one in fitted.findings()}
+    assert np.isfinite(fitted.sensitivity().ranges()["low"]).all()
+
+
+def test_an_estimate_about_a_tiny_unit_is_refused():
+    samples = {"ET1": drawn(LOGNORMAL, 300, 1), "ET2": [3e4, 8e4]}
+    estimate = {"name": "Workshop", "use": "evidence", "event_type": "ET2", "within": 2}
+    with pytest.raises(InputError, match="with only 2 losses"):
+        fit_units(samples, scenarios={"table": [estimate | {"worst_case": 2e6, "once_in": 50}]})
 
 
 def test_a_small_heavy_unit_does_not_stretch_a_large_units_interval():

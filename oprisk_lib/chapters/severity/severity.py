@@ -522,7 +522,7 @@ def severity_findings(
 
 def rounding_findings(unit: str, amounts: Array) -> Iterator[Finding]:
     """Report if many of the `amounts` of the `unit` named are the same."""
-    repeated = 1 - len(np.unique(amounts)) / len(amounts)
+    repeated = (len(amounts) - len(np.unique(amounts))) / max(len(amounts), 1)
     if repeated >= MANY_REPEATS:
         message = (
             f"{repeated:.0%} of the losses repeat another's amount, so amounts are rounded or "

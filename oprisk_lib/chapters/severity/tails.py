@@ -509,7 +509,7 @@ def _title(family: str) -> str:
 
 
 def _has_lighter(tail: Tail) -> bool:
-    return isinstance(tail, MixedTail) and tail.family != LAWSUITS
+    return isinstance(tail, MixedTail) and tail.family != LAWSUITS and tail.second_count > 0
 
 
 def _is_of_family(family: str, tail: Tail) -> bool:
