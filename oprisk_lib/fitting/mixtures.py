@@ -33,8 +33,10 @@ LAWSUIT_COUNTS = 3 * 2.4 ** np.arange(6)
 LAWSUIT_COUNT_WIDTH = 0.4
 RARE = (0.06, 0.12)  # The prior weight fades out between these shares of a tail's losses.
 ROUTINE = Prior(weight=0, shape=1.55, within=1.3)  # On the sigma of the routine losses.
-# On the lawsuits' median, as a multiple of the amount that as many routine losses exceed.
-SEPARATION = Prior(weight=0, shape=12, within=3.5)
+# The lawsuits' median, as a multiple of the amount that as many routine losses exceed. Its log has
+# a Cauchy prior, as one fine can be a thousand times any other loss.
+SEPARATION = 12.0
+SEPARATION_SCALE = 0.65
 
 LIGHTER_SIZES = (8_000, 12_000)  # The lighter lognormal fades in between these sample sizes.
 LIGHTER_WIDTHS = np.array([1.5, 3, 0.7])  # Of the priors about 0 on its three coordinates.
@@ -107,10 +109,11 @@ def _with_lawsuits(bins: Bins, prior: Prior) -> list[MixedTail]:
     def residuals(points: Array, fits: Indices) -> Array:
         sigma, slope, odds, median, second_sigma = np.moveaxis(points, -1, 0)
         routine = LOGNORMAL.excess(-log_expit(odds), np.exp(slope), np.exp(sigma))
+        distance = (median - routine - np.log(SEPARATION)) / SEPARATION_SCALE
         each = [
             ROUTINE.residual(sigma),
             (odds - log_odds[fits]) / LAWSUIT_COUNT_WIDTH,
-            SEPARATION.residual(median - routine),
+            np.sign(distance) * np.sqrt(2 * np.log1p(distance**2)),
             prior.residual(second_sigma),
         ]
         return np.stack(each, axis=-1)
@@ -127,7 +130,8 @@ def _with_lawsuits(bins: Bins, prior: Prior) -> list[MixedTail]:
 
     # As in a plain tail, the slope is maximised over, and the rest are integrated out.
     others = np.delete(np.delete(covariances, SLOPE, axis=1), SLOPE, axis=2)
-    widths = ROUTINE.scale * LAWSUIT_COUNT_WIDTH * SEPARATION.scale * prior.scale
+    widths = ROUTINE.scale * LAWSUIT_COUNT_WIDTH * prior.scale
+    widths *= SEPARATION_SCALE * np.sqrt(np.pi / 2)  # That of a normal with the Cauchy's peak.
     evidence += np.linalg.slogdet(others)[1] / 2 - np.log(widths)
     found = zip(rows, factors[rows, counts], evidence, centres, covariances, strict=True)
     return [MixedTail(LAWSUITS, bins.thresholds[row], *rest) for row, *rest in found]

@@ -163,7 +163,7 @@ class Priors(Section):
     lognormal: Prior = Prior(weight=0.45, shape=2.5, within=1.35)
     gpd: GpdPrior = GpdPrior(weight=0.25, shape=0.6, within=1.3, near_pareto=8)
     pareto: Prior = Prior(weight=0.18, shape=0.95, within=1.3)
-    lawsuits: Prior = Prior(weight=0.7, shape=1, within=1.7)
+    lawsuits: Prior = Prior(weight=1, shape=1, within=1.7)
 
     @model_validator(mode="before")
     @classmethod

@@ -353,6 +353,11 @@ def _require_fittable(unit: UnitOfMeasure, can_borrow: bool) -> None:
                 f"With pool: false it needs {FEWEST_TO_FIT} losses, not all of one amount. Remove "
                 "that setting, group it with others in units.groups, or replace it by a scenario."
             )
+        elif unit.counts.any() and unit.borrows:
+            remedy = (
+                f"It would borrow a tail, but the pooled units need {FEWEST_TO_FIT} losses in all, "
+                "not all of one amount. Remove another unit's pool: false, or group it with one."
+            )
         elif unit.counts.any() and not unit.severity.is_averaged:
             remedy = (
                 f"A forced severity or the cascade needs {FEWEST_TO_FIT} losses, not all of one "

@@ -74,7 +74,7 @@ def test_the_evidence_is_the_integral_that_it_approximates():
         loglik(mixtures._hazard(bins.edges[0], points), bins.counts[0], bins.survivors)
         + mixtures.ROUTINE.log_density(sigma)
         + stats.norm.logpdf(odds, np.log(count / 2700), mixtures.LAWSUIT_COUNT_WIDTH)
-        + mixtures.SEPARATION.log_density(median - routine)
+        + stats.cauchy.logpdf(median - routine, np.log(mixtures.SEPARATION), 0.65)
         + Priors().lawsuits.log_density(second_sigma)
     )
     integral = logsumexp(heights - proposal.logpdf(points)) - np.log(len(points))
@@ -114,6 +114,13 @@ def test_one_more_routine_loss_hardly_moves_capital_beside_lawsuits(law, size):
         amounts = drawn(law, size, seed)
         for added in np.quantile(amounts, [0.3, 0.75]):
             assert quantile(np.append(amounts, added)) == pytest.approx(quantile(amounts), rel=0.04)
+
+
+@pytest.mark.parametrize("size", [60, 150, 1000])
+def test_capital_is_near_or_above_a_fine_that_dwarfs_every_other_loss(size):
+    amounts = drawn("gpd 0.45", size, 1)
+    fine = 1000 * amounts.max()
+    assert 0.7 < quantile(np.append(amounts, fine)) / fine < 10
 
 
 def test_lawsuits_scale_with_the_currency():
