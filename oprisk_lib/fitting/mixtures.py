@@ -107,9 +107,8 @@ def _with_lawsuits(bins: Bins, prior: Prior) -> list[MixedTail]:
     log_odds = np.log(shares[rows, counts])
 
     def residuals(points: Array, fits: Indices) -> Array:
-        sigma, slope, odds, median, second_sigma = np.moveaxis(points, -1, 0)
-        routine = LOGNORMAL.excess(-log_expit(odds), np.exp(slope), np.exp(sigma))
-        distance = (median - routine - np.log(SEPARATION)) / SEPARATION_SCALE
+        sigma, _, odds, median, second_sigma = np.moveaxis(points, -1, 0)
+        distance = (median - _routine_excess(points) - np.log(SEPARATION)) / SEPARATION_SCALE
         each = [
             ROUTINE.residual(sigma),
             (odds - log_odds[fits]) / LAWSUIT_COUNT_WIDTH,
@@ -126,6 +125,8 @@ def _with_lawsuits(bins: Bins, prior: Prior) -> list[MixedTail]:
     ranks = np.cumsum(bins.counts[0, ::-1])
     edges = np.interp(LAWSUIT_COUNTS / 2, ranks, bins.edges[0, -2::-1])
     starts[:, MEDIAN] = edges[counts] - bins.edges[0, rows]
+    if bins.survivors[-1]:  # The largest losses are censored, so they show no starting point.
+        starts[:, MEDIAN] = _routine_excess(starts) + np.log(SEPARATION)
     centres, covariances, evidence = _modes(bins, rows, starts, residuals)
 
     # As in a plain tail, the slope is maximised over, and the rest are integrated out.
@@ -135,6 +136,12 @@ def _with_lawsuits(bins: Bins, prior: Prior) -> list[MixedTail]:
     evidence += np.linalg.slogdet(others)[1] / 2 - np.log(widths)
     found = zip(rows, factors[rows, counts], evidence, centres, covariances, strict=True)
     return [MixedTail(LAWSUITS, bins.thresholds[row], *rest) for row, *rest in found]
+
+
+def _routine_excess(points: Array) -> Array:
+    """The log excess that as many routine losses exceed as there are lawsuits."""
+    sigma, slope, odds = (points[..., index] for index in (SIGMA, SLOPE, ODDS))
+    return LOGNORMAL.excess(-log_expit(odds), np.exp(slope), np.exp(sigma))
 
 
 def _with_lighter(bins: Bins, prior: Prior) -> list[MixedTail]:

@@ -26,6 +26,7 @@ MOST_LENDERS = 4
 OWN_LOSSES = 10  # With so many losses, a unit's own have half their full prior odds.
 SURPRISE = 0.2  # Under this p-value, a borrowed source loses weight in proportion.
 MANY_LOSSES = 1000  # With so many, a unit's own average has half its say on a borrowed source.
+CLEAR_DIFFERENCE = 0.7  # In the weight on lawsuits, which is up to 0.3 where none has been seen.
 NEGLIGIBLE = 1e-4
 
 # A unit's own average fades in between these numbers of losses, other than of its commonest amount.
@@ -216,7 +217,7 @@ def _checked(
     # diluted by lenders that have none.
     lawsuits = sum(one.weight * one.lawsuit_weight for one in own)
     factor *= (1 - max(source.lawsuit_weight - lawsuits, 0)) ** 2
-    factor *= (1 - max(lawsuits - lenders_lawsuits, 0) ** 2) ** 2
+    factor *= (1 - np.interp(lawsuits - lenders_lawsuits, [0, CLEAR_DIFFERENCE], [0, 1]) ** 2) ** 2
     for one in own:
         say = one.weight / (1 + (MANY_LOSSES / len(sample)) ** 2)
         factor *= _plausibility(_quantile_in_own(source, sample, one)) ** say
