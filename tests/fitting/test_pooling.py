@@ -291,7 +291,7 @@ def test_a_unit_out_of_the_pool_needs_losses_of_its_own(bank, name):
 
 
 def test_a_tiny_unit_needs_a_pool(bank):
-    with pytest.raises(InputError, match="'Trading' cannot be fitted.*pool: false"):
+    with pytest.raises(InputError, match=r"'Trading' cannot be fitted.*pool: false"):
         fit_units({name: bank[name] for name in ("Cards", "Trading")}, {"Cards": {"pool": False}})
 
 
