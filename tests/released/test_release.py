@@ -276,6 +276,11 @@ def test_unedited_copies_give_way_to_todays_chapters(unpacked, tmp_path, name):
     assert brought_up_to_date(chapters_in(study.parent / "notebooks")) == find_chapters()
 
 
+def test_a_stored_study_says_that_it_had_no_second_population(unpacked):
+    priors = LDA.from_study(unpacked("format-2-top-down") / "study.yml").study.severity.priors
+    assert (priors.lawsuits.weight, priors.pareto.within) == (0, 1.7)
+
+
 def test_a_project_of_the_last_release_runs_and_its_edited_copy_is_declared(
     oprisk, unpacked, tmp_path
 ):

@@ -71,9 +71,9 @@ class Pooling:
             name = changes.abs().idxmax()
             its_before, its_after = compared.loc[name]
             text.append(
-                "Of the units that can be fitted alone, pooling takes the sum of stand-alone "
-                f"capital from {money(before, 3)} to {money(after, 3)}. It moves {name} most, from "
-                f"{money(its_before, 3)} to {money(its_after, 3)}."
+                "Of the units that can be fitted alone, pooling moves the sum of stand-alone "
+                f"capital by {formats.change(after / before - 1, 1)}, to {money(after, 3)}. It "
+                f"moves {name} most, from {money(its_before, 3)} to {money(its_after, 3)}."
             )
         apart = [name for name, fit in self._fitted.unit_fits.items() if not fit.unit.pool]
         if apart:
