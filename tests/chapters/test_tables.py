@@ -136,6 +136,7 @@ TABLES = {
         "refitted_cases": "title: driver*, car, note*",
         "size_stresses": "rate: -0.2, -0.1, 0.0, 0.1, 0.2",
         "tail_stresses": "rate: -0.1, -0.05, 0.0, 0.05, 0.1",
+        "caps_and_scenarios": "title: driver*, car, note*",
         "ranges": "driver: low, high",
     },
     "regulatory()": {
