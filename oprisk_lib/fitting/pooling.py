@@ -71,12 +71,14 @@ class _Bank:
         everyone = tuple(self.samples)
         index = everyone.index(name)
 
-        # Losses too few for an average of their own still give a body, up to the largest of them.
         presence = self._presences[index]
-        start, hazard = self._splice_point(sample, np.inf)
-        beyond = replace(self._source(everyone, priors, 1 - presence), start=start, hazard=hazard)
         own = [self._source((name,), priors, presence)] if presence else []
-        rest = [*_by_population(beyond), *own] if presence < 1 else own
+        rest = own
+        if presence < 1:
+            # Losses too few for an average of their own still give a body, up to their largest.
+            start, hazard = self._splice_point(sample, np.inf)
+            bank = self._source(everyone, priors, 1 - presence)
+            rest = [*_by_population(replace(bank, start=start, hazard=hazard)), *own]
 
         weights = {everyone: self._homogeneity}
         for other, weight in zip(everyone, self._lending_weights(index), strict=True):

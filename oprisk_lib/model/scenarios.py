@@ -21,14 +21,13 @@ from oprisk_lib.fitting.scenarios import (
     read_scenarios,
 )
 from oprisk_lib.fitting.settings import Cap
-from oprisk_lib.fitting.units import UnitOfMeasure
+from oprisk_lib.fitting.units import FEWEST_TO_FIT, UnitOfMeasure
 from oprisk_lib.formats import Money, listing, plural
 from oprisk_lib.model.study import Study
 
 Units = dict[str, UnitOfMeasure]
 
 UNSHARED = f"under {FEWEST_SHARED} of the pivot's own losses above the external threshold"
-FEWEST_FOR_EVIDENCE = 10  # Losses in the units that an expert's estimate is about.
 FARTHEST_UNCONFIRMED = 100  # Times a scenario's worst case.
 
 
@@ -237,7 +236,7 @@ def as_expert_estimates(
                 "to weighed, force no severity there, and use no scenario instead of its losses."
             )
         size = sum(len(units[name].losses) for name in names)
-        if size < FEWEST_FOR_EVIDENCE:
+        if size < FEWEST_TO_FIT:
             raise InputError(
                 f"{about} {listing(names, 3)}, with only {plural(size, 'loss')}. Evidence chooses "
                 "among tails that those losses anchor, so it would have little effect. Give the "

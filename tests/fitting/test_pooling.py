@@ -1,9 +1,9 @@
 """Partial pooling of the units' tails, on synthetic banks."""
 
 import numpy as np
-import pandas as pd
 import pytest
 from generators import banks, tails
+from quick_fits import QUICK, THRESHOLD, YEARS, drawn, fit
 
 from oprisk_lib import LDA, InputError, read_losses
 from oprisk_lib.aggregation import Model, Unit, fft
@@ -17,24 +17,8 @@ from oprisk_lib.fitting.sample import Sample
 from oprisk_lib.fitting.scenarios import Point
 from oprisk_lib.fitting.tail_families import Priors
 
-THRESHOLD, YEARS = 10_000.0, 10
 LOGNORMAL = truncate(Lognormal(9, 2.2), THRESHOLD)
 ROUTINE = truncate(Lognormal(9, 1.6), THRESHOLD)
-STEADY = {"trend": "none", "year_variance": "none", "families": ["poisson", "empirical"]}
-QUICK = {"frequency": STEADY, "fit_tests": {"replicates": 99}}
-
-
-def drawn(truth, size, seed):
-    return np.sort(truth.isf(1 - np.random.default_rng(seed).random(size)))
-
-
-def fit(amounts, threshold=THRESHOLD, labels=None, **choices):
-    days = np.random.default_rng(0).integers(0, 3653, len(amounts))
-    dates = pd.Timestamp("2015-01-01") + pd.to_timedelta(days, "D")
-    table = pd.DataFrame({"date": dates, "amount": amounts, "event_type": labels or "ET1"})
-    return LDA(
-        read_losses(table, threshold=threshold, start=2015, end=2024), **QUICK | choices
-    ).fit()
 
 
 def pooled(samples):

@@ -1,11 +1,11 @@
 """Weighed tails: their arithmetic against scipy, and their promises on synthetic histories."""
 
 import numpy as np
-import pandas as pd
 import pytest
+from quick_fits import THRESHOLD, YEARS, drawn, fit
 from scipy import integrate, optimize, stats
 
-from oprisk_lib import LDA, InputError, example_table, read_losses
+from oprisk_lib import InputError, example_table, read_losses
 from oprisk_lib.aggregation import Model, Unit, fft, monte_carlo, panjer, single_loss
 from oprisk_lib.distributions import (
     Capped,
@@ -27,7 +27,6 @@ from oprisk_lib.fitting.tail_families import TAIL_FAMILIES, Priors
 from oprisk_lib.model.study import Study
 from oprisk_lib.schema import validate
 
-THRESHOLD, YEARS = 10_000.0, 10
 TRUTHS = [
     truncate(Lognormal(9, 2.2), THRESHOLD),
     truncate(Weibull(0.4, 15_000), THRESHOLD),
@@ -36,21 +35,6 @@ TRUTHS = [
     Pareto(1.2, THRESHOLD),
 ]
 LOGNORMAL, HEAVY = TRUTHS[0], Pareto(0.7, THRESHOLD)
-STEADY = {"trend": "none", "year_variance": "none", "families": ["poisson", "empirical"]}
-QUICK = {"frequency": STEADY, "fit_tests": {"replicates": 99}}
-
-
-def drawn(truth, size, seed):
-    return np.sort(truth.isf(1 - np.random.default_rng(seed).random(size)))
-
-
-def fit(amounts, threshold=THRESHOLD, labels=None, **choices):
-    days = np.random.default_rng(0).integers(0, 3653, len(amounts))
-    dates = pd.Timestamp("2015-01-01") + pd.to_timedelta(days, "D")
-    table = pd.DataFrame({"date": dates, "amount": amounts, "event_type": labels or "ET1"})
-    return LDA(
-        read_losses(table, threshold=threshold, start=2015, end=2024), **QUICK | choices
-    ).fit()
 
 
 def capital_of(severity, size):
